@@ -1,0 +1,40 @@
+PYTHON ?= python3
+# The build looks for ninja on the path.
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+PIP := .venv/bin/python -m pip install --quiet --disable-pip-version-check
+CXX_FILES := $(wildcard csrc/*.* csrc/*/*.*)
+EXTENSION := torch_genten/_C.abi3.so
+
+.PHONY: demo test lint build clean
+
+demo: build
+	.venv/bin/python examples/stdlib_calls.py
+
+test: build .venv/test-tools
+	.venv/bin/python -m pytest -q
+
+lint: build .venv/test-tools
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/clang-format --dry-run --Werror $(CXX_FILES)
+
+build: .venv/installed
+	@.venv/bin/python -c "import torch_genten" 2>/dev/null || $(MAKE) --assume-new=setup.py .venv/installed
+
+.venv/installed: .venv/build-tools setup.py pyproject.toml $(CXX_FILES)
+	@echo "Compiling the kernels takes a minute or two."
+	$(PIP) --no-build-isolation --no-deps --editable .
+	touch $@
+
+.venv/build-tools: requirements-build.txt
+	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
+	$(PIP) -r $<
+	touch $@
+
+.venv/test-tools: requirements-test.txt .venv/build-tools
+	$(PIP) -r $<
+	touch $@
+
+clean:
+	rm -rf .venv build dist *.egg-info $(EXTENSION)

@@ -1,0 +1,66 @@
+"""Runs experiments by name, and writes a table and a plot for each."""
+
+import argparse
+import os
+from pathlib import Path
+
+import torch
+
+from . import paper, tuning
+from .cases import Settings
+from .peers.experiment import peers
+from .report import write
+from .workloads import WORKLOADS
+
+EXPERIMENTS = {
+    experiment.__name__: experiment
+    for experiment in (
+        peers,
+        *(paper.versions, paper.bandwidth, paper.threads, paper.sorting, paper.frostt),
+        *(tuning.algorithms, tuning.ranks, tuning.precision, tuning.growth),
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description=__doc__,
+        epilog="experiments:\n" + "\n".join(f"  {n:12}{e.__doc__}" for n, e in EXPERIMENTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("experiments", nargs="+", choices=EXPERIMENTS, metavar="EXPERIMENT")
+    add("--tensors", nargs="+", default=[], help=f".tns files, or {', '.join(WORKLOADS)}")
+    add("--ranks", nargs="+", type=int, default=[], help="in place of the experiment's own")
+    add("--device", type=torch.device, default="cpu", help="cpu or cuda; peers stay on the CPU")
+    add("--threads", type=int, default=torch.get_num_threads())
+    add("--repeats", type=int, default=3)
+    add("--seed", type=int, default=0, help="for the generated workloads")
+    add("--scale", type=float, default=1.0, help="multiplies the workloads' nonzeros")
+    add("--alto", nargs="+", type=Path, default=[], help="ALTO binaries, for 64- and 128-bit keys")
+    add("--splatt", type=Path, help="the SPLATT binary")
+    add("--output", type=Path, default=Path("results"), help="the folder for tables and plots")
+    options = vars(parser.parse_args())
+    names, output = options.pop("experiments"), options.pop("output")
+    settings = Settings(**options)
+
+    for tensor in settings.tensors:
+        if tensor not in WORKLOADS and not os.path.isfile(tensor):
+            parser.error(f"{tensor} is neither a workload nor a file")
+    for binary in filter(None, [*settings.alto, settings.splatt]):
+        if not os.access(binary, os.X_OK):
+            parser.error(f"{binary} is not a program")
+    if settings.device.type == "cuda" and not torch.cuda.is_available():
+        parser.error("torch finds no GPU")
+    if min(settings.repeats, settings.threads, *settings.ranks) < 1 or settings.scale <= 0:
+        parser.error("--repeats, --threads, --ranks and --scale must be positive")
+
+    output.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(settings.threads)
+    for name in names:
+        print(write(name, EXPERIMENTS[name](settings), settings, output), flush=True)
+
+
+if __name__ == "__main__":
+    main()

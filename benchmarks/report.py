@@ -1,0 +1,135 @@
+"""Writes an experiment's tables as Markdown, and draws them."""
+
+import os
+import platform
+import re
+import statistics
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_genten.ops.backend import describe_kernels
+
+from .cases import Settings
+from .timing import Sample
+
+Cells = Mapping[str, Sample | str]
+
+
+@dataclass
+class Table:
+    """A cell is a sample, or the reason that there is none. `ratios` are further columns."""
+
+    title: str
+    unit: str
+    rows: dict[str, Cells] = field(default_factory=dict)
+    ratios: Mapping[str, Callable[[dict[str, float]], float | None]] = field(default_factory=dict)
+    heading: str = "tensor, rank"
+    lines: bool = False
+
+    @property
+    def sides(self) -> list[str]:
+        return list(dict.fromkeys(side for cells in self.rows.values() for side in cells))
+
+
+def _escape(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", " ".join(text.split()))
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 or value == 0 else f"{value:#.3g}"
+
+
+def _cell(cell: Sample | str) -> str:
+    if isinstance(cell, str):
+        return _escape(cell)
+    spread = (max(cell.values) - min(cell.values)) / 2 / cell.median if cell.median else 0
+    text = f"{'≥ ' * cell.at_least}{_number(cell.median)}"
+    return f"{text} ±{spread:.0%}" if len(cell.values) > 1 else text
+
+
+def markdown(table: Table) -> str:
+    header = [table.heading, *table.sides, *table.ratios]
+    lines = [header, ["---"] * len(header)]
+    columns: list[list[float]] = [[] for _ in table.ratios]
+    for label, cells in table.rows.items():
+        medians = {side: cell.median for side, cell in cells.items() if isinstance(cell, Sample)}
+        lines.append([_escape(label), *(_cell(cells.get(side, "")) for side in table.sides)])
+        for column, formula in zip(columns, table.ratios.values(), strict=True):
+            ratio = formula(medians)
+            lines[-1].append("" if ratio is None else f"{ratio:.2f}")
+            column.extend([ratio] if ratio else [])
+    if any(len(column) > 1 for column in columns):
+        means = [f"{statistics.geometric_mean(c):.2f}" if c else "" for c in columns]
+        lines.append(["geometric mean", *[""] * len(table.sides), *means])
+    rows = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    return f"**{table.title}** ({table.unit})\n\n{rows}"
+
+
+def _draw(axes: Any, table: Table) -> None:
+    sides = [
+        s for s in table.sides if any(isinstance(c.get(s), Sample) for c in table.rows.values())
+    ]
+    for number, side in enumerate(sides):
+        points = [
+            (row, label, cell)
+            for row, (label, cells) in enumerate(table.rows.items())
+            if isinstance(cell := cells.get(side), Sample) and cell.median > 0
+        ]
+        medians = [cell.median for *_, cell in points]
+        errors = [
+            [cell.median - min(cell.values) for *_, cell in points],
+            [max(cell.values) - cell.median for *_, cell in points],
+        ]
+        if table.lines:
+            places = [int(label) for _, label, _ in points]
+            axes.errorbar(places, medians, yerr=errors, label=side, marker=".", elinewidth=0.6)
+        else:
+            heights = [row + 0.6 * ((number + 0.5) / len(sides) - 0.5) for row, *_ in points]
+            axes.errorbar(medians, heights, xerr=errors, label=side, fmt="o", markersize=5)
+    if table.lines:
+        axes.set(xlabel=table.heading, ylabel=table.unit, yscale="log")
+    else:
+        axes.set(xlabel=table.unit, xscale="log", ylim=(len(table.rows) - 0.5, -0.5))
+        axes.set_yticks(range(len(table.rows)), table.rows, parse_math=False)
+        for row in range(0, len(table.rows), 2):
+            axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+    measured = axes.yaxis if table.lines else axes.xaxis
+    measured.get_major_locator().set_params(subs=(1, 2, 5))
+    measured.set_major_formatter("{x:g}")
+    measured.set_minor_formatter("")
+    measured.grid(color="0.85")
+    axes.set_title(table.title, parse_math=False)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def _machine(settings: Settings) -> str:
+    if settings.device.type == "cuda":
+        return torch.cuda.get_device_name(settings.device)
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    return f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores"
+
+
+def write(name: str, tables: list[Table], settings: Settings, folder: Path) -> str:
+    """Writes NAME.md and NAME.png, and returns the text."""
+    text = "\n".join(map(markdown, tables)) + (
+        f"\nMedians of {settings.repeats} ± half their range, on {_machine(settings)}. "
+        f"torch {torch.__version__}; {describe_kernels()}. "
+        f"Workload seed {settings.seed}, scale {settings.scale:g}.\n"
+    )
+    (folder / f"{name}.md").write_text(text, encoding="utf-8")
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise SystemExit(f'{text}\nThe plot needs matplotlib: pip install ".[bench]"') from None
+    heights = [3.8 if table.lines else max(2.2, 1.1 + 0.4 * len(table.rows)) for table in tables]
+    figure = Figure(figsize=(9, sum(heights)), layout="constrained")
+    grid = figure.subplots(len(tables), squeeze=False, height_ratios=heights)
+    for (axes,), table in zip(grid, tables, strict=True):
+        _draw(axes, table)
+    figure.savefig(folder / f"{name}.png", dpi=90)
+    return text

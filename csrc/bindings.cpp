@@ -1,0 +1,265 @@
+// The one file that knows torch. These operators are private: torch_genten/ops checks every
+// argument and allocates every result before it calls them.
+#include <Python.h>
+#include <torch/csrc/stable/library.h>
+#include <torch/csrc/stable/ops.h>
+#include <torch/csrc/stable/tensor.h>
+
+#include <vector>
+
+#include "blocked.h"
+#include "cp_values.h"
+#include "permuted.h"
+#include "scan.h"
+#include "solve_rows.h"
+#include "sort.h"
+#include "tiled.h"
+
+namespace genten {
+namespace {
+
+using torch::headeronly::ScalarType;
+using torch::stable::Tensor;
+using Tensors = std::vector<Tensor>;
+using Integers = std::vector<int64_t>;
+
+int threads() { return static_cast<int>(torch::stable::get_num_threads()); }
+
+Cpu cpu(int64_t capability) { return {loops_for(static_cast<Capability>(capability)), threads()}; }
+
+template <typename T>
+const T* read(const Tensor& tensor) {
+  return static_cast<const T*>(tensor.const_data_ptr());
+}
+
+template <typename T>
+T* write(const Tensor& tensor) {
+  return static_cast<T*>(tensor.mutable_data_ptr());
+}
+
+// Calls `body` with a value of the tensor's element type.
+template <typename Body>
+auto with_real(const Tensor& tensor, const Body& body) {
+  if (tensor.scalar_type() == ScalarType::Float) return body(float{});
+  STD_TORCH_CHECK(tensor.scalar_type() == ScalarType::Double, "expected float32 or float64");
+  return body(double{});
+}
+
+template <typename Body>
+auto with_index(const Tensor& tensor, const Body& body) {
+  if (tensor.scalar_type() == ScalarType::Int) return body(int32_t{});
+  STD_TORCH_CHECK(tensor.scalar_type() == ScalarType::Long, "expected int32 or int64");
+  return body(int64_t{});
+}
+
+template <typename Body>
+void with_types(const Tensor& real, const Tensor& index, const Body& body) {
+  with_real(real, [&](auto t) { with_index(index, [&](auto i) { body(t, i); }); });
+}
+
+template <typename T>
+Matrix<T> matrix(const Tensor& tensor) {
+  return {write<T>(tensor), tensor.size(0), tensor.size(1), tensor.stride(0)};
+}
+
+constexpr int64_t kNoMode = -1;
+
+template <typename I>
+Coordinates<I> coordinates(const Tensor& indices, int64_t skipped_mode = kNoMode) {
+  Coordinates<I> result{{}, indices.stride(1), indices.size(1)};
+  for (int64_t m = 0, order = indices.size(0); m < order; ++m) {
+    if (m != skipped_mode) result.index.push_back(read<I>(indices) + m * indices.stride(0));
+  }
+  return result;
+}
+
+template <typename T, typename I>
+Products<T, I> products(const Tensor& indices, const Tensors& factors, int64_t pitch, bool prefetch,
+                        int64_t skipped_mode = kNoMode) {
+  Products<T, I> result{coordinates<I>(indices, skipped_mode), {}, pitch, prefetch};
+  for (const Tensor& factor : factors) result.factors.push_back(read<T>(factor));
+  return result;
+}
+
+// `factors` leaves out the factor of `mode`, and they all have the pitch of `out`.
+template <typename T, typename I>
+Terms<T, I> terms(const Tensor& indices, const Tensor& values, const Tensors& factors, int64_t mode,
+                  bool prefetch, const Tensor& out) {
+  return {products<T, I>(indices, factors, out.stride(0), prefetch, mode),
+          read<I>(indices) + mode * indices.stride(0), read<T>(values)};
+}
+
+void blocked_op(Tensor indices, Tensor values, Tensors factors, int64_t mode, int64_t atomics,
+                bool prefetch, int64_t capability, Tensor out) {
+  with_types(values, indices, [&](auto t, auto i) {
+    using T = decltype(t);
+    blocked_mttkrp(cpu(capability),
+                   terms<T, decltype(i)>(indices, values, factors, mode, prefetch, out),
+                   matrix<T>(out), static_cast<Atomics>(atomics));
+  });
+}
+
+void permuted_op(Tensor indices, Tensor values, Tensors factors, int64_t mode, Tensor perm,
+                 bool prefetch, int64_t capability, Tensor out) {
+  with_types(values, indices, [&](auto t, auto i) {
+    using T = decltype(t);
+    with_index(perm, [&](auto p) {
+      permuted_mttkrp(cpu(capability),
+                      terms<T, decltype(i)>(indices, values, factors, mode, prefetch, out),
+                      read<decltype(p)>(perm), matrix<T>(out));
+    });
+  });
+}
+
+void tiled_op(Tensor indices, Tensor values, Tensors factors, int64_t mode, Tensor span_positions,
+              Tensor span_offsets, Tensor slab_positions, int64_t slab_rows, bool prefetch,
+              int64_t capability, Tensor out) {
+  const Schedule schedule{read<int64_t>(span_positions), read<int64_t>(span_offsets),
+                          span_offsets.numel(),          read<int64_t>(slab_positions),
+                          slab_positions.numel() - 1,    slab_rows};
+  with_types(values, indices, [&](auto t, auto i) {
+    using T = decltype(t);
+    tiled_mttkrp(cpu(capability),
+                 terms<T, decltype(i)>(indices, values, factors, mode, prefetch, out), schedule,
+                 matrix<T>(out));
+  });
+}
+
+void cp_values_op(Tensor indices, Tensors factors, Tensor weights, bool prefetch,
+                  int64_t capability, Tensor out) {
+  with_types(out, indices, [&](auto t, auto i) {
+    using T = decltype(t);
+    const int64_t rank = weights.numel();
+    cp_values(cpu(capability), products<T, decltype(i)>(indices, factors, rank, prefetch),
+              read<T>(weights), rank, write<T>(out));
+  });
+}
+
+void solve_rows_op(Tensor rows, Tensor transform, int64_t capability, Tensor gram, Tensor inner) {
+  with_real(rows, [&](auto t) {
+    solve_rows(cpu(capability), matrix<decltype(t)>(rows), matrix<double>(transform),
+               matrix<double>(gram), write<double>(inner));
+  });
+}
+
+void argsort_op(Tensor keys, int64_t bound, Tensor perm) {
+  with_index(keys, [&](auto i) {
+    with_index(perm, [&](auto p) {
+      argsort(threads(), read<decltype(i)>(keys), keys.stride(0), keys.numel(), bound,
+              write<decltype(p)>(perm));
+    });
+  });
+}
+
+void sort_into_tiles_op(Tensor indices, Tensor values, Integers shifts, Integers steps,
+                        Tensor out_coordinates, Tensor out_values, Tensor tile_starts) {
+  with_types(values, indices, [&](auto t, auto i) {
+    using T = decltype(t);
+    with_index(out_coordinates, [&](auto j) {
+      sort_into_tiles(threads(), coordinates<decltype(i)>(indices), read<T>(values), shifts.data(),
+                      steps.data(), tile_starts.numel() - 1, write<decltype(j)>(out_coordinates),
+                      write<T>(out_values), write<int64_t>(tile_starts));
+    });
+  });
+}
+
+bool all_in_range_op(Tensor indices, Integers shape) {
+  return with_index(indices, [&](auto i) {
+    return all_in_range(threads(), coordinates<decltype(i)>(indices), shape.data());
+  });
+}
+
+bool strictly_ascending_op(Tensor indices) {
+  return with_index(indices, [&](auto i) {
+    return strictly_ascending(threads(), coordinates<decltype(i)>(indices));
+  });
+}
+
+void mark_present_op(Tensor keys, Tensor present) {
+  with_index(keys, [&](auto i) {
+    mark_present(threads(), read<decltype(i)>(keys), keys.stride(0), keys.numel(),
+                 write<uint8_t>(present));
+  });
+}
+
+void linearize_op(Tensor indices, Integers steps, Tensor out) {
+  with_index(indices, [&](auto i) {
+    with_index(out, [&](auto j) {
+      linearize(threads(), coordinates<decltype(i)>(indices), steps.data(),
+                write<decltype(j)>(out));
+    });
+  });
+}
+
+double estimate_distinct_op(Tensor indices, Integers steps) {
+  return with_index(indices, [&](auto i) {
+    return estimate_distinct(threads(), coordinates<decltype(i)>(indices), steps.data());
+  });
+}
+
+void advise_huge_pages_op(Tensor buffer) {
+  advise_huge_pages(buffer.mutable_data_ptr(), buffer.numel() * buffer.element_size());
+}
+
+int64_t best_capability_op() { return static_cast<int64_t>(best_capability()); }
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY(_genten_cpu, m) {
+  m.def(
+      "blocked(Tensor indices, Tensor values, Tensor[] factors, int mode, int atomics, "
+      "bool prefetch, int capability, Tensor(a!) out) -> ()");
+  m.def(
+      "permuted(Tensor indices, Tensor values, Tensor[] factors, int mode, Tensor perm, "
+      "bool prefetch, int capability, Tensor(a!) out) -> ()");
+  m.def(
+      "tiled(Tensor indices, Tensor values, Tensor[] factors, int mode, Tensor span_positions, "
+      "Tensor span_offsets, Tensor slab_positions, int slab_rows, bool prefetch, "
+      "int capability, Tensor(a!) out) -> ()");
+  m.def(
+      "cp_values(Tensor indices, Tensor[] factors, Tensor weights, bool prefetch, int capability, "
+      "Tensor(a!) out) -> ()");
+  m.def(
+      "solve_rows(Tensor(a!) rows, Tensor transform, int capability, Tensor(b!) gram, "
+      "Tensor(c!) inner) -> ()");
+  m.def("argsort(Tensor keys, int bound, Tensor(a!) perm) -> ()");
+  m.def(
+      "sort_into_tiles(Tensor indices, Tensor values, int[] shifts, int[] steps, "
+      "Tensor(a!) out_coordinates, Tensor(b!) out_values, Tensor(c!) tile_starts) -> ()");
+  m.def("all_in_range(Tensor indices, int[] shape) -> bool");
+  m.def("strictly_ascending(Tensor indices) -> bool");
+  m.def("mark_present(Tensor keys, Tensor(a!) present) -> ()");
+  m.def("linearize(Tensor indices, int[] steps, Tensor(a!) out) -> ()");
+  m.def("estimate_distinct(Tensor indices, int[] steps) -> float");
+  m.def("advise_huge_pages(Tensor(a!) buffer) -> ()");
+  m.def("best_capability() -> int");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
+  m.impl("blocked", TORCH_BOX(&blocked_op));
+  m.impl("permuted", TORCH_BOX(&permuted_op));
+  m.impl("tiled", TORCH_BOX(&tiled_op));
+  m.impl("cp_values", TORCH_BOX(&cp_values_op));
+  m.impl("solve_rows", TORCH_BOX(&solve_rows_op));
+  m.impl("argsort", TORCH_BOX(&argsort_op));
+  m.impl("sort_into_tiles", TORCH_BOX(&sort_into_tiles_op));
+  m.impl("all_in_range", TORCH_BOX(&all_in_range_op));
+  m.impl("strictly_ascending", TORCH_BOX(&strictly_ascending_op));
+  m.impl("mark_present", TORCH_BOX(&mark_present_op));
+  m.impl("linearize", TORCH_BOX(&linearize_op));
+  m.impl("estimate_distinct", TORCH_BOX(&estimate_distinct_op));
+  m.impl("advise_huge_pages", TORCH_BOX(&advise_huge_pages_op));
+}
+
+STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CompositeExplicitAutograd, m) {
+  m.impl("best_capability", TORCH_BOX(&best_capability_op));
+}
+
+}  // namespace genten
+
+// An empty module: importing it runs the registrations above.
+PyMODINIT_FUNC PyInit__C() {
+  static PyModuleDef definition{
+      PyModuleDef_HEAD_INIT, "_C", nullptr, -1, nullptr, nullptr, nullptr, nullptr, nullptr};
+  return PyModule_Create(&definition);
+}

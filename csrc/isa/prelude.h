@@ -1,0 +1,29 @@
+// Everything that the loops include. It is read before an instruction set is switched on, so that
+// the linker can never hand a library function with AVX code in it to the baseline.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+#include "../loops.h"
+
+#define GENTEN_INLINE inline __attribute__((always_inline))
+#define GENTEN_INLINE_LAMBDA __attribute__((always_inline))
+#define GENTEN_PRAGMA(text) _Pragma(#text)
+#define GENTEN_UNROLL GENTEN_PRAGMA(GCC unroll 8)
+
+#ifdef __clang__
+#define GENTEN_TARGET_BEGIN(isa) \
+  GENTEN_PRAGMA(clang attribute push(__attribute__((target(isa))), apply_to = function))
+#define GENTEN_TARGET_END GENTEN_PRAGMA(clang attribute pop)
+#else
+// GCC instantiates templates at the end of the file, so its target has to stay on.
+#define GENTEN_TARGET_BEGIN(isa) GENTEN_PRAGMA(GCC target(isa))
+#define GENTEN_TARGET_END
+#endif

@@ -1,0 +1,110 @@
+// The dense half of an ALS step, on blocks of rows that stay in the first-level cache.
+#pragma once
+
+#include "vector.h"
+
+// Eight independent sums or more keep two FMA units busy.
+constexpr int kTileRows = kRegisters / 4;
+constexpr int kTileVectors = 2;
+
+template <typename T, int N>
+struct Tile {
+  Vector<T> sums[kTileRows][N];
+};
+
+// The tile whose row i is the sum over k of left[i * row_step + k * depth_step] * right[k].
+template <typename T, int N>
+GENTEN_INLINE Tile<T, N> multiply(const T* left, int64_t row_step, int64_t depth_step,
+                                  const T* right, int64_t width, int64_t depth) {
+  Tile<T, N> tile{};
+  for (int64_t k = 0; k < depth; ++k) {
+    GENTEN_UNROLL
+    for (int i = 0; i < kTileRows; ++i) {
+      const T scalar = left[i * row_step + k * depth_step];
+      GENTEN_UNROLL
+      for (int v = 0; v < N; ++v) {
+        tile.sums[i][v] += load_vector(right + k * width + v * kLanes<T>) * scalar;
+      }
+    }
+  }
+  return tile;
+}
+
+template <typename T, int N>
+void transform_columns(const SolveState<T> state, int64_t rank, int64_t rows, int64_t column) {
+  const int64_t width = state.width;
+  for (int64_t row = 0; row < rows; row += kTileRows) {
+    const auto tile =
+        multiply<T, N>(state.before + row * width, width, 1, state.transform + column, width, rank);
+    GENTEN_UNROLL
+    for (int i = 0; i < kTileRows; ++i) {
+      GENTEN_UNROLL
+      for (int v = 0; v < N; ++v) {
+        store_vector(state.after + (row + i) * width + column + v * kLanes<T>, tile.sums[i][v]);
+      }
+    }
+  }
+}
+
+template <typename T, int N>
+void add_gram_columns(const SolveState<T> state, int64_t rank, int64_t rows, int64_t column) {
+  const int64_t width = state.width;
+  for (int64_t row = 0; row < std::min(rank, column + N * kLanes<T>); row += kTileRows) {
+    const auto tile =
+        multiply<T, N>(state.after + row, 1, width, state.after + column, width, rows);
+    T sums[kTileRows][N * kLanes<T>];
+    GENTEN_UNROLL
+    for (int i = 0; i < kTileRows; ++i) {
+      GENTEN_UNROLL
+      for (int v = 0; v < N; ++v) store_vector(sums[i] + v * kLanes<T>, tile.sums[i][v]);
+    }
+    GENTEN_UNROLL
+    for (int i = 0; i < kTileRows; ++i) {
+      double* gram = state.gram + (row + i) * width + column;
+      for (int j = 0; j < N * kLanes<T>; ++j) gram[j] += sums[i][j];
+    }
+  }
+}
+
+template <typename T>
+GENTEN_INLINE void copy_row(T* to, const T* from, int64_t full_lanes, const Tail<T>& tail) {
+  // The empty asm keeps the compiler from turning these few moves into a call to memcpy.
+  for (int64_t j = 0; j < full_lanes; j += kLanes<T>) {
+    store_vector(to + j, load_vector(from + j));
+    asm("");
+  }
+  tail.store(to + full_lanes, tail.load(from + full_lanes));
+}
+
+template <typename T>
+void solve_rows(const Matrix<T>& matrix, Range rows, const SolveState<T>& state) {
+  const int64_t rank = matrix.columns, width = state.width;
+  const int64_t full_lanes = (rank - 1) / kLanes<T> * kLanes<T>;
+  const Tail<T> tail(static_cast<int>(rank - full_lanes));
+  for (int64_t first = rows.begin; first < rows.end; first += kSolveBlock) {
+    const int64_t count = std::min(kSolveBlock, rows.end - first);
+    for (int64_t i = 0; i < count; ++i) {
+      copy_row(state.before + i * width, matrix.row(first + i), full_lanes, tail);
+    }
+    for (int64_t column = 0; column < rank; column += kTileVectors * kLanes<T>) {
+      // A tile of the Gram matrix reads no column to the right of its own.
+      if (rank - column > kLanes<T>) {
+        transform_columns<T, kTileVectors>(state, rank, count, column);
+        add_gram_columns<T, kTileVectors>(state, rank, count, column);
+      } else {
+        transform_columns<T, 1>(state, rank, count, column);
+        add_gram_columns<T, 1>(state, rank, count, column);
+      }
+    }
+    for (int64_t column = 0; column < rank; column += kLanes<T>) {
+      Vector<T> sum{};
+      for (int64_t at = column; at < count * width; at += width) {
+        sum += load_vector(state.before + at) * load_vector(state.after + at);
+      }
+      for (int lane = 0; lane < kLanes<T>; ++lane) state.inner[column + lane] += sum[lane];
+    }
+    for (int64_t i = 0; i < count; ++i) {
+      copy_row(matrix.row(first + i), state.after + i * width, full_lanes, tail);
+    }
+  }
+}

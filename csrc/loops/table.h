@@ -1,0 +1,17 @@
+// Instantiates every loop for the instruction set of the including file.
+#pragma once
+
+#include "cp_values.h"
+#include "mttkrp.h"
+#include "solve_rows.h"
+
+template <typename T, typename I>
+constexpr SparseLoops<T, I> kSparseLoops{kMaxVectors * kLanes<T>, add_terms<T, I>,
+                                         add_values<T, I>};
+
+constexpr Loops kLoops{kSparseLoops<float, int32_t>,
+                       kSparseLoops<float, int64_t>,
+                       kSparseLoops<double, int32_t>,
+                       kSparseLoops<double, int64_t>,
+                       solve_rows<float>,
+                       solve_rows<double>};

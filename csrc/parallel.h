@@ -1,0 +1,56 @@
+// Work is cut into pieces that depend on the input and the thread count alone, and partial results
+// are combined in the order of the pieces. That is what makes results repeat bit for bit.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+
+#include "operands.h"
+
+namespace genten {
+
+// The most that one call may allocate for its threads' private sums, at any thread count.
+constexpr int64_t kScratchBudget = int64_t{256} << 20;
+
+// Elements of work that repay waking a thread.
+constexpr int64_t kGrain = int64_t{1} << 16;
+
+inline int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
+inline int64_t round_up(int64_t a, int64_t b) { return divide_up(a, b) * b; }
+
+inline int count_pieces(int threads, int64_t items, int64_t work_per_item = 1) {
+  const int64_t worthwhile = std::min(items, items * work_per_item / kGrain);
+  return static_cast<int>(std::clamp<int64_t>(worthwhile, 1, threads));
+}
+
+// Fewer pieces, if the scratch that each one after the first needs would exceed the budget.
+inline int within_budget(int pieces, int64_t bytes_per_piece) {
+  const int64_t affordable = 1 + kScratchBudget / std::max<int64_t>(bytes_per_piece, 1);
+  return static_cast<int>(std::min<int64_t>(pieces, affordable));
+}
+
+inline Range share(int64_t items, int piece, int pieces) {
+  return {items * piece / pieces, items * (piece + 1) / pieces};
+}
+
+// `body` must not throw. One piece never enters OpenMP, whose pool does not survive a fork.
+template <typename Body>
+void for_each_piece(int pieces, const Body& body) {
+  if (pieces == 1) return body(0);
+#pragma omp parallel for num_threads(pieces) schedule(static, 1)
+  for (int piece = 0; piece < pieces; ++piece) body(piece);
+}
+
+template <typename Body>
+void for_each_share(int pieces, int64_t items, const Body& body) {
+  for_each_piece(pieces, [&](int piece) { body(share(items, piece, pieces)); });
+}
+
+template <typename Body>
+void for_each_block(Range range, int64_t size, const Body& body) {
+  for (int64_t begin = range.begin; begin < range.end; begin += size) {
+    body(Range{begin, std::min(begin + size, range.end)});
+  }
+}
+
+}  // namespace genten

@@ -1,0 +1,47 @@
+"""Builds the C++ extension. Everything else about the package is in pyproject.toml."""
+
+import os
+from pathlib import Path
+
+from setuptools import setup
+from torch.utils.cpp_extension import BuildExtension, CppExtension, include_paths
+
+STABLE_ABI_2_10 = "0x020a000000000000"
+
+flags = [
+    # -O3 clones each of hundreds of small loops, which doubles the build and gains nothing.
+    "-O2",
+    "-ftree-vectorize",
+    "-g0",
+    "-fopenmp",
+    "-ffp-contract=fast",
+    "-fvisibility=hidden",
+    # Python's own flags ask for wrapping arithmetic, which blocks loop optimisations.
+    "-fno-wrapv",
+    f"-DTORCH_TARGET_VERSION={STABLE_ABI_2_10}",
+    "-Wall",
+    "-Wextra",
+    *(f"-isystem{path}" for path in include_paths()),
+]
+if os.environ.get("GENTEN_WERROR") == "1":
+    flags.append("-Werror")
+
+
+def sources(pattern: str) -> list[str]:
+    return sorted(str(path) for path in Path("csrc").rglob(pattern))
+
+
+setup(
+    ext_modules=[
+        CppExtension(
+            "torch_genten._C",
+            sources("*.cpp"),
+            depends=sources("*.h"),
+            extra_compile_args={"cxx": flags},
+            extra_link_args=["-fopenmp"],
+            py_limited_api=True,
+        )
+    ],
+    cmdclass={"build_ext": BuildExtension},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)

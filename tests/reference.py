@@ -1,0 +1,69 @@
+"""Plain, obviously right versions of the operators, and generated inputs."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parent.parent
+ALGORITHMS = ["blocked", "permuted", "packed"]
+TOLERANCE = {torch.float64: 1e-12, torch.float32: 2e-5, torch.float16: 2e-3, torch.bfloat16: 2e-2}
+
+
+def mttkrp(indices, values, factors, mode, weights=None):
+    terms = values.double()[:, None]
+    for m, factor in enumerate(factors):
+        if m != mode % len(factors):
+            terms = terms * factor.double()[indices[m].long()]
+    out = terms.new_zeros(factors[mode].shape).index_add(0, indices[mode].long(), terms)
+    return out if weights is None else out * weights.double()
+
+
+def cp_values(indices, factors, weights=None):
+    terms = 1 if weights is None else weights.double()
+    for index, factor in zip(indices, factors, strict=True):
+        terms = terms * factor.double()[index.long()]
+    return terms.sum(1)
+
+
+def full(weights, factors):
+    """The dense tensor of a CP model."""
+    out = weights.double()
+    for factor in factors:
+        out = out[..., None, :] * factor.double()
+    return out.sum(-1)
+
+
+def assert_close(actual, expected, dtype=None):
+    """Within rounding of the largest entry, since sums cancel."""
+    assert actual.shape == expected.shape
+    scale = float(expected.detach().abs().max()) if expected.numel() else 0.0
+    tolerance = TOLERANCE[dtype or actual.dtype] * scale
+    torch.testing.assert_close(
+        actual.double().cpu(), expected.double().cpu(), rtol=0, atol=tolerance
+    )
+
+
+def random_coo(shape, nnz, dtype=torch.float64, skew=1, device="cpu"):
+    """Unsorted, with repeats. A skew above 1 crowds the first rows."""
+    indices = torch.stack([(torch.rand(nnz).double() ** skew * n).long() for n in shape])
+    return indices.to(device), torch.randn(nnz).to(device, dtype)
+
+
+def random_factors(shape, rank, dtype=torch.float64, device="cpu"):
+    return [torch.randn(n, rank, dtype=torch.float64).to(device, dtype) for n in shape]
+
+
+def sparse(indices, values, shape, **options):
+    return torch.sparse_coo_tensor(indices, values, shape, check_invariants=False, **options)
+
+
+def random_sparse(shape, nnz, dtype=torch.float64, device="cpu"):
+    return sparse(*random_coo(shape, nnz, dtype, device=device), shape)
+
+
+def real_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not beside the checkout")
+    return path

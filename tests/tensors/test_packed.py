@@ -1,0 +1,78 @@
+"""The parts of the packed layout, each forced on, whatever the planner would choose."""
+
+import itertools
+
+import pytest
+import reference
+import torch
+from reference import assert_close, random_coo, random_factors
+
+from torch_genten.ops.extension import native
+from torch_genten.ops.sorting import steps_of
+from torch_genten.tensors import tiled
+from torch_genten.tensors.coo import Coo, coalesce
+from torch_genten.tensors.folded import Folded, choose_group
+from torch_genten.tensors.numbering import drop_empty_slices
+from torch_genten.tensors.sparse import SparseTensor
+from torch_genten.tensors.tiling import Tiling
+
+
+def coalesced(shape, nnz, skew=1):
+    return coalesce(Coo(*random_coo(shape, nnz, skew=skew), shape))
+
+
+def check_sweeps(coo, tensor, modes, rank=20):
+    """Changes each factor after its MTTKRP, as ALS does, so that a stale product would show."""
+    factors = random_factors(coo.shape, rank)
+    sweep = tensor.sweep(factors)
+    for mode in modes:
+        sweep.mttkrp(mode)
+        assert_close(sweep.factors[mode], reference.mttkrp(coo.indices, coo.values, factors, mode))
+        factors[mode].normal_()
+        sweep.factors[mode].copy_(factors[mode])
+    indices, values, _ = coalesce(tensor.coo())
+    assert torch.equal(indices, coo.indices)
+    assert torch.equal(values, coo.values)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 7, 64])
+@pytest.mark.parametrize("shifts", [[0, 3, 6], [4, 2, 9], [10, 10, 10]])
+def test_tiles_with_empty_and_shared_slabs(monkeypatch, threads, shifts):
+    monkeypatch.setattr(tiled, "choose_tiling", lambda *_: Tiling(shifts, 128))
+    torch.set_num_threads(threads)
+    indices, values, _ = coalesced((40, 100, 700), 200_000, skew=3)
+    coo = Coo(indices * 2 + 9, values, (120, 300, 1500))
+    check_sweeps(coo, SparseTensor(coo.shape, tiled.Tiled.of(coo, 16), (None,) * 3), [0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    "group", [*itertools.combinations(range(4), 2), *itertools.combinations(range(4), 3)]
+)
+def test_every_fold_in_any_order_of_modes(group):
+    coo = coalesced((5, 300, 4, 60), 2_000, skew=2)
+    tensor = SparseTensor(coo.shape, Folded.of(coo, group, 16), (None,) * 4)
+    check_sweeps(coo, tensor, [0, 1, 2, 3, 0, 1, 2, 3, 3, 1, 1, 0, 2, 0])
+
+
+def test_long_fibers_are_folded_and_scattered_nonzeros_are_not():
+    shape = (3000, 5000, 4000)
+    indices, values = random_coo(shape, 50_000)
+    assert choose_group(coalesce(Coo(indices, values, shape))) == ()
+    indices[[0, 2]] = indices[[0, 2], :1000].repeat(1, 50)
+    assert choose_group(coalesce(Coo(indices, values, shape))) == (0, 2)
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (30, 40), (900, 700), (10**6, 2**20)])
+def test_estimate_of_distinct_coordinates(shape):
+    indices, _ = random_coo(shape, 200_000)
+    exact = len((indices[0] * shape[1] + indices[1]).unique())
+    estimate = native.estimate_distinct(indices, steps_of(shape, [0, 1]))
+    assert estimate == pytest.approx(exact, rel=0.1)
+
+
+def test_empty_slices_are_dropped():
+    indices = torch.tensor([[0, 1, 2], [7, 2, 7], [900, 5, 30]])
+    compact, rows = drop_empty_slices(Coo(indices, torch.ones(3), (3, 8, 1000)))
+    assert compact.shape == (3, 2, 3)
+    assert compact.indices.tolist() == [[0, 1, 2], [1, 0, 1], [2, 0, 1]]
+    assert [r if r is None else r.tolist() for r in rows] == [None, [2, 7], [5, 30, 900]]

@@ -1,0 +1,5 @@
+"""The `torch-genten` command."""
+
+from .main import main
+
+__all__ = ["main"]

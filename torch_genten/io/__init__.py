@@ -1,0 +1,5 @@
+"""Reads tensors from files."""
+
+from .loading import load
+
+__all__ = ["load"]

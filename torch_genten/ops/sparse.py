@@ -1,0 +1,76 @@
+"""The bodies of the operators on coordinates: check, allocate, and run a kernel."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from . import checks
+from .backend import kernels_for
+from .bounds import check_bounds
+from .memory import empty
+
+
+def check_cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None) -> None:
+    checks.check_indices(indices)
+    checks.check_factors(factors, weights, indices.shape[0], "indices")
+    checks.check_device("indices", indices, "factors[0]", factors[0].device)
+
+
+def check_mttkrp(
+    indices: Tensor,
+    values: Tensor,
+    factors: Sequence[Tensor],
+    mode: int,
+    weights: Tensor | None,
+    perm: Tensor | None,
+) -> int:
+    """Checks all but the contents of the tensors. Returns the mode, counted from 0."""
+    check_cp_values(indices, factors, weights)
+    checks.check_per_nonzero("values", values, indices)
+    checks.check_value_dtype("values", values.dtype, factors[0].dtype)
+    if perm is not None:
+        checks.check_per_nonzero("perm", perm, indices)
+        checks.check_index_dtype("perm", perm)
+    return checks.check_mode(mode, len(factors))
+
+
+def weighted(out: Tensor, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
+    """Finishes an MTTKRP that was summed in `out`."""
+    return (out if weights is None else out.mul_(weights)).to(dtype)
+
+
+def mttkrp(
+    indices: Tensor,
+    values: Tensor,
+    factors: Sequence[Tensor],
+    mode: int,
+    weights: Tensor | None = None,
+    perm: Tensor | None = None,
+) -> Tensor:
+    mode = check_mttkrp(indices, values, factors, mode, weights, perm)
+    kernels = kernels_for(indices.device)
+    check_bounds(indices, [factor.shape[0] for factor in factors], perm, mode)
+    dtype = checks.working_dtype(factors[0].dtype)
+    out = empty(*factors[mode].shape, dtype=dtype, device=indices.device)
+    inputs = [factor.to(dtype).contiguous() for m, factor in enumerate(factors) if m != mode]
+    values = values.to(dtype).contiguous()
+    if out.numel() == 0:
+        pass
+    elif perm is None:
+        kernels.blocked(indices, values, inputs, mode, out)
+    else:
+        kernels.permuted(indices, values, inputs, mode, perm.contiguous(), out)
+    return weighted(out, weights, factors[0].dtype)
+
+
+def cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None = None) -> Tensor:
+    check_cp_values(indices, factors, weights)
+    kernels = kernels_for(indices.device)
+    check_bounds(indices, [factor.shape[0] for factor in factors])
+    dtype = checks.working_dtype(factors[0].dtype)
+    out = empty(indices.shape[1], dtype=dtype, device=indices.device)
+    inputs = [factor.to(dtype).contiguous() for factor in factors]
+    weights = out.new_ones(factors[0].shape[1]) if weights is None else weights.to(dtype)
+    kernels.cp_values(indices, inputs, weights.contiguous(), out)
+    return out.to(factors[0].dtype)

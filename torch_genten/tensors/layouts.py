@@ -1,0 +1,87 @@
+"""The layouts of the paper's two algorithms, and what every layout offers."""
+
+import dataclasses
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from torch import Tensor
+
+from ..ops import sorting
+from ..ops.backend import kernels_for, on_host
+from ..ops.memory import copy_of, index_dtype
+from .coo import Coo
+
+
+@dataclass(frozen=True)
+class Layout(ABC):
+    """Nonzeros, each coordinate once, in memory of their own."""
+
+    indices: Tensor
+    values: Tensor
+
+    @abstractmethod
+    def mttkrp(self, matrices: Sequence[Tensor], mode: int) -> None:
+        """Overwrites `matrices[mode]`. All matrices are contiguous, and equally wide."""
+
+    def bind(self, matrices: Sequence[Tensor]) -> Callable[[int], None]:
+        """`mttkrp` under the terms of a `Sweep`."""
+        return functools.partial(self.mttkrp, matrices)
+
+    def coordinates(self) -> Tensor:
+        """The (order, nnz) coordinates of `values`."""
+        return self.indices
+
+    def with_values(self, values: Tensor) -> Self:
+        return dataclasses.replace(self, values=values)
+
+    def tensors(self) -> Iterator[Tensor]:
+        """All that the layout holds."""
+        yield from (self.indices, self.values)
+
+
+def without(matrices: Sequence[Tensor], mode: int) -> list[Tensor]:
+    return [*matrices[:mode], *matrices[mode + 1 :]]
+
+
+@dataclass(frozen=True)
+class Blocked(Layout):
+    @classmethod
+    def of(cls, coo: Coo) -> Self:
+        return cls(copy_of(coo.indices, index_dtype(max(coo.shape))), copy_of(coo.values))
+
+    def mttkrp(self, matrices: Sequence[Tensor], mode: int) -> None:
+        kernels_for(self.values.device).blocked(
+            self.indices, self.values, without(matrices, mode), mode, matrices[mode]
+        )
+
+
+@dataclass(frozen=True)
+class Permuted(Layout):
+    perms: tuple[Tensor, ...]
+
+    @classmethod
+    def of(cls, coo: Coo) -> Self:
+        dtype = index_dtype(max(coo.shape))
+        if on_host(coo.indices.device):
+            # Side by side, a nonzero's coordinates cost one cache miss in place of one each.
+            indices = copy_of(coo.indices.T, dtype).T
+        else:
+            indices = copy_of(coo.indices, dtype)
+        perms = tuple(map(sorting.argsort, coo.indices, coo.shape))
+        return cls(indices, copy_of(coo.values), perms)
+
+    def mttkrp(self, matrices: Sequence[Tensor], mode: int) -> None:
+        kernels_for(self.values.device).permuted(
+            self.indices,
+            self.values,
+            without(matrices, mode),
+            mode,
+            self.perms[mode],
+            matrices[mode],
+        )
+
+    def tensors(self) -> Iterator[Tensor]:
+        yield from (*super().tensors(), *self.perms)

@@ -1,0 +1,126 @@
+"""`prepare`, and the tensor that it returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ops import checks
+from ..ops.sparse import weighted
+from .coo import SparseInput, checked_coo, coalesce
+from .planning import ALGORITHMS, lay_out
+
+
+class PreparedTensor:
+    """A checked snapshot of a sparse tensor, laid out for fast MTTKRP. `prepare` makes one."""
+
+    def __init__(self, x: SparseInput, algorithm: str, rank: int | None) -> None:
+        coo = checked_coo(x)
+        self._dtype = coo.values.dtype
+        self._request = algorithm, rank
+        coo = coo._replace(values=coo.values.to(checks.working_dtype(self._dtype)))
+        self._tensor, self._algorithm = lay_out(coalesce(coo), algorithm, rank)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._tensor.shape
+
+    @property
+    def nnz(self) -> int:
+        """The number of stored entries, after repeated coordinates were added up."""
+        return len(self._tensor.values)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of the values that were given."""
+        return self._dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._tensor.values.device
+
+    @property
+    def algorithm(self) -> str:
+        """`"blocked"`, `"permuted"` or `"packed"`."""
+        return self._algorithm
+
+    @property
+    def nbytes(self) -> int:
+        """All the memory that the tensor holds."""
+        return self._tensor.nbytes
+
+    def mttkrp(self, factors: Sequence[Tensor], mode: int, weights: Tensor | None = None) -> Tensor:
+        """The (shape[mode], rank) MTTKRP, as `torch.ops.genten.mttkrp` gives it."""
+        checks.check_factors(factors, weights, len(self.shape), "x")
+        checks.check_lengths(factors, self.shape)
+        checks.check_device("factors[0]", factors[0], "x", self.device)
+        checks.check_value_dtype("x", self._dtype, factors[0].dtype)
+        mode = checks.check_mode(checks.check_integer("mode", mode), len(self.shape))
+        dtype = checks.working_dtype(factors[0].dtype)
+        tensor = self._tensor.with_values(self._tensor.values.to(dtype))
+        out = tensor.mttkrp([factor.to(dtype) for factor in factors], mode)
+        return weighted(out, weights, factors[0].dtype)
+
+    def coo(self) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+        """A sorted copy of the entries: int64 indices (order, nnz), values (nnz,), and the shape.
+
+        Integer and boolean values come back as float64, and half-precision ones as float32,
+        because that is how their repeats were added up.
+        """
+        indices, values, shape = coalesce(self._tensor.coo())
+        return indices, values.clone(), shape
+
+    def to(self, device: torch.device | str | int) -> "PreparedTensor":
+        """This tensor if it is on `device` already, and else one prepared there."""
+        if not isinstance(device, torch.device | str | int):
+            raise TypeError(f"device must name a device, but it is {device!r}")
+        if torch.empty(0, device=device).device == self.device:
+            return self
+        indices, values, shape = self._tensor.coo()
+        return _restore(indices.to(device), values.to(device), shape, self._dtype, *self._request)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only the entries are stored. Layouts are free to change, and are never read from outside.
+        return _restore, (*self.coo(), self._dtype, *self._request)
+
+    def __repr__(self) -> str:
+        return (
+            f"PreparedTensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype}, "
+            f"device='{self.device}', algorithm={self.algorithm!r})"
+        )
+
+
+def prepare(
+    x: "SparseInput | PreparedTensor", *, algorithm: str = "auto", rank: int | None = None
+) -> PreparedTensor:
+    """Checks a sparse tensor once and lays it out for repeated MTTKRP.
+
+    Args:
+        x: a sparse COO tensor; or `(indices, values, shape)` with indices of shape (order, nnz),
+            which also serves shapes of 2**63 cells or more; or a prepared tensor, to lay out anew.
+            Repeated coordinates add up. Later changes to `x` do not reach the result.
+        algorithm: `"auto"`, `"blocked"`, `"permuted"` or `"packed"`.
+        rank: the rank that will mostly be used. It is a hint for speed; any rank works.
+    """
+    if algorithm not in ALGORITHMS:
+        raise ValueError(f"algorithm is {algorithm!r}; use one of {', '.join(ALGORITHMS)}")
+    if rank is not None:
+        rank = checks.check_integer("rank", rank, 1)
+    if isinstance(x, PreparedTensor):
+        return _restore(*x._tensor.coo(), x.dtype, algorithm, rank)
+    return PreparedTensor(x, algorithm, rank)
+
+
+def _restore(
+    indices: Tensor,
+    values: Tensor,
+    shape: tuple[int, ...],
+    dtype: torch.dtype,
+    algorithm: str,
+    rank: int | None,
+) -> PreparedTensor:
+    """Pickles call this by name: it must keep its place and its arguments."""
+    prepared = prepare((indices, values, shape), algorithm=algorithm, rank=rank)
+    prepared._dtype = dtype
+    return prepared

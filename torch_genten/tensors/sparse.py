@@ -1,0 +1,93 @@
+"""A sparse tensor in any layout, as the solvers and `PreparedTensor` use it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..ops.memory import copy_of, new_empty, padded_rank
+from .base import SolverTensor, Sweep, expand_rows
+from .coo import Coo
+from .layouts import Layout
+from .unfolding import unfolding_gram
+
+# Copying a row costs about as much as this many nonzeros save by reading it aligned.
+_NONZEROS_TO_PAD_A_ROW = 8
+
+
+@dataclass(frozen=True)
+class SparseTensor(SolverTensor):
+    """The layout numbers only `rows[mode]` in each mode, or all its rows if that is None."""
+
+    shape: tuple[int, ...]
+    layout: Layout
+    rows: tuple[Tensor | None, ...]
+
+    @property
+    def values(self) -> Tensor:
+        return self.layout.values
+
+    @property
+    def nbytes(self) -> int:
+        return sum(t.nbytes for t in (*self.layout.tensors(), *self.rows) if t is not None)
+
+    def coo(self) -> Coo:
+        """The nonzeros in the layout's order. The indices are a copy, the values are not."""
+        indices = torch.stack(
+            [
+                index.long() if rows is None else rows[index]
+                for index, rows in zip(self.layout.coordinates(), self.rows, strict=True)
+            ]
+        )
+        return Coo(indices, self.values, self.shape)
+
+    def coordinate(self, position: int) -> tuple[int, ...]:
+        return tuple(self.coo().indices[:, position].tolist())
+
+    def with_values(self, values: Tensor) -> Self:
+        return dataclasses.replace(self, layout=self.layout.with_values(values))
+
+    def sweep(self, factors: Sequence[Tensor]) -> Sweep:
+        rank = factors[0].shape[1]
+        width = padded_rank(rank, self.values.dtype)
+        matrices = [self._copy(factor, mode, width) for mode, factor in enumerate(factors)]
+        return Sweep([m[:, :rank] for m in matrices], self.rows, self.layout.bind(matrices))
+
+    def mttkrp(self, factors: Sequence[Tensor], mode: int) -> Tensor:
+        """One MTTKRP into a new matrix, with factors in the dtype of `values`."""
+        rank = factors[0].shape[1]
+        if rank == 0 or len(self.values) == 0:
+            return self.values.new_zeros(self.shape[mode], rank)
+        pad = len(self.values) >= _NONZEROS_TO_PAD_A_ROW * sum(self.shape)
+        width = padded_rank(rank, self.values.dtype) if pad else rank
+
+        def matrix(m: int, factor: Tensor) -> Tensor:
+            if m == mode:
+                return self._allocate(m, width)
+            if self.rows[m] is None and width == rank:
+                return factor.contiguous()
+            return self._copy(factor, m, width)
+
+        matrices = [matrix(m, factor) for m, factor in enumerate(factors)]
+        self.layout.mttkrp(matrices, mode)
+        result = matrices[mode] if width == rank else copy_of(matrices[mode][:, :rank])
+        return expand_rows(result, self.rows[mode], self.shape[mode])
+
+    def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:
+        return unfolding_gram(self.coo(), mode)
+
+    def _allocate(self, mode: int, width: int) -> Tensor:
+        rows = self.rows[mode]
+        return new_empty(self.values, self.shape[mode] if rows is None else len(rows), width)
+
+    def _copy(self, factor: Tensor, mode: int, width: int) -> Tensor:
+        matrix, rows, rank = self._allocate(mode, width), self.rows[mode], factor.shape[1]
+        if rows is None:
+            matrix[:, :rank] = factor
+        else:
+            torch.index_select(factor, 0, rows, out=matrix[:, :rank])
+        matrix[:, rank:] = 0
+        return matrix
