@@ -5,13 +5,15 @@
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
 
+#include <optional>
+#include <tuple>
 #include <vector>
 
+#include "als_update.h"
 #include "blocked.h"
 #include "cp_values.h"
 #include "permuted.h"
 #include "scan.h"
-#include "solve_rows.h"
 #include "sort.h"
 #include "tiled.h"
 
@@ -135,11 +137,18 @@ void cp_values_op(Tensor indices, Tensors factors, Tensor weights, bool prefetch
   });
 }
 
-void solve_rows_op(Tensor rows, Tensor transform, int64_t capability, Tensor gram, Tensor inner) {
-  with_real(rows, [&](auto t) {
-    solve_rows(cpu(capability), matrix<decltype(t)>(rows), matrix<double>(transform),
-               matrix<double>(gram), write<double>(inner));
+std::tuple<int64_t, double> als_update_op(Tensor rows, int64_t mode, Tensor cosines, Tensor norms,
+                                          Tensor weights, std::optional<Tensor> ridge,
+                                          double least_weight, double moderate,
+                                          int64_t capability) {
+  const AlsState state{norms.size(0), write<double>(cosines), write<double>(norms),
+                       write<double>(weights)};
+  double inner = 0;
+  const AlsOutcome outcome = with_real(rows, [&](auto t) {
+    return als_update(cpu(capability), matrix<decltype(t)>(rows), mode, state,
+                      ridge ? read<double>(*ridge) : nullptr, least_weight, moderate, &inner);
   });
+  return {static_cast<int64_t>(outcome), inner};
 }
 
 void argsort_op(Tensor keys, int64_t bound, Tensor perm) {
@@ -220,8 +229,9 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "cp_values(Tensor indices, Tensor[] factors, Tensor weights, bool prefetch, int capability, "
       "Tensor(a!) out) -> ()");
   m.def(
-      "solve_rows(Tensor(a!) rows, Tensor transform, int capability, Tensor(b!) gram, "
-      "Tensor(c!) inner) -> ()");
+      "als_update(Tensor(a!) rows, int mode, Tensor(b!) cosines, Tensor(c!) norms, Tensor(d!) "
+      "weights, Tensor? ridge, float least_weight, float moderate, int capability) -> (int, "
+      "float)");
   m.def("argsort(Tensor keys, int bound, Tensor(a!) perm) -> ()");
   m.def(
       "sort_into_tiles(Tensor indices, Tensor values, int[] shifts, int[] steps, "
@@ -240,7 +250,7 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("permuted", TORCH_BOX(&permuted_op));
   m.impl("tiled", TORCH_BOX(&tiled_op));
   m.impl("cp_values", TORCH_BOX(&cp_values_op));
-  m.impl("solve_rows", TORCH_BOX(&solve_rows_op));
+  m.impl("als_update", TORCH_BOX(&als_update_op));
   m.impl("argsort", TORCH_BOX(&argsort_op));
   m.impl("sort_into_tiles", TORCH_BOX(&sort_into_tiles_op));
   m.impl("all_in_range", TORCH_BOX(&all_in_range_op));

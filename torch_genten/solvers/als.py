@@ -1,6 +1,5 @@
 """CP decomposition by alternating least squares."""
 
-import functools
 import math
 from collections.abc import Iterable
 
@@ -14,7 +13,7 @@ from ..tensors.base import expand_rows
 from ..tensors.coo import SparseInput
 from .data import Data, take_data, times_power_of_two
 from .iterate import Callback, Loop, check_nonnegative
-from .least_squares import Columns, is_moderate, nonzero, rescale, solve
+from .least_squares import NormalEquations, nonzero
 from .model import CPModel
 from .starts import Init, Start, make_generator, make_start
 
@@ -72,15 +71,8 @@ def _check_fixed_modes(modes: Iterable[int], order: int, init: Init) -> set[int]
     return fixed
 
 
-def _product(tensors: Iterable[Tensor]) -> Tensor:
-    return functools.reduce(torch.mul, tensors)
-
-
 class Als:
-    """The model is Σ_r weights[r] times the outer product of the factors' unit columns.
-
-    All that is small is kept in float64, on the tensor's device and at the scale of `data.tensor`.
-    """
+    """The state of a run, at the scale of `data.tensor`."""
 
     def __init__(self, data: Data, start: Start, l2: float, fixed: set[int]) -> None:
         self.data, self.l2 = data, l2
@@ -88,37 +80,28 @@ class Als:
         self.free = [mode for mode in range(self.order) if mode not in fixed]
         self.fixed = {mode: start.factors[mode].clone() for mode in sorted(fixed)}
 
-        factors, columns, lengths = zip(*map(self._measure, start.factors), strict=True)
-        self.columns: list[Columns] = list(columns)
-        self.sweep = data.tensor.sweep(factors)
-        ones = torch.ones_like(lengths[0])
-        self.fixed_lengths = _product([ones, *(lengths[mode] for mode in fixed)])
-        self.fixed_squares = sum(lengths[mode].square().sum() for mode in fixed)
-        self.weights = ones * math.sqrt(data.squared_norm)
+        self.equations = NormalEquations(start.factors, math.sqrt(data.squared_norm))
+        admitted = [self.equations.admit(*pair) for pair in enumerate(start.factors)]
+        self.sweep = data.tensor.sweep([factor for factor, _ in admitted])
+        lengths = torch.stack([lengths for _, lengths in admitted])
+        self.fixed_lengths = lengths[list(self.fixed)]
         # The first sweep sets its ridge by the start's weights, if they have a meaning.
-        self.first_weights: Tensor | None = self.weights
+        self.first_weights: Tensor | None = self.equations.weights.clone()
         if start.weights is not None:
-            given = _product([start.weights.double().abs(), *lengths])
+            given = start.weights.abs() * lengths.prod(0)
             self.first_weights = times_power_of_two(given, -data.exponent)
-
-    def _measure(self, factor: Tensor) -> tuple[Tensor, Columns, Tensor]:
-        """The factor at a safe scale, its columns there, and their lengths as given."""
-        wide = factor.double()
-        gram = wide.T @ wide
-        if is_moderate(gram, factor.dtype, self.order):
-            columns = Columns.of_gram(gram)
-            return factor, columns, columns.norms
-        factor = factor.clone()
-        columns, peaks = rescale(factor)
-        return factor, columns, columns.norms * peaks
 
     def step(self) -> tuple[float, float]:
         for mode in self.free:
-            inner, cosines = self._update(mode)
+            self.sweep.mttkrp(mode)
+            ridge = self._ridge() if self.l2 else None
+            inner = self.equations.update(mode, self.sweep.factors[mode], ridge)
         self.first_weights = None
-        model_squared = self.weights @ (cosines * self.columns[mode].cosines) @ self.weights
-        explained, penalty = 2 * inner - model_squared, self._penalty()
-        explained_value, penalty_value = torch.stack([explained, penalty]).tolist()
+        explained = 2 * inner - self.equations.model_squared_norm()
+        # On a GPU, this is the iteration's one synchronisation.
+        explained_value, penalty_value = (
+            torch.stack([explained, self._penalty()]).tolist() if self.l2 else (explained.item(), 0)
+        )
 
         total = self.data.squared_norm
         share = min(explained_value / total, 1.0) if total else 1.0
@@ -127,38 +110,23 @@ class Als:
         # This is 1 - sqrt(1 - share), in a form that keeps its digits when the fit is tiny.
         return residual * residual + penalty_value, share / (1 + math.sqrt(1 - share))
 
-    def _update(self, mode: int) -> tuple[Tensor, Tensor]:
-        """Solves for one factor. Returns <X, M>, and the other modes' product of cosines."""
-        others = [columns for m, columns in enumerate(self.columns) if m != mode]
-        cosines = _product(columns.cosines for columns in others)
-        before = 1 / nonzero(_product(columns.norms for columns in others))
-        system = cosines + self._ridge().diag() if self.l2 else cosines
-        guess = self.weights.clamp(min=1e-9 * math.sqrt(self.data.squared_norm) or 1.0)
-        self.sweep.mttkrp(mode)
-        self.columns[mode], self.weights, inner = solve(
-            self.sweep.factors[mode], system, before, guess, self.order
-        )
-        return inner, cosines
-
     def _returned(self, weights: Tensor) -> Tensor:
         """Weights at the user's scale, to go with the fixed factors as they were given."""
-        return times_power_of_two(weights / nonzero(self.fixed_lengths), self.data.exponent)
+        return times_power_of_two(weights / nonzero(self.fixed_lengths.prod(0)), self.data.exponent)
 
     def _ridge(self) -> Tensor:
         """The penalty on a weight squared, when the free factors' columns are of equal length."""
-        weights = self.weights if self.first_weights is None else self.first_weights
-        others = self._returned(weights) ** (1 - 1 / len(self.free)) * self.fixed_lengths
+        weights = self.equations.weights if self.first_weights is None else self.first_weights
+        others = self._returned(weights) ** (1 - 1 / len(self.free)) * self.fixed_lengths.prod(0)
         return (self.l2 / others.square()).nan_to_num(math.inf).clamp(max=1e30)
 
     def _penalty(self) -> Tensor:
-        if not self.l2:
-            return self.weights.new_zeros(())
-        squares = self._returned(self.weights) ** (2 / len(self.free))
-        return self.l2 * (len(self.free) * squares.sum() + self.fixed_squares)
+        squares = self._returned(self.equations.weights) ** (2 / len(self.free))
+        return self.l2 * (len(self.free) * squares.sum() + self.fixed_lengths.square().sum())
 
     def snapshot(self) -> tuple[Tensor, list[Tensor]]:
         dtype = self.data.tensor.values.dtype
-        weights = self._returned(self.weights).to(dtype)
+        weights = self._returned(self.equations.weights).to(dtype)
         if not weights.isfinite().all():
             raise OverflowError(f"the model's weights exceed {dtype}; scale x down")
         ranking = weights.argsort(descending=True, stable=True)
@@ -171,7 +139,7 @@ class Als:
 
     def _unit_factor(self, mode: int, ranking: Tensor) -> Tensor:
         factor, length = self.sweep.factors[mode], self.data.tensor.shape[mode]
-        norms = self.columns[mode].norms[ranking]
+        norms = self.equations.norms[mode, ranking]
         unit = empty(*factor.shape, dtype=factor.dtype, device=factor.device)
         torch.gather(factor, 1, ranking.expand(factor.shape), out=unit)
         unit = expand_rows(unit.div_(nonzero(norms).to(unit.dtype)), self.sweep.rows[mode], length)

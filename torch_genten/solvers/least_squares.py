@@ -1,6 +1,7 @@
 """The dense half of an ALS step: from an MTTKRP to the new factor and its Gram matrix."""
 
-from typing import NamedTuple
+import enum
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,76 +10,103 @@ from ..ops.backend import on_host
 from ..ops.extension import capability, native
 
 
-class Columns(NamedTuple):
-    """What ALS keeps of a factor, in float64. Its columns need not have unit length.
+class _Outcome(enum.IntEnum):
+    """Of the C++ update; see csrc/als_update.h."""
 
-    A column of zeros has `norms` 0, and counts as orthogonal to the others.
-    """
-
-    norms: Tensor
-    cosines: Tensor
-
-    @classmethod
-    def of_gram(cls, gram: Tensor) -> "Columns":
-        norms = gram.diagonal().sqrt()
-        divisors = nonzero(norms)
-        return cls(norms, (gram / divisors / divisors[:, None]).fill_diagonal_(1))
+    DECLINED = 0
+    NEEDS_RESCALING = 1
+    DONE = 2
 
 
 def nonzero(divisors: Tensor) -> Tensor:
     return divisors.masked_fill(divisors == 0, 1)
 
 
-def rescale(factor: Tensor) -> tuple[Columns, Tensor]:
-    """Divides each column, in place, by its largest magnitude. Returns those too."""
-    peaks = torch.maximum(factor.amax(0), -factor.amin(0))
-    wide = factor.div_(nonzero(peaks)).double()
-    return Columns.of_gram(wide.T @ wide), peaks.double()
+class NormalEquations:
+    """What ALS keeps of the factors, in float64 and on their device.
 
+    The model is Σ_r weights[r] times the outer product of the factors' unit columns. The factors
+    themselves are not normalised, which would take a pass of its own: a new one is divided by the
+    old weights as it is solved for, and that keeps its columns near unit length.
 
-def is_moderate(gram: Tensor, dtype: torch.dtype, order: int) -> bool:
-    """Whether a product of `order` columns of these lengths stays well inside the dtype."""
-    limit = torch.finfo(dtype).max ** (0.5 / order)
-    lowest, highest = gram.diagonal().aminmax()
-    return 1 / limit < float(lowest) and float(highest) < limit
-
-
-def _inverse_root(system: Tensor, eps: float) -> Tensor:
-    """R with RᵀR the inverse of `system`, which may be singular, after a shift at rounding level.
-
-    On a GPU both shifts are computed, so as not to wait for the outcome of the first.
+    Attributes:
+        norms: (order, rank), the lengths of the columns.
+        cosines: (order, rank, rank). A column of zeros counts as orthogonal to the others.
+        weights: (rank,).
     """
-    identity = torch.eye(len(system), dtype=system.dtype, device=system.device)
-    small = 4 * len(system) ** 0.5 * eps
-    lower, failed = torch.linalg.cholesky_ex(system.add(identity, alpha=small))
-    if not on_host(system.device) or failed:
-        safer = torch.linalg.cholesky_ex(system.add(identity, alpha=small**0.5)).L
-        lower = torch.where(failed != 0, safer, lower)
-    return torch.linalg.solve_triangular(lower, identity, upper=False)
 
+    def __init__(self, factors: Sequence[Tensor], norm: float) -> None:
+        """`norm` is the tensor's, and the first guess at each weight."""
+        order, rank, first = len(factors), factors[0].shape[1], factors[0]
+        self.norms = first.new_empty(order, rank, dtype=torch.float64)
+        self.cosines = self.norms.new_empty(order, rank, rank)
+        self.weights = self.norms.new_full((rank,), norm)
+        self._least_weight = 1e-9 * norm or 1.0
+        # A product of `order` columns within this squared length stays well inside the dtype.
+        self._moderate = torch.finfo(first.dtype).max ** (0.5 / order)
+        self._on_host = on_host(first.device)
 
-def solve(
-    matrix: Tensor, system: Tensor, before: Tensor, after: Tensor, order: int
-) -> tuple[Columns, Tensor, Tensor]:
-    """Finds U = (matrix * before) @ inverse(system), and overwrites `matrix` with its directions.
+    def admit(self, mode: int, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """Measures a start. Returns it at a safe scale, and its columns' lengths as given."""
+        self._measure(mode, factor)
+        squares = self.norms[mode].square()
+        if ((squares < self._moderate) & (squares > 1 / self._moderate)).all():
+            return factor, self.norms[mode].clone()
+        factor = factor.clone()
+        return factor, self._rescale(mode, factor)
 
-    `after` is a guess at the lengths of U's columns. With a good guess, the result needs no pass
-    of its own to be scaled. Returns what `matrix` now is, the lengths of U's columns, and the
-    inner product of U with `matrix * before`.
-    """
-    eps = torch.finfo(matrix.dtype).eps
-    root = _inverse_root(system, eps)
-    left, right = root.T * before[:, None], root / after
-    # One product with the inverse loses digits as its condition number; two lose them as the root.
-    if on_host(matrix.device) and float(root.abs().max()) < eps**-0.2:
-        gram, inner = system.new_empty(system.shape), torch.empty_like(after)
-        native.solve_rows.default(matrix, (left @ right).contiguous(), capability(), gram, inner)
-        if is_moderate(gram, matrix.dtype, order):
-            columns = Columns.of_gram(gram)
-            return columns, columns.norms * after, inner @ (before * after)
-    else:
-        solution = matrix @ left.to(matrix.dtype) @ right.to(matrix.dtype)
-        inner = matrix.mul_(solution).sum(0, dtype=torch.float64)
+    def update(self, mode: int, matrix: Tensor, ridge: Tensor | None) -> Tensor | float:
+        """Overwrites the MTTKRP in `matrix` with the new factor. Returns <X, M>."""
+        rows, rank = matrix.shape
+        outcome, inner = _Outcome.DECLINED, 0.0
+        # With many columns and few rows the inverse dominates, and LAPACK's is faster.
+        if self._on_host and (rank <= 64 or rank <= min(256, rows // 8)):
+            outcome, inner = native.als_update.default(
+                matrix, mode, self.cosines, self.norms, self.weights, ridge,
+                self._least_weight, self._moderate, capability(),
+            )  # fmt: skip
+        result = self._solve(mode, matrix, ridge) if outcome == _Outcome.DECLINED else inner
+        if outcome != _Outcome.DONE:
+            self.weights *= self._rescale(mode, matrix)
+        return result
+
+    def model_squared_norm(self) -> Tensor:
+        return self.weights @ self.cosines.prod(0) @ self.weights
+
+    def _solve(self, mode: int, matrix: Tensor, ridge: Tensor | None) -> Tensor:
+        """Works on any device and for singular systems, and never waits for a GPU."""
+        self.cosines[mode].fill_(1)
+        self.norms[mode].fill_(1)
+        system, lengths = self.cosines.prod(0), nonzero(self.norms.prod(0))
+        if ridge is not None:
+            system.diagonal().add_(ridge)
+        self.weights.clamp_(min=self._least_weight)
+        root = self._inverse_root(system, torch.finfo(matrix.dtype).eps)
+        # Two products with the root lose half as many digits as one with the inverse.
+        left, right = (root / lengths).T.to(matrix.dtype), (root / self.weights).to(matrix.dtype)
+        solution = matrix @ left @ right
+        products = matrix.mul_(solution).sum(0, dtype=torch.float64)
         matrix.copy_(solution)
-    columns, peaks = rescale(matrix)
-    return columns, columns.norms * peaks * after, inner @ (before * after)
+        return products @ (self.weights / lengths)
+
+    def _inverse_root(self, system: Tensor, eps: float) -> Tensor:
+        """R with RᵀR the inverse of `system`, after a shift at the level of rounding."""
+        identity = torch.eye(len(system), dtype=system.dtype, device=system.device)
+        shift = 4 * len(system) ** 0.5 * eps
+        lower, failed = torch.linalg.cholesky_ex(system.add(identity, alpha=shift))
+        if not self._on_host or failed:
+            safer = torch.linalg.cholesky_ex(system.add(identity, alpha=shift**0.5)).L
+            lower = torch.where(failed != 0, safer, lower)
+        return torch.linalg.solve_triangular(lower, identity, upper=False)
+
+    def _rescale(self, mode: int, factor: Tensor) -> Tensor:
+        """Divides each column by its largest magnitude, and returns the lengths from before."""
+        peaks = torch.maximum(factor.amax(0), -factor.amin(0))
+        self._measure(mode, factor.div_(nonzero(peaks)))
+        return self.norms[mode] * peaks
+
+    def _measure(self, mode: int, factor: Tensor) -> None:
+        wide = factor.double()
+        gram = torch.mm(wide.T, wide, out=self.cosines[mode])
+        divisors = nonzero(torch.sqrt(gram.diagonal(), out=self.norms[mode]))
+        gram.div_(divisors).div_(divisors[:, None]).diagonal().fill_(1)

@@ -41,6 +41,7 @@ def _schedule(starts: Tensor, counts: Tensor, axis: int) -> Schedule:
 
 @dataclass(frozen=True)
 class Tiled(Layout):
+    shape: tuple[int, ...]
     tiling: Tiling
     schedules: tuple[Schedule, ...]
 
@@ -63,10 +64,10 @@ class Tiled(Layout):
         )  # fmt: skip
         starts, counts = (t.view([grid[m] for m in axes]) for t in (bounds[:-1], bounds.diff()))
         schedules = tuple(_schedule(starts, counts, axes.index(m)) for m in range(len(shape)))
-        return cls(coordinates.T, sorted_values, tiling, schedules)
+        return cls(coordinates.T, sorted_values, shape, tiling, schedules)
 
     def mttkrp(self, matrices: Sequence[Tensor], mode: int) -> None:
-        shape, width = [len(matrix) for matrix in matrices], matrices[0].shape[1]
+        shape, width = self.shape, matrices[0].shape[1]
         panel = max(self.tiling.panel_bytes, 2 * CACHE_LINE) // self.values.itemsize
         if width <= panel or not worth_staging(shape, len(self.values)):
             return self._run(matrices, mode)
@@ -87,7 +88,7 @@ class Tiled(Layout):
             without(matrices, mode),
             mode,
             *self.schedules[mode],
-            min(1 << self.tiling.shifts[mode], len(out)),
+            min(1 << self.tiling.shifts[mode], self.shape[mode]),
             worth_prefetching(matrices),
             capability(),
             out,
