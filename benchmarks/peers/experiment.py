@@ -18,9 +18,9 @@ from .sides import Alto, Peer, PythonSide, Run, Splatt
 OURS = "torch-genten"
 _ITERATIONS = 10
 # A slow peer stops early, once it has had this long and has clearly passed our whole run.
-_PATIENCE_SECONDS = 10.0
+_PATIENCE_SECONDS = 8.0
 # pyttb and plain torch need a (nnz, rank) array or more.
-_SMALL_WORK = 30_000_000
+_SMALL_WORK = 10_000_000
 # The programs print few digits, and ALS amplifies rounding as it leaves its first plateau.
 _FIT_TOLERANCE = 1e-3
 
@@ -68,7 +68,7 @@ def _measure(case: Case, folder: Path, settings: Settings) -> dict[str, list[Run
         option, (seconds,) = best[0], best[1].iterations
         if name == OURS:
             patience = max(_PATIENCE_SECONDS, 1.5 * (best[1].total + _ITERATIONS * seconds))
-        plans[name] = peer, option, max(2, min(_ITERATIONS, int(patience / max(seconds, 1e-3))))
+        plans[name] = peer, option, max(1, min(_ITERATIONS, int(patience / max(seconds, 1e-3))))
         results[name] = []
         print(f"  {name}: {option}, {plans[name][2]} iterations", file=sys.stderr, flush=True)
 

@@ -81,7 +81,7 @@ def test_recovers_planted_factors(init, dtype):
     planted = [f * (torch.rand(f.shape) < 0.3) for f in random_factors(shape, 4)]
     x = full(torch.tensor([4.0, 3, 2, 1.5]), planted).to(dtype).to_sparse()
     # A single start may end in a local minimum.
-    models = [genten.cp_als(x, 4, init=init, seed=seed, tol=1e-9) for seed in range(8)]
+    models = [genten.cp_als(x, 4, init=init, seed=seed, tol=1e-9) for seed in range(4)]
     model = max(models, key=lambda model: model.fit)
     assert model.fit > 0.998
     for found, factor in zip(model.factors, planted, strict=True):

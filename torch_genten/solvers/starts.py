@@ -38,7 +38,10 @@ def make_start(
     if not isinstance(init, str):
         return _given(init, tensor.shape, rank, like)
     if init == "random":
-        return Start(None, [_random(length, rank, generator).to(like) for length in tensor.shape])
+        # Positive factors suit counts, but on signed data they stall far more often.
+        centre = 0.5 if len(like) and like.min() < 0 else 0.0
+        draws = (_random(length, rank, generator) for length in tensor.shape)
+        return Start(None, [draw.sub_(centre).to(like) for draw in draws])
     if init == "svd":
         modes = range(len(tensor.shape))
         return Start(None, [_singular(tensor, mode, rank, generator).to(like) for mode in modes])
