@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from . import paper, tuning
+from . import paper, training, tuning
 from .cases import Settings
 from .peers.experiment import peers
 from .report import write
@@ -18,6 +18,7 @@ EXPERIMENTS = {
         peers,
         *(paper.versions, paper.bandwidth, paper.threads, paper.sorting, paper.frostt),
         *(tuning.algorithms, tuning.ranks, tuning.precision, tuning.growth),
+        *(training.training, training.dense),
     )
 }
 

@@ -1,7 +1,13 @@
+import os
+
 import pytest
 import torch
 
 from torch_genten.ops import extension
+
+# Triton reads this once, so a process has either the interpreter or the GPU.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
 
 
 @pytest.fixture(autouse=True)
@@ -25,7 +31,17 @@ def dtype(request):
     return request.param
 
 
-@pytest.fixture(params=["cpp"])
+@pytest.fixture
+def triton_device(monkeypatch):
+    """The GPU if there is one, and else the CPU, sent through Triton's interpreter."""
+    pytest.importorskip("triton")
+    if torch.cuda.is_available():
+        return "cuda"
+    monkeypatch.setenv("GENTEN_KERNELS", "triton")
+    return "cpu"
+
+
+@pytest.fixture(params=["cpp", "triton"])
 def device(request):
     """Each set of kernels, as the device that reaches it."""
-    return "cpu"
+    return "cpu" if request.param == "cpp" else request.getfixturevalue("triton_device")

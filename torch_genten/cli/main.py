@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments.run(arguments)
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-    except (ValueError, OverflowError, MemoryError) as error:
+    except (ValueError, OverflowError, MemoryError, ImportError) as error:
         return _fail(str(error))
     except KeyboardInterrupt:
         return _INTERRUPTED

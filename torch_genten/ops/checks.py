@@ -30,6 +30,14 @@ def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
     return number
 
 
+def check_shape(shape: Any) -> tuple[int, ...]:
+    if not hasattr(shape, "__iter__"):
+        raise TypeError(f"shape must be a sequence of integers, but it is {shape!r}")
+    lengths = tuple(check_integer(f"shape[{m}]", length, 0) for m, length in enumerate(shape))
+    check_order("shape", len(lengths))
+    return lengths
+
+
 def check_dense(name: str, tensor: Any, dims: int, form: str) -> None:
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a torch tensor, but it is a {type(tensor).__name__}")
@@ -128,6 +136,8 @@ def check_value_dtype(name: str, dtype: torch.dtype, factor_dtype: torch.dtype) 
 
 
 def check_sparse(x: Tensor) -> None:
+    if x.is_nested:
+        raise TypeError("x is a nested tensor, which has no single shape")
     if x.layout != torch.sparse_coo:
         raise TypeError(f"x has layout {x.layout}; convert it with x.to_sparse_coo()")
     if x.dense_dim():

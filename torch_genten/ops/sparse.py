@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import checks
-from .backend import kernels_for
+from .backend import kernels_for, on_host
 from .bounds import check_bounds
 from .memory import empty
 
@@ -35,6 +35,13 @@ def check_mttkrp(
     return checks.check_mode(mode, len(factors))
 
 
+def _operand(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """The Triton kernels widen half precision as they load it. The C++ ones take a copy."""
+    if tensor.dtype != dtype and (on_host(tensor.device) or not tensor.is_floating_point()):
+        tensor = tensor.to(dtype)
+    return tensor.contiguous()
+
+
 def weighted(out: Tensor, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
     """Finishes an MTTKRP that was summed in `out`."""
     return (out if weights is None else out.mul_(weights)).to(dtype)
@@ -53,8 +60,8 @@ def mttkrp(
     check_bounds(indices, [factor.shape[0] for factor in factors], perm, mode)
     dtype = checks.working_dtype(factors[0].dtype)
     out = empty(*factors[mode].shape, dtype=dtype, device=indices.device)
-    inputs = [factor.to(dtype).contiguous() for m, factor in enumerate(factors) if m != mode]
-    values = values.to(dtype).contiguous()
+    inputs = [_operand(factor, dtype) for m, factor in enumerate(factors) if m != mode]
+    values = _operand(values, dtype)
     if out.numel() == 0:
         pass
     elif perm is None:
@@ -70,7 +77,10 @@ def cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None
     check_bounds(indices, [factor.shape[0] for factor in factors])
     dtype = checks.working_dtype(factors[0].dtype)
     out = empty(indices.shape[1], dtype=dtype, device=indices.device)
-    inputs = [factor.to(dtype).contiguous() for factor in factors]
+    inputs = [_operand(factor, dtype) for factor in factors]
     weights = out.new_ones(factors[0].shape[1]) if weights is None else weights.to(dtype)
-    kernels.cp_values(indices, inputs, weights.contiguous(), out)
+    if len(weights) == 0:
+        out.zero_()
+    else:
+        kernels.cp_values(indices, inputs, weights.contiguous(), out)
     return out.to(factors[0].dtype)

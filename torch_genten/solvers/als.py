@@ -37,8 +37,9 @@ def cp_als(
     component first.
 
     Args:
-        x: a sparse COO tensor, a prepared one, or `(indices, values, shape)`. It is not changed.
-            The work is in its dtype; integers become float64, and half precision float32.
+        x: a sparse COO, dense or prepared tensor, or `(indices, values, shape)`. It is not
+            changed. The work is in its dtype; integers become float64, and half precision
+            float32.
         rank: the number of components.
         init: `"random"`, `"svd"`, a list of (length, rank) factors, or `(weights, factors)`.
         seed: for the start. None draws from torch's generator.
@@ -56,7 +57,10 @@ def cp_als(
     loop, generator = Loop(max_iter, tol, callback, progress), make_generator(seed)
     data = take_data(x, rank)
     fixed = _check_fixed_modes(fixed_modes, len(data.tensor.shape), init)
-    return loop.run(Als(data, make_start(data.tensor, rank, init, generator), l2, fixed), "cp_als")
+    # Autocast would run the solver's matrix products in half precision.
+    with torch.autocast(data.tensor.values.device.type, enabled=False):
+        start = make_start(data.tensor, rank, init, generator)
+        return loop.run(Als(data, start, l2, fixed), "cp_als")
 
 
 def _check_fixed_modes(modes: Iterable[int], order: int, init: Init) -> set[int]:

@@ -10,6 +10,7 @@ from ..ops.machine import memory_bytes
 from ..tensors import PreparedTensor, prepare
 from ..tensors.base import SolverTensor
 from ..tensors.coo import SparseInput
+from ..tensors.dense import DenseTensor
 
 # Values within 2**±16 can be squared and summed in float32 without overflow or underflow.
 _SAFE_EXPONENT = 16
@@ -41,7 +42,11 @@ def _check_memory(tensor: SolverTensor, rank: int) -> None:
 
 
 def take_data(x: SparseInput | PreparedTensor, rank: int) -> Data:
-    tensor: SolverTensor = (x if isinstance(x, PreparedTensor) else prepare(x, rank=rank))._tensor
+    tensor: SolverTensor
+    if isinstance(x, Tensor) and x.layout == torch.strided and not x.is_nested:
+        tensor = DenseTensor.of(x)
+    else:
+        tensor = (x if isinstance(x, PreparedTensor) else prepare(x, rank=rank))._tensor
     if 0 in tensor.shape:
         raise ValueError(f"x has shape {tensor.shape}, but every mode needs a length of at least 1")
     _check_memory(tensor, rank)
@@ -59,6 +64,6 @@ def take_data(x: SparseInput | PreparedTensor, rank: int) -> Data:
     if abs(exponent) <= _SAFE_EXPONENT:
         exponent = 0
     else:
-        tensor = tensor.with_values(times_power_of_two(values, -exponent))
+        tensor = tensor.map_values(lambda stored: times_power_of_two(stored, -exponent))
     chunks = (chunk.double() for chunk in tensor.values.split(_NORM_CHUNK))
     return Data(tensor, exponent, float(sum(chunk.square().sum() for chunk in chunks)))

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from ..ops.memory import empty
 
+# A function of each value alone: a cast or a scaling.
+ValueMap = Callable[[Tensor], Tensor]
+
 
 @dataclass
 class Sweep:
@@ -40,8 +43,8 @@ class SolverTensor(ABC):
         """Where `values[position]` is."""
 
     @abstractmethod
-    def with_values(self, values: Tensor) -> Self:
-        """The same entries with other values, of either dtype."""
+    def map_values(self, function: ValueMap) -> Self:
+        """The same entries with other values. The coordinates are shared."""
 
     @abstractmethod
     def sweep(self, factors: Sequence[Tensor]) -> Sweep: ...

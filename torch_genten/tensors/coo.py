@@ -30,9 +30,7 @@ def checked_coo(x: SparseInput) -> Coo:
         indices, values, lengths = x._indices(), x._values(), tuple(x.shape)
     elif isinstance(x, tuple | list) and len(x) == 3:
         indices, values, given = x
-        if not hasattr(given, "__iter__"):
-            raise TypeError(f"shape must be a sequence of integers, but it is {given!r}")
-        lengths = tuple(checks.check_integer(f"shape[{m}]", n, 0) for m, n in enumerate(given))
+        lengths = checks.check_shape(given)
     else:
         raise TypeError(
             "x must be a sparse COO tensor or (indices, values, shape), "
@@ -41,7 +39,6 @@ def checked_coo(x: SparseInput) -> Coo:
     checks.check_indices(indices)
     checks.check_per_nonzero("values", values, indices)
     checks.check_real("values", values.dtype)
-    checks.check_order("shape", len(lengths))
     if len(indices) != len(lengths):
         raise ValueError(
             f"indices has shape {tuple(indices.shape)}, which is (order, nnz), "

@@ -25,6 +25,7 @@ from torch import Tensor
 from ..ops import sorting
 from ..ops.extension import native
 from ..ops.memory import empty, index_dtype, new_empty
+from .base import ValueMap
 from .coo import Coo
 from .layouts import Layout
 from .numbering import number_keys
@@ -123,10 +124,10 @@ class Folded(Layout):
         result[list(self.others)] = self.indices[1:]
         return result
 
-    def with_values(self, values: Tensor) -> Self:
-        table = self.table.with_values(self.table.values.to(values.dtype))
-        core = self.core.with_values(values)
-        return dataclasses.replace(self, values=values, core=core, table=table)
+    def map_values(self, function: ValueMap) -> Self:
+        core = self.core.map_values(function)
+        table = self.table.map_values(lambda ones: ones.to(core.values.dtype))
+        return dataclasses.replace(self, values=core.values, core=core, table=table)
 
     def tensors(self) -> Iterator[Tensor]:
         yield from (*self.core.tensors(), *self.table.tensors())

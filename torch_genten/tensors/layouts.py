@@ -10,8 +10,9 @@ from typing import Self
 from torch import Tensor
 
 from ..ops import sorting
-from ..ops.backend import kernels_for, on_host
+from ..ops.backend import kernels_for
 from ..ops.memory import copy_of, index_dtype
+from .base import ValueMap
 from .coo import Coo
 
 
@@ -34,8 +35,8 @@ class Layout(ABC):
         """The (order, nnz) coordinates of `values`."""
         return self.indices
 
-    def with_values(self, values: Tensor) -> Self:
-        return dataclasses.replace(self, values=values)
+    def map_values(self, function: ValueMap) -> Self:
+        return dataclasses.replace(self, values=function(self.values))
 
     def tensors(self) -> Iterator[Tensor]:
         """All that the layout holds."""
@@ -64,12 +65,8 @@ class Permuted(Layout):
 
     @classmethod
     def of(cls, coo: Coo) -> Self:
-        dtype = index_dtype(max(coo.shape))
-        if on_host(coo.indices.device):
-            # Side by side, a nonzero's coordinates cost one cache miss in place of one each.
-            indices = copy_of(coo.indices.T, dtype).T
-        else:
-            indices = copy_of(coo.indices, dtype)
+        # Side by side, a nonzero's coordinates cost one cache miss in place of one each.
+        indices = copy_of(coo.indices.T, index_dtype(max(coo.shape))).T
         perms = tuple(map(sorting.argsort, coo.indices, coo.shape))
         return cls(indices, copy_of(coo.values), perms)
 

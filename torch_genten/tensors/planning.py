@@ -1,10 +1,13 @@
 """Chooses an algorithm and builds its layout."""
 
+from torch import Tensor
+
 from ..ops.backend import on_host
 from .coo import Coo
 from .folded import Folded, choose_group
-from .layouts import Blocked, Permuted
+from .layouts import Blocked, Layout, Permuted
 from .numbering import drop_empty_slices
+from .sorted_copies import SortedCopies
 from .sparse import SparseTensor
 from .tiled import Tiled
 
@@ -14,12 +17,18 @@ _USUAL_RANK = 16
 
 def lay_out(coo: Coo, algorithm: str, rank: int | None) -> tuple[SparseTensor, str]:
     """`coo` is coalesced. Returns the tensor, and the algorithm that `auto` stood for."""
-    if algorithm == "auto":
-        algorithm = "packed"
-    if algorithm == "packed" and on_host(coo.values.device) and coo.nnz:
+    # Packed was the fastest on every CPU workload. On a GPU it moves the fewest bytes.
+    algorithm = "packed" if algorithm == "auto" else algorithm
+    layout: Layout
+    rows: tuple[Tensor | None, ...] = (None,) * len(coo.shape)
+    if algorithm == "blocked" or coo.nnz == 0:
+        layout = Blocked.of(coo)
+    elif algorithm == "permuted":
+        layout = Permuted.of(coo)
+    elif on_host(coo.values.device):
         compact, rows = drop_empty_slices(coo)
         group, rank = choose_group(compact), rank or _USUAL_RANK
-        packed = Folded.of(compact, group, rank) if group else Tiled.of(compact, rank)
-        return SparseTensor(coo.shape, packed, rows), algorithm
-    layout = Blocked.of(coo) if algorithm == "blocked" else Permuted.of(coo)
-    return SparseTensor(coo.shape, layout, (None,) * len(coo.shape)), algorithm
+        layout = Folded.of(compact, group, rank) if group else Tiled.of(compact, rank)
+    else:
+        layout = SortedCopies.of(coo)
+    return SparseTensor(coo.shape, layout, rows), algorithm

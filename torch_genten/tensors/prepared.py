@@ -1,5 +1,6 @@
 """`prepare`, and the tensor that it returns."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,9 +8,12 @@ import torch
 from torch import Tensor
 
 from ..ops import checks
+from ..ops.autocast import widest
+from ..ops.handles import make_handle
 from ..ops.sparse import weighted
 from .coo import SparseInput, checked_coo, coalesce
 from .planning import ALGORITHMS, lay_out
+from .sparse import SparseTensor
 
 
 class PreparedTensor:
@@ -21,10 +25,13 @@ class PreparedTensor:
         self._request = algorithm, rank
         coo = coo._replace(values=coo.values.to(checks.working_dtype(self._dtype)))
         self._tensor, self._algorithm = lay_out(coalesce(coo), algorithm, rank)
+        # `mttkrp` reads only these, so that compiled code does not depend on the nonzeros.
+        self._shape, self._device = coo.shape, coo.values.device
+        self._handle = make_handle(functools.partial(_mttkrp, self._tensor))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._tensor.shape
+        return self._shape
 
     @property
     def nnz(self) -> int:
@@ -38,7 +45,7 @@ class PreparedTensor:
 
     @property
     def device(self) -> torch.device:
-        return self._tensor.values.device
+        return self._device
 
     @property
     def algorithm(self) -> str:
@@ -51,16 +58,20 @@ class PreparedTensor:
         return self._tensor.nbytes
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int, weights: Tensor | None = None) -> Tensor:
-        """The (shape[mode], rank) MTTKRP, as `torch.ops.genten.mttkrp` gives it."""
-        checks.check_factors(factors, weights, len(self.shape), "x")
-        checks.check_lengths(factors, self.shape)
-        checks.check_device("factors[0]", factors[0], "x", self.device)
-        checks.check_value_dtype("x", self._dtype, factors[0].dtype)
-        mode = checks.check_mode(checks.check_integer("mode", mode), len(self.shape))
-        dtype = checks.working_dtype(factors[0].dtype)
-        tensor = self._tensor.with_values(self._tensor.values.to(dtype))
-        out = tensor.mttkrp([factor.to(dtype) for factor in factors], mode)
-        return weighted(out, weights, factors[0].dtype)
+        """The (shape[mode], rank) MTTKRP, differentiable in the factors and the weights."""
+        if torch.is_autocast_enabled(self._device.type):
+            given = factors if weights is None else [*factors, weights]
+            dtype = widest([self._dtype, *(tensor.dtype for tensor in given)])
+            factors = [factor.to(dtype) for factor in factors]
+            weights = None if weights is None else weights.to(dtype)
+        else:
+            dtype = self._dtype
+        checks.check_factors(factors, weights, len(self._shape), "x")
+        checks.check_lengths(factors, self._shape)
+        checks.check_device("factors[0]", factors[0], "x", self._device)
+        checks.check_value_dtype("x", dtype, factors[0].dtype)
+        mode = checks.check_mode(checks.check_integer("mode", mode), len(self._shape))
+        return torch.ops._genten.prepared_mttkrp.default(self._handle, list(factors), mode, weights)
 
     def coo(self) -> tuple[Tensor, Tensor, tuple[int, ...]]:
         """A sorted copy of the entries: int64 indices (order, nnz), values (nnz,), and the shape.
@@ -89,6 +100,20 @@ class PreparedTensor:
             f"PreparedTensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype}, "
             f"device='{self.device}', algorithm={self.algorithm!r})"
         )
+
+
+def _mttkrp(
+    tensor: SparseTensor, factors: Sequence[Tensor], mode: int, weights: Tensor | None
+) -> Tensor:
+    # An exported program comes here with new factors, and without the checks in the method.
+    checks.check_lengths(factors, tensor.shape)
+    checks.check_factors(factors, weights, len(tensor.shape), "x")
+    checks.check_device("factors[0]", factors[0], "x", tensor.values.device)
+    dtype = checks.working_dtype(factors[0].dtype)
+    if tensor.values.dtype != dtype:
+        tensor = tensor.map_values(lambda values: values.to(dtype))
+    out = tensor.mttkrp([factor.to(dtype) for factor in factors], mode)
+    return weighted(out, weights, factors[0].dtype)
 
 
 def prepare(

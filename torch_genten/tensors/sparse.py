@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..ops.memory import copy_of, new_empty, padded_rank
-from .base import SolverTensor, Sweep, expand_rows
+from .base import SolverTensor, Sweep, ValueMap, expand_rows
 from .coo import Coo
 from .layouts import Layout
 from .unfolding import unfolding_gram
@@ -47,8 +47,8 @@ class SparseTensor(SolverTensor):
     def coordinate(self, position: int) -> tuple[int, ...]:
         return tuple(self.coo().indices[:, position].tolist())
 
-    def with_values(self, values: Tensor) -> Self:
-        return dataclasses.replace(self, layout=self.layout.with_values(values))
+    def map_values(self, function: ValueMap) -> Self:
+        return dataclasses.replace(self, layout=self.layout.map_values(function))
 
     def sweep(self, factors: Sequence[Tensor]) -> Sweep:
         rank = factors[0].shape[1]

@@ -1,0 +1,1 @@
+"""Compiles the Triton kernels for GPUs that are not here, and reads the result."""

@@ -1,0 +1,145 @@
+"""The operator in training code against plain torch, and dense CP-ALS against TensorLy."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.profiler import ProfilerActivity, profile
+
+import torch_genten as genten
+
+from .cases import Case, Settings
+from .report import Table
+from .timing import Sample, Side, fingerprint, interleave, timed
+
+_BATCH = 1024
+_BATCH_CALLS = 200
+_DENSE_SHAPES = ((256, 256, 9), (256, 256, 3, 3))
+_DENSE_ITERATIONS = 10
+
+Mttkrp = Callable[[Tensor, Tensor, Sequence[Tensor], int], Tensor]
+
+
+def _plain(select: Callable[[Tensor, Tensor], Tensor]) -> Mttkrp:
+    def mttkrp(indices: Tensor, values: Tensor, factors: Sequence[Tensor], mode: int) -> Tensor:
+        terms = values[:, None]
+        for m, factor in enumerate(factors):
+            if m != mode:
+                terms = terms * select(factor, indices[m])
+        return torch.zeros_like(factors[mode]).index_add_(0, indices[mode], terms)
+
+    return mttkrp
+
+
+_WAYS: dict[str, Mttkrp] = {
+    "torch-genten": torch.ops.genten.mttkrp,
+    "indexing": _plain(lambda factor, rows: factor[rows]),
+    "index_select": _plain(lambda factor, rows: factor.index_select(0, rows)),
+}
+
+
+def _step_side(mttkrp: Mttkrp, case: Case, calls: int) -> Side:
+    """Forward along mode 0, and backward to the values and the other factors."""
+    indices, values = case.coo.indices, case.coo.values.clone().requires_grad_()
+    first, *others = case.start()
+    leaves = [values, *(factor.requires_grad_() for factor in others)]
+
+    def steps() -> tuple[Tensor, ...]:
+        for _ in range(calls):
+            out = mttkrp(indices, values, [first, *others], 0)
+            gradients = torch.autograd.grad(out, leaves, first)
+        return out.detach(), gradients[0][:, None], *gradients[1:]
+
+    def run() -> tuple[float, list[float]]:
+        seconds, results = timed(steps)
+        return 1e3 * seconds / calls, [fingerprint(result.double()) for result in results]
+
+    return run
+
+
+def _extra_bytes(mttkrp: Mttkrp, case: Case) -> int:
+    """The most that torch's allocator held during a step, beyond what it held before."""
+    indices, factors = case.coo.indices, [factor.requires_grad_() for factor in case.start()]
+    values = case.coo.values.clone().requires_grad_()
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        mttkrp(indices, values, factors, 0).sum().backward()
+    events = profiler.profiler.kineto_results.events()  # type: ignore[union-attr]
+    held = peak = 0
+    for event in sorted((e for e in events if e.name() == "[memory]"), key=lambda e: e.start_ns()):
+        held += event.nbytes()
+        peak = max(peak, held)
+    return peak
+
+
+def _lead(medians: dict[str, float]) -> float:
+    ours, *others = medians.values()
+    return min(others) / ours
+
+
+def training(settings: Settings) -> list[Table]:
+    """forward and backward through the raw operator in float32, against plain torch"""
+    ratios = {"best of torch / ours": _lead}
+    times = Table("Forward and backward", "milliseconds", ratios=ratios)
+    memory = Table("Extra memory", "MB", ratios=ratios)
+    for case in settings.cases([("uber-like", 32)]):
+        case = case.cast(torch.float32)
+        indices, values, _ = case.coo
+        chosen = torch.randperm(len(values), generator=torch.Generator().manual_seed(0))[:_BATCH]
+        batch = case._replace(
+            coo=case.coo._replace(indices=indices[:, chosen], values=values[chosen])
+        )
+        for label, part, calls in (
+            (case.label, case, 1),
+            (f"{case.label}, batch of {_BATCH:,}", batch, _BATCH_CALLS),
+        ):
+            sides = {name: _step_side(way, part, calls) for name, way in _WAYS.items()}
+            times.rows[label] = interleave(sides, settings.repeats, rtol=1e-3)
+        memory.rows[case.label] = {
+            name: Sample([_extra_bytes(way, case) / 1e6]) for name, way in _WAYS.items()
+        }
+    return [times, memory]
+
+
+def _dense_sides(x: Tensor, rank: int) -> dict[str, Side]:
+    try:
+        import tensorly
+        from tensorly.decomposition import parafac
+    except ImportError:
+        raise SystemExit('This experiment needs TensorLy: pip install ".[bench]"') from None
+    start = [torch.rand(length, rank).to(x) for length in x.shape]
+
+    def theirs() -> tuple[Tensor, list[Tensor]]:
+        init = x.new_ones(rank), [factor.clone() for factor in start]
+        return parafac(x, rank, n_iter_max=_DENSE_ITERATIONS, init=init, tol=0)
+
+    def ours() -> tuple[Tensor, list[Tensor]]:
+        return genten.cp_als(x, rank, init=start, max_iter=_DENSE_ITERATIONS, tol=0, progress=False)
+
+    def side(solve: Callable[[], tuple[Tensor, list[Tensor]]]) -> Side:
+        def run() -> tuple[float, list[float]]:
+            with tensorly.backend_context("pytorch"):
+                seconds, (weights, factors) = timed(solve)
+                residual = x - tensorly.cp_to_tensor((weights, factors))
+            return seconds, [1 - float(residual.norm() / x.norm())]
+
+        return run
+
+    return {"torch-genten": side(ours), "TensorLy": side(theirs)}
+
+
+def dense(settings: Settings) -> list[Table]:
+    """ten iterations on dense tensors against TensorLy's parafac, to the same fit"""
+    ratios = {"TensorLy / ours": _lead}
+    table = Table(
+        f"{_DENSE_ITERATIONS} iterations", "seconds", ratios=ratios, heading="shape, rank"
+    )
+    torch.manual_seed(settings.seed)
+    for shape in _DENSE_SHAPES:
+        for rank in settings.ranks or [256]:
+            for dtype, rtol in ((torch.float64, 1e-8), (torch.float32, 1e-3)):
+                x = torch.randn(shape, dtype=dtype, device=settings.device)
+                label = (
+                    f"{' × '.join(map(str, shape))}, {rank}, {str(dtype).removeprefix('torch.')}"
+                )
+                table.rows[label] = interleave(_dense_sides(x, rank), settings.repeats, rtol)
+    return [table]

@@ -1,0 +1,42 @@
+import re
+import subprocess
+import sys
+
+import pytest
+import torch
+from reference import ROOT
+
+
+def run(*arguments):
+    return subprocess.check_output([sys.executable, *map(str, arguments)], cwd=ROOT, text=True)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/operators.md", "docs/solvers.md"])
+def test_python_blocks_run(page):
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+    )
+    assert blocks
+    exec(compile("\n".join(blocks), page, "exec"), {})
+
+
+def test_link_predictor_beats_the_baseline_on_a_graph_of_communities(tmp_path):
+    heads, relations = torch.randint(300, (6000,)), torch.randint(3, (6000,))
+    tails = (heads + relations) % 10 + 10 * torch.randint(12, (6000,))
+    facts = torch.stack([heads, relations, tails], 1).tolist()
+    (tmp_path / "x.tns").write_text("".join(f"{h} {r} {t} 1\n" for h, r, t in facts))
+    output = run("examples/link_prediction.py", tmp_path / "x.tns", "--epochs", 25)
+    baseline, model = map(float, re.findall(r"reciprocal rank ([\d.]+)", output))
+    assert model > 2 * baseline
+
+
+def test_benchmarks_write_a_table_and_a_plot(tmp_path):
+    file = tmp_path / "a|b$.tns"
+    entries = torch.randint(1, 20, (500, 4)).tolist()
+    file.write_text("".join(" ".join(map(str, entry)) + "\n" for entry in entries))
+    names = ["versions", "bandwidth", "threads", "sorting", "algorithms", "ranks", "precision"]
+    options = ["--tensors", file, "--ranks", 4, "--repeats", 1, "--output", tmp_path]
+    run("-m", "benchmarks", *names, "training", *options)
+    for name in names:
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert r"| a\|b\$.tns, 4 |" in (tmp_path / "versions.md").read_text(encoding="utf-8")

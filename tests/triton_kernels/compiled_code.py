@@ -1,0 +1,54 @@
+"""Checks of the generated GPU code. `test_compiled.py` runs them outside the interpreter."""
+
+import itertools
+import re
+
+import pytest
+import torch
+
+from benchmarks.gpu.compiling import CONFIGS, KERNELS, TARGETS, Variant, compile_variant
+
+# One rank for each row of the paper's table.
+RANKS = (1, 2, 3, 4, 7, 8, 16, 40, 48, 260)
+# Float64 with int64 indices takes the most registers.
+HEAVY = {"dtype": torch.float64, "index_dtype": torch.int64, "order": 5}
+
+
+def check(variant):
+    codes = compile_variant(variant)
+    assert codes
+    for code in codes:
+        assert code.spilled_bytes == 0, variant
+        assert not re.search(r"atom\S*\.cas|cmpswap", code.assembly), variant
+        assert not any("CAS" in opcode for opcode in code.loop), variant
+    return codes[0]
+
+
+@pytest.mark.parametrize("target", ["sm_80", "sm_90"])
+@pytest.mark.parametrize("kernel", ["blocked", "permuted", "cp_values"])
+def test_no_configuration_spills(kernel, target):
+    for rank, config in itertools.product(RANKS, range(CONFIGS)):
+        check(Variant(kernel, target, rank, config=config, **HEAVY))
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_default_configurations_in_every_dtype(kernel, target):
+    check(Variant(kernel, target, 128, **HEAVY))
+    check(Variant(kernel, target, 16, torch.float32))
+    check(Variant(kernel, target, 10, torch.bfloat16, order=8))
+    check(Variant(kernel, target, 64, torch.float16, order=2))
+
+
+@pytest.mark.parametrize("kernel", ["blocked", "permuted", "cp_values"])
+@pytest.mark.parametrize(
+    ("rank", "dtype", "load"),
+    [(16, torch.float32, "v2.b32"), (16, torch.float64, "v2.b64"), (100, torch.float32, "v4.b32")],
+)
+def test_rows_load_as_vectors_and_atomics_are_native(kernel, rank, dtype, load):
+    code = check(Variant(kernel, "sm_90", rank, dtype))
+    assert f"ld.global.{load}" in code.assembly
+    if kernel != "cp_values":
+        assert re.search(r"(atom|red)\.global\.gpu\.relaxed\.add", code.assembly)
+    if kernel == "permuted":
+        assert not any(opcode.startswith(("BAR", "LDS", "RED", "ATOM")) for opcode in code.loop)

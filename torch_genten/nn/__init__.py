@@ -1,0 +1,5 @@
+"""Modules for training with CP models."""
+
+from .embedding import CPEmbedding
+
+__all__ = ["CPEmbedding"]

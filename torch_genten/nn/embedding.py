@@ -1,0 +1,74 @@
+"""A CP model whose factors are trained by gradient."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..ops import checks
+
+
+class CPEmbedding(torch.nn.Module):
+    """Scores coordinates by Σ_r Π_m factors[m][indices[m], r].
+
+    Args:
+        shape: the length of each mode, such as (entities, relations, entities).
+        rank: the number of components.
+
+    Attributes:
+        factors: one (length, rank) parameter for each mode.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        rank: int,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.shape = checks.check_shape(shape)
+        self.rank = checks.check_integer("rank", rank, 1)
+        self.factors = torch.nn.ParameterList(
+            torch.empty(length, self.rank, device=device, dtype=dtype) for length in self.shape
+        )
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draws normal factors, at which the scores have a standard deviation of 0.1."""
+        deviation = (0.1 / self.rank**0.5) ** (1 / len(self.shape))
+        for factor in self.factors:
+            torch.nn.init.normal_(factor, std=deviation)
+
+    @classmethod
+    def from_model(cls, model: tuple[Tensor | None, Sequence[Tensor]]) -> Self:
+        """A trainable copy of a fitted model or of `(weights, factors)`, with the same scores."""
+        weights, factors = model
+        checks.check_factors(factors, weights, len(factors), "model")
+        first = factors[0]
+        shape = [len(factor) for factor in factors]
+        module = cls(shape, first.shape[1], device="meta", dtype=first.dtype)
+        module.to_empty(device=first.device)
+        weights = first.new_ones(module.rank) if weights is None else weights
+        # Equal shares, so that one learning rate suits every factor.
+        share = weights.abs() ** (1 / len(factors))
+        with torch.no_grad():
+            for parameter, factor in zip(module.factors, factors, strict=True):
+                parameter.copy_(factor * share)
+            module.factors[0].mul_(weights.sign())
+        return module
+
+    def forward(self, indices: Tensor) -> Tensor:
+        """The scores, of shape (*), at `indices` of shape (order, *)."""
+        if indices.dim() == 0 or indices.shape[0] != len(self.shape):
+            raise ValueError(
+                f"indices has shape {tuple(indices.shape)}, but it needs one row for each mode: "
+                f"({len(self.shape)}, batch)"
+            )
+        flat = indices.unsqueeze(-1).flatten(1)
+        return torch.ops.genten.cp_values(flat, list(self.factors)).view(indices.shape[1:])
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, rank={self.rank}"

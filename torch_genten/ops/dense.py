@@ -1,0 +1,64 @@
+"""MTTKRP on a dense tensor, by matrix products.
+
+The modes are split into two sides, so that the tensor is a matrix as it lies in memory. One product
+with the Khatri-Rao product of one side leaves a partial result that serves every mode of the other.
+Here factors are transposed, (rank, length), which makes the remaining steps batched products.
+"""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from . import checks
+
+
+def balanced_split(shape: Sequence[int]) -> int:
+    """The number of modes on the left that makes the intermediate results smallest."""
+    return min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
+
+
+def _khatri_rao(transposed: Sequence[Tensor]) -> Tensor:
+    result = transposed[-1]
+    for factor in reversed(transposed[:-1]):
+        result = (factor[:, :, None] * result.contiguous()[:, None, :]).flatten(1)
+    return result
+
+
+def contract_other_side(x: Tensor, factors: Sequence[Tensor], split: int, left: bool) -> Tensor:
+    """The (rank, cells of this side) partial result. `x` is contiguous."""
+    matrix = x.view(math.prod(x.shape[:split]), math.prod(x.shape[split:]))
+    other = factors[split:] if left else factors[:split]
+    return _khatri_rao([factor.T.contiguous() for factor in other]) @ (matrix.T if left else matrix)
+
+
+def contract_within_side(partial: Tensor, side: Sequence[Tensor], position: int) -> Tensor:
+    """The (length, rank) MTTKRP for `side[position]`, as a transposed view."""
+    rank, lengths = partial.shape[0], [factor.shape[0] for factor in side]
+    for k in range(position):
+        rest = partial.view(rank, lengths[k], math.prod(lengths[k + 1 :]))
+        partial = side[k].T.contiguous()[:, None, :].bmm(rest)
+    for k in range(len(side) - 1, position, -1):
+        rest = partial.view(rank, math.prod(lengths[position:k]), lengths[k])
+        partial = side[k].T.contiguous()[:, None, :].bmm(rest.mT)
+    return partial.view(rank, lengths[position]).T
+
+
+def side_of(mode: int, split: int) -> tuple[slice, int]:
+    """The modes on the same side as `mode`, and its position among them."""
+    return (slice(split), mode) if mode < split else (slice(split, None), mode - split)
+
+
+def mttkrp(x: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | None) -> Tensor:
+    """Made of torch's own operators, and so differentiable. The arguments are checked."""
+    dtype = checks.working_dtype(factors[0].dtype)
+    # A permuted view of a contiguous tensor needs no copy: take the modes in memory order.
+    modes = sorted(range(x.dim()), key=lambda m: -x.stride(m))
+    x, position = x.permute(modes).to(dtype).contiguous(), modes.index(mode)
+    ordered = [factors[m].to(dtype) for m in modes]
+
+    split = balanced_split(x.shape)
+    side, place = side_of(position, split)
+    partial = contract_other_side(x, ordered, split, left=position < split)
+    out = contract_within_side(partial, ordered[side], place).contiguous()
+    return (out if weights is None else out * weights).to(factors[0].dtype)

@@ -1,0 +1,104 @@
+"""Derivatives of the operators, each written with the operators, so that any order works.
+
+Every operator here is linear in its values, in its weights and in each factor. An `Operation`
+takes their tensors in one common order, so that one set of rules serves them all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+Kind = Literal["mttkrp", "prepared", "cp_values"]
+
+# The common order. The source is the indices, or a prepared tensor's handle.
+SOURCE, PERM, VALUES, WEIGHTS, FACTORS = range(5)
+
+
+@dataclass(frozen=True)
+class Operation:
+    kind: Kind
+    mode: int | None = None
+
+    def __call__(self, tensors: Sequence[Any]) -> Tensor:
+        source, perm, values, weights, *factors = tensors
+        if self.kind == "mttkrp":
+            return torch.ops.genten.mttkrp.coo(source, values, factors, self.mode, weights, perm)
+        if self.kind == "prepared":
+            return torch.ops._genten.prepared_mttkrp.default(source, factors, self.mode, weights)
+        return torch.ops.genten.cp_values.default(source, factors, weights)
+
+    def ignored(self, tensors: Sequence[Any]) -> int | None:
+        """The position of the factor that gives an MTTKRP its shape and nothing else."""
+        return None if self.mode is None else FACTORS + self.mode % (len(tensors) - FACTORS)
+
+
+def gradients(
+    operation: Operation, tensors: Sequence[Any], needed: Sequence[bool], incoming: Tensor
+) -> list[Tensor | None]:
+    source, _, values, weights, *factors = tensors
+    results: list[Tensor | None] = [None] * len(tensors)
+    ignored = operation.ignored(tensors)
+    # With the incoming gradient in its place, the loss is one sum over nonzeros and columns.
+    if ignored is None:
+        values = incoming
+    else:
+        if needed[ignored]:
+            # Zeros that stay in the graph: `gradgradcheck` miscounts outputs that are not in it.
+            results[ignored] = tensors[ignored].clone().zero_()
+        factors[ignored - FACTORS] = incoming
+    if needed[VALUES]:
+        results[VALUES] = torch.ops.genten.cp_values.default(source, factors, weights)
+
+    kind: Kind = "prepared" if operation.kind == "prepared" else "mttkrp"
+    wanted = [at for at in range(FACTORS, len(tensors)) if needed[at] and at != ignored]
+    # The weights' gradient follows from the MTTKRP along any mode.
+    for at in wanted or [ignored or FACTORS] * needed[WEIGHTS]:
+        product = Operation(kind, at - FACTORS)([source, None, values, None, *factors])
+        if wanted:
+            results[at] = product if weights is None else product * weights
+        if needed[WEIGHTS] and results[WEIGHTS] is None:
+            results[WEIGHTS] = (product * factors[at - FACTORS]).sum(0)
+    return results
+
+
+def tangent(
+    operation: Operation, tensors: Sequence[Any], tangents: Sequence[Tensor | None]
+) -> Tensor:
+    ignored = operation.ignored(tensors)
+    terms = [
+        operation([*tensors[:at], direction, *tensors[at + 1 :]])
+        for at, direction in enumerate(tangents)
+        if direction is not None and at != ignored
+    ]
+    return sum(terms[1:], terms[0]) if terms else torch.zeros_like(tensors[ignored or FACTORS])
+
+
+def batched(
+    operation: Operation, tensors: Sequence[Any], dims: Sequence[int | None], size: int
+) -> tuple[Tensor, int]:
+    """The rule for `vmap`: the result, and where its batch dimension is."""
+    if operation.mode is not None and all(dim is None for dim in dims[:WEIGHTS]):
+        # An MTTKRP's columns are independent, so a batch is just more of them.
+        stacks = [
+            _batch_beside_rank(tensor, dim, size)
+            for tensor, dim in zip(tensors[WEIGHTS:], dims[WEIGHTS:], strict=True)
+        ]
+        wide = [None if stack is None else stack.flatten(-2) for stack in stacks]
+        result = operation([*tensors[:WEIGHTS], *wide])
+        return result.unflatten(1, stacks[-1].shape[-2:]), 1  # type: ignore[union-attr]
+    members = [
+        [t if dim is None else t.select(dim, k) for t, dim in zip(tensors, dims, strict=True)]
+        for k in range(size)
+    ]
+    return torch.stack([operation(member) for member in members]), 0
+
+
+def _batch_beside_rank(tensor: Tensor | None, dim: int | None, size: int) -> Tensor | None:
+    if tensor is None:
+        return None
+    if dim is None:
+        return tensor.unsqueeze(-2).expand(*tensor.shape[:-1], size, tensor.shape[-1])
+    return tensor.movedim(dim, -2)

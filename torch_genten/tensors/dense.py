@@ -1,0 +1,57 @@
+"""A dense tensor, as the solvers use it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from torch import Tensor
+
+from ..ops import checks, dense
+from ..ops.memory import copy_of
+from .base import SolverTensor, Sweep, ValueMap
+
+
+@dataclass(frozen=True)
+class DenseTensor(SolverTensor):
+    shape: tuple[int, ...]
+    entries: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor) -> Self:
+        checks.check_order("x", x.dim())
+        checks.check_real("x", x.dtype)
+        return cls(tuple(x.shape), x.detach().to(checks.working_dtype(x.dtype)).contiguous())
+
+    @property
+    def values(self) -> Tensor:
+        return self.entries.view(-1)
+
+    def coordinate(self, position: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(position, self.shape)))
+
+    def map_values(self, function: ValueMap) -> Self:
+        return dataclasses.replace(self, entries=function(self.entries))
+
+    def sweep(self, factors: Sequence[Tensor]) -> Sweep:
+        factors = [copy_of(factor) for factor in factors]
+        split = dense.balanced_split(self.shape)
+        # A side's partial result holds until a factor of the other side changes.
+        partials: dict[bool, Tensor] = {}
+
+        def mttkrp(mode: int) -> None:
+            left = mode < split
+            if left not in partials:
+                partials.clear()
+                partials[left] = dense.contract_other_side(self.entries, factors, split, left)
+            side, position = dense.side_of(mode, split)
+            factors[mode].copy_(dense.contract_within_side(partials[left], factors[side], position))
+
+        return Sweep(factors, [None] * len(factors), mttkrp)
+
+    def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:
+        unfolding = self.entries.movedim(mode, 0).flatten(1).double()
+        if len(unfolding) > unfolding.shape[1]:
+            return lambda vectors: unfolding @ (unfolding.T @ vectors)
+        return (unfolding @ unfolding.T).matmul

@@ -1,0 +1,11 @@
+"""The GPU kernels, installed as `torch_genten.triton_kernels`.
+
+The launchers take the arguments of `torch_genten.ops.backend.Kernels`.
+"""
+
+from .blocked import blocked
+from .cp_values import cp_values
+from .launch import INTERPRETED
+from .permuted import permuted
+
+__all__ = ["INTERPRETED", "blocked", "cp_values", "permuted"]

@@ -1,0 +1,87 @@
+"""Picks a configuration and starts a kernel, on its tensors' device and that device's stream."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from .configs import Config
+
+INTERPRETED: bool = triton.knobs.runtime.interpret
+
+# Arguments that change from call to call. Triton would compile anew for some of their values.
+VARYING = ("mode_stride", "mode", "nnz")
+
+# Timing a smaller launch would measure its overhead, and the choice would stick.
+_MIN_NONZEROS_TO_TUNE = 1 << 17
+
+# Triton's autotuner keeps a call's arguments in the object.
+_tuner_lock = threading.Lock()
+
+Grid = Callable[[dict[str, Any]], tuple[int]]
+
+
+def coordinates(indices: Tensor, factors: Sequence[Tensor]) -> dict[str, Any]:
+    """The arguments that all kernels share."""
+    return {
+        "indices": indices,
+        "mode_stride": indices.stride(0),
+        "nonzero_stride": indices.stride(1),
+        "nnz": indices.shape[1],
+        "factors": tuple(factors),
+        "COUNT": len(factors),
+        "RANK": factors[0].shape[1],
+    }
+
+
+def nonzero_blocks(meta: dict[str, Any]) -> tuple[int]:
+    return (triton.cdiv(meta["nnz"], meta["LANES"] * meta["STEPS"]),)
+
+
+def nonzero_and_column_blocks(meta: dict[str, Any]) -> tuple[int]:
+    return (nonzero_blocks(meta)[0] * triton.cdiv(meta["RANK"], meta["COLUMNS"]),)
+
+
+def fixed_rule(configs: Sequence[Config]) -> Config:
+    return configs[0]
+
+
+def _may_tune(nnz: int) -> bool:
+    repeatable = torch.are_deterministic_algorithms_enabled()
+    return nnz >= _MIN_NONZEROS_TO_TUNE and not (repeatable or INTERPRETED)
+
+
+def _as_triton(config: Config) -> Any:
+    sizes = {"LANES": config.lanes, "COLUMNS": config.columns, "STEPS": config.steps}
+    # One stage: pipelining through shared memory does nothing for loads that depend on loads.
+    return triton.Config(sizes, num_warps=config.warps, num_stages=1)
+
+
+@functools.cache
+def _tuned(kernel: Any, configs: tuple[Config, ...], device: torch.device) -> Any:
+    """The key holds the dtypes too, and never the number of nonzeros."""
+    choices = list(map(_as_triton, configs))
+    return triton.autotune(choices, key=["COUNT", "RANK"], reset_to_zero=["out"])(kernel)
+
+
+def launch(kernel: Any, grid: Grid, configs: tuple[Config, ...], **arguments: Any) -> None:
+    """`out` must hold zeros, or be wholly overwritten, since tuning clears it between trials."""
+    if arguments["nnz"] == 0:
+        return
+    device = arguments["out"].device
+    arguments["enable_fp_fusion"] = True
+    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        if _may_tune(arguments["nnz"]):
+            with _tuner_lock:
+                _tuned(kernel, configs, device)[grid](**arguments)
+        else:
+            start(kernel, grid, arguments | _as_triton(fixed_rule(configs)).all_kwargs())
+
+
+def start(kernel: Any, grid: Grid, arguments: dict[str, Any]) -> None:
+    kernel[grid](**arguments)
