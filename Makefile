@@ -2,16 +2,22 @@ PYTHON ?= python3
 # The build looks for ninja on the path.
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 PIP := .venv/bin/python -m pip install --quiet --disable-pip-version-check
+# Idle OpenMP threads must sleep, or the test processes would starve each other.
+PYTEST := OMP_WAIT_POLICY=passive .venv/bin/python -m pytest -q --numprocesses 2 --dist worksteal
 CXX_FILES := $(wildcard csrc/*.* csrc/*/*.*)
 EXTENSION := torch_genten/_C.abi3.so
 
-.PHONY: demo test lint build clean
+.PHONY: demo test gpu-code lint build clean
 
 demo: build
 	.venv/bin/python examples/stdlib_calls.py
 
 test: build .venv/test-tools
-	.venv/bin/python -m pytest -q
+	$(PYTEST)
+
+# Without conftest.py, since a process that interprets Triton cannot compile it.
+gpu-code: build .venv/test-tools
+	$(PYTEST) --noconftest tests/triton_kernels/compiled_code.py
 
 lint: build .venv/test-tools
 	.venv/bin/ruff check .

@@ -63,7 +63,7 @@ def _extra_bytes(mttkrp: Mttkrp, case: Case) -> int:
     values = case.coo.values.clone().requires_grad_()
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         mttkrp(indices, values, factors, 0).sum().backward()
-    events = profiler.profiler.kineto_results.events()  # type: ignore[union-attr]
+    events = profiler.profiler.kineto_results.events()
     held = peak = 0
     for event in sorted((e for e in events if e.name() == "[memory]"), key=lambda e: e.start_ns()):
         held += event.nbytes()

@@ -37,6 +37,17 @@ def triton_device(monkeypatch):
     pytest.importorskip("triton")
     if torch.cuda.is_available():
         return "cuda"
+    from triton.runtime.interpreter import InterpretedFunction
+
+    slow_call = InterpretedFunction.__call__
+
+    def call(function, *arguments, **options):
+        """The launch has patched triton.language already, and each call would do it all again."""
+        if function.fn.__module__.startswith("torch_genten"):
+            return function.rewrite()(*arguments, **options)
+        return slow_call(function, *arguments, **options)
+
+    monkeypatch.setattr(InterpretedFunction, "__call__", call)
     monkeypatch.setenv("GENTEN_KERNELS", "triton")
     return "cpu"
 

@@ -97,7 +97,9 @@ def compile_variant(variant: Variant) -> list[Code]:
         mock.patch.object(launch, "start", compile_only),
         mock.patch.object(launch, "fixed_rule", lambda configs: configs[variant.config]),
         mock.patch.object(
-            torch, "are_deterministic_algorithms_enabled", return_value=variant.kernel == "repeatable"
+            torch,
+            "are_deterministic_algorithms_enabled",
+            return_value=variant.kernel == "repeatable",
         ),
     ):
         _call(variant)()

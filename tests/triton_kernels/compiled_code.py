@@ -1,4 +1,4 @@
-"""Checks of the generated GPU code. `test_compiled.py` runs them outside the interpreter."""
+"""Checks of the generated GPU code. `make gpu-code` runs them, outside the interpreter."""
 
 import itertools
 import re

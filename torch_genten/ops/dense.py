@@ -53,7 +53,7 @@ def mttkrp(x: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | No
     """Made of torch's own operators, and so differentiable. The arguments are checked."""
     dtype = checks.working_dtype(factors[0].dtype)
     # A permuted view of a contiguous tensor needs no copy: take the modes in memory order.
-    modes = sorted(range(x.dim()), key=lambda m: -x.stride(m))
+    modes = sorted(range(x.dim()), key=x.stride().__getitem__, reverse=True)
     x, position = x.permute(modes).to(dtype).contiguous(), modes.index(mode)
     ordered = [factors[m].to(dtype) for m in modes]
 
