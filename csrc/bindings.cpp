@@ -15,6 +15,7 @@
 #include "permuted.h"
 #include "scan.h"
 #include "sort.h"
+#include "text.h"
 #include "tiled.h"
 
 namespace genten {
@@ -206,6 +207,19 @@ double estimate_distinct_op(Tensor indices, Integers steps) {
   });
 }
 
+std::tuple<int64_t, int64_t, bool> parse_lines_op(Tensor text, int64_t delimiter, Tensor indices,
+                                                  Tensor values) {
+  LineParser parser(read<char>(text), text.numel(), static_cast<char>(delimiter));
+  const ParsedLines parsed = parser.parse({matrix<int64_t>(indices), write<double>(values)});
+  return {parsed.entries, parsed.lines, parsed.faulty};
+}
+
+int64_t format_lines_op(Tensor indices, Tensor values, Tensor text) {
+  STD_TORCH_CHECK(text.numel() >= (indices.numel() + values.numel()) * kFieldBytes,
+                  "too little room");
+  return format_lines(matrix<int64_t>(indices), matrix<double>(values), write<char>(text));
+}
+
 void advise_huge_pages_op(Tensor buffer) {
   advise_huge_pages(buffer.mutable_data_ptr(), buffer.numel() * buffer.element_size());
 }
@@ -241,6 +255,10 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def("mark_present(Tensor keys, Tensor(a!) present) -> ()");
   m.def("linearize(Tensor indices, int[] steps, Tensor(a!) out) -> ()");
   m.def("estimate_distinct(Tensor indices, int[] steps) -> float");
+  m.def(
+      "parse_lines(Tensor text, int delimiter, Tensor(a!) indices, Tensor(b!) values) -> (int, "
+      "int, bool)");
+  m.def("format_lines(Tensor indices, Tensor values, Tensor(a!) text) -> int");
   m.def("advise_huge_pages(Tensor(a!) buffer) -> ()");
   m.def("best_capability() -> int");
 }
@@ -258,6 +276,8 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("mark_present", TORCH_BOX(&mark_present_op));
   m.impl("linearize", TORCH_BOX(&linearize_op));
   m.impl("estimate_distinct", TORCH_BOX(&estimate_distinct_op));
+  m.impl("parse_lines", TORCH_BOX(&parse_lines_op));
+  m.impl("format_lines", TORCH_BOX(&format_lines_op));
   m.impl("advise_huge_pages", TORCH_BOX(&advise_huge_pages_op));
 }
 

@@ -77,6 +77,10 @@ def _measure(case: Case, folder: Path, settings: Settings) -> dict[str, list[Run
         for name, (peer, option, iterations) in plans.items():
             runs[name].append(peer.run(option, iterations))
 
+    for name, done in runs.items():
+        seconds = statistics.median(statistics.median(run.iterations) for run in done)
+        print(f"  {name}: {seconds:.3g} s an iteration", file=sys.stderr, flush=True)
+
     # ALTO and SPLATT draw their own starts, so each side is checked from the start that it took.
     x = genten.prepare(case.coo, rank=case.rank)
     for name, (peer, *_) in plans.items():

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from . import derivatives
-from .derivatives import Operation
+from . import derivatives, sparse
+from .derivatives import FACTORS, SOURCE, Operation
+
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def _run(operation: Operation, tensors: Sequence[Any]) -> Tensor:
@@ -27,13 +29,33 @@ def _save(ctx: Any, operation: Operation, tensors: Sequence[Any]) -> None:
     ctx.save_for_forward(*tensors)
 
 
+def _unobserved(tensors: Sequence[Any]) -> bool:
+    """Whether these are plain tensors, and nothing records, traces or transforms their use."""
+    if (
+        torch.is_grad_enabled()
+        or forward_ad._current_level >= 0
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._are_functorch_transforms_active()
+    ):
+        return False
+    return all(
+        t is None or (type(t) in _PLAIN and torch._C._has_storage(t) and not t.is_meta)
+        for t in tensors
+    )
+
+
 class _Differentiated(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, incoming: Tensor | None) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad
         if incoming is None:
             return (None,) * len(needed)
-        return None, *derivatives.gradients(ctx.operation, ctx.saved_tensors, needed[1:], incoming)
+        operation, tensors, run = ctx.operation, ctx.saved_tensors, Operation.__call__
+        if operation.kind != "prepared" and _unobserved([incoming, *tensors]):
+            # Checked again, since a write through NumPy leaves no trace, but once for all.
+            sparse.check_contents(tensors[SOURCE], tensors[FACTORS:])
+            run = Operation.trusted
+        return None, *derivatives.gradients(operation, tensors, needed[1:], incoming, run)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensor:

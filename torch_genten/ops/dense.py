@@ -2,12 +2,13 @@
 
 The modes are split into two sides, so that the tensor is a matrix as it lies in memory. One product
 with the Khatri-Rao product of one side leaves a partial result that serves every mode of the other.
-Here factors are transposed, (rank, length), which makes the remaining steps batched products.
+It has a row for each component, which makes the remaining steps batched products.
 """
 
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from . import checks
@@ -18,18 +19,22 @@ def balanced_split(shape: Sequence[int]) -> int:
     return min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
 
 
-def _khatri_rao(transposed: Sequence[Tensor]) -> Tensor:
-    result = transposed[-1]
-    for factor in reversed(transposed[:-1]):
-        result = (factor[:, :, None] * result.contiguous()[:, None, :]).flatten(1)
+def _khatri_rao(factors: Sequence[Tensor]) -> Tensor:
+    result = factors[-1]
+    for factor in reversed(factors[:-1]):
+        result = (factor.contiguous()[:, None, :] * result.contiguous()).flatten(0, 1)
     return result
 
 
-def contract_other_side(x: Tensor, factors: Sequence[Tensor], split: int, left: bool) -> Tensor:
-    """The (rank, cells of this side) partial result. `x` is contiguous."""
+def contract_other_side(
+    x: Tensor, factors: Sequence[Tensor], split: int, left: bool, out: Tensor | None = None
+) -> Tensor:
+    """The (rank, cells of this side) partial result. `x` is contiguous; `out` is an earlier one."""
     matrix = x.view(math.prod(x.shape[:split]), math.prod(x.shape[split:]))
-    other = factors[split:] if left else factors[:split]
-    return _khatri_rao([factor.T.contiguous() for factor in other]) @ (matrix.T if left else matrix)
+    matrix, other = (matrix, factors[split:]) if left else (matrix.T, factors[:split])
+    if len(other) == len(factors) - 1:  # this is the MTTKRP itself, so lay it out as one
+        return torch.mm(matrix, _khatri_rao(other), out=None if out is None else out.T).T
+    return torch.mm(_khatri_rao(other).T, matrix.T, out=out)
 
 
 def contract_within_side(partial: Tensor, side: Sequence[Tensor], position: int) -> Tensor:

@@ -4,12 +4,14 @@ Every operator here is linear in its values, in its weights and in each factor. 
 takes their tensors in one common order, so that one set of rules serves them all.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
+
+from . import sparse
 
 Kind = Literal["mttkrp", "prepared", "cp_values"]
 
@@ -30,13 +32,24 @@ class Operation:
             return torch.ops._genten.prepared_mttkrp.default(source, factors, self.mode, weights)
         return torch.ops.genten.cp_values.default(source, factors, weights)
 
+    def trusted(self, tensors: Sequence[Any]) -> Tensor:
+        """The same for coordinates that were checked, straight from the kernels."""
+        source, perm, values, weights, *factors = tensors
+        if self.mode is None:
+            return sparse.trusted_cp_values(source, factors, weights)
+        return sparse.trusted_mttkrp(source, values, factors, self.mode, weights, perm)
+
     def ignored(self, tensors: Sequence[Any]) -> int | None:
         """The position of the factor that gives an MTTKRP its shape and nothing else."""
         return None if self.mode is None else FACTORS + self.mode % (len(tensors) - FACTORS)
 
 
 def gradients(
-    operation: Operation, tensors: Sequence[Any], needed: Sequence[bool], incoming: Tensor
+    operation: Operation,
+    tensors: Sequence[Any],
+    needed: Sequence[bool],
+    incoming: Tensor,
+    run: Callable[[Operation, Sequence[Any]], Tensor] = Operation.__call__,
 ) -> list[Tensor | None]:
     source, _, values, weights, *factors = tensors
     results: list[Tensor | None] = [None] * len(tensors)
@@ -50,13 +63,13 @@ def gradients(
             results[ignored] = tensors[ignored].clone().zero_()
         factors[ignored - FACTORS] = incoming
     if needed[VALUES]:
-        results[VALUES] = torch.ops.genten.cp_values.default(source, factors, weights)
+        results[VALUES] = run(Operation("cp_values"), [source, None, None, weights, *factors])
 
     kind: Kind = "prepared" if operation.kind == "prepared" else "mttkrp"
     wanted = [at for at in range(FACTORS, len(tensors)) if needed[at] and at != ignored]
     # The weights' gradient follows from the MTTKRP along any mode.
     for at in wanted or [ignored or FACTORS] * needed[WEIGHTS]:
-        product = Operation(kind, at - FACTORS)([source, None, values, None, *factors])
+        product = run(Operation(kind, at - FACTORS), [source, None, values, None, *factors])
         if wanted:
             results[at] = product if weights is None else product * weights
         if needed[WEIGHTS] and results[WEIGHTS] is None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from . import autocast, autograd, checks, dense, handles, sparse
 from .bounds import check_bounds
 from .derivatives import Operation
+from .overloads import MttkrpPacket
 
 Kernel = Callable[..., Tensor]
 
@@ -140,6 +141,7 @@ def _register_autocast(library: Any, operator: Any) -> None:
 
 
 _ops = torch.ops.genten
+_ops.mttkrp.__class__ = MttkrpPacket
 _register(_public, _ops.mttkrp.coo, sparse.mttkrp, _fake_coo, _route_coo)
 _register(_public, _ops.cp_values.default, sparse.cp_values, _fake_cp_values, _route_cp_values)
 _register(

@@ -35,6 +35,13 @@ def check_mttkrp(
     return checks.check_mode(mode, len(factors))
 
 
+def check_contents(
+    indices: Tensor, factors: Sequence[Tensor], perm: Tensor | None = None, mode: int = 0
+) -> None:
+    kernels_for(indices.device)
+    check_bounds(indices, [factor.shape[0] for factor in factors], perm, mode)
+
+
 def _operand(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """The Triton kernels widen half precision as they load it. The C++ ones take a copy."""
     if tensor.dtype != dtype and (on_host(tensor.device) or not tensor.is_floating_point()):
@@ -44,7 +51,8 @@ def _operand(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 
 def weighted(out: Tensor, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
     """Finishes an MTTKRP that was summed in `out`."""
-    return (out if weights is None else out.mul_(weights)).to(dtype)
+    out = out if weights is None else out.mul_(weights)
+    return out if out.dtype == dtype else out.to(dtype)
 
 
 def mttkrp(
@@ -56,8 +64,19 @@ def mttkrp(
     perm: Tensor | None = None,
 ) -> Tensor:
     mode = check_mttkrp(indices, values, factors, mode, weights, perm)
+    check_contents(indices, factors, perm, mode)
+    return trusted_mttkrp(indices, values, factors, mode, weights, perm)
+
+
+def trusted_mttkrp(
+    indices: Tensor,
+    values: Tensor,
+    factors: Sequence[Tensor],
+    mode: int,
+    weights: Tensor | None,
+    perm: Tensor | None,
+) -> Tensor:
     kernels = kernels_for(indices.device)
-    check_bounds(indices, [factor.shape[0] for factor in factors], perm, mode)
     dtype = checks.working_dtype(factors[0].dtype)
     out = empty(*factors[mode].shape, dtype=dtype, device=indices.device)
     inputs = [_operand(factor, dtype) for m, factor in enumerate(factors) if m != mode]
@@ -73,8 +92,12 @@ def mttkrp(
 
 def cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None = None) -> Tensor:
     check_cp_values(indices, factors, weights)
+    check_contents(indices, factors)
+    return trusted_cp_values(indices, factors, weights)
+
+
+def trusted_cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None) -> Tensor:
     kernels = kernels_for(indices.device)
-    check_bounds(indices, [factor.shape[0] for factor in factors])
     dtype = checks.working_dtype(factors[0].dtype)
     out = empty(indices.shape[1], dtype=dtype, device=indices.device)
     inputs = [_operand(factor, dtype) for factor in factors]
@@ -83,4 +106,4 @@ def cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None
         out.zero_()
     else:
         kernels.cp_values(indices, inputs, weights.contiguous(), out)
-    return out.to(factors[0].dtype)
+    return weighted(out, None, factors[0].dtype)

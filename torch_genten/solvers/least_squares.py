@@ -81,23 +81,32 @@ class NormalEquations:
         if ridge is not None:
             system.diagonal().add_(ridge)
         self.weights.clamp_(min=self._least_weight)
-        root = self._inverse_root(system, torch.finfo(matrix.dtype).eps)
-        # Two products with the root lose half as many digits as one with the inverse.
-        left, right = (root / lengths).T.to(matrix.dtype), (root / self.weights).to(matrix.dtype)
-        solution = matrix @ left @ right
+        lower = self._cholesky(system, torch.finfo(matrix.dtype).eps)
+        if len(matrix) <= 2 * len(system):
+            lower, solution = lower.to(matrix.dtype), (matrix / lengths.to(matrix.dtype)).T
+            torch.linalg.solve_triangular(lower, solution, upper=False, out=solution)
+            torch.linalg.solve_triangular(lower.T, solution, upper=True, out=solution)
+            solution = solution.T.div_(self.weights.to(matrix.dtype))
+        else:
+            # Two products with the root lose half as many digits as one with the inverse.
+            identity = torch.eye(len(system), dtype=system.dtype, device=system.device)
+            root = torch.linalg.solve_triangular(lower, identity, upper=False)
+            left, right = (root / lengths).T, root / self.weights
+            solution = matrix @ left.to(matrix.dtype) @ right.to(matrix.dtype)
         products = matrix.mul_(solution).sum(0, dtype=torch.float64)
         matrix.copy_(solution)
         return products @ (self.weights / lengths)
 
-    def _inverse_root(self, system: Tensor, eps: float) -> Tensor:
-        """R with RᵀR the inverse of `system`, after a shift at the level of rounding."""
-        identity = torch.eye(len(system), dtype=system.dtype, device=system.device)
+    def _cholesky(self, system: Tensor, eps: float) -> Tensor:
+        """The lower factor, after shifting `system` in place at the level of rounding."""
         shift = 4 * len(system) ** 0.5 * eps
-        lower, failed = torch.linalg.cholesky_ex(system.add(identity, alpha=shift))
+        system.diagonal().add_(shift)
+        # It is symmetric, and its transpose is in LAPACK's order.
+        lower, failed = torch.linalg.cholesky_ex(system.T)
         if not self._on_host or failed:
-            safer = torch.linalg.cholesky_ex(system.add(identity, alpha=shift**0.5)).L
-            lower = torch.where(failed != 0, safer, lower)
-        return torch.linalg.solve_triangular(lower, identity, upper=False)
+            system.diagonal().add_(shift**0.5)
+            lower = torch.where(failed != 0, torch.linalg.cholesky_ex(system.T).L, lower)
+        return lower
 
     def _rescale(self, mode: int, factor: Tensor) -> Tensor:
         """Divides each column by its largest magnitude, and returns the lengths from before."""

@@ -37,14 +37,18 @@ class DenseTensor(SolverTensor):
     def sweep(self, factors: Sequence[Tensor]) -> Sweep:
         factors = [copy_of(factor) for factor in factors]
         split = dense.balanced_split(self.shape)
-        # A side's partial result holds until a factor of the other side changes.
         partials: dict[bool, Tensor] = {}
+        ready: bool | None = None
 
         def mttkrp(mode: int) -> None:
+            nonlocal ready
             left = mode < split
-            if left not in partials:
-                partials.clear()
-                partials[left] = dense.contract_other_side(self.entries, factors, split, left)
+            # A side's partial result holds until a factor of the other side changes.
+            if ready != left:
+                partials[left] = dense.contract_other_side(
+                    self.entries, factors, split, left, partials.get(left)
+                )
+                ready = left
             side, position = dense.side_of(mode, split)
             factors[mode].copy_(dense.contract_within_side(partials[left], factors[side], position))
 
