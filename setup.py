@@ -1,9 +1,10 @@
-"""Builds the C++ extension. Everything else about the package is in pyproject.toml."""
+"""Builds the C++ extension and places the start-up hook. All else is in pyproject.toml."""
 
 import os
 from pathlib import Path
 
 from setuptools import setup
+from setuptools.command.build_py import build_py
 from torch.utils.cpp_extension import BuildExtension, CppExtension, include_paths
 
 STABLE_ABI_2_10 = "0x020a000000000000"
@@ -31,6 +32,16 @@ def sources(pattern: str) -> list[str]:
     return sorted(str(path) for path in Path("csrc").rglob(pattern))
 
 
+class BuildWithHook(build_py):
+    """Puts the .pth file at the top of the wheel, where setuptools has no option for one."""
+
+    def run(self) -> None:
+        super().run()
+        install = self.get_finalized_command("install")
+        top = install.install_lib if self.editable_mode else self.build_lib
+        self.copy_file("_torch_genten_startup/torch_genten.pth", str(Path(top, "torch_genten.pth")))
+
+
 setup(
     ext_modules=[
         CppExtension(
@@ -42,6 +53,6 @@ setup(
             py_limited_api=True,
         )
     ],
-    cmdclass={"build_ext": BuildExtension},
+    cmdclass={"build_ext": BuildExtension, "build_py": BuildWithHook},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -4,11 +4,27 @@ Importing the package registers `torch.ops.genten.mttkrp` and `torch.ops.genten.
 two operators and the names in `__all__` are public; the other subpackages are not.
 """
 
-from . import nn
-from .io import load
-from .solvers import CPModel, cp_als
+import _torch_genten_startup.tensorly_hook  # noqa: F401 - for installs whose .pth file never ran
+
+from . import distributed, nn
+from .io import from_table, load, save
+from .results import CPModel
+from .solvers import cp_als, cp_complete, fold_in, gcp
 from .tensors import PreparedTensor, prepare
 
 __version__ = "0.1.0"
 
-__all__ = ["CPModel", "PreparedTensor", "cp_als", "load", "nn", "prepare"]
+__all__ = [
+    "CPModel",
+    "PreparedTensor",
+    "cp_als",
+    "cp_complete",
+    "distributed",
+    "fold_in",
+    "from_table",
+    "gcp",
+    "load",
+    "nn",
+    "prepare",
+    "save",
+]

@@ -2,62 +2,163 @@
 
 import argparse
 import json
+import math
+import os
+import statistics
 import time
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from ..io import load
-from ..solvers import cp_als
-from ..tensors import PreparedTensor
+import torch
+
+from ..distributed.processes import join
+from ..results import CPModel
+from ..results.labels import printable
+from ..results.measures import agreement
+from ..results.plots import plot_ranks
+from ..solvers.interrupts import Interrupted
+from ..solvers.iterate import shortfall
+from ..solvers.starts import derived_seed
+from ..tensors.team import ALONE
+from . import outputs
+from .components import describe_components
+from .fitting import Fit, check_flags, device_of, make_fit
+from .inputs import describe, facts_of, read_input
+
+_COMPARED_RESTARTS = 3
+_MAX_THREADS = 1024
 
 
-def add_command(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
-    summary = "fit a CP model by alternating least squares"
-    parser = add_parser("cp", help=summary, description=summary)
-    parser.add_argument("file", metavar="FILE", help="a .tns or .tns.gz file")
-    parser.add_argument("--rank", type=int, required=True, help="the number of components")
-    parser.add_argument(
-        "--max-iter", type=int, default=100, help="the most iterations (default: %(default)s)"
-    )
-    parser.add_argument(
-        "--tol",
-        type=float,
-        default=1e-5,
-        help="stop when the fit changes by less than this times its size (default: %(default)s)",
-    )
-    parser.add_argument("--seed", type=int, help="makes the random start repeatable")
-    parser.add_argument("--json", action="store_true", help="print one JSON object, and no text")
-    parser.set_defaults(run=run)
+class Outcome(NamedTuple):
+    """`agreement` is that of the other starts with the best."""
+
+    model: CPModel
+    seconds: float
+    agreement: float | None
+    interrupted: bool
+
+
+def under_torchrun() -> bool:
+    named = all(name in os.environ for name in ("RANK", "MASTER_ADDR"))
+    return named and os.environ.get("WORLD_SIZE", "1") != "1"
 
 
 def run(arguments: argparse.Namespace) -> None:
-    x = load(arguments.file)
-    nnz = x.nnz if isinstance(x, PreparedTensor) else x._nnz()
-    if not arguments.json:
-        shape = " x ".join(f"{length:,}" for length in x.shape)
-        print(f"{arguments.file}: {shape}, {nnz:,} nonzeros", flush=True)
+    check_flags(arguments, under_torchrun())
+    gpu = device_of(arguments).type == "cuda"
+    if arguments.threads:
+        if arguments.threads > _MAX_THREADS:
+            raise ValueError(f"--threads is {arguments.threads}, but the limit is {_MAX_THREADS}")
+        torch.set_num_threads(arguments.threads)
+    team = join(gpu, arguments.timeout) if under_torchrun() else ALONE
+    with team.together():
+        if team.leads:
+            outputs.check_all(arguments)
 
-    started = time.perf_counter()
-    model = cp_als(
-        x, arguments.rank, max_iter=arguments.max_iter, tol=arguments.tol, seed=arguments.seed
+    contents = read_input(arguments, "error" if arguments.complete else "sum", team)
+    facts, base = facts_of(contents), contents.index_base or 0
+    fit = make_fit(contents, arguments, team, facts)
+    if team.leads and not arguments.json:
+        print(describe(facts, arguments), flush=True)
+
+    outcomes: list[Outcome] = []
+    written: list[str] = []
+    for rank in arguments.rank:
+        outcomes.append(_fit_rank(fit, rank, arguments))
+        with team.together():
+            if team.leads:
+                written += outputs.write_model(outcomes[-1].model, arguments, base)
+        if outcomes[-1].interrupted:
+            break
+    if team.leads:
+        _report(outcomes, facts, written, arguments)
+    if outcomes[-1].interrupted:
+        raise KeyboardInterrupt
+
+
+def _fit_rank(fit: Fit, rank: int, arguments: argparse.Namespace) -> Outcome:
+    started, seed, path = time.perf_counter(), arguments.seed, arguments.checkpoint
+    models: list[CPModel] = []
+    interrupted = False
+    try:
+        if len(arguments.rank) == 1:
+            restarts = arguments.restarts or 1
+            models.append(
+                fit(rank, seed=seed, init=arguments.init, restarts=restarts, checkpoint=path)
+            )
+        else:
+            # One by one, since agreement needs every start's model.
+            for k in range(arguments.restarts or _COMPARED_RESTARTS):
+                own_seed = seed if seed is None or k == 0 else derived_seed(seed, k)
+                own_path = path and outputs.tagged(path, f"rank{rank}-start{k + 1}")
+                models.append(
+                    fit(
+                        rank,
+                        seed=own_seed,
+                        init="random" if k else arguments.init,
+                        restarts=1,
+                        checkpoint=own_path,
+                    )
+                )
+    except Interrupted as interruption:
+        models.append(interruption.model)
+        interrupted = True
+    best, *others = sorted(models, key=shortfall)
+    scores = [agreement(best.factors, other.factors) for other in others]
+    return Outcome(
+        best,
+        time.perf_counter() - started,
+        statistics.mean(scores) if scores else None,
+        interrupted,
     )
-    seconds = time.perf_counter() - started
 
-    if arguments.json:
-        report = {
-            "shape": list(x.shape),
-            "nnz": nnz,
-            "rank": arguments.rank,
-            "fit": model.fit,
-            "iterations": len(model.history),
-            "converged": model.converged,
-            "seconds": seconds,
-            "weights": model.weights.tolist(),
-        }
-        print(json.dumps(report))
-        return
+
+def _summary(outcome: Outcome) -> dict[str, Any]:
+    model = outcome.model
+    loss = model.history[-1].loss
+    return {
+        "rank": len(model.weights),
+        "fit": model.fit,
+        "loss": loss if math.isfinite(loss) else None,
+        "iterations": len(model.history),
+        "converged": model.converged,
+        "interrupted": outcome.interrupted,
+        "agreement": outcome.agreement,
+        "seconds": outcome.seconds,
+        "weights": model.weights.tolist(),
+    }
+
+
+def _line(outcome: Outcome) -> str:
+    model = outcome.model
+    quality = f"loss {model.history[-1].loss:.8g}" if model.fit is None else f"fit {model.fit:.6g}"
     ending = "converged" if model.converged else "stopped by --max-iter"
-    print(
-        f"rank {arguments.rank}: fit {model.fit:.6g} after {len(model.history)} iterations "
-        f"({ending}), {seconds:.2f} s"
+    agreed = "" if outcome.agreement is None else f", agreement {outcome.agreement:.2f}"
+    return (
+        f"rank {len(model.weights)}: {quality}{agreed} after {len(model.history)} iterations "
+        f"({'interrupted' if outcome.interrupted else ending}), {outcome.seconds:.2f} s"
     )
-    print("weights:", " ".join(f"{weight:.4g}" for weight in model.weights.tolist()))
+
+
+def _report(
+    outcomes: list[Outcome],
+    facts: dict[str, Any],
+    written: list[str],
+    arguments: argparse.Namespace,
+) -> None:
+    summaries, compared = list(map(_summary, outcomes)), len(arguments.rank) > 1
+    if compared and arguments.plot:
+        ordered = sorted(summaries, key=lambda summary: summary["rank"])
+        names = ("loss" if ordered[0]["fit"] is None else "fit", "agreement")
+        columns = {
+            name: [s[name] for s in ordered] for name in names if ordered[0][name] is not None
+        }
+        outputs.write_figure(plot_ranks([s["rank"] for s in ordered], columns), arguments.plot)
+        written.append(arguments.plot)
+    if arguments.json:
+        print(json.dumps(facts | summaries[-1] | ({"ranks": summaries} if compared else {})))
+        return
+    print("\n".join(map(_line, outcomes)))
+    if not compared:
+        print(describe_components(outcomes[0].model, arguments.top, facts["index_base"] or 0))
+    if written:
+        print(f"\nwrote {printable(', '.join(written))}")

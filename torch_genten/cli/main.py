@@ -1,49 +1,55 @@
-"""Parses the command line, and turns a user's mistake into one line of text."""
+"""Runs a command, and turns a user's mistake into one line of text."""
 
-import argparse
+import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 import torch
 
+from _torch_genten_startup.arguments import INTERRUPTED, make_parser
+
 from .. import __version__
+from ..distributed.processes import PeerLost
 from ..ops.backend import describe_kernels
-from . import cp
+from ..results.labels import printable
+from . import convert, cp, info
 
-_INTERRUPTED = 130
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="torch-genten", description="Sparse CP tensor decomposition."
-    )
-    parser.add_argument(
-        "--version", action="store_true", help="show the version and the kernels in use"
-    )
-    cp.add_command(parser.add_subparsers(dest="command", metavar="COMMAND").add_parser)
-    return parser
+_COMMANDS = {"cp": cp.run, "info": info.run, "convert": convert.run}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = _parser()
+    parser = make_parser()
     arguments = parser.parse_args(argv)
     try:
-        if arguments.version:
-            print(f"torch-genten {__version__} (torch {torch.__version__})")
-            print(f"kernels: {describe_kernels()}")
-        elif arguments.command is None:
-            parser.error("give a command, such as: torch-genten cp FILE --rank 16")
-        else:
-            arguments.run(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+            if arguments.version:
+                print(f"torch-genten {__version__} (torch {torch.__version__})")
+                print(f"kernels: {describe_kernels()}")
+            elif arguments.command is None:
+                parser.error("give a command, such as: torch-genten cp FILE --rank 16")
+            else:
+                _COMMANDS[arguments.command](arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except PeerLost as error:
+        return _say("error", str(error), from_every_process=True)
     except OSError as error:
-        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-    except (ValueError, OverflowError, MemoryError, ImportError) as error:
-        return _fail(str(error))
+        return _say(
+            "error", f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        )
+    except (ValueError, OverflowError, MemoryError, ImportError, torch.OutOfMemoryError) as error:
+        return _say("error", str(error) or "out of memory")
     except KeyboardInterrupt:
-        return _INTERRUPTED
+        return INTERRUPTED
     return 0
 
 
-def _fail(message: str) -> int:
-    print(f"torch-genten: error: {message}", file=sys.stderr)
+def _say(kind: str, message: str, *, from_every_process: bool = False) -> int:
+    if from_every_process or not cp.under_torchrun() or os.environ["RANK"] == "0":
+        print(f"torch-genten: {kind}: {printable(message)}", file=sys.stderr, flush=True)
     return 1

@@ -1,5 +1,7 @@
-"""Reads tensors from files."""
+"""Files and tables."""
 
 from .loading import load
+from .saving import save
+from .tables import from_table
 
-__all__ = ["load"]
+__all__ = ["from_table", "load", "save"]

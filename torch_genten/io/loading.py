@@ -1,28 +1,178 @@
-"""`load`: from a file to a tensor."""
+"""`load`: tells a file's format by its content, and reads it."""
 
-import math
 import os
+from collections.abc import Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from ..ops.sorting import KEY_LIMIT
-from ..tensors import PreparedTensor, prepare
-from ..tensors.coo import coalesce
-from .tns import read_tns
+from ..ops import checks
+from ..results import CPModel
+from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
+from ..tensors.team import ALONE, Team
+from . import binary, tns, toolbox
+from .contents import Contents
+from .coordinates import Header, IndexOutOfRange, RawEntries, join, settle_frame
+from .numbers import delimiter_of, parse, read_entries
+from .text import Lines
+
+Path = str | os.PathLike[str]
 
 
-def load(path: str | os.PathLike[str]) -> Tensor | PreparedTensor:
-    """Reads a FROSTT `.tns` file, plain or gzipped, as a coalesced float64 sparse COO tensor.
+def load(
+    path: Path,
+    *,
+    index_base: int | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: torch.dtype | None = None,
+    duplicates: str = "sum",
+    return_labels: bool = False,
+) -> Any:
+    """Reads a tensor or a model from a `.tns`, Tensor Toolbox or safetensors file.
 
-    Indices start at 1, unless one of them is 0. Each mode is as long as its largest index, and
-    repeated coordinates add up. A shape of 2**63 cells or more, which torch cannot hold, gives a
-    prepared tensor.
+    A sparse file gives a coalesced sparse COO tensor, or a prepared one if the shape has 2**63
+    cells or more. A dense file gives a dense tensor, and a model's file a `CPModel`.
+
+    Args:
+        index_base: 0 or 1, the first index in a sparse text file. By default a header decides.
+            Without one it is 1, unless some index is 0.
+        shape: of a sparse tensor. By default a header decides, or else the largest indices.
+        dtype: a floating dtype to cast to. Text gives float64, and our own format what it stored.
+        duplicates: how repeated coordinates merge: `"sum"`, `"mean"`, `"max"` or `"error"`.
+        return_labels: return `(x, labels)`. The labels are None if the file has none.
     """
-    coo = read_tns(os.fspath(path))
-    if math.prod(coo.shape) >= KEY_LIMIT:
-        return prepare(coo)
-    indices, values, shape = coalesce(coo)
-    return torch.sparse_coo_tensor(
-        indices, values, shape, is_coalesced=True, check_invariants=False, device=values.device
-    )
+    contents = read([path], index_base=index_base, shape=shape, dtype=dtype, duplicates=duplicates)
+    return (contents.for_user(), contents.labels) if return_labels else contents.for_user()
+
+
+def _text_header(lines: Lines) -> Header:
+    return toolbox.read_sptensor_header(lines) if toolbox.kind_of(lines) else tns.read_header(lines)
+
+
+def _read_file(path: str, team: Team) -> RawEntries | Contents:
+    with open(path, "rb") as file:
+        if binary.is_binary(file.peek(9)):
+            return binary.read_binary(path, team)
+        lines = Lines(path, file)
+        kind = toolbox.kind_of(lines)
+        if kind == "tensor":
+            return Contents(toolbox.read_tensor(lines), kind)
+        if kind == "ktensor":
+            return Contents(toolbox.read_ktensor(lines), kind)
+        header = _text_header(lines)
+        return RawEntries(header, *read_entries(lines, header.order, team))
+
+
+def _locate(header: Header, indices: Sequence[int]) -> str:
+    """The file, with the first line that has these indices if it can be read again."""
+    if header.format == "safetensors" or not os.path.isfile(header.path):
+        return header.path
+    with open(header.path, "rb") as file:
+        lines = Lines(header.path, file)
+        _text_header(lines)
+        delimiter = delimiter_of(lines.peek())
+
+        def holds(text: list[bytes]) -> bool:
+            found = parse(b"".join(text), header.order, delimiter).indices.long()
+            return bool((found.new_tensor(indices) == found.T).all(1).any())
+
+        for block, _ in lines.blocks():
+            text = block.splitlines(keepends=True)
+            while len(text) > 1 and holds(text):
+                first, second = text[: len(text) // 2], text[len(text) // 2 :]
+                lines.number, text = (
+                    (lines.number, first) if holds(first) else (lines.number + len(first), second)
+                )
+            if holds(text):
+                return f"{header.path}, line {lines.number + 1}"
+            lines.number += len(text)
+    return header.path
+
+
+def read(
+    paths: Sequence[Path],
+    *,
+    index_base: int | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: torch.dtype | None = None,
+    duplicates: str = "sum",
+    team: Team = ALONE,
+) -> Contents:
+    """Several files make one sparse tensor. In a team, each member gets a part, not yet merged."""
+    with team.together():
+        checks.check_choice("duplicates", duplicates, DUPLICATES)
+        shape = None if shape is None else checks.check_shape(shape)
+        if index_base not in (None, 0, 1):
+            raise ValueError(f"index_base is {index_base!r}; use 0 or 1")
+        if dtype not in (None, *checks.FLOATING):
+            raise TypeError(f"dtype is {dtype!r}; use a floating dtype, such as torch.float32")
+        names = list(map(os.fspath, paths))
+        if len(set(names)) < len(names):
+            raise ValueError("a file is named twice")
+        whole_files = len(names) >= team.size
+        mine = names[team.member :: team.size] if whole_files else names
+        found = [_read_file(name, ALONE if whole_files else team) for name in mine]
+        if isinstance(found[0], Contents) and len(names) == team.size == 1:
+            return _finish_dense(found[0], names[0], shape, dtype)
+        parts = [part for part in found if isinstance(part, RawEntries)]
+        if len(parts) < len(found):
+            raise ValueError(
+                "only a sparse tensor can come from several files or go to several processes"
+            )
+    if parts[0].header.format == "safetensors":
+        index_base = None
+    base, shape = settle_frame(parts, index_base, shape, team)
+    with team.together():
+        return _finish_sparse(parts, base, shape, dtype, duplicates if team.size == 1 else None)
+
+
+def _finish_sparse(
+    parts: list[RawEntries],
+    base: int,
+    shape: tuple[int, ...],
+    dtype: torch.dtype | None,
+    duplicates: str | None,
+) -> Contents:
+    header, labels = parts[0].header, parts[0].labels
+    if any(part.labels != labels for part in parts):
+        raise ValueError("the files have different labels")
+    if labels and shape != header.shape:
+        raise ValueError(f"shape is {shape}, but the labels in {header.path} need {header.shape}")
+    try:
+        coo = join(parts, base, shape)
+        merged = coo if duplicates is None else coalesce(coo, duplicates, in_place=True)
+    except IndexOutOfRange as error:
+        raise ValueError(
+            f"{_locate(error.header, error.indices.tolist())}: {error.message}"
+        ) from None
+    except RepeatedCoordinate as error:
+        written = [index + base for index in error.coordinate]
+        place = _locate(header, written) if len(parts) == 1 else "among the files"
+        raise ValueError(f"{place}: {error.describe(f'coordinate {tuple(written)}')}") from None
+    result = Coo(merged.indices, cast(merged.values, dtype), shape)
+    text_base = None if header.format == "safetensors" else base
+    return Contents(result, header.format, labels, text_base, coo.nnz - merged.nnz)
+
+
+def cast(values: torch.Tensor, dtype: torch.dtype | None) -> torch.Tensor:
+    cast = values.to(dtype or values.dtype)
+    if cast is not values and (cast.isinf() & ~values.isinf()).any():
+        raise ValueError(f"the value {values.abs().max():g} is beyond the range of {dtype}")
+    return cast
+
+
+def _finish_dense(
+    contents: Contents, path: str, shape: tuple[int, ...] | None, dtype: torch.dtype | None
+) -> Contents:
+    item = contents.item
+    found = item._shape if isinstance(item, CPModel) else tuple(item.shape)
+    if shape not in (None, found):
+        raise ValueError(f"shape is {shape}, but {path} has {found}, and is not sparse")
+    if isinstance(item, CPModel):
+        weights, *factors = (cast(t, dtype) for t in (item.weights, *item.factors))
+        contents.item = CPModel(
+            weights, factors, item.history, item.converged, item.labels, item._method
+        )
+    elif isinstance(item, torch.Tensor):
+        contents.item = cast(item, dtype)
+    return contents

@@ -1,25 +1,151 @@
-"""Opens text as people save it: gzipped or not, in UTF-8 or UTF-16, with any line ending."""
+"""Text as people save it: gzipped or not, in UTF-8 or UTF-16, with any line ending."""
 
 import codecs
-import contextlib
 import gzip
 import io
+import itertools
+import os
+import re
 import zlib
 from collections.abc import Iterator
-from typing import Any, TextIO
+from typing import Any
 
+from ..tensors.team import ALONE, Team
+
+_BLOCK_BYTES = 1 << 22
+MAX_LINE_BYTES = 1 << 26
 _GZIP_MAGIC = b"\x1f\x8b"
+_COMMENT = re.compile("#|%|//")
 
 
-@contextlib.contextmanager
-def open_text(path: str) -> Iterator[TextIO]:
-    """Reads the file once from start to end, so a pipe will do."""
-    with open(path, "rb") as file:
-        stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
-        try:
-            wide = stream.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-            # Other encodings can differ only in comments. In a number, U+FFFD is then refused.
-            with io.TextIOWrapper(stream, "utf-16" if wide else "utf-8-sig", "replace") as text:
-                yield text
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise ValueError(f"{path}: the gzip stream is cut off or damaged ({error})") from None
+def without_comment(line: bytes) -> str:
+    # Other encodings can differ only in comments. In a number, U+FFFD is then refused.
+    return _COMMENT.split(line.decode(errors="replace"), maxsplit=1)[0].strip(" \t\n")
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return "utf-16"
+    zeros = [byte == 0 for byte in start[:4]]
+    if zeros == [False, True] * 2:
+        return "utf-16-le"
+    return "utf-16-be" if zeros == [True, False] * 2 else None
+
+
+def utf8_chunks(file: io.BufferedReader) -> Iterator[bytes]:
+    """Unzips, drops a byte-order mark, and turns UTF-16 into UTF-8. A pipe will do."""
+    stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
+    try:
+        start = stream.read(4)
+        chunks = itertools.chain([start], iter(lambda: stream.read(_BLOCK_BYTES), b""))
+        if encoding := _wide_encoding(start):
+            yield from (text.encode() for text in codecs.iterdecode(chunks, encoding))
+        else:
+            yield next(chunks).removeprefix(codecs.BOM_UTF8)
+            yield from chunks
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise DamagedText(f"the gzip stream is cut off or damaged ({error})") from None
+    except UnicodeError as error:
+        raise DamagedText(f"the UTF-16 text is cut off or damaged ({error})") from None
+
+
+class DamagedText(ValueError):
+    """Raised where the line is not known yet."""
+
+
+def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Blocks that end with a newline, and have no carriage returns."""
+    rest = b""
+    for chunk in chunks:
+        text, held = rest + chunk, b"\r" * chunk.endswith(b"\r")
+        if b"\r" in text:
+            text = text.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        end = text.rfind(b"\n") + 1
+        rest = text[end:] + held
+        if end:
+            yield text[:end]
+        if len(rest) > MAX_LINE_BYTES:
+            raise DamagedText(f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
+    if rest:
+        yield rest.rstrip(b"\r") + b"\n"
+
+
+class Lines:
+    """Reads a header line by line, and a body block by block. `number` counts the lines taken."""
+
+    def __init__(self, path: str, file: io.BufferedReader) -> None:
+        self.path, self.number, self._file = path, 0, file
+        start = file.peek(4)[:4]
+        self._plain = file.seekable() and start[:2] != _GZIP_MAGIC and not _wide_encoding(start)
+        self._blocks = _whole_lines(utf8_chunks(file))
+        self._block, self._at = b"", 0
+        self._skipped_bytes = 0
+
+    def error(self, message: object, ahead: int = 1) -> ValueError:
+        """By default, about the next line."""
+        number = self.number + ahead
+        if self._skipped_bytes:
+            self._file.seek(0)
+            skipped = _whole_lines(self._chunks_up_to(self._skipped_bytes))
+            number += sum(block.count(b"\n") for block in skipped)
+        return ValueError(f"{self.path}, line {number}: {message}")
+
+    def peek(self) -> str:
+        """Skips to the next line with more than a comment, and returns it. Empty at the end."""
+        while True:
+            if self._at == len(self._block):
+                try:
+                    self._block, self._at = next(self._blocks, b""), 0
+                except DamagedText as error:
+                    raise self.error(error) from None
+                if not self._block:
+                    return ""
+            if text := without_comment(self._block[self._at : self._block.index(b"\n", self._at)]):
+                return text
+            self._advance()
+
+    def take(self) -> str:
+        if text := self.peek():
+            self._advance()
+        return text
+
+    def _advance(self) -> None:
+        self._at, self.number = self._block.index(b"\n", self._at) + 1, self.number + 1
+
+    def blocks(self, team: Team = ALONE) -> Iterator[tuple[bytes, bool]]:
+        """The rest, each block with whether it is this member's. The caller adds to `number`."""
+        if team.size > 1 and self._plain:
+            return ((block, True) for block in self._byte_range(team))
+        blocks = filter(None, itertools.chain([self._block[self._at :]], self._blocks))
+        return ((block, k % team.size == team.member) for k, block in enumerate(blocks))
+
+    def _byte_range(self, team: Team) -> Iterator[bytes]:
+        """A part of a plain file, cut at the ends of lines, without reading the other parts."""
+        size = os.fstat(self._file.fileno()).st_size
+        self._file.seek(0)
+        body = 0
+        for _ in range(self.number):
+            body = self._next_line(body)
+        if body == 0 and self._file.peek(3)[:3] == codecs.BOM_UTF8:
+            body = 3
+        cuts = (body + (size - body) * k // team.size for k in (team.member, team.member + 1))
+        begin, end = (cut if cut == body else self._next_line(cut - 1) for cut in cuts)
+        self.number, self._skipped_bytes = 0, begin
+        self._file.seek(begin)
+        return _whole_lines(self._chunks_up_to(end))
+
+    def _next_line(self, offset: int) -> int:
+        """Where the first line after the byte at `offset` begins."""
+        self._file.seek(offset)
+        while chunk := self._file.read(1 << 12):
+            if end := re.search(rb"\r\n?|\n", chunk):
+                split_pair = (
+                    end[0] == b"\r" and end.end() == len(chunk) and self._file.read(1) == b"\n"
+                )
+                return offset + end.end() + split_pair
+            offset += len(chunk)
+        return offset
+
+    def _chunks_up_to(self, end: int) -> Iterator[bytes]:
+        while chunk := self._file.read(min(_BLOCK_BYTES, end - self._file.tell())):
+            yield chunk

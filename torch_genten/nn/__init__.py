@@ -1,5 +1,15 @@
-"""Modules for training with CP models."""
+"""Modules built on CP, and the compression of trained networks."""
 
+from .compression import compress, load_compressed
 from .embedding import CPEmbedding
+from .layers import CPConv1d, CPConv2d, CPConv3d, CPLinear
 
-__all__ = ["CPEmbedding"]
+__all__ = [
+    "CPConv1d",
+    "CPConv2d",
+    "CPConv3d",
+    "CPEmbedding",
+    "CPLinear",
+    "compress",
+    "load_compressed",
+]

@@ -1,12 +1,15 @@
 """Checks of the operators' arguments. Each error names the argument and what would do."""
 
+import math
+import numbers
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+MAX_ORDER = 64
 FLOATING = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 _INTEGRAL = (
     *(torch.bool, torch.int8, torch.int16, torch.int32, torch.int64),
@@ -30,11 +33,11 @@ def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
     return number
 
 
-def check_shape(shape: Any) -> tuple[int, ...]:
+def check_shape(shape: Any, least_order: int = 2) -> tuple[int, ...]:
     if not hasattr(shape, "__iter__"):
         raise TypeError(f"shape must be a sequence of integers, but it is {shape!r}")
     lengths = tuple(check_integer(f"shape[{m}]", length, 0) for m, length in enumerate(shape))
-    check_order("shape", len(lengths))
+    check_order("shape", len(lengths), least_order)
     return lengths
 
 
@@ -53,9 +56,24 @@ def check_device(name: str, tensor: Tensor, other_name: str, device: torch.devic
         raise ValueError(f"{name} is on device {tensor.device}, but {other_name} is on {device}")
 
 
-def check_order(name: str, order: int) -> None:
-    if order < 2:
-        raise ValueError(f"{name} must have at least 2 modes, but it has {order}")
+def check_order(name: str, order: int, least: int = 2) -> None:
+    if order < least:
+        raise ValueError(f"{name} must have at least {least} modes, but it has {order}")
+    if order > MAX_ORDER:
+        raise ValueError(f"{name} has {order:,} modes, but the limit is {MAX_ORDER}")
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"{name} is {value!r}; use one of {', '.join(choices)}")
+
+
+def check_nonnegative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but it is {value!r}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} is {value}, but it must be finite and at least 0")
+    return float(value)
 
 
 def check_mode(mode: int, order: int, name: str = "mode") -> int:
@@ -135,7 +153,7 @@ def check_value_dtype(name: str, dtype: torch.dtype, factor_dtype: torch.dtype) 
         )
 
 
-def check_sparse(x: Tensor) -> None:
+def check_sparse(x: Tensor, least_order: int = 2) -> None:
     if x.is_nested:
         raise TypeError("x is a nested tensor, which has no single shape")
     if x.layout != torch.sparse_coo:
@@ -144,4 +162,4 @@ def check_sparse(x: Tensor) -> None:
         raise ValueError(
             f"x is a hybrid tensor with {x.dense_dim()} dense dimensions; all must be sparse"
         )
-    check_order("x", x.dim())
+    check_order("x", x.dim(), least_order)

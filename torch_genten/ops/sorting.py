@@ -1,7 +1,7 @@
 """Sorting and numbering coordinates: in C++ on the CPU, and with torch's own kernels elsewhere."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -75,11 +75,13 @@ def lexsort(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> Tens
     return perm
 
 
-def run_starts(sorted_indices: Tensor) -> Tensor:
-    """True for each column that differs from the one before it."""
-    starts = torch.zeros(sorted_indices.shape[1], dtype=torch.bool, device=sorted_indices.device)
-    starts[:1] = True
-    for row in sorted_indices:
+def run_starts(sorted_indices: Iterable[Tensor]) -> Tensor:
+    """True for each column that differs from the one before it. Takes the rows one by one."""
+    rows = iter(sorted_indices)
+    first = next(rows)
+    starts = torch.ones_like(first, dtype=torch.bool)
+    starts[1:] = first[1:] != first[:-1]
+    for row in rows:
         starts[1:] |= row[1:] != row[:-1]
     return starts
 

@@ -1,6 +1,8 @@
-"""The solvers, and the model that they return."""
+"""The solvers. They share their starts, their outer loop and their checkpoints."""
 
 from .als import cp_als
-from .model import CPModel
+from .completion import cp_complete
+from .generalized import gcp
+from .new_data import fold_in
 
-__all__ = ["CPModel", "cp_als"]
+__all__ = ["cp_als", "cp_complete", "fold_in", "gcp"]

@@ -6,20 +6,19 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ..ops import checks
 from ..ops.memory import empty
-from ..tensors import PreparedTensor
-from ..tensors.base import expand_rows
-from ..tensors.coo import SparseInput
-from .data import Data, take_data, times_power_of_two
-from .iterate import Callback, Loop, check_nonnegative
+from ..results import CPModel
+from ..results.labels import GivenLabels
+from ..tensors.base import SolverTensor, expand_rows
+from .data import Data, Input, solver_tensor, take_data, times_power_of_two
+from .iterate import Run, Step, restore_into
 from .least_squares import NormalEquations, nonzero
-from .model import CPModel
-from .starts import Init, Start, make_generator, make_start
+from .options import Callback, CheckpointPath, Options, check_modes
+from .starts import Init, Start
 
 
 def cp_als(
-    x: SparseInput | PreparedTensor,
+    x: Input,
     rank: int,
     *,
     init: Init = "random",
@@ -27,9 +26,14 @@ def cp_als(
     max_iter: int = 100,
     tol: float = 1e-5,
     l2: float = 0.0,
+    nonnegative: bool | Iterable[int] = False,
     fixed_modes: Iterable[int] = (),
     callback: Callback | None = None,
     progress: bool | None = None,
+    restarts: int = 1,
+    labels: GivenLabels | None = None,
+    checkpoint: CheckpointPath = None,
+    resume: bool = False,
 ) -> CPModel:
     """Fits M = Σ_r weights[r] · factors[0][:, r] ∘ factors[1][:, r] ∘ … to `x` by least squares.
 
@@ -47,45 +51,47 @@ def cp_als(
         tol: stop when the fit changes by less than this times its size. 0 never stops early.
         l2: adds l2 · Σ ‖factors[m]‖² to the loss ‖X − M‖², with the weights spread evenly over
             the factors that are not fixed.
+        nonnegative: True, or a list of the modes whose factors may have no negative entries.
         fixed_modes: modes whose factors come back as `init` gave them. The components then keep
             their order.
         callback: called as `callback(record, model)` after each iteration. True stops the run.
         progress: whether to show a progress bar. None shows one on a terminal, for a long run.
+        restarts: the number of starts, of which the best is kept. All but the first are random.
+        labels: for each mode's name, the labels of its rows. They travel with the model.
+        checkpoint: a file to which the run saves itself as it goes. It opens as a model.
+        resume: continue from `checkpoint`, to the result of an unbroken run.
     """
-    rank = checks.check_integer("rank", rank, 1)
-    l2 = check_nonnegative("l2", l2)
-    loop, generator = Loop(max_iter, tol, callback, progress), make_generator(seed)
-    data = take_data(x, rank)
-    fixed = _check_fixed_modes(fixed_modes, len(data.tensor.shape), init)
-    # Autocast would run the solver's matrix products in half precision.
-    with torch.autocast(data.tensor.values.device.type, enabled=False):
-        start = make_start(data.tensor, rank, init, generator)
-        return loop.run(Als(data, start, l2, fixed), "cp_als")
+    options = Options(
+        rank, init, seed, max_iter, tol, l2, fixed_modes,
+        callback, progress, restarts, labels, checkpoint, resume,
+    )  # fmt: skip
+    return run_als(solver_tensor(x, options.rank), options, nonnegative)
 
 
-def _check_fixed_modes(modes: Iterable[int], order: int, init: Init) -> set[int]:
-    if not isinstance(modes, Iterable):
-        raise TypeError(f"fixed_modes must be a list of modes, but it is {modes!r}")
-    name = "an entry of fixed_modes"
-    fixed = {checks.check_mode(checks.check_integer(name, mode), order, name) for mode in modes}
-    if len(fixed) == order:
-        raise ValueError("fixed_modes holds every mode, which leaves nothing to fit")
-    if fixed and isinstance(init, str):
-        raise ValueError(f"fixed_modes needs the factors to keep in init, but init is {init!r}")
-    return fixed
+def run_als(tensor: SolverTensor, options: Options, nonnegative: bool | Iterable[int]) -> CPModel:
+    order = len(tensor.shape)
+    modes = range(order * nonnegative) if isinstance(nonnegative, bool) else nonnegative
+    constrained = check_modes("nonnegative", modes, order)
+    data = take_data(tensor, options.rank)
+    run = Run(options, data, {"solver": "cp_als", "nonnegative": constrained})
+    return run.solve(lambda start: Als(data, start, options.l2, run.fixed, constrained))
 
 
 class Als:
     """The state of a run, at the scale of `data.tensor`."""
 
-    def __init__(self, data: Data, start: Start, l2: float, fixed: set[int]) -> None:
-        self.data, self.l2 = data, l2
+    def __init__(
+        self, data: Data, start: Start, l2: float, fixed: list[int], nonnegative: list[int]
+    ) -> None:
+        self.data, self.l2, self.team = data, l2, data.tensor.team
         self.order = len(data.tensor.shape)
         self.free = [mode for mode in range(self.order) if mode not in fixed]
-        self.fixed = {mode: start.factors[mode].clone() for mode in sorted(fixed)}
+        self.fixed = {mode: start.factors[mode].clone() for mode in fixed}
+        self.nonnegative = set(nonnegative) - set(fixed)
 
-        self.equations = NormalEquations(start.factors, math.sqrt(data.squared_norm))
-        admitted = [self.equations.admit(*pair) for pair in enumerate(start.factors)]
+        factors = [f.abs() if m in self.nonnegative else f for m, f in enumerate(start.factors)]
+        self.equations = NormalEquations(factors, math.sqrt(data.squared_norm), self.team)
+        admitted = [self.equations.admit(*pair) for pair in enumerate(factors)]
         self.sweep = data.tensor.sweep([factor for factor, _ in admitted])
         lengths = torch.stack([lengths for _, lengths in admitted])
         self.fixed_lengths = lengths[list(self.fixed)]
@@ -95,11 +101,22 @@ class Als:
             given = start.weights.abs() * lengths.prod(0)
             self.first_weights = times_power_of_two(given, -data.exponent)
 
-    def step(self) -> tuple[float, float]:
+    def _update(self, mode: int, iteration: int) -> Tensor | float:
+        factor, rows = self.sweep.factors[mode], self.sweep.rows[mode]
+        previous = factor.clone() if mode in self.nonnegative else None
+        self.sweep.mttkrp(mode)
+        ridge = self._ridge() if self.l2 else None
+        if previous is None:
+            return self.equations.update(mode, factor, ridge)
+        first = self.first_weights if mode == self.free[0] else None
+        relative = None if first is None else first / nonzero(first.max())
+        return self.equations.update_nonnegative(
+            mode, factor, ridge, previous, rows, iteration, relative
+        )
+
+    def step(self, iteration: int) -> Step:
         for mode in self.free:
-            self.sweep.mttkrp(mode)
-            ridge = self._ridge() if self.l2 else None
-            inner = self.equations.update(mode, self.sweep.factors[mode], ridge)
+            inner = self._update(mode, iteration)
         self.first_weights = None
         explained = 2 * inner - self.equations.model_squared_norm()
         # On a GPU, this is the iteration's one synchronisation.
@@ -112,7 +129,7 @@ class Als:
         half_scale = 2.0 ** (self.data.exponent / 2)
         residual = math.sqrt(total * (1 - share)) * half_scale * half_scale
         # This is 1 - sqrt(1 - share), in a form that keeps its digits when the fit is tiny.
-        return residual * residual + penalty_value, share / (1 + math.sqrt(1 - share))
+        return Step(residual * residual + penalty_value, share / (1 + math.sqrt(1 - share)))
 
     def _returned(self, weights: Tensor) -> Tensor:
         """Weights at the user's scale, to go with the fixed factors as they were given."""
@@ -146,6 +163,27 @@ class Als:
         norms = self.equations.norms[mode, ranking]
         unit = empty(*factor.shape, dtype=factor.dtype, device=factor.device)
         torch.gather(factor, 1, ranking.expand(factor.shape), out=unit)
-        unit = expand_rows(unit.div_(nonzero(norms).to(unit.dtype)), self.sweep.rows[mode], length)
+        unit = self._whole(unit.div_(nonzero(norms).to(unit.dtype)), mode)
         # A component of weight 0 has no direction of its own.
         return unit.index_fill_(1, (norms == 0).nonzero().squeeze(1), length**-0.5)
+
+    def _whole(self, matrix: Tensor, mode: int) -> Tensor:
+        return self.team.sum(
+            expand_rows(matrix, self.sweep.rows[mode], self.data.tensor.shape[mode])
+        )
+
+    def _small_state(self) -> dict[str, Tensor]:
+        return {name: getattr(self.equations, name) for name in ("norms", "cosines", "weights")}
+
+    def state(self) -> dict[str, Tensor]:
+        factors = {f"factors.{m}": self._whole(self.sweep.factors[m], m) for m in self.free}
+        return factors | self._small_state()
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        restore_into(self._small_state(), state)
+        for mode in self.free:
+            factor, rows = self.sweep.factors[mode], self.sweep.rows[mode]
+            whole = factor.new_empty(self.data.tensor.shape[mode], factor.shape[1])
+            restore_into({f"factors.{mode}": whole}, state)
+            factor.copy_(whole if rows is None else whole[rows])
+        self.first_weights = None

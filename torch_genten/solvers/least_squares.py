@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ..ops.backend import on_host
 from ..ops.extension import capability, native
+from ..tensors.team import ALONE, Team
+from .hals import fresh_directions, improve_columns
 
 
 class _Outcome(enum.IntEnum):
@@ -20,6 +22,11 @@ class _Outcome(enum.IntEnum):
 
 def nonzero(divisors: Tensor) -> Tensor:
     return divisors.masked_fill(divisors == 0, 1)
+
+
+def _peaks(factor: Tensor) -> Tensor:
+    """A process may hold no rows at all."""
+    return torch.maximum(factor.amax(0), -factor.amin(0)) if len(factor) else factor.sum(0)
 
 
 class NormalEquations:
@@ -35,8 +42,9 @@ class NormalEquations:
         weights: (rank,).
     """
 
-    def __init__(self, factors: Sequence[Tensor], norm: float) -> None:
-        """`norm` is the tensor's, and the first guess at each weight."""
+    def __init__(self, factors: Sequence[Tensor], norm: float, team: Team) -> None:
+        """`norm` is the tensor's, and the first guess at each weight. `team` shares the rows."""
+        self._team = team
         order, rank, first = len(factors), factors[0].shape[1], factors[0]
         self.norms = first.new_empty(order, rank, dtype=torch.float64)
         self.cosines = self.norms.new_empty(order, rank, rank)
@@ -48,38 +56,76 @@ class NormalEquations:
 
     def admit(self, mode: int, factor: Tensor) -> tuple[Tensor, Tensor]:
         """Measures a start. Returns it at a safe scale, and its columns' lengths as given."""
-        self._measure(mode, factor)
+        self._measure(mode, factor, ALONE)
         squares = self.norms[mode].square()
         if ((squares < self._moderate) & (squares > 1 / self._moderate)).all():
             return factor, self.norms[mode].clone()
         factor = factor.clone()
-        return factor, self._rescale(mode, factor)
+        return factor, self._rescale(mode, factor, ALONE)
 
     def update(self, mode: int, matrix: Tensor, ridge: Tensor | None) -> Tensor | float:
         """Overwrites the MTTKRP in `matrix` with the new factor. Returns <X, M>."""
         rows, rank = matrix.shape
         outcome, inner = _Outcome.DECLINED, 0.0
         # With many columns and few rows the inverse dominates, and LAPACK's is faster.
-        if self._on_host and (rank <= 64 or rank <= min(256, rows // 8)):
+        if self._on_host and self._team.size == 1 and rank <= max(64, min(256, rows // 8)):
             outcome, inner = native.als_update.default(
                 matrix, mode, self.cosines, self.norms, self.weights, ridge,
                 self._least_weight, self._moderate, capability(),
             )  # fmt: skip
         result = self._solve(mode, matrix, ridge) if outcome == _Outcome.DECLINED else inner
         if outcome != _Outcome.DONE:
-            self.weights *= self._rescale(mode, matrix)
+            self.weights *= self._rescale(mode, matrix, self._team)
         return result
+
+    def update_nonnegative(
+        self,
+        mode: int,
+        matrix: Tensor,
+        ridge: Tensor | None,
+        previous: Tensor,
+        rows: Tensor | None,
+        iteration: int,
+        first_weights: Tensor | None,
+    ) -> Tensor:
+        """As `update`, from the factor's `previous` entries. `rows` numbers them in the mode."""
+        lengths, cosines = nonzero(self.norms[mode]), self.cosines[mode].clone()
+        weights = self.weights if first_weights is None else first_weights
+        columns = previous.T.mul_((weights / lengths).to(matrix.dtype)[:, None])
+        system, other_lengths = self._system(mode, ridge)
+        targets = matrix.div_(other_lengths.to(matrix.dtype)).T
+        if first_weights is not None:
+            # From a start that is far too large, all but the last component would drop to zero.
+            along = self._team.sum((columns * targets).sum(dtype=torch.float64))
+            columns *= along.clamp(min=0) / nonzero(weights @ (system * cosines) @ weights)
+        improve_columns(columns, targets, system)
+        inner = self._team.sum((columns * targets).sum(dtype=torch.float64))
+
+        # A component at zero keeps a weight of 0 and tries a new direction, until one catches on.
+        dead = self._team.max(_peaks(columns.T)) == 0
+        if not self._on_host or dead.any():
+            rows = torch.arange(len(matrix), device=matrix.device) if rows is None else rows
+            fresh = fresh_directions(rows, len(dead), iteration * len(self.norms) + mode)
+            columns += fresh * dead[:, None] * (targets != 0).any(0)
+        matrix.copy_(columns.T)
+        self.weights.copy_(self._rescale(mode, matrix, self._team).masked_fill_(dead, 0))
+        return inner
 
     def model_squared_norm(self) -> Tensor:
         return self.weights @ self.cosines.prod(0) @ self.weights
 
-    def _solve(self, mode: int, matrix: Tensor, ridge: Tensor | None) -> Tensor:
-        """Works on any device and for singular systems, and never waits for a GPU."""
+    def _system(self, mode: int, ridge: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The matrix of the equations for unit columns, and the other factors' column lengths."""
         self.cosines[mode].fill_(1)
         self.norms[mode].fill_(1)
-        system, lengths = self.cosines.prod(0), nonzero(self.norms.prod(0))
+        system = self.cosines.prod(0)
         if ridge is not None:
             system.diagonal().add_(ridge)
+        return system, nonzero(self.norms.prod(0))
+
+    def _solve(self, mode: int, matrix: Tensor, ridge: Tensor | None) -> Tensor:
+        """Works on any device and for singular systems, and never waits for a GPU."""
+        system, lengths = self._system(mode, ridge)
         self.weights.clamp_(min=self._least_weight)
         lower = self._cholesky(system, torch.finfo(matrix.dtype).eps)
         if len(matrix) <= 2 * len(system):
@@ -93,7 +139,7 @@ class NormalEquations:
             root = torch.linalg.solve_triangular(lower, identity, upper=False)
             left, right = (root / lengths).T, root / self.weights
             solution = matrix @ left.to(matrix.dtype) @ right.to(matrix.dtype)
-        products = matrix.mul_(solution).sum(0, dtype=torch.float64)
+        products = self._team.sum(matrix.mul_(solution).sum(0, dtype=torch.float64))
         matrix.copy_(solution)
         return products @ (self.weights / lengths)
 
@@ -108,14 +154,14 @@ class NormalEquations:
             lower = torch.where(failed != 0, torch.linalg.cholesky_ex(system.T).L, lower)
         return lower
 
-    def _rescale(self, mode: int, factor: Tensor) -> Tensor:
+    def _rescale(self, mode: int, factor: Tensor, team: Team) -> Tensor:
         """Divides each column by its largest magnitude, and returns the lengths from before."""
-        peaks = torch.maximum(factor.amax(0), -factor.amin(0))
-        self._measure(mode, factor.div_(nonzero(peaks)))
+        peaks = team.max(_peaks(factor))
+        self._measure(mode, factor.div_(nonzero(peaks)), team)
         return self.norms[mode] * peaks
 
-    def _measure(self, mode: int, factor: Tensor) -> None:
+    def _measure(self, mode: int, factor: Tensor, team: Team) -> None:
         wide = factor.double()
-        gram = torch.mm(wide.T, wide, out=self.cosines[mode])
+        gram = team.sum(torch.mm(wide.T, wide, out=self.cosines[mode]))
         divisors = nonzero(torch.sqrt(gram.diagonal(), out=self.norms[mode]))
         gram.div_(divisors).div_(divisors[:, None]).diagonal().fill_(1)

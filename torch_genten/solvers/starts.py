@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..ops import checks
 from ..tensors.base import SolverTensor
-from .eigen import leading_eigenvectors
+from .eigen import singular_vectors
 
 Init = str | Sequence[Tensor] | tuple[Tensor | None, Sequence[Tensor]]
 
@@ -21,25 +21,23 @@ class Start(NamedTuple):
     factors: list[Tensor]
 
 
-def make_generator(seed: int | None) -> torch.Generator | None:
+def derived_seed(seed: int, *stream: int) -> int:
+    """An independent seed for each stream. That of the first start is `seed` itself."""
+    if stream == (0,):
+        return seed
+    return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
+
+
+def make_start(tensor: SolverTensor, rank: int, init: Init, generator: torch.Generator) -> Start:
     """Numbers are drawn on the CPU, so that a seed gives the same start on every device."""
-    if seed is None:
-        return None
-    seed = checks.check_integer("seed", seed, 0)
-    if seed >= 2**64:
-        raise ValueError(f"seed is {seed}, but it must be below 2**64")
-    return torch.Generator().manual_seed(seed)
-
-
-def make_start(
-    tensor: SolverTensor, rank: int, init: Init, generator: torch.Generator | None
-) -> Start:
     like = tensor.values
     if not isinstance(init, str):
-        return _given(init, tensor.shape, rank, like)
+        with tensor.team.together():
+            return _given(init, tensor.shape, rank, like)
     if init == "random":
         # Positive factors suit counts, but on signed data they stall far more often.
-        centre = 0.5 if len(like) and like.min() < 0 else 0.0
+        (signed,) = tensor.team.any(bool(len(like) and like.min() < 0))
+        centre = 0.5 if signed else 0.0
         draws = (_random(length, rank, generator) for length in tensor.shape)
         return Start(None, [draw.sub_(centre).to(like) for draw in draws])
     if init == "svd":
@@ -50,17 +48,15 @@ def make_start(
     )
 
 
-def _random(length: int, rank: int, generator: torch.Generator | None) -> Tensor:
+def _random(length: int, rank: int, generator: torch.Generator) -> Tensor:
     return torch.rand(length, rank, dtype=torch.float64, generator=generator, device="cpu")
 
 
-def _singular(
-    tensor: SolverTensor, mode: int, rank: int, generator: torch.Generator | None
-) -> Tensor:
+def _singular(tensor: SolverTensor, mode: int, rank: int, generator: torch.Generator) -> Tensor:
     """The unfolding's leading left singular vectors, and random columns past the mode's length."""
     length, device = tensor.shape[mode], tensor.values.device
     count = min(rank, length)
-    vectors = leading_eigenvectors(tensor.unfolding_gram(mode), length, count, generator, device)
+    vectors = singular_vectors(tensor.unfolding_gram(mode), tensor, mode, rank, generator)
     factor = _random(length, rank, generator).to(device) / length**0.5
     # On very sparse tensors the vectors of different modes often share no nonzero. A trace of
     # noise keeps such a component from being exactly zero, from which it would never recover.

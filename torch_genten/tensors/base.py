@@ -8,6 +8,7 @@ from typing import Self
 from torch import Tensor
 
 from ..ops.memory import empty
+from .team import ALONE, Team
 
 # A function of each value alone: a cast or a scaling.
 ValueMap = Callable[[Tensor], Tensor]
@@ -22,7 +23,7 @@ class Sweep:
     from one call to the next.
 
     `rows[mode]`, unless it is None, lists the only rows that `factors[mode]` holds. The tensor's
-    other slices are empty.
+    other slices are empty, or belong to other processes.
     """
 
     factors: list[Tensor]
@@ -34,9 +35,13 @@ class SolverTensor(ABC):
     shape: tuple[int, ...]
 
     @property
+    def team(self) -> Team:
+        return ALONE
+
+    @property
     @abstractmethod
     def values(self) -> Tensor:
-        """Every stored value once, as a float32 or float64 vector."""
+        """Every value that this process stores, once, as a float32 or float64 vector."""
 
     @abstractmethod
     def coordinate(self, position: int) -> tuple[int, ...]:

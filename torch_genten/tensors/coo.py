@@ -1,5 +1,6 @@
 """A sparse tensor as plain coordinates, which, unlike torch's, may have any number of cells."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from ..ops.backend import kernels_for
 from ..ops.bounds import check_bounds
 
 SparseInput = Tensor | tuple[Tensor, Tensor, Sequence[int]]
+DUPLICATES = ("sum", "mean", "max", "error")
 
 
 class Coo(NamedTuple):
@@ -23,14 +25,14 @@ class Coo(NamedTuple):
         return len(self.values)
 
 
-def checked_coo(x: SparseInput) -> Coo:
+def checked_coo(x: SparseInput, least_order: int = 2) -> Coo:
     """The user's own indices and values, detached, once they are known to be valid."""
     if isinstance(x, Tensor):
-        checks.check_sparse(x)
+        checks.check_sparse(x, least_order)
         indices, values, lengths = x._indices(), x._values(), tuple(x.shape)
     elif isinstance(x, tuple | list) and len(x) == 3:
         indices, values, given = x
-        lengths = checks.check_shape(given)
+        lengths = checks.check_shape(given, least_order)
     else:
         raise TypeError(
             "x must be a sparse COO tensor or (indices, values, shape), "
@@ -51,17 +53,65 @@ def checked_coo(x: SparseInput) -> Coo:
     return Coo(indices, values.detach(), lengths)
 
 
-def coalesce(coo: Coo) -> Coo:
-    """Sorts the nonzeros and adds up repeats. Returns `coo` itself if there is nothing to do."""
+class RepeatedCoordinate(ValueError):
+    def __init__(self, coordinate: tuple[int, ...], repeats: int) -> None:
+        super().__init__(coordinate, repeats)
+        self.coordinate, self.repeats = coordinate, repeats
+
+    def describe(self, place: object) -> str:
+        return (
+            f"{place} occurs more than once ({self.repeats:,} of the entries repeat another); "
+            "set duplicates to mean, max or sum to say how they merge"
+        )
+
+    def __str__(self) -> str:
+        return self.describe(f"coordinate {self.coordinate}, counted from 0,")
+
+
+def coalesce(coo: Coo, duplicates: str = "sum", *, in_place: bool = False) -> Coo:
+    """Sorts the nonzeros and merges repeats. Returns `coo` itself if there is nothing to do."""
     if sorting.strictly_ascending(coo.indices):
         return coo
     perm = sorting.lexsort(coo.indices, coo.shape, range(len(coo.shape)))
-    indices, values = sorting.take_columns(coo.indices, perm), sorting.take(coo.values, perm)
+    indices, values, shape = coo
+    if in_place:
+        for row in (*indices, values):
+            row.copy_(sorting.take(row, perm))
+    else:
+        indices, values = sorting.take_columns(indices, perm), sorting.take(values, perm)
     starts = sorting.run_starts(indices)
     if starts.all():
-        return Coo(indices, values, coo.shape)
-    first = starts.nonzero().squeeze(1)
-    offsets = torch.cat([first, first.new_tensor([coo.nnz])])
+        return Coo(indices, values, shape)
+    if duplicates == "error":
+        repeats = (~starts).nonzero()
+        raise RepeatedCoordinate(tuple(indices[:, int(repeats[0])].tolist()), len(repeats))
+    offsets = torch.cat([starts, starts.new_ones(1)]).nonzero().squeeze(1)
     # Unlike `index_add_`, this adds in a fixed order on every device.
-    sums = torch.segment_reduce(values.double(), "sum", offsets=offsets, unsafe=True)
-    return Coo(sorting.take_columns(indices, first), sums.to(values.dtype), coo.shape)
+    merged = torch.segment_reduce(values.double(), duplicates, offsets=offsets, unsafe=True)
+    return Coo(sorting.take_columns(indices, offsets[:-1]), merged.to(values.dtype), shape)
+
+
+def torch_can_hold(shape: Sequence[int]) -> bool:
+    return math.prod(max(length, 1) for length in shape) < sorting.KEY_LIMIT
+
+
+def as_torch(coo: Coo, *, coalesced: bool = True) -> Tensor:
+    indices, values, shape = coo
+    return torch.sparse_coo_tensor(
+        indices.long(),
+        values,
+        shape,
+        is_coalesced=coalesced,
+        check_invariants=False,
+        device=values.device,
+    )
+
+
+def cells_of(x: Tensor, kept: Tensor | None = None) -> Coo:
+    """The cells of a dense tensor that `kept` flags, or all of them."""
+    kept = torch.ones_like(x, dtype=torch.bool) if kept is None else kept
+    return Coo(kept.nonzero().T, x[kept], tuple(x.shape))
+
+
+def is_dense(x: object) -> bool:
+    return isinstance(x, Tensor) and x.layout == torch.strided and not x.is_nested

@@ -25,6 +25,7 @@ class PreparedTensor:
         self._request = algorithm, rank
         coo = coo._replace(values=coo.values.to(checks.working_dtype(self._dtype)))
         self._tensor, self._algorithm = lay_out(coalesce(coo), algorithm, rank)
+        self._summed_repeats = coo.nnz - self.nnz
         # `mttkrp` reads only these, so that compiled code does not depend on the nonzeros.
         self._shape, self._device = coo.shape, coo.values.device
         self._handle = make_handle(functools.partial(_mttkrp, self._tensor))
@@ -59,13 +60,16 @@ class PreparedTensor:
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int, weights: Tensor | None = None) -> Tensor:
         """The (shape[mode], rank) MTTKRP, differentiable in the factors and the weights."""
+        return self._mttkrp_as(self._dtype, factors, mode, weights)
+
+    def _mttkrp_as(
+        self, dtype: torch.dtype, factors: Sequence[Tensor], mode: int, weights: Tensor | None
+    ) -> Tensor:
         if torch.is_autocast_enabled(self._device.type):
             given = factors if weights is None else [*factors, weights]
-            dtype = widest([self._dtype, *(tensor.dtype for tensor in given)])
+            dtype = widest([dtype, *(tensor.dtype for tensor in given)])
             factors = [factor.to(dtype) for factor in factors]
             weights = None if weights is None else weights.to(dtype)
-        else:
-            dtype = self._dtype
         checks.check_factors(factors, weights, len(self._shape), "x")
         checks.check_lengths(factors, self._shape)
         checks.check_device("factors[0]", factors[0], "x", self._device)
@@ -89,11 +93,15 @@ class PreparedTensor:
         if torch.empty(0, device=device).device == self.device:
             return self
         indices, values, shape = self._tensor.coo()
-        return _restore(indices.to(device), values.to(device), shape, self._dtype, *self._request)
+        return _restore(indices.to(device), values.to(device), shape, *self._origin, *self._request)
+
+    @property
+    def _origin(self) -> tuple[torch.dtype, int]:
+        return self._dtype, self._summed_repeats
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the entries are stored. Layouts are free to change, and are never read from outside.
-        return _restore, (*self.coo(), self._dtype, *self._request)
+        return _restore, (*self.coo(), *self._origin, *self._request)
 
     def __repr__(self) -> str:
         return (
@@ -128,12 +136,11 @@ def prepare(
         algorithm: `"auto"`, `"blocked"`, `"permuted"` or `"packed"`.
         rank: the rank that will mostly be used. It is a hint for speed; any rank works.
     """
-    if algorithm not in ALGORITHMS:
-        raise ValueError(f"algorithm is {algorithm!r}; use one of {', '.join(ALGORITHMS)}")
+    checks.check_choice("algorithm", algorithm, ALGORITHMS)
     if rank is not None:
         rank = checks.check_integer("rank", rank, 1)
     if isinstance(x, PreparedTensor):
-        return _restore(*x._tensor.coo(), x.dtype, algorithm, rank)
+        return _restore(*x._tensor.coo(), *x._origin, algorithm, rank)
     return PreparedTensor(x, algorithm, rank)
 
 
@@ -142,10 +149,12 @@ def _restore(
     values: Tensor,
     shape: tuple[int, ...],
     dtype: torch.dtype,
+    summed_repeats: int,
     algorithm: str,
     rank: int | None,
 ) -> PreparedTensor:
     """Pickles call this by name: it must keep its place and its arguments."""
     prepared = prepare((indices, values, shape), algorithm=algorithm, rank=rank)
-    prepared._dtype = dtype
+    checks.check_real("a prepared tensor", dtype)
+    prepared._dtype, prepared._summed_repeats = dtype, summed_repeats
     return prepared

@@ -12,7 +12,7 @@ from ..ops.memory import copy_of, new_empty, padded_rank
 from .base import SolverTensor, Sweep, ValueMap, expand_rows
 from .coo import Coo
 from .layouts import Layout
-from .unfolding import unfolding_gram
+from .unfolding import SparseUnfolding
 
 # Copying a row costs about as much as this many nonzeros save by reading it aligned.
 _NONZEROS_TO_PAD_A_ROW = 8
@@ -45,7 +45,8 @@ class SparseTensor(SolverTensor):
         return Coo(indices, self.values, self.shape)
 
     def coordinate(self, position: int) -> tuple[int, ...]:
-        return tuple(self.coo().indices[:, position].tolist())
+        places = zip(self.layout.coordinates()[:, position], self.rows, strict=True)
+        return tuple(int(index if rows is None else rows[index]) for index, rows in places)
 
     def map_values(self, function: ValueMap) -> Self:
         return dataclasses.replace(self, layout=self.layout.map_values(function))
@@ -77,7 +78,7 @@ class SparseTensor(SolverTensor):
         return expand_rows(result, self.rows[mode], self.shape[mode])
 
     def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:
-        return unfolding_gram(self.coo(), mode)
+        return SparseUnfolding(self.coo(), mode).gram
 
     def _allocate(self, mode: int, width: int) -> Tensor:
         rows = self.rows[mode]

@@ -1,0 +1,1 @@
+"""Code that must run without importing torch."""

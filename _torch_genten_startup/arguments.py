@@ -1,0 +1,167 @@
+"""The command line's grammar. It is parsed before torch is imported, so `--help` is instant."""
+
+import argparse
+from typing import Any, NoReturn
+
+INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"torch-genten: error: {' '.join(message.split())} (see {self.prog} --help)\n")
+
+
+def _positive(text: str) -> int:
+    if not (text.strip().isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def _positives(text: str) -> list[int]:
+    return [_positive(part) for part in text.split(",")]
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading").add_argument
+    add("--modes", type=_names, metavar="A,B,…", help="read a table; these columns are the modes")
+    add("--value", metavar="COLUMN", help="a table's values (default: each row counts 1)")
+    add("--index-base", type=int, choices=(0, 1), help="the first index (default: from the file)")
+    add("--shape", type=_positives, metavar="I,J,…", help="(default: from the file)")
+    add(
+        "--duplicates",
+        choices=("sum", "mean", "max", "error"),
+        help="how repeated coordinates merge (default: sum, or error with --complete)",
+    )
+    add("--dtype", choices=("float32", "float64"), help="(default: float64, or as stored)")
+
+
+def _add_cp(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="a table, or a tensor in one file or several"
+    )
+    parser.add_argument(
+        "--rank",
+        type=_positives,
+        required=True,
+        metavar="R[,R…]",
+        help="the number of components; several are compared",
+    )
+    _add_input(parser)
+
+    add = parser.add_argument_group("the model").add_argument
+    add("--nonnegative", action="store_true", help="keep the factors non-negative")
+    add("--complete", action="store_true", help="entries that are not stored are unknown, not zero")
+    losses = ("gaussian", "poisson", "bernoulli", "bernoulli-logit", "gamma", "rayleigh")
+    add(
+        "--loss",
+        choices=losses,
+        default="gaussian",
+        metavar="LOSS",
+        help=f"{', '.join(losses)} (default: gaussian, which is least squares)",
+    )
+    add("--l2", type=float, default=0.0, help="the penalty on the factors' squares")
+    add(
+        "--holdout",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="with --complete, stop early by this share of the entries",
+    )
+
+    add = parser.add_argument_group("the run").add_argument
+    add(
+        "--max-iter",
+        type=_positive,
+        metavar="N",
+        help="(default: 100, or 200 with --complete or --loss)",
+    )
+    add("--tol", type=float, help="stop when the fit or loss changes by less than this share of it")
+    add("--seed", type=int, help="makes the run repeatable")
+    add("--init", choices=("random", "svd"), default="random", help="the first start")
+    add(
+        "--restarts",
+        type=_positive,
+        metavar="N",
+        help="keep the best of N starts (default: 1, or 3 for several ranks)",
+    )
+    add("--checkpoint", metavar="FILE", help="save the run to this .safetensors file as it goes")
+    add("--resume", action="store_true", help="continue from the checkpoint")
+    add("--device", default="cpu", help="cpu, cuda or cuda:N")
+    add("--threads", type=_positive, metavar="N", help="(default: torch's)")
+    add(
+        "--algorithm",
+        choices=("auto", "blocked", "permuted", "packed"),
+        default="auto",
+        help="for least squares on a sparse tensor",
+    )
+    add(
+        "--timeout",
+        type=_positive,
+        default=600,
+        metavar="SECONDS",
+        help="under torchrun, how long to wait for another process (default: 600)",
+    )
+
+    add = parser.add_argument_group("results").add_argument
+    add(
+        "--output",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="the model as .safetensors or .ktensor, or its factors as .csv; may be repeated",
+    )
+    add("--plot", metavar="FILE", help="draw the components, as .png, .svg or .pdf")
+    add(
+        "--top",
+        type=_positive,
+        default=5,
+        metavar="N",
+        help="the most labels to print for each mode (default: 5)",
+    )
+    add("--json", action="store_true", help="print one JSON object, and no text")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torch-genten", description="Sparse CP tensor decomposition.")
+    parser.add_argument(
+        "--version", action="store_true", help="show the version and the kernels in use"
+    )
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, summary: str) -> Any:
+        return commands.add_parser(name, help=summary, description=summary)
+
+    _add_cp(command("cp", "fit a CP model"))
+
+    info = command("info", "describe a file, and the memory that a run on it would need")
+    info.add_argument("files", nargs="+", metavar="FILE")
+    info.add_argument(
+        "--rank", type=_positive, default=16, metavar="R", help="of that run (default: 16)"
+    )
+    info.add_argument("--json", action="store_true", help="print one JSON object, and no text")
+    _add_input(info)
+
+    convert = command("convert", "write a tensor, table or model in another format")
+    convert.add_argument("files", nargs="+", metavar="IN")
+    convert.add_argument(
+        "output",
+        metavar="OUT",
+        help=".safetensors, or .tns, .sptensor, .tensor, .ktensor or .csv, which may add .gz",
+    )
+    _add_input(convert)
+    return parser
+
+
+def main() -> int:
+    make_parser().parse_args()
+    try:
+        from torch_genten.cli import main as run
+    except ImportError as error:
+        raise SystemExit(f"torch-genten: error: {error}") from None
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return run()

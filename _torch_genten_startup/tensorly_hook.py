@@ -1,0 +1,63 @@
+"""Makes the name `torch_genten` known to TensorLy, which has no plug-in mechanism.
+
+torch_genten.pth imports this as Python starts, so it may import nothing that is not loaded by then.
+"""
+
+import os
+import sys
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+_NAME = "torch_genten"
+_VARIABLE = "TENSORLY_BACKEND"
+
+
+def _announce(tensorly: "Any") -> None:
+    names = getattr(getattr(tensorly, "backend", None), "available_backend_names", None)
+    if isinstance(names, list) and _NAME not in names:
+        names.append(_NAME)
+
+
+def _import_tensorly(execute: "Any", module: "Any") -> None:
+    chosen = os.environ.get(_VARIABLE) == _NAME
+    # TensorLy reads the variable before it can be told our name. This gives it torch's dtypes.
+    if chosen:
+        os.environ[_VARIABLE] = "pytorch"
+    try:
+        execute(module)
+    finally:
+        if chosen:
+            os.environ[_VARIABLE] = _NAME
+    _announce(module)
+    if chosen:
+        module.set_backend(_NAME)
+
+
+class _Finder:
+    """Follows TensorLy's import, and supplies the module in which it looks for our backend."""
+
+    def find_spec(self, name: str, path: "Any" = None, target: "Any" = None) -> "Any":
+        if name == f"tensorly.backend.{_NAME}_backend":
+            return type(sys.__spec__)(name, self)  # type: ignore[misc, arg-type]
+        if name != "tensorly":
+            return None
+        later = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        specs = (f.find_spec(name, path, target) for f in later if hasattr(f, "find_spec"))
+        spec: Any = next(filter(None, specs), None)
+        # A loader with a path is this module's alone, and so safe to change.
+        if spec is not None and hasattr(spec.loader, "path"):
+            execute = spec.loader.exec_module
+            spec.loader.exec_module = lambda module: _import_tensorly(execute, module)
+        return spec
+
+    def create_module(self, spec: "Any") -> None:
+        return None
+
+    def exec_module(self, module: "Any") -> None:
+        __import__("torch_genten.tensorly_backend")
+
+
+sys.meta_path.insert(0, _Finder())
+_announce(sys.modules.get("tensorly"))

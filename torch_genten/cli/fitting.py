@@ -1,0 +1,94 @@
+"""From the flags of `torch-genten cp` to a solver and its input."""
+
+import argparse
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..distributed.api import spread
+from ..distributed.processes import Processes
+from ..io.contents import Contents
+from ..results import CPModel
+from ..solvers import cp_als, cp_complete, gcp
+from ..solvers.als import run_als
+from ..solvers.data import check_memory
+from ..solvers.options import Options
+from ..tensors import prepare
+from ..tensors.coo import Coo
+from ..tensors.team import Team
+
+# Takes the rank, and `seed`, `init`, `restarts` and `checkpoint` by name.
+Fit = Callable[..., CPModel]
+
+
+def device_of(arguments: argparse.Namespace) -> torch.device:
+    kind, _, number = arguments.device.partition(":")
+    if kind not in ("cpu", "cuda") or (number and not number.isdecimal()):
+        raise ValueError(f"--device is {arguments.device!r}; use cpu, cuda or cuda:N")
+    if kind == "cuda" and int(number or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"--device is {arguments.device}, but torch finds {torch.cuda.device_count()} GPUs"
+        )
+    return torch.device(arguments.device if kind == "cuda" and number else kind)
+
+
+def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
+    plain = arguments.loss == "gaussian" and not arguments.complete
+    if arguments.resume and not arguments.checkpoint:
+        raise ValueError("--resume needs --checkpoint, the file to continue from")
+    if arguments.holdout and not _completes(arguments):
+        raise ValueError("--holdout is for --complete with least squares, without --nonnegative")
+    if not plain and (distributed or arguments.algorithm != "auto"):
+        raise ValueError("--complete and --loss run in one process, and take no --algorithm")
+    if len(set(arguments.rank)) < len(arguments.rank):
+        raise ValueError("--rank names a rank twice")
+
+
+def _completes(arguments: argparse.Namespace) -> bool:
+    return arguments.complete and arguments.loss == "gaussian" and not arguments.nonnegative
+
+
+def _take_tensor(contents: Contents, arguments: argparse.Namespace) -> Coo | Tensor:
+    """Leaves `contents` without it, so that its memory goes once it has been laid out."""
+    item, device = contents.item, device_of(arguments)
+    contents.item = torch.empty(0)
+    if isinstance(item, CPModel):
+        raise ValueError(f"{arguments.files[0]} holds a model, not a tensor; see torch-genten info")
+    if isinstance(item, Tensor):
+        return item.to(device)
+    return Coo(item.indices.to(device), item.values.to(device), item.shape)
+
+
+def make_fit(
+    contents: Contents, arguments: argparse.Namespace, team: Team, facts: dict[str, Any]
+) -> Fit:
+    """In a team, this also corrects `facts`, which were those of one part."""
+    given = {"max_iter": arguments.max_iter, "tol": arguments.tol}
+    options = {name: value for name, value in given.items() if value is not None}
+    options |= {"l2": arguments.l2, "labels": contents.labels, "resume": arguments.resume}
+    held: list[Any] = [_take_tensor(contents, arguments)]
+    rank, nonnegative = max(arguments.rank), arguments.nonnegative
+
+    if isinstance(team, Processes):
+        tensor = spread(held, rank, team, arguments.algorithm, arguments.duplicates or "sum")
+        facts["nnz"], facts["merged"] = (
+            sum(team.gather(n)) for n in (len(tensor.values), tensor.merged)
+        )
+        defaults = dict(cp_als.__kwdefaults__ or {}) | options
+        del defaults["nonnegative"]
+        return lambda rank, **run: run_als(tensor, Options(rank, **defaults | run), nonnegative)
+    x = held.pop()
+    if _completes(arguments):
+        return functools.partial(cp_complete, x, holdout=arguments.holdout, **options)
+    if arguments.complete or arguments.loss != "gaussian":
+        unstored = "missing" if arguments.complete else "zero"
+        return functools.partial(
+            gcp, x, loss=arguments.loss, unstored=unstored, nonnegative=nonnegative, **options
+        )
+    if isinstance(x, Coo):
+        check_memory(x, rank)
+        x = prepare(x, algorithm=arguments.algorithm, rank=rank)
+    return functools.partial(cp_als, x, nonnegative=nonnegative, **options)

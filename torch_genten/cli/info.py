@@ -1,0 +1,49 @@
+"""`torch-genten info`."""
+
+import argparse
+import json
+import math
+
+from torch import Tensor
+
+from ..ops.machine import memory_bytes
+from ..results import CPModel
+from ..results.measures import model_norm, stored_norm
+from ..solvers.data import run_bytes
+from .components import describe_components
+from .inputs import describe, facts_of, read_input
+
+
+def _size(count: int) -> str:
+    return f"{count // 10**8 / 10:,.1f} GB" if count >= 10**9 else f"{math.ceil(count / 1e6)} MB"
+
+
+def run(arguments: argparse.Namespace) -> None:
+    contents = read_input(arguments)
+    item, facts = contents.item, facts_of(contents)
+    lines = [describe(facts, arguments), f"format: {contents.format}"]
+    if isinstance(item, CPModel):
+        facts |= {"norm": model_norm(*item), "fit": item.fit, "iterations": len(item.history)}
+        lines += [f"norm: {facts['norm']:.6g}"]
+        lines += [f"fit: {item.fit:.6g}"] if item.fit is not None else []
+        lines += [describe_components(item, 5, 0)]
+    else:
+        values = item.flatten() if isinstance(item, Tensor) else item.values
+        unknown, needed = int(values.isnan().sum()), run_bytes(item, arguments.rank)
+        facts |= {
+            "norm": stored_norm(values[~values.isnan()] if unknown else values),
+            "nan": unknown,
+        }
+        facts |= {
+            "rank": arguments.rank,
+            "memory_needed": needed,
+            "memory_available": memory_bytes(),
+        }
+        lines += [
+            f"norm: {facts['norm']:.6g}"
+            + f", without the {unknown:,} that are NaN" * bool(unknown),
+            f"memory for a run at rank {arguments.rank}: about {_size(needed)} beside torch's own, "
+            f"of {_size(memory_bytes())} here",
+        ]
+    facts["norm"] = facts["norm"] if math.isfinite(facts["norm"]) else None
+    print(json.dumps(facts) if arguments.json else "\n".join(lines))

@@ -1,0 +1,131 @@
+"""The public functions of `torch_genten.distributed`."""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..io.loading import Path, read
+from ..ops import checks
+from ..results import CPModel
+from ..results.labels import GivenLabels
+from ..solvers.als import run_als
+from ..solvers.data import check_memory
+from ..solvers.options import Callback, CheckpointPath, Options, list_of_modes
+from ..solvers.starts import Init
+from ..tensors import PreparedTensor
+from ..tensors.coo import Coo, SparseInput, checked_coo
+from .processes import Processes, join
+from .sharded import ShardedTensor
+
+
+def cp_als(
+    shard: SparseInput | PreparedTensor,
+    rank: int,
+    *,
+    init: Init = "random",
+    seed: int | None = None,
+    max_iter: int = 100,
+    tol: float = 1e-5,
+    l2: float = 0.0,
+    nonnegative: bool | Iterable[int] = False,
+    fixed_modes: Iterable[int] = (),
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    restarts: int = 1,
+    labels: GivenLabels | None = None,
+    checkpoint: CheckpointPath = None,
+    resume: bool = False,
+) -> CPModel:
+    """`torch_genten.cp_als` on the sum of every process's shard. Every process gets the model.
+
+    Args:
+        shard: this process's nonzeros, as a sparse tensor of the whole shape or as
+            `(indices, values, shape)`. It may be empty, and may repeat another's coordinates.
+
+    The other arguments are those of `torch_genten.cp_als`, and must be the same on all processes,
+    but for `callback`, `progress` and `labels`. Process 0 alone reads and writes `checkpoint`.
+    """
+    parts = shard if isinstance(shard, tuple | list) else [shard]
+    team = join(any(getattr(getattr(part, "device", None), "type", "") == "cuda" for part in parts))
+    with team.together():
+        options = Options(
+            rank, init, seed, max_iter, tol, l2, fixed_modes,
+            callback, progress, restarts, labels, checkpoint, resume,
+        )  # fmt: skip
+        if not isinstance(nonnegative, bool):
+            nonnegative = list_of_modes("nonnegative", nonnegative)
+        shards = [shard._tensor.coo() if isinstance(shard, PreparedTensor) else checked_coo(shard)]
+    _check_agreement(team, options, nonnegative)
+    return run_als(spread(shards, options.rank, team), options, nonnegative)
+
+
+def _check_agreement(team: Processes, options: Options, nonnegative: object) -> None:
+    names = ("rank", "seed", "max_iter", "tol", "l2", "fixed_modes", "restarts", "resume")
+    settings = {name: getattr(options, name) for name in names} | {
+        "nonnegative": nonnegative,
+        "checkpoint": "given" if options.checkpoint else None,
+        "init": options.init if isinstance(options.init, str) else "given",
+    }
+    _check_same(team, settings)
+    if not isinstance(options.init, str):
+        _check_same(team, {"the sum of init": _checksum(options.init)})
+
+
+def _checksum(init: Any) -> str:
+    def total(item: Any) -> float:
+        if hasattr(item, "sum"):
+            return float(item.sum())
+        return (
+            sum(map(total, item))
+            if isinstance(item, Iterable) and not isinstance(item, str)
+            else 0.0
+        )
+
+    return f"{total(init):.5g}"
+
+
+def _check_same(team: Processes, settings: dict[str, Any]) -> None:
+    first, *others = team.gather(settings)
+    for member, theirs in enumerate(others, 1):
+        for name, value in first.items():
+            if theirs[name] != value:
+                raise ValueError(
+                    f"{name} is {value} on process 0, but {theirs[name]} on process {member}"
+                )
+
+
+def spread(shards: list[Coo], rank: int, team: Processes, *how: str) -> ShardedTensor:
+    """See `ShardedTensor.of`. An empty shard takes the others' dtype."""
+    indices, values, shape = shards.pop()
+    _check_same(team, {"the shape": shape, "the device": values.device.type})
+    kinds = team.gather((len(values) > 0, checks.working_dtype(values.dtype)))
+    dtypes = {dtype for filled, dtype in kinds if filled} or {kinds[0][1]}
+    if len(dtypes) > 1:
+        raise TypeError("some shards are in float32 and some in float64; cast them to one dtype")
+    shards.append(Coo(indices, values.to(dtypes.pop()), shape))
+    del indices, values
+    with team.together():
+        check_memory(shards[0], rank)
+    return ShardedTensor.of(shards, rank, team, *how)
+
+
+def load(
+    paths: Path | Sequence[Path],
+    *,
+    index_base: int | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: torch.dtype | None = None,
+) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """This process's part of a sparse tensor in one file or several, as `(indices, values, shape)`.
+
+    Every process passes the same paths. With a file or more for each, they take the files in turn,
+    and need not see the others'. Otherwise each reads a part of every file. The options are those
+    of `torch_genten.load`.
+    """
+    names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    contents = read(names, index_base=index_base, shape=shape, dtype=dtype, team=join(False))
+    assert isinstance(contents.item, Coo)
+    return contents.item

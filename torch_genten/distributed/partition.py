@@ -1,0 +1,102 @@
+"""Deals the nonzeros out to the processes, in boxes with equal numbers of them.
+
+The modes are cut one after another, each at quantiles of a sample, as in a k-d tree. A cut may
+pass through a slice, so that even one slice with most of the nonzeros is shared evenly.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..ops import sorting
+from ..ops.memory import empty, index_dtype
+from ..tensors.coo import Coo
+from .processes import Processes
+
+# The loads then differ by about 1%.
+_SAMPLE_PER_PROCESS = 1 << 15
+_CHUNK = 1 << 18
+_PRIME = 2**31 - 1
+
+# From the indices of some nonzeros, the process of each.
+Dealer = Callable[[Tensor], Tensor]
+
+
+def scramble(rows: Iterable[Tensor], salt: int) -> Tensor:
+    """A hash of each column, from 0 to below 2**31."""
+    state: Tensor | int = salt + 1
+    for row in rows:
+        state = (state * 48271 + row.long() % _PRIME) % _PRIME
+        state = (state * state + 12345) % _PRIME * 69621 % _PRIME
+    return torch.as_tensor(state)
+
+
+def choose_cuts(shape: Sequence[int], size: int) -> list[tuple[int, int]]:
+    """(mode, parts) for each prime factor of `size`. Cutting the longest side saves most rows."""
+    primes, prime = [], 2
+    while size > 1:
+        if size % prime:
+            prime += 1
+        else:
+            primes, size = [prime, *primes], size // prime
+    sides, cuts = list(map(float, shape)), []
+    for parts in primes:
+        mode = sides.index(max(sides))
+        sides[mode] /= parts
+        cuts.append((mode, parts))
+    return cuts
+
+
+def _key(indices: Tensor, mode: int, level: int) -> Tensor:
+    """The index, with a fraction that breaks ties and is the same for repeats of a coordinate."""
+    return indices[mode].double() + scramble(indices, level).double() / 2**31
+
+
+def box_dealer(coo: Coo, team: Processes) -> Dealer:
+    share = min(1.0, _SAMPLE_PER_PROCESS * team.size / max(sum(team.gather(coo.nnz)), 1))
+    generator = torch.Generator().manual_seed(team.member)
+    chosen = (
+        torch.randperm(coo.nnz, generator=generator, device="cpu")
+        if share == 1
+        else torch.randint(
+            max(coo.nnz, 1), (math.ceil(share * coo.nnz),), generator=generator, device="cpu"
+        )
+    )
+    sample = torch.cat(team.gather(coo.indices[:, chosen.to(coo.indices.device)].cpu().long()), 1)
+    levels: list[tuple[int, Tensor]] = []
+
+    def deal(indices: Tensor) -> Tensor:
+        box = torch.zeros_like(indices[0], dtype=torch.int64)
+        for level, (mode, bounds) in enumerate(levels):
+            passed = _key(indices, mode, level)[:, None] >= bounds.to(box.device)[box]
+            box = box * (bounds.shape[1] + 1) + passed.sum(1)
+        return box
+
+    boxes = 1
+    for level, (mode, parts) in enumerate(choose_cuts(coo.shape, team.size)):
+        keys, box = _key(sample, mode, level), deal(sample)
+        bounds = keys.new_zeros(boxes, parts - 1)
+        for number, row in enumerate(bounds):
+            inside = keys[box == number].sort().values
+            if len(inside):
+                row.copy_(inside[[len(inside) * k // parts for k in range(1, parts)]])
+        levels.append((mode, bounds))
+        boxes *= parts
+    return deal
+
+
+def redistribute(coo: Coo, deal: Dealer, team: Processes) -> Coo:
+    """This process's nonzeros, in memory of their own. One row at a time is in flight."""
+    device = coo.values.device
+    destinations = empty(coo.nnz, dtype=torch.int32, device=device)
+    for part, indices in zip(destinations.split(_CHUNK), coo.indices.split(_CHUNK, 1), strict=True):
+        part.copy_(deal(indices))
+    sent = destinations.bincount(minlength=team.size).tolist()
+    received, perm = team.counts_to_receive(sent), sorting.argsort(destinations, team.size)
+    del destinations
+    indices = empty(len(coo.shape), sum(received), dtype=index_dtype(max(coo.shape)), device=device)
+    for row, given in zip(indices, coo.indices, strict=True):
+        row.copy_(team.exchange(sorting.take(given.to(row.dtype), perm), sent, received))
+    return Coo(indices, team.exchange(sorting.take(coo.values, perm), sent, received), coo.shape)

@@ -1,0 +1,147 @@
+"""A sparse tensor spread over processes, as a solver sees it.
+
+Each factor row that a nonzero touches has one owner among the processes that touch it. After an
+MTTKRP the others send it their partial sums, and before the next it sends them the new row.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ..ops.backend import on_host
+from ..ops.extension import native
+from ..tensors.base import SolverTensor, Sweep, ValueMap
+from ..tensors.coo import Coo, RepeatedCoordinate, coalesce
+from ..tensors.planning import lay_out
+from ..tensors.sparse import SparseTensor
+from ..tensors.unfolding import SparseUnfolding
+from .partition import box_dealer, redistribute, scramble
+from .processes import Processes
+
+
+class RowPlan(NamedTuple):
+    """For one mode. Places are rows of this process's working factor."""
+
+    owned: Tensor
+    owned_places: Tensor
+    borrowed_places: Tensor  # grouped by owner
+    borrowed_counts: list[int]
+    lent: Tensor  # positions in `owned`, grouped by borrower
+    lent_counts: list[int]
+
+
+def _touched(indices: Tensor, length: int) -> Tensor:
+    flags = torch.zeros(length, dtype=torch.bool, device=indices.device)
+    if on_host(indices.device):
+        native.mark_present(indices, flags)
+    else:
+        flags[indices] = True
+    return flags.nonzero().squeeze(1)
+
+
+def _plan_rows(touched: Tensor, length: int, kept: Tensor | None, team: Processes) -> RowPlan:
+    # The highest bid wins, and bids are scattered, which spreads the dense work evenly.
+    bids = touched.new_full((length,), -1)
+    bids[touched] = scramble([touched, touched], team.member) * team.size + team.member
+    owners = team.max(bids)[touched] % team.size
+    mine = owners == team.member
+    owned, (lenders, by_lender) = touched[mine], owners[~mine].sort(stable=True)
+    borrowed, counts = touched[~mine][by_lender], lenders.bincount(minlength=team.size).tolist()
+    lent_counts = team.counts_to_receive(counts)
+    lent = torch.searchsorted(owned, team.exchange(borrowed, counts, lent_counts))
+    places = (
+        rows if kept is None else torch.searchsorted(kept, rows) for rows in (owned, borrowed)
+    )
+    return RowPlan(owned, next(places), next(places), counts, lent, lent_counts)
+
+
+@dataclass(frozen=True)
+class ShardedTensor(SolverTensor):
+    """`merged` counts the repeats that this process merged."""
+
+    shape: tuple[int, ...]
+    local: SparseTensor
+    plans: tuple[RowPlan, ...]
+    processes: Processes
+    merged: int
+
+    @classmethod
+    def of(
+        cls,
+        shards: list[Coo],
+        rank: int,
+        team: Processes,
+        algorithm: str = "auto",
+        duplicates: str = "sum",
+    ) -> Self:
+        """Takes the one shard out of its list, so that its memory can go once it has been sent."""
+        coo = redistribute(shards[0], box_dealer(shards[0], team), team)
+        shards.clear()
+        with team.together():
+            arrived = coo.nnz
+            try:
+                coo = coalesce(coo, duplicates, in_place=True)
+            except RepeatedCoordinate as error:
+                raise ValueError(str(error)) from None
+            local, _ = lay_out(coo, algorithm, rank)
+        plans = tuple(
+            _plan_rows(_touched(indices, length), length, kept, team)
+            for indices, length, kept in zip(coo.indices, coo.shape, local.rows, strict=True)
+        )
+        return cls(coo.shape, local, plans, team, arrived - coo.nnz)
+
+    @property
+    def team(self) -> Processes:
+        return self.processes
+
+    @property
+    def values(self) -> Tensor:
+        return self.local.values
+
+    def coordinate(self, position: int) -> tuple[int, ...]:
+        return self.local.coordinate(position)
+
+    def map_values(self, function: ValueMap) -> Self:
+        return dataclasses.replace(self, local=self.local.map_values(function))
+
+    def sweep(self, factors: Sequence[Tensor]) -> Sweep:
+        local, exchange = self.local.sweep(factors), self.team.exchange
+        owned = [
+            factor.index_select(0, plan.owned)
+            for factor, plan in zip(factors, self.plans, strict=True)
+        ]
+        # At first every mode, since a resumed run overwrites the owned rows.
+        changed = set(range(len(factors)))
+
+        def mttkrp(mode: int) -> None:
+            for m in sorted(changed - {mode}):
+                plan = self.plans[m]
+                rows = exchange(
+                    owned[m].index_select(0, plan.lent), plan.lent_counts, plan.borrowed_counts
+                )
+                local.factors[m].index_put_((plan.borrowed_places,), rows)
+                local.factors[m].index_put_((plan.owned_places,), owned[m])
+            changed.clear()
+            changed.add(mode)
+            local.mttkrp(mode)
+            plan, partial = self.plans[mode], local.factors[mode]
+            torch.index_select(partial, 0, plan.owned_places, out=owned[mode])
+            sums = partial.index_select(0, plan.borrowed_places)
+            owned[mode].index_add_(
+                0, plan.lent, exchange(sums, plan.borrowed_counts, plan.lent_counts)
+            )
+
+        return Sweep(owned, [plan.owned for plan in self.plans], mttkrp)
+
+    def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:
+        """X Xᵀ is a sum over fibers, once each fiber is whole on one process."""
+
+        def by_fiber(indices: Tensor) -> Tensor:
+            return scramble((row for m, row in enumerate(indices) if m != mode), 0) % self.team.size
+
+        unfolding = SparseUnfolding(redistribute(self.local.coo(), by_fiber, self.team), mode)
+        return lambda vectors: self.team.sum(unfolding.gram(vectors))

@@ -1,0 +1,156 @@
+"""Our own format: safetensors, for tensors and models. docs/files.md describes it."""
+
+import contextlib
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from ..ops import checks
+from ..ops.memory import copy_of
+from ..results import CPModel, Record
+from ..results.labels import Labels, check_labels
+from ..tensors.coo import Coo
+from ..tensors.team import Team
+from .atomic import replacing
+from .contents import Contents
+from .coordinates import Header, RawEntries
+
+FORMAT, VERSION = "torch-genten", 1
+
+
+def is_binary(start: bytes) -> bool:
+    """It opens with the length of a JSON object, in eight bytes, and then that object."""
+    return start[4:9] == b"\0\0\0\0{"
+
+
+def pack_json(item: Any) -> Tensor:
+    """As a tensor, since labels can outgrow the 100 MB that safetensors allows its header."""
+    return torch.frombuffer(bytearray(json.dumps(item).encode()), dtype=torch.uint8)
+
+
+def unpack_json(tensor: Tensor) -> Any:
+    return json.loads(tensor.numpy().tobytes())
+
+
+def pack_model(model: CPModel, prefix: str = "") -> dict[str, Tensor]:
+    run = {"history": model.history, "converged": model.converged, "method": model._method}
+    factors = {f"factors.{mode}": factor for mode, factor in enumerate(model.factors)}
+    tensors = {"weights": model.weights, **factors, "run": pack_json(run)}
+    return {prefix + name: tensor for name, tensor in tensors.items()}
+
+
+def unpack_model(file: Any, order: int, prefix: str = "") -> CPModel:
+    weights = file.get_tensor(f"{prefix}weights").clone()
+    factors = [file.get_tensor(f"{prefix}factors.{mode}").clone() for mode in range(order)]
+    checks.check_factors(factors, weights, order, "the model")
+    run = unpack_json(file.get_tensor(f"{prefix}run"))
+    history = [
+        Record(int(number), float(loss), None if fit is None else float(fit), float(seconds))
+        for number, loss, fit, seconds in run["history"]
+    ]
+    return CPModel(weights, factors, history, bool(run["converged"]), None, run["method"])
+
+
+def write_binary(
+    path: str,
+    item: Coo | Tensor | CPModel,
+    labels: Labels | None,
+    more: Mapping[str, Tensor] | None = None,
+) -> None:
+    if isinstance(item, Coo):
+        kind, shape, tensors = (
+            "sparse",
+            item.shape,
+            {"indices": item.indices, "values": item.values},
+        )
+    elif isinstance(item, Tensor):
+        kind, shape, tensors = "dense", tuple(item.shape), {"values": item}
+    else:
+        kind, shape, tensors = "model", item._shape, pack_model(item)
+    tensors |= dict(more or {}) | ({"labels": pack_json(labels)} if labels else {})
+    # safetensors refuses tensors that share memory, as a symmetric model's factors may.
+    seen: set[int] = set()
+    for name, given in tensors.items():
+        tensor = given.detach().cpu().contiguous()
+        address = tensor.untyped_storage().data_ptr()
+        tensors[name] = tensor.clone() if address in seen else tensor
+        seen.add(address)
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(VERSION),
+        "kind": kind,
+        "shape": json.dumps(shape),
+    }
+    with replacing(path) as temporary:
+        try:
+            save_file(tensors, temporary, metadata)
+        except SafetensorError as error:
+            raise OSError(str(error)) from None
+
+
+@contextlib.contextmanager
+def open_binary(path: str) -> Iterator[tuple[Any, str, tuple[int, ...]]]:
+    """Yields the file, its kind and its shape. Any error in the body is blamed on the file."""
+    refusal = None
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != FORMAT:
+                refusal = "is a safetensors file, but not one that torch-genten wrote"
+            elif (version := int(metadata["format_version"])) > VERSION:
+                refusal = (
+                    f"has format version {version}, which is newer than the {VERSION} that this "
+                    "torch-genten reads; upgrade torch-genten"
+                )
+            else:
+                checks.check_choice("its kind", metadata["kind"], ("sparse", "dense", "model"))
+                yield file, metadata["kind"], checks.check_shape(json.loads(metadata["shape"]))
+    except (
+        SafetensorError,
+        ValueError,
+        TypeError,
+        LookupError,
+        RuntimeError,
+        OverflowError,
+    ) as error:
+        refusal = f"is cut off or damaged ({error})"
+    if refusal:
+        raise ValueError(f"{path} {refusal}")
+
+
+def read_binary(path: str, team: Team) -> RawEntries | Contents:
+    with open_binary(path) as (file, kind, shape):
+        stored = unpack_json(file.get_tensor("labels")) if "labels" in file.keys() else None  # noqa: SIM118
+        labels = check_labels(stored, shape)
+        if kind == "sparse":
+            header = Header(path, "safetensors", len(shape), shape, index_base=0)
+            return RawEntries(header, *_read_part(file, shape, team), labels)
+        if kind == "model":
+            model = unpack_model(file, len(shape))
+            checks.check_lengths(model.factors, shape)
+            model.labels = labels
+            return Contents(model, "safetensors", labels)
+        values = file.get_tensor("values").clone()
+        checks.check_real("values", values.dtype)
+        if values.shape != shape:
+            raise ValueError(f"its values have shape {tuple(values.shape)}, not {shape}")
+        return Contents(values, "safetensors", labels)
+
+
+def _read_part(file: Any, shape: tuple[int, ...], team: Team) -> tuple[Tensor, Tensor]:
+    """The file is mapped, so only this member's part is read."""
+    indices, values = file.get_tensor("indices"), file.get_tensor("values")
+    checks.check_indices(indices)
+    checks.check_per_nonzero("values", values, indices)
+    checks.check_real("values", values.dtype)
+    if len(indices) != len(shape) or max(shape) >= 2**63:
+        raise ValueError(f"indices of {len(indices)} modes do not fit the shape {shape}")
+    size = math.ceil(len(values) / team.size)
+    part = slice(team.member * size, (team.member + 1) * size)
+    return copy_of(indices[:, part], torch.int64), copy_of(values[part])

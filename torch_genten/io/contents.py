@@ -1,0 +1,30 @@
+"""What a reader found."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..results import CPModel
+from ..results.labels import Labels
+from ..tensors import PreparedTensor, prepare
+from ..tensors.coo import Coo, as_torch, torch_can_hold
+
+
+@dataclass
+class Contents:
+    """`item` is a sparse tensor, a dense one or a model."""
+
+    item: Coo | Tensor | CPModel
+    format: str
+    labels: Labels | None = None
+    index_base: int | None = None
+    merged: int = 0
+
+    def for_user(self) -> Any:
+        return for_user(self.item) if isinstance(self.item, Coo) else self.item
+
+
+def for_user(coo: Coo) -> Tensor | PreparedTensor:
+    """`coo` is coalesced."""
+    return as_torch(coo) if torch_can_hold(coo.shape) else prepare(coo)

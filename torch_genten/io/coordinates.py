@@ -1,0 +1,137 @@
+"""From the indices as a file has them to a tensor: the first index, and the shape."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..results.labels import Labels
+from ..tensors.coo import Coo
+from ..tensors.team import Team
+
+
+class Header(NamedTuple):
+    """What a file says of its entries."""
+
+    path: str
+    format: str
+    order: int
+    shape: tuple[int, ...] | None = None
+    count: int | None = None
+    count_line: int | None = None
+    index_base: int | None = None
+
+
+class RawEntries(NamedTuple):
+    """A file's entries, or one process's part of them."""
+
+    header: Header
+    indices: Tensor
+    values: Tensor
+    labels: Labels | None = None
+
+
+class _Extent(NamedTuple):
+    header: Header
+    count: int
+    lowest: int
+    highest: list[int]
+
+    @classmethod
+    def of(cls, raw: RawEntries) -> "_Extent":
+        if len(raw.values) == 0:
+            return cls(raw.header, 0, 1, [-1] * raw.header.order)
+        return cls(
+            raw.header, len(raw.values), int(raw.indices.min()), raw.indices.amax(1).tolist()
+        )
+
+
+def _one(name: str, stated: dict[object, str]) -> None:
+    if len(stated) > 1:
+        (first, path), (second, other) = list(stated.items())[:2]
+        raise ValueError(f"the {name} is {first} in {path}, but {second} in {other}")
+
+
+def _check_counts(extents: Sequence[_Extent]) -> None:
+    for header in dict.fromkeys(extent.header for extent in extents):
+        found = sum(extent.count for extent in extents if extent.header == header)
+        if header.count not in (None, found):
+            raise ValueError(
+                f"{header.path}, line {header.count_line}: the header counts {header.count:,} "
+                f"entries, but there are {found:,}"
+            )
+
+
+def _choose_base(extents: Sequence[_Extent], highest: Sequence[int], quiet: bool) -> int:
+    headers = [extent.header for extent in extents]
+    stated: dict[object, str] = {h.index_base: h.path for h in headers if h.index_base is not None}
+    _one("first index", stated)
+    if stated:
+        return int(1 in stated)
+    if any(extent.lowest == 0 for extent in extents):
+        return 0
+    shape = headers[0].shape
+    if shape and not quiet and max(highest) > 0 and all(map(int.__lt__, highest, shape)):
+        warnings.warn(
+            f"{headers[0].path} does not say whether its indices start at 0, as GenTen's do, or at "
+            "1, as pyttb's do, and both fit its shape. Taking 1; set the index base to choose.",
+            stacklevel=5,
+        )
+    return 1
+
+
+class IndexOutOfRange(Exception):
+    def __init__(self, raw: RawEntries, position: int, message: str) -> None:
+        self.header, self.indices, self.message = raw.header, raw.indices[:, position], message
+
+
+def _check_range(raw: RawEntries, base: int, shape: Sequence[int]) -> None:
+    for mode, (row, length) in enumerate(zip(raw.indices, shape, strict=True)):
+        if len(row) and not (int(row.min()) >= base and int(row.max()) - base < length):
+            position = int(((row < base) | (row - base >= length)).nonzero()[0])
+            raise IndexOutOfRange(
+                raw,
+                position,
+                f"index {int(row[position])} is out of range for mode {mode}, which has length "
+                f"{length} and starts at {base}",
+            )
+
+
+def settle_frame(
+    parts: Sequence[RawEntries], index_base: int | None, shape: tuple[int, ...] | None, team: Team
+) -> tuple[int, tuple[int, ...]]:
+    """The first index and the shape, the same for every member of the team."""
+    extents = [e for member in team.gather(list(map(_Extent.of, parts))) for e in member]
+    headers = [extent.header for extent in extents]
+    # An empty .tns file has no order of its own.
+    _one("number of modes", {h.order: h.path for h in headers if h.order})
+    _one("shape", {h.shape: h.path for h in headers if h.shape})
+    _check_counts(extents)
+    known = [e.highest for e in extents if e.highest] or [[-1] * len(shape or [0])]
+    highest = [max(column) for column in zip(*known, strict=True)]
+    base = _choose_base(extents, highest, not team.leads) if index_base is None else index_base
+    shape = shape or next((h.shape for h in headers if h.shape), None)
+    if shape is None and max(highest) < 0:
+        raise ValueError(f"{headers[0].path} has no entries, so its shape is unknown")
+    if shape is not None and len(shape) != len(highest):
+        raise ValueError(f"shape has {len(shape)} modes, but {headers[0].path} has {len(highest)}")
+    return base, shape or tuple(index + 1 - base for index in highest)
+
+
+def join(parts: Sequence[RawEntries], base: int, shape: tuple[int, ...]) -> Coo:
+    """Changes the parts."""
+    parts = [raw for raw in parts if raw.header.order] or [
+        parts[0]._replace(indices=parts[0].indices.view(len(shape), 0))
+    ]
+    for raw in parts:
+        _check_range(raw, base, shape)
+    if len(parts) == 1:
+        indices, values = parts[0].indices, parts[0].values
+    else:
+        indices, values = (
+            torch.cat([p.indices for p in parts], 1),
+            torch.cat([p.values for p in parts]),
+        )
+    return Coo(indices.sub_(base) if base else indices, values, shape)

@@ -1,0 +1,137 @@
+"""Lines of numbers, through the C++ parser and printer."""
+
+import collections
+import re
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import BinaryIO, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..ops.extension import native
+from ..ops.memory import empty
+from ..tensors.team import ALONE, Team
+from .text import DamagedText, Lines, without_comment
+
+_CPU = torch.device("cpu")
+# Reading a file cannot feed more threads than this.
+_MAX_THREADS = 8
+_FIELD_BYTES = 25  # kFieldBytes in csrc/text.h
+_FIELDS_AT_ONCE = 1 << 20
+
+
+class Parsed(NamedTuple):
+    """With a `fault`, the rest describes the lines before that one."""
+
+    indices: Tensor
+    values: Tensor
+    lines: int
+    fault: str | None
+
+
+def delimiter_of(line: str) -> str:
+    """A comma among fields that blanks separate is a decimal comma, and no delimiter."""
+    if ";" in line:
+        return ";"
+    return "," if "," in line and all(len(field.split()) <= 1 for field in line.split(",")) else " "
+
+
+def split_fields(line: str, delimiter: str) -> list[str]:
+    return re.split("[ \t]+" if delimiter == " " else f"[ \t]*{delimiter}[ \t]*", line)
+
+
+def parse(block: bytes, order: int, delimiter: str) -> Parsed:
+    """Lines of `order` indices and a value. With order 0, a line may hold any number of values."""
+    room = len(block) // (2 * (order + 1)) + 1
+    indices = torch.empty(order, room, dtype=torch.int64, device=_CPU)
+    values = torch.empty(room, dtype=torch.float64, device=_CPU)
+    text = torch.frombuffer(bytearray(block), dtype=torch.uint8)
+    count, lines, faulty = native.parse_lines(text, ord(delimiter), indices, values)
+    fault = without_comment(block.split(b"\n", lines + 1)[lines]) if faulty else None
+    # NumPy copies on this thread alone. Torch would start a team of its own for each of ours.
+    kept = indices.numpy()[:, :count]
+    kept = kept.astype("int32" if kept.max(initial=0) < 2**31 else "int64")
+    return Parsed(
+        torch.from_numpy(kept), torch.from_numpy(values.numpy()[:count].copy()), lines, fault
+    )
+
+
+def is_number(field: str) -> bool:
+    parsed = parse(f"{field}\n".encode(), 0, ";")
+    return parsed.fault is None and len(parsed.values) == 1
+
+
+def describe_fault(line: str, order: int, delimiter: str) -> str:
+    fields = split_fields(line, delimiter)
+    for position, field in enumerate(fields[:1000]):
+        if not field:
+            return f"field {position + 1} is empty"
+        if re.fullmatch(r"[+-]?\d[\d.]*,\d+([eE][+-]?\d+)?", field):
+            return f"{field[:40]!r} is not a number; write it with a decimal point and no comma"
+        if re.fullmatch(r"[+-]?[\d.]+[eE][+-]?\d+", field) and not is_number(field):
+            return f"{field[:40]} is beyond the range of float64"
+        if not is_number(field):
+            return f"{field[:40]!r} is not a number"
+        if position < min(order, len(fields) - 1) and parse(f"{field} 0\n".encode(), 1, " ").fault:
+            return f"index {field[:40]} must be a whole number from 0 to 2**63 - 2"
+    if order == 0:
+        return "one of the fields is not a number"
+    return f"found {len(fields):,} fields, but an entry here has {order} indices and a value"
+
+
+def _parse_in_threads(
+    lines: Lines, order: int, delimiter: str, team: Team
+) -> Iterator[Parsed | int]:
+    """In the file's order. Another member's block gives only its number of lines."""
+    threads = min(torch.get_num_threads(), _MAX_THREADS)
+    pending: collections.deque[Future[Parsed] | Future[int]] = collections.deque()
+    damage = None
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            for block, ours in lines.blocks(team):
+                pending.append(
+                    pool.submit(parse, block, order, delimiter)
+                    if ours
+                    else pool.submit(block.count, b"\n")
+                )
+                if len(pending) > 2 * threads:
+                    yield pending.popleft().result()
+        except DamagedText as error:
+            damage = error
+        yield from (future.result() for future in pending)
+    if damage:
+        raise lines.error(damage)
+
+
+def read_entries(lines: Lines, order: int, team: Team = ALONE) -> tuple[Tensor, Tensor]:
+    """The rest of the file, or this member's part of it: int64 indices as written, and values."""
+    delimiter = delimiter_of(lines.peek()) if order else " "
+    parts: collections.deque[Parsed] = collections.deque()
+    for part in _parse_in_threads(lines, order, delimiter, team):
+        lines.number += part if isinstance(part, int) else part.lines
+        if isinstance(part, Parsed):
+            if part.fault is not None:
+                raise lines.error(describe_fault(part.fault, order, delimiter))
+            parts.append(part)
+    count = sum(len(part.values) for part in parts)
+    indices = empty(order, count, dtype=torch.int64, device=_CPU)
+    values = empty(count, dtype=torch.float64, device=_CPU)
+    while parts:
+        part = parts.pop()
+        place = slice(count - len(part.values), count)
+        indices[:, place], values[place], count = part.indices, part.values, place.start
+    return indices, values
+
+
+def write_lines(file: BinaryIO, values: Tensor, indices: Tensor | None = None) -> None:
+    """A line for each row of `values`, after that column of `indices`, counted from 1."""
+    if indices is None:
+        indices = values.new_empty(0, len(values), dtype=torch.int64)
+    step = max(1, _FIELDS_AT_ONCE // (len(indices) + values.shape[1]))
+    for places, rows in zip(indices.split(step, dim=1), values.split(step), strict=True):
+        places, rows = (places.cpu().long() + 1).contiguous(), rows.cpu().double().contiguous()
+        text = torch.empty(
+            (places.numel() + rows.numel()) * _FIELD_BYTES, dtype=torch.uint8, device=_CPU
+        )
+        file.write(text[: native.format_lines(places, rows, text)].numpy().data)

@@ -1,0 +1,104 @@
+"""`save`: chooses a format by the file's name, and writes it whole or not at all."""
+
+import contextlib
+import gzip
+import os
+import warnings
+from typing import Any
+
+from torch import Tensor
+
+from ..ops import checks
+from ..results import CPModel
+from ..results.labels import GivenLabels, Labels, check_labels
+from ..tensors import PreparedTensor
+from ..tensors.coo import Coo, cells_of, checked_coo, coalesce, is_dense
+from . import toolbox
+from .atomic import replacing
+from .binary import write_binary
+from .factors_csv import write_factors
+from .tns import write_tns
+
+_SUFFIXES = {
+    "sparse tensor": (".safetensors", ".tns", ".sptensor", ".txt"),
+    "dense tensor": (".safetensors", ".tns", ".sptensor", ".tensor", ".txt"),
+    "model": (".safetensors", ".ktensor", ".txt", ".tns", ".csv"),
+}
+
+
+def suffix_for(path: str, kind: str) -> str:
+    name = path.lower()
+    suffix = os.path.splitext(name.removesuffix(".gz"))[1]
+    if suffix not in _SUFFIXES[kind] or name.endswith(".safetensors.gz"):
+        raise ValueError(
+            f"{path}: the name of a {kind}'s file must end in {', '.join(_SUFFIXES[kind])}; "
+            "all but the first may add .gz"
+        )
+    return suffix
+
+
+def _checked(x: Any) -> tuple[Coo | Tensor | CPModel, str, tuple[int, ...]]:
+    if is_dense(x):
+        checks.check_order("x", x.dim())
+        checks.check_real("x", x.dtype)
+        return x.detach(), "dense tensor", tuple(x.shape)
+    if hasattr(x, "factors") or (isinstance(x, tuple | list) and len(x) == 2):
+        weights, factors = x
+        checks.check_factors(factors, weights, len(factors), "x")
+        weights = factors[0].new_ones(factors[0].shape[1]) if weights is None else weights
+        plain = CPModel(weights.detach(), [factor.detach() for factor in factors])
+        return x if isinstance(x, CPModel) else plain, "model", plain._shape
+    coo = Coo(*x.coo()) if isinstance(x, PreparedTensor) else checked_coo(x)
+    summed = coalesce(coo._replace(values=coo.values.to(checks.working_dtype(coo.values.dtype))))
+    # Without repeats the values keep their dtype. With them, a narrow one could overflow.
+    return (
+        coalesce(coo)
+        if summed.values.dtype != coo.values.dtype and summed.nnz == coo.nnz
+        else summed,
+        "sparse tensor",
+        coo.shape,
+    )
+
+
+def save(x: Any, path: str | os.PathLike[str], *, labels: GivenLabels | None = None) -> None:
+    """Writes a tensor or a model. An existing file is replaced only once the new one is whole.
+
+    Args:
+        x: a sparse, dense or prepared tensor, `(indices, values, shape)`, a model, or
+            `(weights, factors)`.
+        path: its ending gives the format. `.safetensors` keeps everything. `.tns`, `.sptensor`,
+            `.tensor`, `.ktensor` and `.txt` are text for other tools, and `.csv` is a model's
+            factors. Text may add `.gz`.
+        labels: for each mode's name, the labels of its rows. A model's own are the default.
+    """
+    name = os.fspath(path)
+    item, kind, shape = _checked(x)
+    suffix = suffix_for(name, kind)
+    kept = check_labels(
+        item.labels if labels is None and isinstance(item, CPModel) else labels, shape
+    )
+    if suffix == ".safetensors":
+        return write_binary(name, item, kept)
+    if kept and suffix != ".csv":
+        warnings.warn(f"{name} cannot hold the labels; .safetensors keeps them", stacklevel=2)
+    with replacing(name) as temporary, contextlib.ExitStack() as stack:
+        file: Any = stack.enter_context(open(temporary, "wb"))
+        if name.lower().endswith(".gz"):
+            file = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
+        _write_text(file, item, suffix, kept)
+
+
+def _write_text(
+    file: Any, item: Coo | Tensor | CPModel, suffix: str, labels: Labels | None
+) -> None:
+    if isinstance(item, CPModel):
+        return (
+            write_factors(file, item, labels)
+            if suffix == ".csv"
+            else toolbox.write_ktensor(file, item)
+        )
+    if isinstance(item, Tensor):
+        if suffix in (".tensor", ".txt"):
+            return toolbox.write_tensor(file, item)
+        item = cells_of(item)
+    return write_tns(file, item) if suffix == ".tns" else toolbox.write_sptensor(file, item)

@@ -1,0 +1,142 @@
+"""`compress` and `load_compressed`."""
+
+import copy
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+from tqdm import tqdm
+
+from ..ops import checks
+from .budget import Curve, choose_ranks, relative
+from .factorize import Metric, current, gains, grouped_weight
+from .layers import CPLayer, counterpart
+from .probing import Probe, batch_size
+from .refitting import refit
+from .report import Report, make_report
+from .selection import Choice, candidates, choose, obstacles, plain_layers
+
+# The first batches, up to either limit, are kept to look at before the decomposition.
+_PROBE_SAMPLES, _PROBE_BATCHES = 32, 8
+
+
+def _copy(module: nn.Module, replacements: Mapping[nn.Module, nn.Module]) -> nn.Module:
+    memo: dict[int, Any] = {id(old): new for old, new in replacements.items()}
+    for inner in module.modules():
+        # Pruning leaves such tensors, and deepcopy refuses them.
+        tensors = (t for t in vars(inner).values() if isinstance(t, Tensor) and not t.is_leaf)
+        memo |= {id(tensor): tensor.detach().clone() for tensor in tensors}
+    return copy.deepcopy(module, memo)
+
+
+def _first_batches(batches: Iterator[Any]) -> list[Any]:
+    first: list[Any] = []
+    for batch in itertools.islice(batches, _PROBE_BATCHES):
+        # A loader may fill the same memory again.
+        first.append(tree_map_only(Tensor, lambda t: t.detach().clone(), batch))
+        if sum(map(batch_size, first)) >= _PROBE_SAMPLES:
+            break
+    if not first:
+        raise ValueError("calibration holds no batches")
+    return first
+
+
+def _curve(layer: nn.Module, metric: Metric | None, importance: float | None) -> Curve:
+    weight, bias = grouped_weight(layer, metric), current(layer, "bias")
+    groups, outputs, inputs, taps = weight.shape
+    per_rank = groups * (outputs + inputs + taps * (not isinstance(layer, nn.Linear)))
+    biases, found = 0 if bias is None else len(bias), gains(weight).cpu()
+    scaled = relative(found) if importance is None else found * importance
+    return Curve(weight.numel() + biases, biases, per_rank, groups, scaled)
+
+
+def compress(
+    module: nn.Module,
+    *,
+    ratio: float = 3,
+    calibration: Iterable[Any] | None = None,
+    layers: Choice = None,
+    progress: bool | None = None,
+) -> tuple[nn.Module, Report]:
+    """A copy of `module` with CP layers in place of the chosen ones, and a report on them.
+
+    Args:
+        ratio: by how much the chosen layers' parameters shrink, in total.
+        calibration: batches of inputs, without labels: tensors, tuples of arguments or dicts of
+            them. It is read once, and the layers are fitted to match the original's on it.
+        layers: names or glob patterns, or a function of `(name, layer)`. By default, the
+            convolutions with a kernel larger than 1.
+        progress: whether to show progress bars. None shows them on a terminal.
+    """
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"module must be a torch.nn.Module, but it is a {type(module).__name__}")
+    if checks.check_nonnegative("ratio", ratio) <= 1:
+        raise ValueError(f"ratio is {ratio}, but it must be above 1")
+    if isinstance(calibration, Tensor | Mapping):
+        raise TypeError(
+            "calibration must be an iterable of batches; pass [batch], or inputs.split(8)"
+        )
+    chosen = choose(module, layers)
+    skipped = obstacles(module, chosen)
+    names = [name for name in chosen if name not in skipped]
+
+    def bar(items: Iterable[Any], text: str, total: int | None = None) -> Iterable[Any]:
+        return tqdm(
+            items, text, total, leave=False, disable=None if progress is None else not progress
+        )
+
+    with torch.inference_mode(False):
+        original, probe = _copy(module, {}).eval().requires_grad_(False), None
+        batches = iter(() if calibration is None else calibration)
+        if calibration is not None:
+            first = _first_batches(batches)
+            batches = itertools.chain(first, batches)
+            probe = Probe(original, plain_layers(original), names, bar(first, "probing"))
+        metrics = {name: probe and probe.metric(name) for name in names}
+        weighed = probe is not None and all(probe.importance(name) > 0 for name in names)
+        curves = {
+            name: _curve(
+                original.get_submodule(name),
+                metrics[name],
+                probe.importance(name) if probe and weighed else None,
+            )
+            for name in bar(names, "choosing ranks")
+        }
+        skipped |= {
+            name: "it would not shrink" for name, curve in curves.items() if not curve.ladder(1)
+        }
+        names = [name for name in names if name not in skipped]
+        ranks = dict(zip(names, choose_ranks([curves[name] for name in names], ratio), strict=True))
+
+        new: dict[str, CPLayer] = {}
+        for name in bar(names, "decomposing"):
+            kind = counterpart(chosen[name])
+            assert kind is not None
+            new[name] = kind._from(chosen[name], ranks[name], metrics.pop(name))
+        smaller, errors = _copy(module, {chosen[name]: layer for name, layer in new.items()}), {}
+        if probe is not None and new:
+            modes = {inner: inner.training for inner in smaller.modules()}
+            total = len(calibration) if hasattr(calibration, "__len__") else None  # type: ignore[arg-type]
+            errors = refit(original, smaller.eval(), new, bar(batches, "refitting", total))
+            for inner, training in modes.items():
+                inner.training = training
+    positions = None if probe is None else probe.positions
+    return smaller, make_report(module, smaller, chosen, new, skipped, errors, positions)
+
+
+def load_compressed(module: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
+    """A copy of the uncompressed architecture `module`, with the layers and weights of `state_dict`.
+
+    The ranks are read from the shapes, and nothing is decomposed.
+    """
+    replacements = {}
+    for name, layer in candidates(module).items():
+        first, kind = state_dict.get(f"{name}.reduce.weight".lstrip(".")), counterpart(layer)
+        if first is not None and kind is not None:
+            replacements[layer] = kind._like(layer, len(first) // getattr(layer, "groups", 1))
+    smaller = _copy(module, replacements)
+    smaller.load_state_dict(state_dict)
+    return smaller

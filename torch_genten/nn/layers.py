@@ -1,0 +1,204 @@
+"""Convolutions and linear layers whose weight is a CP model."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..ops import checks
+from .factorize import Metric, balanced, current, factorize
+
+Size = int | Sequence[int]
+
+
+def _trains(layer: nn.Module, name: str) -> bool:
+    """The parameter may have another name under pruning or a parametrization."""
+    return any(p.requires_grad for key, p in layer.named_parameters() if name in key)
+
+
+class CPLayer(nn.Module):
+    """`reduce` maps the inputs to the components, and `expand` maps those to the outputs."""
+
+    _PLAIN: ClassVar[Any]
+    reduce: Any
+    expand: Any
+    rank: int
+    groups: int = 1
+
+    @classmethod
+    def _arguments(cls, layer: Any) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @classmethod
+    def _like(cls, layer: nn.Module, rank: int) -> Self:
+        """With the layer's options and flags, and weights that are not set."""
+        if not isinstance(layer, cls._PLAIN):
+            raise TypeError(
+                f"{cls.__name__} is made from a {cls._PLAIN.__name__}, not a {type(layer).__name__}"
+            )
+        weight, bias = current(layer, "weight"), current(layer, "bias")
+        if weight is None or nn.parameter.is_lazy(weight):
+            raise ValueError("the layer has no weight yet; call it once first")
+        options = {"rank": rank, "bias": bias is not None, "device": "meta", "dtype": weight.dtype}
+        new = cls(**cls._arguments(layer), **options).to_empty(device=weight.device)
+        for name, parameter in new.named_parameters():
+            parameter.requires_grad_(_trains(layer, name.rpartition(".")[2]))
+        return new.train(layer.training)
+
+    @classmethod
+    def _from(cls, layer: nn.Module, rank: int, metric: Metric | None = None) -> Self:
+        new = cls._like(layer, rank)
+        with torch.no_grad():
+            new._set_factors(factorize(layer, new.rank, metric))
+            if new.bias is not None:
+                new.expand.bias.copy_(current(layer, "bias"))
+        return new
+
+    def _views(self) -> list[Tensor]:
+        """The stages' weights as factors of shape (groups, n, rank), the outputs' first."""
+        expand, *others = (
+            stage.weight.flatten(1) for stage in (self.expand, *list(self.children())[:-1])
+        )
+        by_group = (self.groups, -1)
+        return [expand.unflatten(0, by_group), *(w.unflatten(0, by_group).mT for w in others)]
+
+    def _set_factors(self, factors: list[Tensor]) -> None:
+        views = self._views()
+        # A matrix has one tap, and no stage for it.
+        first = factors[0] * factors[2] if len(factors) > len(views) else factors[0]
+        for view, factor in zip(views, balanced([first, *factors[1 : len(views)]]), strict=True):
+            view.copy_(factor)
+
+    @property
+    def bias(self) -> Tensor | None:
+        return self.expand.bias
+
+    def extra_repr(self) -> str:
+        return f"rank={self.rank}"
+
+
+class _CPConv(CPLayer):
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size,
+        rank: int,
+        *,
+        stride: Size = 1,
+        padding: Size | str = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: str = "zeros",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.rank, self.groups = checks.check_integer("rank", rank, 1), groups
+        self.in_channels, self.out_channels = in_channels, out_channels
+        width, where = self.rank * groups, {"device": device, "dtype": dtype}
+        # With no bias before it, padding in the middle stage equals padding the input.
+        self.reduce = self._PLAIN(in_channels, width, 1, groups=groups, bias=False, **where)
+        self.depthwise = self._PLAIN(
+            width,
+            width,
+            kernel_size,
+            stride,
+            padding,
+            dilation,
+            width,
+            False,
+            padding_mode,
+            **where,
+        )
+        self.expand = self._PLAIN(width, out_channels, 1, groups=groups, bias=bias, **where)
+        for name in ("kernel_size", "stride", "padding", "dilation", "padding_mode"):
+            setattr(self, name, getattr(self.depthwise, name))
+        # Torch's default shrinks the signal at each stage. Once, as in a plain layer, is enough.
+        for stage in (self.reduce, self.depthwise):
+            nn.init.kaiming_uniform_(stage.weight, nonlinearity="linear")
+
+    @classmethod
+    def _arguments(cls, layer: Any) -> dict[str, Any]:
+        names = "in_channels out_channels kernel_size stride padding dilation groups padding_mode"
+        return {name: getattr(layer, name) for name in names.split()}
+
+    @classmethod
+    def from_conv(cls, conv: nn.Module, rank: int) -> Self:
+        """The closest layer to `conv` with `rank` components in each group, and all its options."""
+        return cls._from(conv, rank)
+
+    @property
+    def weight(self) -> Tensor:
+        """The weight of the plain convolution that this equals, built anew on each reading."""
+        outputs, inputs, taps = self._views()
+        full = outputs @ (inputs[:, :, None] * taps[:, None]).flatten(1, 2).mT
+        return full.view(self.out_channels, -1, *self.depthwise.kernel_size)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.expand(self.depthwise(self.reduce(input)))
+
+
+class CPConv1d(_CPConv):
+    """A `Conv1d` as a pointwise, a depthwise and a pointwise one. `rank` is for each group."""
+
+    _PLAIN = nn.Conv1d
+
+
+class CPConv2d(_CPConv):
+    """A `Conv2d` as a pointwise, a depthwise and a pointwise one. `rank` is for each group."""
+
+    _PLAIN = nn.Conv2d
+
+
+class CPConv3d(_CPConv):
+    """A `Conv3d` as a pointwise, a depthwise and a pointwise one. `rank` is for each group."""
+
+    _PLAIN = nn.Conv3d
+
+
+class CPLinear(CPLayer):
+    """A `Linear` as two, with `rank` features between them."""
+
+    _PLAIN = nn.Linear
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        rank: int,
+        *,
+        bias: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.rank = checks.check_integer("rank", rank, 1)
+        self.in_features, self.out_features = in_features, out_features
+        self.reduce = nn.Linear(in_features, self.rank, False, device, dtype)
+        self.expand = nn.Linear(self.rank, out_features, bias, device, dtype)
+        nn.init.kaiming_uniform_(self.reduce.weight, nonlinearity="linear")
+
+    @classmethod
+    def _arguments(cls, layer: Any) -> dict[str, Any]:
+        return {"in_features": layer.in_features, "out_features": layer.out_features}
+
+    @classmethod
+    def from_linear(cls, linear: nn.Module, rank: int) -> Self:
+        """The truncated SVD of `linear`, with all its options."""
+        return cls._from(linear, rank)
+
+    @property
+    def weight(self) -> Tensor:
+        """The (out_features, in_features) weight that this equals, built anew on each reading."""
+        return self.expand.weight @ self.reduce.weight
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.expand(self.reduce(input))
+
+
+def counterpart(layer: nn.Module) -> type[CPLayer] | None:
+    kinds: tuple[type[CPLayer], ...] = (CPConv1d, CPConv2d, CPConv3d, CPLinear)
+    return next((kind for kind in kinds if isinstance(layer, kind._PLAIN)), None)

@@ -1,0 +1,98 @@
+"""Refits each compressed layer's last stage, so that its output matches the original layer's.
+
+One pass does all layers in order: a batch goes through the original model, and then through the
+compressed one, in which each layer adds to its sums and is refitted before it hands its output on.
+So every layer also makes up for the errors of those before it.
+"""
+
+import collections
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .layers import CPLayer
+from .probing import call, channels, watching
+
+# The decomposition counts as this many positions for each unknown of the regression.
+_PRIOR_POSITIONS = 2.0
+# A layer is solved for again once its positions have grown by this factor.
+_GROWTH = 1.2
+
+
+class _Regression:
+    def __init__(self, layer: CPLayer) -> None:
+        self.layer, self.count, self._solved_at = layer, 0, 0
+        prior = layer._views()[0].double()
+        if layer.bias is not None:
+            prior = torch.cat([prior, layer.bias.view(layer.groups, -1, 1).double()], 2)
+        self._prior = self._solution = prior.clone()
+        self._gram = prior.new_zeros(len(prior), prior.shape[2], prior.shape[2])
+        self._cross, self._energy = torch.zeros_like(prior), 0.0
+
+    def add(self, inputs: Tensor, targets: Tensor) -> bool:
+        """Returns whether the layer has changed."""
+        if self.layer.bias is not None:
+            inputs = nn.functional.pad(inputs, (0, 0, 0, 1), value=1.0)
+        self._gram += inputs @ inputs.mT
+        self._cross += targets @ inputs.mT
+        self._energy += float(targets.square().sum())
+        self.count += inputs.shape[2]
+        due = self.count > _GROWTH * self._solved_at
+        if due:
+            self.solve()
+        return due
+
+    def solve(self) -> None:
+        if not (self._gram.isfinite().all() and self._cross.isfinite().all()):
+            raise ValueError("a calibration batch gives NaN or infinity")
+        squares = self._gram.diagonal(0, 1, 2)
+        ridge = squares * (_PRIOR_POSITIONS * squares.shape[1] / self.count + 1e-4)
+        ridge += 1e-9 * squares.mean() + 1e-100
+        lower = torch.linalg.cholesky(self._gram + ridge.diag_embed())
+        self._solution = torch.cholesky_solve(
+            (self._cross + self._prior * ridge[:, None]).mT, lower
+        ).mT
+        self._solved_at = self.count
+        self.layer._views()[0].copy_(self._solution[..., : self.layer.rank])
+        if self.layer.bias is not None:
+            self.layer.bias.copy_(self._solution[..., -1].flatten())
+
+    def error(self) -> float:
+        explained = float((self._solution * (2 * self._cross - self._solution @ self._gram)).sum())
+        return max(1 - explained / self._energy, 0) ** 0.5 if self._energy else 0.0
+
+
+@torch.no_grad()
+def refit(
+    original: nn.Module, smaller: nn.Module, layers: Mapping[str, CPLayer], batches: Iterable[Any]
+) -> dict[str, float]:
+    """Both models are in eval mode. Returns the relative error of each output that was reached."""
+    regressions = {name: _Regression(layer) for name, layer in layers.items()}
+    targets: dict[str, collections.deque[Tensor]] = collections.defaultdict(collections.deque)
+
+    def remember(name: str, layer: Any, inputs: Tensor, output: Tensor) -> None:
+        targets[name].append(output.clone())
+
+    def match(name: str, stage: Any, inputs: Tensor, output: Tensor) -> Tensor | None:
+        # Where the path through the model depends on the data, the two may have parted.
+        target = targets[name].popleft() if targets[name] else None
+        if target is None or target.shape != output.shape or not output.numel():
+            return None
+        changed = regressions[name].add(channels(stage, inputs), channels(stage, target))
+        return stage.forward(inputs) if changed else None
+
+    with (
+        watching({name: original.get_submodule(name) for name in layers}, remember),
+        watching({name: layer.expand for name, layer in layers.items()}, match),
+    ):
+        for batch in batches:
+            call(original, batch)
+            call(smaller, batch)
+            targets.clear()
+    reached = {name: regression for name, regression in regressions.items() if regression.count}
+    for name, regression in reached.items():
+        regression.solve()
+        layers[name]._set_factors(layers[name]._views())
+    return {name: regression.error() for name, regression in reached.items()}

@@ -1,0 +1,169 @@
+"""What `compress` did."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from ..results.labels import printable
+from .factorize import grouped_weight
+from .layers import CPLayer
+from .selection import plain_layers
+
+
+class Change(NamedTuple):
+    before: int
+    after: int
+
+
+@dataclass(frozen=True)
+class LayerReport:
+    """Errors are relative. `output_error` is on the calibration batches, and None without them."""
+
+    name: str
+    rank: int | None
+    parameters: Change
+    multiply_adds: Change
+    weight_error: float
+    output_error: float | None
+    skipped: str | None
+
+
+@dataclass(frozen=True)
+class Report:
+    """Prints as a table.
+
+    Attributes:
+        layers: one for each chosen layer, skipped ones too.
+        parameters, multiply_adds: of the chosen layers that could be replaced.
+        model_parameters: of the whole model.
+        model_multiply_adds: of all its convolutions and linear layers.
+        per_sample: whether multiply-adds are for one sample. Without calibration batches the
+            sizes are not known, and they are for one output position of each layer.
+    """
+
+    layers: list[LayerReport]
+    parameters: Change
+    multiply_adds: Change
+    model_parameters: Change
+    model_multiply_adds: Change
+    per_sample: bool
+
+    def __repr__(self) -> str:
+        def cells(*changes: Change) -> list[str]:
+            return [
+                text
+                for before, after in changes
+                for text in (f"{before:,}", f"{after:,}", f"{before / after:.2f}x" if after else "")
+            ]
+
+        rows = [
+            [
+                "layer",
+                "rank",
+                "parameters",
+                "after",
+                "ratio",
+                "multiply-adds",
+                "after",
+                "ratio",
+                "weight error",
+                "output error",
+            ]
+        ]
+        notes = [""]
+        for layer in self.layers:
+            errors = (None, None) if layer.skipped else (layer.weight_error, layer.output_error)
+            texts = ("" if error is None else f"{error:.3f}" for error in errors)
+            rows.append(
+                [
+                    printable(layer.name or "(the module)"),
+                    str(layer.rank or ""),
+                    *cells(layer.parameters, layer.multiply_adds),
+                    *texts,
+                ]
+            )
+            notes.append(f"  skipped: {printable(layer.skipped)}" if layer.skipped else "")
+        rows.append(["chosen layers", "", *cells(self.parameters, self.multiply_adds), "", ""])
+        rows.append(
+            ["whole model", "", *cells(self.model_parameters, self.model_multiply_adds), "", ""]
+        )
+        rows = [row[: None if self.per_sample else -1] for row in rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            + note
+            for row, note in zip(rows, [*notes, "", ""], strict=True)
+        ]
+        rule = "-" * len(lines[0])
+        unit = "one sample" if self.per_sample else "one output position of each layer"
+        return "\n".join(
+            [lines[0], rule, *lines[1:-2], rule, *lines[-2:], f"Multiply-adds are for {unit}."]
+        )
+
+
+def _count(module: nn.Module) -> int:
+    return sum(p.numel() for p in module.parameters() if not nn.parameter.is_lazy(p))
+
+
+def _multiply_adds(layer: Any, name: str, positions: Mapping[str, float] | None) -> int:
+    if isinstance(layer, CPLayer):
+        # The first stage runs before the stride.
+        stride = torch.Size(getattr(layer, "stride", ())).numel()
+        each = sum(
+            s.weight.numel() * (stride if s is layer.reduce else 1) for s in layer.children()
+        )
+    else:
+        each = 0 if nn.parameter.is_lazy(layer.weight) else layer.weight.numel()
+    return round(each * (1 if positions is None else positions.get(name, 0)))
+
+
+@torch.no_grad()
+def make_report(
+    module: nn.Module,
+    smaller: nn.Module,
+    chosen: Mapping[str, nn.Module],
+    new: Mapping[str, CPLayer],
+    skipped: Mapping[str, str],
+    errors: Mapping[str, float],
+    positions: Mapping[str, float] | None,
+) -> Report:
+    rows = []
+    for name, layer in chosen.items():
+        after, error = new.get(name, layer), 0.0
+        if name in new:
+            weight = grouped_weight(layer)
+            error = float((grouped_weight(after) - weight).norm()) / (float(weight.norm()) or 1.0)
+        work = Change(*(_multiply_adds(m, name, positions) for m in (layer, after)))
+        rank = new[name].rank if name in new else None
+        rows.append(
+            LayerReport(
+                name,
+                rank,
+                Change(_count(layer), _count(after)),
+                work,
+                error,
+                errors.get(name),
+                skipped.get(name),
+            )
+        )
+
+    def total(field: str) -> Change:
+        changes = [getattr(row, field) for row in rows if not row.skipped]
+        return Change(
+            sum(change.before for change in changes), sum(change.after for change in changes)
+        )
+
+    work = total("multiply_adds")
+    whole = sum(_multiply_adds(m, name, positions) for name, m in plain_layers(module).items())
+    sizes = Change(_count(module), _count(smaller))
+    return Report(
+        rows,
+        total("parameters"),
+        work,
+        sizes,
+        Change(whole, whole - work.before + work.after),
+        positions is not None,
+    )

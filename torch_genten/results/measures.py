@@ -1,0 +1,37 @@
+"""Numbers that describe tensors and models."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+
+def agreement(first: list[Tensor], second: list[Tensor]) -> float:
+    """From 0 to 1: the mean cosine between components, paired off with the most alike first."""
+    pairs = zip(first, second, strict=True)
+    cosines = torch.stack([normalize(a, dim=0).T @ normalize(b, dim=0) for a, b in pairs])
+    alike, total = cosines.prod(0).abs().cpu(), 0.0
+    for _ in range(len(alike)):
+        row, column = divmod(int(alike.argmax()), len(alike))
+        total += float(alike[row, column])
+        alike[row] = alike[:, column] = -1
+    return total / len(alike)
+
+
+def stored_norm(values: Tensor) -> float:
+    """Scaled first, so that the squares cannot overflow."""
+    wide = values.double()
+    peak = float(torch.stack(wide.aminmax()).abs().max()) if len(wide) else 0.0
+    parts = [float((part / (peak or 1)).square().sum()) for part in wide.split(1 << 18)]
+    return peak * sum(parts) ** 0.5
+
+
+def model_norm(weights: Tensor, factors: list[Tensor]) -> float:
+    grams = torch.stack([factor.double().T @ factor.double() for factor in factors])
+    return float((weights.double() @ grams.prod(0) @ weights.double()).clamp(min=0).sqrt())
+
+
+def upright(factors: list[Tensor]) -> list[Tensor]:
+    """The same model, with signs moved so that all modes but the last lead with a positive entry."""
+    signs = [1 - 2 * (f.amax(0) < -f.amin(0)).to(f.dtype) for f in factors[:-1]]
+    signs.append(torch.stack(signs).prod(0))
+    return [factor.detach() * sign for factor, sign in zip(factors, signs, strict=True)]

@@ -1,0 +1,100 @@
+"""`gcp`: CP with a loss of the user's choice, by the method that suits it."""
+
+import math
+from collections.abc import Iterable
+
+from ..ops import checks
+from ..results import CPModel
+from ..results.labels import GivenLabels
+from ..tensors.coo import is_dense
+from .als import run_als
+from .completion import run_completion
+from .data import Input, observed_entries, solver_tensor, take_data
+from .descent import Descent
+from .iterate import Run, Solver
+from .losses import LossFunction, check_domain, find_loss
+from .options import Callback, CheckpointPath, Options
+from .poisson import Poisson
+from .starts import Init, Start
+
+
+def gcp(
+    x: Input,
+    rank: int,
+    *,
+    loss: str | LossFunction = "poisson",
+    unstored: str = "zero",
+    nonnegative: bool = False,
+    duplicates: str | None = None,
+    init: Init = "random",
+    seed: int | None = None,
+    max_iter: int = 200,
+    tol: float = 1e-5,
+    l2: float = 0.0,
+    fixed_modes: Iterable[int] = (),
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    restarts: int = 1,
+    labels: GivenLabels | None = None,
+    checkpoint: CheckpointPath = None,
+    resume: bool = False,
+) -> CPModel:
+    """Fits a CP model M to `x` by minimising the sum of loss(x, m) over the cells.
+
+    Args:
+        loss: `"poisson"`, `"bernoulli"` (m is the odds), `"bernoulli-logit"`, `"gaussian"`,
+            `"gamma"`, `"rayleigh"`, or a function of two float64 vectors, the data and the model's
+            values, that returns each entry's loss and that autograd can differentiate.
+        unstored: `"zero"`, or `"missing"` to count the stored entries alone. In a dense tensor,
+            NaN is then missing.
+        nonnegative: keeps the factors non-negative. Losses that need that have it anyway.
+        duplicates: how repeated coordinates merge. By default they add up, or, with
+            `unstored="missing"`, are refused.
+
+    The other arguments are those of `cp_als`. `fit` is None unless the method is least squares.
+    """
+    options = Options(
+        rank, init, seed, max_iter, tol, l2, fixed_modes,
+        callback, progress, restarts, labels, checkpoint, resume,
+    )  # fmt: skip
+    checks.check_choice("unstored", unstored, ("zero", "missing"))
+    if not isinstance(nonnegative, bool):
+        raise TypeError(f"nonnegative must be True or False here, but it is {nonnegative!r}")
+    chosen, missing = find_loss(loss), unstored == "missing"
+    chosen = chosen._replace(nonnegative=chosen.nonnegative or nonnegative)
+    duplicates = duplicates or ("error" if missing else "sum")
+    if chosen.name == "gaussian" and not missing:
+        if duplicates != "sum" and not is_dense(x):
+            merged = observed_entries(x, duplicates, nan_is_missing=False)
+            x = merged.indices, merged.values, merged.shape
+        return run_als(solver_tensor(x, options.rank), options, nonnegative)
+    entries = observed_entries(x, duplicates, nan_is_missing=missing)
+    if chosen.name == "gaussian" and not nonnegative:
+        return run_completion(entries, options)
+    if missing and len(entries) == 0:
+        raise ValueError("x has no observed entries")
+
+    data = take_data(entries.as_tensor(), options.rank, rescale=False)
+    implicit_zeros = not missing and len(entries) < math.prod(entries.shape)
+    check_domain(chosen, entries, implicit_zeros)
+    method = {"loss": chosen.name, "unstored": unstored, "nonnegative": chosen.nonnegative}
+    run = Run(options, data, {"solver": "gcp"} | method)
+
+    def make_solver(start: Start) -> Solver:
+        if chosen.nonnegative:
+            start = _nonnegative(start, run.fixed)
+        if chosen.name == "poisson":
+            return Poisson(entries, not missing, start, run.fixed, options.l2)
+        return Descent(entries, implicit_zeros, chosen, start, options, run.fixed, run.seed)
+
+    return run.solve(make_solver)
+
+
+def _nonnegative(start: Start, fixed: list[int]) -> Start:
+    for mode in fixed:
+        if start.factors[mode].min() < 0:
+            raise ValueError(
+                f"the fixed factor of mode {mode} has negative entries, which this model cannot"
+            )
+    weights = None if start.weights is None else start.weights.abs()
+    return Start(weights, [factor.abs() for factor in start.factors])

@@ -1,0 +1,73 @@
+"""The Poisson loss, exactly, by multiplicative updates (Chi and Kolda, 2012)."""
+
+import torch
+from torch import Tensor
+
+from ..tensors.entries import Entries
+from .factors import FactorSolver
+from .iterate import Step
+from .least_squares import nonzero
+from .losses import FLOOR
+from .starts import Start
+
+_UPDATES = 3
+# An entry that ought to grow is lifted to this share of its column's mean. From 0 it never would.
+_LIFT = 1e-3
+
+
+class Poisson(FactorSolver):
+    """Over all cells, the model's sum is that of the products of the factors' column sums."""
+
+    def __init__(
+        self, entries: Entries, implicit_zeros: bool, start: Start, fixed: list[int], l2: float
+    ) -> None:
+        super().__init__(start, fixed, l2, None if implicit_zeros else entries)
+        self.entries, self.implicit_zeros = entries, implicit_zeros
+        for mode in self.free:
+            factor = self.factors[mode]
+            factor.copy_(factor.maximum(torch.finfo(factor.dtype).eps * nonzero(factor.mean(0))))
+        self.scale((float(entries.values.sum(dtype=torch.float64)) or 1.0) / (self._total() or 1.0))
+
+    def _exposure(self, mode: int) -> Tensor:
+        """How the model's sum grows with each entry of the factor."""
+        if not self.implicit_zeros:
+            return self.entries.row_sums(self.factors, mode)
+        sums = [f.sum(0, dtype=torch.float64) for m, f in enumerate(self.factors) if m != mode]
+        return torch.stack(sums).prod(0).to(self.factors[0].dtype)
+
+    def _total(self) -> float:
+        if not self.implicit_zeros:
+            return float(self.entries.model(self.factors).sum(dtype=torch.float64))
+        return float(
+            torch.stack([f.sum(0, dtype=torch.float64) for f in self.factors]).prod(0).sum()
+        )
+
+    def _update(self, mode: int, exposure: Tensor, lift: bool) -> None:
+        factor, limits = self.factors[mode], torch.finfo(exposure.dtype)
+        model = self.entries.model(self.factors).clamp_(min=limits.tiny**0.5)
+        pull = self.entries.mttkrp(
+            torch.div(self.entries.values, model, out=model), self.factors, mode
+        )
+        growing = pull > exposure if lift else None
+        factor.mul_(pull)
+        if self.l2:
+            exposure = (exposure + (exposure.square() + 8 * self.l2 * factor).sqrt()) / 2
+        mean = factor.div_(nonzero(exposure)).mean(0)
+        torch.maximum(
+            factor,
+            limits.eps * mean
+            if growing is None
+            else torch.where(growing, _LIFT, limits.eps) * mean,
+            out=factor,
+        )
+
+    def step(self, iteration: int) -> Step:
+        for mode in self.free:
+            exposure = self._exposure(mode)
+            for update in range(_UPDATES):
+                self._update(mode, exposure, lift=update == 0)
+        self.balance()
+        logs = self.entries.model(self.factors).double().add_(FLOOR).log_()
+        return Step(
+            self._total() - float(logs.mul_(self.entries.values).sum()) + self.penalty(), None
+        )

@@ -1,0 +1,99 @@
+"""TensorLy's pytorch backend, with sparse tensors and NumPy's dtypes."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from tensorly.backend import BackendManager
+from tensorly.backend.pytorch_backend import PyTorchBackend
+from torch import Tensor
+
+from ..ops import checks
+from ..tensors.coo import as_torch, checked_coo
+from .operand import Operand, Unfolding, is_sparse, summed_values
+from .refusal import refuse, refuse_caller
+
+# These keep a sparse tensor sparse, or look only at its description.
+_SAFE = {"shape", "ndim", "context", "is_tensor", "tensor", "norm", "copy", "transpose"}
+
+
+def _torch_dtype(dtype: Any) -> Any:
+    """`tensorly.float64` and its kin stay NumPy's after `set_backend`."""
+    if isinstance(dtype, np.dtype) or (isinstance(dtype, type) and issubclass(dtype, np.generic)):
+        return torch.from_numpy(np.empty(0, dtype)).dtype
+    return dtype
+
+
+def _from_pydata(array: Any) -> Any:
+    if array.fill_value != 0:
+        raise ValueError(f"the array's fill_value is {array.fill_value}, but it must be 0")
+    array = array.asformat("coo")
+    indices, values = torch.tensor(array.coords.astype(np.int64)), torch.tensor(array.data)
+    return as_torch(checked_coo((indices, values, array.shape), least_order=1), coalesced=False)
+
+
+class GentenBackend(PyTorchBackend, backend_name="torch_genten"):  # type: ignore[misc, call-arg]
+    @staticmethod
+    def tensor(data: Any, dtype: Any = None, *arguments: Any, **options: Any) -> Tensor:
+        if isinstance(data, getattr(sys.modules.get("sparse"), "SparseArray", ())):
+            data = _from_pydata(data)
+        return PyTorchBackend.tensor(data, _torch_dtype(dtype), *arguments, **options)
+
+    @staticmethod
+    def context(tensor: Any) -> dict[str, Any]:
+        tracked = getattr(tensor, "requires_grad", False)
+        return {"dtype": tensor.dtype, "device": tensor.device, "requires_grad": tracked}
+
+    @staticmethod
+    def ndim(tensor: Any) -> int:
+        return len(tensor.shape)
+
+    @staticmethod
+    def norm(tensor: Any, order: Any = None, axis: Any = None) -> Tensor:
+        if not (isinstance(tensor, Operand) or is_sparse(tensor)):
+            return PyTorchBackend.norm(tensor, order, axis)
+        if axis is not None or order == "nuc" or (not isinstance(order, str | None) and order < 0):
+            refuse(f"tensorly.norm with order={order!r} and axis={axis!r}")
+        values = tensor.values if isinstance(tensor, Operand) else summed_values(tensor)
+        # Torch's float32 norm of millions of values is good to three digits only.
+        wide = values.double() if len(values) else values.new_zeros(1, dtype=torch.float64)
+        return PyTorchBackend.norm(wide, order).to(checks.working_dtype(values.dtype))
+
+    @staticmethod
+    def moveaxis(tensor: Any, source: Any, destination: Any) -> Any:
+        if isinstance(tensor, Operand):
+            return Unfolding(tensor, source)
+        return torch.moveaxis(tensor, source, destination)
+
+    @staticmethod
+    def reshape(tensor: Any, shape: Any) -> Any:
+        return tensor if isinstance(tensor, Unfolding) else torch.reshape(tensor, shape)
+
+    @staticmethod
+    def mean(tensor: Any, axis: Any = None) -> Tensor:
+        if isinstance(tensor, Unfolding):
+            return tensor.operand.values.sum() / float(math.prod(tensor.operand.shape))
+        return PyTorchBackend.mean(tensor, axis)
+
+
+def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+    def guarded(*arguments: Any, **options: Any) -> Any:
+        for argument in (*arguments, *options.values()):
+            members = argument if type(argument) in (list, tuple) else (argument,)
+            if any(map(is_sparse, members)):
+                refuse_caller(name)
+        if name in ("eps", "finfo"):
+            arguments = tuple(map(_torch_dtype, arguments))
+        if "dtype" in options:
+            options["dtype"] = _torch_dtype(options["dtype"])
+        return method(*arguments, **options)
+
+    return guarded
+
+
+_unguarded = GentenBackend()
+for _name in set(BackendManager._functions) - _SAFE:
+    GentenBackend.register_method(_name, _guarded(_name, getattr(_unguarded, _name)))

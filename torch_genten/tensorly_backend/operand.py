@@ -1,0 +1,59 @@
+"""What TensorLy's solvers get in place of a sparse tensor, for the length of one call."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..ops import checks
+from ..ops.bounds import check_bounds
+from ..solvers.data import check_finite, check_memory
+from ..tensors import PreparedTensor, prepare
+from ..tensors.coo import checked_coo, coalesce
+
+
+def is_sparse(x: Any) -> bool:
+    return x.layout != torch.strided if isinstance(x, Tensor) else isinstance(x, PreparedTensor)
+
+
+def summed_values(x: Tensor | PreparedTensor) -> Tensor:
+    """The value of each stored cell, with repeats added up."""
+    if isinstance(x, PreparedTensor):
+        return x._tensor.values
+    if x.requires_grad:
+        checks.check_sparse(x)
+        check_bounds(x._indices(), x.shape)
+        return x.coalesce().values()
+    coo = checked_coo(x, least_order=1)
+    return coalesce(coo._replace(values=coo.values.to(checks.working_dtype(x.dtype)))).values
+
+
+class Operand:
+    """Has a tensor's attributes, and none of its arithmetic, so nothing can make it dense."""
+
+    def __init__(self, x: Tensor | PreparedTensor, rank: int) -> None:
+        self.prepared = x if isinstance(x, PreparedTensor) else prepare(x, rank=rank)
+        self.tensor = self.prepared._tensor
+        check_memory(self.tensor, rank)
+        check_finite(self.tensor)
+        self.shape, self.dtype, self.device = self.tensor.shape, self.tensor.values.dtype, x.device
+        # A prepared tensor passes no gradient back to its values.
+        self._tracked = x if isinstance(x, Tensor) and x.requires_grad else None
+        self.values = self.tensor.values if self._tracked is None else summed_values(x)
+
+    def mttkrp(self, factors: Sequence[Tensor], mode: int, weights: Tensor | None) -> Tensor:
+        if self._tracked is not None:
+            return torch.ops.genten.mttkrp(self._tracked, factors, mode, weights)
+        return self.prepared._mttkrp_as(self.dtype, factors, mode, weights)
+
+
+class Unfolding(NamedTuple):
+    """What `tensorly.unfold` makes of an operand, on its way to the SVD."""
+
+    operand: Operand
+    mode: int
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.operand.dtype

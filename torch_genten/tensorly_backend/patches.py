@@ -1,0 +1,152 @@
+"""Every place where we reach into TensorLy. Under another backend, each one passes straight on."""
+
+import functools
+import inspect
+import types
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import tensorly
+import torch
+from torch import Tensor
+
+from ..ops import checks
+from .operand import Operand, is_sparse
+from .refusal import refuse
+from .svd_start import SparseSvd
+
+TESTED_VERSIONS = ("0.10.0",)
+
+Function = Callable[..., Any]
+
+
+def _solve(original: Function, *arguments: Any, **options: Any) -> Any:
+    """Lays a sparse tensor out for this call alone."""
+    if not is_sparse(arguments[0] if arguments else options.get("tensor")):
+        return original(*arguments, **options)
+    given = inspect.signature(original).bind(*arguments, **options).arguments
+    if given.get("mask") is not None:
+        refuse("mask")
+    if given.get("sparsity"):
+        refuse("sparsity")
+    if given.get("svd", "truncated_svd") not in tensorly.SVD_FUNS:
+        refuse("svd")
+    rank = tensorly.validate_cp_rank(tuple(given["tensor"].shape), given["rank"])
+    operand = Operand(given["tensor"], checks.check_integer("rank", rank, 1))
+    return original(**given | {"tensor": operand, "svd": SparseSvd()})
+
+
+def _refuse_sparse(original: Function, tensor: Any, *arguments: Any, **options: Any) -> Any:
+    if is_sparse(tensor):
+        refuse(original.__name__)
+    return original(tensor, *arguments, **options)
+
+
+def _error_calc(
+    original: Function,
+    tensor: Any,
+    norm_tensor: Tensor,
+    weights: Tensor,
+    factors: list[Tensor],
+    sparsity: Any,
+    mask: Any,
+    mttkrp: Tensor | None = None,
+) -> Any:
+    """Given no MTTKRP, the original would build the dense model."""
+    if is_sparse(tensor):
+        refuse("error_calc")
+    if isinstance(tensor, Operand) and mttkrp is None:
+        mttkrp = tensor.mttkrp(factors, -1, weights)
+    return original(tensor, norm_tensor, weights, factors, sparsity, mask, mttkrp)
+
+
+def _mttkrp(original: Function, tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
+    weights, given = cp_tensor
+    if not (isinstance(tensor, Operand) or is_sparse(tensor) or _suits(tensor, weights, given)):
+        return original(tensor, cp_tensor, mode)
+    # TensorLy never looks at the factor of `mode`, so callers put anything there.
+    factors, mode = list(given), checks.check_mode(mode, len(tensor.shape))
+    if len(factors) == len(tensor.shape):
+        other = factors[mode - 1]
+        factors[mode] = other.new_empty(1, other.shape[-1]).expand(tensor.shape[mode], -1)
+    if isinstance(tensor, Tensor):
+        return torch.ops.genten.mttkrp.default(tensor, factors, mode, weights)
+    return tensor.mttkrp(factors, mode, weights)
+
+
+def _suits(tensor: Any, weights: Any, factors: Any) -> bool:
+    """Whether our dense MTTKRP takes these. It takes no complex numbers, for one."""
+    try:
+        checks.check_dense("tensor", tensor, len(factors), "")
+        checks.check_factors(factors, weights, tensor.dim(), "tensor")
+        checks.check_lengths(factors, tensor.shape)
+    except (TypeError, ValueError):
+        return False
+    return tensor.dtype == factors[0].dtype
+
+
+_SOLVER = ("tensor", "rank", "svd")
+_MTTKRP = ("tensor", "cp_tensor", "mode")
+# A function, the parameters that we count on it to have, and what runs in its place.
+_PATCHES: tuple[tuple[str, tuple[str, ...], Function], ...] = (
+    ("decomposition._cp.parafac", _SOLVER, _solve),
+    ("decomposition._nn_cp.non_negative_parafac", _SOLVER, _solve),
+    ("decomposition._nn_cp.non_negative_parafac_hals", _SOLVER, _solve),
+    ("decomposition._constrained_cp.constrained_parafac", _SOLVER, _solve),
+    ("decomposition._cp.randomised_parafac", ("tensor",), _refuse_sparse),
+    ("decomposition._cp.error_calc", ("tensor", "norm_tensor", "mttkrp"), _error_calc),
+    ("tenalg.core_tenalg.mttkrp.unfolding_dot_khatri_rao", _MTTKRP, _mttkrp),
+    ("tenalg.einsum_tenalg.mttkrp.unfolding_dot_khatri_rao", _MTTKRP, _mttkrp),
+)
+
+
+def _find(path: str, parameters: tuple[str, ...]) -> types.FunctionType:
+    module, _, name = f"tensorly.{path}".rpartition(".")
+    try:
+        function = getattr(__import__(module, fromlist=[name]), name)
+    except (ImportError, AttributeError):
+        function = None
+    plain = isinstance(function, types.FunctionType) and function.__closure__ is None
+    if not (plain and set(parameters) <= set(inspect.signature(function).parameters)):
+        raise ImportError(
+            f"the torch_genten backend does not fit TensorLy {tensorly.__version__}, in which "
+            f"{path} is missing or has changed; pip install tensorly=={TESTED_VERSIONS[-1]}"
+        )
+    return function
+
+
+def _forward(*arguments: Any, _torch_genten_route: Function, **options: Any) -> Any:
+    return _torch_genten_route(*arguments, **options)
+
+
+def _reroute(function: Any, replacement: Function) -> None:
+    """Changes the function object itself, since users may have imported it by name already."""
+    original = types.FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__
+    )
+    original.__kwdefaults__ = function.__kwdefaults__
+    ours = functools.partial(replacement, original)
+
+    def route(*arguments: Any, **options: Any) -> Any:
+        chosen = ours if tensorly.get_backend() == "torch_genten" else original
+        return chosen(*arguments, **options)
+
+    function.__signature__, function.__wrapped__ = inspect.signature(function), original
+    function.__kwdefaults__ = {"_torch_genten_route": route}
+    function.__code__ = _forward.__code__.replace(
+        co_name=function.__name__, co_qualname=function.__name__
+    )
+
+
+def apply_patches() -> None:
+    """Changes nothing unless every function is as expected."""
+    found = [(_find(path, parameters), replacement) for path, parameters, replacement in _PATCHES]
+    if tensorly.__version__ not in TESTED_VERSIONS:
+        warnings.warn(
+            f"the torch_genten backend was tested with TensorLy {', '.join(TESTED_VERSIONS)}, "
+            f"and this is {tensorly.__version__}",
+            stacklevel=2,
+        )
+    for function, replacement in found:
+        _reroute(function, replacement)

@@ -1,0 +1,35 @@
+"""Errors for what is dense by nature."""
+
+import inspect
+from typing import NoReturn
+
+_DENSE = "If it fits in memory, pass x.to_dense()."
+_INSTEAD = {
+    "mask": "To fit the stored entries alone, use torch_genten.cp_complete. " + _DENSE,
+    "randomised_parafac": "Use parafac, whose time follows the nonzeros already. " + _DENSE,
+    "svd": "Leave svd at its default, or pass a start as init.",
+}
+
+
+def _outermost_tensorly_function() -> str | None:
+    """The one that the user called, which may be far from the step that cannot be taken."""
+    frame, name = inspect.currentframe(), None
+    while frame is not None:
+        module, function = frame.f_globals.get("__name__", ""), frame.f_code.co_qualname
+        if module.startswith("tensorly.") and not module.startswith("tensorly.backend"):
+            name = name if function.startswith("DecompositionMixin") else function
+        elif name is not None and not module.startswith(("tensorly.", "torch_genten.")):
+            break
+        frame = frame.f_back
+    return name
+
+
+def refuse(name: str) -> NoReturn:
+    instead = _INSTEAD.get(
+        name, f"{_DENSE} parafac and its non-negative and constrained forms take sparse tensors."
+    )
+    raise ValueError(f"{name} needs a dense tensor, and this one is sparse. {instead}")
+
+
+def refuse_caller(step: str) -> NoReturn:
+    refuse(_outermost_tensorly_function() or f"tensorly.{step}")
