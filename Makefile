@@ -3,11 +3,11 @@ PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 PIP := .venv/bin/python -m pip install --quiet --disable-pip-version-check
 # Idle OpenMP threads must sleep, or the test processes would starve each other.
-PYTEST := OMP_WAIT_POLICY=passive .venv/bin/python -m pytest -q --numprocesses 2 --dist worksteal
+PYTEST := OMP_WAIT_POLICY=passive "$(CURDIR)/.venv/bin/python" -m pytest -q --numprocesses 2 --dist worksteal
 CXX_FILES := $(wildcard csrc/*.* csrc/*/*.*)
 EXTENSION := torch_genten/_C.abi3.so
 
-.PHONY: demo test gpu-code lint build clean
+.PHONY: demo test gpu-code tensorly-suite portability lint build clean
 
 demo: build
 	.venv/bin/python examples/stdlib_calls.py
@@ -19,11 +19,21 @@ test: build .venv/test-tools
 gpu-code: build .venv/test-tools
 	$(PYTEST) --noconftest tests/triton_kernels/compiled_code.py
 
+tensorly-suite: build .venv/test-tools
+	cd .venv && TENSORLY_BACKEND=torch_genten $(PYTEST) -c /dev/null -p no:cacheprovider --pyargs tensorly
+
+# Needs clang with libomp, an aarch64 cross compiler and qemu-user.
+CHECK := -std=c++17 -O2 -fopenmp -Wall -Wextra -Werror -Icsrc tests/native/check_kernels.cpp csrc/loops.cpp csrc/isa/*.cpp
+portability:
+	mkdir -p build
+	aarch64-linux-gnu-g++ -static $(CHECK) -o build/check-aarch64 && qemu-aarch64 build/check-aarch64
+	clang++ $(CHECK) -o build/check-clang && build/check-clang
+
 lint: build .venv/test-tools
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
-	.venv/bin/clang-format --dry-run --Werror $(CXX_FILES)
+	.venv/bin/clang-format --dry-run --Werror $(CXX_FILES) tests/native/*.cpp
 
 build: .venv/installed
 	@.venv/bin/python -c "import torch_genten" 2>/dev/null || $(MAKE) --assume-new=setup.py .venv/installed

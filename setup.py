@@ -26,6 +26,10 @@ flags = [
 ]
 if os.environ.get("GENTEN_WERROR") == "1":
     flags.append("-Werror")
+linking = ["-fopenmp"]
+if os.environ.get("GENTEN_SANITIZE") == "1":
+    linking += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    flags += [*linking, "-O1", "-g1"]
 
 
 def sources(pattern: str) -> list[str]:
@@ -49,7 +53,7 @@ setup(
             sources("*.cpp"),
             depends=sources("*.h"),
             extra_compile_args={"cxx": flags},
-            extra_link_args=["-fopenmp"],
+            extra_link_args=linking,
             py_limited_api=True,
         )
     ],

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from . import paper, training, tuning
+from . import compression, distributed, files, models, paper, training, tuning
 from .cases import Settings
 from .peers.experiment import peers
 from .report import write
@@ -19,6 +19,8 @@ EXPERIMENTS = {
         *(paper.versions, paper.bandwidth, paper.threads, paper.sorting, paper.frostt),
         *(tuning.algorithms, tuning.ranks, tuning.precision, tuning.growth),
         *(training.training, training.dense),
+        *(models.variants, models.poisson, files.loading),
+        *(compression.layers, distributed.distributed),
     )
 }
 

@@ -30,16 +30,16 @@ class Sample(NamedTuple):
         return statistics.median(self.values)
 
 
-def _now() -> float:
+def now() -> float:
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
     return time.perf_counter()
 
 
 def timed(function: Callable[[], T]) -> tuple[float, T]:
-    started = _now()
+    started = now()
     result = function()
-    return _now() - started, result
+    return now() - started, result
 
 
 def check_same(name: str, found: Sequence[float], expected: Sequence[float], rtol: float) -> None:

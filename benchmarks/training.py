@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
 import torch_genten as genten
+from torch_genten.extras import require
 
 from .cases import Case, Settings
 from .report import Table
@@ -101,16 +102,14 @@ def training(settings: Settings) -> list[Table]:
 
 
 def _dense_sides(x: Tensor, rank: int) -> dict[str, Side]:
-    try:
-        import tensorly
-        from tensorly.decomposition import parafac
-    except ImportError:
-        raise SystemExit('This experiment needs TensorLy: pip install ".[bench]"') from None
+    tensorly = require("tensorly", "this experiment")
     start = [torch.rand(length, rank).to(x) for length in x.shape]
 
     def theirs() -> tuple[Tensor, list[Tensor]]:
         init = x.new_ones(rank), [factor.clone() for factor in start]
-        return parafac(x, rank, n_iter_max=_DENSE_ITERATIONS, init=init, tol=0)
+        return tensorly.decomposition.parafac(
+            x, rank, n_iter_max=_DENSE_ITERATIONS, init=init, tol=0
+        )
 
     def ours() -> tuple[Tensor, list[Tensor]]:
         return genten.cp_als(x, rank, init=start, max_iter=_DENSE_ITERATIONS, tol=0, progress=False)

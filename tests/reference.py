@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -67,3 +68,21 @@ def real_data(name):
     if not path.exists():
         pytest.skip(f"{name} is not beside the checkout")
     return path
+
+
+def known_start(shape, rank):
+    """The start of the known results on real data."""
+    generator = np.random.default_rng(0)
+    return [torch.from_numpy(generator.random((length, rank))) for length in shape]
+
+
+def least_cosine(found, planted):
+    """Of the planted component that is matched worst."""
+    unit = torch.nn.functional.normalize
+    pairs = zip(found, planted, strict=True)
+    cosines = torch.stack([unit(a.double(), dim=0).T @ unit(b.double(), dim=0) for a, b in pairs])
+    return float(cosines.prod(0).abs().amax(0).min())
+
+
+def entries(x):
+    return tuple(x.shape), x.indices().T.tolist(), x.values().tolist()

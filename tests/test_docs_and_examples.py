@@ -11,13 +11,40 @@ def run(*arguments):
     return subprocess.check_output([sys.executable, *map(str, arguments)], cwd=ROOT, text=True)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/operators.md", "docs/solvers.md"])
-def test_python_blocks_run(page):
+@pytest.mark.parametrize(
+    "page",
+    [
+        "README.md",
+        *(
+            f"docs/{name}.md"
+            for name in ("operators", "solvers", "files", "tensorly", "compression")
+        ),
+    ],
+)
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     blocks = re.findall(
         r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
     )
     assert blocks
     exec(compile("\n".join(blocks), page, "exec"), {})
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for name, heading in re.findall(
+            r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+        ):
+            target = page.parent / name if name else page
+            assert target.exists(), (page, name)
+            titles = (
+                re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                if heading
+                else [""]
+            )
+            assert heading in [
+                title.lower().replace("`", "").replace(" ", "-") for title in titles
+            ], (page, heading)
 
 
 def test_link_predictor_beats_the_baseline_on_a_graph_of_communities(tmp_path):

@@ -1,9 +1,16 @@
 import json
+import os
+import random
+import signal
 import subprocess
 import sys
+import time
 
 import pytest
+import torch
+from reference import random_sparse
 
+import torch_genten as genten
 from torch_genten.cli import main
 
 
@@ -24,8 +31,10 @@ def test_json_is_alone_on_standard_output(file):
 def test_text(file, capsys):
     assert main(["cp", file, "--rank", "2", "--seed", "0"]) == 0
     out = capsys.readouterr().out
-    assert "2 x 2 x 3, 2 nonzeros" in out
-    assert "weights: 4 3" in out
+    assert "2 x 2 x 3, 2 nonzeros, indices start at 1" in out
+    assert (
+        "component 1, weight 4\n  mode 0  2 (1.00)\n  mode 1  2 (1.00)\n  mode 2  3 (1.00)" in out
+    )
 
 
 def test_version_names_the_kernels(capsys, monkeypatch):
@@ -51,3 +60,115 @@ def test_a_mistake_gets_one_line(tmp_path, capsys, contents, rank, message):
     assert main(["cp", str(tmp_path / "x.tns"), "--rank", rank]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "t.csv").write_text("user,film,stars\nann,up,5\nann,it,1\nbo,up,4\nann,up,3\n")
+
+    def run(line):
+        return main(line.split()), *capsys.readouterr()
+
+    return run
+
+
+def test_from_a_table_to_every_result(command, tmp_path):
+    status, out, _ = command(
+        "cp t.csv --modes user,film --value stars --rank 1 --restarts 2 --dtype float32 --threads 1 "
+        "--algorithm permuted --output m.safetensors --output m.csv --plot m.png"
+    )
+    assert status == 0
+    assert "2 user x 2 film, 3 nonzeros, 1 repeated coordinates merged by sum" in out
+    assert "user  ann (0.90); bo (0.44)" in out
+    model = genten.load("m.safetensors")
+    assert (model.labels["film"], model.weights.dtype) == (["it", "up"], torch.float32)
+    assert (tmp_path / "m.png").read_bytes().startswith(b"\x89PNG")
+    assert "ann (0.90)" in command("info m.safetensors")[1]
+
+
+def test_convert_and_info(command):
+    assert command("convert t.csv x.safetensors --modes user,film --value stars")[0] == 0
+    status, _, error = command("convert x.safetensors x.tns.gz")
+    assert (status, error.count("\n")) == (0, 1)
+    assert "warning: x.tns.gz cannot hold the labels" in error
+    facts = json.loads(command("info x.tns.gz --json")[1])
+    assert (facts["shape"], facts["nnz"], facts["norm"]) == ([2, 2], 3, 9)
+    assert "memory for a run at rank 16" in command("info x.tns.gz")[1]
+
+
+def test_ranks_are_compared(command, tmp_path):
+    line = (
+        "cp t.csv --modes user,film --rank 1,2 --seed 0 --output m.safetensors --plot p.svg --json"
+    )
+    first, second = json.loads(command(line)[1])["ranks"]
+    assert first["fit"] < second["fit"] == pytest.approx(1)
+    assert first["agreement"] == pytest.approx(1, abs=1e-3)
+    assert {"m-rank1.safetensors", "p-rank2.svg", "p.svg"} <= set(os.listdir(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("flags", "method"),
+    [
+        ("--nonnegative", {"solver": "cp_als", "nonnegative": [0, 1]}),
+        ("--complete --duplicates mean", {"solver": "cp_complete"}),
+        ("--loss poisson", {"loss": "poisson", "unstored": "zero"}),
+        ("--loss gamma --complete --duplicates max", {"loss": "gamma", "unstored": "missing"}),
+    ],
+)
+def test_other_models(command, flags, method):
+    line = f"cp t.csv --modes user,film --value stars --rank 1 --max-iter 3 --output m.safetensors {flags}"
+    assert command(line)[0] == 0
+    assert method.items() <= genten.load("m.safetensors")._method.items()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--output no/m.safetensors", "no/m.safetensors: No such file"),
+        ("--output t.csv", "is the input"),
+        ("--output m.xyz", "must end in"),
+        ("--plot m.txt", "must end in .png"),
+        ("--resume", "--resume needs --checkpoint"),
+        ("--complete", "('ann', 'up') occurs more than once"),
+        ("--device cuda:99", "torch finds"),
+        ("--value film2", "no column 'film2'"),
+    ],
+)
+def test_mistakes_are_found_before_the_work(command, flags, message):
+    status, out, error = command(f"cp t.csv --modes user,film --rank 1 {flags}")
+    assert (status, out, error.count("\n")) == (1, "", 1)
+    assert message in error
+
+
+def test_help_and_bad_flags_need_no_torch():
+    code = "import sys; sys.modules['torch'] = None; from _torch_genten_startup.arguments import main; main()"
+    assert b"--rank" in subprocess.check_output([sys.executable, "-c", code, "cp", "--help"])
+    run = subprocess.run(
+        [sys.executable, "-c", code, "cp", "x", "--rank", "0"], capture_output=True
+    )
+    assert (run.returncode, run.stderr.count(b"\n")) == (2, 1)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "kill"])
+def test_a_stopped_run_resumes_to_the_same_model(command, tmp_path, stop):
+    genten.save(random_sparse((50, 60, 70), 5000), "x.safetensors")
+    line = "cp x.safetensors --rank 4 --seed 1 --tol 0 --threads 1 --output m.safetensors"
+    saving = f"{line} --checkpoint c.safetensors"
+    with subprocess.Popen(
+        [sys.executable, "-m", "torch_genten", *saving.split(), "--max-iter", "100000000"],
+        # A shell starts background jobs with Ctrl-C ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        deadline = time.monotonic() + 60
+        while not (tmp_path / "c.safetensors").exists() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        time.sleep(random.Random(stop).random() * 0.2)
+        process.send_signal(stop)
+    done = len(genten.load("c.safetensors").history)
+    if stop == signal.SIGINT:
+        assert (process.returncode, len(genten.load("m.safetensors").history)) == (130, done)
+    assert command(f"{saving} --resume --max-iter {done + 5}")[0] == 0
+    resumed = genten.load("m.safetensors")
+    command(f"{line} --max-iter {done + 5}")
+    torch.testing.assert_close(tuple(resumed), tuple(genten.load("m.safetensors")), rtol=0, atol=0)

@@ -11,7 +11,7 @@ from torch_genten.tensors import unfolding
 def test_svd_start_is_the_unfoldings_singular_vectors(monkeypatch, shape, nnz):
     monkeypatch.setattr(unfolding, "_CHUNK_FIBERS", 100)
     x = reference.sparse(*reference.random_coo(shape, nnz, skew=3), shape)
-    start = make_start(genten.prepare(x)._tensor, 3, "svd", None)
+    start = make_start(genten.prepare(x)._tensor, 3, "svd", torch.Generator())
     for mode, factor in enumerate(start.factors):
         matrix = x.to_dense().movedim(mode, 0).flatten(1)
         expected = torch.linalg.svd(matrix, full_matrices=False).U[:, :3]

@@ -1,0 +1,79 @@
+import contextlib
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from reference import random_sparse
+
+import torch_genten as genten
+
+LIMIT = 120
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return str(server.getsockname()[1])
+
+
+@contextlib.contextmanager
+def processes(count, *arguments, folder=None):
+    """With torchrun's variables, but without its agent, which would end the survivors itself."""
+    shared = os.environ | LOOPBACK | {"WORLD_SIZE": str(count), "MASTER_PORT": free_port()}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "cwd": folder}
+    started = [
+        subprocess.Popen([sys.executable, *arguments], env=shared | {"RANK": str(k)}, **pipes)
+        for k in range(count)
+    ]
+    try:
+        yield started
+    finally:
+        for process in started:
+            process.kill()
+            process.wait()
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4])
+def test_scenarios(tmp_path, count):
+    with processes(count, Path(__file__).with_name("scenarios.py"), tmp_path) as started:
+        results = [process.communicate(timeout=LIMIT) for process in started]
+    assert all(out == "all hold\n" for out, _ in results), "\n".join(error for _, error in results)
+
+
+def test_a_killed_process_stops_the_rest_and_another_number_resumes(tmp_path):
+    x = random_sparse((30, 40, 50), 4000)
+    genten.save(x, tmp_path / "x.tns")
+    line = (
+        "-m torch_genten cp x.tns --rank 3 --seed 2 --tol 0 --checkpoint c.safetensors --timeout 60"
+    )
+    with processes(3, *line.split(), "--max-iter", "1000000", folder=tmp_path) as started:
+        deadline = time.monotonic() + LIMIT
+        while not (tmp_path / "c.safetensors").exists():
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        started[1].kill()
+        for survivor in (started[0], started[2]):
+            assert "another process has died" in survivor.communicate(timeout=LIMIT)[1]
+            assert survivor.returncode != 0
+
+    iterations = len(genten.load(tmp_path / "c.safetensors").history) + 5
+    torchrun = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {free_port()}"
+    command = f"{torchrun} {line} --resume --max-iter {iterations} --output m.safetensors --json"
+    out = subprocess.check_output(
+        [sys.executable, *command.split()], cwd=tmp_path, env=os.environ | LOOPBACK, timeout=LIMIT
+    )
+    assert json.loads(out)["nnz"] == x.coalesce()._nnz()
+    expected = genten.cp_als(x, 3, seed=2, tol=0, max_iter=iterations)
+    torch.testing.assert_close(tuple(genten.load(tmp_path / "m.safetensors")), tuple(expected))
+
+
+def test_without_a_process_group(monkeypatch):
+    monkeypatch.delenv("WORLD_SIZE", raising=False)
+    with pytest.raises(RuntimeError, match="launch the program with torchrun"):
+        genten.distributed.cp_als(torch.eye(2).to_sparse(), 1)

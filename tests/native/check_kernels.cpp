@@ -1,0 +1,121 @@
+// Checks the kernels against plain loops without torch, for compilers and CPUs that have none.
+// `make portability` runs it.
+#include <cmath>
+#include <cstdio>
+#include <random>
+#include <string_view>
+#include <vector>
+
+#include "blocked.h"
+#include "cp_values.h"
+#include "permuted.h"
+#include "solve_rows.h"
+#include "sort.h"
+#include "text.h"
+#include "tiled.h"
+
+namespace {
+
+using namespace genten;
+
+constexpr int64_t kNnz = 3000, kLength = 37;
+int failures = 0;
+std::mt19937 generator;
+
+template <typename T>
+std::vector<T> draw(int64_t count, int bound) {
+  std::vector<T> numbers(count);
+  for (T& number : numbers) number = static_cast<T>(generator() % bound);
+  return numbers;
+}
+
+// The inputs are small whole numbers, so every sum is exact.
+template <typename T>
+void expect(const char* kernel, const std::vector<T>& found, const std::vector<T>& expected) {
+  if (found == expected) return;
+  std::printf("%s is wrong\n", kernel);
+  ++failures;
+}
+
+template <typename T, typename I>
+void check_sparse(const Cpu& cpu, int inputs, int64_t rank) {
+  const auto indices = draw<I>((inputs + 1) * kNnz, kLength);
+  const auto values = draw<T>(kNnz, 4), weights = draw<T>(rank, 4);
+  const auto factors = draw<T>(inputs * kLength * rank, 3);
+  Terms<T, I> terms{{{{}, 1, kNnz}, {}, rank, true}, &indices[inputs * kNnz], values.data()};
+  for (int k = 0; k < inputs; ++k) {
+    terms.products.coordinates.index.push_back(&indices[k * kNnz]);
+    terms.products.factors.push_back(&factors[k * kLength * rank]);
+  }
+
+  std::vector<T> sums(kLength * rank), model(kNnz), found(sums.size()), found_model(kNnz);
+  for (int64_t p = 0; p < kNnz; ++p) {
+    for (int64_t r = 0; r < rank; ++r) {
+      T product = 1;
+      for (int k = 0; k < inputs; ++k)
+        product *= factors[(k * kLength + indices[k * kNnz + p]) * rank + r];
+      sums[terms.row(p) * rank + r] += values[p] * product;
+      model[p] += weights[r] * product;
+    }
+  }
+
+  const Matrix<T> out{found.data(), kLength, rank, rank};
+  for (const Atomics atomics : {Atomics::kNever, Atomics::kAlways}) {
+    blocked_mttkrp(cpu, terms, out, atomics);
+    expect("blocked", found, sums);
+  }
+  std::vector<I> perm(kNnz);
+  argsort(cpu.threads, terms.rows, 1, kNnz, kLength, perm.data());
+  permuted_mttkrp(cpu, terms, perm.data(), out);
+  expect("permuted", found, sums);
+  const int64_t ends[] = {0, kNnz};
+  tiled_mttkrp(cpu, terms, Schedule{ends, ends, 1, ends, 1, kLength}, out);
+  expect("tiled", found, sums);
+  cp_values(cpu, terms.products, weights.data(), rank, found_model.data());
+  expect("cp_values", found_model, model);
+}
+
+template <typename T>
+void check_solve(const Cpu& cpu, int64_t rank) {
+  auto rows = draw<T>(kLength * rank, 2);
+  auto transform = draw<double>(rank * rank, 2);
+  std::vector<T> expected(rows.size());
+  for (int64_t i = 0; i < kLength * rank; ++i) {
+    for (int64_t k = 0; k < rank; ++k)
+      expected[i] += rows[i / rank * rank + k] * transform[k * rank + i % rank];
+  }
+  std::vector<double> gram(rank * rank), inner(rank);
+  solve_rows(cpu, Matrix<T>{rows.data(), kLength, rank, rank}, {transform.data(), rank, rank, rank},
+             {gram.data(), rank, rank, rank}, inner.data());
+  expect("solve_rows", rows, expected);
+}
+
+void check_text() {
+  const std::string_view text = "1 2.0e1 -0.5 # é\n";
+  std::vector<int64_t> indices(2);
+  std::vector<double> values(1);
+  LineParser(text.data(), text.size(), ' ').parse({{indices.data(), 2, 1, 1}, values.data()});
+  expect("parsing indices", indices, {1, 20});
+  expect("parsing values", values, {-0.5});
+}
+
+}  // namespace
+
+int main() {
+  for (int capability = 0; capability <= static_cast<int>(best_capability()); ++capability) {
+    for (const int threads : {1, 3}) {
+      const Cpu cpu{loops_for(static_cast<Capability>(capability)), threads};
+      for (const int64_t rank : {1, 3, 8, 10, 16, 33, 70}) {
+        for (const int inputs : {1, 2, 3, 4, 7}) {
+          check_sparse<float, int32_t>(cpu, inputs, rank);
+          check_sparse<double, int64_t>(cpu, inputs, rank);
+        }
+        check_solve<float>(cpu, rank);
+        check_solve<double>(cpu, rank);
+      }
+    }
+  }
+  check_text();
+  std::printf("%d failures\n", failures);
+  return failures != 0;
+}

@@ -1,0 +1,152 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from pyttb.gcp import handles
+from reference import full, least_cosine, sparse
+
+import torch_genten as genten
+from torch_genten.solvers.data import observed_entries
+from torch_genten.solvers.losses import LOSSES
+from torch_genten.solvers.sampling import Sample
+
+DRAWS = {
+    "gaussian": lambda m: m + 0.1 * torch.randn_like(m),
+    "poisson": torch.poisson,
+    "bernoulli": lambda m: torch.bernoulli(m / (1 + m)),
+    "bernoulli-logit": lambda m: torch.bernoulli(m.sigmoid()),
+    "gamma": lambda m: m * torch.empty_like(m).exponential_(),
+    "rayleigh": lambda m: m * (4 / math.pi * torch.empty_like(m).exponential_()).sqrt(),
+}
+PYTTB_NAMES = {"bernoulli": "bernoulli_odds", "bernoulli-logit": "bernoulli_logit"}
+
+
+def small_case(name):
+    factors = [torch.rand(n, 2).double() + 0.2 for n in (5, 4, 3)]
+    return DRAWS[name](full(torch.ones(2), factors)), factors
+
+
+def dense_loss_and_gradients(name, x, factors):
+    """With pyttb's loss and its derivative."""
+    name, m = PYTTB_NAMES.get(name, name), full(torch.ones(2), factors).numpy()
+    slopes = getattr(handles, f"{name}_grad")(x.numpy(), m)
+    sums = ("ijk,jr,kr->ir", "ijk,ir,kr->jr", "ijk,ir,jr->kr")
+    gradients = [np.einsum(s, slopes, *factors[:k], *factors[k + 1 :]) for k, s in enumerate(sums)]
+    return getattr(handles, name)(x.numpy(), m).sum(), list(map(torch.from_numpy, gradients))
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_loss_and_gradient_equal_a_dense_computation(name):
+    x, factors = small_case(name)
+    sample = Sample.draw(observed_entries(x, "sum", nan_is_missing=False), 60, 0, torch.Generator())
+    loss, gradients = dense_loss_and_gradients(name, x, factors)
+    function = LOSSES[name].function
+    assert sample.loss_of(function, sample.entries.model(factors)).item() == pytest.approx(loss)
+    torch.testing.assert_close(
+        sample.gradients(function, factors, range(3)), gradients, rtol=1e-6, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("name", ["bernoulli", "bernoulli-logit", "poisson"])
+def test_the_sampled_gradient_has_no_bias(name):
+    x, factors = small_case(name)
+    entries, generator = (
+        observed_entries(x.to_sparse(), "sum", nan_is_missing=False),
+        torch.Generator(),
+    )
+    samples = (Sample.draw(entries, 8, 30, generator) for _ in range(1500))
+    found = torch.stack(
+        [torch.cat(s.gradients(LOSSES[name].function, factors, range(3))) for s in samples]
+    )
+    error = found.mean(0) - torch.cat(dense_loss_and_gradients(name, x, factors)[1])
+    assert (error.abs() < 4 * found.std(0) / len(found) ** 0.5).all()
+
+
+@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("unstored", ["zero", "missing"])
+def test_recovers_planted_factors(name, unstored):
+    planted = [torch.randn(n, 3).double() for n in (40, 35, 30)]
+    if LOSSES[name].nonnegative:
+        planted = [1.5 * factor.relu() + 0.05 for factor in planted]
+    x = DRAWS[name](full(torch.ones(3), planted))
+    x = x.to_sparse() if unstored == "zero" else x.masked_fill(torch.rand(x.shape) < 0.3, torch.nan)
+    model = genten.gcp(x, 3, loss=name, unstored=unstored, seed=0, tol=1e-4)
+    assert least_cosine(model.factors, planted) > 0.93
+    assert model.converged
+    assert (model.fit is None) == (name != "gaussian")
+
+
+@pytest.mark.parametrize("l2", [0, 0.5])
+def test_poisson_is_exact_and_ends_stationary(l2):
+    x, _ = small_case("poisson")
+    model = genten.gcp(x.to_sparse(), 2, seed=0, tol=0, max_iter=300, l2=l2)
+    factors = [factor * model.weights ** (1 / 3) for factor in model.factors]
+    loss, gradients = dense_loss_and_gradients("poisson", x, factors)
+    assert model.history[-1].loss == pytest.approx(
+        loss + l2 * torch.cat(factors).square().sum().item()
+    )
+    slopes = torch.cat(gradients) + 2 * l2 * torch.cat(factors)
+    assert (slopes * torch.cat(factors)).abs().max() < 1e-2
+    assert slopes.min() > -1e-2
+
+
+def test_a_loss_of_ones_own():
+    planted = [torch.randn(n, 2).double() for n in (20, 20, 20)]
+    x = full(torch.ones(2), planted) + 100 * (torch.rand(20, 20, 20) < 0.02)
+    huber = lambda x, m: torch.nn.functional.huber_loss(m, x, reduction="none", delta=0.1)  # noqa: E731
+    assert least_cosine(genten.gcp(x, 2, loss=huber, seed=0, tol=1e-4).factors, planted) > 0.99
+
+
+def test_more_cells_than_torch_can_count():
+    x = torch.randint(3, (5, 50)), torch.ones(50), (10_000,) * 5
+    first, *_, last = genten.gcp(
+        x, 1, loss="bernoulli", duplicates="max", max_iter=2, seed=0
+    ).history
+    assert last.loss <= first.loss < 2000
+
+
+@pytest.mark.parametrize(
+    ("value", "options", "message"),
+    [
+        (
+            -1,
+            {},
+            r"-1.0 at coordinate \(1, 0\), but the poisson loss needs every entry to be at least 0",
+        ),
+        (2, {"loss": "bernoulli"}, r"2.0 at coordinate \(1, 0\).*0 or 1"),
+        (0, {"loss": "rayleigh", "unstored": "missing"}, r"0.0 at coordinate \(1, 0\).*positive"),
+        (1, {"loss": "gamma"}, r"implicit zero at coordinate \(0, 1\)"),
+        (math.nan, {}, r"nan at coordinate \(1, 0\)"),
+        (1, {"loss": "normal"}, "use one of gaussian, poisson"),
+        (1, {"loss": lambda x, m: (x - m).sum()}, "one value for each entry"),
+        (1, {"loss": lambda x, m: m * math.nan}, "not finite at the start"),
+    ],
+)
+def test_bad_input_is_named(value, options, message):
+    x = sparse(torch.tensor([[0, 1], [0, 0]]), torch.tensor([1.0, value]), (2, 2))
+    with pytest.raises(ValueError, match=message):
+        genten.gcp(x, 1, **options)
+
+
+@pytest.mark.parametrize("mode", [0, -1])
+@pytest.mark.parametrize(
+    ("solve", "options"),
+    [
+        (genten.cp_als, {}),
+        (genten.cp_als, {"nonnegative": True, "l2": 0.5}),
+        (genten.cp_complete, {"l2": 0.5}),
+        (genten.gcp, {}),
+    ],
+)
+def test_folding_in_known_slices_gives_their_rows(solve, options, mode):
+    x = torch.poisson(
+        full(torch.full((2,), 5), [torch.randn(n, 2).relu() + 0.1 for n in (9, 8, 7)])
+    )
+    if solve is genten.cp_complete:
+        x[torch.rand(x.shape) < 0.3] = torch.nan
+    model = solve(x, 2, seed=0, tol=1e-12, max_iter=1000, **options)
+    rows = genten.fold_in(model, x.narrow(mode, 2, 3), mode)
+    torch.testing.assert_close(rows, model.factors[mode][2:5], rtol=0, atol=2e-3)
+    with pytest.raises(ValueError, match="must match the model's"):
+        genten.fold_in(model, x[:2, :2, :2], mode)

@@ -1,0 +1,116 @@
+"""What all solvers share: restarts, checkpoints and Ctrl-C."""
+
+import functools
+import signal
+
+import pytest
+import torch
+from reference import full, random_sparse
+
+import torch_genten as genten
+
+SOLVERS = {
+    "als": functools.partial(genten.cp_als, l2=0.01),
+    "nonnegative": functools.partial(genten.cp_als, nonnegative=True),
+    "complete": genten.cp_complete,
+    "holdout": functools.partial(genten.cp_complete, holdout=0.2),
+    "poisson": genten.gcp,
+    "sampled": functools.partial(genten.gcp, loss="bernoulli"),
+}
+
+
+@pytest.fixture
+def x():
+    x = random_sparse((9, 40, 7), 150).coalesce()
+    x.values().fill_(1)
+    return x
+
+
+@pytest.fixture(params=SOLVERS.values(), ids=SOLVERS)
+def solve(request):
+    return request.param
+
+
+@pytest.mark.parametrize("calls", [2, 3, 5])
+def test_resume_gives_the_same_bits(solve, x, tmp_path, calls):
+    options, path, seen = {"max_iter": 3, "tol": 0, "restarts": 2}, tmp_path / "c", []
+    expected = solve(x, 3, seed=5, **options)
+
+    def crash(record, model):
+        seen.append(record)
+        assert len(seen) < calls
+
+    with pytest.raises(AssertionError):
+        solve(x, 3, seed=5, checkpoint=path, callback=crash, **options)
+    assert genten.load(path).history
+    model = solve(
+        x, 3, checkpoint=path, resume=True, callback=lambda r, _: seen.append(r), **options
+    )
+    assert len(seen) == 6
+    for found in (model, genten.load(path)):
+        torch.testing.assert_close(tuple(found), tuple(expected), rtol=0, atol=0)
+        assert [r[:3] for r in found.history] == [r[:3] for r in expected.history]
+
+
+def test_a_checkpoint_of_another_run_is_refused(x, tmp_path):
+    options = {"checkpoint": tmp_path / "c.safetensors", "resume": True, "max_iter": 2}
+    with pytest.warns(UserWarning, match="starts afresh"):
+        model = genten.cp_als(x, 2, seed=0, **options)
+    for tensor, rank, more, message in [
+        (x, 3, {}, "its rank is 2, and this run's is 3"),
+        (x * 2, 2, {}, "its norm is"),
+        (x, 2, {"nonnegative": True}, "its nonnegative is"),
+        (x, 2, {"seed": 1}, "the checkpoint's is 0"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            genten.cp_als(tensor, rank, **options, **more)
+    genten.save(model, options["checkpoint"])
+    with pytest.raises(ValueError, match="is no checkpoint"):
+        genten.cp_als(x, 2, **options)
+
+
+def test_restarts_keep_the_best(x):
+    ends = []
+    model = genten.cp_als(
+        x, 3, seed=0, restarts=4, max_iter=2, tol=0,
+        callback=lambda record, _: ends.extend([record.fit] * (record.iteration == 2)),
+    )  # fmt: skip
+    assert len(set(ends)) == 4
+    assert model.fit == max(ends)
+    assert ends[0] == genten.cp_als(x, 3, seed=0, max_iter=2, tol=0).fit
+
+
+def test_fixed_modes_hold_through_restarts(solve, x):
+    start = [torch.rand(n, 2).double() for n in x.shape]
+    model = solve(x, 2, init=start, fixed_modes=[1], restarts=2, max_iter=2)
+    assert torch.equal(model.factors[1], start[1])
+
+
+def test_ctrl_c_ends_the_iteration_and_keeps_the_model(x):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        genten.cp_als(x, 2, callback=lambda *_: signal.raise_signal(signal.SIGINT), restarts=3)
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+    assert len(caught.value.model.history) == 1
+
+
+def test_inference_mode_and_float32(solve, x):
+    with torch.inference_mode():
+        model = solve(x.float(), 2, max_iter=2)
+    assert model.weights.dtype == torch.float32
+    assert full(*model).isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["nonnegative", "complete", "poisson"])
+def test_the_gpu_route_matches(request, x, name):
+    options = {"seed": 0, "max_iter": 1}
+    expected = SOLVERS[name](x, 2, **options)
+    model = SOLVERS[name](x.to(request.getfixturevalue("triton_device")), 2, **options)
+    torch.testing.assert_close(full(*model).cpu(), full(*expected))
+
+
+def test_labels_must_fit(x):
+    with pytest.raises(
+        ValueError, match=r"labels\['b'\] has 2 labels, but that mode has length 40"
+    ):
+        genten.cp_als(x, 2, labels={"a": range(9), "b": range(2), "c": range(7)})

@@ -1,0 +1,82 @@
+"""Size, long lives and forks."""
+
+import gc
+import subprocess
+import sys
+
+import pytest
+import torch
+from reference import ALGORITHMS, random_sparse
+
+import torch_genten as genten
+from torch_genten.ops import handles
+from torch_genten.ops.machine import memory_bytes
+
+
+@pytest.mark.skipif(memory_bytes() < 12e9, reason="needs 9 GB of address space")
+def test_offsets_past_2_to_the_31():
+    # The factor is never filled, so its pages are never touched.
+    rows, rank = 2**24 + 9, 128
+    factor, small = torch.empty(rows, rank), torch.ones(1, rank)
+    factor[-1] = 2
+    indices = torch.tensor([[0], [rows - 1]], dtype=torch.int32)
+    assert torch.ops.genten.cp_values(indices, [small, factor]).tolist() == [256]
+    results = [
+        torch.ops.genten.mttkrp(indices, small[0, :1], [small, factor], 0, None, perm)
+        for perm in (None, indices[0])
+    ]
+    for algorithm in ALGORITHMS:
+        results.append(
+            genten.prepare((indices, small[0, :1], (1, rows)), algorithm=algorithm).mttkrp(
+                [small, factor], 0
+            )
+        )
+    assert [result.tolist() for result in results] == [[[2] * rank]] * 5
+
+
+def test_a_thousand_runs_keep_nothing():
+    x = random_sparse((5, 6, 7), 50)
+
+    def alive(runs):
+        for _ in range(runs):
+            genten.cp_als(x, 2, max_iter=1)
+        gc.collect()
+        return len(gc.get_objects()), len(handles._owners)
+
+    (objects, owners), (more_objects, more_owners) = alive(10), alive(1000)
+    assert more_objects < objects + 200
+    assert more_owners == owners
+
+
+def test_forked_workers_after_the_parent_has_used_its_threads():
+    code = """
+import torch, torch_genten as genten
+torch.set_num_threads(2)
+indices, values = torch.randint(300, (3, 200_000)), torch.rand(200_000).double()
+factors = [torch.rand(300, 16).double() for _ in indices]
+prepared = genten.prepare((indices, values, (300,) * 3))
+def work(mode):
+    fit = genten.cp_als((indices, values, (300,) * 3), 4, seed=0, max_iter=1).fit
+    raw = torch.ops.genten.mttkrp(indices, values, factors, mode)
+    return [raw, prepared.mttkrp(factors, mode), torch.ops.genten.cp_values(indices, factors), fit]
+expected = [work(mode) for mode in range(3)]
+loader = torch.utils.data.DataLoader(
+    range(3), batch_size=None, collate_fn=work, num_workers=2, multiprocessing_context="fork", timeout=60
+)
+torch.testing.assert_close(list(loader), expected)
+print("same")
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], timeout=120) == b"same\n"
+
+
+@pytest.mark.parametrize("solve", [genten.cp_als, genten.cp_complete, genten.gcp])
+def test_factors_that_cannot_fit_are_refused_at_once(solve):
+    x = torch.tensor([[0], [10**15]]), torch.ones(1), (1, 10**15 + 1)
+    with pytest.raises(MemoryError, match=r"needs at least [\d,.]+ GB of memory, but there are"):
+        solve(x, 2)
+
+
+def test_the_limit_on_the_order():
+    assert genten.cp_als((torch.zeros(64, 1).long(), torch.ones(1), (2,) * 64), 1).fit > 0.99
+    with pytest.raises(ValueError, match="65 modes, but the limit is 64"):
+        genten.prepare((torch.zeros(65, 1).long(), torch.ones(1), (2,) * 65))
