@@ -28,7 +28,7 @@ def read(tmp_path):
     "contents",
     [
         CSV,
-        gzip.compress(CSV.encode()),
+        gzip.compress(CSV.encode(), mtime=0),
         CSV.replace("\n", "\r\n").encode("utf-16"),
         CSV.rstrip().encode("utf-8-sig"),
         f"Sales report,,\n\n{CSV},,\n  \n",

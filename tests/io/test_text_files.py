@@ -125,7 +125,7 @@ def test_a_bad_line_is_named(load, line, message):
         (KTENSOR[:-4], "line 14: expected a row of 2 values, but found the end"),
         (KTENSOR.replace("1 0", "1 x"), "line 9: 'x' is not a number"),
         (KTENSOR + "5 6\n", "line 15: there is more"),
-        (gzip.compress(TEXT.encode())[:-9], r"line \d+: the gzip stream is cut off"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], r"line \d+: the gzip stream is cut off"),
     ],
 )
 def test_a_bad_file_is_named(load, contents, message):

@@ -27,7 +27,7 @@ def test_at_least_as_good_as_tensorly(seed):
     with tensorly.backend_context("pytorch"):
         theirs = non_negative_parafac_hals(x, 5, init=(None, start), n_iter_max=50, tol=0)
     model = genten.cp_als(x.to_sparse(), 5, init=start, nonnegative=True, max_iter=50, tol=0)
-    assert model.fit == pytest.approx(1 - (x - full(*model)).norm() / x.norm(), abs=1e-10)
+    assert model.fit == pytest.approx(float(1 - (x - full(*model)).norm() / x.norm()), abs=1e-10)
     assert model.fit >= 1 - (x - full(*theirs)).norm() / x.norm() - 1e-9
     assert all(b.fit >= a.fit - 1e-12 for a, b in itertools.pairwise(model.history))
 

@@ -106,7 +106,7 @@ def _parse_in_threads(
 
 def read_entries(lines: Lines, order: int, team: Team = ALONE) -> tuple[Tensor, Tensor]:
     """The rest of the file, or this member's part of it: int64 indices as written, and values."""
-    delimiter = delimiter_of(lines.peek()) if order else " "
+    delimiter = delimiter_of(lines.peek())
     parts: collections.deque[Parsed] = collections.deque()
     for part in _parse_in_threads(lines, order, delimiter, team):
         lines.number += part if isinstance(part, int) else part.lines

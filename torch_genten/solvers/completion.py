@@ -18,8 +18,9 @@ from .options import Callback, CheckpointPath, Options
 from .starts import Init, Start, derived_seed
 
 _CG_STEPS = 4
-# Undamped, the first updates fit rows with few entries exactly, and the run ends in a poor minimum.
-_FIRST_DAMPING, _DAMPING_DECAY = 1.0, 0.7
+# From a generated start, plain ALS often ends in a model that is huge where nothing was observed.
+# So the first iteration makes many sweeps, under ridges that fall, as shares of the diagonal.
+_WARM_UP = tuple(3 * 0.9**sweep for sweep in range(45))
 # Iterations without a better held-out error, after which a run ends.
 _PATIENCE = 10
 
@@ -110,7 +111,7 @@ class Completion(FactorSolver):
         )
         self.ridge = 2.0 ** min(log_ridge, 60)
         # With one free mode the problem is convex, and a given start is meant to be refined.
-        self.damping = _FIRST_DAMPING * (len(self.free) > 1 and start.weights is None)
+        self.warm_up = _WARM_UP if len(self.free) > 1 and start.weights is None else ()
         if start.weights is None:
             found = float(squared_norm(entries.model(self.factors)))
             self.scale(math.sqrt(total / found) if total and found else 1.0)
@@ -121,12 +122,14 @@ class Completion(FactorSolver):
     def _update(self, mode: int, residual: Tensor, damping: float) -> None:
         entries, factor = self.entries, self.factors[mode]
         diagonal = entries.row_sums([f.square() for f in self.factors], mode)
-        eps = torch.finfo(factor.dtype).eps
-        shift = self.ridge + max(damping, eps) * diagonal.mean(0)
+        mean = diagonal.mean(0)
+        ridge = self.ridge + damping * mean
+        # The shift shortens steps that rounding could not tell from no step, and moves no minimum.
+        shift = ridge + torch.finfo(factor.dtype).eps * mean
         diagonal = nonzero(diagonal.add_(shift))
-        remainder = entries.mttkrp(residual, self.factors, mode).sub_(factor, alpha=self.ridge)
+        remainder = entries.mttkrp(residual, self.factors, mode).addcmul_(factor, ridge, value=-1)
         trial, direction, before = list(self.factors), torch.zeros_like(factor), None
-        for _ in range(min(_CG_STEPS, factor.shape[1])):
+        for _ in range(min(_CG_STEPS // 2 if damping else _CG_STEPS, factor.shape[1])):
             scaled = remainder / diagonal
             size = (remainder * scaled).sum(1, keepdim=True)
             trial[mode] = direction = (
@@ -143,10 +146,15 @@ class Completion(FactorSolver):
         return entries.model(self.factors).neg_().add_(entries.values)
 
     def step(self, iteration: int) -> Step:
-        damping = self.damping * _DAMPING_DECAY ** (iteration - 1)
-        for mode in self.free:
-            self._update(mode, self._residual(self.entries), damping)
-        self.balance()
+        for damping in (*(self.warm_up if iteration == 1 else ()), 0.0):
+            for mode in self.free:
+                self._update(mode, self._residual(self.entries), damping)
+            self.balance()
+            if damping and self.held_out:
+                self._assess(iteration)
+        return self._assess(iteration)
+
+    def _assess(self, iteration: int) -> Step:
         error = float(squared_norm(self._residual(self.entries)))
         held = float(squared_norm(self._residual(self.held_out))) if self.held_out else 0.0
         distance = times_power_of_two(math.sqrt(error), self.exponent)
@@ -154,7 +162,7 @@ class Completion(FactorSolver):
         fit = 1 - math.sqrt((error + held) / self.total) if self.total else 1.0
         if not self.held_out:
             return Step(loss, fit)
-        if held < (1 - self.tol) * self.record[0] or iteration == 1:
+        if held < (1 - self.tol) * self.record[0] or self.record[1] == 0:
             self.record.copy_(self.record.new_tensor([held, iteration, loss, fit]))
             self.best = [factor.clone() for factor in self.factors]
         _, found_at, loss, fit = self.record.tolist()

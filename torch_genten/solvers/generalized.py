@@ -7,15 +7,18 @@ from ..ops import checks
 from ..results import CPModel
 from ..results.labels import GivenLabels
 from ..tensors.coo import is_dense
+from ..tensors.entries import Entries
 from .als import run_als
 from .completion import run_completion
 from .data import Input, observed_entries, solver_tensor, take_data
 from .descent import Descent
 from .iterate import Run, Solver
-from .losses import LossFunction, check_domain, find_loss
+from .losses import Loss, LossFunction, check_domain, find_loss
 from .options import Callback, CheckpointPath, Options
 from .poisson import Poisson
 from .starts import Init, Start
+
+_POISSON_ITERATIONS = 30
 
 
 def gcp(
@@ -76,6 +79,7 @@ def gcp(
 
     data = take_data(entries.as_tensor(), options.rank, rescale=False)
     implicit_zeros = not missing and len(entries) < math.prod(entries.shape)
+    mostly_zeros = 10 * len(entries) < math.prod(entries.shape)
     check_domain(chosen, entries, implicit_zeros)
     method = {"loss": chosen.name, "unstored": unstored, "nonnegative": chosen.nonnegative}
     run = Run(options, data, {"solver": "gcp"} | method)
@@ -85,6 +89,8 @@ def gcp(
             start = _nonnegative(start, run.fixed)
         if chosen.name == "poisson":
             return Poisson(entries, not missing, start, run.fixed, options.l2)
+        if start.weights is None and not run.fixed and not missing and mostly_zeros:
+            start = _sparse_start(start, entries, chosen)
         return Descent(entries, implicit_zeros, chosen, start, options, run.fixed, run.seed)
 
     return run.solve(make_solver)
@@ -98,3 +104,18 @@ def _nonnegative(start: Start, fixed: list[int]) -> Start:
             )
     weights = None if start.weights is None else start.weights.abs()
     return Start(weights, [factor.abs() for factor in start.factors])
+
+
+def _sparse_start(start: Start, entries: Entries, loss: Loss) -> Start:
+    """Sampled gradients are slow to find what a tensor of mostly zeros needs first."""
+    if loss.name == "bernoulli":
+        # Small odds have nearly the Poisson loss, which needs no sampling.
+        poisson = Poisson(entries, True, start, [], 0.0)
+        for iteration in range(1, _POISSON_ITERATIONS + 1):
+            poisson.step(iteration)
+        return Start(None, poisson.factors)
+    if loss.name == "bernoulli-logit":
+        # One component must give every cell the same low odds.
+        for factor in start.factors:
+            factor.sub_(0.5)[:, 0] = 1
+    return start
