@@ -1,26 +1,24 @@
 """Makes the name `torch_genten` known to TensorLy, which has no plug-in mechanism.
 
-torch_genten.pth imports this as Python starts, so it may import nothing that is not loaded by then.
+torch_genten.pth installs a stub that imports this module when TensorLy is about to be imported.
 """
 
 import os
 import sys
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from typing import Any
+from importlib.machinery import ModuleSpec
+from typing import Any
 
 _NAME = "torch_genten"
 _VARIABLE = "TENSORLY_BACKEND"
 
 
-def _announce(tensorly: "Any") -> None:
+def _announce(tensorly: Any) -> None:
     names = getattr(getattr(tensorly, "backend", None), "available_backend_names", None)
     if isinstance(names, list) and _NAME not in names:
         names.append(_NAME)
 
 
-def _import_tensorly(execute: "Any", module: "Any") -> None:
+def _import_tensorly(execute: Any, module: Any) -> None:
     chosen = os.environ.get(_VARIABLE) == _NAME
     # TensorLy reads the variable before it can be told our name. This gives it torch's dtypes.
     if chosen:
@@ -38,9 +36,9 @@ def _import_tensorly(execute: "Any", module: "Any") -> None:
 class _Finder:
     """Follows TensorLy's import, and supplies the module in which it looks for our backend."""
 
-    def find_spec(self, name: str, path: "Any" = None, target: "Any" = None) -> "Any":
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
         if name == f"tensorly.backend.{_NAME}_backend":
-            return type(sys.__spec__)(name, self)  # type: ignore[misc, arg-type]
+            return ModuleSpec(name, self)  # type: ignore[arg-type]
         if name != "tensorly":
             return None
         later = sys.meta_path[sys.meta_path.index(self) + 1 :]
@@ -52,12 +50,13 @@ class _Finder:
             spec.loader.exec_module = lambda module: _import_tensorly(execute, module)
         return spec
 
-    def create_module(self, spec: "Any") -> None:
+    def create_module(self, spec: Any) -> None:
         return None
 
-    def exec_module(self, module: "Any") -> None:
+    def exec_module(self, module: Any) -> None:
         __import__("torch_genten.tensorly_backend")
 
 
-sys.meta_path.insert(0, _Finder())
+FINDER = _Finder()
+sys.meta_path[:] = [FINDER, *(f for f in sys.meta_path if getattr(f, "__name__", "") != "TorchGentenHook")]
 _announce(sys.modules.get("tensorly"))

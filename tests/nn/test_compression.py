@@ -12,7 +12,7 @@ from torch_genten.nn import compress, factorize, load_compressed
 
 @pytest.fixture(autouse=True)
 def _few_iterations(monkeypatch):
-    monkeypatch.setattr(factorize, "_MAX_ITERATIONS", 30)
+    monkeypatch.setattr(factorize, "_MAX_ITERATIONS", 20)
 
 
 def network():

@@ -91,6 +91,16 @@ def test_poisson_is_exact_and_ends_stationary(l2):
     assert slopes.min() > -1e-2
 
 
+def test_bernoulli_on_mostly_zeros_estimates_its_loss_and_beats_the_truth():
+    odds = full(torch.ones(2), [(torch.randn(n, 2) - 0.2).relu() for n in (50, 40, 30)])
+    x, function = DRAWS["bernoulli"](odds), LOSSES["bernoulli"].function
+    assert x.mean() < 0.1
+    model = genten.gcp(x.to_sparse(), 2, loss="bernoulli", seed=0, tol=1e-4)
+    found = function(x, full(*model)).sum().item()
+    assert model.history[-1].loss == pytest.approx(found, rel=0.02)
+    assert found < function(x, odds).sum()
+
+
 def test_a_loss_of_ones_own():
     planted = [torch.randn(n, 2).double() for n in (20, 20, 20)]
     x = full(torch.ones(2), planted) + 100 * (torch.rand(20, 20, 20) < 0.02)

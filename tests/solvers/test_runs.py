@@ -103,7 +103,7 @@ def test_inference_mode_and_float32(solve, x):
 
 @pytest.mark.parametrize("name", ["nonnegative", "complete", "poisson"])
 def test_the_gpu_route_matches(request, x, name):
-    options = {"seed": 0, "max_iter": 1}
+    options = {"init": [torch.rand(n, 2) for n in x.shape], "max_iter": 1}
     expected = SOLVERS[name](x, 2, **options)
     model = SOLVERS[name](x.to(request.getfixturevalue("triton_device")), 2, **options)
     torch.testing.assert_close(full(*model).cpu(), full(*expected))

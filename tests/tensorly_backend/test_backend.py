@@ -205,9 +205,7 @@ def test_selection_needs_no_other_import(code, variables):
 
 
 def test_importing_us_suffices_without_the_hook():
-    forget = (
-        "import sys; del sys.meta_path[0], sys.modules['_torch_genten_startup.tensorly_hook']\n"
-    )
+    forget = "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'Hook' not in repr(f)]\n"
     code = "import tensorly as tl, torch_genten; from tensorly.decomposition import parafac"
     run = python(f"{forget}{code}; tl.set_backend('torch_genten'){RUN}")
     assert run.stdout == "torch_genten 1\n", run.stderr

@@ -7,58 +7,90 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+# Writing and reading one entry between the stages takes as long as this many multiply-adds.
+_TRAFFIC_COST = 128
+# A layer may always have this many times the parameters that equal ratios would give it.
+_LEEWAY = 1.25
+# A layer may be left as it is if that takes no more than this share of the budget.
+_WHOLE_SHARE = 0.05
+
 
 class Curve(NamedTuple):
-    """A layer's parameters as it is and for each unit of rank, and what each unit gains."""
+    """A layer, and by how much each further component lowers its error."""
 
-    parameters: int
+    shape: tuple[int, ...]  # groups, outputs, inputs, taps
     bias: int
-    per_rank: int
-    groups: int
+    stride: int | None  # over all axes; None for a linear layer
     gains: Tensor
 
-    def cost(self, rank: int) -> int:
-        return self.bias + rank * self.per_rank
+    def cost(self, rank: int | None) -> int:
+        """In parameters. A rank of None stands for the layer as it is."""
+        groups, outputs, inputs, taps = self.shape
+        if rank is None:
+            return self.bias + math.prod(self.shape)
+        return self.bias + rank * groups * (outputs + inputs + taps * (self.stride is not None))
 
     def ladder(self, least: int) -> list[int]:
         """The ranks that shrink the layer. Convolutions run fastest on multiples of 8 channels."""
-        highest = (self.parameters - self.bias - 1) // self.per_rank
-        step = 8 // math.gcd(8, self.groups)
+        highest = (self.cost(None) - self.bias - 1) // (self.cost(1) - self.bias)
+        step = 8 // math.gcd(8, self.shape[0])
         small = [rank for rank in (1, 2, 4) if rank < step and (rank >= least or highest < step)]
         return [rank for rank in (*small, *range(step, highest + 1, step)) if rank <= highest]
 
+    def is_slower(self, rank: int) -> bool:
+        """Than the layer as it is. Few channels and a high rank make the middle stage the cost."""
+        _, outputs, inputs, taps = self.shape
+        stride = self.stride or 1
+        each = inputs * stride + outputs + taps + _TRAFFIC_COST * (stride + 1) / 2
+        return self.stride is not None and rank * each > outputs * inputs * taps
 
-def choose_ranks(curves: list[Curve], ratio: float) -> list[int]:
-    total = sum(curve.parameters for curve in curves)
-    for least in (8, 4, 2, 1):
-        ladders = [curve.ladder(least) for curve in curves]
-        cheapest = sum(curve.cost(ladder[0]) for curve, ladder in zip(curves, ladders, strict=True))
-        if cheapest <= total / ratio:
-            break
-    else:
-        raise ValueError(
-            f"ratio is {ratio:g}, but rank 1 everywhere gives only {total / cheapest:.3g}"
-        )
 
-    rungs, spare = [0] * len(curves), total / ratio - cheapest
+def _climb(curves: list[Curve], ranks: list[int | None], ladders: list[list[int | None]], budget: float) -> None:
+    """Takes the best gain for each parameter, again and again. Each ladder lies above its rank."""
+    spare = budget - sum(map(Curve.cost, curves, ranks))
     offers: list[tuple[float, int, int, int]] = []
 
-    def offer(k: int) -> None:
-        if rungs[k] + 1 < len(ladders[k]):
-            now, then = ladders[k][rungs[k] : rungs[k] + 2]
+    def offer(k: int, rung: int) -> None:
+        if rung < len(ladders[k]):
+            now, then = ranks[k], ladders[k][rung]
             price = curves[k].cost(then) - curves[k].cost(now)
-            heapq.heappush(
-                offers, (-float(curves[k].gains[now:then].sum()) / price, rungs[k], k, price)
-            )
+            heapq.heappush(offers, (-float(curves[k].gains[now:then].sum()) / price, rung, k, price))
 
     for k in range(len(curves)):
-        offer(k)
+        offer(k, 0)
     while offers:
-        _, _, k, price = heapq.heappop(offers)
+        _, rung, k, price = heapq.heappop(offers)
         if price <= spare:
-            rungs[k], spare = rungs[k] + 1, spare - price
-            offer(k)
-    return [ladder[rung] for ladder, rung in zip(ladders, rungs, strict=True)]
+            ranks[k], spare = ladders[k][rung], spare - price
+            offer(k, rung + 1)
+
+
+def choose_ranks(curves: list[Curve], ratio: float) -> list[int | None]:
+    """None for a layer that is best left as it is."""
+    total = sum(curve.cost(None) for curve in curves)
+    budget = total / ratio
+    for least in (8, 4, 2, 1):
+        ladders = [curve.ladder(least) for curve in curves]
+        ranks: list[int | None] = [ladder[0] for ladder in ladders]
+        if (cheapest := sum(map(Curve.cost, curves, ranks))) <= budget:
+            break
+    else:
+        raise ValueError(f"ratio is {ratio:g}, but rank 1 everywhere gives only {total / cheapest:.3g}")
+
+    def fast(curve: Curve, ladder: list[int]) -> list[int | None]:
+        fair = _LEEWAY * curve.cost(None) / ratio
+        allowed = [rank for rank in ladder if curve.cost(rank) <= fair or not curve.is_slower(rank)]
+        capped = len(allowed) < len(ladder) and curve.cost(None) <= _WHOLE_SHARE * budget
+        return [*allowed, *[None] * capped]
+
+    _climb(curves, ranks, [fast(c, ladder[1:]) for c, ladder in zip(curves, ladders, strict=True)], budget)
+    # What the fast ranks cannot use is spent on slower ones, so that the ratio is not overshot.
+    rest: list[list[int | None]] = [
+        [higher for higher in ladder if rank is not None and higher > rank]
+        for rank, ladder in zip(ranks, ladders, strict=True)
+    ]
+    _climb(curves, ranks, rest, budget * 0.98)
+    return ranks
 
 
 def relative(gains: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -46,11 +47,10 @@ def _first_batches(batches: Iterator[Any]) -> list[Any]:
 
 def _curve(layer: nn.Module, metric: Metric | None, importance: float | None) -> Curve:
     weight, bias = grouped_weight(layer, metric), current(layer, "bias")
-    groups, outputs, inputs, taps = weight.shape
-    per_rank = groups * (outputs + inputs + taps * (not isinstance(layer, nn.Linear)))
-    biases, found = 0 if bias is None else len(bias), gains(weight).cpu()
+    found = gains(weight).cpu()
+    stride = None if isinstance(layer, nn.Linear) else math.prod(getattr(layer, "stride", ()))
     scaled = relative(found) if importance is None else found * importance
-    return Curve(weight.numel() + biases, biases, per_rank, groups, scaled)
+    return Curve(tuple(weight.shape), 0 if bias is None else len(bias), stride, scaled)
 
 
 def compress(
@@ -113,9 +113,11 @@ def compress(
 
         new: dict[str, CPLayer] = {}
         for name in bar(names, "decomposing"):
-            kind = counterpart(chosen[name])
-            assert kind is not None
-            new[name] = kind._from(chosen[name], ranks[name], metrics.pop(name))
+            kind, rank = counterpart(chosen[name]), ranks[name]
+            if kind is None or rank is None:
+                skipped[name] = "it would not shrink enough to pay for its error"
+            else:
+                new[name] = kind._from(chosen[name], rank, metrics.pop(name))
         smaller, errors = _copy(module, {chosen[name]: layer for name, layer in new.items()}), {}
         if probe is not None and new:
             modes = {inner: inner.training for inner in smaller.modules()}
@@ -124,7 +126,7 @@ def compress(
             for inner, training in modes.items():
                 inner.training = training
     positions = None if probe is None else probe.positions
-    return smaller, make_report(module, smaller, chosen, new, skipped, errors, positions)
+    return smaller, make_report(module, smaller, chosen, names, new, skipped, errors, positions)
 
 
 def load_compressed(module: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:

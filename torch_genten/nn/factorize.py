@@ -14,7 +14,7 @@ from ..solvers.least_squares import nonzero
 # and cancelling each other, and vanishes where the weight really has so low a rank.
 _RIDGE = 0.05
 # ALS gets about this many multiply-adds for a layer, within these numbers of iterations.
-_WORK, _MIN_ITERATIONS, _MAX_ITERATIONS = 2e10, 30, 300
+_WORK, _MIN_ITERATIONS, _MAX_ITERATIONS = 2e10, 70, 300
 _STAGES = (0.2, 0.3, 0.5)
 
 

@@ -17,6 +17,12 @@ def _trains(layer: nn.Module, name: str) -> bool:
     return any(p.requires_grad for key, p in layer.named_parameters() if name in key)
 
 
+def _is_bare(stage: nn.Module) -> bool:
+    """Whether nothing would be lost by using its weight in place of calling it."""
+    hooked = stage._forward_hooks or stage._forward_pre_hooks or stage._backward_hooks
+    return type(stage) is nn.Conv2d and not hooked
+
+
 class CPLayer(nn.Module):
     """`reduce` maps the inputs to the components, and `expand` maps those to the outputs."""
 
@@ -151,6 +157,18 @@ class CPConv2d(_CPConv):
     """A `Conv2d` as a pointwise, a depthwise and a pointwise one. `rank` is for each group."""
 
     _PLAIN = nn.Conv2d
+
+    def forward(self, input: Tensor) -> Tensor:
+        suits = input.is_cpu and input.dim() == 4 and input.is_contiguous() and self.groups == 1
+        if not (suits and _is_bare(self.reduce) and _is_bare(self.expand)):
+            return super().forward(input)
+        # On a CPU the depthwise stage is several times faster with its channels last. As matrix
+        # products, the other two change the layout for free.
+        first, last = (s.weight.flatten(1).expand(input.shape[0], -1, -1) for s in (self.reduce, self.expand))
+        middle = self.depthwise(input.flatten(2).mT.bmm(first.mT).mT.unflatten(2, input.shape[2:]))
+        out = last.bmm(middle.flatten(2))
+        out = out if self.bias is None else out + self.bias[:, None].to(out.dtype)
+        return out.unflatten(2, middle.shape[2:])
 
 
 class CPConv3d(_CPConv):

@@ -19,7 +19,7 @@ from ..ops import checks
 from .factorize import Metric, grouped_weight
 
 # Added to the moments as a share of their mean, for directions that a few batches did not show.
-_DAMPING = 0.1
+_DAMPING = 1.0
 _TAP_PLANES = 256
 
 

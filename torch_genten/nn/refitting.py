@@ -15,7 +15,10 @@ from torch import Tensor, nn
 from .layers import CPLayer
 from .probing import call, channels, watching
 
-# The decomposition counts as this many positions for each unknown of the regression.
+# The pull towards the decomposition, as a share of each component's energy. It does not fade with
+# more batches, since those are seldom as varied as the inputs that the model will meet.
+_RIDGE = 3.0
+# On top of that, the decomposition counts as this many positions for each unknown of the regression.
 _PRIOR_POSITIONS = 2.0
 # A layer is solved for again once its positions have grown by this factor.
 _GROWTH = 1.2
@@ -48,8 +51,8 @@ class _Regression:
         if not (self._gram.isfinite().all() and self._cross.isfinite().all()):
             raise ValueError("a calibration batch gives NaN or infinity")
         squares = self._gram.diagonal(0, 1, 2)
-        ridge = squares * (_PRIOR_POSITIONS * squares.shape[1] / self.count + 1e-4)
-        ridge += 1e-9 * squares.mean() + 1e-100
+        share = _RIDGE + _PRIOR_POSITIONS * squares.shape[1] / self.count
+        ridge = share * (squares + 1e-3 * squares.mean()) + 1e-100
         lower = torch.linalg.cholesky(self._gram + ridge.diag_embed())
         self._solution = torch.cholesky_solve(
             (self._cross + self._prior * ridge[:, None]).mT, lower

@@ -1,6 +1,6 @@
 """What `compress` did."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -125,6 +125,7 @@ def make_report(
     module: nn.Module,
     smaller: nn.Module,
     chosen: Mapping[str, nn.Module],
+    counted: Container[str],
     new: Mapping[str, CPLayer],
     skipped: Mapping[str, str],
     errors: Mapping[str, float],
@@ -151,7 +152,7 @@ def make_report(
         )
 
     def total(field: str) -> Change:
-        changes = [getattr(row, field) for row in rows if not row.skipped]
+        changes = [getattr(row, field) for row in rows if row.name in counted]
         return Change(
             sum(change.before for change in changes), sum(change.after for change in changes)
         )

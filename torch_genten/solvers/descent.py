@@ -42,7 +42,11 @@ class Descent(FactorSolver):
     ) -> None:
         super().__init__(start, fixed, options.l2, None if implicit_zeros else entries)
         self.entries, self.loss, self.tol, self.seed = entries, loss, options.tol, seed
-        self.implicit_zeros = implicit_zeros
+        self.implicit_zeros, self.function = implicit_zeros, loss.function
+        # A zero's loss is then nearly m, whose sum has a closed form. Only the rest is sampled.
+        self.exact_sum = implicit_zeros and loss.name == "bernoulli" and entries.mostly_zeros
+        if self.exact_sum:
+            self.function = lambda x, m: loss.function(x, m) - m
         self.sample_size = max(_MIN_SAMPLE, 2 * sum(entries.shape), len(entries) // _STEPS)
         self.judge = self._draw(max(_MIN_JUDGING_SAMPLE, 8 * self.sample_size), self._generator(0))
         self._scale_start()
@@ -62,7 +66,10 @@ class Descent(FactorSolver):
 
     def _estimate(self) -> float:
         model = self.judge.entries.model(self.factors)
-        return float(self.judge.loss_of(self.loss.function, model)) + self.penalty()
+        return float(self.judge.loss_of(self.function, model)) + self._sum() + self.penalty()
+
+    def _sum(self) -> float:
+        return float(self.column_sums().sum()) if self.exact_sum else 0.0
 
     def _root(self, factor: Tensor) -> Tensor:
         return factor.sqrt() if self.loss.nonnegative else factor.clone()
@@ -77,7 +84,8 @@ class Descent(FactorSolver):
         lowest = math.log2(max(density, 1e-30) / 1024) if self.loss.nonnegative else -4
         powers = [peak / size * 2.0**k for k in range(6, int(lowest) - 1, -1)]
         multiples = [1.0, *powers, *(-power for power in powers if not self.loss.nonnegative)]
-        losses = torch.stack([self.judge.loss_of(self.loss.function, m * model) for m in multiples])
+        losses = torch.stack([self.judge.loss_of(self.function, m * model) for m in multiples])
+        losses += losses.new_tensor(multiples) * self._sum()
         if not losses.isfinite().any():
             raise ValueError(
                 "the loss is not finite at the start; if it needs a positive model, set nonnegative"
@@ -85,17 +93,20 @@ class Descent(FactorSolver):
         self.scale(multiples[int(losses.nan_to_num(math.inf, math.inf, math.inf).argmin())])
 
     def _descend(self, roots: list[Tensor], sample: Sample, rate: float, steps: int) -> None:
-        gradients = sample.gradients(self.loss.function, self.factors, self.free)
+        gradients = sample.gradients(self.function, self.factors, self.free)
         rate *= math.sqrt(1 - _BETAS[1] ** steps) / (1 - _BETAS[0] ** steps)
         for mode, root, gradient, (mean, square), typical in zip(
             self.free, roots, gradients, self.moments, self.typical, strict=True
         ):
             gradient = gradient.double().add_(self.factors[mode], alpha=2 * self.l2)
+            if self.exact_sum:
+                gradient += self.column_sums(mode)
             if self.loss.nonnegative:
                 gradient *= root
             mean.lerp_(gradient, 1 - _BETAS[0])
             square.lerp_(gradient.square_(), 1 - _BETAS[1])
             root.addcdiv_(mean, square.sqrt().add_(1e-150), value=-rate * typical)
+        for mode, root in zip(self.free, roots, strict=True):
             self.factors[mode] = root.square() if self.loss.nonnegative else root
 
     def step(self, iteration: int) -> Step:

@@ -49,6 +49,11 @@ class FactorSolver:
         if multiple < 0:
             self.factors[self.free[0]].neg_()
 
+    def column_sums(self, skipped: int | None = None) -> Tensor:
+        """Their product over the modes: each component's sum over all cells, or its gradient."""
+        sums = [f.sum(0, dtype=torch.float64) for m, f in enumerate(self.factors) if m != skipped]
+        return torch.stack(sums).prod(0)
+
     def penalty(self) -> float:
         """At the user's scale."""
         if not self.l2:

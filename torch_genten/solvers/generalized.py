@@ -79,7 +79,6 @@ def gcp(
 
     data = take_data(entries.as_tensor(), options.rank, rescale=False)
     implicit_zeros = not missing and len(entries) < math.prod(entries.shape)
-    mostly_zeros = 10 * len(entries) < math.prod(entries.shape)
     check_domain(chosen, entries, implicit_zeros)
     method = {"loss": chosen.name, "unstored": unstored, "nonnegative": chosen.nonnegative}
     run = Run(options, data, {"solver": "gcp"} | method)
@@ -89,7 +88,7 @@ def gcp(
             start = _nonnegative(start, run.fixed)
         if chosen.name == "poisson":
             return Poisson(entries, not missing, start, run.fixed, options.l2)
-        if start.weights is None and not run.fixed and not missing and mostly_zeros:
+        if start.weights is None and not run.fixed and not missing and entries.mostly_zeros:
             start = _sparse_start(start, entries, chosen)
         return Descent(entries, implicit_zeros, chosen, start, options, run.fixed, run.seed)
 

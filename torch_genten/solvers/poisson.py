@@ -16,8 +16,6 @@ _LIFT = 1e-3
 
 
 class Poisson(FactorSolver):
-    """Over all cells, the model's sum is that of the products of the factors' column sums."""
-
     def __init__(
         self, entries: Entries, implicit_zeros: bool, start: Start, fixed: list[int], l2: float
     ) -> None:
@@ -32,15 +30,12 @@ class Poisson(FactorSolver):
         """How the model's sum grows with each entry of the factor."""
         if not self.implicit_zeros:
             return self.entries.row_sums(self.factors, mode)
-        sums = [f.sum(0, dtype=torch.float64) for m, f in enumerate(self.factors) if m != mode]
-        return torch.stack(sums).prod(0).to(self.factors[0].dtype)
+        return self.column_sums(mode).to(self.factors[0].dtype)
 
     def _total(self) -> float:
         if not self.implicit_zeros:
             return float(self.entries.model(self.factors).sum(dtype=torch.float64))
-        return float(
-            torch.stack([f.sum(0, dtype=torch.float64) for f in self.factors]).prod(0).sum()
-        )
+        return float(self.column_sums().sum())
 
     def _update(self, mode: int, exposure: Tensor, lift: bool) -> None:
         factor, limits = self.factors[mode], torch.finfo(exposure.dtype)

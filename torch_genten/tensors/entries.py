@@ -1,5 +1,6 @@
 """Observed entries: fixed coordinates, at which solvers work with ever new values."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -32,6 +33,10 @@ class Entries:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def mostly_zeros(self) -> bool:
+        return 10 * len(self) < math.prod(self.shape)
 
     def coordinate(self, position: int) -> tuple[int, ...]:
         return tuple(self.indices[:, position].tolist())
