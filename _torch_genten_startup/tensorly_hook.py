@@ -58,5 +58,8 @@ class _Finder:
 
 
 FINDER = _Finder()
-sys.meta_path[:] = [FINDER, *(f for f in sys.meta_path if getattr(f, "__name__", "") != "TorchGentenHook")]
+sys.meta_path[:] = [
+    FINDER,
+    *(f for f in sys.meta_path if getattr(f, "__name__", "") != "TorchGentenHook"),
+]
 _announce(sys.modules.get("tensorly"))

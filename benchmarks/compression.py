@@ -1,5 +1,7 @@
 """`CPConv2d.from_conv` against tensorly-torch, on layers of ResNet-50. It downloads the model."""
 
+from functools import partial
+
 from torch import nn
 
 import torch_genten as genten
@@ -34,10 +36,10 @@ def layers(settings: Settings) -> list[Table]:
         runs: dict[str, list[tuple[float, float]]] = {"torch-genten": [], "tensorly-torch": []}
         for _ in range(settings.repeats):
             seconds, theirs = timed(
-                lambda: tltorch.FactorizedConv.from_conv(conv, rank=1 / _RATIO, factorization="CP")
+                partial(tltorch.FactorizedConv.from_conv, conv, rank=1 / _RATIO)
             )
             rank = _size(theirs) // (2 * channels + 9)
-            our_seconds, ours = timed(lambda: genten.nn.CPConv2d.from_conv(conv, rank))  # noqa: B023
+            our_seconds, ours = timed(partial(genten.nn.CPConv2d.from_conv, conv, rank))
             for results, elapsed, weight in zip(
                 runs.values(),
                 (our_seconds, seconds),

@@ -21,30 +21,6 @@ from .cases import Case, Settings
 from .report import Table
 from .timing import Sample, check_same
 
-_ITERATIONS = 6
-_WORKER = f"""
-import json, os, re, sys, torch, torch_genten as genten
-from torch_genten.distributed.api import spread
-from torch_genten.distributed.processes import join
-from torch_genten.solvers.als import run_als
-from torch_genten.solvers.options import Options
-
-def peak():
-    return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-
-before, path, rank, sent = peak(), sys.argv[1], int(sys.argv[2]), [0, 0]
-options = dict(genten.cp_als.__kwdefaults__, seed=0, max_iter={_ITERATIONS}, tol=0)
-if os.environ["WORLD_SIZE"] == "1":
-    model = genten.cp_als(genten.load(path), rank, **options)
-else:
-    team = join(False)
-    del options["nonnegative"]
-    options["callback"] = lambda *_: sent.append(team.row_bytes_sent)
-    model = run_als(spread([genten.distributed.load(path)], rank, team), Options(rank, **options), False)
-seconds = [record.seconds for record in model.history[1:]]
-print(json.dumps(dict(fit=model.fit, seconds=seconds, sent=sent[-1] - sent[-2], peak=peak() - before)))
-"""
-
 
 def expected_bytes(shape: Sequence[int], nnz: int, rank: int, processes: int) -> float:
     """Sent by all processes in one float64 iteration, if the nonzeros fall evenly."""
@@ -67,7 +43,13 @@ def _run(path: Path, case: Case, processes: int, threads: int) -> list[dict[str,
         "MASTER_PORT": str(port),
     }
     shared |= {"WORLD_SIZE": str(processes), "OMP_NUM_THREADS": str(threads)}
-    command = [sys.executable, "-c", _WORKER, str(path), str(case.rank)]
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks.peers.distributed_worker",
+        str(path),
+        str(case.rank),
+    ]
     started = [
         subprocess.Popen(command, env=shared | {"RANK": str(k)}, stdout=subprocess.PIPE, text=True)
         for k in range(processes)

@@ -119,11 +119,12 @@ import json, sys, time, numpy as np, pygenten as gt
 indices, values, *start = np.load(sys.argv[1]).values()
 x = gt.Sptensor([len(f) for f in start], np.ascontiguousarray(indices.T), values)
 rank, started = start[0].shape[1], time.perf_counter()
-model, *_ = gt.gcp_sgd(x, init=gt.Ktensor(np.ones(rank), start), rank=rank, loss_function_type="poisson", maxsecs=60.0)
+init = gt.Ktensor(np.ones(rank), start)
+model, *_ = gt.gcp_sgd(x, init=init, rank=rank, loss_function_type="poisson", maxsecs=30.0)
 seconds = time.perf_counter() - started
 np.savez(sys.argv[1], np.array(model.weights), *(np.array(model[m]) for m in range(len(start))))
 print("\\n" + json.dumps({"seconds": seconds}))
-del x, model, _
+del x, model, init, _
 """
 
 

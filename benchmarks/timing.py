@@ -102,6 +102,6 @@ def iteration_side(
         rank = start[0].shape[1]
         model = genten.cp_als(x, rank, init=start, max_iter=2, tol=0, progress=False)
         torch.set_num_threads(before)
-        return model.history[-1].seconds, [model.fit]
+        return model.history[-1].seconds, [model.fit or 0.0]
 
     return run

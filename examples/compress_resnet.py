@@ -75,7 +75,7 @@ def main() -> None:
 
     model = AutoModelForImageClassification.from_pretrained("microsoft/resnet-50").eval()
     seen, unseen = photographs()
-    calibration, trial = crops(seen, 64), crops(unseen, 96)
+    calibration, trial = crops(seen, 64), crops(unseen, 96 if arguments.plot else 240)
     expected = logits(model, trial)
     curves: dict[str, list[float]] = {"calibrated": []} | (
         {"not calibrated": []} if arguments.plot else {}
@@ -90,7 +90,7 @@ def main() -> None:
             speed = ""
             if not arguments.plot:
                 print(report)
-                speed = f", {time_ratio(smaller, model, trial[0]):.2f} of the original's time for a batch"
+                speed = f", {time_ratio(smaller, model, trial[0]):.2f} of the time for a batch"
             print(
                 f"ratio {ratio:g}, {name}, in {seconds:.0f} s: agreement {curve[-1]:.0f}%, "
                 f"error in the logits {(found - expected).norm() / expected.norm():.2f}{speed}",

@@ -4,6 +4,7 @@ Entry (file, function, name) is 1 if a function of that name, in that file, call
 component is then a set of files whose like-named functions all call the same things.
 """
 
+import argparse
 import ast
 import sysconfig
 import time
@@ -63,13 +64,18 @@ def heaviest(column: torch.Tensor, labels: list[str]) -> str:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description="Finds idioms in Python's standard library.")
+    parser.add_argument("--plot", help="also draw the heaviest components to this file")
+    arguments = parser.parse_args()
     print("Reading Python's standard library ...", flush=True)
     x, labels = count_calls(Path(sysconfig.get_path("stdlib")))
     shape = " x ".join(f"{length:,} {mode}" for length, mode in zip(x.shape, MODES, strict=True))
     print(f"{shape}, {x._nnz():,} nonzeros")
 
     started = time.perf_counter()
-    model = genten.cp_als(x, RANK, seed=0)
+    model = genten.cp_als(
+        x, RANK, nonnegative=True, seed=0, labels=dict(zip(MODES, labels, strict=True))
+    )
     print(
         f"rank {RANK}: fit {model.fit:.3f} after {len(model.history)} iterations, "
         f"{time.perf_counter() - started:.2f} s"
@@ -78,6 +84,8 @@ def main() -> None:
         print(f"\ncomponent {component + 1}, weight {weight:.1f}")
         for mode, factor, names in zip(MODES, model.factors, labels, strict=True):
             print(f"  {mode:10}{heaviest(factor[:, component], names)}")
+    if arguments.plot:
+        model.plot(components=6).savefig(arguments.plot, dpi=90)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Damaged input must give the right answer or a clear error. FUZZ_SECONDS makes each test that long."""
+"""Damaged input must give the right answer or a clear error. FUZZ_SECONDS prolongs it."""
 
 import itertools
 import math
@@ -175,13 +175,27 @@ def test_operator_arguments():
     for chance in rounds(1500):
         indices, values, factors, mode, weights, shape = operands(chance)
         x = reference.sparse(indices, values, shape)
-        operator, plain, arguments = chance.choice([
-            (ops.mttkrp.coo, lambda *a: reference.mttkrp(*a[:5]), [indices, values, factors, mode, weights, indices[mode].argsort()]),
-            (ops.mttkrp.coo, reference.mttkrp, [indices, values, factors, mode, weights]),
-            (ops.mttkrp.default, of_tensor, [chance.choice([x, x.to_dense()]), factors, mode, weights]),
-            (ops.cp_values.default, reference.cp_values, [indices, factors, weights]),
-            (genten.prepare(x).mttkrp, lambda *a, x=x: of_tensor(x, *a), [factors, mode, weights]),
-        ])  # fmt: skip
+        operator, plain, arguments = chance.choice(
+            [
+                (
+                    ops.mttkrp.coo,
+                    lambda *a: reference.mttkrp(*a[:5]),
+                    [indices, values, factors, mode, weights, indices[mode].argsort()],
+                ),
+                (ops.mttkrp.coo, reference.mttkrp, [indices, values, factors, mode, weights]),
+                (
+                    ops.mttkrp.default,
+                    of_tensor,
+                    [chance.choice([x, x.to_dense()]), factors, mode, weights],
+                ),
+                (ops.cp_values.default, reference.cp_values, [indices, factors, weights]),
+                (
+                    genten.prepare(x).mttkrp,
+                    lambda *a, x=x: of_tensor(x, *a),
+                    [factors, mode, weights],
+                ),
+            ]
+        )
         at = chance.randrange(len(arguments))
         arguments[at] = spoil(arguments[at], chance)
         try:
@@ -194,7 +208,7 @@ def test_operator_arguments():
 
 
 def test_pickled_prepared_tensors():
-    """Damage to the bytes themselves is for pickle and torch to catch; this damages the contents."""
+    """This damages the contents. Damage to the bytes is for pickle and torch to catch."""
     for chance in rounds():
         indices, values, *_, shape = operands(chance)
         prepared = genten.prepare(

@@ -61,7 +61,8 @@ def work(mode):
     return [raw, prepared.mttkrp(factors, mode), torch.ops.genten.cp_values(indices, factors), fit]
 expected = [work(mode) for mode in range(3)]
 loader = torch.utils.data.DataLoader(
-    range(3), batch_size=None, collate_fn=work, num_workers=2, multiprocessing_context="fork", timeout=60
+    range(3), batch_size=None, collate_fn=work, num_workers=2,
+    multiprocessing_context="fork", timeout=60
 )
 torch.testing.assert_close(list(loader), expected)
 print("same")

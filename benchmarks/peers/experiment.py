@@ -88,7 +88,7 @@ def _measure(case: Case, folder: Path, settings: Settings) -> dict[str, list[Run
         model = genten.cp_als(
             x, case.rank, init=peer.start(), max_iter=len(last.iterations), tol=0, progress=False
         )
-        check_same(f"{name} on {case.label}", [last.fit], [model.fit], _FIT_TOLERANCE)
+        check_same(f"{name} on {case.label}", [last.fit], [model.fit or 0.0], _FIT_TOLERANCE)
     return results | runs
 
 

@@ -74,8 +74,8 @@ def command(tmp_path, monkeypatch, capsys):
 
 def test_from_a_table_to_every_result(command, tmp_path):
     status, out, _ = command(
-        "cp t.csv --modes user,film --value stars --rank 1 --restarts 2 --dtype float32 --threads 1 "
-        "--algorithm permuted --output m.safetensors --output m.csv --plot m.png"
+        "cp t.csv --modes user,film --value stars --rank 1 --restarts 2 --dtype float32 "
+        "--threads 1 --algorithm permuted --output m.safetensors --output m.csv --plot m.png"
     )
     assert status == 0
     assert "2 user x 2 film, 3 nonzeros, 1 repeated coordinates merged by sum" in out
@@ -116,8 +116,8 @@ def test_ranks_are_compared(command, tmp_path):
     ],
 )
 def test_other_models(command, flags, method):
-    line = f"cp t.csv --modes user,film --value stars --rank 1 --max-iter 3 --output m.safetensors {flags}"
-    assert command(line)[0] == 0
+    line = f"cp t.csv --modes user,film --value stars --rank 1 --max-iter 3 {flags}"
+    assert command(f"{line} --output m.safetensors")[0] == 0
     assert method.items() <= genten.load("m.safetensors")._method.items()
 
 
@@ -141,7 +141,8 @@ def test_mistakes_are_found_before_the_work(command, flags, message):
 
 
 def test_help_and_bad_flags_need_no_torch():
-    code = "import sys; sys.modules['torch'] = None; from _torch_genten_startup.arguments import main; main()"
+    code = "import sys; sys.modules['torch'] = None; "
+    code += "from _torch_genten_startup.arguments import main; main()"
     assert b"--rank" in subprocess.check_output([sys.executable, "-c", code, "cp", "--help"])
     run = subprocess.run(
         [sys.executable, "-c", code, "cp", "x", "--rank", "0"], capture_output=True

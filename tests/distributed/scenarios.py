@@ -99,7 +99,11 @@ def each_reads_a_part():
     expected = genten.load(FOLDER / "plain").to_dense()
     for paths in (FOLDER / "plain", FOLDER / "zipped", FOLDER / "x.safetensors", names):
         indices, values, shape = genten.distributed.load(paths)
-        assert paths != FOLDER / "plain" or SIZE == 1 or len(values) == pytest.approx(3000 / SIZE, rel=0.05)
+        assert (
+            paths != FOLDER / "plain"
+            or SIZE == 1
+            or len(values) == pytest.approx(3000 / SIZE, rel=0.05)
+        )
         total = torch.zeros(shape).double().index_put_(tuple(indices), values, accumulate=True)
         dist.all_reduce(total)
         assert torch.equal(total, expected)

@@ -63,7 +63,8 @@ def test_a_killed_process_stops_the_rest_and_another_number_resumes(tmp_path):
             assert survivor.returncode != 0
 
     iterations = len(genten.load(tmp_path / "c.safetensors").history) + 5
-    torchrun = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {free_port()}"
+    torchrun = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1"
+    torchrun += f" --master-port {free_port()}"
     command = f"{torchrun} {line} --resume --max-iter {iterations} --output m.safetensors --json"
     out = subprocess.check_output(
         [sys.executable, *command.split()], cwd=tmp_path, env=os.environ | LOOPBACK, timeout=LIMIT

@@ -175,7 +175,8 @@ def test_exchange_with_genten(tmp_path, samples):
     code = """
 import pygenten as gt
 for kind, name in [("sptensor",) * 2, ("tensor",) * 2, ("ktensor",) * 2, ("sptensor", "tns")]:
-    item = getattr(gt, f"import_{kind}")(f"a.{name}", **({"index_base": 1} if name == "tns" else {}))
+    options = {"index_base": 1} if name == "tns" else {}
+    item = getattr(gt, f"import_{kind}")(f"a.{name}", **options)
     getattr(gt, f"export_{kind}")(f"b.{name}", item)
 del item
 """

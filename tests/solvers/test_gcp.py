@@ -71,7 +71,9 @@ def test_recovers_planted_factors(name, unstored):
         planted = [1.5 * (factor + 0.3).relu() + 0.05 for factor in planted]
     x = DRAWS[name](full(torch.ones(3), planted))
     x = x.to_sparse() if unstored == "zero" else x.masked_fill(torch.rand(x.shape) < 0.3, torch.nan)
-    model = genten.gcp(x, 3, loss=name, unstored=unstored, seed=0, tol=1e-4, restarts=1 + 2 * (name == "gaussian"))
+    model = genten.gcp(
+        x, 3, loss=name, unstored=unstored, seed=0, tol=1e-4, restarts=1 + 2 * (name == "gaussian")
+    )
     assert least_cosine(model.factors, planted) > 0.93
     assert model.converged
     assert (model.fit is None) == (name != "gaussian")

@@ -212,7 +212,8 @@ def test_importing_us_suffices_without_the_hook():
 
 
 def test_the_hook_is_light_and_other_backends_are_untouched(x):
-    code = "import sys; print('tensorly' in sys.modules); import tensorly; print('torch' in sys.modules)"
+    code = "import sys; print('tensorly' in sys.modules); "
+    code += "import tensorly; print('torch' in sys.modules)"
     assert python(code).stdout == "False\nFalse\n"
     with (
         tl.backend_context("pytorch"),

@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+            warnings.showwarning = _show_warning
             if arguments.version:
                 print(f"torch-genten {__version__} (torch {torch.__version__})")
                 print(f"kernels: {describe_kernels()}")
@@ -47,6 +47,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     return 0
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    _say("warning", str(message))
 
 
 def _say(kind: str, message: str, *, from_every_process: bool = False) -> int:

@@ -35,7 +35,8 @@ def scramble(rows: Iterable[Tensor], salt: int) -> Tensor:
 
 def choose_cuts(shape: Sequence[int], size: int) -> list[tuple[int, int]]:
     """(mode, parts) for each prime factor of `size`. Cutting the longest side saves most rows."""
-    primes, prime = [], 2
+    primes: list[int] = []
+    prime = 2
     while size > 1:
         if size % prime:
             prime += 1

@@ -19,7 +19,7 @@ class Header(NamedTuple):
     format: str
     order: int
     shape: tuple[int, ...] | None = None
-    count: int | None = None
+    nnz: int | None = None
     count_line: int | None = None
     index_base: int | None = None
 
@@ -35,7 +35,7 @@ class RawEntries(NamedTuple):
 
 class _Extent(NamedTuple):
     header: Header
-    count: int
+    nnz: int
     lowest: int
     highest: list[int]
 
@@ -56,10 +56,10 @@ def _one(name: str, stated: dict[object, str]) -> None:
 
 def _check_counts(extents: Sequence[_Extent]) -> None:
     for header in dict.fromkeys(extent.header for extent in extents):
-        found = sum(extent.count for extent in extents if extent.header == header)
-        if header.count not in (None, found):
+        found = sum(extent.nnz for extent in extents if extent.header == header)
+        if header.nnz not in (None, found):
             raise ValueError(
-                f"{header.path}, line {header.count_line}: the header counts {header.count:,} "
+                f"{header.path}, line {header.count_line}: the header counts {header.nnz:,} "
                 f"entries, but there are {found:,}"
             )
 

@@ -106,7 +106,7 @@ def read(
             raise ValueError(f"index_base is {index_base!r}; use 0 or 1")
         if dtype not in (None, *checks.FLOATING):
             raise TypeError(f"dtype is {dtype!r}; use a floating dtype, such as torch.float32")
-        names = list(map(os.fspath, paths))
+        names = [os.fspath(path) for path in paths]
         if len(set(names)) < len(names):
             raise ValueError("a file is named twice")
         whole_files = len(names) >= team.size

@@ -99,7 +99,8 @@ def read_ktensor(lines: Lines) -> CPModel:
     (rank,) = _integers(lines, 1, "the rank")
     if rank == 0:
         raise lines.error("the rank is 0", ahead=0)
-    weights, factors = _read_rows(lines, 1, rank, "a line of weights")[0], []
+    weights = _read_rows(lines, 1, rank, "a line of weights")[0]
+    factors: list[Tensor] = []
     for length in shape:
         if _words(lines.take().lower()) not in (["matrix"], ["facmatrix"]):
             raise lines.error(f"expected 'matrix' or 'facmatrix' for mode {len(factors)}", ahead=0)

@@ -45,7 +45,9 @@ class Curve(NamedTuple):
         return self.stride is not None and rank * each > outputs * inputs * taps
 
 
-def _climb(curves: list[Curve], ranks: list[int | None], ladders: list[list[int | None]], budget: float) -> None:
+def _climb(
+    curves: list[Curve], ranks: list[int | None], ladders: list[list[int | None]], budget: float
+) -> None:
     """Takes the best gain for each parameter, again and again. Each ladder lies above its rank."""
     spare = budget - sum(map(Curve.cost, curves, ranks))
     offers: list[tuple[float, int, int, int]] = []
@@ -54,7 +56,9 @@ def _climb(curves: list[Curve], ranks: list[int | None], ladders: list[list[int 
         if rung < len(ladders[k]):
             now, then = ranks[k], ladders[k][rung]
             price = curves[k].cost(then) - curves[k].cost(now)
-            heapq.heappush(offers, (-float(curves[k].gains[now:then].sum()) / price, rung, k, price))
+            heapq.heappush(
+                offers, (-float(curves[k].gains[now:then].sum()) / price, rung, k, price)
+            )
 
     for k in range(len(curves)):
         offer(k, 0)
@@ -75,7 +79,9 @@ def choose_ranks(curves: list[Curve], ratio: float) -> list[int | None]:
         if (cheapest := sum(map(Curve.cost, curves, ranks))) <= budget:
             break
     else:
-        raise ValueError(f"ratio is {ratio:g}, but rank 1 everywhere gives only {total / cheapest:.3g}")
+        raise ValueError(
+            f"ratio is {ratio:g}, but rank 1 everywhere gives only {total / cheapest:.3g}"
+        )
 
     def fast(curve: Curve, ladder: list[int]) -> list[int | None]:
         fair = _LEEWAY * curve.cost(None) / ratio
@@ -83,7 +89,12 @@ def choose_ranks(curves: list[Curve], ratio: float) -> list[int | None]:
         capped = len(allowed) < len(ladder) and curve.cost(None) <= _WHOLE_SHARE * budget
         return [*allowed, *[None] * capped]
 
-    _climb(curves, ranks, [fast(c, ladder[1:]) for c, ladder in zip(curves, ladders, strict=True)], budget)
+    _climb(
+        curves,
+        ranks,
+        [fast(c, ladder[1:]) for c, ladder in zip(curves, ladders, strict=True)],
+        budget,
+    )
     # What the fast ranks cannot use is spent on slower ones, so that the ratio is not overshot.
     rest: list[list[int | None]] = [
         [higher for higher in ladder if rank is not None and higher > rank]

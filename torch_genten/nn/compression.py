@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import torch
@@ -95,7 +95,7 @@ def compress(
             first = _first_batches(batches)
             batches = itertools.chain(first, batches)
             probe = Probe(original, plain_layers(original), names, bar(first, "probing"))
-        metrics = {name: probe and probe.metric(name) for name in names}
+        metrics = {name: probe.metric(name) if probe else None for name in names}
         weighed = probe is not None and all(probe.importance(name) > 0 for name in names)
         curves = {
             name: _curve(
@@ -121,7 +121,7 @@ def compress(
         smaller, errors = _copy(module, {chosen[name]: layer for name, layer in new.items()}), {}
         if probe is not None and new:
             modes = {inner: inner.training for inner in smaller.modules()}
-            total = len(calibration) if hasattr(calibration, "__len__") else None  # type: ignore[arg-type]
+            total = len(calibration) if isinstance(calibration, Sized) else None
             errors = refit(original, smaller.eval(), new, bar(batches, "refitting", total))
             for inner, training in modes.items():
                 inner.training = training
@@ -130,7 +130,7 @@ def compress(
 
 
 def load_compressed(module: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
-    """A copy of the uncompressed architecture `module`, with the layers and weights of `state_dict`.
+    """A copy of the uncompressed `module`, with the layers and weights of `state_dict`.
 
     The ranks are read from the shapes, and nothing is decomposed.
     """

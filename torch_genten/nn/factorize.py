@@ -57,7 +57,7 @@ def _slices(weight: Tensor) -> tuple[Tensor, Tensor]:
 def gains(weight: Tensor) -> Tensor:
     """An estimate of how far each further component lowers the squared error, falling.
 
-    The SVDs of the slices together are an orthogonal CP. ALS does better, by a like share in every layer.
+    The SVDs of the slices together are an orthogonal CP. ALS does better than that.
     """
     squares = torch.linalg.svdvals(_slices(weight)[1]).double().square()
     return squares.flatten(1).sort(descending=True).values.sum(0)
@@ -88,9 +88,14 @@ def _decompose(weight: Tensor, rank: int, work: float) -> list[Tensor]:
         iterations = min(max(work / cost, _MIN_ITERATIONS), _MAX_ITERATIONS)
         for share in _STAGES:
             model = cp_als(
-                weight, rank, init=(weights, factors), seed=0, max_iter=math.ceil(share * iterations),
-                l2=_RIDGE * max(error, 1e-7) * rank ** (-2 / 3), progress=False,
-            )  # fmt: skip
+                weight,
+                rank,
+                init=(weights, factors),
+                seed=0,
+                max_iter=math.ceil(share * iterations),
+                l2=_RIDGE * max(error, 1e-7) * rank ** (-2 / 3),
+                progress=False,
+            )
             (weights, factors), error = model, (1 - (model.fit or 0)) ** 2
     return [factors[0] * (weights * norm), *factors[1:]]
 

@@ -61,11 +61,12 @@ class CPLayer(nn.Module):
                 new.expand.bias.copy_(current(layer, "bias"))
         return new
 
+    def _stages(self) -> list[Any]:
+        return list(self.children())
+
     def _views(self) -> list[Tensor]:
         """The stages' weights as factors of shape (groups, n, rank), the outputs' first."""
-        expand, *others = (
-            stage.weight.flatten(1) for stage in (self.expand, *list(self.children())[:-1])
-        )
+        expand, *others = (stage.weight.flatten(1) for stage in (self.expand, *self._stages()[:-1]))
         by_group = (self.groups, -1)
         return [expand.unflatten(0, by_group), *(w.unflatten(0, by_group).mT for w in others)]
 
@@ -164,7 +165,9 @@ class CPConv2d(_CPConv):
             return super().forward(input)
         # On a CPU the depthwise stage is several times faster with its channels last. As matrix
         # products, the other two change the layout for free.
-        first, last = (s.weight.flatten(1).expand(input.shape[0], -1, -1) for s in (self.reduce, self.expand))
+        first, last = (
+            s.weight.flatten(1).expand(input.shape[0], -1, -1) for s in (self.reduce, self.expand)
+        )
         middle = self.depthwise(input.flatten(2).mT.bmm(first.mT).mT.unflatten(2, input.shape[2:]))
         out = last.bmm(middle.flatten(2))
         out = out if self.bias is None else out + self.bias[:, None].to(out.dtype)

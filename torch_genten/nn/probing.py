@@ -19,6 +19,7 @@ from ..ops import checks
 from .factorize import Metric, grouped_weight
 
 # Added to the moments as a share of their mean, for directions that a few batches did not show.
+# Less than this fits those batches better, and other inputs worse.
 _DAMPING = 1.0
 _TAP_PLANES = 256
 
@@ -149,10 +150,12 @@ class Probe:
         return Metric(*(_root(moments).to(weight).expand(len(weight), -1, -1) for moments in sides))
 
     def importance(self, name: str) -> float:
-        """By how much a squared error in the `metric` changes the output's. 0 if that is unknown."""
+        """By how much a squared error in the `metric` changes the output's. 0 if unknown."""
         if (name, "outputs") not in self._moments:
             return 0.0
         inputs, outputs = (
             self._moments[name, side].diagonal(0, 1, 2).mean() for side in ("inputs", "outputs")
         )
-        return float(inputs) / self._input_count[name] * float(outputs)
+        # K-FAC takes positions as independent. The coarser the map, the more their errors add up.
+        coherence = self.positions[name] ** -0.5
+        return float(inputs) / self._input_count[name] * float(outputs) * coherence

@@ -18,7 +18,7 @@ from .probing import call, channels, watching
 # The pull towards the decomposition, as a share of each component's energy. It does not fade with
 # more batches, since those are seldom as varied as the inputs that the model will meet.
 _RIDGE = 3.0
-# On top of that, the decomposition counts as this many positions for each unknown of the regression.
+# On top of that, the decomposition counts as this many positions for each unknown.
 _PRIOR_POSITIONS = 2.0
 # A layer is solved for again once its positions have grown by this factor.
 _GROWTH = 1.2

@@ -112,9 +112,7 @@ def _multiply_adds(layer: Any, name: str, positions: Mapping[str, float] | None)
     if isinstance(layer, CPLayer):
         # The first stage runs before the stride.
         stride = torch.Size(getattr(layer, "stride", ())).numel()
-        each = sum(
-            s.weight.numel() * (stride if s is layer.reduce else 1) for s in layer.children()
-        )
+        each = sum(s.weight.numel() * (stride if s is layer.reduce else 1) for s in layer._stages())
     else:
         each = 0 if nn.parameter.is_lazy(layer.weight) else layer.weight.numel()
     return round(each * (1 if positions is None else positions.get(name, 0)))

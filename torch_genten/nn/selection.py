@@ -3,7 +3,6 @@
 import collections
 import dis
 import fnmatch
-import functools
 import inspect
 import itertools
 import math
@@ -77,7 +76,6 @@ def _code_of(kind: type) -> Iterator[types.CodeType]:
         pending += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
 
 
-@functools.cache
 def _weight_reads(kind: type) -> tuple[set[str], set[str]]:
     """The attributes X in `….X.weight`, and all those used beside a `.weight` of unknown owner."""
     direct: set[str] = set()

@@ -31,7 +31,7 @@ def model_norm(weights: Tensor, factors: list[Tensor]) -> float:
 
 
 def upright(factors: list[Tensor]) -> list[Tensor]:
-    """The same model, with signs moved so that all modes but the last lead with a positive entry."""
+    """The same model, in which all modes but the last lead with a positive entry."""
     signs = [1 - 2 * (f.amax(0) < -f.amin(0)).to(f.dtype) for f in factors[:-1]]
     signs.append(torch.stack(signs).prod(0))
     return [factor.detach() * sign for factor, sign in zip(factors, signs, strict=True)]

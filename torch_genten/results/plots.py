@@ -91,6 +91,7 @@ def plot_components(
     grid = figure.add_gridspec(
         rank + bool(history), order, height_ratios=[1] * rank + [1.2] * bool(history)
     )
+    figure.supylabel("component: weight", fontsize=9)
     if rank < len(weights):
         figure.suptitle(f"The first {rank} of {len(weights)} components")
     for mode, (name, given) in enumerate(
@@ -112,7 +113,7 @@ def plot_components(
             if r == 0:
                 axes.set_title(printable(name), parse_math=False)
             if mode == 0:
-                axes.set_ylabel(f"{r + 1}\nweight {float(weights[r]):.3g}", fontsize=8)
+                axes.set_ylabel(f"{r + 1}: {float(weights[r]):.3g}", fontsize=9)
     if history:
         measure = "loss" if history[-1].fit is None else "fit"
         axes = figure.add_subplot(grid[-1, :])

@@ -47,7 +47,7 @@ class Checkpoint:
         started = time.perf_counter()
         with self.team.together():
             if self.team.leads:
-                account = progress._asdict() | {"best": progress.best is not None}
+                account: dict[str, Any] = progress._asdict() | {"best": progress.best is not None}
                 state = {f"state.{name}": tensor for name, tensor in account.pop("state").items()}
                 more = {"checkpoint": binary.pack_json(account | {"identity": self.identity})}
                 more |= binary.pack_model(progress.best, "best.") if progress.best else {}
@@ -85,6 +85,7 @@ class Checkpoint:
             )
             if not (close or ours == theirs):
                 raise ValueError(
-                    f"{self.path} is from another run: its {name} is {theirs}, and this run's is {ours}"
+                    f"{self.path} is from another run: its {name} is {theirs}, "
+                    f"and this run's is {ours}"
                 )
         return progress

@@ -37,7 +37,7 @@ class FactorSolver:
         self.balance()
 
     def balance(self) -> None:
-        """Gives a component's free columns one length. That keeps the model and lowers the penalty."""
+        """Gives a component's free columns one length, at which its penalty is least."""
         lengths = torch.stack([_lengths(self.factors[mode]) for mode in self.free])
         common = lengths.log().mean(0).exp()
         for mode, length in zip(self.free, lengths, strict=True):

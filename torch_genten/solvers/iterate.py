@@ -52,7 +52,7 @@ class Run:
 
     def __init__(self, options: Options, data: Data, method: dict[str, Any]) -> None:
         self.options, self.tensor, self.team = options, data.tensor, data.tensor.team
-        self.method = method | {"l2": options.l2}
+        self.method: dict[str, Any] = method | {"l2": options.l2}
         with self.team.together():
             self.fixed = options.fixed(len(self.tensor.shape))
             self.labels = check_labels(options.labels, self.tensor.shape)

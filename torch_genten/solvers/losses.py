@@ -87,7 +87,8 @@ def find_loss(loss: Any) -> Loss:
 def _first_absent(entries: Entries) -> tuple[int, ...]:
     """The entries are sorted, so it is the first cell that is not the entry of the same number."""
     numbers = torch.arange(len(entries) + 1, device=entries.values.device)
-    differs, cells = numbers == len(entries), []
+    differs = numbers == len(entries)
+    cells: list[Tensor] = []
     for row, length in zip(
         reversed(entries.indices.unbind()), reversed(entries.shape), strict=True
     ):

@@ -19,7 +19,7 @@ from .losses import LossFunction
 
 @dataclass(frozen=True)
 class Sample:
-    """The first `stored` of `entries` are stored ones. Each weight is the cells that one stands for."""
+    """The first `stored` of `entries` are stored ones. A weight is what one draw stands for."""
 
     entries: Entries
     stored: int

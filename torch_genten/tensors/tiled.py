@@ -17,6 +17,9 @@ from .coo import Coo
 from .layouts import Layout, without
 from .tiling import Tiling, choose_tiling, worth_staging
 
+# Where a tile keeps using the same rows, prefetching them again only costs a fifth of the time.
+_MISSES_TO_PREFETCH = 0.1
+
 
 class Schedule(NamedTuple):
     """The order in which one mode visits the nonzeros; see `Schedule` in csrc/tiled.h."""
@@ -82,6 +85,8 @@ class Tiled(Layout):
 
     def _run(self, matrices: Sequence[Tensor], mode: int) -> None:
         out = matrices[mode]
+        tiling = self.tiling._replace(panel_bytes=out.shape[1] * out.itemsize)
+        misses = tiling.misses(self.shape, len(self.values))
         native.tiled.default(
             self.indices,
             self.values,
@@ -89,7 +94,7 @@ class Tiled(Layout):
             mode,
             *self.schedules[mode],
             min(1 << self.tiling.shifts[mode], self.shape[mode]),
-            worth_prefetching(matrices),
+            worth_prefetching(matrices) and misses > _MISSES_TO_PREFETCH,
             capability(),
             out,
         )
