@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from pathlib import Path
+from typing import Any
 
 import torch_genten as genten
 from torch_genten.distributed.api import spread
@@ -22,7 +23,9 @@ def _peak_bytes() -> int:
 
 def main() -> None:
     before, path, rank, sent = _peak_bytes(), sys.argv[1], int(sys.argv[2]), [0, 0]
-    options = dict(genten.cp_als.__kwdefaults__ or {}, seed=0, max_iter=_ITERATIONS, tol=0)
+    options: dict[str, Any] = dict(
+        genten.cp_als.__kwdefaults__ or {}, seed=0, max_iter=_ITERATIONS, tol=0
+    )
     if os.environ["WORLD_SIZE"] == "1":
         model = genten.cp_als(genten.load(path), rank, **options)
     else:
