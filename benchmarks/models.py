@@ -117,7 +117,7 @@ def _pyttb(case: Case, start: list[Any]) -> tuple[Sample, Sample, float]:
 _GENTEN = """
 import json, sys, time, numpy as np, pygenten as gt
 indices, values, *start = np.load(sys.argv[1]).values()
-x = gt.Sptensor([len(f) for f in start], np.ascontiguousarray(indices.T), values)
+x = gt.Sptensor(tuple(map(len, start)), np.ascontiguousarray(indices.T), values)
 rank, started = start[0].shape[1], time.perf_counter()
 init = gt.Ktensor(np.ones(rank), start)
 model, *_ = gt.gcp_sgd(x, init=init, rank=rank, loss_function_type="poisson", maxsecs=30.0)
@@ -129,6 +129,11 @@ del x, model, init, _
 
 
 def _genten(case: Case, start: list[Any], settings: Settings) -> tuple[Sample, float]:
+    # The other two sides' first update sets the scale. Gradient steps need it set for them.
+    total = np.prod([factor.sum(0) for factor in start], axis=0).sum()
+    start = [
+        factor * (float(case.coo.values.sum()) / total) ** (1 / len(start)) for factor in start
+    ]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "job.npz")
         np.savez(path, case.coo.indices.cpu().numpy(), case.coo.values.cpu().numpy(), *start)

@@ -1,5 +1,3 @@
-import io
-
 import pytest
 import torch
 
@@ -14,7 +12,7 @@ def test_lines_for_ordered_modes_and_bars_for_the_rest():
         "age": [str(10 * n) for n in range(7)],
     }
     figure = genten.cp_als(torch.rand(3, 8, 7), 2, labels=labels, max_iter=4, tol=0).plot()
-    figure.savefig(io.BytesIO(), format="png")
+    assert figure._repr_png_().startswith(b"\x89PNG")
     assert [len(axes.lines) for axes in figure.axes] == [0, 0, 1, 1, 1, 1, 1]
     assert {r"$\frac{", r"b\x1b"} <= {text.get_text() for text in figure.axes[0].texts}
     assert len(figure.axes[-1].lines[0].get_xdata()) == 4

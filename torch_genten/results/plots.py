@@ -1,6 +1,8 @@
 """Draws models with matplotlib, without touching pyplot's windows or its backend."""
 
 import datetime
+import functools
+import io
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -20,9 +22,14 @@ _MAX_ORDERED_NUMBERS = 400
 
 def _figure(width: float, height: float) -> Any:
     figure = require("matplotlib.figure", "plotting").Figure((width, height), layout="constrained")
-    # Lets a notebook show it even if pyplot was never imported.
-    require("matplotlib.backends.backend_agg", "plotting").FigureCanvasAgg(figure)
+    # A notebook shows a bare figure only once pyplot has been imported.
+    figure._repr_png_ = functools.partial(_as_png, figure)
     return figure
+
+
+def _as_png(figure: Any) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png")
+    return buffer.getvalue()
 
 
 def _positions(factor: Tensor, labels: list[str] | None) -> Sequence[Any] | None:
@@ -41,7 +48,8 @@ def _positions(factor: Tensor, labels: list[str] | None) -> Sequence[Any] | None
         ordered = smooth or len(labels) <= _MAX_ORDERED_NUMBERS
         return numbers if ordered and all(map(math.isfinite, numbers)) else None
     try:
-        full = (label + "-01" * (len(label) == len("2000-01")) for label in labels)
+        texts = (label.strip().replace("/", "-") for label in labels)
+        full = (text + "-01" * (len(text) == len("2000-01")) for text in texts)
         return [datetime.datetime.fromisoformat(text).replace(tzinfo=None) for text in full]
     except ValueError:
         return None
