@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from reference import ROOT
 
 import torch_genten
 
@@ -14,6 +15,7 @@ def test_a_broken_extension_says_how_to_rebuild(tmp_path, contents):
     shutil.copytree(
         Path(torch_genten.__file__).parent, package, ignore=shutil.ignore_patterns("*.so")
     )
+    shutil.copytree(ROOT / "_torch_genten_startup", tmp_path / "_torch_genten_startup")
     if contents:
         (package / "_C.abi3.so").write_bytes(contents)
     # An editable install's finder would supply the real extension.

@@ -66,7 +66,7 @@ def test_the_sampled_gradient_has_no_bias(name):
 @pytest.mark.parametrize("name", LOSSES)
 @pytest.mark.parametrize("unstored", ["zero", "missing"])
 def test_recovers_planted_factors(name, unstored):
-    planted = [torch.randn(n, 3).double() for n in (40, 35, 30)]
+    planted = [torch.randn(n, 3).double() for n in (60, 55, 50)]
     if LOSSES[name].nonnegative:
         planted = [1.5 * (factor + 0.3).relu() + 0.05 for factor in planted]
     x = DRAWS[name](full(torch.ones(3), planted))
