@@ -88,8 +88,8 @@ def gcp(
             start = _nonnegative(start, run.fixed)
         if chosen.name == "poisson":
             return Poisson(entries, not missing, start, run.fixed, options.l2)
-        if start.weights is None and not run.fixed and not missing and entries.mostly_zeros:
-            start = _sparse_start(start, entries, chosen)
+        if start.weights is None and not run.fixed:
+            start = _suited_start(start, entries, chosen, implicit_zeros and entries.mostly_zeros)
         return Descent(entries, implicit_zeros, chosen, start, options, run.fixed, run.seed)
 
     return run.solve(make_solver)
@@ -105,16 +105,17 @@ def _nonnegative(start: Start, fixed: list[int]) -> Start:
     return Start(weights, [factor.abs() for factor in start.factors])
 
 
-def _sparse_start(start: Start, entries: Entries, loss: Loss) -> Start:
-    """Sampled gradients are slow to find what a tensor of mostly zeros needs first."""
-    if loss.name == "bernoulli":
+def _suited_start(start: Start, entries: Entries, loss: Loss, mostly_zeros: bool) -> Start:
+    """Improves a generated start where sampled gradients would be slow to."""
+    if loss.name == "bernoulli" and mostly_zeros:
         # Small odds have nearly the Poisson loss, which needs no sampling.
         poisson = Poisson(entries, True, start, [], 0.0)
         for iteration in range(1, _POISSON_ITERATIONS + 1):
             poisson.step(iteration)
         return Start(None, poisson.factors)
-    if loss.name == "bernoulli-logit":
-        # One component must give every cell the same low odds.
+    if loss.name == "bernoulli-logit" and not loss.nonnegative:
         for factor in start.factors:
-            factor.sub_(0.5)[:, 0] = 1
+            factor.sub_(factor.mean())  # the data have one sign, but the model needs both
+            if mostly_zeros:  # one component must give every cell the same low odds
+                factor[:, 0] = 1
     return start
