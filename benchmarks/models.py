@@ -107,11 +107,16 @@ def _pyttb(case: Case, start: list[Any]) -> tuple[Sample, Sample, float]:
         return seconds, _log_likelihood(case, model.weights, model.factor_matrices)
 
     whole, final = run(100)
-    # It keeps no history, so this doubles the run, and reports the longest that fell short.
-    short, iterations = 0.0, 1
-    while iterations < 100 and (trial := run(iterations))[1] < final - _CLOSE * abs(final):
-        short, iterations = trial[0], 2 * iterations
-    return Sample([whole]), Sample([short], at_least=True), final
+    # It keeps no history, so this searches for the shortest run that comes close.
+    short, enough, seconds = 0, 100, whole
+    while enough - short > 1:
+        iterations = min(2 * short + 4, (short + enough) // 2)
+        elapsed, score = run(iterations)
+        if score >= final - _CLOSE * abs(final):
+            enough, seconds = iterations, elapsed
+        else:
+            short = iterations
+    return Sample([whole]), Sample([seconds]), final
 
 
 _GENTEN = """

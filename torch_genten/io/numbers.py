@@ -1,12 +1,15 @@
 """Lines of numbers, through the C++ parser and printer."""
 
 import collections
+import mmap
 import re
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..ops.extension import native
@@ -17,6 +20,7 @@ from .text import DamagedText, Lines, without_comment
 _CPU = torch.device("cpu")
 # Reading a file cannot feed more threads than this.
 _MAX_THREADS = 8
+_MAPPED_BYTES = 1 << 17
 _FIELD_BYTES = 25  # kFieldBytes in csrc/text.h
 _FIELDS_AT_ONCE = 1 << 20
 
@@ -49,12 +53,21 @@ def parse(block: bytes, order: int, delimiter: str) -> Parsed:
     text = torch.frombuffer(bytearray(block), dtype=torch.uint8)
     count, lines, faulty = native.parse_lines(text, ord(delimiter), indices, values)
     fault = without_comment(block.split(b"\n", lines + 1)[lines]) if faulty else None
-    # NumPy copies on this thread alone. Torch would start a team of its own for each of ours.
-    kept = indices.numpy()[:, :count]
-    kept = kept.astype("int32" if kept.max(initial=0) < 2**31 else "int64")
-    return Parsed(
-        torch.from_numpy(kept), torch.from_numpy(values.numpy()[:count].copy()), lines, fault
-    )
+    found = indices.numpy()[:, :count]
+    narrow = _keep(found, np.int32 if found.max(initial=0) < 2**31 else np.int64)
+    return Parsed(narrow, _keep(values.numpy()[:count], np.float64), lines, fault)
+
+
+def _keep(array: NDArray[Any], dtype: Any) -> Tensor:
+    """A copy whose memory goes back to the system when it is freed. The heap would hold on to it.
+
+    NumPy copies on this thread alone, where torch would start a team for each of ours.
+    """
+    size = array.size * np.dtype(dtype).itemsize
+    memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE) if size >= _MAPPED_BYTES else bytearray(size)
+    copy = np.frombuffer(memory, dtype).reshape(array.shape)
+    copy[...] = array
+    return torch.from_numpy(copy)
 
 
 def is_number(field: str) -> bool:

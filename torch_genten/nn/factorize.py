@@ -14,7 +14,9 @@ from ..solvers.least_squares import nonzero
 # and cancelling each other, and vanishes where the weight really has so low a rank.
 _RIDGE = 0.05
 # ALS gets about this many multiply-adds for a layer, within these numbers of iterations.
-_WORK, _MIN_ITERATIONS, _MAX_ITERATIONS = 2e10, 70, 300
+_WORK, _MIN_ITERATIONS, _MAX_ITERATIONS = 2e9, 50, 300
+# Calibration makes the result worth more iterations.
+_MIN_CALIBRATED_ITERATIONS = 70
 _STAGES = (0.2, 0.3, 0.5)
 
 
@@ -74,7 +76,7 @@ def _orthogonal_cp(weight: Tensor, rank: int) -> tuple[Tensor, list[Tensor]]:
     return nn.functional.pad(weights, spare), [nn.functional.pad(f, spare) for f in factors]
 
 
-def _decompose(weight: Tensor, rank: int, work: float) -> list[Tensor]:
+def _decompose(weight: Tensor, rank: int, work: float, least_iterations: int) -> list[Tensor]:
     norm = float(weight.double().norm()) or 1.0
     weight = weight / norm
     weights, factors = _orthogonal_cp(weight, rank)
@@ -85,7 +87,7 @@ def _decompose(weight: Tensor, rank: int, work: float) -> list[Tensor]:
         noise = (torch.randn(f.shape, generator=generator, device="cpu").to(f) for f in factors)
         factors = [f + 0.3 * n / len(f) ** 0.5 for f, n in zip(factors, noise, strict=True)]
         cost = rank * (2 * weight.numel() + 4 * rank * (sum(weight.shape) + rank)) + 1e7
-        iterations = min(max(work / cost, _MIN_ITERATIONS), _MAX_ITERATIONS)
+        iterations = min(max(work / cost, least_iterations), _MAX_ITERATIONS)
         for share in _STAGES:
             model = cp_als(
                 weight,
@@ -104,7 +106,8 @@ def factorize(layer: nn.Module, rank: int, metric: Metric | None = None) -> list
     """Factors of shape (groups, n, rank) for outputs, inputs and taps, weights included."""
     with torch.autocast(next(layer.parameters()).device.type, enabled=False):
         weight = grouped_weight(layer, metric)
-        groups = [_decompose(group, rank, _WORK / len(weight)) for group in weight]
+        least = _MIN_ITERATIONS if metric is None else _MIN_CALIBRATED_ITERATIONS
+        groups = [_decompose(group, rank, _WORK / len(weight), least) for group in weight]
         factors = [torch.stack(mode) for mode in zip(*groups, strict=True)]
         if metric is None:
             return factors
