@@ -20,6 +20,9 @@ VARYING = ("mode_stride", "mode", "nnz")
 # Timing a smaller launch would measure its overhead, and the choice would stick.
 _MIN_NONZEROS_TO_TUNE = 1 << 17
 
+# Given no limit, NVIDIA's assembler aims at one of its own, and may spill to reach it.
+_MAX_REGISTERS = 255
+
 # Triton's autotuner keeps a call's arguments in the object.
 _tuner_lock = threading.Lock()
 
@@ -59,7 +62,9 @@ def _may_tune(nnz: int) -> bool:
 def _as_triton(config: Config) -> Any:
     sizes = {"LANES": config.lanes, "COLUMNS": config.columns, "STEPS": config.steps}
     # One stage: pipelining through shared memory does nothing for loads that depend on loads.
-    return triton.Config(sizes, num_warps=config.warps, num_stages=1)
+    nvidia = not INTERPRETED and triton.runtime.driver.active.get_current_target().backend == "cuda"
+    registers = _MAX_REGISTERS if nvidia else None
+    return triton.Config(sizes, num_warps=config.warps, num_stages=1, maxnreg=registers)
 
 
 @functools.cache

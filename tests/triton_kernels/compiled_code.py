@@ -36,6 +36,7 @@ def test_no_configuration_spills(kernel, target):
 def test_default_configurations_in_every_dtype(kernel, target):
     check(Variant(kernel, target, 128, **HEAVY))
     check(Variant(kernel, target, 16, torch.float32))
+    check(Variant(kernel, target, 128, torch.float32))
     check(Variant(kernel, target, 10, torch.bfloat16, order=8))
     check(Variant(kernel, target, 64, torch.float16, order=2))
 
