@@ -12,7 +12,7 @@ from .report import Table
 from .timing import Sample, timed
 
 _RATIO = 3
-_CHANNELS = (64, 128, 256)
+_CHANNELS = (64, 128, 256, 512)
 
 
 def _size(module: nn.Module) -> int:
@@ -20,7 +20,7 @@ def _size(module: nn.Module) -> int:
 
 
 def layers(settings: Settings) -> list[Table]:
-    """three layers of ResNet-50 against tensorly-torch, with no more parameters than it"""
+    """a layer of each size in ResNet-50 against tensorly-torch, with no more parameters than it"""
     tltorch, transformers = (
         require(name, "this experiment") for name in ("tltorch", "transformers")
     )

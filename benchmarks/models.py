@@ -22,6 +22,8 @@ from .timing import Sample, Side, interleave, iteration_side, now, timed
 
 _FLOOR = 1e-10
 _CLOSE = 0.01
+# Of 1,000 steps each. Its default is 100, and it ignores a limit in seconds.
+_GENTEN_EPOCHS = 10
 
 
 def variants(settings: Settings) -> list[Table]:
@@ -66,7 +68,9 @@ def _log_likelihood(case: Case, weights: Any, factors: list[Any]) -> float:
     return float(values @ np.log(np.maximum(model, _FLOOR)) - total)
 
 
-def _ours(case: Case, start: list[Tensor], target: float) -> tuple[Sample, float]:
+def _ours(case: Case, start: list[Tensor], target: float) -> tuple[Sample, Sample, float]:
+    """The time for a run with default options, that to reach `target`, and the run's result."""
+
     def score(model: genten.CPModel) -> float:
         return _log_likelihood(
             case, model.weights.cpu().numpy(), [f.cpu().numpy() for f in model.factors]
@@ -80,9 +84,8 @@ def _ours(case: Case, start: list[Tensor], target: float) -> tuple[Sample, float
         timed(lambda: genten.gcp(case.coo, case.rank, init=start, max_iter=len(first.history)))[0]
         for _ in range(3)
     ]
-    return Sample(seconds, at_least=score(first) < target), score(
-        genten.gcp(case.coo, case.rank, init=start)
-    )
+    whole, model = timed(lambda: genten.gcp(case.coo, case.rank, init=start))
+    return Sample([whole]), Sample(seconds, at_least=score(first) < target), score(model)
 
 
 def _pyttb(case: Case, start: list[Any]) -> tuple[Sample, Sample, float]:
@@ -125,7 +128,8 @@ indices, values, *start = np.load(sys.argv[1]).values()
 x = gt.Sptensor(tuple(map(len, start)), np.ascontiguousarray(indices.T), values)
 rank, started = start[0].shape[1], time.perf_counter()
 init = gt.Ktensor(np.ones(rank), start)
-model, *_ = gt.gcp_sgd(x, init=init, rank=rank, loss_function_type="poisson", maxsecs=30.0)
+options = {"rank": rank, "loss_function_type": "poisson", "maxiters": int(sys.argv[2])}
+model, *_ = gt.gcp_sgd(x, init=init, **options)
 seconds = time.perf_counter() - started
 np.savez(sys.argv[1], np.array(model.weights), *(np.array(model[m]) for m in range(len(start))))
 print("\\n" + json.dumps({"seconds": seconds}))
@@ -142,12 +146,12 @@ def _genten(case: Case, start: list[Any], settings: Settings) -> tuple[Sample, f
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "job.npz")
         np.savez(path, case.coo.indices.cpu().numpy(), case.coo.values.cpu().numpy(), *start)
-        output = run_program([sys.executable, "-c", _GENTEN, path], settings.threads)[0]
+        command = [sys.executable, "-c", _GENTEN, path, _GENTEN_EPOCHS]
+        output = run_program(command, settings.threads)[0]
         with np.load(path) as arrays:
             weights, *factors = arrays.values()
-    return Sample([json.loads(output.strip().splitlines()[-1])["seconds"]]), _log_likelihood(
-        case, weights, factors
-    )
+    seconds = json.loads(output.strip().splitlines()[-1])["seconds"]
+    return Sample([seconds]), _log_likelihood(case, weights, factors)
 
 
 def poisson(settings: Settings) -> list[Table]:
@@ -164,11 +168,12 @@ def poisson(settings: Settings) -> list[Table]:
         generator = np.random.default_rng(0)
         start = [generator.random((length, case.rank)) for length in case.coo.shape]
         whole, close, final = _pyttb(case, start)
-        seconds, score = _ours(
+        our_whole, seconds, score = _ours(
             case, list(map(torch.from_numpy, start)), final - _CLOSE * abs(final)
         )
         cells: dict[str, Sample | str] = {
             "ours, to 1%": seconds,
+            "ours, all": our_whole,
             "pyttb, to 1%": close,
             "pyttb, all": whole,
         }

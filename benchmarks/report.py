@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from torch_genten.extras import require
 from torch_genten.ops.backend import describe_kernels
 
 from .cases import Settings
@@ -122,12 +123,10 @@ def write(name: str, tables: list[Table], settings: Settings, folder: Path) -> s
         f"Workload seed {settings.seed}, scale {settings.scale:g}.\n"
     )
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise SystemExit(f'{text}\nThe plot needs matplotlib: pip install ".[bench]"') from None
     heights = [3.8 if table.lines else max(2.2, 1.1 + 0.4 * len(table.rows)) for table in tables]
-    figure = Figure(figsize=(9, sum(heights)), layout="constrained")
+    figure = require("matplotlib.figure", f"the plot beside {name}.md").Figure(
+        figsize=(9, sum(heights)), layout="constrained"
+    )
     grid = figure.subplots(len(tables), squeeze=False, height_ratios=heights)
     for (axes,), table in zip(grid, tables, strict=True):
         _draw(axes, table)

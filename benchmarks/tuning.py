@@ -9,6 +9,7 @@ import torch
 import torch_genten as genten
 
 from .cases import EIGHT_ROWS, Case, Settings
+from .files import our_load
 from .peers.sides import PythonSide
 from .report import Table
 from .timing import Sample, Side, interleave, iteration_side
@@ -64,6 +65,8 @@ def growth(settings: Settings) -> list[Table]:
     ratios = {"ratio": lambda cells: cells["ten times"] / cells["as is"]}
     times = Table("One iteration", "nanoseconds for each nonzero", ratios=ratios)
     peaks = Table("Peak memory of the process, with its input", "GB")
+    loads = Table("Loading a .tns file", "nanoseconds for each nonzero", ratios=ratios)
+    load_peaks = Table("Peak memory of loading", "bytes for each nonzero", ratios=ratios)
     larger = dataclasses.replace(settings, scale=10 * settings.scale)
     rows = [("uniform", 16)]
     for pair in zip(settings.cases(rows), larger.cases(rows), strict=True):
@@ -76,7 +79,19 @@ def growth(settings: Settings) -> list[Table]:
             for name, case in cases.items()
         }
         peaks.rows[pair[0].label] = {name: _peak(case, settings) for name, case in cases.items()}
-    return [times, peaks]
+        loaded = {name: _load(case, settings) for name, case in cases.items()}
+        for column, table in enumerate((loads, load_peaks)):
+            table.rows[pair[0].label] = {name: both[column] for name, both in loaded.items()}
+    return [times, peaks, loads, load_peaks]
+
+
+def _load(case: Case, settings: Settings) -> tuple[Sample, Sample]:
+    """Nanoseconds and bytes for each nonzero."""
+    with tempfile.TemporaryDirectory() as folder:
+        genten.save(case.coo, path := Path(folder, "x.tns"))
+        runs = [our_load(path, settings) for _ in range(settings.repeats)]
+    nanoseconds = Sample([1e9 * seconds / case.coo.nnz for seconds, _ in runs])
+    return nanoseconds, Sample([peak / case.coo.nnz for _, peak in runs])
 
 
 def _peak(case: Case, settings: Settings) -> Sample:

@@ -96,6 +96,9 @@ def test_files_with_headers(tmp_path):
         (x, x.to_dense(), model), (".txt", ".txt.gz", ".safetensors")
     ):
         genten.save(item, tmp_path / f"{id(item)}{suffix}", labels=[range(n) for n in x.shape])
+    past_torch = (2**21 + 1, 2**21, 2**21)
+    prepared = genten.prepare((x.indices(), x.values(), past_torch), algorithm="blocked")
+    genten.save(prepared, tmp_path / "prepared.safetensors")
     samples = sorted(path.read_bytes() for path in tmp_path.iterdir())
     for chance in rounds():
         (tmp_path / "x").write_bytes(data := damage(chance.choice(samples), chance))
@@ -106,7 +109,10 @@ def test_files_with_headers(tmp_path):
             continue
         if isinstance(found, genten.CPModel):
             assert {factor.shape[1] for factor in found.factors} == {len(found.weights)}, data
-        elif torch.is_tensor(found) and found.is_sparse:
+        elif isinstance(found, genten.PreparedTensor):
+            indices, _, shape = found.coo()
+            assert ((indices >= 0) & (torch.tensor(shape) > indices.T).T).all(), data
+        elif found.is_sparse:
             torch.sparse_coo_tensor(
                 found.indices(),
                 found.values(),

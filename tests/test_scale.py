@@ -1,6 +1,7 @@
 """Size, long lives and forks."""
 
 import gc
+import gzip
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ import torch
 from reference import ALGORITHMS, random_sparse
 
 import torch_genten as genten
-from torch_genten.ops import handles
+from torch_genten.ops import handles, machine
 from torch_genten.ops.machine import memory_bytes
 
 
@@ -81,3 +82,40 @@ def test_the_limit_on_the_order():
     assert genten.cp_als((torch.zeros(64, 1).long(), torch.ones(1), (2,) * 64), 1).fit > 0.99
     with pytest.raises(ValueError, match="65 modes, but the limit is 64"):
         genten.prepare((torch.zeros(65, 1).long(), torch.ones(1), (2,) * 65))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: genten.nn.CPEmbedding((10**15, 2), 4),
+        lambda: genten.nn.CPLinear(2, 2, 10**15),
+        lambda: genten.nn.CPConv2d(2, 2, 3, 10**15),
+        lambda: genten.nn.CPConv2d.from_conv(torch.nn.Conv2d(2, 2, 3), 10**15),
+        lambda: torch.ops.genten.mttkrp(
+            torch.zeros(2, 1).long(), torch.ones(1), [torch.ones(1).expand(10**15, 1)] * 2, 0
+        ),
+    ],
+)
+def test_parameters_and_results_that_cannot_fit_are_refused(make):
+    with pytest.raises(MemoryError, match=r"needs at least [\d,.]+ GB of memory, but there are"):
+        make()
+
+
+def test_a_container_s_limit_counts(monkeypatch):
+    machine.memory_bytes.cache_clear()
+    with monkeypatch.context() as patch:
+        patch.setattr(machine.Path, "read_text", lambda _: "1500000000\n")
+        limit = machine.memory_bytes()
+    try:
+        assert limit == 1_500_000_000
+        with pytest.raises(MemoryError, match=r"at least 3\.2 GB of memory, but there are 1\.5 GB"):
+            genten.cp_als((torch.zeros(2, 1).long(), torch.ones(1).double(), (1, 10**8)), 2)
+    finally:
+        machine.memory_bytes.cache_clear()
+
+
+def test_a_table_s_line_with_no_end_is_refused(tmp_path):
+    megabyte = gzip.compress(b"x" * 2**20)
+    (tmp_path / "t").write_bytes(gzip.compress(b"a,b\n1,2\n") + megabyte * 5000)
+    with pytest.raises(ValueError, match="line 3: the line is longer than the limit of 64 MiB"):
+        genten.from_table(tmp_path / "t", ["a", "b"])

@@ -9,9 +9,8 @@ def split_program(RANK: tl.constexpr, COLUMNS: tl.constexpr) -> tuple[tl.tensor,
     """This program's block of nonzeros, and its columns. Neighbours share their nonzeros."""
     panels: tl.constexpr = (RANK + COLUMNS - 1) // COLUMNS
     program = tl.program_id(0)
-    return (program // panels).to(tl.int64), program % panels * COLUMNS + tl.arange(0, COLUMNS)[
-        None, :
-    ]
+    columns = program % panels * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    return (program // panels).to(tl.int64), columns
 
 
 @triton.jit

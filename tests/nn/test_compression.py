@@ -7,12 +7,7 @@ from torch import nn
 from torch.nn.utils import prune
 
 import torch_genten as genten
-from torch_genten.nn import compress, factorize, load_compressed
-
-
-@pytest.fixture(autouse=True)
-def _few_iterations(monkeypatch):
-    monkeypatch.setattr(factorize, "_MAX_ITERATIONS", 20)
+from torch_genten.nn import compress, load_compressed
 
 
 def network():

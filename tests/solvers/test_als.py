@@ -11,6 +11,10 @@ import torch
 from reference import ALGORITHMS, assert_close, full, random_factors, random_sparse, sparse
 
 import torch_genten as genten
+from torch_genten.solvers.als import Als
+from torch_genten.solvers.data import take_data
+from torch_genten.solvers.starts import Start
+from torch_genten.tensors.dense import DenseTensor
 
 
 def true_fit(x, model):
@@ -301,3 +305,20 @@ def test_model_predicts_and_pickles():
 def test_bad_options_are_named(options, message):
     with pytest.raises((ValueError, TypeError, IndexError), match=re.escape(message)):
         genten.cp_als(random_sparse((3, 4), 5), **{"rank": 2, **options})
+
+
+def test_overshooting_is_successive_over_relaxation():
+    x, factors = torch.randn(7, 30, 5).double(), random_factors((7, 30, 5), 4)
+    start = Start(torch.ones(4).double(), list(factors))
+    als = Als(take_data(DenseTensor.of(x), 4), start, 0.0, [], [])
+    for iteration, overshoot in enumerate([0, 0.8, 0.8], 1):
+        als.overshoot = overshoot
+        fit = als.step(iteration).fit
+        for mode in range(3):
+            first, second = factors[:mode] + factors[mode + 1 :]
+            design = (first[:, None] * second).flatten(0, 1)
+            best = torch.linalg.lstsq(design, x.movedim(mode, 0).flatten(1).T).solution.T
+            factors[mode] = best + overshoot * (best - factors[mode])
+    expected = full(torch.ones(4), factors)
+    torch.testing.assert_close(full(*als.snapshot()), expected)
+    assert fit == pytest.approx(1 - (x - expected).norm().item() / x.norm().item())

@@ -14,7 +14,7 @@ from ..io.contents import Contents
 from ..results import CPModel
 from ..solvers import cp_als, cp_complete, gcp
 from ..solvers.als import run_als
-from ..solvers.data import check_memory
+from ..solvers.footprint import check_memory
 from ..solvers.options import Options
 from ..tensors import prepare
 from ..tensors.coo import Coo

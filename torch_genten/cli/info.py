@@ -7,15 +7,12 @@ import math
 from torch import Tensor
 
 from ..ops.machine import memory_bytes
+from ..ops.memory import describe_bytes
 from ..results import CPModel
 from ..results.measures import model_norm, stored_norm
-from ..solvers.data import run_bytes
+from ..solvers.footprint import run_bytes
 from .components import describe_components
 from .inputs import describe, facts_of, read_input
-
-
-def _size(count: int) -> str:
-    return f"{count // 10**8 / 10:,.1f} GB" if count >= 10**9 else f"{math.ceil(count / 1e6)} MB"
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -30,20 +27,13 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         values = item.flatten() if isinstance(item, Tensor) else item.values
         unknown, needed = int(values.isnan().sum()), run_bytes(item, arguments.rank)
-        facts |= {
-            "norm": stored_norm(values[~values.isnan()] if unknown else values),
-            "nan": unknown,
-        }
-        facts |= {
-            "rank": arguments.rank,
-            "memory_needed": needed,
-            "memory_available": memory_bytes(),
-        }
+        norm = stored_norm(values[~values.isnan()] if unknown else values)
+        facts |= {"norm": norm, "nan": unknown, "rank": arguments.rank}
+        facts |= {"memory_needed": needed, "memory_available": memory_bytes()}
         lines += [
-            f"norm: {facts['norm']:.6g}"
-            + f", without the {unknown:,} that are NaN" * bool(unknown),
-            f"memory for a run at rank {arguments.rank}: about {_size(needed)} beside torch's own, "
-            f"of {_size(memory_bytes())} here",
+            f"norm: {norm:.6g}" + f", without the {unknown:,} that are NaN" * bool(unknown),
+            f"memory for a run at rank {arguments.rank}: about {describe_bytes(needed)} beside "
+            f"torch's own, of {describe_bytes(memory_bytes())} here",
         ]
     facts["norm"] = facts["norm"] if math.isfinite(facts["norm"]) else None
     print(json.dumps(facts) if arguments.json else "\n".join(lines))

@@ -12,7 +12,7 @@ from ..ops import checks
 from ..results import CPModel
 from ..results.labels import GivenLabels
 from ..solvers.als import run_als
-from ..solvers.data import check_memory
+from ..solvers.footprint import check_memory
 from ..solvers.options import Callback, CheckpointPath, Options, list_of_modes
 from ..solvers.starts import Init
 from ..tensors import PreparedTensor
@@ -97,7 +97,9 @@ def _check_same(team: Processes, settings: dict[str, Any]) -> None:
                 )
 
 
-def spread(shards: list[Coo], rank: int, team: Processes, *how: str) -> ShardedTensor:
+def spread(
+    shards: list[Coo], rank: int, team: Processes, algorithm: str = "auto", duplicates: str = "sum"
+) -> ShardedTensor:
     """See `ShardedTensor.of`. An empty shard takes the others' dtype."""
     indices, values, shape = shards.pop()
     _check_same(team, {"the shape": shape, "the device": values.device.type})
@@ -109,7 +111,7 @@ def spread(shards: list[Coo], rank: int, team: Processes, *how: str) -> ShardedT
     del indices, values
     with team.together():
         check_memory(shards[0], rank)
-    return ShardedTensor.of(shards, rank, team, *how)
+    return ShardedTensor.of(shards, rank, team, algorithm, duplicates)
 
 
 def load(

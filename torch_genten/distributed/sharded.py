@@ -12,8 +12,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..ops.backend import on_host
-from ..ops.extension import native
+from ..ops import sorting
 from ..tensors.base import SolverTensor, Sweep, ValueMap
 from ..tensors.coo import Coo, RepeatedCoordinate, coalesce
 from ..tensors.planning import lay_out
@@ -34,16 +33,8 @@ class RowPlan(NamedTuple):
     lent_counts: list[int]
 
 
-def _touched(indices: Tensor, length: int) -> Tensor:
-    flags = torch.zeros(length, dtype=torch.bool, device=indices.device)
-    if on_host(indices.device):
-        native.mark_present(indices, flags)
-    else:
-        flags[indices] = True
-    return flags.nonzero().squeeze(1)
-
-
-def _plan_rows(touched: Tensor, length: int, kept: Tensor | None, team: Processes) -> RowPlan:
+def _plan_rows(indices: Tensor, length: int, kept: Tensor | None, team: Processes) -> RowPlan:
+    touched = sorting.occurring(indices, length).nonzero().squeeze(1)
     # The highest bid wins, and bids are scattered, which spreads the dense work evenly.
     bids = touched.new_full((length,), -1)
     bids[touched] = scramble([touched, touched], team.member) * team.size + team.member
@@ -71,12 +62,7 @@ class ShardedTensor(SolverTensor):
 
     @classmethod
     def of(
-        cls,
-        shards: list[Coo],
-        rank: int,
-        team: Processes,
-        algorithm: str = "auto",
-        duplicates: str = "sum",
+        cls, shards: list[Coo], rank: int, team: Processes, algorithm: str, duplicates: str
     ) -> Self:
         """Takes the one shard out of its list, so that its memory can go once it has been sent."""
         coo = redistribute(shards[0], box_dealer(shards[0], team), team)
@@ -89,7 +75,7 @@ class ShardedTensor(SolverTensor):
                 raise ValueError(str(error)) from None
             local, _ = lay_out(coo, algorithm, rank)
         plans = tuple(
-            _plan_rows(_touched(indices, length), length, kept, team)
+            _plan_rows(indices, length, kept, team)
             for indices, length, kept in zip(coo.indices, coo.shape, local.rows, strict=True)
         )
         return cls(coo.shape, local, plans, team, arrived - coo.nnz)

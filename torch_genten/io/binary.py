@@ -64,11 +64,8 @@ def write_binary(
     more: Mapping[str, Tensor] | None = None,
 ) -> None:
     if isinstance(item, Coo):
-        kind, shape, tensors = (
-            "sparse",
-            item.shape,
-            {"indices": item.indices, "values": item.values},
-        )
+        kind, shape = "sparse", item.shape
+        tensors = {"indices": item.indices, "values": item.values}
     elif isinstance(item, Tensor):
         kind, shape, tensors = "dense", tuple(item.shape), {"values": item}
     else:

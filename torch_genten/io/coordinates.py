@@ -120,7 +120,7 @@ def settle_frame(
     return base, shape or tuple(index + 1 - base for index in highest)
 
 
-def join(parts: Sequence[RawEntries], base: int, shape: tuple[int, ...]) -> Coo:
+def concatenate(parts: Sequence[RawEntries], base: int, shape: tuple[int, ...]) -> Coo:
     """Changes the parts."""
     parts = [raw for raw in parts if raw.header.order] or [
         parts[0]._replace(indices=parts[0].indices.view(len(shape), 0))

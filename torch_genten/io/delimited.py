@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..extras import require
-from .text import DamagedText, utf8_chunks
+from .text import DamagedText, utf8_chunks, within_line_limit
 
 _DELIMITERS = ",\t;|"
 _MAX_TITLE_ROWS = 50
@@ -30,11 +30,16 @@ def missing_columns(place: str, wanted: Sequence[str], present: Sequence[Any]) -
 
 
 def _read_utf8(path: str, file: io.BufferedReader) -> bytes:
+    chunks: list[bytes] = []
     try:
-        data = b"".join(utf8_chunks(file))
-        data.decode()
+        chunks.extend(within_line_limit(utf8_chunks(file)))
     except DamagedText as error:
-        raise ValueError(f"{path}: {error}") from None
+        line = sum(chunk.count(b"\n") for chunk in chunks) + 1
+        raise ValueError(f"{path}, line {line}: {error}") from None
+    data = b"".join(chunks)
+    del chunks
+    try:
+        data.decode()
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         try:

@@ -12,7 +12,7 @@ from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
 from ..tensors.team import ALONE, Team
 from . import binary, tns, toolbox
 from .contents import Contents
-from .coordinates import Header, IndexOutOfRange, RawEntries, join, settle_frame
+from .coordinates import Header, IndexOutOfRange, RawEntries, concatenate, settle_frame
 from .numbers import delimiter_of, parse, read_entries
 from .text import Lines
 
@@ -139,7 +139,7 @@ def _finish_sparse(
     if labels and shape != header.shape:
         raise ValueError(f"shape is {shape}, but the labels in {header.path} need {header.shape}")
     try:
-        coo = join(parts, base, shape)
+        coo = concatenate(parts, base, shape)
         merged = coo if duplicates is None else coalesce(coo, duplicates, in_place=True)
     except IndexOutOfRange as error:
         raise ValueError(
@@ -155,10 +155,10 @@ def _finish_sparse(
 
 
 def cast(values: torch.Tensor, dtype: torch.dtype | None) -> torch.Tensor:
-    cast = values.to(dtype or values.dtype)
-    if cast is not values and (cast.isinf() & ~values.isinf()).any():
+    result = values.to(dtype or values.dtype)
+    if result is not values and (result.isinf() & ~values.isinf()).any():
         raise ValueError(f"the value {values.abs().max():g} is beyond the range of {dtype}")
-    return cast
+    return result
 
 
 def _finish_dense(

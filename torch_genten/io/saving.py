@@ -12,7 +12,7 @@ from ..ops import checks
 from ..results import CPModel
 from ..results.labels import GivenLabels, Labels, check_labels
 from ..tensors import PreparedTensor
-from ..tensors.coo import Coo, cells_of, checked_coo, coalesce, is_dense
+from ..tensors.coo import Coo, cells_of, checked_coo, coalesce
 from . import toolbox
 from .atomic import replacing
 from .binary import write_binary
@@ -38,7 +38,7 @@ def suffix_for(path: str, kind: str) -> str:
 
 
 def _checked(x: Any) -> tuple[Coo | Tensor | CPModel, str, tuple[int, ...]]:
-    if is_dense(x):
+    if checks.is_dense(x):
         checks.check_order("x", x.dim())
         checks.check_real("x", x.dtype)
         return x.detach(), "dense tensor", tuple(x.shape)
@@ -49,15 +49,11 @@ def _checked(x: Any) -> tuple[Coo | Tensor | CPModel, str, tuple[int, ...]]:
         plain = CPModel(weights.detach(), [factor.detach() for factor in factors])
         return x if isinstance(x, CPModel) else plain, "model", plain._shape
     coo = Coo(*x.coo()) if isinstance(x, PreparedTensor) else checked_coo(x)
-    summed = coalesce(coo._replace(values=coo.values.to(checks.working_dtype(coo.values.dtype))))
+    summed = coalesce(coo.widened())
     # Without repeats the values keep their dtype. With them, a narrow one could overflow.
-    return (
-        coalesce(coo)
-        if summed.values.dtype != coo.values.dtype and summed.nnz == coo.nnz
-        else summed,
-        "sparse tensor",
-        coo.shape,
-    )
+    if summed.nnz == coo.nnz and summed.values.dtype != coo.values.dtype:
+        summed = coalesce(coo)
+    return summed, "sparse tensor", coo.shape
 
 
 def save(x: Any, path: str | os.PathLike[str], *, labels: GivenLabels | None = None) -> None:
@@ -92,11 +88,9 @@ def _write_text(
     file: Any, item: Coo | Tensor | CPModel, suffix: str, labels: Labels | None
 ) -> None:
     if isinstance(item, CPModel):
-        return (
-            write_factors(file, item, labels)
-            if suffix == ".csv"
-            else toolbox.write_ktensor(file, item)
-        )
+        if suffix == ".csv":
+            return write_factors(file, item, labels)
+        return toolbox.write_ktensor(file, item)
     if isinstance(item, Tensor):
         if suffix in (".tensor", ".txt"):
             return toolbox.write_tensor(file, item)

@@ -53,10 +53,22 @@ class DamagedText(ValueError):
     """Raised where the line is not known yet."""
 
 
+def within_line_limit(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Ends a line with no end, before it has filled the memory."""
+    length = 0
+    for chunk in chunks:
+        yield chunk
+        end = chunk.rfind(b"\n")
+        end = max(end, chunk.rfind(b"\r", end + 1))
+        length = length + len(chunk) if end < 0 else len(chunk) - end - 1
+        if length > MAX_LINE_BYTES:
+            raise DamagedText(f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
+
+
 def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
     """Blocks that end with a newline, and have no carriage returns."""
     rest = b""
-    for chunk in chunks:
+    for chunk in within_line_limit(chunks):
         text, held = rest + chunk, b"\r" * chunk.endswith(b"\r")
         if b"\r" in text:
             text = text.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -64,8 +76,6 @@ def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
         rest = text[end:] + held
         if end:
             yield text[:end]
-        if len(rest) > MAX_LINE_BYTES:
-            raise DamagedText(f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
     if rest:
         yield rest.rstrip(b"\r") + b"\n"
 

@@ -15,10 +15,11 @@ from ..ops import checks
 from .budget import Curve, choose_ranks, relative
 from .factorize import Metric, current, gains, grouped_weight
 from .layers import CPLayer, counterpart
+from .obstacles import obstacles
 from .probing import Probe, batch_size
 from .refitting import refit
 from .report import Report, make_report
-from .selection import Choice, candidates, choose, obstacles, plain_layers
+from .selection import Choice, candidates, choose, plain_layers
 
 # The first batches, up to either limit, are kept to look at before the decomposition.
 _PROBE_SAMPLES, _PROBE_BATCHES = 32, 8

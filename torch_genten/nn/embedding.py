@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops import checks
+from .ranks import check_rank
 
 
 class CPEmbedding(torch.nn.Module):
@@ -30,7 +31,7 @@ class CPEmbedding(torch.nn.Module):
     ) -> None:
         super().__init__()
         self.shape = checks.check_shape(shape)
-        self.rank = checks.check_integer("rank", rank, 1)
+        self.rank = check_rank(rank, sum(self.shape), device, dtype)
         self.factors = torch.nn.ParameterList(
             torch.empty(length, self.rank, device=device, dtype=dtype) for length in self.shape
         )

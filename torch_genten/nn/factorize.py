@@ -1,23 +1,30 @@
 """CP of a layer's weight, seen as (groups, outputs, inputs, taps of the kernel)."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..ops import checks
-from ..solvers import cp_als
-from ..solvers.least_squares import nonzero
+from ..ops.arithmetic import as_divisor
+from ..solvers.als import Als
+from ..solvers.data import take_data
+from ..solvers.starts import Start
+from ..tensors.dense import DenseTensor
 
 # The ridge, as a share of the squared error that is left. It keeps components from growing large
 # and cancelling each other, and vanishes where the weight really has so low a rank.
 _RIDGE = 0.05
-# ALS gets about this many multiply-adds for a layer, within these numbers of iterations.
-_WORK, _MIN_ITERATIONS, _MAX_ITERATIONS = 2e9, 50, 300
-# Calibration makes the result worth more iterations.
-_MIN_CALIBRATED_ITERATIONS = 70
-_STAGES = (0.2, 0.3, 0.5)
+# Where ALS crawls, overshooting each step makes one iteration worth three or four.
+_OVERSHOOT = 0.8
+# It crawls while an iteration removes less than this share of the squared error.
+_CRAWLING = 0.25
+# It ends below this share, scaled down by how far it has beaten its start: a weight with real CP
+# structure often has a plateau before a far better fit. Calibration is worth more iterations.
+_TOLERANCE, _CALIBRATED_TOLERANCE = 0.025, 0.005
+_MIN_ITERATIONS, _MAX_ITERATIONS = 15, 100
+# A squared error below this is not known in float32.
+_ROUNDING = 1e-7
 
 
 class Metric(NamedTuple):
@@ -76,7 +83,27 @@ def _orthogonal_cp(weight: Tensor, rank: int) -> tuple[Tensor, list[Tensor]]:
     return nn.functional.pad(weights, spare), [nn.functional.pad(f, spare) for f in factors]
 
 
-def _decompose(weight: Tensor, rank: int, work: float, least_iterations: int) -> list[Tensor]:
+def _refine(
+    weight: Tensor, start: Start, error: float, tolerance: float
+) -> tuple[Tensor, list[Tensor]]:
+    """ALS on a weight of norm 1, from a start whose squared error is about `error`."""
+    rank, first = start.factors[0].shape[1], max(error, _ROUNDING)
+    als = Als(take_data(DenseTensor.of(weight), rank), start, 0.0, [], [])
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        als.l2 = _RIDGE * max(error, _ROUNDING) * rank ** (-2 / 3)
+        before, error = error, (1 - (als.step(iteration).fit or 0)) ** 2
+        if (
+            iteration >= _MIN_ITERATIONS
+            and before - error <= tolerance * before * (error / first) ** 2
+        ):
+            break
+        als.overshoot = _OVERSHOOT if before - error < _CRAWLING * before else 0.0
+    als.overshoot = 0.0
+    als.step(iteration + 1)
+    return als.snapshot()
+
+
+def _decompose(weight: Tensor, rank: int, tolerance: float) -> list[Tensor]:
     norm = float(weight.double().norm()) or 1.0
     weight = weight / norm
     weights, factors = _orthogonal_cp(weight, rank)
@@ -86,19 +113,7 @@ def _decompose(weight: Tensor, rank: int, work: float, least_iterations: int) ->
         generator = torch.Generator().manual_seed(0)
         noise = (torch.randn(f.shape, generator=generator, device="cpu").to(f) for f in factors)
         factors = [f + 0.3 * n / len(f) ** 0.5 for f, n in zip(factors, noise, strict=True)]
-        cost = rank * (2 * weight.numel() + 4 * rank * (sum(weight.shape) + rank)) + 1e7
-        iterations = min(max(work / cost, least_iterations), _MAX_ITERATIONS)
-        for share in _STAGES:
-            model = cp_als(
-                weight,
-                rank,
-                init=(weights, factors),
-                seed=0,
-                max_iter=math.ceil(share * iterations),
-                l2=_RIDGE * max(error, 1e-7) * rank ** (-2 / 3),
-                progress=False,
-            )
-            (weights, factors), error = model, (1 - (model.fit or 0)) ** 2
+        weights, factors = _refine(weight, Start(weights, factors), error, tolerance)
     return [factors[0] * (weights * norm), *factors[1:]]
 
 
@@ -106,8 +121,8 @@ def factorize(layer: nn.Module, rank: int, metric: Metric | None = None) -> list
     """Factors of shape (groups, n, rank) for outputs, inputs and taps, weights included."""
     with torch.autocast(next(layer.parameters()).device.type, enabled=False):
         weight = grouped_weight(layer, metric)
-        least = _MIN_ITERATIONS if metric is None else _MIN_CALIBRATED_ITERATIONS
-        groups = [_decompose(group, rank, _WORK / len(weight), least) for group in weight]
+        tolerance = _TOLERANCE if metric is None else _CALIBRATED_TOLERANCE
+        groups = [_decompose(group, rank, tolerance) for group in weight]
         factors = [torch.stack(mode) for mode in zip(*groups, strict=True)]
         if metric is None:
             return factors
@@ -120,4 +135,6 @@ def balanced(factors: list[Tensor]) -> list[Tensor]:
     """With a component equally long in every stage, so that one learning rate suits them all."""
     lengths = torch.stack([factor.double().norm(dim=1, keepdim=True) for factor in factors])
     common = lengths.prod(0) ** (1 / len(factors))
-    return [(f * (common / nonzero(n))).to(f.dtype) for f, n in zip(factors, lengths, strict=True)]
+    return [
+        (f * (common / as_divisor(n))).to(f.dtype) for f, n in zip(factors, lengths, strict=True)
+    ]

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from ..ops import checks
 from .factorize import Metric, balanced, current, factorize
+from .ranks import check_rank
 
 Size = int | Sequence[int]
 
@@ -46,6 +46,10 @@ class CPLayer(nn.Module):
         weight, bias = current(layer, "weight"), current(layer, "bias")
         if weight is None or nn.parameter.is_lazy(weight):
             raise ValueError("the layer has no weight yet; call it once first")
+        # The layer, and the two copies that setting its factors makes.
+        check_rank(
+            rank, 3 * (sum(weight.shape[:2]) + weight[0, 0].numel()), weight.device, weight.dtype
+        )
         options = {"rank": rank, "bias": bias is not None, "device": "meta", "dtype": weight.dtype}
         new = cls(**cls._arguments(layer), **options).to_empty(device=weight.device)
         for name, parameter in new.named_parameters():
@@ -103,7 +107,7 @@ class _CPConv(CPLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.rank, self.groups = checks.check_integer("rank", rank, 1), groups
+        self.rank, self.groups = check_rank(rank, in_channels + out_channels, device, dtype), groups
         self.in_channels, self.out_channels = in_channels, out_channels
         width, where = self.rank * groups, {"device": device, "dtype": dtype}
         # With no bias before it, padding in the middle stage equals padding the input.
@@ -196,7 +200,7 @@ class CPLinear(CPLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.rank = checks.check_integer("rank", rank, 1)
+        self.rank = check_rank(rank, in_features + out_features, device, dtype)
         self.in_features, self.out_features = in_features, out_features
         self.reduce = nn.Linear(in_features, self.rank, False, device, dtype)
         self.expand = nn.Linear(self.rank, out_features, bias, device, dtype)

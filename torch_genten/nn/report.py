@@ -52,56 +52,44 @@ class Report:
     per_sample: bool
 
     def __repr__(self) -> str:
-        def cells(*changes: Change) -> list[str]:
-            return [
-                text
-                for before, after in changes
-                for text in (f"{before:,}", f"{after:,}", f"{before / after:.2f}x" if after else "")
-            ]
-
+        counts = ("parameters", "after", "ratio", "multiply-adds", "after", "ratio")
         rows = [
-            [
-                "layer",
-                "rank",
-                "parameters",
-                "after",
-                "ratio",
-                "multiply-adds",
-                "after",
-                "ratio",
-                "weight error",
-                "output error",
-            ]
+            ["layer", "rank", *counts, "weight error", "output error"],
+            *map(_row, self.layers),
+            ["chosen layers", "", *_cells(self.parameters, self.multiply_adds), "", ""],
+            ["whole model", "", *_cells(self.model_parameters, self.model_multiply_adds), "", ""],
         ]
-        notes = [""]
-        for layer in self.layers:
-            errors = (None, None) if layer.skipped else (layer.weight_error, layer.output_error)
-            texts = ("" if error is None else f"{error:.3f}" for error in errors)
-            rows.append(
-                [
-                    printable(layer.name or "(the module)"),
-                    str(layer.rank or ""),
-                    *cells(layer.parameters, layer.multiply_adds),
-                    *texts,
-                ]
-            )
-            notes.append(f"  skipped: {printable(layer.skipped)}" if layer.skipped else "")
-        rows.append(["chosen layers", "", *cells(self.parameters, self.multiply_adds), "", ""])
-        rows.append(
-            ["whole model", "", *cells(self.model_parameters, self.model_multiply_adds), "", ""]
-        )
+        notes = [f"  skipped: {printable(r.skipped)}" if r.skipped else "" for r in self.layers]
         rows = [row[: None if self.per_sample else -1] for row in rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
             + note
-            for row, note in zip(rows, [*notes, "", ""], strict=True)
+            for row, note in zip(rows, ["", *notes, "", ""], strict=True)
         ]
         rule = "-" * len(lines[0])
         unit = "one sample" if self.per_sample else "one output position of each layer"
         return "\n".join(
             [lines[0], rule, *lines[1:-2], rule, *lines[-2:], f"Multiply-adds are for {unit}."]
         )
+
+
+def _cells(*changes: Change) -> list[str]:
+    return [
+        text
+        for before, after in changes
+        for text in (f"{before:,}", f"{after:,}", f"{before / after:.2f}x" if after else "")
+    ]
+
+
+def _row(layer: LayerReport) -> list[str]:
+    errors = (None, None) if layer.skipped else (layer.weight_error, layer.output_error)
+    return [
+        printable(layer.name or "(the module)"),
+        str(layer.rank or ""),
+        *_cells(layer.parameters, layer.multiply_adds),
+        *("" if error is None else f"{error:.3f}" for error in errors),
+    ]
 
 
 def _count(module: nn.Module) -> int:

@@ -41,6 +41,10 @@ def check_shape(shape: Any, least_order: int = 2) -> tuple[int, ...]:
     return lengths
 
 
+def is_dense(x: object) -> bool:
+    return isinstance(x, Tensor) and x.layout == torch.strided and not x.is_nested
+
+
 def check_dense(name: str, tensor: Any, dims: int, form: str) -> None:
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a torch tensor, but it is a {type(tensor).__name__}")

@@ -55,7 +55,7 @@ def _untraced(kernel: Kernel) -> Kernel:
 def _mttkrp(
     x: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | None = None
 ) -> Tensor:
-    if x.layout != torch.strided or x.is_nested:
+    if not checks.is_dense(x):
         checks.check_sparse(x)
     checks.check_factors(factors, weights, x.dim(), "x")
     checks.check_lengths(factors, x.shape)

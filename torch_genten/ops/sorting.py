@@ -75,6 +75,15 @@ def lexsort(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> Tens
     return perm
 
 
+def occurring(keys: Tensor, bound: int) -> Tensor:
+    """A flag for each of 0 to `bound` - 1: whether it is among `keys`."""
+    flags = torch.zeros(bound, dtype=torch.bool, device=keys.device)
+    if not on_host(keys.device):
+        return flags.index_fill_(0, keys.long(), True)
+    native.mark_present(keys, flags)
+    return flags
+
+
 def run_starts(sorted_indices: Iterable[Tensor]) -> Tensor:
     """True for each column that differs from the one before it. Takes the rows one by one."""
     rows = iter(sorted_indices)

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ..ops.arithmetic import largest_magnitude, squared_norm
+
 
 def agreement(first: list[Tensor], second: list[Tensor]) -> float:
     """From 0 to 1: the mean cosine between components, paired off with the most alike first."""
@@ -20,9 +22,8 @@ def agreement(first: list[Tensor], second: list[Tensor]) -> float:
 def stored_norm(values: Tensor) -> float:
     """Scaled first, so that the squares cannot overflow."""
     wide = values.double()
-    peak = float(torch.stack(wide.aminmax()).abs().max()) if len(wide) else 0.0
-    parts = [float((part / (peak or 1)).square().sum()) for part in wide.split(1 << 18)]
-    return peak * sum(parts) ** 0.5
+    peak = largest_magnitude(wide) or 1.0
+    return peak * sum(float(squared_norm(part / peak)) for part in wide.split(1 << 20)) ** 0.5
 
 
 def model_norm(weights: Tensor, factors: list[Tensor]) -> float:

@@ -25,9 +25,6 @@ class CPModel(tuple[Tensor, list[Tensor]]):
     Solvers and `load` make these; the constructor is not public.
 
     Attributes:
-        weights: shape (rank,).
-        factors: one (length, rank) matrix for each mode.
-        fit: 1 − ‖X − M‖ / ‖X‖. None if the loss was not least squares, or is not known.
         history: one record for each iteration, with `iteration`, `loss`, `fit` and `seconds`.
         converged: whether the run ended by its own stopping rule.
         labels: for each mode's name, the labels of its rows. None if none were given.
@@ -59,14 +56,17 @@ class CPModel(tuple[Tensor, list[Tensor]]):
 
     @property
     def weights(self) -> Tensor:
+        """Shape (rank,)."""
         return self[0]
 
     @property
     def factors(self) -> list[Tensor]:
+        """One (length, rank) matrix for each mode."""
         return self[1]
 
     @property
     def fit(self) -> float | None:
+        """1 − ‖X − M‖ / ‖X‖. None if the loss was not least squares, or is not known."""
         return self.history[-1].fit if self.history else None
 
     @property

@@ -6,13 +6,15 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from ..ops.arithmetic import as_divisor, times_power_of_two
 from ..ops.memory import empty
 from ..results import CPModel
 from ..results.labels import GivenLabels
 from ..tensors.base import SolverTensor, expand_rows
-from .data import Data, Input, solver_tensor, take_data, times_power_of_two
-from .iterate import Run, Step, restore_into
-from .least_squares import NormalEquations, nonzero
+from .checkpoints import restore_into, stored
+from .data import Data, Input, solver_tensor, take_data
+from .iterate import Run, Step
+from .least_squares import NormalEquations
 from .options import Callback, CheckpointPath, Options, check_modes
 from .starts import Init, Start
 
@@ -78,7 +80,12 @@ def run_als(tensor: SolverTensor, options: Options, nonnegative: bool | Iterable
 
 
 class Als:
-    """The state of a run, at the scale of `data.tensor`."""
+    """The state of a run, at the scale of `data.tensor`.
+
+    `l2` and `overshoot` (see `update_overshooting`) may be set anew between steps.
+    """
+
+    overshoot = 0.0
 
     def __init__(
         self, data: Data, start: Start, l2: float, fixed: list[int], nonnegative: list[int]
@@ -103,13 +110,15 @@ class Als:
 
     def _update(self, mode: int, iteration: int) -> Tensor | float:
         factor, rows = self.sweep.factors[mode], self.sweep.rows[mode]
-        previous = factor.clone() if mode in self.nonnegative else None
+        previous = factor.clone() if mode in self.nonnegative or self.overshoot else None
         self.sweep.mttkrp(mode)
         ridge = self._ridge() if self.l2 else None
         if previous is None:
             return self.equations.update(mode, factor, ridge)
+        if mode not in self.nonnegative:
+            return self.equations.update_overshooting(mode, factor, ridge, previous, self.overshoot)
         first = self.first_weights if mode == self.free[0] else None
-        relative = None if first is None else first / nonzero(first.max())
+        relative = None if first is None else first / as_divisor(first.max())
         return self.equations.update_nonnegative(
             mode, factor, ridge, previous, rows, iteration, relative
         )
@@ -133,7 +142,9 @@ class Als:
 
     def _returned(self, weights: Tensor) -> Tensor:
         """Weights at the user's scale, to go with the fixed factors as they were given."""
-        return times_power_of_two(weights / nonzero(self.fixed_lengths.prod(0)), self.data.exponent)
+        return times_power_of_two(
+            weights / as_divisor(self.fixed_lengths.prod(0)), self.data.exponent
+        )
 
     def _ridge(self) -> Tensor:
         """The penalty on a weight squared, when the free factors' columns are of equal length."""
@@ -163,7 +174,7 @@ class Als:
         norms = self.equations.norms[mode, ranking]
         unit = empty(*factor.shape, dtype=factor.dtype, device=factor.device)
         torch.gather(factor, 1, ranking.expand(factor.shape), out=unit)
-        unit = self._whole(unit.div_(nonzero(norms).to(unit.dtype)), mode)
+        unit = self._whole(unit.div_(as_divisor(norms).to(unit.dtype)), mode)
         # A component of weight 0 has no direction of its own.
         return unit.index_fill_(1, (norms == 0).nonzero().squeeze(1), length**-0.5)
 
@@ -183,7 +194,7 @@ class Als:
         restore_into(self._small_state(), state)
         for mode in self.free:
             factor, rows = self.sweep.factors[mode], self.sweep.rows[mode]
-            whole = factor.new_empty(self.data.tensor.shape[mode], factor.shape[1])
-            restore_into({f"factors.{mode}": whole}, state)
-            factor.copy_(whole if rows is None else whole[rows])
+            shape = (self.data.tensor.shape[mode], factor.shape[1])
+            whole = stored(state, f"factors.{mode}", shape)
+            factor.copy_(whole if rows is None else whole[rows.to(whole.device)])
         self.first_weights = None

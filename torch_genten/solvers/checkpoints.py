@@ -30,6 +30,17 @@ class Progress(NamedTuple):
     state: dict[str, Tensor]
 
 
+def stored(state: dict[str, Tensor], name: str, shape: tuple[int, ...]) -> Tensor:
+    if name not in state or state[name].shape != shape:
+        raise ValueError(f"the checkpoint is damaged: {name} is missing or has another shape")
+    return state[name]
+
+
+def restore_into(targets: dict[str, Tensor], state: dict[str, Tensor]) -> None:
+    for name, target in targets.items():
+        target.copy_(stored(state, name, target.shape))
+
+
 class Checkpoint:
     """`identity` describes the tensor and the loss, which a resumed run must share."""
 

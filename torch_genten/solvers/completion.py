@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ..ops import checks
+from ..ops.arithmetic import as_divisor, squared_norm, times_power_of_two
 from ..results import CPModel
 from ..results.labels import GivenLabels
 from ..tensors.entries import Entries
-from .data import Input, observed_entries, squared_norm, take_data, times_power_of_two
+from .data import Input, observed_entries, take_data
 from .factors import FactorSolver
 from .iterate import Run, Step
-from .least_squares import nonzero
 from .options import Callback, CheckpointPath, Options
 from .starts import Init, Start, derived_seed
 
@@ -116,8 +116,13 @@ class Completion(FactorSolver):
             found = float(squared_norm(entries.model(self.factors)))
             self.scale(math.sqrt(total / found) if total and found else 1.0)
         self.best = [factor.clone() for factor in self.factors] if held_out else self.factors
-        # Of the best model: its held-out error, its iteration, its loss and its fit.
-        self.record = torch.tensor([math.inf, 0, 0, 0], dtype=torch.float64, device="cpu")
+        if held_out:
+            self.numbers = {
+                "best_held_error": math.inf,
+                "best_iteration": 0,
+                "best_loss": 0,
+                "best_fit": 0,
+            }
 
     def _update(self, mode: int, residual: Tensor, damping: float) -> None:
         entries, factor = self.entries, self.factors[mode]
@@ -126,14 +131,14 @@ class Completion(FactorSolver):
         ridge = self.ridge + damping * mean
         # The shift shortens steps that rounding could not tell from no step, and moves no minimum.
         shift = ridge + torch.finfo(factor.dtype).eps * mean
-        diagonal = nonzero(diagonal.add_(shift))
+        diagonal = as_divisor(diagonal.add_(shift))
         remainder = entries.mttkrp(residual, self.factors, mode).addcmul_(factor, ridge, value=-1)
         trial, direction, before = list(self.factors), torch.zeros_like(factor), None
         for _ in range(min(_CG_STEPS // 2 if damping else _CG_STEPS, factor.shape[1])):
             scaled = remainder / diagonal
             size = (remainder * scaled).sum(1, keepdim=True)
             trial[mode] = direction = (
-                scaled if before is None else scaled.addcmul_(direction, size / nonzero(before))
+                scaled if before is None else scaled.addcmul_(direction, size / as_divisor(before))
             )
             change = entries.model(trial)
             image = entries.mttkrp(change, self.factors, mode).addcmul_(direction, shift)
@@ -162,15 +167,18 @@ class Completion(FactorSolver):
         fit = 1 - math.sqrt((error + held) / self.total) if self.total else 1.0
         if not self.held_out:
             return Step(loss, fit)
-        if held < (1 - self.tol) * self.record[0] or self.record[1] == 0:
-            self.record.copy_(self.record.new_tensor([held, iteration, loss, fit]))
+        best = self.numbers
+        if held < (1 - self.tol) * best["best_held_error"] or not best["best_iteration"]:
+            best.update(
+                best_held_error=held, best_iteration=iteration, best_loss=loss, best_fit=fit
+            )
             self.best = [factor.clone() for factor in self.factors]
-        _, found_at, loss, fit = self.record.tolist()
-        return Step(loss, fit, iteration - found_at >= _PATIENCE)
+        exhausted = iteration - best["best_iteration"] >= _PATIENCE
+        return Step(best["best_loss"], best["best_fit"], exhausted)
 
     def returned_factors(self) -> list[Tensor]:
         return self.best
 
     def state(self) -> dict[str, Tensor]:
-        best = {f"best.{mode}": self.best[mode] for mode in self.free} | {"record": self.record}
+        best = {f"best.{mode}": self.best[mode] for mode in self.free}
         return super().state() | (best if self.held_out else {})

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..ops.arithmetic import largest_magnitude
 from ..tensors.entries import Entries
 from .factors import FactorSolver
 from .iterate import Step
@@ -53,8 +54,8 @@ class Descent(FactorSolver):
         roots = [self._root(self.factors[mode]) for mode in self.free]
         self.typical = [float(root.square().mean().sqrt()) or 1.0 for root in roots]
         self.moments = [root.new_zeros(2, *root.shape, dtype=torch.float64) for root in roots]
-        # The loss, the cuts so far, and the steps behind the moments.
-        self.record = torch.tensor([self._estimate(), 0, 0], dtype=torch.float64, device="cpu")
+        # `steps` counts those behind the moments.
+        self.numbers = {"loss": self._estimate(), "cuts": 0, "steps": 0}
 
     def _generator(self, iteration: int) -> torch.Generator:
         return torch.Generator(self.entries.values.device).manual_seed(
@@ -78,7 +79,7 @@ class Descent(FactorSolver):
         """Takes the best multiple of the start, which sets the size of the steps too."""
         model, values = self.judge.entries.model(self.factors).double(), self.entries.values
         size = float(model.square().mean().sqrt()) or 1.0
-        peak = max(float(values.abs().max()) if len(values) else 0.0, 0.0) or 1.0
+        peak = largest_magnitude(values) or 1.0
         # Far below the data lies the mean of a sparse tensor. A signed start near 0 would stall.
         density = len(values) / math.prod(self.entries.shape) if self.implicit_zeros else 1.0
         lowest = math.log2(max(density, 1e-30) / 1024) if self.loss.nonnegative else -4
@@ -110,11 +111,9 @@ class Descent(FactorSolver):
             self.factors[mode] = root.square() if self.loss.nonnegative else root
 
     def step(self, iteration: int) -> Step:
-        before, (loss, cuts, steps) = list(self.factors), self.record.tolist()
-        roots, generator = (
-            [self._root(before[mode]) for mode in self.free],
-            self._generator(iteration),
-        )
+        loss, cuts, steps = (self.numbers[name] for name in ("loss", "cuts", "steps"))
+        before, generator = list(self.factors), self._generator(iteration)
+        roots = [self._root(before[mode]) for mode in self.free]
         rate = _FIRST_RATE * _CUT ** min(cuts, _MAX_CUTS)
         for _ in range(_STEPS):
             steps += 1
@@ -128,11 +127,11 @@ class Descent(FactorSolver):
             for moments in self.moments:
                 moments.zero_()
         cuts += gain <= self.tol * abs(loss)
-        self.record.copy_(self.record.new_tensor([loss, cuts, steps]))
+        self.numbers.update(loss=loss, cuts=cuts, steps=steps)
         return Step(loss, None, self.tol > 0 and cuts >= _MAX_CUTS)
 
     def state(self) -> dict[str, Tensor]:
         moments = {
             f"moments.{m}": tensor for m, tensor in zip(self.free, self.moments, strict=True)
         }
-        return super().state() | moments | {"record": self.record}
+        return super().state() | moments

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..ops.arithmetic import as_divisor, times_power_of_two
 from ..tensors.entries import Entries
-from .data import times_power_of_two
-from .iterate import restore_into
-from .least_squares import nonzero
+from .checkpoints import restore_into
 from .starts import Start
 
 
@@ -27,6 +26,8 @@ class FactorSolver:
         self.factors = [f.clone(memory_format=torch.contiguous_format) for f in start.factors]
         self.free = [mode for mode in range(len(self.factors)) if mode not in fixed]
         self.l2, self.exponent = l2, exponent
+        # Plain numbers that change in a step, by the names under which checkpoints store them.
+        self.numbers: dict[str, float] = {}
         self.seen = (
             {m: observed.observed_rows(m) for m in self.free} if observed is not None else {}
         )
@@ -76,7 +77,7 @@ class FactorSolver:
                 factor[~self.seen[mode]] = factor.sum(0) / self.seen[mode].sum().clamp(min=1)
             lengths = _lengths(factor)
             weights *= lengths
-            factor.div_(nonzero(lengths)).masked_fill_(lengths == 0, len(factor) ** -0.5)
+            factor.div_(as_divisor(lengths)).masked_fill_(lengths == 0, len(factor) ** -0.5)
         weights = times_power_of_two(weights, self.exponent).to(factors[0].dtype)
         if not weights.isfinite().all():
             raise OverflowError(f"the model's weights exceed {weights.dtype}; scale x down")
@@ -86,7 +87,13 @@ class FactorSolver:
         return weights[ranking], [factor[:, ranking] for factor in factors]
 
     def state(self) -> dict[str, Tensor]:
-        return {f"factors.{mode}": self.factors[mode] for mode in self.free}
+        factors = {f"factors.{mode}": self.factors[mode] for mode in self.free}
+        return factors | {
+            name: torch.tensor(number, dtype=torch.float64, device="cpu")
+            for name, number in self.numbers.items()
+        }
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        restore_into(self.state(), state)
+        targets = self.state()
+        restore_into(targets, state)
+        self.numbers = {name: float(targets[name]) for name in self.numbers}

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from ..ops import checks
 from ..results import CPModel
 from ..results.labels import GivenLabels
-from ..tensors.coo import is_dense
 from ..tensors.entries import Entries
 from .als import run_als
 from .completion import run_completion
@@ -67,7 +66,7 @@ def gcp(
     chosen = chosen._replace(nonnegative=chosen.nonnegative or nonnegative)
     duplicates = duplicates or ("error" if missing else "sum")
     if chosen.name == "gaussian" and not missing:
-        if duplicates != "sum" and not is_dense(x):
+        if duplicates != "sum" and not checks.is_dense(x):
             merged = observed_entries(x, duplicates, nan_is_missing=False)
             x = merged.indices, merged.values, merged.shape
         return run_als(solver_tensor(x, options.rank), options, nonnegative)

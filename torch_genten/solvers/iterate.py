@@ -40,13 +40,6 @@ class Solver(Protocol):
     def restore(self, state: dict[str, Tensor]) -> None: ...
 
 
-def restore_into(targets: dict[str, Tensor], state: dict[str, Tensor]) -> None:
-    for name, target in targets.items():
-        if name not in state or state[name].shape != target.shape:
-            raise ValueError(f"the checkpoint is damaged: {name} is missing or has another shape")
-        target.copy_(state[name])
-
-
 class Run:
     """One call of a solver. `method` names it, and the options beside `l2` that define its loss."""
 
@@ -153,10 +146,8 @@ class Run:
 
     def _bar(self, restart: int, done: int) -> Any:
         # Unless asked for, the bar shows only on a terminal, and only if the run takes a while.
-        progress, restarts = (
-            self.options.progress if self.team.leads else False,
-            self.options.restarts,
-        )
+        progress = self.options.progress if self.team.leads else False
+        restarts = self.options.restarts
         return tqdm(
             total=self.options.max_iter,
             initial=done,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..ops.arithmetic import as_divisor
 from ..ops.backend import on_host
 from ..ops.extension import capability, native
 from ..tensors.team import ALONE, Team
@@ -18,10 +19,6 @@ class _Outcome(enum.IntEnum):
     DECLINED = 0
     NEEDS_RESCALING = 1
     DONE = 2
-
-
-def nonzero(divisors: Tensor) -> Tensor:
-    return divisors.masked_fill(divisors == 0, 1)
 
 
 def _peaks(factor: Tensor) -> Tensor:
@@ -78,6 +75,18 @@ class NormalEquations:
             self.weights *= self._rescale(mode, matrix, self._team)
         return result
 
+    def update_overshooting(
+        self, mode: int, matrix: Tensor, ridge: Tensor | None, previous: Tensor, overshoot: float
+    ) -> Tensor:
+        """As `update`, but on past the minimum, by `overshoot` times the step from `previous`.
+
+        Below 1, that still lowers the loss. It is successive over-relaxation.
+        """
+        start = previous.div_(as_divisor(self.norms[mode]).to(matrix.dtype))
+        inner = self._solve(mode, matrix, ridge, (start, overshoot))
+        self.weights *= self._rescale(mode, matrix, self._team)
+        return inner
+
     def update_nonnegative(
         self,
         mode: int,
@@ -89,7 +98,7 @@ class NormalEquations:
         first_weights: Tensor | None,
     ) -> Tensor:
         """As `update`, from the factor's `previous` entries. `rows` numbers them in the mode."""
-        lengths, cosines = nonzero(self.norms[mode]), self.cosines[mode].clone()
+        lengths, cosines = as_divisor(self.norms[mode]), self.cosines[mode].clone()
         weights = self.weights if first_weights is None else first_weights
         columns = previous.T.mul_((weights / lengths).to(matrix.dtype)[:, None])
         system, other_lengths = self._system(mode, ridge)
@@ -97,7 +106,7 @@ class NormalEquations:
         if first_weights is not None:
             # From a start that is far too large, all but the last component would drop to zero.
             along = self._team.sum((columns * targets).sum(dtype=torch.float64))
-            columns *= along.clamp(min=0) / nonzero(weights @ (system * cosines) @ weights)
+            columns *= along.clamp(min=0) / as_divisor(weights @ (system * cosines) @ weights)
         improve_columns(columns, targets, system)
         inner = self._team.sum((columns * targets).sum(dtype=torch.float64))
 
@@ -121,9 +130,15 @@ class NormalEquations:
         system = self.cosines.prod(0)
         if ridge is not None:
             system.diagonal().add_(ridge)
-        return system, nonzero(self.norms.prod(0))
+        return system, as_divisor(self.norms.prod(0))
 
-    def _solve(self, mode: int, matrix: Tensor, ridge: Tensor | None) -> Tensor:
+    def _solve(
+        self,
+        mode: int,
+        matrix: Tensor,
+        ridge: Tensor | None,
+        beyond: tuple[Tensor, float] | None = None,
+    ) -> Tensor:
         """Works on any device and for singular systems, and never waits for a GPU."""
         system, lengths = self._system(mode, ridge)
         self.weights.clamp_(min=self._least_weight)
@@ -139,6 +154,8 @@ class NormalEquations:
             root = torch.linalg.solve_triangular(lower, identity, upper=False)
             left, right = (root / lengths).T, root / self.weights
             solution = matrix @ left.to(matrix.dtype) @ right.to(matrix.dtype)
+        if beyond is not None:
+            solution.lerp_(beyond[0], -beyond[1])
         products = self._team.sum(matrix.mul_(solution).sum(0, dtype=torch.float64))
         matrix.copy_(solution)
         return products @ (self.weights / lengths)
@@ -157,11 +174,11 @@ class NormalEquations:
     def _rescale(self, mode: int, factor: Tensor, team: Team) -> Tensor:
         """Divides each column by its largest magnitude, and returns the lengths from before."""
         peaks = team.max(_peaks(factor))
-        self._measure(mode, factor.div_(nonzero(peaks)), team)
+        self._measure(mode, factor.div_(as_divisor(peaks)), team)
         return self.norms[mode] * peaks
 
     def _measure(self, mode: int, factor: Tensor, team: Team) -> None:
         wide = factor.double()
         gram = team.sum(torch.mm(wide.T, wide, out=self.cosines[mode]))
-        divisors = nonzero(torch.sqrt(gram.diagonal(), out=self.norms[mode]))
+        divisors = as_divisor(torch.sqrt(gram.diagonal(), out=self.norms[mode]))
         gram.div_(divisors).div_(divisors[:, None]).diagonal().fill_(1)

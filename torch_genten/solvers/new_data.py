@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ..ops import checks
+from ..ops.arithmetic import as_divisor
 from ..tensors import PreparedTensor
 from ..tensors.coo import checked_coo
 from .als import cp_als
 from .data import Input, observed_entries
 from .generalized import gcp
-from .least_squares import nonzero
 from .losses import LossFunction
 
 
@@ -76,7 +76,7 @@ def fold_in(
         fitted = gcp(
             x, len(weights), loss=loss, unstored=unstored, duplicates=duplicates, **options
         )
-    rows = (fitted.factors[mode] * fitted.weights).to(share) / nonzero(share)
+    rows = (fitted.factors[mode] * fitted.weights).to(share) / as_divisor(share)
     if missing:
         rows[~observed_entries(x, "sum", nan_is_missing=True).observed_rows(mode)] = average
     return rows

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..ops.arithmetic import as_divisor
 from ..tensors.entries import Entries
 from .factors import FactorSolver
 from .iterate import Step
-from .least_squares import nonzero
 from .losses import FLOOR
 from .starts import Start
 
@@ -23,7 +23,7 @@ class Poisson(FactorSolver):
         self.entries, self.implicit_zeros = entries, implicit_zeros
         for mode in self.free:
             factor = self.factors[mode]
-            factor.copy_(factor.maximum(torch.finfo(factor.dtype).eps * nonzero(factor.mean(0))))
+            factor.copy_(factor.maximum(torch.finfo(factor.dtype).eps * as_divisor(factor.mean(0))))
         self.scale((float(entries.values.sum(dtype=torch.float64)) or 1.0) / (self._total() or 1.0))
 
     def _exposure(self, mode: int) -> Tensor:
@@ -47,14 +47,9 @@ class Poisson(FactorSolver):
         factor.mul_(pull)
         if self.l2:
             exposure = (exposure + (exposure.square() + 8 * self.l2 * factor).sqrt()) / 2
-        mean = factor.div_(nonzero(exposure)).mean(0)
-        torch.maximum(
-            factor,
-            limits.eps * mean
-            if growing is None
-            else torch.where(growing, _LIFT, limits.eps) * mean,
-            out=factor,
-        )
+        mean = factor.div_(as_divisor(exposure)).mean(0)
+        least_share = limits.eps if growing is None else torch.where(growing, _LIFT, limits.eps)
+        torch.maximum(factor, least_share * mean, out=factor)
 
     def step(self, iteration: int) -> Step:
         for mode in self.free:

@@ -1,5 +1,6 @@
 """The factors that a solver starts from."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..ops import checks
+from ..ops.arithmetic import largest_magnitude
 from ..tensors.base import SolverTensor
 from .eigen import singular_vectors
 
@@ -97,7 +99,7 @@ def _finite(name: str, array: Any, shape: tuple[int, ...], like: Tensor) -> Tens
             f"{name} has shape {tuple(array.shape)}, but x and rank={shape[-1]} need {shape}"
         )
     array = array.detach().to(like)
-    if not torch.stack(array.aminmax()).isfinite().all():
+    if not math.isfinite(largest_magnitude(array)):
         where = tuple((~array.isfinite()).nonzero()[0].tolist())
         raise ValueError(f"{name} holds {float(array[where])} at {where}, but it must be finite")
     return array

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..ops import checks
 from ..ops.bounds import check_bounds
-from ..solvers.data import check_finite, check_memory
+from ..solvers.data import check_finite
+from ..solvers.footprint import check_memory
 from ..tensors import PreparedTensor, prepare
 from ..tensors.coo import checked_coo, coalesce
 
@@ -25,8 +26,7 @@ def summed_values(x: Tensor | PreparedTensor) -> Tensor:
         checks.check_sparse(x)
         check_bounds(x._indices(), x.shape)
         return x.coalesce().values()
-    coo = checked_coo(x, least_order=1)
-    return coalesce(coo._replace(values=coo.values.to(checks.working_dtype(x.dtype)))).values
+    return coalesce(checked_coo(x, least_order=1).widened()).values
 
 
 class Operand:

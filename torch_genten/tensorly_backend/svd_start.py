@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..ops.arithmetic import as_divisor
 from ..solvers.eigen import singular_vectors
-from ..solvers.least_squares import nonzero
 from ..tensors.unfolding import SparseUnfolding
 from .operand import Operand, Unfolding
 
@@ -41,7 +41,7 @@ def _svd(operand: Operand, mode: int, rank: int, generator: torch.Generator) -> 
     left = singular_vectors(unfolding.gram, operand.tensor, mode, rank, generator)
     parts = unfolding.signed_lengths(left)
     values = parts.norm(dim=1)
-    right = parts / nonzero(values)[:, None]
+    right = parts / as_divisor(values)[:, None]
     right[:, 0].masked_fill_(values == 0, 1)
     right[:, 1].neg_()
     return left.to(operand.dtype), values.to(operand.dtype), right.to(operand.dtype)

@@ -24,6 +24,10 @@ class Coo(NamedTuple):
     def nnz(self) -> int:
         return len(self.values)
 
+    def widened(self) -> "Coo":
+        """With the values in the dtype in which they are summed."""
+        return self._replace(values=self.values.to(checks.working_dtype(self.values.dtype)))
+
 
 def checked_coo(x: SparseInput, least_order: int = 2) -> Coo:
     """The user's own indices and values, detached, once they are known to be valid."""
@@ -111,7 +115,3 @@ def cells_of(x: Tensor, kept: Tensor | None = None) -> Coo:
     """The cells of a dense tensor that `kept` flags, or all of them."""
     kept = torch.ones_like(x, dtype=torch.bool) if kept is None else kept
     return Coo(kept.nonzero().T, x[kept], tuple(x.shape))
-
-
-def is_dense(x: object) -> bool:
-    return isinstance(x, Tensor) and x.layout == torch.strided and not x.is_nested

@@ -52,7 +52,7 @@ class Entries:
 
     def observed_rows(self, mode: int) -> Tensor:
         """A flag for each row of the mode."""
-        return self.indices[mode].bincount(minlength=self.shape[mode]) > 0
+        return sorting.occurring(self.indices[mode], self.shape[mode])
 
     def model(self, factors: Sequence[Tensor]) -> Tensor:
         return trusted_cp_values(self.indices, factors, None)

@@ -1,10 +1,8 @@
 """Numbers the keys that occur from 0 up, in sorted order. For tensors on the CPU."""
 
-import torch
 from torch import Tensor
 
 from ..ops import sorting
-from ..ops.extension import native
 from ..ops.memory import copy_of, index_dtype
 from .coo import Coo
 
@@ -14,11 +12,7 @@ _MIN_EMPTY_SHARE = 0.125
 
 def _present(keys: Tensor, bound: int) -> Tensor | None:
     """A flag for each possible key, unless those far outnumber the keys."""
-    if bound > 4 * len(keys):
-        return None
-    present = torch.zeros(bound, dtype=torch.bool, device=keys.device)
-    native.mark_present(keys, present)
-    return present
+    return sorting.occurring(keys, bound) if bound <= 4 * len(keys) else None
 
 
 def number_keys(keys: Tensor, bound: int, out: Tensor) -> Tensor:

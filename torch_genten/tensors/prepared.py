@@ -17,14 +17,16 @@ from .sparse import SparseTensor
 
 
 class PreparedTensor:
-    """A checked snapshot of a sparse tensor, laid out for fast MTTKRP. `prepare` makes one."""
+    """A checked snapshot of a sparse tensor, laid out for fast MTTKRP.
+
+    `prepare` makes these; the constructor is not public.
+    """
 
     def __init__(self, x: SparseInput, algorithm: str, rank: int | None) -> None:
         coo = checked_coo(x)
         self._dtype = coo.values.dtype
         self._request = algorithm, rank
-        coo = coo._replace(values=coo.values.to(checks.working_dtype(self._dtype)))
-        self._tensor, self._algorithm = lay_out(coalesce(coo), algorithm, rank)
+        self._tensor, self._algorithm = lay_out(coalesce(coo.widened()), algorithm, rank)
         self._summed_repeats = coo.nnz - self.nnz
         # `mttkrp` reads only these, so that compiled code does not depend on the nonzeros.
         self._shape, self._device = coo.shape, coo.values.device
@@ -32,6 +34,7 @@ class PreparedTensor:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The length of each mode."""
         return self._shape
 
     @property
@@ -46,6 +49,7 @@ class PreparedTensor:
 
     @property
     def device(self) -> torch.device:
+        """Where the entries are, and where the factors must be."""
         return self._device
 
     @property
@@ -59,7 +63,10 @@ class PreparedTensor:
         return self._tensor.nbytes
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int, weights: Tensor | None = None) -> Tensor:
-        """The (shape[mode], rank) MTTKRP, differentiable in the factors and the weights."""
+        """The (shape[mode], rank) MTTKRP, differentiable in the factors and the weights.
+
+        `factors` has one (length, rank) matrix for every mode, and `weights` has shape (rank,).
+        """
         return self._mttkrp_as(self._dtype, factors, mode, weights)
 
     def _mttkrp_as(

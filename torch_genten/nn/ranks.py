@@ -1,0 +1,15 @@
+"""The check of a module's rank."""
+
+from typing import Any
+
+import torch
+
+from ..ops import checks
+from ..ops.memory import check_fits
+
+
+def check_rank(rank: Any, entries: int, device: Any, dtype: torch.dtype | None) -> int:
+    """Each component has `entries` parameters."""
+    rank, like = checks.check_integer("rank", rank, 1), torch.empty(0, device=device, dtype=dtype)
+    check_fits(f"rank {rank}", rank * entries * like.itemsize, like.device)
+    return rank
