@@ -54,6 +54,10 @@ def test_files_as_people_save_them(load, form):
     assert load(form("tensor\n2\n2 2\n1 2\n3 4\n")).tolist() == [[1, 3], [2, 4]]
 
 
+def test_column_names_may_hold_numbers(load):
+    assert entries(load("mode 1;mode 2;value\n1;2;5\n")) == ((1, 2), [[0, 1]], [5])
+
+
 def test_the_first_index(load):
     header = "sptensor{}\n2\n3 3\n1\n1 2 5\n"
     assert entries(load(header.format(" indices-start-at-zero")))[1] == [[1, 2]]
@@ -117,6 +121,7 @@ def test_a_bad_line_is_named(load, line, message):
         ("1 2 3 4,5\n", "line 1: '4,5' is not a number"),
         ("1,2,3\n1,,3\n", "line 2: field 2 is empty"),
         ("who\twhat\nann\tran\n", "line 2: 'ann' is not a number.*--modes"),
+        ("#\n;,2,3,1.5\n\n4,1,2,7\n", "line 2: ';,2,3,1.5' is neither an entry nor a name"),
         ("1 " * 100, "line 1: found 100 fields"),
         ("sptensor\n3\n", "line 3: expected the lengths of 3 modes, but found the end"),
         ("sptensor\n2\n2 2\n1000000000000\n1 2 3\n", "line 4: the header counts 1,000,000,000,000"),

@@ -1,5 +1,6 @@
 """FROSTT's `.tns` format: a line for each nonzero, with its indices and then its value."""
 
+import re
 import warnings
 from typing import BinaryIO
 
@@ -15,11 +16,24 @@ def _fields(lines: Lines) -> list[str]:
     return split_fields(line, delimiter_of(line)) if line else []
 
 
-def read_header(lines: Lines) -> Header:
-    """Skips a line of column names, if there is one."""
+def _is_numeric(word: str) -> bool:
+    return word[:1].isdigit() or is_number(word)
+
+
+def _skip_column_names(lines: Lines) -> None:
     names = _fields(lines)[: MAX_ORDER + 2]
-    if names and not any(name[:1].isdigit() or is_number(name) for name in names):
-        lines.take()
+    if not names or any(map(_is_numeric, names)):
+        return
+    line, number = lines.take(), lines.number
+    # A stray delimiter makes one field of an entry's numbers, which must not pass for a name.
+    words = re.split("[ \t,;]+", line, maxsplit=4 * MAX_ORDER)
+    if any(map(_is_numeric, words)) and len(names) != len(_fields(lines)):
+        message = f"{line[:40]!r} is neither an entry nor a name for each column"
+        raise lines.error(message, ahead=number - lines.number)
+
+
+def read_header(lines: Lines) -> Header:
+    _skip_column_names(lines)
     fields = _fields(lines)
     if not fields:
         return Header(lines.path, "tns", 0)
