@@ -58,6 +58,12 @@ def logits(model: nn.Module, batches: list[Tensor]) -> Tensor:
     return torch.cat([model(batch).logits for batch in batches])
 
 
+def logit_error(found: Tensor, expected: Tensor) -> float:
+    """Without each crop's mean, which softmax ignores and which would flatter the figure."""
+    found, expected = (t - t.mean(1, keepdim=True) for t in (found, expected))
+    return float((found - expected).norm() / expected.norm())
+
+
 def time_ratio(smaller: nn.Module, model: nn.Module, batch: Tensor) -> float:
     def seconds(module: nn.Module) -> float:
         started = time.perf_counter()
@@ -93,7 +99,7 @@ def main() -> None:
                 speed = f", {time_ratio(smaller, model, trial[0]):.2f} of the time for a batch"
             print(
                 f"ratio {ratio:g}, {name}, in {seconds:.0f} s: agreement {curve[-1]:.0f}%, "
-                f"error in the logits {(found - expected).norm() / expected.norm():.2f}{speed}",
+                f"error in the logits {logit_error(found, expected):.2f}{speed}",
                 flush=True,
             )
     if arguments.plot:

@@ -122,6 +122,7 @@ def test_a_bad_line_is_named(load, line, message):
         ("1,2,3\n1,,3\n", "line 2: field 2 is empty"),
         ("who\twhat\nann\tran\n", "line 2: 'ann' is not a number.*--modes"),
         ("#\n;,2,3,1.5\n\n4,1,2,7\n", "line 2: ';,2,3,1.5' is neither an entry nor a name"),
+        (";+;,3,1.5\n4,1,2\n", "line 1: .* is neither an entry nor a name"),
         ("1 " * 100, "line 1: found 100 fields"),
         ("sptensor\n3\n", "line 3: expected the lengths of 3 modes, but found the end"),
         ("sptensor\n2\n2 2\n1000000000000\n1 2 3\n", "line 4: the header counts 1,000,000,000,000"),

@@ -27,7 +27,8 @@ def _skip_column_names(lines: Lines) -> None:
     line, number = lines.take(), lines.number
     # A stray delimiter makes one field of an entry's numbers, which must not pass for a name.
     words = re.split("[ \t,;]+", line, maxsplit=4 * MAX_ORDER)
-    if any(map(_is_numeric, words)) and len(names) != len(_fields(lines)):
+    named = all(name.lstrip("\"'")[:1].isalpha() for name in names)
+    if any(map(_is_numeric, words)) and not (named and len(names) == len(_fields(lines))):
         message = f"{line[:40]!r} is neither an entry nor a name for each column"
         raise lines.error(message, ahead=number - lines.number)
 
