@@ -1,5 +1,6 @@
 import ast
 import inspect
+from pathlib import Path
 
 import pytest
 from reference import ROOT
@@ -8,7 +9,7 @@ import torch_genten as genten
 
 # A part may import only from those on a lower level.
 LEVELS = [
-    {"extras", "ops"},
+    {"extras", "ops", "triton_kernels"},
     {"tensors", "results"},
     {"io"},
     {"solvers"},
@@ -28,7 +29,7 @@ def imports(path):
 
 @pytest.mark.parametrize(
     "path",
-    sorted(ROOT.glob("torch_genten/*/*.py")),
+    sorted(Path(genten.__file__).parent.glob("*/*.py")),
     ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
 def test_imports_run_one_way(path):

@@ -4,8 +4,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from reference import ROOT
 
+import _torch_genten_startup
 import torch_genten
 
 
@@ -15,7 +15,8 @@ def test_a_broken_extension_says_how_to_rebuild(tmp_path, contents):
     shutil.copytree(
         Path(torch_genten.__file__).parent, package, ignore=shutil.ignore_patterns("*.so")
     )
-    shutil.copytree(ROOT / "_torch_genten_startup", tmp_path / "_torch_genten_startup")
+    startup = Path(_torch_genten_startup.__file__).parent
+    shutil.copytree(startup, tmp_path / startup.name)
     if contents:
         (package / "_C.abi3.so").write_bytes(contents)
     # An editable install's finder would supply the real extension.
