@@ -98,7 +98,7 @@ def main() -> None:
                 print(report)
                 speed = f", {time_ratio(smaller, model, trial[0]):.2f} of the time for a batch"
             print(
-                f"ratio {ratio:g}, {name}, in {seconds:.0f} s: agreement {curve[-1]:.0f}%, "
+                f"ratio {ratio:g}, {name}, in {seconds:.0f} s: agreement {curve[-1]:.1f}%, "
                 f"error in the logits {logit_error(found, expected):.2f}{speed}",
                 flush=True,
             )
