@@ -92,12 +92,11 @@ def _refine(
     for iteration in range(1, _MAX_ITERATIONS + 1):
         als.l2 = _RIDGE * max(error, _ROUNDING) * rank ** (-2 / 3)
         before, error = error, (1 - (als.step(iteration).fit or 0)) ** 2
-        if (
-            iteration >= _MIN_ITERATIONS
-            and before - error <= tolerance * before * (error / first) ** 2
-        ):
+        gain = before - error
+        if iteration >= _MIN_ITERATIONS and gain <= tolerance * before * (error / first) ** 2:
             break
-        als.overshoot = _OVERSHOOT if before - error < _CRAWLING * before else 0.0
+        als.overshoot = _OVERSHOOT if gain < _CRAWLING * before else 0.0
+    # The last step ends at each mode's minimum.
     als.overshoot = 0.0
     als.step(iteration + 1)
     return als.snapshot()

@@ -47,9 +47,8 @@ class CPLayer(nn.Module):
         if weight is None or nn.parameter.is_lazy(weight):
             raise ValueError("the layer has no weight yet; call it once first")
         # The layer, and the two copies that setting its factors makes.
-        check_rank(
-            rank, 3 * (sum(weight.shape[:2]) + weight[0, 0].numel()), weight.device, weight.dtype
-        )
+        entries = 3 * (sum(weight.shape[:2]) + weight.shape[2:].numel())
+        check_rank(rank, entries, weight.device, weight.dtype)
         options = {"rank": rank, "bias": bias is not None, "device": "meta", "dtype": weight.dtype}
         new = cls(**cls._arguments(layer), **options).to_empty(device=weight.device)
         for name, parameter in new.named_parameters():

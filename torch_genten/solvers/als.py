@@ -142,9 +142,8 @@ class Als:
 
     def _returned(self, weights: Tensor) -> Tensor:
         """Weights at the user's scale, to go with the fixed factors as they were given."""
-        return times_power_of_two(
-            weights / as_divisor(self.fixed_lengths.prod(0)), self.data.exponent
-        )
+        lengths = as_divisor(self.fixed_lengths.prod(0))
+        return times_power_of_two(weights / lengths, self.data.exponent)
 
     def _ridge(self) -> Tensor:
         """The penalty on a weight squared, when the free factors' columns are of equal length."""
