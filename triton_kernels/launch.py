@@ -61,9 +61,9 @@ def _may_tune(nnz: int) -> bool:
 
 def _as_triton(config: Config) -> Any:
     sizes = {"LANES": config.lanes, "COLUMNS": config.columns, "STEPS": config.steps}
-    # One stage: pipelining through shared memory does nothing for loads that depend on loads.
     nvidia = not INTERPRETED and triton.runtime.driver.active.get_current_target().backend == "cuda"
     registers = _MAX_REGISTERS if nvidia else None
+    # One stage: pipelining through shared memory does nothing for loads that depend on loads.
     return triton.Config(sizes, num_warps=config.warps, num_stages=1, maxnreg=registers)
 
 

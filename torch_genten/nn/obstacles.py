@@ -13,6 +13,8 @@ from typing import Any
 from torch import nn
 from torch.nn.utils import prune
 
+from .layers import counterpart
+
 _Reads = tuple[set[str], set[str]]
 
 _SETS_UP = re.compile(r"init|reset|load|tie|resize|prune|repr|^[gs]et_|setstate")
@@ -61,7 +63,9 @@ def _reader(module: nn.Module, name: str, reads: Callable[[Any], _Reads]) -> nn.
 
 
 def _overrides_forward(layer: nn.Module) -> bool:
-    plain = next(k for k in (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Linear) if isinstance(layer, k))
+    kind = counterpart(layer)
+    assert kind is not None
+    plain = kind._PLAIN
     return any(
         name in vars(layer) or getattr(type(layer), name, None) is not getattr(plain, name, None)
         for name in ("forward", "_conv_forward")
