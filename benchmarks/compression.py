@@ -5,7 +5,7 @@ from functools import partial
 from torch import nn
 
 import torch_genten as genten
-from torch_genten.extras import require
+from torch_genten.support.extras import require
 
 from .cases import Settings
 from .report import Table

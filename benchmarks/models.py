@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import torch_genten as genten
-from torch_genten.extras import require
+from torch_genten.support.extras import require
 from torch_genten.tensors.coo import as_torch
 
 from .cases import Case, Settings

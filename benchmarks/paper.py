@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 import torch_genten as genten
-from torch_genten.ops import cpu
-from torch_genten.tensors.layouts import Layout, without
+from torch_genten.kernels import cpu
+from torch_genten.tensors.layouts.base import Layout, without
 from torch_genten.tensors.sparse import SparseTensor
 
 from .cases import EIGHT_ROWS, FROSTT_LIKE, Case, Row, Settings

@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 
-from torch_genten.extras import require
-from torch_genten.ops.backend import describe_kernels
+from torch_genten.kernels.choice import describe_kernels
+from torch_genten.support.extras import require
 
 from .cases import Settings
 from .timing import Sample

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torch_genten as genten
 from torch_genten.tensors.base import expand_rows
-from torch_genten.tensors.folded import Folded
+from torch_genten.tensors.layouts.folded import Folded
 from torch_genten.tensors.sparse import SparseTensor
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
 import torch_genten as genten
-from torch_genten.extras import require
+from torch_genten.support.extras import require
 
 from .cases import Case, Settings
 from .report import Table

@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from torch_genten.ops import extension
+from torch_genten.kernels import extension
 
 # Triton reads this once, so a process has either the interpreter or the GPU.
 if not torch.cuda.is_available():

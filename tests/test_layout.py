@@ -2,14 +2,15 @@ import ast
 import inspect
 from pathlib import Path
 
-import pytest
 from reference import ROOT
 
 import torch_genten as genten
 
 # A part may import only from those on a lower level.
 LEVELS = [
-    {"extras", "ops", "triton_kernels"},
+    {"support", "triton_kernels"},
+    {"kernels"},
+    {"ops"},
     {"tensors", "results"},
     {"io"},
     {"solvers"},
@@ -17,27 +18,30 @@ LEVELS = [
     {"cli"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LEVELS) for part in parts}
+PACKAGE = Path(genten.__file__).parent
+MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.glob("*/**/*.py"))
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def nodes(module):
+    return ast.walk(ast.parse((PACKAGE / module).read_text(encoding="utf-8")))
+
+
+def imports(module):
+    for node in nodes(module):
         if isinstance(node, ast.ImportFrom):
             yield node.level, (node.module or "").partition(".")[0]
         elif isinstance(node, ast.Import):
             yield from ((0, alias.name.partition(".")[0]) for alias in node.names)
 
 
-@pytest.mark.parametrize(
-    "path",
-    sorted(Path(genten.__file__).parent.glob("*/*.py")),
-    ids=lambda path: f"{path.parent.name}/{path.stem}",
-)
-def test_imports_run_one_way(path):
-    part = path.parent.name
-    for level, name in imports(path):
-        assert level < 2 or LEVEL.get(name, 4) < LEVEL[part], name
-        assert name != "torch_genten"
-        assert name != "tensorly" or part == "tensorly_backend"
+def test_imports_run_one_way():
+    for module in MODULES:
+        part = module.parts[0]
+        for dots, name in imports(module):
+            leaves_the_part = dots == len(module.parts)
+            assert not leaves_the_part or LEVEL.get(name, LEVEL["nn"]) < LEVEL[part], (module, name)
+            assert name != "torch_genten", module
+            assert name != "tensorly" or part == "tensorly_backend", module
 
 
 def test_the_public_names_are_documented():

@@ -10,8 +10,9 @@ import torch
 from reference import ALGORITHMS, random_sparse
 
 import torch_genten as genten
-from torch_genten.ops import handles, machine
-from torch_genten.ops.machine import memory_bytes
+from torch_genten.ops import handles
+from torch_genten.support import machine
+from torch_genten.support.machine import memory_bytes
 
 
 @pytest.mark.skipif(memory_bytes() < 12e9, reason="needs 9 GB of address space")

@@ -10,8 +10,8 @@ from typing import Any
 import torch_genten as genten
 from torch_genten.distributed.api import spread
 from torch_genten.distributed.processes import join
-from torch_genten.solvers.als import run_als
-from torch_genten.solvers.options import Options
+from torch_genten.solvers.als.solver import run_als
+from torch_genten.solvers.run.options import Options
 from torch_genten.tensors.coo import Coo
 
 _ITERATIONS = 6

@@ -6,7 +6,7 @@ import torch
 from reference import ALGORITHMS, assert_close, random_coo, random_factors
 
 import torch_genten as genten
-from torch_genten.ops import cpu, sorting
+from torch_genten.kernels import cpu, sorting
 
 ops = torch.ops.genten
 

@@ -11,9 +11,9 @@ import torch
 from reference import ALGORITHMS, assert_close, full, random_factors, random_sparse, sparse
 
 import torch_genten as genten
-from torch_genten.solvers.als import Als
-from torch_genten.solvers.data import take_data
-from torch_genten.solvers.starts import Start
+from torch_genten.solvers.als.solver import Als
+from torch_genten.solvers.run.data import take_data
+from torch_genten.solvers.run.starts import Start
 from torch_genten.tensors.dense import DenseTensor
 
 

@@ -7,9 +7,9 @@ from pyttb.gcp import handles
 from reference import full, least_cosine, sparse
 
 import torch_genten as genten
-from torch_genten.solvers.data import observed_entries
-from torch_genten.solvers.losses import LOSSES
-from torch_genten.solvers.sampling import Sample
+from torch_genten.solvers.entrywise.losses import LOSSES
+from torch_genten.solvers.entrywise.sampling import Sample
+from torch_genten.solvers.run.data import observed_entries
 
 DRAWS = {
     "gaussian": lambda m: m + 0.1 * torch.randn_like(m),

@@ -3,7 +3,7 @@ import reference
 import torch
 
 import torch_genten as genten
-from torch_genten.solvers.starts import make_start
+from torch_genten.solvers.run.starts import make_start
 from torch_genten.tensors import unfolding
 
 

@@ -7,14 +7,14 @@ import reference
 import torch
 from reference import assert_close, random_coo, random_factors
 
-from torch_genten.ops.extension import native
-from torch_genten.ops.sorting import steps_of
-from torch_genten.tensors import tiled
+from torch_genten.kernels.extension import native
+from torch_genten.kernels.sorting import steps_of
 from torch_genten.tensors.coo import Coo, coalesce
-from torch_genten.tensors.folded import Folded, choose_group
-from torch_genten.tensors.numbering import drop_empty_slices
+from torch_genten.tensors.layouts import tiled
+from torch_genten.tensors.layouts.folded import Folded, choose_group
+from torch_genten.tensors.layouts.numbering import drop_empty_slices
+from torch_genten.tensors.layouts.tiling import Tiling
 from torch_genten.tensors.sparse import SparseTensor
-from torch_genten.tensors.tiling import Tiling
 
 
 def coalesced(shape, nnz, skew=1):

@@ -15,10 +15,10 @@ from ..results import CPModel
 from ..results.labels import printable
 from ..results.measures import agreement
 from ..results.plots import plot_ranks
-from ..solvers.interrupts import Interrupted
-from ..solvers.iterate import shortfall
-from ..solvers.starts import derived_seed
-from ..tensors.team import ALONE
+from ..solvers.run.interrupts import Interrupted
+from ..solvers.run.loop import shortfall
+from ..solvers.run.starts import derived_seed
+from ..support.team import ALONE
 from . import outputs
 from .components import describe_components
 from .fitting import Fit, check_flags, device_of, make_fit

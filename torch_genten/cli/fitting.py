@@ -13,12 +13,12 @@ from ..distributed.processes import Processes
 from ..io.contents import Contents
 from ..results import CPModel
 from ..solvers import cp_als, cp_complete, gcp
-from ..solvers.als import run_als
-from ..solvers.footprint import check_memory
-from ..solvers.options import Options
+from ..solvers.als.solver import run_als
+from ..solvers.run.footprint import check_memory
+from ..solvers.run.options import Options
+from ..support.team import Team
 from ..tensors import prepare
 from ..tensors.coo import Coo
-from ..tensors.team import Team
 
 # Takes the rank, and `seed`, `init`, `restarts` and `checkpoint` by name.
 Fit = Callable[..., CPModel]

@@ -6,11 +6,11 @@ import math
 
 from torch import Tensor
 
-from ..ops.machine import memory_bytes
-from ..ops.memory import describe_bytes
 from ..results import CPModel
 from ..results.measures import model_norm, stored_norm
-from ..solvers.footprint import run_bytes
+from ..solvers.run.footprint import run_bytes
+from ..support.machine import memory_bytes
+from ..support.memory import describe_bytes
 from .components import describe_components
 from .inputs import describe, facts_of, read_input
 

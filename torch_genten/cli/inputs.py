@@ -14,8 +14,8 @@ from ..io.loading import cast, read
 from ..io.tables import read_table
 from ..results import CPModel
 from ..results.labels import printable
+from ..support.team import ALONE, Team
 from ..tensors.coo import Coo
-from ..tensors.team import ALONE, Team
 
 
 def check_outputs(paths: Iterable[str], inputs: Iterable[str]) -> None:

@@ -5,12 +5,12 @@ import os
 import re
 from typing import Any
 
-from ..extras import require
 from ..io import save
 from ..io.atomic import replacing
 from ..io.saving import suffix_for
 from ..results import CPModel
 from ..results.labels import mode_names
+from ..support.extras import require
 from .inputs import check_outputs
 
 _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..io.loading import Path, read
-from ..ops import checks
 from ..results import CPModel
 from ..results.labels import GivenLabels
-from ..solvers.als import run_als
-from ..solvers.footprint import check_memory
-from ..solvers.options import Callback, CheckpointPath, Options, list_of_modes
-from ..solvers.starts import Init
+from ..solvers.als.solver import run_als
+from ..solvers.run.footprint import check_memory
+from ..solvers.run.options import Callback, CheckpointPath, Options, list_of_modes
+from ..solvers.run.starts import Init
+from ..support import checks
 from ..tensors import PreparedTensor
 from ..tensors.coo import Coo, SparseInput, checked_coo
 from .processes import Processes, join

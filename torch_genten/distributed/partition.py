@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from ..ops import sorting
-from ..ops.memory import empty, index_dtype
+from ..kernels import sorting
+from ..kernels.allocation import empty
+from ..support.memory import index_dtype
 from ..tensors.coo import Coo
 from .processes import Processes
 

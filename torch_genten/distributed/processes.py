@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..tensors.team import Team
+from ..support.team import Team
 
 T = TypeVar("T")
 

@@ -12,10 +12,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..ops import sorting
+from ..kernels import sorting
 from ..tensors.base import SolverTensor, Sweep, ValueMap
 from ..tensors.coo import Coo, RepeatedCoordinate, coalesce
-from ..tensors.planning import lay_out
+from ..tensors.layouts.planning import lay_out
 from ..tensors.sparse import SparseTensor
 from ..tensors.unfolding import SparseUnfolding
 from .partition import box_dealer, redistribute, scramble

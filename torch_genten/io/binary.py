@@ -11,12 +11,12 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from ..ops import checks
-from ..ops.memory import copy_of
+from ..kernels.allocation import copy_of
 from ..results import CPModel, Record
 from ..results.labels import Labels, check_labels
+from ..support import checks
+from ..support.team import Team
 from ..tensors.coo import Coo
-from ..tensors.team import Team
 from .atomic import replacing
 from .contents import Contents
 from .coordinates import Header, RawEntries

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..results.labels import Labels
+from ..support.team import Team
 from ..tensors.coo import Coo
-from ..tensors.team import Team
 
 
 class Header(NamedTuple):

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ..extras import require
+from ..support.extras import require
 from .text import DamagedText, utf8_chunks, within_line_limit
 
 _DELIMITERS = ",\t;|"

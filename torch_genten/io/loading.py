@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from ..ops import checks
 from ..results import CPModel
+from ..support import checks
+from ..support.team import ALONE, Team
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
-from ..tensors.team import ALONE, Team
 from . import binary, tns, toolbox
 from .contents import Contents
 from .coordinates import Header, IndexOutOfRange, RawEntries, concatenate, settle_frame

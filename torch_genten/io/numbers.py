@@ -12,9 +12,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..ops.extension import native
-from ..ops.memory import empty
-from ..tensors.team import ALONE, Team
+from ..kernels.allocation import empty
+from ..kernels.extension import native
+from ..support.team import ALONE, Team
 from .text import DamagedText, Lines, without_comment
 
 _CPU = torch.device("cpu")

@@ -8,9 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..ops import checks
 from ..results import CPModel
 from ..results.labels import GivenLabels, Labels, check_labels
+from ..support import checks
 from ..tensors import PreparedTensor
 from ..tensors.coo import Coo, cells_of, checked_coo, coalesce
 from . import toolbox

@@ -12,9 +12,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..extras import require
-from ..ops import checks
 from ..results.labels import NUMBER, Labels
+from ..support import checks
+from ..support.extras import require
 from ..tensors import PreparedTensor
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
 from .contents import Contents

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from ..tensors.team import ALONE, Team
+from ..support.team import ALONE, Team
 
 _BLOCK_BYTES = 1 << 22
 MAX_LINE_BYTES = 1 << 26

@@ -4,7 +4,7 @@ import re
 import warnings
 from typing import BinaryIO
 
-from ..ops.checks import MAX_ORDER
+from ..support.checks import MAX_ORDER
 from ..tensors.coo import Coo
 from .coordinates import Header
 from .numbers import delimiter_of, is_number, split_fields, write_lines

@@ -7,8 +7,8 @@ from typing import BinaryIO
 import torch
 from torch import Tensor
 
-from ..ops.checks import MAX_ORDER
 from ..results import CPModel
+from ..support.checks import MAX_ORDER
 from ..tensors.coo import Coo, torch_can_hold
 from .coordinates import Header
 from .numbers import delimiter_of, describe_fault, parse, read_entries, split_fields, write_lines

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 from tqdm import tqdm
 
-from ..ops import checks
+from ..support import checks
 from .budget import Curve, choose_ranks, relative
 from .factorize import Metric, current, gains, grouped_weight
 from .layers import CPLayer, counterpart

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..ops import checks
+from ..support import checks
 from .ranks import check_rank
 
 

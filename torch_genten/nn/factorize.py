@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..ops import checks
-from ..ops.arithmetic import as_divisor
-from ..solvers.als import Als
-from ..solvers.data import take_data
-from ..solvers.starts import Start
+from ..solvers.als.solver import Als
+from ..solvers.run.data import take_data
+from ..solvers.run.starts import Start
+from ..support import checks
+from ..support.arithmetic import as_divisor
 from ..tensors.dense import DenseTensor
 
 # The ridge, as a share of the squared error that is left. It keeps components from growing large

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..ops import checks
+from ..support import checks
 from .factorize import Metric, grouped_weight
 
 # Added to the moments as a share of their mean, for directions that a few batches did not show.

@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from ..ops import checks
-from ..ops.memory import check_fits
+from ..kernels.allocation import check_fits
+from ..support import checks
 
 
 def check_rank(rank: Any, entries: int, device: Any, dtype: torch.dtype | None) -> int:

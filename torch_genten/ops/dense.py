@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from . import checks
+from ..support import checks
 
 
 def balanced_split(shape: Sequence[int]) -> int:

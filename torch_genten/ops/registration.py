@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import autocast, autograd, checks, dense, handles, sparse
-from .bounds import check_bounds
+from ..kernels.bounds import check_bounds
+from ..support import checks
+from . import autocast, autograd, dense, handles, sparse
 from .derivatives import Operation
 from .overloads import MttkrpPacket
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from . import checks
-from .backend import kernels_for, on_host
-from .bounds import check_bounds
-from .memory import empty
+from ..kernels.allocation import empty
+from ..kernels.bounds import check_bounds
+from ..kernels.choice import kernels_for, on_host
+from ..support import checks
 
 
 def check_cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None) -> None:

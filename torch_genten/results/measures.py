@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..ops.arithmetic import largest_magnitude, squared_norm
+from ..support.arithmetic import largest_magnitude, squared_norm
 
 
 def agreement(first: list[Tensor], second: list[Tensor]) -> float:

@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..extras import require
-from ..ops.checks import check_integer
+from ..support.checks import check_integer
+from ..support.extras import require
 from .labels import NUMBER, Labels, heaviest, mode_names, printable
 from .measures import upright
 

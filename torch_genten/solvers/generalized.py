@@ -3,19 +3,19 @@
 import math
 from collections.abc import Iterable
 
-from ..ops import checks
 from ..results import CPModel
 from ..results.labels import GivenLabels
+from ..support import checks
 from ..tensors.entries import Entries
-from .als import run_als
-from .completion import run_completion
-from .data import Input, observed_entries, solver_tensor, take_data
-from .descent import Descent
-from .iterate import Run, Solver
-from .losses import Loss, LossFunction, check_domain, find_loss
-from .options import Callback, CheckpointPath, Options
-from .poisson import Poisson
-from .starts import Init, Start
+from .als.solver import run_als
+from .entrywise.completion import run_completion
+from .entrywise.descent import Descent
+from .entrywise.losses import Loss, LossFunction, check_domain, find_loss
+from .entrywise.poisson import Poisson
+from .run.data import Input, observed_entries, solver_tensor, take_data
+from .run.loop import Run, Solver
+from .run.options import Callback, CheckpointPath, Options
+from .run.starts import Init, Start
 
 _POISSON_ITERATIONS = 30
 

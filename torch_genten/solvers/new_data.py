@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops import checks
-from ..ops.arithmetic import as_divisor
+from ..support import checks
+from ..support.arithmetic import as_divisor
 from ..tensors import PreparedTensor
 from ..tensors.coo import checked_coo
-from .als import cp_als
-from .data import Input, observed_entries
+from .als.solver import cp_als
+from .entrywise.losses import LossFunction
 from .generalized import gcp
-from .losses import LossFunction
+from .run.data import Input, observed_entries
 
 
 def fold_in(

@@ -11,7 +11,7 @@ from tensorly.backend import BackendManager
 from tensorly.backend.pytorch_backend import PyTorchBackend
 from torch import Tensor
 
-from ..ops import checks
+from ..support import checks
 from ..tensors.coo import as_torch, checked_coo
 from .operand import Operand, Unfolding, is_sparse, summed_values
 from .refusal import refuse, refuse_caller

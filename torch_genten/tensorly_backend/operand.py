@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops import checks
-from ..ops.bounds import check_bounds
-from ..solvers.data import check_finite
-from ..solvers.footprint import check_memory
+from ..kernels.bounds import check_bounds
+from ..solvers.run.data import check_finite
+from ..solvers.run.footprint import check_memory
+from ..support import checks
 from ..tensors import PreparedTensor, prepare
 from ..tensors.coo import checked_coo, coalesce
 

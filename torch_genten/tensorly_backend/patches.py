@@ -11,7 +11,7 @@ import tensorly
 import torch
 from torch import Tensor
 
-from ..ops import checks
+from ..support import checks
 from .operand import Operand, is_sparse
 from .refusal import refuse
 from .svd_start import SparseSvd

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops.arithmetic import as_divisor
-from ..solvers.eigen import singular_vectors
+from ..solvers.run.eigen import singular_vectors
+from ..support.arithmetic import as_divisor
 from ..tensors.unfolding import SparseUnfolding
 from .operand import Operand, Unfolding
 

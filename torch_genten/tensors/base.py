@@ -7,8 +7,8 @@ from typing import Self
 
 from torch import Tensor
 
-from ..ops.memory import empty
-from .team import ALONE, Team
+from ..kernels.allocation import empty
+from ..support.team import ALONE, Team
 
 # A function of each value alone: a cast or a scaling.
 ValueMap = Callable[[Tensor], Tensor]

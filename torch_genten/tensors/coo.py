@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops import checks, sorting
-from ..ops.backend import kernels_for
-from ..ops.bounds import check_bounds
+from ..kernels import sorting
+from ..kernels.bounds import check_bounds
+from ..kernels.choice import kernels_for
+from ..support import checks
 
 SparseInput = Tensor | tuple[Tensor, Tensor, Sequence[int]]
 DUPLICATES = ("sum", "mean", "max", "error")

@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from ..ops import checks, dense
-from ..ops.memory import copy_of
+from ..kernels.allocation import copy_of
+from ..ops import dense
+from ..support import checks
 from .base import SolverTensor, Sweep, ValueMap
 
 

@@ -8,12 +8,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..ops import cpu, sorting
-from ..ops.backend import kernels_for, on_host
-from ..ops.memory import copy_of, index_dtype, new_empty
+from ..kernels import cpu, sorting
+from ..kernels.allocation import copy_of, new_empty
+from ..kernels.choice import kernels_for, on_host
 from ..ops.sparse import trusted_cp_values
+from ..support.memory import index_dtype
 from .coo import Coo
-from .layouts import Blocked, without
+from .layouts.base import Blocked, without
 from .sparse import SparseTensor
 
 

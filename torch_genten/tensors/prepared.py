@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops import checks
 from ..ops.autocast import widest
 from ..ops.handles import make_handle
 from ..ops.sparse import weighted
+from ..support import checks
 from .coo import SparseInput, checked_coo, coalesce
-from .planning import ALGORITHMS, lay_out
+from .layouts.planning import ALGORITHMS, lay_out
 from .sparse import SparseTensor
 
 

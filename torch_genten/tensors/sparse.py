@@ -8,10 +8,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..ops.memory import copy_of, new_empty, padded_rank
+from ..kernels.allocation import copy_of, new_empty
+from ..support.memory import padded_rank
 from .base import SolverTensor, Sweep, ValueMap, expand_rows
 from .coo import Coo
-from .layouts import Layout
+from .layouts.base import Layout
 from .unfolding import SparseUnfolding
 
 # Copying a row costs about as much as this many nonzeros save by reading it aligned.

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..ops import sorting
+from ..kernels import sorting
 from .coo import Coo
-from .layouts import Permuted
+from .layouts.base import Permuted
 
 # Fibers taken at once, so that XᵀQ never has a row for every nonzero.
 _CHUNK_FIBERS = 1 << 18

@@ -1,0 +1,41 @@
+"""Allocates tensors in the forms that the kernels read fastest, and refuses what cannot fit."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..support.machine import memory_bytes
+from ..support.memory import describe_bytes
+from .extension import native
+
+_HUGE_PAGE_MINIMUM = 4 << 20
+
+
+def check_fits(what: str, needed: int, device: torch.device) -> None:
+    """The system may grant more than it has, and kill the process later. A GPU just refuses."""
+    if device.type == "cpu" and needed > memory_bytes():
+        raise MemoryError(
+            f"{what} needs at least {describe_bytes(needed)} of memory, "
+            f"but there are {describe_bytes(memory_bytes())}"
+        )
+
+
+def empty(*size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`torch.empty`, on huge pages if it is large."""
+    needed = math.prod(size) * dtype.itemsize
+    if needed < _HUGE_PAGE_MINIMUM or device.type != "cpu":
+        return torch.empty(size, dtype=dtype, device=device)
+    check_fits(f"an array of shape {size}", needed, device)
+    tensor = torch.empty(size, dtype=dtype, device=device)
+    native.advise_huge_pages(tensor)
+    return tensor
+
+
+def copy_of(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """A contiguous copy."""
+    return empty(*tensor.shape, dtype=dtype or tensor.dtype, device=tensor.device).copy_(tensor)
+
+
+def new_empty(like: Tensor, *size: int) -> Tensor:
+    return empty(*size, dtype=like.dtype, device=like.device)

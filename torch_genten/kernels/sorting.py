@@ -1,0 +1,106 @@
+"""Sorting and numbering coordinates: in C++ on the CPU, and with torch's own kernels elsewhere."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..support.memory import index_dtype
+from .allocation import empty
+from .choice import on_host
+from .extension import native
+
+KEY_LIMIT = 2**63
+
+
+def argsort(keys: Tensor, bound: int) -> Tensor:
+    """The stable permutation that sorts `keys`, which lie in [0, bound)."""
+    dtype = index_dtype(len(keys))
+    if not on_host(keys.device):
+        return keys.argsort(stable=True).to(dtype)
+    perm = empty(len(keys), dtype=dtype, device=keys.device)
+    native.argsort(keys, bound, perm)
+    return perm
+
+
+def take(vector: Tensor, positions: Tensor, out: Tensor | None = None) -> Tensor:
+    """`vector[positions]`."""
+    if out is None:
+        out = empty(len(positions), dtype=vector.dtype, device=vector.device)
+    return torch.index_select(vector, 0, positions, out=out)
+
+
+def take_columns(matrix: Tensor, positions: Tensor) -> Tensor:
+    """`matrix[:, positions]`, row by row, which is several times faster on a CPU."""
+    out = empty(len(matrix), len(positions), dtype=matrix.dtype, device=matrix.device)
+    for row, taken in zip(matrix, out, strict=True):
+        take(row, positions, taken)
+    return out
+
+
+def steps_of(shape: Sequence[int], modes: Sequence[int]) -> list[int]:
+    """Row-major strides over `modes`, the first one slowest, and 0 for the other modes."""
+    steps, step = [0] * len(shape), 1
+    for mode in reversed(modes):
+        steps[mode] = step
+        step *= shape[mode]
+    return steps
+
+
+def linearize(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> tuple[Tensor, int]:
+    """One key for each nonzero's coordinates in `modes`, and their bound, below KEY_LIMIT."""
+    bound, steps = math.prod(shape[mode] for mode in modes), steps_of(shape, modes)
+    keys = empty(indices.shape[1], dtype=index_dtype(bound), device=indices.device)
+    if on_host(indices.device):
+        native.linearize(indices, steps, keys)
+    else:
+        keys.zero_()
+        for mode in modes:
+            keys.add_(indices[mode].to(keys.dtype), alpha=steps[mode])
+    return keys, bound
+
+
+def lexsort(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> Tensor:
+    """The stable permutation that sorts by the coordinates in `modes`, the first one slowest."""
+    # A shape may have more cells than one key can count, so sort by as many modes as fit at once.
+    words: list[list[int]] = [[]]
+    for mode in reversed(modes):
+        if math.prod(shape[m] for m in words[-1]) * shape[mode] >= KEY_LIMIT:
+            words.append([])
+        words[-1].insert(0, mode)
+    perm = argsort(*linearize(indices, shape, words[0]))
+    for word in words[1:]:
+        keys, bound = linearize(indices, shape, word)
+        perm = take(perm, argsort(take(keys, perm), bound))
+    return perm
+
+
+def occurring(keys: Tensor, bound: int) -> Tensor:
+    """A flag for each of 0 to `bound` - 1: whether it is among `keys`."""
+    flags = torch.zeros(bound, dtype=torch.bool, device=keys.device)
+    if not on_host(keys.device):
+        return flags.index_fill_(0, keys.long(), True)
+    native.mark_present(keys, flags)
+    return flags
+
+
+def run_starts(sorted_indices: Iterable[Tensor]) -> Tensor:
+    """True for each column that differs from the one before it. Takes the rows one by one."""
+    rows = iter(sorted_indices)
+    first = next(rows)
+    starts = torch.ones_like(first, dtype=torch.bool)
+    starts[1:] = first[1:] != first[:-1]
+    for row in rows:
+        starts[1:] |= row[1:] != row[:-1]
+    return starts
+
+
+def strictly_ascending(indices: Tensor) -> bool:
+    """Whether the coordinates are in lexicographic order, with none repeated."""
+    if on_host(indices.device):
+        return native.strictly_ascending(indices)
+    less = torch.zeros_like(indices[0, 1:], dtype=torch.bool)
+    for row in reversed(indices.unbind()):
+        less = (row[:-1] < row[1:]) | ((row[:-1] == row[1:]) & less)
+    return bool(less.all())

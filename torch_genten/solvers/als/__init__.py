@@ -1,0 +1,1 @@
+"""Alternating least squares. Start reading at `sweep.py`."""

@@ -1,0 +1,115 @@
+"""The losses of generalized CP, after Hong, Kolda and Duersch (2020), and their domains."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...support import checks
+from ...tensors.entries import Entries
+
+# Keeps the logarithm of a model value of 0 finite.
+FLOOR = 1e-10
+
+# From the data and the model's values, each entry's loss.
+LossFunction = Callable[[Tensor, Tensor], Tensor]
+
+
+class Domain(NamedTuple):
+    text: str
+    holds: Callable[[Tensor], Tensor]
+
+
+_ANY = Domain("finite", torch.isfinite)
+_COUNT = Domain("at least 0", lambda x: x >= 0)
+_BINARY = Domain("0 or 1", lambda x: (x == 0) | (x == 1))
+_POSITIVE = Domain("positive", lambda x: x > 0)
+
+
+class Loss(NamedTuple):
+    """`nonnegative` says whether the model's values must be."""
+
+    name: str
+    function: LossFunction
+    domain: Domain
+    nonnegative: bool
+
+
+def _gamma(x: Tensor, m: Tensor) -> Tensor:
+    m = m + FLOOR * x.clamp(max=1)
+    return x / m + m.log()
+
+
+def _rayleigh(x: Tensor, m: Tensor) -> Tensor:
+    m = m + FLOOR * x.clamp(max=1)
+    return 2 * m.log() + math.pi / 4 * (x / m).square()
+
+
+LOSSES = {
+    loss.name: loss
+    for loss in (
+        Loss("gaussian", lambda x, m: (x - m).square(), _ANY, False),
+        Loss("poisson", lambda x, m: m - x * (m + FLOOR).log(), _COUNT, True),
+        Loss("bernoulli", lambda x, m: m.log1p() - x * (m + FLOOR).log(), _BINARY, True),
+        Loss("bernoulli-logit", lambda x, m: m.logaddexp(m.new_zeros(())) - x * m, _BINARY, False),
+        Loss("gamma", _gamma, _POSITIVE, True),
+        Loss("rayleigh", _rayleigh, _POSITIVE, True),
+    )
+}
+
+
+def find_loss(loss: Any) -> Loss:
+    if not callable(loss):
+        checks.check_choice("loss", loss, LOSSES)
+        return LOSSES[loss]
+
+    def checked(x: Tensor, m: Tensor) -> Tensor:
+        result = loss(x, m)
+        if not isinstance(result, Tensor) or result.shape != m.shape:
+            found = (
+                f"shape {tuple(result.shape)}"
+                if isinstance(result, Tensor)
+                else type(result).__name__
+            )
+            raise ValueError(
+                f"loss must return one value for each entry, a tensor of shape {tuple(m.shape)}, "
+                f"but it returned {found}"
+            )
+        if m.requires_grad and not result.requires_grad:
+            raise ValueError("loss must be differentiable by autograd in its second argument")
+        return result
+
+    return Loss("custom", checked, _ANY, False)
+
+
+def _first_absent(entries: Entries) -> tuple[int, ...]:
+    """The entries are sorted, so it is the first cell that is not the entry of the same number."""
+    numbers = torch.arange(len(entries) + 1, device=entries.values.device)
+    differs = numbers == len(entries)
+    cells: list[Tensor] = []
+    for row, length in zip(
+        reversed(entries.indices.unbind()), reversed(entries.shape), strict=True
+    ):
+        cells.insert(0, numbers % length)
+        differs[:-1] |= cells[0][:-1] != row
+        numbers = numbers // length
+    first = int(differs.nonzero()[0])
+    return tuple(int(cell[first]) for cell in cells)
+
+
+def check_domain(loss: Loss, entries: Entries, implicit_zeros: bool) -> None:
+    outside = (~loss.domain.holds(entries.values)).nonzero()
+    need = f"but the {loss.name} loss needs every entry to be {loss.domain.text}"
+    if len(outside):
+        position = int(outside[0])
+        raise ValueError(
+            f"x holds {float(entries.values[position])} at coordinate "
+            f"{entries.coordinate(position)}, {need}"
+        )
+    if implicit_zeros and not loss.domain.holds(entries.values.new_zeros(())):
+        raise ValueError(
+            f"x has an implicit zero at coordinate {_first_absent(entries)}, {need}; "
+            "if the entries that are not stored are unknown, set unstored to missing"
+        )

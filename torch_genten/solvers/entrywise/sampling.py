@@ -1,0 +1,67 @@
+"""Unbiased estimates of a loss over all cells, and of its gradient, from samples in two strata.
+
+One stratum is all the cells, each taken for a zero. The other is the stored entries, each with the
+difference between its loss and that of a zero. So no draw is ever rejected, and no cell needs a
+number. Kolda and Hong (2020) call this semi-stratified sampling.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ...tensors.entries import Entries
+from .losses import LossFunction
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The first `stored` of `entries` are stored ones. A weight is what one draw stands for."""
+
+    entries: Entries
+    stored: int
+    stored_weight: float
+    cell_weight: float
+
+    @classmethod
+    def draw(cls, x: Entries, stored: int, cells: int, generator: torch.Generator) -> Self:
+        """Takes every stored entry if there are no more than `stored`. No `cells`, no zeros."""
+
+        def draw(length: int, count: int, dtype: torch.dtype) -> Tensor:
+            return torch.randint(
+                length, (count,), generator=generator, dtype=dtype, device=generator.device
+            )
+
+        part = x if len(x) <= stored else x.select(draw(len(x), stored, torch.int64))
+        weight = len(x) / max(len(part), 1)
+        if not cells:
+            return cls(part, len(part), weight, 0.0)
+        anywhere = torch.stack([draw(length, cells, x.indices.dtype) for length in x.shape])
+        values = torch.nn.functional.pad(part.values, (0, cells))
+        both = Entries(torch.cat([part.indices, anywhere], 1), values, x.shape)
+        return cls(both, len(part), weight, math.prod(x.shape) / cells)
+
+    def loss_of(self, function: LossFunction, model: Tensor) -> Tensor:
+        """`model` holds the model's values at `entries`."""
+        values, model = self.entries.values.double(), model.double()
+        total = function(values[: self.stored], model[: self.stored]).sum() * self.stored_weight
+        if not self.cell_weight:
+            return total
+        as_zeros = function(torch.zeros_like(model), model)
+        total = total - as_zeros[: self.stored].sum() * self.stored_weight
+        return total + as_zeros[self.stored :].sum() * self.cell_weight
+
+    def gradients(
+        self, function: LossFunction, factors: Sequence[Tensor], modes: Sequence[int]
+    ) -> list[Tensor]:
+        model = self.entries.model(factors)
+        with torch.inference_mode(False), torch.enable_grad():
+            # Copies, since autograd cannot save what was made in inference mode.
+            model, entries = model.clone().requires_grad_(), self.entries
+            plain = Entries(entries.indices, entries.values.clone(), entries.shape)
+            sample = Sample(plain, self.stored, self.stored_weight, self.cell_weight)
+            (slopes,) = torch.autograd.grad(sample.loss_of(function, model), model)
+        return [self.entries.mttkrp(slopes.contiguous(), factors, mode) for mode in modes]

@@ -1,0 +1,1 @@
+"""What all solvers share: the outer loop, options, starts, checkpoints and interrupts."""

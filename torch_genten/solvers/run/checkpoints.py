@@ -1,0 +1,102 @@
+"""Checkpoints: a model's file, with all else that its run needs to go on."""
+
+import json
+import math
+import os
+import time
+import warnings
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ...io import binary
+from ...io.atomic import check_writable
+from ...results import CPModel, Record
+from ...support.team import Team
+
+# Saving takes at most about this share of a run's time.
+_TIME_SHARE = 0.1
+
+
+class Progress(NamedTuple):
+    """`best` is of the starts that have ended. The rest is about start number `restart`."""
+
+    seed: int
+    tol: float
+    restart: int
+    best: CPModel | None
+    history: list[Record]
+    converged: bool
+    state: dict[str, Tensor]
+
+
+def stored(state: dict[str, Tensor], name: str, shape: tuple[int, ...]) -> Tensor:
+    if name not in state or state[name].shape != shape:
+        raise ValueError(f"the checkpoint is damaged: {name} is missing or has another shape")
+    return state[name]
+
+
+def restore_into(targets: dict[str, Tensor], state: dict[str, Tensor]) -> None:
+    for name, target in targets.items():
+        target.copy_(stored(state, name, target.shape))
+
+
+class Checkpoint:
+    """`identity` describes the tensor and the loss, which a resumed run must share."""
+
+    def __init__(self, path: str, identity: dict[str, Any], team: Team) -> None:
+        self.path, self.identity, self.team = path, json.loads(json.dumps(identity)), team
+        self._next_due = 0.0
+        with team.together():
+            if team.leads:
+                check_writable(path)
+
+    def due(self) -> bool:
+        return time.perf_counter() >= self._next_due
+
+    def save(self, model: CPModel, progress: Progress) -> None:
+        started = time.perf_counter()
+        with self.team.together():
+            if self.team.leads:
+                account: dict[str, Any] = progress._asdict() | {"best": progress.best is not None}
+                state = {f"state.{name}": tensor for name, tensor in account.pop("state").items()}
+                more = {"checkpoint": binary.pack_json(account | {"identity": self.identity})}
+                more |= binary.pack_model(progress.best, "best.") if progress.best else {}
+                binary.write_binary(self.path, model, model.labels, more | state)
+        self._next_due = started + (time.perf_counter() - started) / _TIME_SHARE
+
+    def load(self) -> Progress | None:
+        with self.team.together():
+            progress = self._read() if self.team.leads else None
+        return self.team.from_leader(progress)
+
+    def _read(self) -> Progress | None:
+        if not os.path.exists(self.path):
+            warnings.warn(f"{self.path} does not exist yet, so the run starts afresh", stacklevel=6)
+            return None
+        with binary.open_binary(self.path) as (file, _, shape):
+            names, identity = file.keys(), None
+            if "checkpoint" in names:
+                account = binary.unpack_json(file.get_tensor("checkpoint"))
+                identity = dict(account.pop("identity"))
+                account["best"] = (
+                    binary.unpack_model(file, len(shape), "best.") if account["best"] else None
+                )
+                account["history"] = [Record(*record) for record in account["history"]]
+                state = {n[6:]: file.get_tensor(n).clone() for n in names if n.startswith("state.")}
+                progress = Progress(**account, state=state)
+        if identity is None:
+            raise ValueError(
+                f"{self.path} is no checkpoint; to start from a model, pass it as init"
+            )
+        for name, ours in self.identity.items():
+            theirs = identity.get(name)
+            close = (
+                isinstance(ours, float) and isinstance(theirs, float) and math.isclose(ours, theirs)
+            )
+            if not (close or ours == theirs):
+                raise ValueError(
+                    f"{self.path} is from another run: its {name} is {theirs}, "
+                    f"and this run's is {ours}"
+                )
+        return progress

@@ -1,0 +1,34 @@
+"""Lets an iteration end before Ctrl-C takes effect, so that there is a whole model to keep."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+
+from ...results import CPModel
+
+
+class Interrupted(KeyboardInterrupt):
+    def __init__(self, model: CPModel) -> None:
+        super().__init__("the model so far is this exception's `model`")
+        self.model = model
+
+
+@contextlib.contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """The first Ctrl-C sets the event, and a second acts at once. A user's own handler stays."""
+    pressed = threading.Event()
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed
+        return
+
+    def defer(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        pressed.set()
+
+    signal.signal(signal.SIGINT, defer)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

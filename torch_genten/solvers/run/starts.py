@@ -1,0 +1,105 @@
+"""The factors that a solver starts from."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...support import checks
+from ...support.arithmetic import largest_magnitude
+from ...tensors.base import SolverTensor
+from .eigen import singular_vectors
+
+Init = str | Sequence[Tensor] | tuple[Tensor | None, Sequence[Tensor]]
+
+
+class Start(NamedTuple):
+    """`weights` is None where the factors were generated, so that their scale means nothing."""
+
+    weights: Tensor | None
+    factors: list[Tensor]
+
+
+def derived_seed(seed: int, *stream: int) -> int:
+    """An independent seed for each stream. That of the first start is `seed` itself."""
+    if stream == (0,):
+        return seed
+    return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
+
+
+def make_start(tensor: SolverTensor, rank: int, init: Init, generator: torch.Generator) -> Start:
+    """Numbers are drawn on the CPU, so that a seed gives the same start on every device."""
+    like = tensor.values
+    if not isinstance(init, str):
+        with tensor.team.together():
+            return _given(init, tensor.shape, rank, like)
+    if init == "random":
+        # Positive factors suit counts, but on signed data they stall far more often.
+        (signed,) = tensor.team.any(bool(len(like) and like.min() < 0))
+        centre = 0.5 if signed else 0.0
+        draws = (_random(length, rank, generator) for length in tensor.shape)
+        return Start(None, [draw.sub_(centre).to(like) for draw in draws])
+    if init == "svd":
+        modes = range(len(tensor.shape))
+        return Start(None, [_singular(tensor, mode, rank, generator).to(like) for mode in modes])
+    raise ValueError(
+        f"init is {init!r}; use 'random', 'svd', a list of factors or (weights, factors)"
+    )
+
+
+def _random(length: int, rank: int, generator: torch.Generator) -> Tensor:
+    return torch.rand(length, rank, dtype=torch.float64, generator=generator, device="cpu")
+
+
+def _singular(tensor: SolverTensor, mode: int, rank: int, generator: torch.Generator) -> Tensor:
+    """The unfolding's leading left singular vectors, and random columns past the mode's length."""
+    length, device = tensor.shape[mode], tensor.values.device
+    count = min(rank, length)
+    vectors = singular_vectors(tensor.unfolding_gram(mode), tensor, mode, rank, generator)
+    factor = _random(length, rank, generator).to(device) / length**0.5
+    # On very sparse tensors the vectors of different modes often share no nonzero. A trace of
+    # noise keeps such a component from being exactly zero, from which it would never recover.
+    factor[:, :count] = vectors + factor[:, :count] * torch.finfo(tensor.values.dtype).eps ** 0.5
+    return factor
+
+
+def _given(init: Any, shape: tuple[int, ...], rank: int, like: Tensor) -> Start:
+    if hasattr(init, "weights") and hasattr(init, "factors"):
+        weights, factors = init.weights, init.factors
+    elif not isinstance(init, list | tuple):
+        raise TypeError(
+            "init must be 'random', 'svd', a list of factors or (weights, factors), "
+            f"but it is a {type(init).__name__}"
+        )
+    elif len(init) == 2 and isinstance(init[1], list | tuple):
+        weights, factors = init
+    else:
+        weights, factors = None, init
+    if len(factors) != len(shape):
+        raise ValueError(f"init has {len(factors)} factors, but x has {len(shape)} modes")
+    factors = [
+        _finite(f"init factor {mode}", factor, (length, rank), like)
+        for mode, (factor, length) in enumerate(zip(factors, shape, strict=True))
+    ]
+    if weights is None:
+        return Start(like.new_ones(rank), factors)
+    return Start(_finite("init weights", weights, (rank,), like), factors)
+
+
+def _finite(name: str, array: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    if isinstance(array, np.ndarray):
+        array = torch.from_numpy(np.require(array, requirements=["C", "W"]))
+    checks.check_dense(name, array, len(shape), str(shape))
+    checks.check_real(name, array.dtype)
+    if array.shape != shape:
+        raise ValueError(
+            f"{name} has shape {tuple(array.shape)}, but x and rank={shape[-1]} need {shape}"
+        )
+    array = array.detach().to(like)
+    if not math.isfinite(largest_magnitude(array)):
+        where = tuple((~array.isfinite()).nonzero()[0].tolist())
+        raise ValueError(f"{name} holds {float(array[where])} at {where}, but it must be finite")
+    return array

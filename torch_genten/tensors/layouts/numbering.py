@@ -1,0 +1,45 @@
+"""Numbers the keys that occur from 0 up, in sorted order. For tensors on the CPU."""
+
+from torch import Tensor
+
+from ...kernels import sorting
+from ...kernels.allocation import copy_of
+from ...support.memory import index_dtype
+from ..coo import Coo
+
+# Leaving out fewer empty slices than this does not repay renumbering the rest.
+_MIN_EMPTY_SHARE = 0.125
+
+
+def _present(keys: Tensor, bound: int) -> Tensor | None:
+    """A flag for each possible key, unless those far outnumber the keys."""
+    return sorting.occurring(keys, bound) if bound <= 4 * len(keys) else None
+
+
+def number_keys(keys: Tensor, bound: int, out: Tensor) -> Tensor:
+    """Writes the number of each key to `out`, and returns the different keys, in order."""
+    present = _present(keys, bound)
+    if present is not None:
+        sorting.take(present.cumsum(0, dtype=out.dtype).sub_(1), keys, out)
+        return present.nonzero().squeeze(1)
+    perm = sorting.argsort(keys, bound)
+    keys = sorting.take(keys, perm)
+    starts = sorting.run_starts(keys[None])
+    out[perm] = starts.cumsum(0, dtype=out.dtype).sub_(1)
+    return keys[starts].long()
+
+
+def drop_empty_slices(coo: Coo) -> tuple[Coo, tuple[Tensor | None, ...]]:
+    """The tensor without them, and for each mode the rows kept, or None if all are."""
+    indices = coo.indices
+    kept: list[Tensor | None] = []
+    for mode, length in enumerate(coo.shape):
+        present = _present(coo.indices[mode], length)
+        if present is not None and present.count_nonzero() > (1 - _MIN_EMPTY_SHARE) * length:
+            kept.append(None)
+            continue
+        if indices is coo.indices:
+            indices = copy_of(indices, index_dtype(max(coo.shape)))
+        kept.append(number_keys(coo.indices[mode], length, out=indices[mode]))
+    shape = tuple(n if rows is None else len(rows) for n, rows in zip(coo.shape, kept, strict=True))
+    return Coo(indices, coo.values, shape), tuple(kept)
