@@ -36,7 +36,7 @@ lint: build .venv/test-tools
 	.venv/bin/clang-format --dry-run --Werror $(CXX_FILES) tests/native/*.cpp
 
 build: .venv/installed
-	@.venv/bin/python -c "import torch_genten" 2>/dev/null || $(MAKE) --assume-new=setup.py .venv/installed
+	@.venv/bin/python -c "import torch_genten._C" 2>/dev/null || $(MAKE) --assume-new=setup.py .venv/installed
 
 .venv/installed: .venv/build-tools setup.py pyproject.toml $(CXX_FILES)
 	@echo "Compiling the kernels takes a minute or two."

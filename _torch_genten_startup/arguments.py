@@ -3,6 +3,7 @@
 import argparse
 from typing import Any, NoReturn
 
+# The exit status after Ctrl-C.
 INTERRUPTED = 130
 
 
@@ -154,14 +155,3 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _add_input(convert)
     return parser
-
-
-def main() -> int:
-    make_parser().parse_args()
-    try:
-        from torch_genten.cli import main as run
-    except ImportError as error:
-        raise SystemExit(f"torch-genten: error: {error}") from None
-    except KeyboardInterrupt:
-        return INTERRUPTED
-    return run()

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 import torch_genten as genten
-from torch_genten.kernels import cpu
-from torch_genten.tensors.layouts.base import Layout, without
+from torch_genten.kernels import cpp
+from torch_genten.tensors.layouts.base import Layout
 from torch_genten.tensors.sparse import SparseTensor
 
 from .cases import EIGHT_ROWS, FROSTT_LIKE, Case, Row, Settings
@@ -19,11 +19,10 @@ from .timing import Side, interleave, iteration_side, sweep_side, timed
 
 @dataclass(frozen=True)
 class _WithAtomics(Layout):
-    atomics: cpu.Atomics
+    atomics: cpp.Atomics
 
-    def mttkrp(self, matrices: Sequence[Tensor], mode: int) -> None:
-        factors = without(matrices, mode)
-        cpu.blocked(self.indices, self.values, factors, mode, matrices[mode], self.atomics)
+    def mttkrp(self, others: Sequence[Tensor], mode: int, out: Tensor) -> None:
+        cpp.blocked_with(self.atomics, self.stored.indices, self.stored.values, others, mode, out)
 
 
 def _versions(case: Case) -> dict[str, SparseTensor]:
@@ -32,12 +31,12 @@ def _versions(case: Case) -> dict[str, SparseTensor]:
         for algorithm in ("blocked", "permuted", "packed")
     )
 
-    def forced(atomics: cpu.Atomics) -> SparseTensor:
-        layout = _WithAtomics(blocked.layout.indices, blocked.values, atomics)
+    def forced(atomics: cpp.Atomics) -> SparseTensor:
+        layout = _WithAtomics(blocked.layout.stored, atomics)
         return dataclasses.replace(blocked, layout=layout)
 
     if blocked.values.is_cpu:
-        atomic = {"A": forced(cpu.Atomics.VERSION_A), "B": forced(cpu.Atomics.ALWAYS)}
+        atomic = {"A": forced(cpp.Atomics.VERSION_A), "B": forced(cpp.Atomics.ALWAYS)}
     else:
         atomic = {"B": blocked}
     return {**atomic, "C": permuted, "packed": packed}

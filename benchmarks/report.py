@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from torch_genten.kernels.choice import describe_kernels
+from torch_genten.kernels import describe_kernels
 from torch_genten.support.extras import require
 
 from .cases import Settings

@@ -1,5 +1,6 @@
 """Times sides against each other, and checks that they computed the same thing."""
 
+import functools
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -75,13 +76,13 @@ def fingerprint(matrix: Tensor) -> float:
 
 def sweep_side(tensor: SparseTensor, start: Sequence[Tensor]) -> Side:
     """One MTTKRP along every mode, in the state in which ALS meets it."""
-    sweep = tensor.sweep(start)
+    workspace = tensor.workspace(start)
 
     def run(modes: Sequence[int] = range(len(start))) -> tuple[float, list[float]]:
         total, results = 0.0, []
         for mode in modes:
-            factor, rows = sweep.factors[mode], sweep.rows[mode]
-            total += timed(lambda: sweep.mttkrp(mode))[0]  # noqa: B023
+            seconds, factor = timed(functools.partial(workspace.mttkrp, mode, overwrite=True))
+            total, rows = total + seconds, workspace.rows[mode]
             results.append(fingerprint(expand_rows(factor, rows, len(start[mode]))))
             factor.copy_(start[mode] if rows is None else start[mode][rows])
         return total, results

@@ -1,17 +1,16 @@
-// The one file that knows torch. These operators are private: torch_genten/ops checks every
-// argument and allocates every result before it calls them.
+// The one file that knows torch. These operators are private: only torch_genten/kernels calls them,
+// with arguments that were checked and results that it has allocated.
 #include <Python.h>
 #include <torch/csrc/stable/library.h>
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
 
-#include <optional>
 #include <tuple>
 #include <vector>
 
-#include "als_update.h"
 #include "blocked.h"
 #include "cp_values.h"
+#include "factor_update.h"
 #include "permuted.h"
 #include "scan.h"
 #include "sort.h"
@@ -138,16 +137,18 @@ void cp_values_op(Tensor indices, Tensors factors, Tensor weights, bool prefetch
   });
 }
 
-std::tuple<int64_t, double> als_update_op(Tensor rows, int64_t mode, Tensor cosines, Tensor norms,
-                                          Tensor weights, std::optional<Tensor> ridge,
-                                          double least_weight, double moderate,
-                                          int64_t capability) {
-  const AlsState state{norms.size(0), write<double>(cosines), write<double>(norms),
-                       write<double>(weights)};
+std::tuple<int64_t, double> solve_rows_op(Tensor system, Tensor mttkrp, Tensor lengths, Tensor rows,
+                                          Tensor norms, Tensor cosines, Tensor weights,
+                                          double least_weight, double square_limit,
+                                          double overshoot, int64_t capability) {
   double inner = 0;
-  const AlsOutcome outcome = with_real(rows, [&](auto t) {
-    return als_update(cpu(capability), matrix<decltype(t)>(rows), mode, state,
-                      ridge ? read<double>(*ridge) : nullptr, least_weight, moderate, &inner);
+  const Outcome outcome = with_real(rows, [&](auto t) {
+    using T = decltype(t);
+    const ScaledFactor<T> factor{
+        matrix<T>(rows),        write<double>(norms), matrix<double>(cosines),
+        write<double>(weights), least_weight,         square_limit};
+    return solve_factor<T>(cpu(capability), read<double>(system),
+                           {matrix<T>(mttkrp), read<double>(lengths)}, factor, overshoot, &inner);
   });
   return {static_cast<int64_t>(outcome), inner};
 }
@@ -243,9 +244,9 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "cp_values(Tensor indices, Tensor[] factors, Tensor weights, bool prefetch, int capability, "
       "Tensor(a!) out) -> ()");
   m.def(
-      "als_update(Tensor(a!) rows, int mode, Tensor(b!) cosines, Tensor(c!) norms, Tensor(d!) "
-      "weights, Tensor? ridge, float least_weight, float moderate, int capability) -> (int, "
-      "float)");
+      "solve_rows(Tensor system, Tensor mttkrp, Tensor lengths, Tensor(a!) rows, Tensor(b!) norms, "
+      "Tensor(c!) cosines, Tensor(d!) weights, float least_weight, float square_limit, "
+      "float overshoot, int capability) -> (int, float)");
   m.def("argsort(Tensor keys, int bound, Tensor(a!) perm) -> ()");
   m.def(
       "sort_into_tiles(Tensor indices, Tensor values, int[] shifts, int[] steps, "
@@ -268,7 +269,7 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("permuted", TORCH_BOX(&permuted_op));
   m.impl("tiled", TORCH_BOX(&tiled_op));
   m.impl("cp_values", TORCH_BOX(&cp_values_op));
-  m.impl("als_update", TORCH_BOX(&als_update_op));
+  m.impl("solve_rows", TORCH_BOX(&solve_rows_op));
   m.impl("argsort", TORCH_BOX(&argsort_op));
   m.impl("sort_into_tiles", TORCH_BOX(&sort_into_tiles_op));
   m.impl("all_in_range", TORCH_BOX(&all_in_range_op));

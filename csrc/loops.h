@@ -29,6 +29,7 @@ template <typename T>
 struct SolveState {
   int64_t width;
   const T* transform;  // width x width
+  const T* carried;    // width, or null
   T* before;           // kSolveBlock x width
   T* after;            // kSolveBlock x width
   double* gram;        // width x width; only the upper triangle is complete
@@ -45,9 +46,10 @@ struct SparseLoops {
                      T* out);
 };
 
-// Multiplies rows by the transform in place; adds to the Gram matrix and to sum(before * after).
+// Updates a range of rows as in solve_rows.h; adds to the Gram matrix and to sum(before * after).
 template <typename T>
-using SolveRows = void (*)(const Matrix<T>&, Range rows, const SolveState<T>&);
+using SolveRows = void (*)(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
+                           const SolveState<T>&);
 
 struct Loops {
   SparseLoops<float, int32_t> float_narrow;

@@ -52,7 +52,10 @@ def triton_device(monkeypatch):
     return "cpu"
 
 
-@pytest.fixture(params=["cpp", "triton"])
-def device(request):
+@pytest.fixture(params=["cpp", "torch", "triton"])
+def device(request, monkeypatch):
     """Each set of kernels, as the device that reaches it."""
-    return "cpu" if request.param == "cpp" else request.getfixturevalue("triton_device")
+    if request.param == "triton":
+        return request.getfixturevalue("triton_device")
+    monkeypatch.setenv("GENTEN_KERNELS", "torch" if request.param == "torch" else "")
+    return "cpu"

@@ -1,6 +1,6 @@
 """The GPU kernels, installed as `torch_genten.triton_kernels`.
 
-The launchers take the arguments of `torch_genten.ops.backend.Kernels`.
+The launchers take the arguments of the methods of `torch_genten.kernels.plain.Kernels`.
 """
 
 from .blocked import blocked

@@ -10,8 +10,6 @@ from typing import Any
 import torch_genten as genten
 from torch_genten.distributed.api import spread
 from torch_genten.distributed.processes import join
-from torch_genten.solvers.als.solver import run_als
-from torch_genten.solvers.run.options import Options
 from torch_genten.tensors.coo import Coo
 
 _ITERATIONS = 6
@@ -23,16 +21,14 @@ def _peak_bytes() -> int:
 
 def main() -> None:
     before, path, rank, sent = _peak_bytes(), sys.argv[1], int(sys.argv[2]), [0, 0]
-    options: dict[str, Any] = dict(
-        genten.cp_als.__kwdefaults__ or {}, seed=0, max_iter=_ITERATIONS, tol=0
-    )
+    options: dict[str, Any] = {"seed": 0, "max_iter": _ITERATIONS, "tol": 0}
     if os.environ["WORLD_SIZE"] == "1":
         model = genten.cp_als(genten.load(path), rank, **options)
     else:
         team, shard = join(False), genten.distributed.load(path)
-        del options["nonnegative"]
         options["callback"] = lambda *_: sent.append(team.row_bytes_sent)
-        model = run_als(spread([Coo(*shard)], rank, team), Options(rank, **options), False)
+        tensor: Any = spread([Coo(*shard)], rank, team)
+        model = genten.cp_als(tensor, rank, **options)
     report = {"fit": model.fit, "seconds": [record.seconds for record in model.history[1:]]}
     print(json.dumps(report | {"sent": sent[-1] - sent[-2], "peak": _peak_bytes() - before}))
 

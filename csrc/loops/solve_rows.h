@@ -40,7 +40,11 @@ void transform_columns(const SolveState<T> state, int64_t rank, int64_t rows, in
     for (int i = 0; i < kTileRows; ++i) {
       GENTEN_UNROLL
       for (int v = 0; v < N; ++v) {
-        store_vector(state.after + (row + i) * width + column + v * kLanes<T>, tile.sums[i][v]);
+        T* after = state.after + (row + i) * width + column + v * kLanes<T>;
+        Vector<T> sum = tile.sums[i][v];
+        if (state.carried)
+          sum += load_vector(after) * load_vector(state.carried + column + v * kLanes<T>);
+        store_vector(after, sum);
       }
     }
   }
@@ -77,14 +81,16 @@ GENTEN_INLINE void copy_row(T* to, const T* from, int64_t full_lanes, const Tail
 }
 
 template <typename T>
-void solve_rows(const Matrix<T>& matrix, Range rows, const SolveState<T>& state) {
+void solve_rows(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
+                const SolveState<T>& state) {
   const int64_t rank = matrix.columns, width = state.width;
   const int64_t full_lanes = (rank - 1) / kLanes<T> * kLanes<T>;
   const Tail<T> tail(static_cast<int>(rank - full_lanes));
   for (int64_t first = rows.begin; first < rows.end; first += kSolveBlock) {
     const int64_t count = std::min(kSolveBlock, rows.end - first);
     for (int64_t i = 0; i < count; ++i) {
-      copy_row(state.before + i * width, matrix.row(first + i), full_lanes, tail);
+      copy_row(state.before + i * width, source.row(first + i), full_lanes, tail);
+      if (state.carried) copy_row(state.after + i * width, matrix.row(first + i), full_lanes, tail);
     }
     for (int64_t column = 0; column < rank; column += kTileVectors * kLanes<T>) {
       // A tile of the Gram matrix reads no column to the right of its own.

@@ -142,7 +142,7 @@ def test_mistakes_are_found_before_the_work(command, flags, message):
 
 def test_help_and_bad_flags_need_no_torch():
     code = "import sys; sys.modules['torch'] = None; "
-    code += "from _torch_genten_startup.arguments import main; main()"
+    code += "from _torch_genten_startup.command import main; main()"
     assert b"--rank" in subprocess.check_output([sys.executable, "-c", code, "cp", "--help"])
     run = subprocess.run(
         [sys.executable, "-c", code, "cp", "x", "--rank", "0"], capture_output=True

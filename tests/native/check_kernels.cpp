@@ -85,7 +85,8 @@ void check_solve(const Cpu& cpu, int64_t rank) {
       expected[i] += rows[i / rank * rank + k] * transform[k * rank + i % rank];
   }
   std::vector<double> gram(rank * rank), inner(rank);
-  solve_rows(cpu, Matrix<T>{rows.data(), kLength, rank, rank}, {transform.data(), rank, rank, rank},
+  const Matrix<T> matrix{rows.data(), kLength, rank, rank};
+  solve_rows(cpu, matrix, {transform.data(), rank, rank, rank}, nullptr, matrix,
              {gram.data(), rank, rank, rank}, inner.data());
   expect("solve_rows", rows, expected);
 }

@@ -6,7 +6,7 @@ import torch
 from reference import ALGORITHMS, assert_close, random_coo, random_factors
 
 import torch_genten as genten
-from torch_genten.kernels import cpu, sorting
+from torch_genten.kernels import cpp, sorting
 
 ops = torch.ops.genten
 
@@ -20,8 +20,8 @@ def check_every_kernel(indices, values, factors, mode, prepared):
         assert_close(tensor.mttkrp(factors, mode), expected)
     out = torch.empty_like(factors[mode])
     others = [factor for m, factor in enumerate(factors) if m != mode]
-    for atomics in (cpu.Atomics.ALWAYS, cpu.Atomics.VERSION_A):
-        cpu.blocked(indices, values, others, mode, out, atomics)
+    for atomics in (cpp.Atomics.ALWAYS, cpp.Atomics.VERSION_A):
+        cpp.blocked_with(atomics, indices, values, others, mode, out)
         assert_close(out, expected)
     assert_close(ops.cp_values(indices, factors), reference.cp_values(indices, factors))
 
@@ -60,7 +60,7 @@ def test_factors_beyond_the_cache_are_prefetched_without_harm(capability):
     shape = (50_000, 60_000, 3)
     indices, values = random_coo(shape, 5_000)
     factors = random_factors(shape, 9)
-    assert cpu.worth_prefetching(factors[1:])
+    assert cpp.worth_prefetching(factors[1:])
     check_every_kernel(indices, values, factors, 0, prepare_all(indices, values, shape))
 
 

@@ -42,7 +42,9 @@ def test_loss_and_gradient_equal_a_dense_computation(name):
     sample = Sample.draw(observed_entries(x, "sum", nan_is_missing=False), 60, 0, torch.Generator())
     loss, gradients = dense_loss_and_gradients(name, x, factors)
     function = LOSSES[name].function
-    assert sample.loss_of(function, sample.entries.model(factors)).item() == pytest.approx(loss)
+    assert sample.loss_of(function, sample.entries.model_values(factors)).item() == pytest.approx(
+        loss
+    )
     torch.testing.assert_close(
         sample.gradients(function, factors, range(3)), gradients, rtol=1e-6, atol=1e-6
     )

@@ -24,12 +24,14 @@ def coalesced(shape, nnz, skew=1):
 def check_sweeps(coo, tensor, modes, rank=20):
     """Changes each factor after its MTTKRP, as ALS does, so that a stale product would show."""
     factors = random_factors(coo.shape, rank)
-    sweep = tensor.sweep(factors)
-    for mode in modes:
-        sweep.mttkrp(mode)
-        assert_close(sweep.factors[mode], reference.mttkrp(coo.indices, coo.values, factors, mode))
+    workspace = tensor.workspace(factors)
+    for number, mode in enumerate(modes):
+        overwrite = number % 2 == 0
+        found = workspace.mttkrp(mode, overwrite=overwrite)
+        assert_close(found, reference.mttkrp(coo.indices, coo.values, factors, mode))
+        assert overwrite or torch.equal(workspace.factors[mode], factors[mode])
         factors[mode].normal_()
-        sweep.factors[mode].copy_(factors[mode])
+        workspace.factors[mode].copy_(factors[mode])
     indices, values, _ = coalesce(tensor.coo())
     assert torch.equal(indices, coo.indices)
     assert torch.equal(values, coo.values)
@@ -38,7 +40,7 @@ def check_sweeps(coo, tensor, modes, rank=20):
 @pytest.mark.parametrize("threads", [1, 2, 7, 64])
 @pytest.mark.parametrize("shifts", [[0, 3, 6], [4, 2, 9], [10, 10, 10]])
 def test_tiles_with_empty_and_shared_slabs(monkeypatch, threads, shifts):
-    monkeypatch.setattr(tiled, "choose_tiling", lambda *_: Tiling(shifts, 128))
+    monkeypatch.setattr(tiled, "choose_tiling", lambda *_: Tiling(tuple(shifts), 128))
     torch.set_num_threads(threads)
     indices, values, _ = coalesced((40, 100, 700), 200_000, skew=3)
     coo = Coo(indices * 2 + 9, values, (120, 300, 1500))

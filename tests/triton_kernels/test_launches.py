@@ -248,7 +248,7 @@ for _ in range(2):
         torch_genten.cp_als(x, 1)
     except (ImportError, ValueError) as error:
         print(error)
-    del sys.modules["triton"]
+    sys.modules.pop("triton", None)
 """
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
     output = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)

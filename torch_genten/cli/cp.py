@@ -4,24 +4,21 @@ import argparse
 import json
 import math
 import os
-import statistics
 import time
 from typing import Any, NamedTuple
 
 import torch
 
 from ..distributed.processes import join
+from ..kernels.devices import named_device, talks_through_nccl
 from ..results import CPModel
 from ..results.labels import printable
-from ..results.measures import agreement
 from ..results.plots import plot_ranks
-from ..solvers.run.interrupts import Interrupted
-from ..solvers.run.loop import shortfall
-from ..solvers.run.starts import derived_seed
+from ..solvers.run.restarts import Restart, compare_starts
 from ..support.team import ALONE
 from . import outputs
 from .components import describe_components
-from .fitting import Fit, check_flags, device_of, make_fit
+from .fitting import Fit, check_flags, make_fit
 from .inputs import describe, facts_of, read_input
 
 _COMPARED_RESTARTS = 3
@@ -32,9 +29,9 @@ class Outcome(NamedTuple):
     """`agreement` is that of the other starts with the best."""
 
     model: CPModel
-    seconds: float
     agreement: float | None
     interrupted: bool
+    seconds: float
 
 
 def under_torchrun() -> bool:
@@ -44,12 +41,12 @@ def under_torchrun() -> bool:
 
 def run(arguments: argparse.Namespace) -> None:
     check_flags(arguments, under_torchrun())
-    gpu = device_of(arguments).type == "cuda"
+    nccl = talks_through_nccl(named_device(arguments.device))
     if arguments.threads:
         if arguments.threads > _MAX_THREADS:
             raise ValueError(f"--threads is {arguments.threads}, but the limit is {_MAX_THREADS}")
         torch.set_num_threads(arguments.threads)
-    team = join(gpu, arguments.timeout) if under_torchrun() else ALONE
+    team = join(nccl, arguments.timeout) if under_torchrun() else ALONE
     with team.together():
         if team.leads:
             outputs.check_all(arguments)
@@ -76,40 +73,22 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _fit_rank(fit: Fit, rank: int, arguments: argparse.Namespace) -> Outcome:
-    started, seed, path = time.perf_counter(), arguments.seed, arguments.checkpoint
-    models: list[CPModel] = []
-    interrupted = False
-    try:
-        if len(arguments.rank) == 1:
-            restarts = arguments.restarts or 1
-            models.append(
-                fit(rank, seed=seed, init=arguments.init, restarts=restarts, checkpoint=path)
-            )
-        else:
-            # One by one, since agreement needs every start's model.
-            for k in range(arguments.restarts or _COMPARED_RESTARTS):
-                own_seed = seed if seed is None or k == 0 else derived_seed(seed, k)
-                own_path = path and outputs.tagged(path, f"rank{rank}-start{k + 1}")
-                models.append(
-                    fit(
-                        rank,
-                        seed=own_seed,
-                        init="random" if k else arguments.init,
-                        restarts=1,
-                        checkpoint=own_path,
-                    )
-                )
-    except Interrupted as interruption:
-        models.append(interruption.model)
-        interrupted = True
-    best, *others = sorted(models, key=shortfall)
-    scores = [agreement(best.factors, other.factors) for other in others]
-    return Outcome(
-        best,
-        time.perf_counter() - started,
-        statistics.mean(scores) if scores else None,
-        interrupted,
+    started, path = time.perf_counter(), arguments.checkpoint
+
+    def whole_run(first: Restart) -> CPModel:
+        restarts = arguments.restarts or 1
+        return fit(rank, seed=first.seed, init=first.init, restarts=restarts, checkpoint=path)
+
+    def one_start(start: Restart) -> CPModel:
+        own_path = path and outputs.tagged(path, f"rank{rank}-start{start.number + 1}")
+        return fit(rank, seed=start.seed, init=start.init, checkpoint=own_path)
+
+    compared = len(arguments.rank) > 1
+    run, count = (
+        (one_start, arguments.restarts or _COMPARED_RESTARTS) if compared else (whole_run, 1)
     )
+    comparison = compare_starts(run, count, arguments.seed, arguments.init)
+    return Outcome(*comparison, time.perf_counter() - started)
 
 
 def _summary(outcome: Outcome) -> dict[str, Any]:

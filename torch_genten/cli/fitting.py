@@ -3,7 +3,7 @@
 import argparse
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -11,28 +11,16 @@ from torch import Tensor
 from ..distributed.api import spread
 from ..distributed.processes import Processes
 from ..io.contents import Contents
+from ..kernels.devices import named_device
 from ..results import CPModel
 from ..solvers import cp_als, cp_complete, gcp
-from ..solvers.als.solver import run_als
 from ..solvers.run.footprint import check_memory
-from ..solvers.run.options import Options
 from ..support.team import Team
 from ..tensors import prepare
 from ..tensors.coo import Coo
 
 # Takes the rank, and `seed`, `init`, `restarts` and `checkpoint` by name.
 Fit = Callable[..., CPModel]
-
-
-def device_of(arguments: argparse.Namespace) -> torch.device:
-    kind, _, number = arguments.device.partition(":")
-    if kind not in ("cpu", "cuda") or (number and not number.isdecimal()):
-        raise ValueError(f"--device is {arguments.device!r}; use cpu, cuda or cuda:N")
-    if kind == "cuda" and int(number or 0) >= torch.cuda.device_count():
-        raise ValueError(
-            f"--device is {arguments.device}, but torch finds {torch.cuda.device_count()} GPUs"
-        )
-    return torch.device(arguments.device if kind == "cuda" and number else kind)
 
 
 def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
@@ -53,7 +41,7 @@ def _completes(arguments: argparse.Namespace) -> bool:
 
 def _take_tensor(contents: Contents, arguments: argparse.Namespace) -> Coo | Tensor:
     """Leaves `contents` without it, so that its memory goes once it has been laid out."""
-    item, device = contents.item, device_of(arguments)
+    item, device = contents.item, named_device(arguments.device)
     contents.item = torch.empty(0)
     if isinstance(item, CPModel):
         raise ValueError(f"{arguments.files[0]} holds a model, not a tensor; see torch-genten info")
@@ -77,9 +65,7 @@ def make_fit(
         facts["nnz"], facts["merged"] = (
             sum(team.gather(n)) for n in (len(tensor.values), tensor.merged)
         )
-        defaults = dict(cp_als.__kwdefaults__ or {}) | options
-        del defaults["nonnegative"]
-        return lambda rank, **run: run_als(tensor, Options(rank, **defaults | run), nonnegative)
+        return functools.partial(cp_als, cast(Any, tensor), nonnegative=nonnegative, **options)
     x = held.pop()
     if _completes(arguments):
         return functools.partial(cp_complete, x, holdout=arguments.holdout, **options)

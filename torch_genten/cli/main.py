@@ -11,7 +11,7 @@ from _torch_genten_startup.arguments import INTERRUPTED, make_parser
 
 from .. import __version__
 from ..distributed.processes import PeerLost
-from ..kernels.choice import describe_kernels
+from ..kernels import describe_kernels
 from ..results.labels import printable
 from . import convert, cp, info
 

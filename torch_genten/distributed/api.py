@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..io.loading import Path, read
+from ..kernels.devices import talks_through_nccl
 from ..results import CPModel
 from ..results.labels import GivenLabels
-from ..solvers.als.solver import run_als
+from ..solvers.als.api import run_als
 from ..solvers.run.footprint import check_memory
 from ..solvers.run.options import Callback, CheckpointPath, Options, list_of_modes
 from ..solvers.run.starts import Init
@@ -49,12 +50,10 @@ def cp_als(
     but for `callback`, `progress` and `labels`. Process 0 alone reads and writes `checkpoint`.
     """
     parts = shard if isinstance(shard, tuple | list) else [shard]
-    team = join(any(getattr(getattr(part, "device", None), "type", "") == "cuda" for part in parts))
+    devices = [part.device for part in parts if isinstance(part, Tensor | PreparedTensor)]
+    team = join(nccl=any(map(talks_through_nccl, devices)))
     with team.together():
-        options = Options(
-            rank, init, seed, max_iter, tol, l2, fixed_modes,
-            callback, progress, restarts, labels, checkpoint, resume,
-        )  # fmt: skip
+        options = Options.among(locals())
         if not isinstance(nonnegative, bool):
             nonnegative = list_of_modes("nonnegative", nonnegative)
         shards = [shard._tensor.coo() if isinstance(shard, PreparedTensor) else checked_coo(shard)]
@@ -128,6 +127,6 @@ def load(
     of `torch_genten.load`.
     """
     names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    contents = read(names, index_base=index_base, shape=shape, dtype=dtype, team=join(False))
+    contents = read(names, index_base=index_base, shape=shape, dtype=dtype, team=join(nccl=False))
     assert isinstance(contents.item, Coo)
     return contents.item

@@ -37,7 +37,7 @@ def _leave() -> None:
         dist.destroy_process_group()
 
 
-def join(gpu: bool, timeout: float = DEFAULT_TIMEOUT_SECONDS) -> "Processes":
+def join(nccl: bool, timeout: float = DEFAULT_TIMEOUT_SECONDS) -> "Processes":
     """Starts the default group from torchrun's variables, unless the user has started it."""
     if not dist.is_initialized():
         if "WORLD_SIZE" not in os.environ:
@@ -45,11 +45,11 @@ def join(gpu: bool, timeout: float = DEFAULT_TIMEOUT_SECONDS) -> "Processes":
                 "there is no process group: launch the program with torchrun, or call "
                 "torch.distributed.init_process_group first"
             )
-        if gpu:
+        if nccl:
             torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
         with _communicating():
             dist.init_process_group(
-                "nccl" if gpu else "gloo", timeout=datetime.timedelta(seconds=timeout)
+                "nccl" if nccl else "gloo", timeout=datetime.timedelta(seconds=timeout)
             )
         atexit.register(_leave)
     return Processes()

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import sorting
-from ..tensors.base import SolverTensor, Sweep, ValueMap
+from ..tensors.base import SolverTensor, ValueMap, Workspace
 from ..tensors.coo import Coo, RepeatedCoordinate, coalesce
 from ..tensors.layouts.planning import lay_out
 from ..tensors.sparse import SparseTensor
@@ -94,8 +94,8 @@ class ShardedTensor(SolverTensor):
     def map_values(self, function: ValueMap) -> Self:
         return dataclasses.replace(self, local=self.local.map_values(function))
 
-    def sweep(self, factors: Sequence[Tensor]) -> Sweep:
-        local, exchange = self.local.sweep(factors), self.team.exchange
+    def workspace(self, factors: Sequence[Tensor]) -> Workspace:
+        local, exchange = self.local.workspace(factors), self.team.exchange
         owned = [
             factor.index_select(0, plan.owned)
             for factor, plan in zip(factors, self.plans, strict=True)
@@ -103,7 +103,7 @@ class ShardedTensor(SolverTensor):
         # At first every mode, since a resumed run overwrites the owned rows.
         changed = set(range(len(factors)))
 
-        def mttkrp(mode: int) -> None:
+        def mttkrp(mode: int, out: Tensor) -> None:
             for m in sorted(changed - {mode}):
                 plan = self.plans[m]
                 rows = exchange(
@@ -113,15 +113,12 @@ class ShardedTensor(SolverTensor):
                 local.factors[m].index_put_((plan.owned_places,), owned[m])
             changed.clear()
             changed.add(mode)
-            local.mttkrp(mode)
-            plan, partial = self.plans[mode], local.factors[mode]
-            torch.index_select(partial, 0, plan.owned_places, out=owned[mode])
+            plan, partial = self.plans[mode], local.mttkrp(mode, overwrite=True)
+            torch.index_select(partial, 0, plan.owned_places, out=out)
             sums = partial.index_select(0, plan.borrowed_places)
-            owned[mode].index_add_(
-                0, plan.lent, exchange(sums, plan.borrowed_counts, plan.lent_counts)
-            )
+            out.index_add_(0, plan.lent, exchange(sums, plan.borrowed_counts, plan.lent_counts))
 
-        return Sweep(owned, [plan.owned for plan in self.plans], mttkrp)
+        return Workspace(owned, factors[0].shape[1], [plan.owned for plan in self.plans], mttkrp)
 
     def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:
         """X Xᵀ is a sum over fibers, once each fiber is whole on one process."""

@@ -1,4 +1,4 @@
-"""Lines of numbers, through the C++ parser and printer."""
+"""Lines of numbers, read by several threads and written in blocks."""
 
 import collections
 import mmap
@@ -12,8 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..kernels import kernels_for
 from ..kernels.allocation import empty
-from ..kernels.extension import native
 from ..support.team import ALONE, Team
 from .text import DamagedText, Lines, without_comment
 
@@ -21,7 +21,6 @@ _CPU = torch.device("cpu")
 # Reading a file cannot feed more threads than this.
 _MAX_THREADS = 8
 _MAPPED_BYTES = 1 << 17
-_FIELD_BYTES = 25  # kFieldBytes in csrc/text.h
 _FIELDS_AT_ONCE = 1 << 20
 
 
@@ -47,15 +46,10 @@ def split_fields(line: str, delimiter: str) -> list[str]:
 
 def parse(block: bytes, order: int, delimiter: str) -> Parsed:
     """Lines of `order` indices and a value. With order 0, a line may hold any number of values."""
-    room = len(block) // (2 * (order + 1)) + 1
-    indices = torch.empty(order, room, dtype=torch.int64, device=_CPU)
-    values = torch.empty(room, dtype=torch.float64, device=_CPU)
-    text = torch.frombuffer(bytearray(block), dtype=torch.uint8)
-    count, lines, faulty = native.parse_lines(text, ord(delimiter), indices, values)
+    indices, values, lines, faulty = kernels_for(_CPU).parse_lines(block, order, delimiter)
     fault = without_comment(block.split(b"\n", lines + 1)[lines]) if faulty else None
-    found = indices.numpy()[:, :count]
-    narrow = _keep(found, np.int32 if found.max(initial=0) < 2**31 else np.int64)
-    return Parsed(narrow, _keep(values.numpy()[:count], np.float64), lines, fault)
+    narrow = _keep(indices, np.int32 if indices.max(initial=0) < 2**31 else np.int64)
+    return Parsed(narrow, _keep(values, np.float64), lines, fault)
 
 
 def _keep(array: NDArray[Any], dtype: Any) -> Tensor:
@@ -143,8 +137,4 @@ def write_lines(file: BinaryIO, values: Tensor, indices: Tensor | None = None) -
         indices = values.new_empty(0, len(values), dtype=torch.int64)
     step = max(1, _FIELDS_AT_ONCE // (len(indices) + values.shape[1]))
     for places, rows in zip(indices.split(step, dim=1), values.split(step), strict=True):
-        places, rows = (places.cpu().long() + 1).contiguous(), rows.cpu().double().contiguous()
-        text = torch.empty(
-            (places.numel() + rows.numel()) * _FIELD_BYTES, dtype=torch.uint8, device=_CPU
-        )
-        file.write(text[: native.format_lines(places, rows, text)].numpy().data)
+        file.write(kernels_for(_CPU).format_lines(places.cpu().long() + 1, rows.cpu().double()))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..support.machine import memory_bytes
 from ..support.memory import describe_bytes
-from .extension import native
+from . import extension
 
 _HUGE_PAGE_MINIMUM = 4 << 20
 
@@ -28,7 +28,8 @@ def empty(*size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
         return torch.empty(size, dtype=dtype, device=device)
     check_fits(f"an array of shape {size}", needed, device)
     tensor = torch.empty(size, dtype=dtype, device=device)
-    native.advise_huge_pages(tensor)
+    if not extension.LACK:
+        extension.native.advise_huge_pages.default(tensor)
     return tensor
 
 

@@ -1,78 +1,64 @@
-"""Chooses the kernels for a device."""
+"""Chooses the kernels for a device, and warns when it has to settle for the plain ones."""
 
 import functools
-import importlib
 import os
-from collections.abc import Sequence
-from typing import Any, Protocol
 
 import torch
-from torch import Tensor
 
-from . import cpu
-from .extension import CAPABILITIES, capability
+from ..support.alerts import warn
+from . import extension, triton
+from .cpp import CppKernels
+from .plain import Kernels
+from .triton import TritonKernels
 
-
-class Kernels(Protocol):
-    """Arguments are trusted, and all but `indices` contiguous. `factors` leaves out `mode`."""
-
-    def blocked(
-        self, indices: Tensor, values: Tensor, factors: Sequence[Tensor], mode: int, out: Tensor
-    ) -> None: ...
-
-    def permuted(
-        self,
-        indices: Tensor,
-        values: Tensor,
-        factors: Sequence[Tensor],
-        mode: int,
-        perm: Tensor,
-        out: Tensor,
-    ) -> None: ...
-
-    def cp_values(
-        self, indices: Tensor, factors: Sequence[Tensor], weights: Tensor, out: Tensor
-    ) -> None: ...
-
-
-def on_host(device: torch.device) -> bool:
-    """Whether the C++ kernels serve this device. If not, all work takes the GPU's route."""
-    if device.type != "cpu":
-        return False
-    choice = os.environ.get("GENTEN_KERNELS", "")
-    if choice not in ("", "triton"):
-        raise ValueError(f"GENTEN_KERNELS is {choice!r}; set it to triton, or leave it unset")
-    return not choice
-
-
-@functools.cache
-def triton_kernels() -> Any:
-    try:
-        importlib.import_module("triton")
-    except ImportError as error:
-        raise ImportError(
-            "torch-genten's GPU kernels need Triton, which comes with torch's CUDA and ROCm builds "
-            "for Linux. With any other build: pip install triton"
-        ) from error
-    return importlib.import_module("torch_genten.triton_kernels")
+_CPP, _TRITON = CppKernels(asynchronous=False), TritonKernels(asynchronous=True)
+_PLAIN_ON_CPU, _PLAIN_ELSEWHERE = Kernels(asynchronous=False), Kernels(asynchronous=True)
 
 
 def kernels_for(device: torch.device) -> Kernels:
-    if on_host(device):
-        return cpu
-    if device.type not in ("cuda", "cpu"):
-        raise ValueError(f"there are no kernels for device {device}; use cpu or cuda")
-    kernels = triton_kernels()
-    if device.type == "cpu" and not kernels.INTERPRETED:
-        raise ValueError(
-            "GENTEN_KERNELS=triton runs CPU tensors in Triton's interpreter, so it needs "
-            "TRITON_INTERPRET=1, set before Triton is imported"
-        )
+    """Returns the kernels that GENTEN_KERNELS names, or else the fastest that serve `device`."""
+    kernels, lack = _choose(device.type)
+    if lack:
+        _warn_once(lack)
     return kernels
 
 
+def _choose(device_type: str) -> tuple[Kernels, str | None]:
+    """Returns the kernels, and what is missing if they are the plain ones for want of better."""
+    asked = os.environ.get("GENTEN_KERNELS", "")
+    if asked not in ("", "torch", "triton"):
+        raise ValueError(f"GENTEN_KERNELS is {asked!r}; set it to torch or triton, or unset it")
+    if device_type == "meta":
+        raise ValueError("there are no kernels for device meta, whose tensors hold no values")
+    plain = _PLAIN_ON_CPU if device_type == "cpu" else _PLAIN_ELSEWHERE
+    if asked == "torch":
+        return plain, None
+    if device_type not in ("cpu", "cuda"):
+        return plain, (
+            f"there are no tuned kernels for {device_type} devices. The CPU has them, and may be "
+            "faster: move the tensor there."
+        )
+    if asked == "triton":
+        return _TRITON, None
+    tuned, lack = (_CPP, extension.LACK) if device_type == "cpu" else (_TRITON, triton.lack())
+    return (plain if lack else tuned), lack
+
+
+@functools.cache
+def _warn_once(lack: str) -> None:
+    warn(
+        f"torch-genten is using its plain torch kernels, which are slower, because {lack} "
+        "To keep them without this warning, set GENTEN_KERNELS=torch."
+    )
+
+
 def describe_kernels() -> str:
-    gpu = f"Triton on {torch.cuda.get_device_name()}" if torch.cuda.is_available() else "no GPU"
-    if kernels_for(torch.device("cpu")) is not cpu:
-        return f"Triton's interpreter on the CPU; {gpu}"
-    return f"C++ OpenMP, {CAPABILITIES[capability()]}, {torch.get_num_threads()} threads; {gpu}"
+    """Names the kernels for the CPU and for the accelerator, with what is missing for either."""
+
+    def describe(device_type: str) -> str:
+        kernels, lack = _choose(device_type)
+        return kernels.describe(device_type) + (f" ({lack})" if lack else "")
+
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    other = f"{accelerator.type}: {describe(accelerator.type)}" if accelerator else "no GPU"
+    return f"{describe('cpu')}, {torch.get_num_threads()} threads; {other}"

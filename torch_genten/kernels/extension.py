@@ -1,28 +1,35 @@
-"""Loads the C++ extension and chooses its instruction set."""
+"""Loads the C++ extension, if there is one, and chooses its instruction set."""
 
 import importlib
 import os
 
 import torch
 
-try:
-    importlib.import_module("torch_genten._C")
-except ImportError as error:
-    raise ImportError(
-        f"torch-genten's C++ extension is missing or cannot be loaded ({error}). Rebuild it: in a "
-        "checkout, run `make build`, or `pip install --force-reinstall --no-deps .` in the "
-        "environment that you use. That needs a C++ compiler with OpenMP."
-    ) from error
+
+def _load() -> str | None:
+    try:
+        importlib.import_module("torch_genten._C")
+    except ImportError as error:
+        return (
+            f"the C++ extension is missing or cannot be loaded ({error}). To build it, which "
+            "needs a C++ compiler with OpenMP, run `make build` in a checkout, or "
+            "`pip install --force-reinstall --no-deps .` in the environment that you use."
+        )
+    return None
+
+
+# Why there is no extension, or None if there is one.
+LACK = _load()
 
 native = torch.ops._genten_cpu
 
-# In the order of the extension's `Capability`.
+# These are in the order of the extension's `Capability`.
 CAPABILITIES = ("default", "avx2", "avx512")
-_BEST: int = native.best_capability()
+_BEST: int = 0 if LACK else native.best_capability()
 
 
 def capability() -> int:
-    """The best instruction set that both the CPU and GENTEN_CPU_CAPABILITY allow."""
+    """Returns the best instruction set that both the CPU and GENTEN_CPU_CAPABILITY allow."""
     cap = os.environ.get("GENTEN_CPU_CAPABILITY")
     if not cap:
         return _BEST

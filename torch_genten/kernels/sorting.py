@@ -1,4 +1,4 @@
-"""Sorting and numbering coordinates: in C++ on the CPU, and with torch's own kernels elsewhere."""
+"""Sorts, gathers and numbers coordinates, with whichever kernels serve their device."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -8,19 +8,15 @@ from torch import Tensor
 
 from ..support.memory import index_dtype
 from .allocation import empty
-from .choice import on_host
-from .extension import native
+from .choice import kernels_for
 
 KEY_LIMIT = 2**63
 
 
 def argsort(keys: Tensor, bound: int) -> Tensor:
     """The stable permutation that sorts `keys`, which lie in [0, bound)."""
-    dtype = index_dtype(len(keys))
-    if not on_host(keys.device):
-        return keys.argsort(stable=True).to(dtype)
-    perm = empty(len(keys), dtype=dtype, device=keys.device)
-    native.argsort(keys, bound, perm)
+    perm = empty(len(keys), dtype=index_dtype(len(keys)), device=keys.device)
+    kernels_for(keys.device).argsort(keys, bound, perm)
     return perm
 
 
@@ -52,12 +48,7 @@ def linearize(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> tu
     """One key for each nonzero's coordinates in `modes`, and their bound, below KEY_LIMIT."""
     bound, steps = math.prod(shape[mode] for mode in modes), steps_of(shape, modes)
     keys = empty(indices.shape[1], dtype=index_dtype(bound), device=indices.device)
-    if on_host(indices.device):
-        native.linearize(indices, steps, keys)
-    else:
-        keys.zero_()
-        for mode in modes:
-            keys.add_(indices[mode].to(keys.dtype), alpha=steps[mode])
+    kernels_for(indices.device).linearize(indices, steps, keys)
     return keys, bound
 
 
@@ -79,9 +70,7 @@ def lexsort(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> Tens
 def occurring(keys: Tensor, bound: int) -> Tensor:
     """A flag for each of 0 to `bound` - 1: whether it is among `keys`."""
     flags = torch.zeros(bound, dtype=torch.bool, device=keys.device)
-    if not on_host(keys.device):
-        return flags.index_fill_(0, keys.long(), True)
-    native.mark_present(keys, flags)
+    kernels_for(keys.device).mark_present(keys, flags)
     return flags
 
 
@@ -94,13 +83,3 @@ def run_starts(sorted_indices: Iterable[Tensor]) -> Tensor:
     for row in rows:
         starts[1:] |= row[1:] != row[:-1]
     return starts
-
-
-def strictly_ascending(indices: Tensor) -> bool:
-    """Whether the coordinates are in lexicographic order, with none repeated."""
-    if on_host(indices.device):
-        return native.strictly_ascending(indices)
-    less = torch.zeros_like(indices[0, 1:], dtype=torch.bool)
-    for row in reversed(indices.unbind()):
-        less = (row[:-1] < row[1:]) | ((row[:-1] == row[1:]) & less)
-    return bool(less.all())

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..kernels.precision import without_autocast
 from ..solvers.als.solver import Als
 from ..solvers.run.data import take_data
 from ..solvers.run.starts import Start
@@ -90,7 +91,7 @@ def _refine(
     rank, first = start.factors[0].shape[1], max(error, _ROUNDING)
     als = Als(take_data(DenseTensor.of(weight), rank), start, 0.0, [], [])
     for iteration in range(1, _MAX_ITERATIONS + 1):
-        als.l2 = _RIDGE * max(error, _ROUNDING) * rank ** (-2 / 3)
+        als.penalty.l2 = _RIDGE * max(error, _ROUNDING) * rank ** (-2 / 3)
         before, error = error, (1 - (als.step(iteration).fit or 0)) ** 2
         gain = before - error
         if iteration >= _MIN_ITERATIONS and gain <= tolerance * before * (error / first) ** 2:
@@ -118,7 +119,7 @@ def _decompose(weight: Tensor, rank: int, tolerance: float) -> list[Tensor]:
 
 def factorize(layer: nn.Module, rank: int, metric: Metric | None = None) -> list[Tensor]:
     """Factors of shape (groups, n, rank) for outputs, inputs and taps, weights included."""
-    with torch.autocast(next(layer.parameters()).device.type, enabled=False):
+    with without_autocast(next(layer.parameters()).device):
         weight = grouped_weight(layer, metric)
         tolerance = _TOLERANCE if metric is None else _CALIBRATED_TOLERANCE
         groups = [_decompose(group, rank, tolerance) for group in weight]

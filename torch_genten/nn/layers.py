@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from ..kernels.devices import convolves_faster_channels_last
 from .factorize import Metric, balanced, current, factorize
 from .ranks import check_rank
 
@@ -163,7 +164,8 @@ class CPConv2d(_CPConv):
     _PLAIN = nn.Conv2d
 
     def forward(self, input: Tensor) -> Tensor:
-        suits = input.is_cpu and input.dim() == 4 and input.is_contiguous() and self.groups == 1
+        suits = input.dim() == 4 and input.is_contiguous() and self.groups == 1
+        suits = suits and convolves_faster_channels_last(input.device)
         if not (suits and _is_bare(self.reduce) and _is_bare(self.expand)):
             return super().forward(input)
         # On a CPU the depthwise stage is several times faster with its channels last. As matrix

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..kernels import kernels_for
 from ..kernels.allocation import empty
 from ..kernels.bounds import check_bounds
-from ..kernels.choice import kernels_for, on_host
+from ..kernels.plain import Kernels
 from ..support import checks
 
 
@@ -38,13 +39,12 @@ def check_mttkrp(
 def check_contents(
     indices: Tensor, factors: Sequence[Tensor], perm: Tensor | None = None, mode: int = 0
 ) -> None:
-    kernels_for(indices.device)
     check_bounds(indices, [factor.shape[0] for factor in factors], perm, mode)
 
 
-def _operand(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """The Triton kernels widen half precision as they load it. The C++ ones take a copy."""
-    if tensor.dtype != dtype and (on_host(tensor.device) or not tensor.is_floating_point()):
+def _operand(tensor: Tensor, dtype: torch.dtype, kernels: Kernels) -> Tensor:
+    """Makes a tensor contiguous, and casts it unless the kernels widen it as they load it."""
+    if tensor.dtype != dtype and not (kernels.loads_half_precision and tensor.is_floating_point()):
         tensor = tensor.to(dtype)
     return tensor.contiguous()
 
@@ -79,8 +79,8 @@ def trusted_mttkrp(
     kernels = kernels_for(indices.device)
     dtype = checks.working_dtype(factors[0].dtype)
     out = empty(*factors[mode].shape, dtype=dtype, device=indices.device)
-    inputs = [_operand(factor, dtype) for m, factor in enumerate(factors) if m != mode]
-    values = _operand(values, dtype)
+    inputs = [_operand(factor, dtype, kernels) for m, factor in enumerate(factors) if m != mode]
+    values = _operand(values, dtype, kernels)
     if out.numel() == 0:
         pass
     elif perm is None:
@@ -100,7 +100,7 @@ def trusted_cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tenso
     kernels = kernels_for(indices.device)
     dtype = checks.working_dtype(factors[0].dtype)
     out = empty(indices.shape[1], dtype=dtype, device=indices.device)
-    inputs = [_operand(factor, dtype) for factor in factors]
+    inputs = [_operand(factor, dtype, kernels) for factor in factors]
     weights = out.new_ones(factors[0].shape[1]) if weights is None else weights.to(dtype)
     if len(weights) == 0:
         out.zero_()

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..support.arithmetic import largest_magnitude, squared_norm
+from ..kernels.precision import squared_norm
+from ..support.arithmetic import largest_magnitude
 
 
 def agreement(first: list[Tensor], second: list[Tensor]) -> float:

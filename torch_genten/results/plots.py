@@ -105,7 +105,7 @@ def plot_components(
     for mode, (name, given) in enumerate(
         zip(mode_names(labels, order), upright(factors), strict=True)
     ):
-        factor, rows = given.double().cpu(), labels[name] if labels else None
+        factor, rows = given.cpu().double(), labels[name] if labels else None
         positions = _positions(factor, rows)
         for r, column in enumerate(factor.T[:rank]):
             axes, colour = (

@@ -1,6 +1,6 @@
 """The solvers. They share their starts, their outer loop and their checkpoints."""
 
-from .als.solver import cp_als
+from .als.api import cp_als
 from .entrywise.completion import cp_complete
 from .generalized import gcp
 from .new_data import fold_in

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from ..results import CPModel
 from ..results.labels import GivenLabels
 from ..support import checks
-from ..tensors.entries import Entries
-from .als.solver import run_als
+from ..tensors.coo import Coo
+from ..tensors.sparse import SparseTensor
+from .als.api import run_als
 from .entrywise.completion import run_completion
 from .entrywise.descent import Descent
 from .entrywise.losses import Loss, LossFunction, check_domain, find_loss
@@ -55,10 +56,7 @@ def gcp(
 
     The other arguments are those of `cp_als`. `fit` is None unless the method is least squares.
     """
-    options = Options(
-        rank, init, seed, max_iter, tol, l2, fixed_modes,
-        callback, progress, restarts, labels, checkpoint, resume,
-    )  # fmt: skip
+    options = Options.among(locals())
     checks.check_choice("unstored", unstored, ("zero", "missing"))
     if not isinstance(nonnegative, bool):
         raise TypeError(f"nonnegative must be True or False here, but it is {nonnegative!r}")
@@ -67,17 +65,16 @@ def gcp(
     duplicates = duplicates or ("error" if missing else "sum")
     if chosen.name == "gaussian" and not missing:
         if duplicates != "sum" and not checks.is_dense(x):
-            merged = observed_entries(x, duplicates, nan_is_missing=False)
-            x = merged.indices, merged.values, merged.shape
+            x = observed_entries(x, duplicates, nan_is_missing=False)
         return run_als(solver_tensor(x, options.rank), options, nonnegative)
     entries = observed_entries(x, duplicates, nan_is_missing=missing)
     if chosen.name == "gaussian" and not nonnegative:
         return run_completion(entries, options)
-    if missing and len(entries) == 0:
+    if missing and entries.nnz == 0:
         raise ValueError("x has no observed entries")
 
-    data = take_data(entries.as_tensor(), options.rank, rescale=False)
-    implicit_zeros = not missing and len(entries) < math.prod(entries.shape)
+    data = take_data(SparseTensor.unpacked(entries), options.rank, rescale=False)
+    implicit_zeros = not missing and entries.nnz < math.prod(entries.shape)
     check_domain(chosen, entries, implicit_zeros)
     method = {"loss": chosen.name, "unstored": unstored, "nonnegative": chosen.nonnegative}
     run = Run(options, data, {"solver": "gcp"} | method)
@@ -104,7 +101,7 @@ def _nonnegative(start: Start, fixed: list[int]) -> Start:
     return Start(weights, [factor.abs() for factor in start.factors])
 
 
-def _suited_start(start: Start, entries: Entries, loss: Loss, mostly_zeros: bool) -> Start:
+def _suited_start(start: Start, entries: Coo, loss: Loss, mostly_zeros: bool) -> Start:
     """Improves a generated start where sampled gradients would be slow to."""
     if loss.name == "bernoulli" and mostly_zeros:
         # Small odds have nearly the Poisson loss, which needs no sampling.

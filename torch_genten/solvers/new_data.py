@@ -9,7 +9,7 @@ from ..support import checks
 from ..support.arithmetic import as_divisor
 from ..tensors import PreparedTensor
 from ..tensors.coo import checked_coo
-from .als.solver import cp_als
+from .als.api import cp_als
 from .entrywise.losses import LossFunction
 from .generalized import gcp
 from .run.data import Input, observed_entries

@@ -5,9 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# Values widened at once, so that the float64 copy stays in the cache.
-_CHUNK = 1 << 18
-
 
 def as_divisor(numbers: Tensor) -> Tensor:
     """With 1 in place of 0."""
@@ -22,8 +19,3 @@ def times_power_of_two(values: Any, exponent: int) -> Any:
 def largest_magnitude(values: Tensor) -> float:
     """NaN if any value is, and 0 if there is none."""
     return float(torch.stack(values.aminmax()).abs().max()) if values.numel() else 0.0
-
-
-def squared_norm(values: Tensor) -> Tensor:
-    """Of a vector, summed in float64."""
-    return torch.stack([part.double().square().sum() for part in values.split(_CHUNK)]).sum()

@@ -11,6 +11,7 @@ from tensorly.backend import BackendManager
 from tensorly.backend.pytorch_backend import PyTorchBackend
 from torch import Tensor
 
+from ..kernels.precision import in_widest_dtype
 from ..support import checks
 from ..tensors.coo import as_torch, checked_coo
 from .operand import Operand, Unfolding, is_sparse, summed_values
@@ -59,7 +60,7 @@ class GentenBackend(PyTorchBackend, backend_name="torch_genten"):  # type: ignor
             refuse(f"tensorly.norm with order={order!r} and axis={axis!r}")
         values = tensor.values if isinstance(tensor, Operand) else summed_values(tensor)
         # Torch's float32 norm of millions of values is good to three digits only.
-        wide = values.double() if len(values) else values.new_zeros(1, dtype=torch.float64)
+        wide = in_widest_dtype(values if len(values) else values.new_zeros(1))
         return PyTorchBackend.norm(wide, order).to(checks.working_dtype(values.dtype))
 
     @staticmethod

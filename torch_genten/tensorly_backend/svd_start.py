@@ -44,7 +44,8 @@ def _svd(operand: Operand, mode: int, rank: int, generator: torch.Generator) -> 
     right = parts / as_divisor(values)[:, None]
     right[:, 0].masked_fill_(values == 0, 1)
     right[:, 1].neg_()
-    return left.to(operand.dtype), values.to(operand.dtype), right.to(operand.dtype)
+    left, values, right = (t.to(operand.dtype).to(operand.device) for t in (left, values, right))
+    return left, values, right
 
 
 def _revive(operand: Operand, vectors: list[Tensor], generator: torch.Generator) -> None:

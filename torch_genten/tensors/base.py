@@ -1,37 +1,66 @@
 """All that a solver knows of a tensor."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Self
 
 from torch import Tensor
 
-from ..kernels.allocation import empty
+from ..kernels.allocation import empty, new_empty
 from ..support.team import ALONE, Team
 
 # A function of each value alone: a cast or a scaling.
 ValueMap = Callable[[Tensor], Tensor]
+# Given a mode and a matrix, writes the MTTKRP along that mode to the matrix.
+BoundMttkrp = Callable[[int, Tensor], None]
 
 
-@dataclass
-class Sweep:
+class Workspace:
     """Working copies of the factors, laid out for one tensor, and MTTKRP on them.
 
-    `mttkrp(mode)` overwrites `factors[mode]` with its result, which the caller then turns into the
-    new factor in place. The caller changes no other factor, so a tensor may carry partial products
-    from one call to the next.
+    After `mttkrp(mode)` the caller may change `factors[mode]` and no other, so that a tensor can
+    carry partial products from one call to the next.
 
-    `rows[mode]`, unless it is None, lists the only rows that `factors[mode]` holds. The tensor's
-    other slices are empty, or belong to other processes.
+    Attributes:
+        factors: one (rows, rank) matrix for each mode.
+        rows: for each mode, the only rows that its matrix holds, or None if it holds all. The
+            tensor's other slices are empty, or belong to other processes.
     """
 
-    factors: list[Tensor]
-    rows: Sequence[Tensor | None]
-    mttkrp: Callable[[int], object]
+    def __init__(
+        self,
+        matrices: Sequence[Tensor],
+        rank: int,
+        rows: Sequence[Tensor | None],
+        mttkrp: BoundMttkrp,
+    ) -> None:
+        """Each of `matrices` is a factor, followed by as many columns of zeros as the others."""
+        self.factors, self.rows = [matrix[:, :rank] for matrix in matrices], rows
+        self._matrices, self._rank, self._mttkrp = matrices, rank, mttkrp
+
+    def mttkrp(self, mode: int, *, overwrite: bool) -> Tensor:
+        """Returns the MTTKRP along `mode`, which is valid until the next call.
+
+        With `overwrite` it takes the place of `factors[mode]`, which saves memory and a pass.
+        """
+        padded, result = (
+            (self._matrices[mode], self.factors[mode]) if overwrite else self._spare[mode]
+        )
+        self._mttkrp(mode, padded)
+        return result
+
+    @functools.cached_property
+    def _spare(self) -> list[tuple[Tensor, Tensor]]:
+        """For each mode, a view of one shared buffer with its padding, and one without."""
+        longest = max(self._matrices, key=len)
+        buffer = new_empty(longest, *longest.shape)
+        return [(buffer[: len(m)], buffer[: len(m), : self._rank]) for m in self._matrices]
 
 
 class SolverTensor(ABC):
+    """A sparse, dense or distributed tensor."""
+
     shape: tuple[int, ...]
 
     @property
@@ -52,15 +81,19 @@ class SolverTensor(ABC):
         """The same entries with other values. The coordinates are shared."""
 
     @abstractmethod
-    def sweep(self, factors: Sequence[Tensor]) -> Sweep: ...
+    def workspace(self, factors: Sequence[Tensor]) -> Workspace:
+        """Copies the factors into the form in which this tensor multiplies them fastest."""
 
     @abstractmethod
     def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:
-        """The map Q -> X Xᵀ Q in float64, where X is the unfolding along `mode`."""
+        """Returns the map Q -> X Xᵀ Q, where X is the unfolding along `mode`.
+
+        It works in float64, and so on the CPU if the tensor's own device has none.
+        """
 
 
 def expand_rows(matrix: Tensor, rows: Tensor | None, length: int) -> Tensor:
-    """Puts the rows of a `Sweep`'s matrix back among the empty ones."""
+    """Puts the rows of a `Workspace`'s matrix back among the empty ones."""
     if rows is None:
         return matrix
     full = empty(length, matrix.shape[1], dtype=matrix.dtype, device=matrix.device)

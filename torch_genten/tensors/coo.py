@@ -7,16 +7,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels import sorting
+from ..kernels import kernels_for, sorting
+from ..kernels.allocation import copy_of, new_empty
 from ..kernels.bounds import check_bounds
-from ..kernels.choice import kernels_for
+from ..kernels.precision import float64_device, in_working_dtype
+from ..ops.sparse import trusted_cp_values
 from ..support import checks
+from ..support.memory import index_dtype
 
 SparseInput = Tensor | tuple[Tensor, Tensor, Sequence[int]]
 DUPLICATES = ("sum", "mean", "max", "error")
 
 
 class Coo(NamedTuple):
+    """(order, nnz) indices that lie within `shape`, and a value for each.
+
+    The methods that take factors need them contiguous, and in the dtype of the values.
+    """
+
     indices: Tensor
     values: Tensor
     shape: tuple[int, ...]
@@ -25,9 +33,51 @@ class Coo(NamedTuple):
     def nnz(self) -> int:
         return len(self.values)
 
+    @property
+    def mostly_zeros(self) -> bool:
+        return 10 * self.nnz < math.prod(self.shape)
+
     def widened(self) -> "Coo":
-        """With the values in the dtype in which they are summed."""
-        return self._replace(values=self.values.to(checks.working_dtype(self.values.dtype)))
+        """Casts the values to the dtype in which they are summed."""
+        return self._replace(values=in_working_dtype(self.values))
+
+    def compact_copy(self) -> "Coo":
+        """Copies the entries into contiguous memory of their own, with the narrowest indices."""
+        indices = copy_of(self.indices, index_dtype(max(self.shape)))
+        return Coo(indices, copy_of(self.values), self.shape)
+
+    def select(self, positions: Tensor) -> "Coo":
+        """Copies out the entries at these positions."""
+        indices = sorting.take_columns(self.indices, positions)
+        return Coo(indices, sorting.take(self.values, positions), self.shape)
+
+    def coordinate(self, position: int) -> tuple[int, ...]:
+        return tuple(self.indices[:, position].tolist())
+
+    def observed_rows(self, mode: int) -> Tensor:
+        """Flags each row of the mode that has an entry."""
+        return sorting.occurring(self.indices[mode], self.shape[mode])
+
+    def model_values(self, factors: Sequence[Tensor]) -> Tensor:
+        """Evaluates a model with weights of 1 at each entry."""
+        return trusted_cp_values(self.indices, factors, None)
+
+    def mttkrp(self, values: Tensor, factors: Sequence[Tensor], mode: int) -> Tensor:
+        """Computes the MTTKRP of the tensor that has `values` at these coordinates."""
+        out = new_empty(values, *factors[mode].shape)
+        kernels_for(values.device).blocked(
+            self.indices, values, without(factors, mode), mode, out, avoid_atomics=True
+        )
+        return out
+
+    def row_sums(self, factors: Sequence[Tensor], mode: int) -> Tensor:
+        """Computes the MTTKRP of the tensor that has ones at these coordinates."""
+        return self.mttkrp(torch.ones_like(self.values), factors, mode)
+
+
+def without(matrices: Sequence[Tensor], mode: int) -> list[Tensor]:
+    """Lists the matrices of the other modes."""
+    return [*matrices[:mode], *matrices[mode + 1 :]]
 
 
 def checked_coo(x: SparseInput, least_order: int = 2) -> Coo:
@@ -53,7 +103,6 @@ def checked_coo(x: SparseInput, least_order: int = 2) -> Coo:
         )
     if max(lengths) >= sorting.KEY_LIMIT:
         raise ValueError(f"shape is {lengths}, but each length must be below 2**63")
-    kernels_for(indices.device)
     check_bounds(indices, lengths)
     return Coo(indices, values.detach(), lengths)
 
@@ -75,7 +124,7 @@ class RepeatedCoordinate(ValueError):
 
 def coalesce(coo: Coo, duplicates: str = "sum", *, in_place: bool = False) -> Coo:
     """Sorts the nonzeros and merges repeats. Returns `coo` itself if there is nothing to do."""
-    if sorting.strictly_ascending(coo.indices):
+    if kernels_for(coo.indices.device).strictly_ascending(coo.indices):
         return coo
     perm = sorting.lexsort(coo.indices, coo.shape, range(len(coo.shape)))
     indices, values, shape = coo
@@ -92,8 +141,11 @@ def coalesce(coo: Coo, duplicates: str = "sum", *, in_place: bool = False) -> Co
         raise RepeatedCoordinate(tuple(indices[:, int(repeats[0])].tolist()), len(repeats))
     offsets = torch.cat([starts, starts.new_ones(1)]).nonzero().squeeze(1)
     # Unlike `index_add_`, this adds in a fixed order on every device.
-    merged = torch.segment_reduce(values.double(), duplicates, offsets=offsets, unsafe=True)
-    return Coo(sorting.take_columns(indices, offsets[:-1]), merged.to(values.dtype), shape)
+    place = float64_device(values.device)
+    wide = values.to(place).double()
+    merged = torch.segment_reduce(wide, duplicates, offsets=offsets.to(place), unsafe=True)
+    merged = merged.to(values.dtype).to(values.device)
+    return Coo(sorting.take_columns(indices, offsets[:-1]), merged, shape)
 
 
 def torch_can_hold(shape: Sequence[int]) -> bool:

@@ -9,9 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from ..kernels.allocation import copy_of
+from ..kernels.precision import float64_device, in_working_dtype
 from ..ops import dense
 from ..support import checks
-from .base import SolverTensor, Sweep, ValueMap
+from .base import SolverTensor, ValueMap, Workspace
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class DenseTensor(SolverTensor):
     def of(cls, x: Tensor) -> Self:
         checks.check_order("x", x.dim())
         checks.check_real("x", x.dtype)
-        return cls(tuple(x.shape), x.detach().to(checks.working_dtype(x.dtype)).contiguous())
+        return cls(tuple(x.shape), in_working_dtype(x.detach()).contiguous())
 
     @property
     def values(self) -> Tensor:
@@ -35,13 +36,13 @@ class DenseTensor(SolverTensor):
     def map_values(self, function: ValueMap) -> Self:
         return dataclasses.replace(self, entries=function(self.entries))
 
-    def sweep(self, factors: Sequence[Tensor]) -> Sweep:
+    def workspace(self, factors: Sequence[Tensor]) -> Workspace:
         factors = [copy_of(factor) for factor in factors]
         split = dense.balanced_split(self.shape)
         partials: dict[bool, Tensor] = {}
         ready: bool | None = None
 
-        def mttkrp(mode: int) -> None:
+        def mttkrp(mode: int, out: Tensor) -> None:
             nonlocal ready
             left = mode < split
             # A side's partial result holds until a factor of the other side changes.
@@ -51,12 +52,13 @@ class DenseTensor(SolverTensor):
                 )
                 ready = left
             side, position = dense.side_of(mode, split)
-            factors[mode].copy_(dense.contract_within_side(partials[left], factors[side], position))
+            out.copy_(dense.contract_within_side(partials[left], factors[side], position))
 
-        return Sweep(factors, [None] * len(factors), mttkrp)
+        return Workspace(factors, factors[0].shape[1], [None] * len(factors), mttkrp)
 
     def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:
-        unfolding = self.entries.movedim(mode, 0).flatten(1).double()
+        unfolding = self.entries.to(float64_device(self.entries.device))
+        unfolding = unfolding.movedim(mode, 0).flatten(1).double()
         if len(unfolding) > unfolding.shape[1]:
             return lambda vectors: unfolding @ (unfolding.T @ vectors)
         return (unfolding @ unfolding.T).matmul

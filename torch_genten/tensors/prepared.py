@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels.precision import under_autocast
 from ..ops.autocast import widest
 from ..ops.handles import make_handle
 from ..ops.sparse import weighted
@@ -72,7 +73,7 @@ class PreparedTensor:
     def _mttkrp_as(
         self, dtype: torch.dtype, factors: Sequence[Tensor], mode: int, weights: Tensor | None
     ) -> Tensor:
-        if torch.is_autocast_enabled(self._device.type):
+        if under_autocast(self._device):
             given = factors if weights is None else [*factors, weights]
             dtype = widest([dtype, *(tensor.dtype for tensor in given)])
             factors = [factor.to(dtype) for factor in factors]

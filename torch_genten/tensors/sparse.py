@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..kernels.allocation import copy_of, new_empty
 from ..support.memory import padded_rank
-from .base import SolverTensor, Sweep, ValueMap, expand_rows
+from .base import SolverTensor, ValueMap, Workspace, expand_rows
 from .coo import Coo
 from .layouts.base import Layout
+from .layouts.unpacked import Blocked
 from .unfolding import SparseUnfolding
 
 # Copying a row costs about as much as this many nonzeros save by reading it aligned.
@@ -27,9 +28,14 @@ class SparseTensor(SolverTensor):
     layout: Layout
     rows: tuple[Tensor | None, ...]
 
+    @classmethod
+    def unpacked(cls, coo: Coo) -> Self:
+        """Views contiguous entries, each coordinate once, as a tensor with zeros elsewhere."""
+        return cls(coo.shape, Blocked(coo), (None,) * len(coo.shape))
+
     @property
     def values(self) -> Tensor:
-        return self.layout.values
+        return self.layout.stored.values
 
     @property
     def nbytes(self) -> int:
@@ -52,11 +58,11 @@ class SparseTensor(SolverTensor):
     def map_values(self, function: ValueMap) -> Self:
         return dataclasses.replace(self, layout=self.layout.map_values(function))
 
-    def sweep(self, factors: Sequence[Tensor]) -> Sweep:
+    def workspace(self, factors: Sequence[Tensor]) -> Workspace:
         rank = factors[0].shape[1]
         width = padded_rank(rank, self.values.dtype)
         matrices = [self._copy(factor, mode, width) for mode, factor in enumerate(factors)]
-        return Sweep([m[:, :rank] for m in matrices], self.rows, self.layout.bind(matrices))
+        return Workspace(matrices, rank, self.rows, self.layout.bind(matrices))
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int) -> Tensor:
         """One MTTKRP into a new matrix, with factors in the dtype of `values`."""
@@ -67,15 +73,13 @@ class SparseTensor(SolverTensor):
         width = padded_rank(rank, self.values.dtype) if pad else rank
 
         def matrix(m: int, factor: Tensor) -> Tensor:
-            if m == mode:
-                return self._allocate(m, width)
             if self.rows[m] is None and width == rank:
                 return factor.contiguous()
             return self._copy(factor, m, width)
 
-        matrices = [matrix(m, factor) for m, factor in enumerate(factors)]
-        self.layout.mttkrp(matrices, mode)
-        result = matrices[mode] if width == rank else copy_of(matrices[mode][:, :rank])
+        out = self._allocate(mode, width)
+        self.layout.mttkrp([matrix(m, f) for m, f in enumerate(factors) if m != mode], mode, out)
+        result = out if width == rank else copy_of(out[:, :rank])
         return expand_rows(result, self.rows[mode], self.shape[mode])
 
     def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:

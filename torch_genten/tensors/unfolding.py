@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..kernels import sorting
+from ..kernels.precision import float64_device
 from .coo import Coo
-from .layouts.base import Permuted
+from .layouts.unpacked import Permuted
 
 # Fibers taken at once, so that XᵀQ never has a row for every nonzero.
 _CHUNK_FIBERS = 1 << 18
@@ -17,7 +18,8 @@ class SparseUnfolding:
     """Works in float64. Only the columns of X that are not empty get a number."""
 
     def __init__(self, coo: Coo, mode: int) -> None:
-        length = coo.shape[mode]
+        length, device = coo.shape[mode], float64_device(coo.values.device)
+        coo = Coo(coo.indices.to(device), coo.values.to(device), coo.shape)
         others = [m for m in range(len(coo.shape)) if m != mode]
         perm = sorting.lexsort(coo.indices, coo.shape, others)
         opens = sorting.run_starts(sorting.take(coo.indices[m], perm) for m in others)
@@ -41,7 +43,7 @@ class SparseUnfolding:
     def _projections(self, vectors: Tensor) -> Iterator[tuple[Permuted, Tensor]]:
         for chunk, columns in self._chunks:
             projected = vectors.new_empty(columns, vectors.shape[1])
-            chunk.mttkrp([vectors, projected], 1)
+            chunk.mttkrp([vectors], 1, projected)
             yield chunk, projected
 
     def gram(self, vectors: Tensor) -> Tensor:
@@ -49,7 +51,7 @@ class SparseUnfolding:
         vectors = vectors.contiguous()
         result, part = self._lone_squares.sum(1, True) * vectors, torch.empty_like(vectors)
         for chunk, projected in self._projections(vectors):
-            chunk.mttkrp([part, projected], 0)
+            chunk.mttkrp([projected], 0, part)
             result += part
         return result
 

@@ -6,15 +6,18 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from ...kernels.precision import squared_norm
 from ...results import CPModel
 from ...results.labels import GivenLabels
 from ...support import checks
-from ...support.arithmetic import as_divisor, squared_norm, times_power_of_two
-from ...tensors.entries import Entries
+from ...support.arithmetic import as_divisor, times_power_of_two
+from ...tensors.coo import Coo
+from ...tensors.sparse import SparseTensor
 from ..run.data import Input, observed_entries, take_data
 from ..run.loop import Run, Step
 from ..run.options import Callback, CheckpointPath, Options
-from ..run.starts import Init, Start, derived_seed
+from ..run.restarts import derived_seed
+from ..run.starts import Init, Start
 from .factors import FactorSolver
 
 _CG_STEPS = 4
@@ -23,6 +26,8 @@ _CG_STEPS = 4
 _WARM_UP = tuple(3 * 0.9**sweep for sweep in range(45))
 # Iterations without a better held-out error, after which a run ends.
 _PATIENCE = 10
+# A larger ridge would make no difference, but its square could overflow float32.
+_MAX_RIDGE = 2.0**60
 
 
 def cp_complete(
@@ -57,28 +62,25 @@ def cp_complete(
 
     The other arguments are those of `cp_als`.
     """
-    options = Options(
-        rank, init, seed, max_iter, tol, l2, fixed_modes,
-        callback, progress, restarts, labels, checkpoint, resume,
-    )  # fmt: skip
+    options = Options.among(locals())
     return run_completion(observed_entries(x, duplicates, nan_is_missing=True), options, holdout)
 
 
-def run_completion(entries: Entries, options: Options, holdout: float = 0.0) -> CPModel:
+def run_completion(entries: Coo, options: Options, holdout: float = 0.0) -> CPModel:
     holdout = checks.check_nonnegative("holdout", holdout)
-    held = math.ceil(holdout * len(entries))
-    if len(entries) == 0:
+    held = math.ceil(holdout * entries.nnz)
+    if entries.nnz == 0:
         raise ValueError("x has no observed entries")
-    if held >= len(entries):
+    if held >= entries.nnz:
         raise ValueError(
-            f"holdout is {holdout}, which leaves none of the {len(entries)} entries to fit"
+            f"holdout is {holdout}, which leaves none of the {entries.nnz} entries to fit"
         )
-    data = take_data(entries.as_tensor(), options.rank)
+    data = take_data(SparseTensor.unpacked(entries), options.rank)
     run = Run(options, data, {"solver": "cp_complete", "holdout": holdout})
-    training, held_out = Entries(entries.indices, data.tensor.values, entries.shape), None
+    training, held_out = entries._replace(values=data.tensor.values), None
     if held:
         generator = torch.Generator().manual_seed(derived_seed(run.seed, 0, 0))
-        chosen = torch.randperm(len(entries), generator=generator, device="cpu") < held
+        chosen = torch.randperm(entries.nnz, generator=generator, device="cpu") < held
         training, held_out = (
             training.select(flags.nonzero().squeeze(1).to(entries.values.device))
             for flags in (~chosen, chosen)
@@ -96,8 +98,8 @@ class Completion(FactorSolver):
 
     def __init__(
         self,
-        entries: Entries,
-        held_out: Entries | None,
+        entries: Coo,
+        held_out: Coo | None,
         start: Start,
         options: Options,
         fixed: list[int],
@@ -106,18 +108,15 @@ class Completion(FactorSolver):
     ) -> None:
         super().__init__(start, fixed, options.l2, entries, exponent)
         self.entries, self.held_out, self.total, self.tol = entries, held_out, total, options.tol
-        log_ridge = (
-            math.log2(self.l2) + exponent * (2 / len(self.free) - 2) if self.l2 else -math.inf
-        )
-        self.ridge = 2.0 ** min(log_ridge, 60)
+        self.ridge = min(self.penalty.scaled_l2, _MAX_RIDGE)
         # With one free mode the problem is convex, and a given start is meant to be refined.
         self.warm_up = _WARM_UP if len(self.free) > 1 and start.weights is None else ()
         if start.weights is None:
-            found = float(squared_norm(entries.model(self.factors)))
+            found = float(squared_norm(entries.model_values(self.factors)))
             self.scale(math.sqrt(total / found) if total and found else 1.0)
         self.best = [factor.clone() for factor in self.factors] if held_out else self.factors
         if held_out:
-            self.numbers = {
+            self.scalar_state = {
                 "best_held_error": math.inf,
                 "best_iteration": 0,
                 "best_loss": 0,
@@ -140,15 +139,15 @@ class Completion(FactorSolver):
             trial[mode] = direction = (
                 scaled if before is None else scaled.addcmul_(direction, size / as_divisor(before))
             )
-            change = entries.model(trial)
+            change = entries.model_values(trial)
             image = entries.mttkrp(change, self.factors, mode).addcmul_(direction, shift)
             curvature = (direction * image).sum(1, keepdim=True)
             length, before = torch.where(curvature > 0, size / curvature, 0), size
             factor.addcmul_(direction, length)
             remainder.addcmul_(image, length, value=-1)
 
-    def _residual(self, entries: Entries) -> Tensor:
-        return entries.model(self.factors).neg_().add_(entries.values)
+    def _residual(self, entries: Coo) -> Tensor:
+        return entries.model_values(self.factors).neg_().add_(entries.values)
 
     def step(self, iteration: int) -> Step:
         for damping in (*(self.warm_up if iteration == 1 else ()), 0.0):
@@ -163,11 +162,11 @@ class Completion(FactorSolver):
         error = float(squared_norm(self._residual(self.entries)))
         held = float(squared_norm(self._residual(self.held_out))) if self.held_out else 0.0
         distance = times_power_of_two(math.sqrt(error), self.exponent)
-        loss = distance * distance + self.penalty()
+        loss = distance * distance + self.penalty_value()
         fit = 1 - math.sqrt((error + held) / self.total) if self.total else 1.0
         if not self.held_out:
             return Step(loss, fit)
-        best = self.numbers
+        best = self.scalar_state
         if held < (1 - self.tol) * best["best_held_error"] or not best["best_iteration"]:
             best.update(
                 best_held_error=held, best_iteration=iteration, best_loss=loss, best_fit=fit
@@ -176,7 +175,7 @@ class Completion(FactorSolver):
         exhausted = iteration - best["best_iteration"] >= _PATIENCE
         return Step(best["best_loss"], best["best_fit"], exhausted)
 
-    def returned_factors(self) -> list[Tensor]:
+    def best_factors(self) -> list[Tensor]:
         return self.best
 
     def state(self) -> dict[str, Tensor]:

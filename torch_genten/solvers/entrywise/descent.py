@@ -5,11 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from ...kernels.precision import in_widest_dtype
 from ...support.arithmetic import largest_magnitude
-from ...tensors.entries import Entries
+from ...tensors.coo import Coo
 from ..run.loop import Step
 from ..run.options import Options
-from ..run.starts import Start, derived_seed
+from ..run.restarts import derived_seed
+from ..run.starts import Start
 from .factors import FactorSolver
 from .losses import Loss
 from .sampling import Sample
@@ -21,7 +23,7 @@ _FIRST_RATE = 0.1
 _CUT, _MAX_CUTS = 0.4, 7
 _BETAS = 0.9, 0.99
 _MIN_SAMPLE = 1 << 12
-_MIN_JUDGING_SAMPLE = 1 << 18
+_MIN_FIXED_SAMPLE = 1 << 18
 
 
 class Descent(FactorSolver):
@@ -33,7 +35,7 @@ class Descent(FactorSolver):
 
     def __init__(
         self,
-        entries: Entries,
+        entries: Coo,
         implicit_zeros: bool,
         loss: Loss,
         start: Start,
@@ -48,14 +50,16 @@ class Descent(FactorSolver):
         self.exact_sum = implicit_zeros and loss.name == "bernoulli" and entries.mostly_zeros
         if self.exact_sum:
             self.function = lambda x, m: loss.function(x, m) - m
-        self.sample_size = max(_MIN_SAMPLE, 2 * sum(entries.shape), len(entries) // _STEPS)
-        self.judge = self._draw(max(_MIN_JUDGING_SAMPLE, 8 * self.sample_size), self._generator(0))
+        self.sample_size = max(_MIN_SAMPLE, 2 * sum(entries.shape), entries.nnz // _STEPS)
+        self.fixed_sample = self._draw(
+            max(_MIN_FIXED_SAMPLE, 8 * self.sample_size), self._generator(0)
+        )
         self._scale_start()
         roots = [self._root(self.factors[mode]) for mode in self.free]
         self.typical = [float(root.square().mean().sqrt()) or 1.0 for root in roots]
-        self.moments = [root.new_zeros(2, *root.shape, dtype=torch.float64) for root in roots]
+        self.moments = [in_widest_dtype(root).new_zeros(2, *root.shape) for root in roots]
         # `steps` counts those behind the moments.
-        self.numbers = {"loss": self._estimate(), "cuts": 0, "steps": 0}
+        self.scalar_state = {"loss": self._estimate(), "cuts": 0, "steps": 0}
 
     def _generator(self, iteration: int) -> torch.Generator:
         return torch.Generator(self.entries.values.device).manual_seed(
@@ -66,8 +70,12 @@ class Descent(FactorSolver):
         return Sample.draw(self.entries, size, size * self.implicit_zeros, generator)
 
     def _estimate(self) -> float:
-        model = self.judge.entries.model(self.factors)
-        return float(self.judge.loss_of(self.function, model)) + self._sum() + self.penalty()
+        model = self.fixed_sample.entries.model_values(self.factors)
+        return (
+            float(self.fixed_sample.loss_of(self.function, model))
+            + self._sum()
+            + self.penalty_value()
+        )
 
     def _sum(self) -> float:
         return float(self.column_sums().sum()) if self.exact_sum else 0.0
@@ -77,7 +85,10 @@ class Descent(FactorSolver):
 
     def _scale_start(self) -> None:
         """Takes the best multiple of the start, which sets the size of the steps too."""
-        model, values = self.judge.entries.model(self.factors).double(), self.entries.values
+        model, values = (
+            in_widest_dtype(self.fixed_sample.entries.model_values(self.factors)),
+            self.entries.values,
+        )
         size = float(model.square().mean().sqrt()) or 1.0
         peak = largest_magnitude(values) or 1.0
         # Far below the data lies the mean of a sparse tensor. A signed start near 0 would stall.
@@ -85,7 +96,9 @@ class Descent(FactorSolver):
         lowest = math.log2(max(density, 1e-30) / 1024) if self.loss.nonnegative else -4
         powers = [peak / size * 2.0**k for k in range(6, int(lowest) - 1, -1)]
         multiples = [1.0, *powers, *(-power for power in powers if not self.loss.nonnegative)]
-        losses = torch.stack([self.judge.loss_of(self.function, m * model) for m in multiples])
+        losses = torch.stack(
+            [self.fixed_sample.loss_of(self.function, m * model) for m in multiples]
+        )
         losses += losses.new_tensor(multiples) * self._sum()
         if not losses.isfinite().any():
             raise ValueError(
@@ -99,19 +112,20 @@ class Descent(FactorSolver):
         for mode, root, gradient, (mean, square), typical in zip(
             self.free, roots, gradients, self.moments, self.typical, strict=True
         ):
-            gradient = gradient.double().add_(self.factors[mode], alpha=2 * self.l2)
+            gradient = in_widest_dtype(gradient).add_(self.factors[mode], alpha=2 * self.penalty.l2)
             if self.exact_sum:
                 gradient += self.column_sums(mode)
             if self.loss.nonnegative:
                 gradient *= root
             mean.lerp_(gradient, 1 - _BETAS[0])
             square.lerp_(gradient.square_(), 1 - _BETAS[1])
-            root.addcdiv_(mean, square.sqrt().add_(1e-150), value=-rate * typical)
+            floor = max(1e-150, torch.finfo(square.dtype).tiny)
+            root.addcdiv_(mean, square.sqrt().add_(floor), value=-rate * typical)
         for mode, root in zip(self.free, roots, strict=True):
             self.factors[mode] = root.square() if self.loss.nonnegative else root
 
     def step(self, iteration: int) -> Step:
-        loss, cuts, steps = (self.numbers[name] for name in ("loss", "cuts", "steps"))
+        loss, cuts, steps = (self.scalar_state[name] for name in ("loss", "cuts", "steps"))
         before, generator = list(self.factors), self._generator(iteration)
         roots = [self._root(before[mode]) for mode in self.free]
         rate = _FIRST_RATE * _CUT ** min(cuts, _MAX_CUTS)
@@ -127,7 +141,7 @@ class Descent(FactorSolver):
             for moments in self.moments:
                 moments.zero_()
         cuts += gain <= self.tol * abs(loss)
-        self.numbers.update(loss=loss, cuts=cuts, steps=steps)
+        self.scalar_state.update(loss=loss, cuts=cuts, steps=steps)
         return Step(loss, None, self.tol > 0 and cuts >= _MAX_CUTS)
 
     def state(self) -> dict[str, Tensor]:

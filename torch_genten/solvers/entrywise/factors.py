@@ -3,14 +3,17 @@
 import torch
 from torch import Tensor
 
-from ...support.arithmetic import as_divisor, times_power_of_two
-from ...tensors.entries import Entries
+from ...kernels.precision import wide_sum, widest_dtype
+from ...support.arithmetic import times_power_of_two
+from ...tensors.coo import Coo
 from ..run.checkpoints import restore_into
+from ..run.penalty import Penalty
+from ..run.snapshot import unit_snapshot
 from ..run.starts import Start
 
 
 def _lengths(factor: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(factor, dim=0, dtype=torch.float64)
+    return torch.linalg.vector_norm(factor, dim=0, dtype=widest_dtype(factor.device))
 
 
 class FactorSolver:
@@ -21,13 +24,13 @@ class FactorSolver:
     """
 
     def __init__(
-        self, start: Start, fixed: list[int], l2: float, observed: Entries | None, exponent: int = 0
+        self, start: Start, fixed: list[int], l2: float, observed: Coo | None, exponent: int = 0
     ) -> None:
         self.factors = [f.clone(memory_format=torch.contiguous_format) for f in start.factors]
         self.free = [mode for mode in range(len(self.factors)) if mode not in fixed]
-        self.l2, self.exponent = l2, exponent
+        self.penalty, self.exponent = Penalty(l2, len(self.free), exponent), exponent
         # Plain numbers that change in a step, by the names under which checkpoints store them.
-        self.numbers: dict[str, float] = {}
+        self.scalar_state: dict[str, float] = {}
         self.seen = (
             {m: observed.observed_rows(m) for m in self.free} if observed is not None else {}
         )
@@ -52,48 +55,38 @@ class FactorSolver:
 
     def column_sums(self, skipped: int | None = None) -> Tensor:
         """Their product over the modes: each component's sum over all cells, or its gradient."""
-        sums = [f.sum(0, dtype=torch.float64) for m, f in enumerate(self.factors) if m != skipped]
+        sums = [wide_sum(f, 0) for m, f in enumerate(self.factors) if m != skipped]
         return torch.stack(sums).prod(0)
 
-    def penalty(self) -> float:
-        """At the user's scale."""
-        if not self.l2:
+    def penalty_value(self) -> float:
+        """Returns the penalty on the present factors, at the user's scale."""
+        if not self.penalty.l2:
             return 0.0
         squares = torch.stack([_lengths(factor).square().sum() for factor in self.factors]).tolist()
-        stretch = 2.0 ** (self.exponent / len(self.free))
-        return self.l2 * sum(
-            s * stretch * stretch if m in self.free else s for m, s in enumerate(squares)
-        )
+        fixed = sum(square for mode, square in enumerate(squares) if mode not in self.free)
+        return self.penalty.value(sum(squares[mode] for mode in self.free), fixed)
 
-    def returned_factors(self) -> list[Tensor]:
+    def best_factors(self) -> list[Tensor]:
+        """Returns the factors that the user would get, which are usually the present ones."""
         return self.factors
 
     def snapshot(self) -> tuple[Tensor, list[Tensor]]:
-        factors = [factor.clone() for factor in self.returned_factors()]
-        weights = factors[0].new_ones(factors[0].shape[1], dtype=torch.float64)
-        for mode in self.free:
-            factor = factors[mode]
-            if mode in self.seen:
-                factor[~self.seen[mode]] = factor.sum(0) / self.seen[mode].sum().clamp(min=1)
-            lengths = _lengths(factor)
-            weights *= lengths
-            factor.div_(as_divisor(lengths)).masked_fill_(lengths == 0, len(factor) ** -0.5)
-        weights = times_power_of_two(weights, self.exponent).to(factors[0].dtype)
-        if not weights.isfinite().all():
-            raise OverflowError(f"the model's weights exceed {weights.dtype}; scale x down")
-        if len(self.free) < len(factors):
-            return weights, factors
-        ranking = weights.argsort(descending=True, stable=True)
-        return weights[ranking], [factor[:, ranking] for factor in factors]
+        factors = list(self.best_factors())
+        for mode, seen in self.seen.items():
+            mean = factors[mode].sum(0) / seen.sum().clamp(min=1)
+            factors[mode] = torch.where(seen[:, None], factors[mode], mean)
+        lengths = {mode: _lengths(factors[mode]) for mode in self.free}
+        weights = times_power_of_two(torch.stack(list(lengths.values())).prod(0), self.exponent)
+        return unit_snapshot(weights, factors, lengths)
 
     def state(self) -> dict[str, Tensor]:
         factors = {f"factors.{mode}": self.factors[mode] for mode in self.free}
         return factors | {
             name: torch.tensor(number, dtype=torch.float64, device="cpu")
-            for name, number in self.numbers.items()
+            for name, number in self.scalar_state.items()
         }
 
     def restore(self, state: dict[str, Tensor]) -> None:
         targets = self.state()
         restore_into(targets, state)
-        self.numbers = {name: float(targets[name]) for name in self.numbers}
+        self.scalar_state = {name: float(targets[name]) for name in self.scalar_state}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...support import checks
-from ...tensors.entries import Entries
+from ...tensors.coo import Coo
 
 # Keeps the logarithm of a model value of 0 finite.
 FLOOR = 1e-10
@@ -84,10 +84,10 @@ def find_loss(loss: Any) -> Loss:
     return Loss("custom", checked, _ANY, False)
 
 
-def _first_absent(entries: Entries) -> tuple[int, ...]:
+def _first_absent(entries: Coo) -> tuple[int, ...]:
     """The entries are sorted, so it is the first cell that is not the entry of the same number."""
-    numbers = torch.arange(len(entries) + 1, device=entries.values.device)
-    differs = numbers == len(entries)
+    numbers = torch.arange(entries.nnz + 1, device=entries.values.device)
+    differs = numbers == entries.nnz
     cells: list[Tensor] = []
     for row, length in zip(
         reversed(entries.indices.unbind()), reversed(entries.shape), strict=True
@@ -99,7 +99,7 @@ def _first_absent(entries: Entries) -> tuple[int, ...]:
     return tuple(int(cell[first]) for cell in cells)
 
 
-def check_domain(loss: Loss, entries: Entries, implicit_zeros: bool) -> None:
+def check_domain(loss: Loss, entries: Coo, implicit_zeros: bool) -> None:
     outside = (~loss.domain.holds(entries.values)).nonzero()
     need = f"but the {loss.name} loss needs every entry to be {loss.domain.text}"
     if len(outside):

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from ...kernels.precision import in_widest_dtype, wide_sum
 from ...support.arithmetic import as_divisor
-from ...tensors.entries import Entries
+from ...tensors.coo import Coo
 from ..run.loop import Step
 from ..run.starts import Start
 from .factors import FactorSolver
@@ -17,14 +18,14 @@ _LIFT = 1e-3
 
 class Poisson(FactorSolver):
     def __init__(
-        self, entries: Entries, implicit_zeros: bool, start: Start, fixed: list[int], l2: float
+        self, entries: Coo, implicit_zeros: bool, start: Start, fixed: list[int], l2: float
     ) -> None:
         super().__init__(start, fixed, l2, None if implicit_zeros else entries)
         self.entries, self.implicit_zeros = entries, implicit_zeros
         for mode in self.free:
             factor = self.factors[mode]
             factor.copy_(factor.maximum(torch.finfo(factor.dtype).eps * as_divisor(factor.mean(0))))
-        self.scale((float(entries.values.sum(dtype=torch.float64)) or 1.0) / (self._total() or 1.0))
+        self.scale((float(wide_sum(entries.values)) or 1.0) / (self._total() or 1.0))
 
     def _exposure(self, mode: int) -> Tensor:
         """How the model's sum grows with each entry of the factor."""
@@ -34,19 +35,19 @@ class Poisson(FactorSolver):
 
     def _total(self) -> float:
         if not self.implicit_zeros:
-            return float(self.entries.model(self.factors).sum(dtype=torch.float64))
+            return float(wide_sum(self.entries.model_values(self.factors)))
         return float(self.column_sums().sum())
 
     def _update(self, mode: int, exposure: Tensor, lift: bool) -> None:
         factor, limits = self.factors[mode], torch.finfo(exposure.dtype)
-        model = self.entries.model(self.factors).clamp_(min=limits.tiny**0.5)
+        model = self.entries.model_values(self.factors).clamp_(min=limits.tiny**0.5)
         pull = self.entries.mttkrp(
             torch.div(self.entries.values, model, out=model), self.factors, mode
         )
         growing = pull > exposure if lift else None
         factor.mul_(pull)
-        if self.l2:
-            exposure = (exposure + (exposure.square() + 8 * self.l2 * factor).sqrt()) / 2
+        if self.penalty.l2:
+            exposure = (exposure + (exposure.square() + 8 * self.penalty.l2 * factor).sqrt()) / 2
         mean = factor.div_(as_divisor(exposure)).mean(0)
         least_share = limits.eps if growing is None else torch.where(growing, _LIFT, limits.eps)
         torch.maximum(factor, least_share * mean, out=factor)
@@ -57,7 +58,7 @@ class Poisson(FactorSolver):
             for update in range(_UPDATES):
                 self._update(mode, exposure, lift=update == 0)
         self.balance()
-        logs = self.entries.model(self.factors).double().add_(FLOOR).log_()
+        logs = in_widest_dtype(self.entries.model_values(self.factors)).add_(FLOOR).log_()
         return Step(
-            self._total() - float(logs.mul_(self.entries.values).sum()) + self.penalty(), None
+            self._total() - float(logs.mul_(self.entries.values).sum()) + self.penalty_value(), None
         )

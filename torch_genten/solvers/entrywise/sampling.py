@@ -13,7 +13,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ...tensors.entries import Entries
+from ...kernels.precision import in_widest_dtype
+from ...tensors.coo import Coo
 from .losses import LossFunction
 
 
@@ -21,13 +22,13 @@ from .losses import LossFunction
 class Sample:
     """The first `stored` of `entries` are stored ones. A weight is what one draw stands for."""
 
-    entries: Entries
+    entries: Coo
     stored: int
     stored_weight: float
     cell_weight: float
 
     @classmethod
-    def draw(cls, x: Entries, stored: int, cells: int, generator: torch.Generator) -> Self:
+    def draw(cls, x: Coo, stored: int, cells: int, generator: torch.Generator) -> Self:
         """Takes every stored entry if there are no more than `stored`. No `cells`, no zeros."""
 
         def draw(length: int, count: int, dtype: torch.dtype) -> Tensor:
@@ -35,18 +36,18 @@ class Sample:
                 length, (count,), generator=generator, dtype=dtype, device=generator.device
             )
 
-        part = x if len(x) <= stored else x.select(draw(len(x), stored, torch.int64))
-        weight = len(x) / max(len(part), 1)
+        part = x if x.nnz <= stored else x.select(draw(x.nnz, stored, torch.int64))
+        weight = x.nnz / max(part.nnz, 1)
         if not cells:
-            return cls(part, len(part), weight, 0.0)
+            return cls(part, part.nnz, weight, 0.0)
         anywhere = torch.stack([draw(length, cells, x.indices.dtype) for length in x.shape])
         values = torch.nn.functional.pad(part.values, (0, cells))
-        both = Entries(torch.cat([part.indices, anywhere], 1), values, x.shape)
-        return cls(both, len(part), weight, math.prod(x.shape) / cells)
+        both = Coo(torch.cat([part.indices, anywhere], 1), values, x.shape)
+        return cls(both, part.nnz, weight, math.prod(x.shape) / cells)
 
     def loss_of(self, function: LossFunction, model: Tensor) -> Tensor:
         """`model` holds the model's values at `entries`."""
-        values, model = self.entries.values.double(), model.double()
+        values, model = in_widest_dtype(self.entries.values), in_widest_dtype(model)
         total = function(values[: self.stored], model[: self.stored]).sum() * self.stored_weight
         if not self.cell_weight:
             return total
@@ -57,11 +58,11 @@ class Sample:
     def gradients(
         self, function: LossFunction, factors: Sequence[Tensor], modes: Sequence[int]
     ) -> list[Tensor]:
-        model = self.entries.model(factors)
+        model = self.entries.model_values(factors)
         with torch.inference_mode(False), torch.enable_grad():
             # Copies, since autograd cannot save what was made in inference mode.
             model, entries = model.clone().requires_grad_(), self.entries
-            plain = Entries(entries.indices, entries.values.clone(), entries.shape)
+            plain = entries._replace(values=entries.values.clone())
             sample = Sample(plain, self.stored, self.stored_weight, self.cell_weight)
             (slopes,) = torch.autograd.grad(sample.loss_of(function, model), model)
         return [self.entries.mttkrp(slopes.contiguous(), factors, mode) for mode in modes]

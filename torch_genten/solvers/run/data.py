@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ...kernels.precision import squared_norm
 from ...support import checks
-from ...support.arithmetic import largest_magnitude, squared_norm, times_power_of_two
+from ...support.arithmetic import largest_magnitude, times_power_of_two
 from ...tensors import PreparedTensor, prepare
 from ...tensors.base import SolverTensor
-from ...tensors.coo import DUPLICATES, SparseInput, cells_of, checked_coo, coalesce
+from ...tensors.coo import DUPLICATES, Coo, SparseInput, cells_of, checked_coo, coalesce
 from ...tensors.dense import DenseTensor
-from ...tensors.entries import Entries
 from .footprint import check_memory
 
 Input = SparseInput | PreparedTensor
@@ -49,7 +49,10 @@ def check_finite(tensor: SolverTensor) -> float:
     return peak
 
 
-def solver_tensor(x: Input, rank: int) -> SolverTensor:
+def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:
+    """Lays a user's tensor out, unless that has been done."""
+    if isinstance(x, SolverTensor):
+        return x
     if isinstance(x, Tensor) and checks.is_dense(x):
         return DenseTensor.of(x)
     return (x if isinstance(x, PreparedTensor) else prepare(x, rank=rank))._tensor
@@ -68,12 +71,12 @@ def take_data(tensor: SolverTensor, rank: int, *, rescale: bool = True) -> Data:
     return Data(tensor, exponent, float(team.sum(squared_norm(tensor.values))))
 
 
-def observed_entries(x: Input, duplicates: str, *, nan_is_missing: bool) -> Entries:
+def observed_entries(x: Input, duplicates: str, *, nan_is_missing: bool) -> Coo:
     """The stored entries, zeros among them, in sorted order."""
     checks.check_choice("duplicates", duplicates, DUPLICATES)
     if isinstance(x, Tensor) and checks.is_dense(x):
         dense = DenseTensor.of(x).entries
-        return Entries.of(cells_of(dense, ~dense.isnan() if nan_is_missing else None))
+        return cells_of(dense, ~dense.isnan() if nan_is_missing else None).compact_copy()
     if isinstance(x, PreparedTensor):
         if x._summed_repeats and duplicates != "sum":
             raise ValueError(
@@ -83,4 +86,4 @@ def observed_entries(x: Input, duplicates: str, *, nan_is_missing: bool) -> Entr
         coo = x._tensor.coo()
     else:
         coo = checked_coo(x)
-    return Entries.of(coalesce(coo.widened(), duplicates))
+    return coalesce(coo.widened(), duplicates).compact_copy()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ...kernels.precision import float64_device
 from ...tensors.base import SolverTensor
 
 _SPARE_VECTORS = 4
@@ -27,7 +28,8 @@ def singular_vectors(
     nnz = sum(tensor.team.gather(len(tensor.values)))
     steps = int(_WORK_BUDGET / (block * (4 * nnz + 16 * length * block)))
     steps = min(max(steps, _MIN_STEPS), _MAX_STEPS)
-    return _lanczos(gram, length, min(rank, length), steps, generator, tensor.values.device)
+    device = float64_device(tensor.values.device)
+    return _lanczos(gram, length, min(rank, length), steps, generator, device)
 
 
 def _lanczos(

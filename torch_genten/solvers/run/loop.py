@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ...kernels.precision import without_autocast
 from ...results import CPModel, Record
 from ...results.labels import check_labels
 from .checkpoints import Checkpoint, Progress
 from .data import Data
 from .interrupts import Interrupted, deferred_interrupt
 from .options import Options
-from .starts import Start, derived_seed, make_start
+from .restarts import Restart, shortfall
+from .starts import Start, make_start
 
 
 class Step(NamedTuple):
@@ -69,18 +71,19 @@ class Run:
         )
 
     def _start(self, restart: int) -> Start:
-        init, rank = self.options.init, self.options.rank
-        generator = torch.Generator().manual_seed(derived_seed(self.seed, restart))
-        start = make_start(self.tensor, rank, "random" if restart else init, generator)
+        _, seed, init = Restart.of_run(restart, self.seed, self.options.init)
+        assert seed is not None
+        rank, generator = self.options.rank, torch.Generator().manual_seed(seed)
+        start = make_start(self.tensor, rank, init, generator)
         if restart and self.fixed:
-            given = make_start(self.tensor, rank, init, generator)
+            given = make_start(self.tensor, rank, self.options.init, generator)
             for mode in self.fixed:
                 start.factors[mode] = given.factors[mode]
         return start
 
     def solve(self, make_solver: Callable[[Start], Solver]) -> CPModel:
         # Autocast would run the solvers' matrix products in half precision.
-        with torch.autocast(self.tensor.values.device.type, enabled=False):
+        with without_autocast(self.tensor.values.device):
             resumed, history, converged = self._resumed, [], False
             first = resumed.restart if resumed else 0
             solver = make_solver(self._start(first))
@@ -173,8 +176,3 @@ class Run:
             return False
         before, now = (r.loss if r.fit is None else r.fit for r in history[-2:])
         return abs(now - before) <= self.options.tol * abs(now)
-
-
-def shortfall(model: CPModel) -> float:
-    """The fit keeps its digits where the loss does not, but knows nothing of a penalty."""
-    return model.history[-1].loss if model._method["l2"] or model.fit is None else -model.fit

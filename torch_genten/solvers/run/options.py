@@ -1,9 +1,9 @@
 """The options that every solver takes."""
 
 import os
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 from ...results import CPModel, Record
 from ...results.labels import GivenLabels
@@ -14,7 +14,7 @@ Callback = Callable[[Record, CPModel], bool | None]
 CheckpointPath = str | os.PathLike[str] | None
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Options:
     """What can be checked without the tensor is checked here, before it is prepared."""
 
@@ -31,6 +31,11 @@ class Options:
     labels: GivenLabels | None
     checkpoint: CheckpointPath
     resume: bool
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Picks the options by name out of a solver's arguments, which it passes as `locals()`."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
     def __post_init__(self) -> None:
         self.rank = checks.check_integer("rank", self.rank, 1)

@@ -23,13 +23,6 @@ class Start(NamedTuple):
     factors: list[Tensor]
 
 
-def derived_seed(seed: int, *stream: int) -> int:
-    """An independent seed for each stream. That of the first start is `seed` itself."""
-    if stream == (0,):
-        return seed
-    return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
-
-
 def make_start(tensor: SolverTensor, rank: int, init: Init, generator: torch.Generator) -> Start:
     """Numbers are drawn on the CPU, so that a seed gives the same start on every device."""
     like = tensor.values
@@ -41,13 +34,18 @@ def make_start(tensor: SolverTensor, rank: int, init: Init, generator: torch.Gen
         (signed,) = tensor.team.any(bool(len(like) and like.min() < 0))
         centre = 0.5 if signed else 0.0
         draws = (_random(length, rank, generator) for length in tensor.shape)
-        return Start(None, [draw.sub_(centre).to(like) for draw in draws])
+        return Start(None, [_placed(draw.sub_(centre), like) for draw in draws])
     if init == "svd":
-        modes = range(len(tensor.shape))
-        return Start(None, [_singular(tensor, mode, rank, generator).to(like) for mode in modes])
+        vectors = (_singular(tensor, mode, rank, generator) for mode in range(len(tensor.shape)))
+        return Start(None, [_placed(matrix, like) for matrix in vectors])
     raise ValueError(
         f"init is {init!r}; use 'random', 'svd', a list of factors or (weights, factors)"
     )
+
+
+def _placed(array: Tensor, like: Tensor) -> Tensor:
+    """Casts before it moves, since the device of `like` may lack the array's dtype."""
+    return array.to(like.dtype).to(like.device)
 
 
 def _random(length: int, rank: int, generator: torch.Generator) -> Tensor:
@@ -56,10 +54,10 @@ def _random(length: int, rank: int, generator: torch.Generator) -> Tensor:
 
 def _singular(tensor: SolverTensor, mode: int, rank: int, generator: torch.Generator) -> Tensor:
     """The unfolding's leading left singular vectors, and random columns past the mode's length."""
-    length, device = tensor.shape[mode], tensor.values.device
+    length = tensor.shape[mode]
     count = min(rank, length)
     vectors = singular_vectors(tensor.unfolding_gram(mode), tensor, mode, rank, generator)
-    factor = _random(length, rank, generator).to(device) / length**0.5
+    factor = _random(length, rank, generator).to(vectors.device) / length**0.5
     # On very sparse tensors the vectors of different modes often share no nonzero. A trace of
     # noise keeps such a component from being exactly zero, from which it would never recover.
     factor[:, :count] = vectors + factor[:, :count] * torch.finfo(tensor.values.dtype).eps ** 0.5
@@ -98,7 +96,7 @@ def _finite(name: str, array: Any, shape: tuple[int, ...], like: Tensor) -> Tens
         raise ValueError(
             f"{name} has shape {tuple(array.shape)}, but x and rank={shape[-1]} need {shape}"
         )
-    array = array.detach().to(like)
+    array = _placed(array.detach(), like)
     if not math.isfinite(largest_magnitude(array)):
         where = tuple((~array.isfinite()).nonzero()[0].tolist())
         raise ValueError(f"{name} holds {float(array[where])} at {where}, but it must be finite")

@@ -15,18 +15,17 @@ of dimension trees, with no kernel of its own.
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from ...kernels import sorting
+from ...kernels import kernels_for, sorting
 from ...kernels.allocation import empty, new_empty
-from ...kernels.extension import native
 from ...support.memory import index_dtype
-from ..base import ValueMap
+from ..base import BoundMttkrp, ValueMap
 from ..coo import Coo
 from .base import Layout
 from .numbering import number_keys
@@ -62,7 +61,9 @@ def choose_group(coo: Coo) -> tuple[int, ...]:
                 estimate = float(cells)
             else:
                 steps = sorting.steps_of(coo.shape, group)
-                estimate = distinct = native.estimate_distinct(coo.indices, steps)
+                estimate = distinct = kernels_for(coo.values.device).count_distinct(
+                    coo.indices, steps
+                )
             if rows_touched(size, estimate) < best_cost:
                 best, best_cost = group, rows_touched(size, estimate)
     return tuple(sorted(best))
@@ -70,7 +71,7 @@ def choose_group(coo: Coo) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Folded(Layout):
-    """`indices` and `values` are the core's. The new mode comes first in the core and the table."""
+    """`stored` is the core's. The new mode comes first in the core and the table."""
 
     core: Tiled
     table: Tiled
@@ -94,41 +95,41 @@ class Folded(Layout):
         table_indices = torch.stack([numbers, *(keys // steps[m] % shape[m] for m in group)])
         table_shape = (len(keys), *(shape[m] for m in group))
         table = Tiled.of(Coo(table_indices, values.new_ones(len(keys)), table_shape), rank)
-        return cls(core.indices, core.values, core, table, group, others)
+        return cls(core.stored, core, table, group, others)
 
-    def mttkrp(self, matrices: Sequence[Tensor], mode: int) -> None:
-        self.bind(matrices)(mode)
+    def mttkrp(self, others: Sequence[Tensor], mode: int, out: Tensor) -> None:
+        self.bind([*others[:mode], out, *others[mode:]])(mode, out)
 
-    def bind(self, matrices: Sequence[Tensor]) -> Callable[[int], None]:
-        between = new_empty(self.values, len(self.table.values), matrices[0].shape[1])
+    def bind(self, matrices: Sequence[Tensor]) -> BoundMttkrp:
+        between = new_empty(self.stored.values, self.table.stored.nnz, matrices[0].shape[1])
         core = self.core.bind([between, *(matrices[m] for m in self.others)])
         table = self.table.bind([between, *(matrices[m] for m in self.group)])
         ready_for: tuple[int, ...] = ()
 
-        def mttkrp(mode: int) -> None:
+        def mttkrp(mode: int, out: Tensor) -> None:
             nonlocal ready_for
             side, first, second = (
                 (self.group, core, table) if mode in self.group else (self.others, table, core)
             )
             if ready_for != side:
-                first(0)
+                first(0, between)
                 ready_for = side
-            second(side.index(mode) + 1)
+            second(side.index(mode) + 1, out)
 
         return mttkrp
 
     def coordinates(self) -> Tensor:
-        table = self.table.indices
+        core, table = self.stored.indices, self.table.stored.indices
         table = sorting.take_columns(table[1:], sorting.argsort(table[0], table.shape[1]))
-        result = self.indices.new_empty(len(self.group) + len(self.others), len(self.values))
-        result[list(self.group)] = sorting.take_columns(table, self.indices[0]).to(result.dtype)
-        result[list(self.others)] = self.indices[1:]
+        result = core.new_empty(len(self.group) + len(self.others), self.stored.nnz)
+        result[list(self.group)] = sorting.take_columns(table, core[0]).to(result.dtype)
+        result[list(self.others)] = core[1:]
         return result
 
     def map_values(self, function: ValueMap) -> Self:
         core = self.core.map_values(function)
-        table = self.table.map_values(lambda ones: ones.to(core.values.dtype))
-        return dataclasses.replace(self, values=core.values, core=core, table=table)
+        table = self.table.map_values(lambda ones: ones.to(core.stored.values.dtype))
+        return dataclasses.replace(self, stored=core.stored, core=core, table=table)
 
     def tensors(self) -> Iterator[Tensor]:
         yield from (*self.core.tensors(), *self.table.tensors())

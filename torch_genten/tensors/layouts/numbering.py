@@ -1,4 +1,4 @@
-"""Numbers the keys that occur from 0 up, in sorted order. For tensors on the CPU."""
+"""Numbers the keys that occur from 0 up, in sorted order."""
 
 from torch import Tensor
 

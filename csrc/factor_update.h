@@ -1,0 +1,107 @@
+// The update of a factor's rows in one call, for the usual, well-conditioned case. Its definition
+// is `solve_rows` in torch_genten/kernels/plain/rows.py, whose few dozen torch calls would outlast
+// the MTTKRP of a small tensor.
+#pragma once
+
+#include <cmath>
+#include <limits>
+#include <vector>
+
+#include "solve_rows.h"
+
+namespace genten {
+
+// These two are the classes of the same names in torch_genten/kernels/factor.py.
+template <typename T>
+struct Mttkrp {
+  Matrix<T> matrix;
+  const double* lengths;
+};
+
+template <typename T>
+struct ScaledFactor {
+  Matrix<T> matrix;
+  double* norms;
+  Matrix<double> cosines;
+  double* weights;
+  double least_weight, square_limit;
+};
+
+enum class Outcome { kDeclined, kNeedsRescaling, kDone };
+
+inline double as_divisor(double number) { return number == 0 ? 1 : number; }
+
+// Gauss-Jordan, in place. A positive definite matrix needs no pivoting. False if a diagonal entry
+// of the inverse would exceed `limit`.
+inline bool invert(const Matrix<double>& matrix, double limit) {
+  const int64_t size = matrix.rows;
+  for (int64_t k = 0; k < size; ++k) {
+    double* pivot_row = matrix.row(k);
+    if (!(pivot_row[k] * limit > 1)) return false;
+    const double reciprocal = 1 / pivot_row[k];
+    pivot_row[k] = 1;
+    for (int64_t j = 0; j < size; ++j) pivot_row[j] *= reciprocal;
+    for (int64_t i = 0; i < size; ++i) {
+      if (i == k) continue;
+      double* row = matrix.row(i);
+      const double multiple = row[k];
+      row[k] = 0;
+      for (int64_t j = 0; j < size; ++j) row[j] -= multiple * pivot_row[j];
+    }
+  }
+  for (int64_t k = 0; k < size; ++k) {
+    if (!(matrix.row(k)[k] < limit)) return false;
+  }
+  return true;
+}
+
+// Turns the Gram matrix in `cosines` into norms and cosines, and moves the norms into the weights.
+template <typename T>
+Outcome measure_from_gram(const ScaledFactor<T>& factor) {
+  const Matrix<double>& gram = factor.cosines;
+  for (int64_t r = 0; r < gram.rows; ++r) {
+    const double square = gram.row(r)[r];
+    if (!(1 / factor.square_limit < square && square < factor.square_limit)) {
+      return Outcome::kNeedsRescaling;
+    }
+    factor.norms[r] = std::sqrt(square);
+  }
+  for (int64_t i = 0; i < gram.rows; ++i) {
+    factor.weights[i] *= factor.norms[i];
+    for (int64_t j = 0; j < gram.rows; ++j) gram.row(i)[j] /= factor.norms[i] * factor.norms[j];
+  }
+  return Outcome::kDone;
+}
+
+// Declines, and changes nothing, if `system` is ill-conditioned.
+template <typename T>
+Outcome solve_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttkrp,
+                     const ScaledFactor<T>& factor, double overshoot, double* inner) {
+  const int64_t rank = factor.matrix.columns;
+  std::vector<double> entries(system, system + rank * rank), carried(rank), products(rank);
+  const Matrix<double> transform{entries.data(), rank, rank, rank};
+  // One product with the inverse loses digits in step with its size; this keeps 60% of them.
+  if (!invert(transform, std::pow(std::numeric_limits<T>::epsilon(), -0.4))) {
+    return Outcome::kDeclined;
+  }
+
+  double* weights = factor.weights;
+  for (int64_t r = 0; r < rank; ++r) {
+    const double scale = std::max(weights[r], factor.least_weight);
+    carried[r] = -overshoot * weights[r] / scale / as_divisor(factor.norms[r]);
+    weights[r] = scale;
+  }
+  for (int64_t i = 0; i < rank; ++i) {
+    const double length = as_divisor(mttkrp.lengths[i]) / (1 + overshoot);
+    for (int64_t j = 0; j < rank; ++j) transform.row(i)[j] /= length * weights[j];
+  }
+  solve_rows(cpu, mttkrp.matrix, transform, overshoot ? carried.data() : nullptr, factor.matrix,
+             factor.cosines, products.data());
+  *inner = 0;
+  for (int64_t r = 0; r < rank; ++r) {
+    *inner += products[r] * weights[r] / as_divisor(mttkrp.lengths[r]);
+  }
+  return measure_from_gram(factor);
+}
+
+}  // namespace genten

@@ -1,0 +1,23 @@
+"""Runs every solver test on each set of kernels that its `kernels` mark names, or on all three."""
+
+import pytest
+
+ALL = ("cpp", "torch", "triton")
+
+
+def pytest_generate_tests(metafunc):
+    mark = metafunc.definition.get_closest_marker("kernels")
+    metafunc.parametrize("_kernels", mark.args if mark else ALL, indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def _kernels(request, monkeypatch):
+    if request.param != "triton":
+        monkeypatch.setenv("GENTEN_KERNELS", "torch" if request.param == "torch" else "")
+        return
+    if request.getfixturevalue("triton_device") != "cpu":
+        pytest.skip("these tests make their tensors on the CPU, and so need the interpreter")
+    from torch_genten.triton_kernels import launch
+
+    # The interpreter's time goes with the steps of a program, and hardly with their width.
+    monkeypatch.setattr(launch, "fixed_rule", lambda rules: rules[0]._replace(lanes=512, steps=2))

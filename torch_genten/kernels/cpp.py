@@ -1,0 +1,174 @@
+"""The C++ kernels, for CPUs. Their code is in `csrc/`, and `plain` says what each one does."""
+
+import enum
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..support.machine import core_cache_bytes
+from .extension import CAPABILITIES, capability, native
+from .factor import Mttkrp, ScaledFactor
+from .plain import Kernels
+from .plain.coordinates import IndexFacts
+from .plain.products import Schedule
+from .plain.text import ParsedLines
+
+# This is kFieldBytes in csrc/text.h.
+_FIELD_BYTES = 25
+
+
+class Atomics(enum.IntEnum):
+    """When `blocked` adds atomically, in place of giving each thread a private output."""
+
+    NEVER = 0
+    IF_FASTER = 1
+    # The last two are the paper's version B as published, and its version A, for benchmarks.
+    ALWAYS = 2
+    VERSION_A = 3
+
+
+class _Outcome(enum.IntEnum):
+    """How the native update of a factor's rows ended; see csrc/factor_update.h."""
+
+    DECLINED = 0
+    NEEDS_RESCALING = 1
+    DONE = 2
+
+
+def worth_prefetching(matrices: Sequence[Tensor]) -> bool:
+    """Prefetching hides trips past the core's own cache, and only costs where there are none."""
+    return sum(matrix.nbytes for matrix in matrices) > core_cache_bytes()
+
+
+def blocked_with(
+    atomics: Atomics,
+    indices: Tensor,
+    values: Tensor,
+    factors: Sequence[Tensor],
+    mode: int,
+    out: Tensor,
+) -> None:
+    """Runs `blocked` with a given way of sharing the output between threads."""
+    prefetch = worth_prefetching([*factors, out])
+    native.blocked.default(indices, values, factors, mode, atomics, prefetch, capability(), out)
+
+
+class CppKernels(Kernels):
+    """Overrides the steps that have a native form."""
+
+    def describe(self, device_type: str) -> str:
+        return f"C++ OpenMP, {CAPABILITIES[capability()]}"
+
+    def blocked(
+        self,
+        indices: Tensor,
+        values: Tensor,
+        factors: Sequence[Tensor],
+        mode: int,
+        out: Tensor,
+        avoid_atomics: bool = False,
+    ) -> None:
+        repeatable = avoid_atomics or torch.are_deterministic_algorithms_enabled()
+        atomics = Atomics.NEVER if repeatable else Atomics.IF_FASTER
+        blocked_with(atomics, indices, values, factors, mode, out)
+
+    def permuted(
+        self,
+        indices: Tensor,
+        values: Tensor,
+        factors: Sequence[Tensor],
+        mode: int,
+        perm: Tensor | None,
+        out: Tensor,
+    ) -> None:
+        if perm is None:  # `blocked` finds the runs of sorted nonzeros by itself
+            return self.blocked(indices, values, factors, mode, out)
+        prefetch = worth_prefetching(factors)
+        native.permuted.default(indices, values, factors, mode, perm, prefetch, capability(), out)
+
+    def tiled(
+        self,
+        indices: Tensor,
+        values: Tensor,
+        factors: Sequence[Tensor],
+        mode: int,
+        schedule: Schedule,
+        rows_stay_cached: bool,
+        out: Tensor,
+    ) -> None:
+        prefetch = not rows_stay_cached and worth_prefetching([*factors, out])
+        native.tiled.default(indices, values, factors, mode, *schedule, prefetch, capability(), out)
+
+    def cp_values(
+        self, indices: Tensor, factors: Sequence[Tensor], weights: Tensor, out: Tensor
+    ) -> None:
+        prefetch = worth_prefetching(factors)
+        native.cp_values.default(indices, factors, weights, prefetch, capability(), out)
+
+    def solve_rows(
+        self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float = 0.0
+    ) -> Tensor | float:
+        rows, rank = factor.matrix.shape
+        outcome, inner = _Outcome.DECLINED, 0.0
+        # With many columns and few rows the inverse dominates, and LAPACK's is faster.
+        if factor.team.size == 1 and rank <= max(64, min(256, rows // 8)):
+            outcome, inner = native.solve_rows.default(
+                system, *mttkrp, factor.matrix, factor.norms, factor.cosines, factor.weights,
+                factor.least_weight, factor.square_limit, overshoot, capability(),
+            )  # fmt: skip
+        if outcome == _Outcome.DECLINED:
+            return super().solve_rows(system, mttkrp, factor, overshoot)
+        if outcome == _Outcome.NEEDS_RESCALING:
+            factor.weights.mul_(factor.rescale())
+        return inner
+
+    def index_facts(
+        self, indices: Tensor, shape: Sequence[int], perm: Tensor | None, mode: int
+    ) -> IndexFacts:
+        if perm is not None:
+            return super().index_facts(indices, shape, perm, mode)
+        return IndexFacts(native.all_in_range.default(indices, shape))
+
+    def strictly_ascending(self, indices: Tensor) -> bool:
+        return native.strictly_ascending.default(indices)
+
+    def mark_present(self, keys: Tensor, flags: Tensor) -> None:
+        native.mark_present.default(keys, flags)
+
+    def linearize(self, indices: Tensor, steps: Sequence[int], keys: Tensor) -> None:
+        native.linearize.default(indices, steps, keys)
+
+    def count_distinct(self, indices: Tensor, steps: Sequence[int]) -> float:
+        return native.estimate_distinct.default(indices, steps)
+
+    def argsort(self, keys: Tensor, bound: int, perm: Tensor) -> None:
+        native.argsort.default(keys, bound, perm)
+
+    def sort_into_tiles(
+        self,
+        indices: Tensor,
+        values: Tensor,
+        shifts: Sequence[int],
+        steps: Sequence[int],
+        out_coordinates: Tensor,
+        out_values: Tensor,
+        tile_starts: Tensor,
+    ) -> None:
+        native.sort_into_tiles.default(
+            indices, values.contiguous(), shifts, steps, out_coordinates, out_values, tile_starts
+        )
+
+    def parse_lines(self, block: bytes, order: int, delimiter: str) -> ParsedLines:
+        room = len(block) // (2 * (order + 1)) + 1
+        text = torch.frombuffer(bytearray(block), dtype=torch.uint8)
+        indices = text.new_empty(order, room, dtype=torch.int64)
+        values = text.new_empty(room, dtype=torch.float64)
+        count, lines, faulty = native.parse_lines.default(text, ord(delimiter), indices, values)
+        return ParsedLines(indices.numpy()[:, :count], values.numpy()[:count], lines, faulty)
+
+    def format_lines(self, indices: Tensor, values: Tensor) -> bytes:
+        room = (indices.numel() + values.numel()) * _FIELD_BYTES
+        text = values.new_empty(room, dtype=torch.uint8)
+        length = native.format_lines.default(indices.contiguous(), values.contiguous(), text)
+        return text[:length].numpy().tobytes()

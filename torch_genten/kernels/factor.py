@@ -1,0 +1,66 @@
+"""A factor and an MTTKRP in the scaled form in which the kernels for ALS take them.
+
+To normalise a factor would take a pass of its own. So the columns keep whatever lengths they
+have, and short vectors beside them say what they stand for. Those are in the device's widest dtype.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..support.arithmetic import as_divisor
+from ..support.team import Team
+
+
+class Mttkrp(NamedTuple):
+    """The MTTKRP with factors of unit columns is `matrix / lengths`. A length of 0 counts as 1."""
+
+    matrix: Tensor
+    lengths: Tensor
+
+
+@dataclass
+class ScaledFactor:
+    """Stands for the factor `matrix * weights / norms`, beside others with unit columns.
+
+    Attributes:
+        matrix: (rows, rank), the rows that this process holds.
+        norms: (rank,), the lengths of the columns of `matrix`, over all processes.
+        cosines: (rank, rank), between the columns. One of zeros is orthogonal to all others.
+        weights: (rank,), the model's. All its factors share this tensor.
+        least_weight: the least by which a new column is divided as it is stored.
+        square_limit: a column is safe from overflow if its squared length is between the
+            reciprocal of this and this.
+        team: the processes that share the rows.
+    """
+
+    matrix: Tensor
+    norms: Tensor
+    cosines: Tensor
+    weights: Tensor
+    least_weight: float
+    square_limit: float
+    team: Team
+
+    def measure(self) -> None:
+        """Sets `norms` and `cosines` from `matrix`."""
+        wide = self.matrix.to(self.norms.dtype)
+        gram = self.team.sum(torch.mm(wide.T, wide, out=self.cosines))
+        divisors = as_divisor(torch.sqrt(gram.diagonal(), out=self.norms))
+        gram.div_(divisors).div_(divisors[:, None]).diagonal().fill_(1)
+
+    def rescale(self) -> Tensor:
+        """Divides each column by its largest magnitude, measures, and returns the old lengths."""
+        matrix = self.matrix
+        # A process may hold no rows at all.
+        peaks = torch.maximum(matrix.amax(0), -matrix.amin(0)) if len(matrix) else matrix.sum(0)
+        matrix.div_(as_divisor(self.team.max(peaks)))
+        self.measure()
+        return self.norms * peaks
+
+    def is_safe(self) -> bool:
+        """Says whether the columns, as last measured, are safe from overflow and underflow."""
+        squares = self.norms.square()
+        return bool(((squares < self.square_limit) & (squares > 1 / self.square_limit)).all())

@@ -1,0 +1,98 @@
+"""MTTKRP and the model's values: the passes over the nonzeros."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# A chunk of nonzeros times the rank has this many entries. On a CPU they stay in the cache, and
+# elsewhere they repay a launch.
+_CHUNK_ENTRIES, _QUEUED_CHUNK_ENTRIES = 1 << 17, 1 << 23
+
+
+class Schedule(NamedTuple):
+    """The order in which one mode visits tiled nonzeros; see `Schedule` in csrc/tiled.h."""
+
+    span_positions: Tensor
+    span_offsets: Tensor
+    slab_positions: Tensor
+    slab_rows: int
+
+
+def _product_of_rows(indices: Sequence[Tensor], factors: Sequence[Tensor]) -> Tensor:
+    product = factors[0].index_select(0, indices[0])
+    for rows, factor in zip(indices[1:], factors[1:], strict=True):
+        product *= factor.index_select(0, rows)
+    return product
+
+
+class ProductKernels:
+    """`indices` is (order, nnz), with any strides. All other arguments are contiguous.
+
+    The three forms of MTTKRP have one result, and differ in what they may assume of the order of
+    the nonzeros. Their `factors` leave out that of `mode`, and they overwrite `out`.
+    """
+
+    asynchronous: bool
+
+    def blocked(
+        self,
+        indices: Tensor,
+        values: Tensor,
+        factors: Sequence[Tensor],
+        mode: int,
+        out: Tensor,
+        avoid_atomics: bool = False,
+    ) -> None:
+        """Computes the MTTKRP of nonzeros in any order.
+
+            out[k] = Σ over nonzeros p in slice k of values[p] · Π over m of factors[m][i[m, p]]
+
+        `avoid_atomics` asks for sums in a fixed order, where that takes no sort.
+        """
+        out.zero_()
+        for chunk in self._chunks(len(values), out.shape[1]):
+            others = list(indices[:, chunk])
+            rows = others.pop(mode)
+            terms = _product_of_rows(others, factors).mul_(values[chunk, None])
+            out.index_add_(0, rows.long(), terms)
+
+    def permuted(
+        self,
+        indices: Tensor,
+        values: Tensor,
+        factors: Sequence[Tensor],
+        mode: int,
+        perm: Tensor | None,
+        out: Tensor,
+    ) -> None:
+        """Computes the MTTKRP of nonzeros that `perm` sorts along `mode`, or that are sorted."""
+        self.blocked(indices, values, factors, mode, out)
+
+    def tiled(
+        self,
+        indices: Tensor,
+        values: Tensor,
+        factors: Sequence[Tensor],
+        mode: int,
+        schedule: Schedule,
+        rows_stay_cached: bool,
+        out: Tensor,
+    ) -> None:
+        """Computes the MTTKRP of nonzeros that `sort_into_tiles` has ordered."""
+        self.blocked(indices, values, factors, mode, out)
+
+    def cp_values(
+        self, indices: Tensor, factors: Sequence[Tensor], weights: Tensor, out: Tensor
+    ) -> None:
+        """Computes out[p] = Σ over r of weights[r] · Π over m of factors[m][i[m, p], r]."""
+        for chunk in self._chunks(len(out), len(weights)):
+            product = _product_of_rows(list(indices[:, chunk]), factors)
+            torch.sum(product.mul_(weights), 1, out=out[chunk])
+
+    def _chunks(self, nnz: int, rank: int) -> Iterator[slice]:
+        """Cuts the nonzeros into ranges, so that nothing of the size nnz × rank is ever held."""
+        entries = _QUEUED_CHUNK_ENTRIES if self.asynchronous else _CHUNK_ENTRIES
+        step = max(entries // rank, 1)
+        return (slice(first, first + step) for first in range(0, nnz, step))

@@ -1,0 +1,87 @@
+"""The update of a factor's rows in ALS. Each row b is fitted to `b @ system = m`.
+
+There m is that row of the MTTKRP, and `system` is (rank, rank), symmetric and positive
+semi-definite. Both kernels leave the factor measured, and return the sum of b · m over all rows,
+which is the inner product of the tensor and the new model.
+"""
+
+import torch
+from torch import Tensor
+
+from ...support.arithmetic import as_divisor
+from ..factor import Mttkrp, ScaledFactor
+
+# A pass of HALS costs far less than the MTTKRP that it follows.
+HALS_PASSES = 5
+# On a CPU, a block of this many entries stays in the cache through all the passes.
+_HALS_BLOCK_ENTRIES = 1 << 17
+
+
+class RowKernels:
+    """These never wait for an asynchronous device, and may spoil `mttkrp.matrix`."""
+
+    asynchronous: bool
+
+    def solve_rows(
+        self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float = 0.0
+    ) -> Tensor | float:
+        """Moves each row to its solution, and on past it by `overshoot` times that step.
+
+        `system` may be singular. Without overshoot, `mttkrp.matrix` may be `factor.matrix`.
+        """
+        matrix, lengths, dtype = mttkrp.matrix, as_divisor(mttkrp.lengths), factor.matrix.dtype
+        # Dividing the solution by the old weights keeps its columns near unit length.
+        scale = factor.weights.clamp(min=factor.least_weight)
+        lower = self._cholesky(system, torch.finfo(dtype).eps)
+        if len(matrix) <= 2 * len(system):
+            lower, solution = lower.to(dtype), (matrix / lengths.to(dtype)).T
+            torch.linalg.solve_triangular(lower, solution, upper=False, out=solution)
+            torch.linalg.solve_triangular(lower.T, solution, upper=True, out=solution)
+            solution = solution.T.div_(scale.to(dtype))
+        else:
+            # Two products with the root lose half as many digits as one with the inverse.
+            identity = torch.eye(len(system), dtype=system.dtype, device=system.device)
+            root = torch.linalg.solve_triangular(lower, identity, upper=False)
+            solution = matrix @ (root / lengths).T.to(dtype) @ (root / scale).to(dtype)
+        if overshoot:
+            to_same_scale = factor.weights / scale / as_divisor(factor.norms)
+            solution.lerp_(factor.matrix.mul_(to_same_scale.to(dtype)), -overshoot)
+
+        products = factor.team.sum(matrix.mul_(solution).sum(0, dtype=system.dtype))
+        factor.matrix.copy_(solution)
+        factor.weights.copy_(scale * factor.rescale())
+        return products @ (scale / lengths)
+
+    def nonnegative_rows(
+        self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor
+    ) -> Tensor | float:
+        """Moves each row towards its best non-negative value, one entry after another (HALS)."""
+        dtype = factor.matrix.dtype
+        rows = factor.matrix.mul_((factor.weights / as_divisor(factor.norms)).to(dtype))
+        targets = mttkrp.matrix.div_(as_divisor(mttkrp.lengths).to(dtype))
+        diagonal = system.diagonal()[:, None]
+        coupling = (system / diagonal).fill_diagonal_(0).to(dtype)
+        size = len(rows) + 1 if self.asynchronous else max(_HALS_BLOCK_ENTRIES // len(system), 1024)
+        for part, target in zip(rows.split(size), targets.split(size), strict=True):
+            columns, wanted = part.T.contiguous(), (target.T / diagonal.to(dtype)).contiguous()
+            steps, block = list(zip(columns, wanted, coupling, strict=True)), columns.T
+            for _ in range(HALS_PASSES):
+                for column, goal, couplings in steps:
+                    torch.clamp(torch.addmv(goal, block, couplings, alpha=-1), min=0, out=column)
+            part.copy_(block)
+
+        inner = factor.team.sum(targets.mul_(rows).sum(dtype=system.dtype))
+        factor.weights.copy_(factor.rescale())
+        return inner
+
+    def _cholesky(self, system: Tensor, eps: float) -> Tensor:
+        """Returns the lower factor of `system`, shifted at the level of rounding to be definite."""
+        shift = 4 * len(system) ** 0.5 * eps
+        # It is symmetric, and its transpose is in LAPACK's order.
+        shifted = system.clone().T
+        shifted.diagonal().add_(shift)
+        lower, failed = torch.linalg.cholesky_ex(shifted)
+        if self.asynchronous or failed:
+            shifted.diagonal().add_(shift**0.5)
+            lower = torch.where(failed != 0, torch.linalg.cholesky_ex(shifted).L, lower)
+        return lower

@@ -1,0 +1,63 @@
+"""Sums in the widest dtype that a device has. Apple's GPUs and some of Intel's lack float64."""
+
+import contextlib
+import functools
+
+import torch
+from torch import Tensor
+
+from ..support.checks import working_dtype
+
+# So many values are widened at once, that the copy stays in the cache.
+_CHUNK = 1 << 18
+
+
+@functools.cache
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """Returns float64 if the device can compute in it, and else float32."""
+    if device.type not in ("cpu", "cuda"):
+        try:
+            torch.ones(1, dtype=torch.float64, device=device).add_(1)
+        except (TypeError, RuntimeError):
+            return torch.float32
+    return torch.float64
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Returns where to run a rare step that needs float64: on `device`, or else on the CPU."""
+    return device if widest_dtype(device) == torch.float64 else torch.device("cpu")
+
+
+def in_widest_dtype(tensor: Tensor) -> Tensor:
+    """Casts a tensor to the widest dtype of its device."""
+    return tensor.to(widest_dtype(tensor.device))
+
+
+def in_working_dtype(values: Tensor) -> Tensor:
+    """Casts values to the dtype in which they are summed."""
+    if not values.is_floating_point():
+        return in_widest_dtype(values)
+    return values.to(working_dtype(values.dtype))
+
+
+def under_autocast(device: torch.device) -> bool:
+    """Says whether autocast is on for a device."""
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Keeps the matrix products within the block at the precision of their arguments."""
+    if under_autocast(device):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def wide_sum(tensor: Tensor, dim: int | None = None) -> Tensor:
+    """Sums in the widest dtype."""
+    return tensor.sum(dim, dtype=widest_dtype(tensor.device))
+
+
+def squared_norm(values: Tensor) -> Tensor:
+    """Sums the squares of a vector in the widest dtype."""
+    parts = [in_widest_dtype(part).square().sum() for part in values.split(_CHUNK)]
+    return torch.stack(parts).sum()

@@ -1,0 +1,96 @@
+"""The model as ALS holds it, with the scaling that keeps every number within range."""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...kernels.factor import Mttkrp, ScaledFactor
+from ...kernels.precision import widest_dtype
+from ...support.team import ALONE, Team
+from ...tensors.base import SolverTensor, expand_rows
+from ..run.checkpoints import restore_into, stored
+
+# No new column is divided by a weight below this share of the tensor's norm.
+_LEAST_WEIGHT = 1e-9
+
+
+class ScaledModel:
+    """Σ over r of weights[r] times the outer product of the factors' r-th columns, made unit.
+
+    Attributes:
+        factors: for each mode, its matrix with its columns' norms and cosines.
+        rows: for each mode, the rows that its matrix holds, or None if it holds all.
+        weights: (rank,). Before the first update they are a guess: each is the tensor's norm.
+        start_lengths: (order, rank), the lengths of the columns as they were given.
+    """
+
+    def __init__(self, tensor: SolverTensor, start: Sequence[Tensor], norm: float) -> None:
+        order, rank, like = len(start), start[0].shape[1], tensor.values
+        self._shape, self._team = tensor.shape, tensor.team
+        self._norms = like.new_empty(order, rank, dtype=widest_dtype(like.device))
+        self._cosines = self._norms.new_empty(order, rank, rank)
+        self.weights = self._norms.new_full((rank,), norm)
+        self._least_weight = _LEAST_WEIGHT * norm or 1.0
+        # A product of `order` columns within this squared length stays well inside the dtype.
+        self._square_limit = torch.finfo(like.dtype).max ** (0.5 / order)
+
+        matrices, lengths = zip(*map(self._measure_start, range(order), start), strict=True)
+        self.start_lengths = torch.stack(lengths)
+        self._workspace = tensor.workspace(matrices)
+        self.rows = self._workspace.rows
+        self.factors = [
+            self._as_factor(mode, matrix, self._team)
+            for mode, matrix in enumerate(self._workspace.factors)
+        ]
+
+    def _as_factor(self, mode: int, matrix: Tensor, team: Team) -> ScaledFactor:
+        limits = self._least_weight, self._square_limit
+        return ScaledFactor(
+            matrix, self._norms[mode], self._cosines[mode], self.weights, *limits, team
+        )
+
+    def _measure_start(self, mode: int, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns a starting factor at a safe scale, and its columns' lengths as given."""
+        factor = self._as_factor(mode, matrix, ALONE)  # every process has the whole start
+        factor.measure()
+        if factor.is_safe():
+            return matrix, factor.norms.clone()
+        factor.matrix = matrix.clone()
+        return factor.matrix, factor.rescale()
+
+    def mttkrp(self, mode: int, *, overwrite: bool) -> Mttkrp:
+        """Returns the MTTKRP along `mode`. With `overwrite` it takes the factor's place."""
+        norms = (factor.norms for m, factor in enumerate(self.factors) if m != mode)
+        lengths = functools.reduce(torch.mul, norms)
+        return Mttkrp(self._workspace.mttkrp(mode, overwrite=overwrite), lengths)
+
+    def gram_product(self, mode: int) -> Tensor:
+        """Multiplies the Gram matrices of the other modes' unit columns, entry by entry."""
+        cosines = (factor.cosines for m, factor in enumerate(self.factors) if m != mode)
+        return functools.reduce(torch.mul, cosines)
+
+    def squared_norm(self) -> Tensor:
+        """Returns ‖M‖², from the Gram matrices."""
+        return self.weights @ self._cosines.prod(0) @ self.weights
+
+    def with_all_rows(self, mode: int, matrix: Tensor) -> Tensor:
+        """Completes a matrix like the mode's with the empty rows, and other processes' rows."""
+        return self._team.sum(expand_rows(matrix, self.rows[mode], self._shape[mode]))
+
+    def _scales(self) -> dict[str, Tensor]:
+        return {"norms": self._norms, "cosines": self._cosines, "weights": self.weights}
+
+    def state(self, modes: Sequence[int]) -> dict[str, Tensor]:
+        """Returns what a checkpoint stores, with the factors of these modes."""
+        factors = {f"factors.{m}": self.with_all_rows(m, self.factors[m].matrix) for m in modes}
+        return factors | self._scales()
+
+    def restore(self, state: dict[str, Tensor], modes: Sequence[int]) -> None:
+        """Takes back what `state` gave, before the first MTTKRP."""
+        restore_into(self._scales(), state)
+        for mode in modes:
+            matrix, rows = self.factors[mode].matrix, self.rows[mode]
+            whole = stored(state, f"factors.{mode}", (self._shape[mode], matrix.shape[1]))
+            matrix.copy_(whole if rows is None else whole[rows.to(whole.device)])

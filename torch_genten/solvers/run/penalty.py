@@ -1,0 +1,29 @@
+"""The penalty that `l2` adds to every solver's loss."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass
+class Penalty:
+    """l2 · Σ ‖factor‖² for a model that is fitted to the user's tensor divided by 2**`exponent`.
+
+    The model's scale, that power included, is spread evenly over the factors that are not fixed.
+    """
+
+    l2: float
+    free_modes: int
+    exponent: int
+
+    @property
+    def scaled_l2(self) -> float:
+        """The `l2` that gives the same minimum of a squared error on the divided tensor."""
+        shift = self.exponent * (2 / self.free_modes - 2)
+        if not (self.l2 and shift):
+            return self.l2
+        return 2.0 ** min(math.log2(self.l2) + shift, 1023)
+
+    def value(self, free_squares: float, fixed_squares: float) -> float:
+        """Returns it at the user's scale, from the sums of the free and fixed factors' squares."""
+        stretch = 2.0 ** (self.exponent / self.free_modes / 2)
+        return self.l2 * (free_squares * stretch * stretch * stretch * stretch + fixed_squares)
