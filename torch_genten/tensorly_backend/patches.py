@@ -1,4 +1,4 @@
-"""Every place where we reach into TensorLy. Under another backend, each one passes straight on."""
+"""Reroutes the functions for which TensorLy has no hook. Under another backend, each passes on."""
 
 import functools
 import inspect
@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import tensorly
-import torch
 from torch import Tensor
 
 from ..support import checks
@@ -61,33 +60,7 @@ def _error_calc(
     return original(tensor, norm_tensor, weights, factors, sparsity, mask, mttkrp)
 
 
-def _mttkrp(original: Function, tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
-    weights, given = cp_tensor
-    if not (isinstance(tensor, Operand) or is_sparse(tensor) or _suits(tensor, weights, given)):
-        return original(tensor, cp_tensor, mode)
-    # TensorLy never looks at the factor of `mode`, so callers put anything there.
-    factors, mode = list(given), checks.check_mode(mode, len(tensor.shape))
-    if len(factors) == len(tensor.shape):
-        other = factors[mode - 1]
-        factors[mode] = other.new_empty(1, other.shape[-1]).expand(tensor.shape[mode], -1)
-    if isinstance(tensor, Tensor):
-        return torch.ops.genten.mttkrp.default(tensor, factors, mode, weights)
-    return tensor.mttkrp(factors, mode, weights)
-
-
-def _suits(tensor: Any, weights: Any, factors: Any) -> bool:
-    """Whether our dense MTTKRP takes these. It takes no complex numbers, for one."""
-    try:
-        checks.check_dense("tensor", tensor, len(factors), "")
-        checks.check_factors(factors, weights, tensor.dim(), "tensor")
-        checks.check_lengths(factors, tensor.shape)
-    except (TypeError, ValueError):
-        return False
-    return tensor.dtype == factors[0].dtype
-
-
 _SOLVER = ("tensor", "rank", "svd")
-_MTTKRP = ("tensor", "cp_tensor", "mode")
 # A function, the parameters that we count on it to have, and what runs in its place.
 _PATCHES: tuple[tuple[str, tuple[str, ...], Function], ...] = (
     ("decomposition._cp.parafac", _SOLVER, _solve),
@@ -96,8 +69,6 @@ _PATCHES: tuple[tuple[str, tuple[str, ...], Function], ...] = (
     ("decomposition._constrained_cp.constrained_parafac", _SOLVER, _solve),
     ("decomposition._cp.randomised_parafac", ("tensor",), _refuse_sparse),
     ("decomposition._cp.error_calc", ("tensor", "norm_tensor", "mttkrp"), _error_calc),
-    ("tenalg.core_tenalg.mttkrp.unfolding_dot_khatri_rao", _MTTKRP, _mttkrp),
-    ("tenalg.einsum_tenalg.mttkrp.unfolding_dot_khatri_rao", _MTTKRP, _mttkrp),
 )
 
 
