@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 from tqdm import tqdm
 
+from ..ops.torch_private import with_tensors_cloned
 from ..support import checks
 from .budget import Curve, choose_ranks, relative
 from .factorize import Metric, current, gains, grouped_weight
@@ -38,7 +38,7 @@ def _first_batches(batches: Iterator[Any]) -> list[Any]:
     first: list[Any] = []
     for batch in itertools.islice(batches, _PROBE_BATCHES):
         # A loader may fill the same memory again.
-        first.append(tree_map_only(Tensor, lambda t: t.detach().clone(), batch))
+        first.append(with_tensors_cloned(batch))
         if sum(map(batch_size, first)) >= _PROBE_SAMPLES:
             break
     if not first:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.devices import convolves_faster_channels_last
+from ..ops.torch_private import surely_unhooked
 from .factorize import Metric, balanced, current, factorize
 from .ranks import check_rank
 
@@ -20,8 +21,7 @@ def _trains(layer: nn.Module, name: str) -> bool:
 
 def _is_bare(stage: nn.Module) -> bool:
     """Whether nothing would be lost by using its weight in place of calling it."""
-    hooked = stage._forward_hooks or stage._forward_pre_hooks or stage._backward_hooks
-    return type(stage) is nn.Conv2d and not hooked
+    return type(stage) is nn.Conv2d and surely_unhooked(stage)
 
 
 class CPLayer(nn.Module):

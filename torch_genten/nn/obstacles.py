@@ -13,6 +13,7 @@ from typing import Any
 from torch import nn
 from torch.nn.utils import prune
 
+from ..ops.torch_private import hooks_of
 from .layers import counterpart
 
 _Reads = tuple[set[str], set[str]]
@@ -93,12 +94,7 @@ def obstacles(module: nn.Module, chosen: dict[str, nn.Module]) -> dict[str, str]
             return f"its parent, {type(parent).__name__}, reads .weight directly"
         if _overrides_forward(layer):
             return f"{type(layer).__name__} has a forward of its own"
-        hooks = (
-            *layer._forward_pre_hooks.values(),
-            *layer._forward_hooks.values(),
-            *layer._backward_hooks.values(),
-        )
-        if not all(isinstance(hook, prune.BasePruningMethod) for hook in hooks):
+        if not all(isinstance(hook, prune.BasePruningMethod) for hook in hooks_of(layer)):
             return "it has hooks, which would be lost"
         return None
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..ops.torch_private import tensors_in, with_tensors_cloned
 from ..support import checks
 from .factorize import Metric, grouped_weight
 
@@ -27,7 +27,7 @@ _TAP_PLANES = 256
 def call(module: nn.Module, batch: Any) -> Any:
     """On a copy, since a model may change its input, and autograd refuses inference tensors."""
     batch = dict(batch) if isinstance(batch, Mapping) else batch
-    batch = tree_map_only(Tensor, lambda tensor: tensor.detach().clone(), batch)
+    batch = with_tensors_cloned(batch)
     if isinstance(batch, dict):
         return module(**batch)
     return module(*batch) if isinstance(batch, tuple | list) else module(batch)
@@ -35,7 +35,7 @@ def call(module: nn.Module, batch: Any) -> Any:
 
 def batch_size(batch: Any) -> int:
     values = list(batch.values()) if isinstance(batch, Mapping) else batch
-    return next((len(t) for t in tree_leaves(values) if isinstance(t, Tensor) and t.dim()), 1)
+    return next((len(t) for t in tensors_in(values) if t.dim()), 1)
 
 
 @contextlib.contextmanager
@@ -112,9 +112,7 @@ class Probe:
             for batch in batches:
                 result, samples = call(model, batch), samples + batch_size(batch)
                 results = list(result.values()) if isinstance(result, Mapping) else result
-                outputs = [
-                    t for t in tree_leaves(results) if isinstance(t, Tensor) and t.requires_grad
-                ]
+                outputs = [t for t in tensors_in(results) if t.requires_grad]
                 directions = [
                     torch.randn(t.shape, generator=generator, device="cpu").to(t) for t in outputs
                 ]

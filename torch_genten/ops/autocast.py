@@ -3,21 +3,18 @@
 Nothing is narrowed: the kernels wait on memory, and a narrower copy would cost a pass to make.
 """
 
-import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-KEYS = ("AutocastCPU", "AutocastCUDA")
-_KEY_SET = functools.reduce(
-    torch.DispatchKeySet.__or__, (torch.DispatchKeySet(getattr(torch.DispatchKey, k)) for k in KEYS)
-)
+# The dispatcher's key for autocast, for each type of device.
+KEYS = {"cpu": "AutocastCPU", "cuda": "AutocastCUDA", "mps": "AutocastMPS", "xpu": "AutocastXPU"}
 
 
 def widest(dtypes: Iterable[torch.dtype]) -> torch.dtype:
+    """Returns the dtype to which the floating ones among these are promoted."""
     result = torch.bool
     for dtype in dtypes:
         if dtype.is_floating_point:
@@ -25,13 +22,19 @@ def widest(dtypes: Iterable[torch.dtype]) -> torch.dtype:
     return result
 
 
-def promoting(operator: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def promoting(operator: Callable[..., Tensor], device_type: str) -> Callable[..., Tensor]:
+    """Makes an operator's autocast kernel for one type of device."""
+
     def kernel(*arguments: Any) -> Tensor:
-        dtype = widest(t.dtype for t in tree_leaves(arguments) if isinstance(t, Tensor))
-        cast = tree_map_only(
-            Tensor, lambda t: t.to(dtype) if t.is_floating_point() else t, arguments
-        )
-        with torch._C._ExcludeDispatchKeyGuard(_KEY_SET):
-            return operator(*cast)
+        flat = [item for a in arguments for item in (a if isinstance(a, list) else [a])]
+        dtype = widest(item.dtype for item in flat if isinstance(item, Tensor))
+
+        def cast(item: Any) -> Any:
+            if isinstance(item, list):
+                return list(map(cast, item))
+            return item.to(dtype) if isinstance(item, Tensor) and item.is_floating_point() else item
+
+        with torch.autocast(device_type, enabled=False):
+            return operator(*map(cast, arguments))
 
     return kernel

@@ -4,22 +4,26 @@
 raises, and forward mode gives zeros in silence.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
-from torch import Tensor
+from torch import DispatchKey, DispatchKeySet, Tensor
 from torch.autograd import forward_ad
 
-from . import derivatives, sparse
+from . import derivatives, sparse, torch_private
 from .derivatives import FACTORS, SOURCE, Operation
 
+# A route runs an operation on its tensors, at one of the dispatcher's layers.
+Route = Callable[[Operation, Sequence[Any]], Tensor]
+
 _PLAIN = (Tensor, torch.nn.Parameter)
-
-
-def _run(operation: Operation, tensors: Sequence[Any]) -> Tensor:
-    with torch._C._AutoDispatchBelowAutograd():
-        return operation(tensors)
+# A set of keys has a bit for each layer, in the order in which they run from the top down, and
+# ADInplaceOrView is the first below autograd. The Python dispatcher takes part in every layer.
+_BELOW_AUTOGRAD = DispatchKeySet(DispatchKey.PythonDispatcher) | DispatchKeySet.from_raw_repr(
+    2 * DispatchKeySet(DispatchKey.ADInplaceOrView).raw_repr() - 1
+)
 
 
 def _save(ctx: Any, operation: Operation, tensors: Sequence[Any]) -> None:
@@ -29,40 +33,8 @@ def _save(ctx: Any, operation: Operation, tensors: Sequence[Any]) -> None:
     ctx.save_for_forward(*tensors)
 
 
-def _unobserved(tensors: Sequence[Any]) -> bool:
-    """Whether these are plain tensors, and nothing records, traces or transforms their use."""
-    if (
-        torch.is_grad_enabled()
-        or forward_ad._current_level >= 0
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._are_functorch_transforms_active()
-    ):
-        return False
-    return all(
-        t is None or (type(t) in _PLAIN and torch._C._has_storage(t) and not t.is_meta)
-        for t in tensors
-    )
-
-
-class _Differentiated(torch.autograd.Function):
-    @staticmethod
-    def backward(ctx: Any, incoming: Tensor | None) -> tuple[Tensor | None, ...]:
-        needed = ctx.needs_input_grad
-        if incoming is None:
-            return (None,) * len(needed)
-        operation, tensors, run = ctx.operation, ctx.saved_tensors, Operation.__call__
-        if operation.kind != "prepared" and _unobserved([incoming, *tensors]):
-            # Checked again, since a write through NumPy leaves no trace, but once for all.
-            sparse.check_contents(tensors[SOURCE], tensors[FACTORS:])
-            run = Operation.trusted
-        return None, *derivatives.gradients(operation, tensors, needed[1:], incoming, run)
-
-    @staticmethod
-    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensor:
-        # torch turns forward mode off here, which would make a jvp of a jvp zero.
-        with forward_ad._set_fwd_grad_enabled(True):
-            primals = [_primal(tensor) for tensor in ctx.saved_tensors]
-            return derivatives.tangent(ctx.operation, primals, tangents)
+def _has_tangent(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def _primal(tensor: Tensor | None) -> Tensor | None:
@@ -71,17 +43,52 @@ def _primal(tensor: Tensor | None) -> Tensor | None:
     return forward_ad.unpack_dual(tensor).primal
 
 
-class GentenOp(_Differentiated):
-    """For autograd. This older form of `Function` is several times cheaper to call."""
+def _may_skip_dispatcher(tensors: Sequence[Any]) -> bool:
+    """Says whether these are plain tensors, and nothing records, traces or transforms their use."""
+    given = [tensor for tensor in tensors if tensor is not None]
+    return (
+        not torch.is_grad_enabled()
+        and all(type(tensor) in _PLAIN and not tensor.is_meta for tensor in given)
+        and torch_private.surely_untraced(given)
+        and not any(map(_has_tangent, given))
+    )
+
+
+class _Differentiated(torch.autograd.Function):
+    """The first argument of `apply` says what to run, and the tensors follow it."""
 
     @staticmethod
-    def forward(ctx: Any, operation: Operation, *tensors: Any) -> Tensor:
+    def backward(ctx: Any, incoming: Tensor | None) -> tuple[Tensor | None, ...]:
+        needed = ctx.needs_input_grad
+        if incoming is None:
+            return (None,) * len(needed)
+        operation, tensors = ctx.operation, ctx.saved_tensors
+        run: Route = Operation.__call__
+        if operation.kind != "prepared" and _may_skip_dispatcher([incoming, *tensors]):
+            # A write through NumPy leaves no trace, so the indices are checked again, but once.
+            sparse.check_contents(tensors[SOURCE], tensors[FACTORS:])
+            run = Operation.trusted
+        return None, *derivatives.gradients(operation, tensors, needed[1:], incoming, run)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensor:
+        with torch_private.forward_mode_enabled():
+            primals = [_primal(tensor) for tensor in ctx.saved_tensors]
+            return derivatives.tangent(ctx.operation, primals, tangents)
+
+
+class GentenOp(_Differentiated):
+    """Serves autograd. This older form of `Function` is several times cheaper to call."""
+
+    @staticmethod
+    def forward(ctx: Any, call: tuple[Operation, DispatchKeySet], *tensors: Any) -> Tensor:
+        operation, keys = call
         _save(ctx, operation, tensors)
-        return _run(operation, tensors)
+        return operation.redispatch(keys, tensors)
 
 
 class GentenFuncOp(_Differentiated):
-    """For `torch.func`, which calls `forward` once it has peeled off every transform."""
+    """Serves `torch.func`, which calls `forward` once it has peeled off every transform."""
 
     @staticmethod
     def forward(operation: Operation, *tensors: Any) -> Tensor:
@@ -96,15 +103,32 @@ class GentenFuncOp(_Differentiated):
         return derivatives.batched(operation, tensors, dims[1:], info.batch_size)
 
 
-def with_autograd(operation: Operation, tensors: Sequence[Any]) -> Tensor:
-    tracked = torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors)
-    if tracked or forward_ad._current_level >= 0:
-        return GentenOp.apply(operation, *tensors)
-    return _run(operation, tensors)
+def with_autograd(keys: DispatchKeySet, operation: Operation, tensors: Sequence[Any]) -> Tensor:
+    """Runs the layers of `keys` that lie below autograd, and records the call if that is needed."""
+    below, given = keys & _BELOW_AUTOGRAD, [tensor for tensor in tensors if tensor is not None]
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
+    if tracked or any(map(_has_tangent, given)):
+        return GentenOp.apply((operation, below), *tensors)
+    return operation.redispatch(below, tensors)
 
 
 def with_transforms(operation: Operation, tensors: Sequence[Any]) -> Tensor:
+    """Runs an operation under the transforms of `torch.func`."""
     return GentenFuncOp.apply(operation, *tensors)
 
 
-Route = Callable[[Operation, Sequence[Any]], Tensor]
+def refuse_transforms(*_: object) -> NoReturn:
+    """Stands in for `with_transforms` where torch offers no place for it."""
+    raise torch_private.unsupported(
+        "torch.func through genten's operators", torch_private.TRANSFORMS_KEY
+    )
+
+
+def with_autograd_alone(
+    keys: DispatchKeySet, operation: Operation, tensors: Sequence[Any]
+) -> Tensor:
+    """Stands in for `with_autograd` there, since transformed calls then arrive at its layer."""
+    unwrap = functools.partial(torch.func.debug_unwrap, recurse=False)
+    if any(tensor is not None and unwrap(tensor) is not tensor for tensor in tensors):
+        refuse_transforms()
+    return with_autograd(keys, operation, tensors)

@@ -21,16 +21,27 @@ SOURCE, PERM, VALUES, WEIGHTS, FACTORS = range(5)
 
 @dataclass(frozen=True)
 class Operation:
+    """One of the operators, with its mode if it is an MTTKRP."""
+
     kind: Kind
     mode: int | None = None
 
     def __call__(self, tensors: Sequence[Any]) -> Tensor:
+        operator, arguments = self._bind(tensors)
+        return operator(*arguments)
+
+    def redispatch(self, keys: torch.DispatchKeySet, tensors: Sequence[Any]) -> Tensor:
+        """Runs only those of the dispatcher's layers that `keys` holds."""
+        operator, arguments = self._bind(tensors)
+        return operator.redispatch(keys, *arguments)
+
+    def _bind(self, tensors: Sequence[Any]) -> tuple[Any, tuple[Any, ...]]:
         source, perm, values, weights, *factors = tensors
         if self.kind == "mttkrp":
-            return torch.ops.genten.mttkrp.coo(source, values, factors, self.mode, weights, perm)
+            return torch.ops.genten.mttkrp.coo, (source, values, factors, self.mode, weights, perm)
         if self.kind == "prepared":
-            return torch.ops._genten.prepared_mttkrp.default(source, factors, self.mode, weights)
-        return torch.ops.genten.cp_values.default(source, factors, weights)
+            return torch.ops._genten.prepared_mttkrp.default, (source, factors, self.mode, weights)
+        return torch.ops.genten.cp_values.default, (source, factors, weights)
 
     def trusted(self, tensors: Sequence[Any]) -> Tensor:
         """The same for coordinates that were checked, straight from the kernels."""

@@ -1,7 +1,6 @@
 """Declares `torch.ops.genten`, and registers a kernel for each of torch's layers."""
 
 import functools
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,12 +11,10 @@ from ..kernels.bounds import check_bounds
 from ..support import checks
 from . import autocast, autograd, dense, handles, sparse
 from .derivatives import Operation
-from .overloads import MttkrpPacket
+from .overloads import shortcut_coo_overload
+from .torch_private import hidden_from_compiler, register_before_transforms, stored_entries
 
 Kernel = Callable[..., Tensor]
-
-# Reached before any transform of `torch.func` looks at the call.
-_TRANSFORMS = "FuncTorchDynamicLayerFrontMode"
 
 _public = torch.library.Library("genten", "DEF")
 _public.define("mttkrp(Tensor x, Tensor[] factors, int mode, Tensor? weights=None) -> Tensor")
@@ -37,22 +34,6 @@ _private.define(
 )
 
 
-def _untraced(kernel: Kernel) -> Kernel:
-    """After a graph break, `torch.compile` would try to trace a kernel's own Python.
-
-    Asking it not to would import the compiler, which takes a second, so wait until someone has.
-    """
-    disabled = functools.cache(lambda: torch.compiler.disable(kernel))
-
-    def guarded(*arguments: Any) -> Tensor:
-        return (disabled() if "torch._dynamo" in sys.modules else kernel)(*arguments)
-
-    never = torch._C._dynamo.eval_frame._FrameAction.SKIP
-    strategy = torch._C._dynamo.eval_frame._FrameExecStrategy(never, never)
-    torch._C._dynamo.eval_frame.set_code_exec_strategy(guarded.__code__, strategy)
-    return guarded
-
-
 def _mttkrp(
     x: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | None = None
 ) -> Tensor:
@@ -65,10 +46,10 @@ def _mttkrp(
     if not x.is_sparse:
         return dense.mttkrp(x, factors, checks.check_mode(mode, x.dim()), weights)
     if not (x.requires_grad and torch.is_grad_enabled()):
-        return torch.ops.genten.mttkrp.coo(x._indices(), x._values(), factors, mode, weights)
+        return torch.ops.genten.mttkrp.coo(*stored_entries(x), factors, mode, weights)
     # Only a coalesced tensor's values carry gradients, and coalescing could hide a bad index.
     if not x.is_coalesced():
-        check_bounds(x._indices(), x.shape)
+        check_bounds(stored_entries(x)[0], x.shape)
         x = x.coalesce()
     return torch.ops.genten.mttkrp.coo(x.indices(), x.values(), factors, mode, weights)
 
@@ -127,22 +108,31 @@ def _fake_prepared(
 
 
 def _register(library: Any, operator: Any, kernel: Kernel, fake: Kernel, route: Kernel) -> None:
-    # The kernel chooses C++ or Triton by device. On any other it raises, and names the device.
+    # The one kernel serves every device, by asking `kernels_for`.
     for key in ("CPU", "CUDA", "CompositeExplicitAutograd"):
-        library.impl(operator, _untraced(kernel), key)
+        library.impl(operator, hidden_from_compiler(kernel), key)
     torch.library.register_fake(operator, fake, lib=library)
-    library.impl(operator, _untraced(functools.partial(route, autograd.with_autograd)), "Autograd")
-    library.impl(operator, functools.partial(route, autograd.with_transforms), _TRANSFORMS)
+
+    differentiate = autograd.with_autograd
+    transformed = functools.partial(route, autograd.with_transforms)
+    if not register_before_transforms(library, operator, transformed):
+        differentiate = autograd.with_autograd_alone
+        torch.library.register_vmap(operator, autograd.refuse_transforms, lib=library)
+
+    def autograd_kernel(keys: torch.DispatchKeySet, *arguments: Any) -> Tensor:
+        return route(functools.partial(differentiate, keys), *arguments)
+
+    library.impl(operator, hidden_from_compiler(autograd_kernel), "Autograd", with_keyset=True)
     _register_autocast(library, operator)
 
 
 def _register_autocast(library: Any, operator: Any) -> None:
-    for key in autocast.KEYS:
-        library.impl(operator, _untraced(autocast.promoting(operator)), key)
+    for device_type, key in autocast.KEYS.items():
+        library.impl(operator, hidden_from_compiler(autocast.promoting(operator, device_type)), key)
 
 
 _ops = torch.ops.genten
-_ops.mttkrp.__class__ = MttkrpPacket
+shortcut_coo_overload(_ops.mttkrp)
 _register(_public, _ops.mttkrp.coo, sparse.mttkrp, _fake_coo, _route_coo)
 _register(_public, _ops.cp_values.default, sparse.cp_values, _fake_cp_values, _route_cp_values)
 _register(
@@ -152,6 +142,6 @@ _register(
     _fake_prepared,
     _route_prepared,
 )
-for _key in ("CompositeImplicitAutograd", _TRANSFORMS):
-    _public.impl(_ops.mttkrp.default, _untraced(_mttkrp), _key)
+_public.impl(_ops.mttkrp.default, hidden_from_compiler(_mttkrp), "CompositeImplicitAutograd")
+register_before_transforms(_public, _ops.mttkrp.default, hidden_from_compiler(_mttkrp))
 _register_autocast(_public, _ops.mttkrp.default)

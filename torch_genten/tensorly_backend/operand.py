@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.bounds import check_bounds
+from ..ops.torch_private import stored_entries
 from ..solvers.run.data import check_finite
 from ..solvers.run.footprint import check_memory
 from ..support import checks
@@ -24,7 +25,7 @@ def summed_values(x: Tensor | PreparedTensor) -> Tensor:
         return x._tensor.values
     if x.requires_grad:
         checks.check_sparse(x)
-        check_bounds(x._indices(), x.shape)
+        check_bounds(stored_entries(x)[0], x.shape)
         return x.coalesce().values()
     return coalesce(checked_coo(x, least_order=1).widened()).values
 

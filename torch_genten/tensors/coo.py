@@ -12,6 +12,7 @@ from ..kernels.allocation import copy_of, new_empty
 from ..kernels.bounds import check_bounds
 from ..kernels.precision import float64_device, in_working_dtype
 from ..ops.sparse import trusted_cp_values
+from ..ops.torch_private import stored_entries
 from ..support import checks
 from ..support.memory import index_dtype
 
@@ -84,7 +85,7 @@ def checked_coo(x: SparseInput, least_order: int = 2) -> Coo:
     """The user's own indices and values, detached, once they are known to be valid."""
     if isinstance(x, Tensor):
         checks.check_sparse(x, least_order)
-        indices, values, lengths = x._indices(), x._values(), tuple(x.shape)
+        (indices, values), lengths = stored_entries(x), tuple(x.shape)
     elif isinstance(x, tuple | list) and len(x) == 3:
         indices, values, given = x
         lengths = checks.check_shape(given, least_order)

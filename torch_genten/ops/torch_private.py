@@ -1,0 +1,139 @@
+"""Every private name of torch that we use, each with its reason.
+
+Any release of torch may drop one. So each is looked up once, here, and its absence costs either
+some speed or one feature, which then raises an error that says so.
+"""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _find(path: str) -> Any:
+    """Returns `torch.<path>`, or None if this torch has no such name."""
+    found: Any = torch
+    for name in path.split("."):
+        found = getattr(found, name, None)
+    return found
+
+
+def unsupported(feature: str, name: str) -> RuntimeError:
+    """Makes the error for a feature that needs a name which is gone."""
+    return RuntimeError(
+        f"{feature} needs torch's private {name}, which torch {torch.__version__} does not have. "
+        "Upgrade torch-genten, or use torch 2.13 or 2.14."
+    )
+
+
+# Forward mode. Torch turns it off inside a Function's jvp, which would make a jvp of a jvp zero.
+_set_forward_mode = _find("autograd.forward_ad._set_fwd_grad_enabled")
+
+
+def forward_mode_enabled() -> contextlib.AbstractContextManager[None]:
+    """Turns forward mode back on, for the length of a block."""
+    if _set_forward_mode is None:
+        raise unsupported("Forward-mode AD through genten's operators", "_set_fwd_grad_enabled")
+    return _set_forward_mode(True)
+
+
+# `torch.func`. A kernel under this key runs before any transform looks at the call, and no public
+# registration gives an operator both `grad` and `jvp`.
+TRANSFORMS_KEY = "FuncTorchDynamicLayerFrontMode"
+
+
+def register_before_transforms(library: Any, operator: Any, kernel: Callable[..., Any]) -> bool:
+    """Registers a kernel for calls under `torch.func`, and says whether torch allowed that."""
+    try:
+        library.impl(operator, kernel, TRANSFORMS_KEY)
+    except RuntimeError:
+        return False
+    return True
+
+
+# The entries of a sparse tensor that is not coalesced. The public accessors would have us coalesce
+# it first, which sorts, hides bad indices and adds up repeats that a solver may have to refuse.
+_raw_indices, _raw_values = _find("Tensor._indices"), _find("Tensor._values")
+
+
+def stored_entries(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns a sparse COO tensor's indices and values as it stores them, without gradients."""
+    if _raw_indices is not None and _raw_values is not None:
+        return x._indices(), x._values()
+    if not x.is_coalesced():
+        raise unsupported("Reading a sparse tensor that is not coalesced", "_indices and _values")
+    return x.indices(), x.values().detach()
+
+
+# Speed on small batches. Where nothing traces a backward pass, it can call the kernels directly.
+_count_dispatch_modes = _find("_C._len_torch_dispatch_stack")
+_transforms_are_active = _find("_C._are_functorch_transforms_active")
+_has_storage = _find("_C._has_storage")
+
+
+def surely_untraced(tensors: Iterable[Tensor]) -> bool:
+    """Says whether it is certain that no dispatch mode or transform follows these tensors."""
+    if None in (_count_dispatch_modes, _transforms_are_active, _has_storage):
+        return False
+    if _count_dispatch_modes() or _transforms_are_active():
+        return False
+    return all(map(_has_storage, tensors))
+
+
+# Speed of import. After a graph break, `torch.compile` would trace a kernel's own Python. The
+# public way to prevent that imports the compiler, which takes a second.
+_set_frame_strategy = _find("_C._dynamo.eval_frame.set_code_exec_strategy")
+_FrameStrategy = _find("_C._dynamo.eval_frame._FrameExecStrategy")
+_SKIP_FRAME = _find("_C._dynamo.eval_frame._FrameAction.SKIP")
+
+
+def hidden_from_compiler(kernel: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Applies `torch.compiler.disable`, but only once someone has imported the compiler."""
+    if None in (_set_frame_strategy, _FrameStrategy, _SKIP_FRAME):
+        return torch.compiler.disable(kernel)
+    disabled = functools.cache(lambda: torch.compiler.disable(kernel))
+
+    def guarded(*arguments: Any) -> Tensor:
+        return (disabled() if "torch._dynamo" in sys.modules else kernel)(*arguments)
+
+    _set_frame_strategy(guarded.__code__, _FrameStrategy(_SKIP_FRAME, _SKIP_FRAME))
+    return guarded
+
+
+# Compression. A calibration batch may be any nest of containers, registered classes among them.
+_tree_leaves, _tree_map = _find("utils._pytree.tree_leaves"), _find("utils._pytree.tree_map")
+
+
+def tensors_in(nest: Any) -> list[Tensor]:
+    """Lists the tensors in a nest of containers."""
+    if _tree_leaves is None:
+        raise unsupported("compress with calibration", "_pytree")
+    return [leaf for leaf in _tree_leaves(nest) if isinstance(leaf, Tensor)]
+
+
+def with_tensors_cloned(nest: Any) -> Any:
+    """Copies a nest of containers, with a detached clone of each tensor in it."""
+    if _tree_map is None:
+        raise unsupported("compress with calibration", "_pytree")
+    return _tree_map(lambda leaf: leaf.detach().clone() if isinstance(leaf, Tensor) else leaf, nest)
+
+
+# Compression. Replacing or bypassing a layer would lose its hooks, and nothing public lists them.
+_HOOK_TABLES = ("_forward_pre_hooks", "_forward_hooks", "_backward_hooks")
+_HAS_HOOK_TABLES = set(_HOOK_TABLES) <= set(vars(torch.nn.Module()))
+
+
+def hooks_of(module: torch.nn.Module) -> list[Any]:
+    """Lists a module's forward and backward hooks."""
+    if not _HAS_HOOK_TABLES:
+        raise unsupported("compress", "tables of a module's hooks")
+    return [hook for table in _HOOK_TABLES for hook in getattr(module, table).values()]
+
+
+def surely_unhooked(module: torch.nn.Module) -> bool:
+    """Says whether it is certain that a module has no hooks."""
+    return _HAS_HOOK_TABLES and not hooks_of(module)
