@@ -1,5 +1,6 @@
 import ast
 import inspect
+import re
 from pathlib import Path
 
 from reference import ROOT
@@ -44,9 +45,27 @@ def test_imports_run_one_way():
             assert name != "tensorly" or part == "tensorly_backend", module
 
 
+def test_only_the_kernels_know_devices_and_the_extension():
+    telling = re.compile(r"""\.is_(cpu|cuda|mps|xpu)\b|\.type (==|!=|in|not in) |\bnative\.""")
+    for module in MODULES:
+        source = (PACKAGE / module).read_text(encoding="utf-8")
+        assert module.parts[0] == "kernels" or not telling.search(source), module
+
+
+def test_one_file_has_all_of_torchs_private_names():
+    # Our own namespaces of operators are not torch's.
+    private = re.compile(
+        r"\btorch(?!\.ops\._genten)(\.\w+)*\._[a-zA-Z]|forward_ad\._|\._(indices|values|nnz)\(|\._\w+_hooks"
+    )
+    found = [m for m in MODULES if private.search((PACKAGE / m).read_text(encoding="utf-8"))]
+    assert found == [Path("ops/torch_private.py")]
+
+
 def test_the_public_names_are_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
     for package in (genten, genten.nn, genten.distributed):
         for name in package.__all__:
-            assert inspect.getdoc(getattr(package, name)), name
-            assert name in manual, name
+            item = getattr(package, name)
+            # Not `inspect.getdoc`, which would accept the docstring of a base class.
+            assert vars(item).get("__doc__") if inspect.isclass(item) else item.__doc__, name
+            assert re.search(rf"[`.]{name}\b", manual), name

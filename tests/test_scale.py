@@ -2,6 +2,7 @@
 
 import gc
 import gzip
+import os
 import subprocess
 import sys
 
@@ -102,17 +103,27 @@ def test_parameters_and_results_that_cannot_fit_are_refused(make):
         make()
 
 
-def test_a_container_s_limit_counts(monkeypatch):
-    machine.memory_bytes.cache_clear()
-    with monkeypatch.context() as patch:
-        patch.setattr(machine.Path, "read_text", lambda _: "1500000000\n")
-        limit = machine.memory_bytes()
-    try:
-        assert limit == 1_500_000_000
-        with pytest.raises(MemoryError, match=r"at least 3\.2 GB of memory, but there are 1\.5 GB"):
-            genten.cp_als((torch.zeros(2, 1).long(), torch.ones(1).double(), (1, 10**8)), 2)
-    finally:
-        machine.memory_bytes.cache_clear()
+@pytest.fixture
+def cgroup(tmp_path, monkeypatch):
+    """An empty folder in place of the system's, with nothing remembered of the real one."""
+    (tmp_path / "memory").mkdir()
+    monkeypatch.setattr(machine, "_CGROUP", tmp_path)
+    memory_bytes.cache_clear()
+    yield tmp_path
+    memory_bytes.cache_clear()
+
+
+@pytest.mark.parametrize("file", ["memory.max", "memory/memory.limit_in_bytes"], ids=["v2", "v1"])
+def test_a_container_s_limit_counts(cgroup, file):
+    (cgroup / file).write_text("1500000000\n")
+    with pytest.raises(MemoryError, match=r"at least 3\.2 GB of memory, but there are 1\.5 GB"):
+        genten.cp_als((torch.zeros(2, 1).long(), torch.ones(1).double(), (1, 10**8)), 2)
+
+
+def test_a_container_without_a_limit_has_the_machine_s_memory(cgroup):
+    (cgroup / "memory.max").write_text("max\n")
+    (cgroup / "memory.current").write_text("1000\n")
+    assert memory_bytes() == os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def test_a_table_s_line_with_no_end_is_refused(tmp_path):

@@ -236,14 +236,36 @@ def test_torch_func_over_values_and_indices():
     assert_close(found, reference.cp_values(indices, factors).view(4, 10))
 
 
+def through_sparse_values(transform):
+    """Returns our result as a function that may raise, and the reference's."""
+    indices, values = random_coo(SHAPE, 40)
+    factors, apply = random_factors(SHAPE, 3), TRANSFORMS[transform]
+    wanted = apply(lambda v: reference.mttkrp(indices, v[0], factors, 0))(values[None])
+    ours = apply(lambda v: ops.mttkrp(sparse(indices, v[0], SHAPE), factors, 0))
+    return lambda: ours(values[None]), wanted
+
+
+def test_torch_func_grad_through_a_sparse_tensors_values():
+    ours, wanted = through_sparse_values("grad")
+    assert_close(ours(), wanted)
+
+
+@pytest.mark.parametrize(
+    ("transform", "message"),
+    [("jvp", "forward AD with _sparse_coo_tensor"), ("vmap", "from the 'SparseCPU' backend")],
+)
+def test_torch_refuses_the_other_transforms_there_and_gives_no_zeros(transform, message):
+    ours, _ = through_sparse_values(transform)
+    with pytest.raises(RuntimeError, match=message):
+        ours()
+
+
 @pytest.mark.parametrize("transform", ["grad", "jvp", "vmap"])
-def test_torch_func_through_a_sparse_tensors_values_is_right_or_raises(transform):
+def test_the_coo_overload_takes_every_transform_of_the_values(transform):
     indices, values = random_coo(SHAPE, 40)
     factors = random_factors(SHAPE, 3)
-    apply = TRANSFORMS[transform]
-    wanted = apply(lambda v: reference.mttkrp(indices, v[0], factors, 0))(values[None])
-    try:
-        found = apply(lambda v: ops.mttkrp(sparse(indices, v[0], SHAPE), factors, 0))(values[None])
-    except (RuntimeError, NotImplementedError):
-        return
+    found, wanted = (
+        TRANSFORMS[transform](lambda v, f=f: f(indices, v[0], factors, 0))(values[None])
+        for f in (ops.mttkrp, reference.mttkrp)
+    )
     assert_close(found, wanted)

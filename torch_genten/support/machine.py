@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 CACHE_LINE = 64
+_CGROUP = Path("/sys/fs/cgroup")
 
 
 @functools.cache
@@ -28,5 +29,5 @@ def memory_bytes() -> int:
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
-            total = min(total, int(Path("/sys/fs/cgroup", name).read_text()))
+            total = min(total, int((_CGROUP / name).read_text()))
     return total
