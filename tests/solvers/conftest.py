@@ -1,13 +1,14 @@
-"""Runs every solver test on each set of kernels that its `kernels` mark names, or on all three."""
+"""Runs every solver test on each set of kernels.
+
+Triton's interpreter takes 30 ms for a launch, so it is spared the tests that are marked `long`.
+"""
 
 import pytest
 
-ALL = ("cpp", "torch", "triton")
-
 
 def pytest_generate_tests(metafunc):
-    mark = metafunc.definition.get_closest_marker("kernels")
-    metafunc.parametrize("_kernels", mark.args if mark else ALL, indirect=True)
+    long = metafunc.definition.get_closest_marker("long")
+    metafunc.parametrize("_kernels", ["cpp", "torch", "triton"][: 2 if long else 3], indirect=True)
 
 
 @pytest.fixture(autouse=True)

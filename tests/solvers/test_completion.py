@@ -12,6 +12,7 @@ def hide(x, kept):
 
 
 @pytest.mark.parametrize("scale", [1, 1e-30, 1e30])
+@pytest.mark.long
 def test_recovers_planted_factors_and_hidden_entries(dtype, scale):
     planted = random_factors((30, 25, 20), 3)
     x = full(torch.full((3,), scale), planted)
@@ -20,6 +21,7 @@ def test_recovers_planted_factors_and_hidden_entries(dtype, scale):
     assert (full(*model) - x).norm() < 1e-4 * x.norm()
 
 
+@pytest.mark.long
 def test_a_stored_zero_is_an_observation():
     indices = torch.tensor([[0, 0, 1], [0, 1, 0]])
     for value in (0.0, 3.0):
@@ -29,6 +31,7 @@ def test_a_stored_zero_is_an_observation():
         )
 
 
+@pytest.mark.long
 def test_ends_at_a_stationary_point_of_the_stated_loss():
     x = hide(torch.randn(8, 7, 6).double(), 0.6)
     model = genten.cp_complete(x, 2, l2=0.3, seed=0, tol=0, max_iter=400)
@@ -40,6 +43,7 @@ def test_ends_at_a_stationary_point_of_the_stated_loss():
     assert max(g.abs().max() for g in torch.autograd.grad(loss, factors)) < 1e-4
 
 
+@pytest.mark.long
 def test_a_row_without_observations_is_the_mean_row():
     x = torch.rand(5, 6, 7).double()
     x[2] = torch.nan
@@ -47,6 +51,7 @@ def test_a_row_without_observations_is_the_mean_row():
     torch.testing.assert_close(factor[2], factor[[0, 1, 3, 4]].mean(0))
 
 
+@pytest.mark.long
 def test_holdout_stops_before_overfitting():
     x = full(torch.ones(1), random_factors((20, 20, 20), 1))
     noisy = hide(x + 0.5 * torch.randn_like(x), 0.1)
@@ -59,6 +64,7 @@ def test_holdout_stops_before_overfitting():
     assert early.fit == pytest.approx(1 - error / noisy.nan_to_num().norm())
 
 
+@pytest.mark.long
 def test_two_ratings_never_become_their_sum():
     x = sparse(torch.zeros(2, 2).long(), torch.tensor([4, 2]), (1, 1))
     with pytest.raises(ValueError, match=r"coordinate \(0, 0\).* occurs more than once"):
@@ -69,6 +75,7 @@ def test_two_ratings_never_become_their_sum():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_aminoacid_from_a_tenth(seed):
     torch.manual_seed(seed)
     x = genten.load(real_data("aminoacid.txt.gz")).to_dense()

@@ -51,6 +51,7 @@ def test_loss_and_gradient_equal_a_dense_computation(name):
 
 
 @pytest.mark.parametrize("name", ["bernoulli", "bernoulli-logit", "poisson"])
+@pytest.mark.long
 def test_the_sampled_gradient_has_no_bias(name):
     x, factors = small_case(name)
     entries, generator = (
@@ -67,6 +68,7 @@ def test_the_sampled_gradient_has_no_bias(name):
 
 @pytest.mark.parametrize("name", LOSSES)
 @pytest.mark.parametrize("unstored", ["zero", "missing"])
+@pytest.mark.long
 def test_recovers_planted_factors(name, unstored):
     planted = [torch.randn(n, 3).double() for n in (60, 55, 50)]
     if LOSSES[name].nonnegative:
@@ -82,6 +84,7 @@ def test_recovers_planted_factors(name, unstored):
 
 
 @pytest.mark.parametrize("l2", [0, 0.5])
+@pytest.mark.long
 def test_poisson_is_exact_and_ends_stationary(l2):
     x, _ = small_case("poisson")
     model = genten.gcp(x.to_sparse(), 2, seed=0, tol=0, max_iter=300, l2=l2)
@@ -95,6 +98,7 @@ def test_poisson_is_exact_and_ends_stationary(l2):
     assert slopes.min() > -1e-2
 
 
+@pytest.mark.long
 def test_bernoulli_on_mostly_zeros_estimates_its_loss_and_beats_the_truth():
     odds = full(torch.ones(2), [(torch.randn(n, 2) - 0.2).relu() for n in (50, 40, 30)])
     x, function = DRAWS["bernoulli"](odds), LOSSES["bernoulli"].function
@@ -105,6 +109,7 @@ def test_bernoulli_on_mostly_zeros_estimates_its_loss_and_beats_the_truth():
     assert found < function(x, odds).sum()
 
 
+@pytest.mark.long
 def test_a_loss_of_ones_own():
     planted = [torch.randn(n, 2).double() for n in (20, 20, 20)]
     x = full(torch.ones(2), planted) + 100 * (torch.rand(20, 20, 20) < 0.02)
@@ -112,6 +117,7 @@ def test_a_loss_of_ones_own():
     assert least_cosine(genten.gcp(x, 2, loss=huber, seed=0, tol=1e-4).factors, planted) > 0.99
 
 
+@pytest.mark.long
 def test_more_cells_than_torch_can_count():
     x = torch.randint(3, (5, 50)), torch.ones(50), (10_000,) * 5
     first, *_, last = genten.gcp(
@@ -137,6 +143,7 @@ def test_more_cells_than_torch_can_count():
         (1, {"loss": lambda x, m: m * math.nan}, "not finite at the start"),
     ],
 )
+@pytest.mark.long
 def test_bad_input_is_named(value, options, message):
     x = sparse(torch.tensor([[0, 1], [0, 0]]), torch.tensor([1.0, value]), (2, 2))
     with pytest.raises(ValueError, match=message):
@@ -153,6 +160,7 @@ def test_bad_input_is_named(value, options, message):
         (genten.gcp, {}),
     ],
 )
+@pytest.mark.long
 def test_folding_in_known_slices_gives_their_rows(solve, options, mode):
     x = torch.poisson(
         full(torch.full((2,), 5), [torch.randn(n, 2).relu() + 0.1 for n in (9, 8, 7)])

@@ -9,6 +9,7 @@ from tensorly.decomposition import non_negative_parafac_hals
 import torch_genten as genten
 
 
+@pytest.mark.long
 def test_recovers_planted_factors(dtype):
     planted = [torch.randn(n, 4).relu().to(dtype) for n in (30, 25, 20)]
     x = full(torch.ones(4), planted).to(dtype)
@@ -19,6 +20,7 @@ def test_recovers_planted_factors(dtype):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long
 def test_at_least_as_good_as_tensorly(seed):
     torch.manual_seed(seed)
     x = full(torch.ones(5), [torch.randn(n, 5).relu() for n in (20, 25, 30)])

@@ -8,6 +8,7 @@ import torch
 from reference import full, random_sparse
 
 import torch_genten as genten
+from torch_genten.solvers.entrywise import descent
 
 SOLVERS = {
     "als": functools.partial(genten.cp_als, l2=0.01),
@@ -32,6 +33,7 @@ def solve(request):
 
 
 @pytest.mark.parametrize("calls", [2, 3, 5])
+@pytest.mark.long
 def test_resume_gives_the_same_bits(solve, x, tmp_path, calls):
     options, path, seen = {"max_iter": 3, "tol": 0, "restarts": 2}, tmp_path / "c", []
     expected = solve(x, 3, seed=5, **options)
@@ -80,6 +82,7 @@ def test_restarts_keep_the_best(x):
     assert ends[0] == genten.cp_als(x, 3, seed=0, max_iter=2, tol=0).fit
 
 
+@pytest.mark.long
 def test_fixed_modes_hold_through_restarts(solve, x):
     start = [torch.rand(n, 2).double() for n in x.shape]
     model = solve(x, 2, init=start, fixed_modes=[1], restarts=2, max_iter=2)
@@ -94,6 +97,7 @@ def test_ctrl_c_ends_the_iteration_and_keeps_the_model(x):
     assert len(caught.value.model.history) == 1
 
 
+@pytest.mark.long
 def test_inference_mode_and_float32(solve, x):
     with torch.inference_mode():
         model = solve(x.float(), 2, max_iter=2)
@@ -101,12 +105,14 @@ def test_inference_mode_and_float32(solve, x):
     assert full(*model).isfinite().all()
 
 
-@pytest.mark.parametrize("name", ["nonnegative", "complete", "poisson"])
-def test_the_gpu_route_matches(request, x, name):
-    options = {"init": [torch.rand(n, 2) for n in x.shape], "max_iter": 1}
-    expected = SOLVERS[name](x, 2, **options)
-    model = SOLVERS[name](x.to(request.getfixturevalue("triton_device")), 2, **options)
-    torch.testing.assert_close(full(*model).cpu(), full(*expected))
+def test_an_iteration_equals_that_of_the_plain_kernels(solve, x, monkeypatch):
+    monkeypatch.setattr(descent, "_STEPS", 2)
+    monkeypatch.setattr(descent, "_MIN_FIXED_SAMPLE", 1)
+    monkeypatch.setattr(descent, "_MIN_SAMPLE", 1)
+    options = {"init": [torch.rand(n, 2) for n in x.shape], "seed": 0, "max_iter": 1}
+    model = solve(x, 2, **options)
+    monkeypatch.setenv("GENTEN_KERNELS", "torch")
+    torch.testing.assert_close(full(*model), full(*solve(x, 2, **options)))
 
 
 def test_labels_must_fit(x):

@@ -8,6 +8,7 @@ from torch_genten.tensors import unfolding
 
 
 @pytest.mark.parametrize(("shape", "nnz"), [((6, 5, 4), 60), ((300, 9, 200), 20_000)])
+@pytest.mark.long
 def test_svd_start_is_the_unfoldings_singular_vectors(monkeypatch, shape, nnz):
     monkeypatch.setattr(unfolding, "_CHUNK_FIBERS", 100)
     x = reference.sparse(*reference.random_coo(shape, nnz, skew=3), shape)

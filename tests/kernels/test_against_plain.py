@@ -1,0 +1,133 @@
+"""Each native step equals its plain definition. The operator tests hold both to a reference."""
+
+import random
+
+import pytest
+import torch
+from reference import assert_close, random_coo, random_factors
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_genten.kernels import kernels_for, sorting
+from torch_genten.kernels.cpp import CppKernels
+from torch_genten.kernels.factor import Mttkrp, ScaledFactor
+from torch_genten.kernels.plain import Kernels
+from torch_genten.support.team import ALONE
+
+PLAIN, CPP = Kernels(asynchronous=False), CppKernels(asynchronous=False)
+SHAPE = (40, 7, 300)
+
+
+def test_passes_over_the_nonzeros(device, dtype):
+    indices, values = random_coo(SHAPE, 500, dtype, device=device)
+    first, *others = factors = random_factors(SHAPE, 10, dtype, device)
+
+    def results(kernels):
+        outs = torch.empty_like(first), torch.empty_like(first), torch.empty_like(values)
+        kernels.blocked(indices, values, others, 0, outs[0])
+        kernels.permuted(indices, values, others, 0, indices[0].argsort(), outs[1])
+        kernels.cp_values(indices, factors, first[0], outs[2])
+        return outs
+
+    for pair in zip(results(kernels_for(values.device)), results(PLAIN), strict=True):
+        assert_close(*pair)
+
+
+def test_plain_kernels_never_hold_nnz_times_rank():
+    class Largest(TorchDispatchMode):
+        entries = 0
+
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            self.entries = max(self.entries, result.numel() if torch.is_tensor(result) else 0)
+            return result
+
+    indices, values = random_coo(SHAPE, 100_000)
+    factors, found, expected = random_factors(SHAPE, 64), [], []
+    for kernels, outs in ((CPP, expected), (PLAIN, found)):
+        outs += torch.empty_like(factors[0]), torch.empty_like(values)
+        with Largest() as largest:
+            kernels.blocked(indices, values, factors[1:], 0, outs[0])
+            kernels.cp_values(indices, factors, factors[0][0], outs[1])
+    assert 0 < largest.entries <= indices.numel()
+    torch.testing.assert_close(found, expected)
+
+
+def updated(update, rows, rank, dtype, *options):
+    """Returns the factor as it stands for the model, its cosines, and the inner product."""
+    torch.manual_seed(rank)
+    design, (matrix, product) = torch.randn(4 * rank, rank), torch.randn(2, rows, rank).to(dtype)
+    system, (weights, lengths) = design.T @ design / len(design), 0.5 + torch.rand(2, rank).double()
+    scales = weights.new_empty(rank), weights.new_empty(rank, rank), weights
+    factor = ScaledFactor(matrix.abs(), *scales, 1e-9, 1e6, ALONE)
+    factor.measure()
+    inner = update(system.double(), Mttkrp(product, lengths), factor, *options)
+    stands_for = factor.matrix * factor.weights / factor.norms.clamp(min=1e-300)
+    return stands_for, factor.cosines, torch.as_tensor(inner, dtype=torch.float64)
+
+
+@pytest.mark.parametrize(("rows", "rank"), [(1, 1), (5, 3), (200, 8), (131, 17), (700, 50)])
+@pytest.mark.parametrize("overshoot", [0.0, 0.7])
+def test_solving_for_rows(capability, dtype, rows, rank, overshoot):
+    found, expected = (updated(k.solve_rows, rows, rank, dtype, overshoot) for k in (CPP, PLAIN))
+    for pair in zip(found, expected, strict=True):
+        assert_close(*pair, dtype)
+
+
+@pytest.mark.parametrize("index_dtype", [torch.int32, torch.int64])
+def test_sorting_and_counting(index_dtype):
+    indices, values = random_coo(SHAPE, 3000, skew=3)
+    indices, steps = indices.to(index_dtype), sorting.steps_of(SHAPE, [0, 2])
+
+    def results(kernels):
+        keys, perm = indices.new_empty(2, 3000)
+        flags, tiles = torch.zeros(300, dtype=torch.bool), torch.empty(26, dtype=torch.int64)
+        tiled = indices.new_empty(3000, 3), torch.empty_like(values)
+        kernels.linearize(indices, steps, keys)
+        kernels.argsort(keys, 12_000, perm)
+        kernels.mark_present(indices[2], flags)
+        kernels.sort_into_tiles(indices, values, [3, 3, 6], [1, 0, 5], *tiled, tiles)
+        answers = [kernels.strictly_ascending(part) for part in (indices, indices.unique(dim=1))]
+        answers += [kernels.index_facts(indices + shift, SHAPE, None, 0) for shift in (-1, 0, 1)]
+        return [t.tolist() for t in (keys, perm, flags, tiles, *tiled)], answers
+
+    assert results(CPP) == results(PLAIN)
+    exact = PLAIN.count_distinct(indices, steps)
+    assert CPP.count_distinct(indices, steps) == pytest.approx(exact, rel=0.1)
+
+
+FIELDS = [
+    *("0", "7", "007", "-0", "+3", "-2", "2.0", "2.5", "1e3", "1E+2", "1e-1", ".5", "5.", "-.5e1"),
+    *("1e999", "1e-999", "0e999", "5e-324", "inf", "-Infinity", "NaN", "nan(1)", "infinite"),
+    *(str(2**53), f"{2**53}.0", f"+{2**53}", str(2**63 - 2), str(2**63 - 1), "9" * 30),
+    *("", ".", "e5", "1e", "+-1", "++1", "1_0", "0x1", "1/2", "é", "\0", "# c", "% c", "// c"),
+]
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", ";"])
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_parsing(order, delimiter):
+    rng = random.Random(order)
+
+    def line():
+        count = order + 1 if rng.random() < 0.8 else rng.randrange(5)
+        fields = rng.choices(FIELDS[: rng.choice([3, len(FIELDS)])], k=count)
+        pads = rng.choices(["", "", " ", "\t"], k=3)
+        return pads[0] + (pads[1] + delimiter).join(fields) + pads[2] + rng.choice(["\n", "#\n"])
+
+    faults = set()
+    for _ in range(1500):
+        block = "".join(line() for _ in range(3)).encode()
+        found, expected = (
+            (p.indices.tolist(), list(map(repr, p.values.tolist())), p.lines, p.faulty)
+            for p in (kernels.parse_lines(block, order, delimiter) for kernels in (CPP, PLAIN))
+        )
+        assert found == expected, block
+        faults.add(found[-1])
+    assert faults == {False, True}
+
+
+def test_printing():
+    values = torch.tensor([[3, -0.0, 0.1], [1e300, 5e-324, torch.inf]], dtype=torch.float64)
+    indices = torch.tensor([[1, 2**62]])
+    expected = f"1 3 -0 0.1\n{2**62} 1e+300 5e-324 inf\n".encode()
+    assert PLAIN.format_lines(indices, values) == CPP.format_lines(indices, values) == expected
