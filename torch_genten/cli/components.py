@@ -9,7 +9,7 @@ _LEAST_SHARE = 0.05
 
 
 def describe_components(model: CPModel, count: int, index_base: int) -> str:
-    """Rows without labels get their number, counted from `index_base`."""
+    """Lists each component's heaviest rows. Those without labels count from `index_base`."""
     names, factors = mode_names(model.labels, len(model.factors)), upright(model.factors)
     width, lines = max(len(printable(name)) for name in names), []
     for r, weight in enumerate(model.weights.tolist()):

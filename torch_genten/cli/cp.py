@@ -26,7 +26,10 @@ _MAX_THREADS = 1024
 
 
 class Outcome(NamedTuple):
-    """`agreement` is that of the other starts with the best."""
+    """The result at one rank.
+
+    `agreement` is that of the other starts with the best.
+    """
 
     model: CPModel
     agreement: float | None

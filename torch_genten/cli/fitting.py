@@ -53,7 +53,10 @@ def _take_tensor(contents: Contents, arguments: argparse.Namespace) -> Coo | Ten
 def make_fit(
     contents: Contents, arguments: argparse.Namespace, team: Team, facts: dict[str, Any]
 ) -> Fit:
-    """In a team, this also corrects `facts`, which were those of one part."""
+    """Chooses the solver that the flags ask for, and gives it the tensor.
+
+    In a team, this also corrects `facts`, which were those of one part.
+    """
     given = {"max_iter": arguments.max_iter, "tol": arguments.tol}
     options = {name: value for name, value in given.items() if value is not None}
     options |= {"l2": arguments.l2, "labels": contents.labels, "resume": arguments.resume}

@@ -17,7 +17,7 @@ _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
 
 
 def tagged(path: str, tag: str) -> str:
-    """model.ktensor.gz becomes model-TAG.ktensor.gz."""
+    """Puts a tag before a path's ending: model.ktensor.gz becomes model-TAG.ktensor.gz."""
     stem, ending = os.path.splitext(re.sub(r"(?i)\.gz$", "", path))
     return f"{stem}-{tag}{ending}{path[len(stem + ending) :]}"
 
@@ -30,7 +30,7 @@ def _picture_format(path: str) -> str:
 
 
 def _paths(arguments: argparse.Namespace, rank: int) -> list[str]:
-    """The models' files and then the plot's. With several ranks, each has its own."""
+    """Lists the models' files and then the plot's. With several ranks, each has its own."""
     paths = [*arguments.output, *filter(None, [arguments.plot])]
     return [tagged(path, f"rank{rank}") for path in paths] if len(arguments.rank) > 1 else paths
 
@@ -55,7 +55,7 @@ def write_figure(figure: Any, path: str) -> None:
 
 def write_model(model: CPModel, arguments: argparse.Namespace, index_base: int) -> list[str]:
     def for_people() -> CPModel:
-        """Without labels, rows get the numbers that they have in the input."""
+        """Labels the rows, if they have no labels, by the numbers that they have in the input."""
         if model.labels or not index_base:
             return model
         numbers = (list(map(str, range(1, length + 1))) for length in model._shape)

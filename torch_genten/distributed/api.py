@@ -40,7 +40,7 @@ def cp_als(
     checkpoint: CheckpointPath = None,
     resume: bool = False,
 ) -> CPModel:
-    """`torch_genten.cp_als` on the sum of every process's shard. Every process gets the model.
+    """Runs `torch_genten.cp_als` on the sum of all processes' shards. Each gets the model.
 
     Args:
         shard: this process's nonzeros, as a sparse tensor of the whole shape or as
@@ -99,7 +99,10 @@ def _check_same(team: Processes, settings: dict[str, Any]) -> None:
 def spread(
     shards: list[Coo], rank: int, team: Processes, algorithm: str = "auto", duplicates: str = "sum"
 ) -> ShardedTensor:
-    """See `ShardedTensor.of`. An empty shard takes the others' dtype."""
+    """Makes one tensor of the team's shards. An empty shard takes the others' dtype.
+
+    `shards` holds this process's one shard, and is emptied so that its memory can go.
+    """
     indices, values, shape = shards.pop()
     _check_same(team, {"the shape": shape, "the device": values.device.type})
     kinds = team.gather((len(values) > 0, checks.working_dtype(values.dtype)))
@@ -120,7 +123,7 @@ def load(
     shape: Sequence[int] | None = None,
     dtype: torch.dtype | None = None,
 ) -> tuple[Tensor, Tensor, tuple[int, ...]]:
-    """This process's part of a sparse tensor in one file or several, as `(indices, values, shape)`.
+    """Reads this process's part of a sparse tensor, as `(indices, values, shape)`.
 
     Every process passes the same paths. With a file or more for each, they take the files in turn,
     and need not see the others'. Otherwise each reads a part of every file. The options are those

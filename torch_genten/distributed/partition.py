@@ -26,7 +26,7 @@ Dealer = Callable[[Tensor], Tensor]
 
 
 def scramble(rows: Iterable[Tensor], salt: int) -> Tensor:
-    """A hash of each column, from 0 to below 2**31."""
+    """Returns a hash of each column, from 0 to below 2**31."""
     state: Tensor | int = salt + 1
     for row in rows:
         state = (state * 48271 + row.long() % _PRIME) % _PRIME
@@ -35,7 +35,7 @@ def scramble(rows: Iterable[Tensor], salt: int) -> Tensor:
 
 
 def choose_cuts(shape: Sequence[int], size: int) -> list[tuple[int, int]]:
-    """(mode, parts) for each prime factor of `size`. Cutting the longest side saves most rows."""
+    """Returns (mode, parts) for each prime factor of `size`, always cutting the longest side."""
     primes: list[int] = []
     prime = 2
     while size > 1:
@@ -52,7 +52,7 @@ def choose_cuts(shape: Sequence[int], size: int) -> list[tuple[int, int]]:
 
 
 def _key(indices: Tensor, mode: int, level: int) -> Tensor:
-    """The index, with a fraction that breaks ties and is the same for repeats of a coordinate."""
+    """Returns the index plus a fraction that breaks ties, the same for repeats of a coordinate."""
     return indices[mode].double() + scramble(indices, level).double() / 2**31
 
 
@@ -90,7 +90,7 @@ def box_dealer(coo: Coo, team: Processes) -> Dealer:
 
 
 def redistribute(coo: Coo, deal: Dealer, team: Processes) -> Coo:
-    """This process's nonzeros, in memory of their own. One row at a time is in flight."""
+    """Sends each nonzero to its process, one mode at a time, and returns those that arrive."""
     device = coo.values.device
     destinations = empty(coo.nnz, dtype=torch.int32, device=device)
     for part, indices in zip(destinations.split(_CHUNK), coo.indices.split(_CHUNK, 1), strict=True):

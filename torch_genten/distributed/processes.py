@@ -119,7 +119,7 @@ class Processes(Team):
 
 
 def _describe(error: Exception) -> tuple[str, str]:
-    """The name of a built-in class that is made from a message alone, and that message."""
+    """Returns the name of a built-in class that is made from a message alone, and that message."""
     kinds = (
         FileNotFoundError,
         OSError,

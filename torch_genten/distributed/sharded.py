@@ -23,7 +23,10 @@ from .processes import Processes
 
 
 class RowPlan(NamedTuple):
-    """For one mode. Places are rows of this process's working factor."""
+    """Which rows of one mode this process owns, borrows and lends.
+
+    Places are rows of this process's working factor.
+    """
 
     owned: Tensor
     owned_places: Tensor
@@ -52,7 +55,10 @@ def _plan_rows(indices: Tensor, length: int, kept: Tensor | None, team: Processe
 
 @dataclass(frozen=True)
 class ShardedTensor(SolverTensor):
-    """`merged` counts the repeats that this process merged."""
+    """This process's part of a tensor.
+
+    `merged` counts the repeats that this process merged.
+    """
 
     shape: tuple[int, ...]
     local: SparseTensor
@@ -121,7 +127,7 @@ class ShardedTensor(SolverTensor):
         return Workspace(owned, factors[0].shape[1], [plan.owned for plan in self.plans], mttkrp)
 
     def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:
-        """X Xᵀ is a sum over fibers, once each fiber is whole on one process."""
+        """Sums X Xᵀ over the fibers, after bringing each fiber whole to one process."""
 
         def by_fiber(indices: Tensor) -> Tensor:
             return scramble((row for m, row in enumerate(indices) if m != mode), 0) % self.team.size

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 
 def _create_beside(path: str) -> tuple[str, str]:
-    """The file that `path` leads to, and a new empty one in the same folder."""
+    """Returns the file that `path` leads to, and a new empty one in the same folder."""
     target = os.path.realpath(path)
     if os.path.isdir(target):
         raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), path)

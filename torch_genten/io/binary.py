@@ -25,12 +25,12 @@ FORMAT, VERSION = "torch-genten", 1
 
 
 def is_binary(start: bytes) -> bool:
-    """It opens with the length of a JSON object, in eight bytes, and then that object."""
+    """Recognises a safetensors file: eight bytes with the length of a JSON object, and then `{`."""
     return start[4:9] == b"\0\0\0\0{"
 
 
 def pack_json(item: Any) -> Tensor:
-    """As a tensor, since labels can outgrow the 100 MB that safetensors allows its header."""
+    """Stores JSON in a tensor, since labels can outgrow the 100 MB of a safetensors header."""
     return torch.frombuffer(bytearray(json.dumps(item).encode()), dtype=torch.uint8)
 
 
@@ -141,7 +141,7 @@ def read_binary(path: str, team: Team) -> RawEntries | Contents:
 
 
 def _read_part(file: Any, shape: tuple[int, ...], team: Team) -> tuple[Tensor, Tensor]:
-    """The file is mapped, so only this member's part is read."""
+    """Reads this member's indices and values. The file is mapped, so the rest is not touched."""
     indices, values = file.get_tensor("indices"), file.get_tensor("values")
     checks.check_indices(indices)
     checks.check_per_nonzero("values", values, indices)

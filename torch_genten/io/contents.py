@@ -13,7 +13,10 @@ from ..tensors.coo import Coo, as_torch, torch_can_hold
 
 @dataclass
 class Contents:
-    """`item` is a sparse tensor, a dense one or a model."""
+    """What a file held.
+
+    `item` is a sparse tensor, a dense one or a model.
+    """
 
     item: Coo | Tensor | CPModel
     format: str
@@ -26,5 +29,5 @@ class Contents:
 
 
 def for_user(coo: Coo) -> Tensor | PreparedTensor:
-    """`coo` is coalesced."""
+    """Turns coalesced entries into a torch tensor, or a prepared one if torch cannot hold them."""
     return as_torch(coo) if torch_can_hold(coo.shape) else prepare(coo)

@@ -102,7 +102,7 @@ def _check_range(raw: RawEntries, base: int, shape: Sequence[int]) -> None:
 def settle_frame(
     parts: Sequence[RawEntries], index_base: int | None, shape: tuple[int, ...] | None, team: Team
 ) -> tuple[int, tuple[int, ...]]:
-    """The first index and the shape, the same for every member of the team."""
+    """Decides the first index and the shape, the same for every member of the team."""
     extents = [e for member in team.gather(list(map(_Extent.of, parts))) for e in member]
     headers = [extent.header for extent in extents]
     # An empty .tns file has no order of its own.
@@ -121,7 +121,7 @@ def settle_frame(
 
 
 def concatenate(parts: Sequence[RawEntries], base: int, shape: tuple[int, ...]) -> Coo:
-    """Changes the parts."""
+    """Joins the parts into one tensor with indices from 0. It may change the parts."""
     parts = [raw for raw in parts if raw.header.order] or [
         parts[0]._replace(indices=parts[0].indices.view(len(shape), 0))
     ]

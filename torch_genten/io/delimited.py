@@ -16,7 +16,10 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n|\Z)")
 
 
 class Columns(NamedTuple):
-    """`table` is pyarrow's. `place` names where its rows are, for errors."""
+    """A table that has been read.
+
+    `table` is pyarrow's. `place` names where its rows are, for errors.
+    """
 
     table: Any
     place: str
@@ -57,7 +60,7 @@ def _read_utf8(path: str, file: io.BufferedReader) -> bytes:
 
 
 def _find_header(path: str, data: bytes, wanted: Sequence[str]) -> tuple[int, int, str, list[str]]:
-    """The first line that names all the columns: its number, its end, its delimiter, its names."""
+    """Finds the first line that names all columns: its number, end, delimiter and names."""
     best: list[str] = []
     for number, line in zip(range(1, _MAX_TITLE_ROWS + 2), _LINE.finditer(data), strict=False):
         for delimiter in _DELIMITERS:
@@ -77,7 +80,7 @@ def _find_header(path: str, data: bytes, wanted: Sequence[str]) -> tuple[int, in
 
 
 def _badly_quoted(body: bytes, delimiter: str) -> int | None:
-    """Where a field opens a quote and does not close it at its end, which would swallow rows."""
+    """Finds a field that opens a quote and does not end by closing it, and so swallows rows."""
     if b'"' not in body:
         return None
     ends = re.escape(delimiter) + r"\r\n"

@@ -11,7 +11,7 @@ _ROWS_AT_ONCE = 1 << 14
 
 
 def _inert(text: str) -> str:
-    """An apostrophe keeps a spreadsheet from running the cell as a formula."""
+    """Adds an apostrophe where a spreadsheet would run the cell as a formula."""
     risky = text.startswith(("\t", "\r", "\n", "'")) or text.lstrip().startswith(
         ("=", "+", "-", "@")
     )

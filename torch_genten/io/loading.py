@@ -64,7 +64,7 @@ def _read_file(path: str, team: Team) -> RawEntries | Contents:
 
 
 def _locate(header: Header, indices: Sequence[int]) -> str:
-    """The file, with the first line that has these indices if it can be read again."""
+    """Names the file, with the first line that has these indices if it can be read again."""
     if header.format == "safetensors" or not os.path.isfile(header.path):
         return header.path
     with open(header.path, "rb") as file:
@@ -98,7 +98,7 @@ def read(
     duplicates: str = "sum",
     team: Team = ALONE,
 ) -> Contents:
-    """Several files make one sparse tensor. In a team, each member gets a part, not yet merged."""
+    """Reads one file, or several as one sparse tensor. In a team, each gets an unmerged part."""
     with team.together():
         checks.check_choice("duplicates", duplicates, DUPLICATES)
         shape = None if shape is None else checks.check_shape(shape)

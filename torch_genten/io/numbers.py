@@ -25,7 +25,10 @@ _FIELDS_AT_ONCE = 1 << 20
 
 
 class Parsed(NamedTuple):
-    """With a `fault`, the rest describes the lines before that one."""
+    """The entries in a block of text.
+
+    With a `fault`, the rest describes the lines before that one.
+    """
 
     indices: Tensor
     values: Tensor
@@ -34,7 +37,7 @@ class Parsed(NamedTuple):
 
 
 def delimiter_of(line: str) -> str:
-    """A comma among fields that blanks separate is a decimal comma, and no delimiter."""
+    """Guesses a line's delimiter. Among fields that blanks separate, a comma is a decimal one."""
     if ";" in line:
         return ";"
     return "," if "," in line and all(len(field.split()) <= 1 for field in line.split(",")) else " "
@@ -45,7 +48,7 @@ def split_fields(line: str, delimiter: str) -> list[str]:
 
 
 def parse(block: bytes, order: int, delimiter: str) -> Parsed:
-    """Lines of `order` indices and a value. With order 0, a line may hold any number of values."""
+    """Reads lines of `order` indices and a value. With order 0, they hold any number of values."""
     indices, values, lines, faulty = kernels_for(_CPU).parse_lines(block, order, delimiter)
     fault = without_comment(block.split(b"\n", lines + 1)[lines]) if faulty else None
     narrow = _keep(indices, np.int32 if indices.max(initial=0) < 2**31 else np.int64)
@@ -53,7 +56,7 @@ def parse(block: bytes, order: int, delimiter: str) -> Parsed:
 
 
 def _keep(array: NDArray[Any], dtype: Any) -> Tensor:
-    """A copy whose memory goes back to the system when it is freed. The heap would hold on to it.
+    """Copies an array into memory that goes back to the system when freed, unlike the heap's.
 
     NumPy copies on this thread alone, where torch would start a team for each of ours.
     """
@@ -90,7 +93,7 @@ def describe_fault(line: str, order: int, delimiter: str) -> str:
 def _parse_in_threads(
     lines: Lines, order: int, delimiter: str, team: Team
 ) -> Iterator[Parsed | int]:
-    """In the file's order. Another member's block gives only its number of lines."""
+    """Yields each block parsed, in order. Of another member's block it yields the line count."""
     threads = min(torch.get_num_threads(), _MAX_THREADS)
     pending: collections.deque[Future[Parsed] | Future[int]] = collections.deque()
     damage = None
@@ -112,7 +115,7 @@ def _parse_in_threads(
 
 
 def read_entries(lines: Lines, order: int, team: Team = ALONE) -> tuple[Tensor, Tensor]:
-    """The rest of the file, or this member's part of it: int64 indices as written, and values."""
+    """Reads the rest of the file, or this member's part: int64 indices as written, and values."""
     delimiter = delimiter_of(lines.peek())
     parts: collections.deque[Parsed] = collections.deque()
     for part in _parse_in_threads(lines, order, delimiter, team):
@@ -132,7 +135,7 @@ def read_entries(lines: Lines, order: int, team: Team = ALONE) -> tuple[Tensor, 
 
 
 def write_lines(file: BinaryIO, values: Tensor, indices: Tensor | None = None) -> None:
-    """A line for each row of `values`, after that column of `indices`, counted from 1."""
+    """Writes a line for each row of `values`, after that column of `indices`, counted from 1."""
     if indices is None:
         indices = values.new_empty(0, len(values), dtype=torch.int64)
     step = max(1, _FIELDS_AT_ONCE // (len(indices) + values.shape[1]))

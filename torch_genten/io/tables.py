@@ -24,7 +24,7 @@ from .delimited import Columns, missing_columns, read_delimited
 def from_table(
     table: Any, modes: Sequence[str], *, value: str | None = None, duplicates: str = "sum"
 ) -> tuple[Tensor | PreparedTensor, Labels]:
-    """A float64 sparse tensor with an entry for each row of a table, and its labels.
+    """Returns a float64 sparse tensor with an entry for each row of a table, and its labels.
 
     Labels stay as written. They are numbered in sorted order: by value if all in a column are
     numbers, and else by code point. It needs pyarrow.

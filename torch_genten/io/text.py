@@ -50,7 +50,10 @@ def utf8_chunks(file: io.BufferedReader) -> Iterator[bytes]:
 
 
 class DamagedText(ValueError):
-    """Raised where the line is not known yet."""
+    """Text that cannot be decoded.
+
+    It is raised where the line is not known yet.
+    """
 
 
 def within_line_limit(chunks: Iterator[bytes]) -> Iterator[bytes]:
@@ -66,7 +69,7 @@ def within_line_limit(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """Blocks that end with a newline, and have no carriage returns."""
+    """Yields blocks that end with a newline, and have no carriage returns."""
     rest = b""
     for chunk in within_line_limit(chunks):
         text, held = rest + chunk, b"\r" * chunk.endswith(b"\r")
@@ -92,7 +95,7 @@ class Lines:
         self._skipped_bytes = 0
 
     def error(self, message: object, ahead: int = 1) -> ValueError:
-        """By default, about the next line."""
+        """Makes an error that names the file and a line, by default the next one."""
         number = self.number + ahead
         if self._skipped_bytes:
             self._file.seek(0)
@@ -123,14 +126,17 @@ class Lines:
         self._at, self.number = self._block.index(b"\n", self._at) + 1, self.number + 1
 
     def blocks(self, team: Team = ALONE) -> Iterator[tuple[bytes, bool]]:
-        """The rest, each block with whether it is this member's. The caller adds to `number`."""
+        """Yields the rest in blocks, each with whether it is this member's.
+
+        The caller adds their lines to `number`.
+        """
         if team.size > 1 and self._plain:
             return ((block, True) for block in self._byte_range(team))
         blocks = filter(None, itertools.chain([self._block[self._at :]], self._blocks))
         return ((block, k % team.size == team.member) for k, block in enumerate(blocks))
 
     def _byte_range(self, team: Team) -> Iterator[bytes]:
-        """A part of a plain file, cut at the ends of lines, without reading the other parts."""
+        """Yields this member's part of a plain file, in whole lines, without reading the rest."""
         size = os.fstat(self._file.fileno()).st_size
         self._file.seek(0)
         body = 0
@@ -145,7 +151,7 @@ class Lines:
         return _whole_lines(self._chunks_up_to(end))
 
     def _next_line(self, offset: int) -> int:
-        """Where the first line after the byte at `offset` begins."""
+        """Finds where the first line after the byte at `offset` begins."""
         self._file.seek(offset)
         while chunk := self._file.read(1 << 12):
             if end := re.search(rb"\r\n?|\n", chunk):

@@ -20,7 +20,7 @@ _ROWS_AT_ONCE = 1 << 14
 
 
 def _words(line: str) -> list[str]:
-    """A spreadsheet pads short lines with delimiters."""
+    """Splits a header line, without the delimiters with which a spreadsheet pads it."""
     line = line.rstrip(",; \t")
     return split_fields(line, delimiter_of(line)) if line else []
 
@@ -70,7 +70,7 @@ def read_tensor(lines: Lines) -> Tensor:
 
 
 def _read_rows(lines: Lines, rows: int, rank: int, what: str) -> Tensor:
-    """Never allocates by what the header claims."""
+    """Reads a block of numbers, without ever allocating by what the header claims."""
     parts = [torch.empty(0, dtype=torch.float64, device="cpu")]
     for first in range(0, rows, _ROWS_AT_ONCE):
         taken = []

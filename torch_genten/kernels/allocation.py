@@ -13,7 +13,10 @@ _HUGE_PAGE_MINIMUM = 4 << 20
 
 
 def check_fits(what: str, needed: int, device: torch.device) -> None:
-    """The system may grant more than it has, and kill the process later. A GPU just refuses."""
+    """Refuses more memory than the machine has. A GPU does so by itself.
+
+    The system might grant it, and kill the process later.
+    """
     if device.type == "cpu" and needed > memory_bytes():
         raise MemoryError(
             f"{what} needs at least {describe_bytes(needed)} of memory, "
@@ -22,7 +25,7 @@ def check_fits(what: str, needed: int, device: torch.device) -> None:
 
 
 def empty(*size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`torch.empty`, on huge pages if it is large."""
+    """Allocates as `torch.empty` does, but on huge pages if the tensor is large."""
     needed = math.prod(size) * dtype.itemsize
     if needed < _HUGE_PAGE_MINIMUM or device.type != "cpu":
         return torch.empty(size, dtype=dtype, device=device)
@@ -34,7 +37,7 @@ def empty(*size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def copy_of(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """A contiguous copy."""
+    """Makes a contiguous copy."""
     return empty(*tensor.shape, dtype=dtype or tensor.dtype, device=tensor.device).copy_(tensor)
 
 

@@ -37,7 +37,7 @@ class _Outcome(enum.IntEnum):
 
 
 def worth_prefetching(matrices: Sequence[Tensor]) -> bool:
-    """Prefetching hides trips past the core's own cache, and only costs where there are none."""
+    """Says whether the matrices outgrow a core's cache. If not, prefetching only costs time."""
     return sum(matrix.nbytes for matrix in matrices) > core_cache_bytes()
 
 

@@ -14,21 +14,21 @@ KEY_LIMIT = 2**63
 
 
 def argsort(keys: Tensor, bound: int) -> Tensor:
-    """The stable permutation that sorts `keys`, which lie in [0, bound)."""
+    """Returns the stable permutation that sorts `keys`, which lie in [0, bound)."""
     perm = empty(len(keys), dtype=index_dtype(len(keys)), device=keys.device)
     kernels_for(keys.device).argsort(keys, bound, perm)
     return perm
 
 
 def take(vector: Tensor, positions: Tensor, out: Tensor | None = None) -> Tensor:
-    """`vector[positions]`."""
+    """Gathers `vector[positions]`."""
     if out is None:
         out = empty(len(positions), dtype=vector.dtype, device=vector.device)
     return torch.index_select(vector, 0, positions, out=out)
 
 
 def take_columns(matrix: Tensor, positions: Tensor) -> Tensor:
-    """`matrix[:, positions]`, row by row, which is several times faster on a CPU."""
+    """Gathers `matrix[:, positions]` row by row, which is several times faster on a CPU."""
     out = empty(len(matrix), len(positions), dtype=matrix.dtype, device=matrix.device)
     for row, taken in zip(matrix, out, strict=True):
         take(row, positions, taken)
@@ -36,7 +36,7 @@ def take_columns(matrix: Tensor, positions: Tensor) -> Tensor:
 
 
 def steps_of(shape: Sequence[int], modes: Sequence[int]) -> list[int]:
-    """Row-major strides over `modes`, the first one slowest, and 0 for the other modes."""
+    """Returns row-major strides over `modes`, the first one slowest, and 0 for the other modes."""
     steps, step = [0] * len(shape), 1
     for mode in reversed(modes):
         steps[mode] = step
@@ -45,7 +45,7 @@ def steps_of(shape: Sequence[int], modes: Sequence[int]) -> list[int]:
 
 
 def linearize(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> tuple[Tensor, int]:
-    """One key for each nonzero's coordinates in `modes`, and their bound, below KEY_LIMIT."""
+    """Returns a key for each nonzero's coordinates in `modes`, and their bound, below KEY_LIMIT."""
     bound, steps = math.prod(shape[mode] for mode in modes), steps_of(shape, modes)
     keys = empty(indices.shape[1], dtype=index_dtype(bound), device=indices.device)
     kernels_for(indices.device).linearize(indices, steps, keys)
@@ -53,7 +53,7 @@ def linearize(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> tu
 
 
 def lexsort(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> Tensor:
-    """The stable permutation that sorts by the coordinates in `modes`, the first one slowest."""
+    """Returns the stable permutation that sorts by `modes`, the first one slowest."""
     # A shape may have more cells than one key can count, so sort by as many modes as fit at once.
     words: list[list[int]] = [[]]
     for mode in reversed(modes):
@@ -68,14 +68,14 @@ def lexsort(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> Tens
 
 
 def occurring(keys: Tensor, bound: int) -> Tensor:
-    """A flag for each of 0 to `bound` - 1: whether it is among `keys`."""
+    """Flags each of 0 to `bound` - 1 that is among `keys`."""
     flags = torch.zeros(bound, dtype=torch.bool, device=keys.device)
     kernels_for(keys.device).mark_present(keys, flags)
     return flags
 
 
 def run_starts(sorted_indices: Iterable[Tensor]) -> Tensor:
-    """True for each column that differs from the one before it. Takes the rows one by one."""
+    """Flags each column that differs from the one before it. It takes the rows one by one."""
     rows = iter(sorted_indices)
     first = next(rows)
     starts = torch.ones_like(first, dtype=torch.bool)

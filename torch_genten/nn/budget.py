@@ -24,21 +24,24 @@ class Curve(NamedTuple):
     gains: Tensor
 
     def cost(self, rank: int | None) -> int:
-        """In parameters. A rank of None stands for the layer as it is."""
+        """Counts the parameters at this rank. A rank of None stands for the layer as it is."""
         groups, outputs, inputs, taps = self.shape
         if rank is None:
             return self.bias + math.prod(self.shape)
         return self.bias + rank * groups * (outputs + inputs + taps * (self.stride is not None))
 
     def ladder(self, least: int) -> list[int]:
-        """The ranks that shrink the layer. Convolutions run fastest on multiples of 8 channels."""
+        """Lists the ranks that shrink the layer: mostly multiples of 8, which convolve fastest."""
         highest = (self.cost(None) - self.bias - 1) // (self.cost(1) - self.bias)
         step = 8 // math.gcd(8, self.shape[0])
         small = [rank for rank in (1, 2, 4) if rank < step and (rank >= least or highest < step)]
         return [rank for rank in (*small, *range(step, highest + 1, step)) if rank <= highest]
 
     def is_slower(self, rank: int) -> bool:
-        """Than the layer as it is. Few channels and a high rank make the middle stage the cost."""
+        """Says whether the layer would run slower at this rank than it does whole.
+
+        That happens with few channels and a high rank, where the middle stage is the main cost.
+        """
         _, outputs, inputs, taps = self.shape
         stride = self.stride or 1
         each = inputs * stride + outputs + taps + _TRAFFIC_COST * (stride + 1) / 2
@@ -70,7 +73,7 @@ def _climb(
 
 
 def choose_ranks(curves: list[Curve], ratio: float) -> list[int | None]:
-    """None for a layer that is best left as it is."""
+    """Chooses each layer's rank so as to reach `ratio`, or None where it is best left whole."""
     total = sum(curve.cost(None) for curve in curves)
     budget = total / ratio
     for least in (8, 4, 2, 1):

@@ -62,7 +62,7 @@ def compress(
     layers: Choice = None,
     progress: bool | None = None,
 ) -> tuple[nn.Module, Report]:
-    """A copy of `module` with CP layers in place of the chosen ones, and a report on them.
+    """Returns a copy of `module` with CP layers in place of the chosen ones, and a report.
 
     Args:
         ratio: by how much the chosen layers' parameters shrink, in total.
@@ -131,7 +131,7 @@ def compress(
 
 
 def load_compressed(module: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
-    """A copy of the uncompressed `module`, with the layers and weights of `state_dict`.
+    """Returns a copy of the uncompressed `module`, with the layers and weights of `state_dict`.
 
     The ranks are read from the shapes, and nothing is decomposed.
     """

@@ -45,7 +45,7 @@ class CPEmbedding(torch.nn.Module):
 
     @classmethod
     def from_model(cls, model: tuple[Tensor | None, Sequence[Tensor]]) -> Self:
-        """A trainable copy of a fitted model or of `(weights, factors)`, with the same scores."""
+        """Makes a trainable copy of a model or of `(weights, factors)`, with the same scores."""
         weights, factors = model
         checks.check_factors(factors, weights, len(factors), "model")
         first = factors[0]
@@ -62,7 +62,7 @@ class CPEmbedding(torch.nn.Module):
         return module
 
     def forward(self, indices: Tensor) -> Tensor:
-        """The scores, of shape (*), at `indices` of shape (order, *)."""
+        """Returns the scores, of shape (*), at `indices` of shape (order, *)."""
         if indices.dim() == 0 or indices.shape[0] != len(self.shape):
             raise ValueError(
                 f"indices has shape {tuple(indices.shape)}, but it needs one row for each mode: "

@@ -37,7 +37,7 @@ class Metric(NamedTuple):
 
 
 def current(layer: nn.Module, name: str) -> Tensor | None:
-    """A parameter as the layer's next call would use it. Pruning updates its own copy only then."""
+    """Returns a parameter as the layer's next call would use it, which pruning may change."""
     if hasattr(layer, f"{name}_mask"):
         return getattr(layer, f"{name}_orig") * getattr(layer, f"{name}_mask")
     return getattr(layer, name)
@@ -58,14 +58,14 @@ def grouped_weight(layer: nn.Module, metric: Metric | None = None) -> Tensor:
 
 
 def _slices(weight: Tensor) -> tuple[Tensor, Tensor]:
-    """An orthogonal basis of the taps, and the (…, taps, outputs, inputs) weight in that basis."""
+    """Returns an orthogonal basis of the taps, and the (…, taps, outputs, inputs) weight in it."""
     matrix = weight.flatten(-3, -2)
     basis = torch.linalg.eigh((matrix.mT @ matrix).double()).eigenvectors.to(weight.dtype)
     return basis, (matrix @ basis).mT.unflatten(-1, weight.shape[-3:-1])
 
 
 def gains(weight: Tensor) -> Tensor:
-    """An estimate of how far each further component lowers the squared error, falling.
+    """Estimates how far each further component lowers the squared error, the largest first.
 
     The SVDs of the slices together are an orthogonal CP. ALS does better than that.
     """
@@ -74,7 +74,7 @@ def gains(weight: Tensor) -> Tensor:
 
 
 def _orthogonal_cp(weight: Tensor, rank: int) -> tuple[Tensor, list[Tensor]]:
-    """The heaviest terms of the slices' SVDs. For a matrix, no CP is better."""
+    """Takes the heaviest terms of the slices' SVDs. For a matrix, no CP is better."""
     basis, slices = _slices(weight)
     left, values, right = torch.linalg.svd(slices, full_matrices=False)
     weights, places = values.flatten().topk(min(rank, values.numel()))
@@ -87,7 +87,7 @@ def _orthogonal_cp(weight: Tensor, rank: int) -> tuple[Tensor, list[Tensor]]:
 def _refine(
     weight: Tensor, start: Start, error: float, tolerance: float
 ) -> tuple[Tensor, list[Tensor]]:
-    """ALS on a weight of norm 1, from a start whose squared error is about `error`."""
+    """Runs ALS on a weight of norm 1, from a start whose squared error is about `error`."""
     rank, first = start.factors[0].shape[1], max(error, _ROUNDING)
     als = Als(take_data(DenseTensor.of(weight), rank), start, 0.0, [], [])
     for iteration in range(1, _MAX_ITERATIONS + 1):
@@ -118,7 +118,7 @@ def _decompose(weight: Tensor, rank: int, tolerance: float) -> list[Tensor]:
 
 
 def factorize(layer: nn.Module, rank: int, metric: Metric | None = None) -> list[Tensor]:
-    """Factors of shape (groups, n, rank) for outputs, inputs and taps, weights included."""
+    """Returns factors of shape (groups, n, rank) for outputs, inputs and taps, weights included."""
     with without_autocast(next(layer.parameters()).device):
         weight = grouped_weight(layer, metric)
         tolerance = _TOLERANCE if metric is None else _CALIBRATED_TOLERANCE
@@ -132,7 +132,7 @@ def factorize(layer: nn.Module, rank: int, metric: Metric | None = None) -> list
 
 
 def balanced(factors: list[Tensor]) -> list[Tensor]:
-    """With a component equally long in every stage, so that one learning rate suits them all."""
+    """Makes a component equally long in every stage, so that one learning rate suits them all."""
     lengths = torch.stack([factor.double().norm(dim=1, keepdim=True) for factor in factors])
     common = lengths.prod(0) ** (1 / len(factors))
     return [

@@ -15,17 +15,20 @@ Size = int | Sequence[int]
 
 
 def _trains(layer: nn.Module, name: str) -> bool:
-    """The parameter may have another name under pruning or a parametrization."""
+    """Says whether a parameter is trained, under whatever name pruning has given it."""
     return any(p.requires_grad for key, p in layer.named_parameters() if name in key)
 
 
 def _is_bare(stage: nn.Module) -> bool:
-    """Whether nothing would be lost by using its weight in place of calling it."""
+    """Says whether nothing would be lost by using a stage's weight in place of calling it."""
     return type(stage) is nn.Conv2d and surely_unhooked(stage)
 
 
 class CPLayer(nn.Module):
-    """`reduce` maps the inputs to the components, and `expand` maps those to the outputs."""
+    """A layer in CP form.
+
+    `reduce` maps the inputs to the components, and `expand` maps those to the outputs.
+    """
 
     _PLAIN: ClassVar[Any]
     reduce: Any
@@ -39,7 +42,7 @@ class CPLayer(nn.Module):
 
     @classmethod
     def _like(cls, layer: nn.Module, rank: int) -> Self:
-        """With the layer's options and flags, and weights that are not set."""
+        """Makes a CP layer with `layer`'s options and flags, and weights that are not set."""
         if not isinstance(layer, cls._PLAIN):
             raise TypeError(
                 f"{cls.__name__} is made from a {cls._PLAIN.__name__}, not a {type(layer).__name__}"
@@ -69,7 +72,7 @@ class CPLayer(nn.Module):
         return list(self.children())
 
     def _views(self) -> list[Tensor]:
-        """The stages' weights as factors of shape (groups, n, rank), the outputs' first."""
+        """Views the stages' weights as factors of shape (groups, n, rank), the outputs' first."""
         expand, *others = (stage.weight.flatten(1) for stage in (self.expand, *self._stages()[:-1]))
         by_group = (self.groups, -1)
         return [expand.unflatten(0, by_group), *(w.unflatten(0, by_group).mT for w in others)]
@@ -138,7 +141,7 @@ class _CPConv(CPLayer):
 
     @classmethod
     def from_conv(cls, conv: nn.Module, rank: int) -> Self:
-        """The closest layer to `conv` with `rank` components in each group, and all its options."""
+        """Fits a layer with `rank` components in each group to `conv`, and keeps its options."""
         return cls._from(conv, rank)
 
     @property
@@ -213,7 +216,7 @@ class CPLinear(CPLayer):
 
     @classmethod
     def from_linear(cls, linear: nn.Module, rank: int) -> Self:
-        """The truncated SVD of `linear`, with all its options."""
+        """Makes the truncated SVD of `linear`, and keeps its options."""
         return cls._from(linear, rank)
 
     @property

@@ -22,7 +22,7 @@ _SETS_UP = re.compile(r"init|reset|load|tie|resize|prune|repr|^[gs]et_|setstate"
 
 
 def _code_of(kind: type) -> Iterator[types.CodeType]:
-    """The methods that may run in a forward pass, with the functions inside them."""
+    """Yields the methods that may run in a forward pass, with the functions inside them."""
     pending = [
         inspect.unwrap(function).__code__
         for base in kind.__mro__
@@ -39,7 +39,7 @@ def _code_of(kind: type) -> Iterator[types.CodeType]:
 
 
 def _weight_reads(kind: type) -> _Reads:
-    """The attributes X in `….X.weight`, and all those used beside a `.weight` of unknown owner."""
+    """Finds each X in `….X.weight`, and all attributes beside a `.weight` of unknown owner."""
     direct: set[str] = set()
     vague: set[str] = set()
     for code in _code_of(kind):
@@ -74,7 +74,7 @@ def _overrides_forward(layer: nn.Module) -> bool:
 
 
 def obstacles(module: nn.Module, chosen: dict[str, nn.Module]) -> dict[str, str]:
-    """For each layer that cannot be replaced, the reason."""
+    """Gives the reason for each layer that cannot be replaced."""
     holders, reads = collections.defaultdict(list), functools.cache(_weight_reads)
     for name, holder in module.named_modules():
         for parameter in holder.parameters(recurse=False):

@@ -25,7 +25,10 @@ _TAP_PLANES = 256
 
 
 def call(module: nn.Module, batch: Any) -> Any:
-    """On a copy, since a model may change its input, and autograd refuses inference tensors."""
+    """Runs the model on a copy of the batch.
+
+    A model may change its input, and autograd refuses tensors that were made in inference mode.
+    """
     batch = dict(batch) if isinstance(batch, Mapping) else batch
     batch = with_tensors_cloned(batch)
     if isinstance(batch, dict):
@@ -56,7 +59,7 @@ def watching(
 
 
 def channels(layer: Any, tensor: Tensor) -> Tensor:
-    """A layer's input or output as (groups, channels of a group, positions)."""
+    """Views a layer's input or output as (groups, channels of a group, positions)."""
     axis = -1 - len(getattr(layer, "kernel_size", ()))
     matrix = tensor.detach().movedim(axis, -1).reshape(-1, tensor.shape[axis])
     return matrix.to(checks.working_dtype(matrix.dtype)).T.unflatten(
@@ -65,7 +68,7 @@ def channels(layer: Any, tensor: Tensor) -> Tensor:
 
 
 def _taps(layer: Any, inputs: Tensor) -> Tensor:
-    """(1, taps, positions): what the kernel sees, in some of the input's planes."""
+    """Returns what the kernel sees in some of the input's planes, as (1, taps, positions)."""
     kernel = getattr(layer, "kernel_size", ())
     if math.prod(kernel) == 1:
         return inputs.new_ones(1, 1, 1, dtype=checks.working_dtype(inputs.dtype))
@@ -82,7 +85,7 @@ def _taps(layer: Any, inputs: Tensor) -> Tensor:
 
 
 def _root(moments: Tensor) -> Tensor:
-    """The square root, at a mean eigenvalue near 1."""
+    """Takes the square root of damped moments, scaled to a mean eigenvalue near 1."""
     values, vectors = torch.linalg.eigh(moments)
     mean = values.mean(1, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
     return (vectors * (values.clamp(min=0) / mean + _DAMPING).sqrt()[:, None]) @ vectors.mT
@@ -148,7 +151,7 @@ class Probe:
         return Metric(*(_root(moments).to(weight).expand(len(weight), -1, -1) for moments in sides))
 
     def importance(self, name: str) -> float:
-        """By how much a squared error in the `metric` changes the output's. 0 if unknown."""
+        """Says how much a squared error in the `metric` changes the output's, or 0 if unknown."""
         if (name, "outputs") not in self._moments:
             return 0.0
         inputs, outputs = (

@@ -71,7 +71,10 @@ class _Regression:
 def refit(
     original: nn.Module, smaller: nn.Module, layers: Mapping[str, CPLayer], batches: Iterable[Any]
 ) -> dict[str, float]:
-    """Both models are in eval mode. Returns the relative error of each output that was reached."""
+    """Refits the layers, and returns the relative error of each output that was reached.
+
+    Both models must be in eval mode.
+    """
     regressions = {name: _Regression(layer) for name, layer in layers.items()}
     targets: dict[str, collections.deque[Tensor]] = collections.defaultdict(collections.deque)
 

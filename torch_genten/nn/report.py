@@ -20,7 +20,10 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True)
 class LayerReport:
-    """Errors are relative. `output_error` is on the calibration batches, and None without them."""
+    """What happened to one layer.
+
+    Errors are relative. `output_error` is on the calibration batches, and None without them.
+    """
 
     name: str
     rank: int | None

@@ -16,7 +16,7 @@ def plain_layers(module: nn.Module) -> dict[str, nn.Module]:
 
 
 def candidates(module: nn.Module) -> dict[str, nn.Module]:
-    """The convolutions and linear layers, but for the stages of CP layers."""
+    """Finds the convolutions and linear layers, but for the stages of CP layers."""
     stages = {s for m in module.modules() if isinstance(m, CPLayer) for s in m.children()}
     return {n: m for n, m in plain_layers(module).items() if m not in stages}
 

@@ -15,7 +15,7 @@ from ..support import checks
 
 
 def balanced_split(shape: Sequence[int]) -> int:
-    """The number of modes on the left that makes the intermediate results smallest."""
+    """Returns the number of modes on the left that makes the intermediate results smallest."""
     return min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
 
 
@@ -29,7 +29,10 @@ def _khatri_rao(factors: Sequence[Tensor]) -> Tensor:
 def contract_other_side(
     x: Tensor, factors: Sequence[Tensor], split: int, left: bool, out: Tensor | None = None
 ) -> Tensor:
-    """The (rank, cells of this side) partial result. `x` is contiguous; `out` is an earlier one."""
+    """Returns the (rank, cells of this side) partial result for a contiguous `x`.
+
+    `out` is an earlier result for the same side, whose memory is used again.
+    """
     matrix = x.view(math.prod(x.shape[:split]), math.prod(x.shape[split:]))
     matrix, other = (matrix, factors[split:]) if left else (matrix.T, factors[:split])
     if len(other) == len(factors) - 1:  # this is the MTTKRP itself, so lay it out as one
@@ -38,7 +41,7 @@ def contract_other_side(
 
 
 def contract_within_side(partial: Tensor, side: Sequence[Tensor], position: int) -> Tensor:
-    """The (length, rank) MTTKRP for `side[position]`, as a transposed view."""
+    """Returns the (length, rank) MTTKRP for `side[position]`, as a transposed view."""
     rank, lengths = partial.shape[0], [factor.shape[0] for factor in side]
     for k in range(position):
         rest = partial.view(rank, lengths[k], math.prod(lengths[k + 1 :]))
@@ -50,12 +53,12 @@ def contract_within_side(partial: Tensor, side: Sequence[Tensor], position: int)
 
 
 def side_of(mode: int, split: int) -> tuple[slice, int]:
-    """The modes on the same side as `mode`, and its position among them."""
+    """Returns the modes on the same side as `mode`, and its position among them."""
     return (slice(split), mode) if mode < split else (slice(split, None), mode - split)
 
 
 def mttkrp(x: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | None) -> Tensor:
-    """Made of torch's own operators, and so differentiable. The arguments are checked."""
+    """Computes the MTTKRP from checked arguments, with torch's differentiable operators."""
     dtype = checks.working_dtype(factors[0].dtype)
     # A permuted view of a contiguous tensor needs no copy: take the modes in memory order.
     modes = sorted(range(x.dim()), key=x.stride().__getitem__, reverse=True)

@@ -44,14 +44,14 @@ class Operation:
         return torch.ops.genten.cp_values.default, (source, factors, weights)
 
     def trusted(self, tensors: Sequence[Any]) -> Tensor:
-        """The same for coordinates that were checked, straight from the kernels."""
+        """Runs the operation straight on the kernels, for coordinates that were checked."""
         source, perm, values, weights, *factors = tensors
         if self.mode is None:
             return sparse.trusted_cp_values(source, factors, weights)
         return sparse.trusted_mttkrp(source, values, factors, self.mode, weights, perm)
 
     def ignored(self, tensors: Sequence[Any]) -> int | None:
-        """The position of the factor that gives an MTTKRP its shape and nothing else."""
+        """Returns the position of the factor that gives an MTTKRP its shape and nothing else."""
         return None if self.mode is None else FACTORS + self.mode % (len(tensors) - FACTORS)
 
 
@@ -103,7 +103,7 @@ def tangent(
 def batched(
     operation: Operation, tensors: Sequence[Any], dims: Sequence[int | None], size: int
 ) -> tuple[Tensor, int]:
-    """The rule for `vmap`: the result, and where its batch dimension is."""
+    """Runs a batch for `vmap`, and returns the result and where its batch dimension is."""
     if operation.mode is not None and all(dim is None for dim in dims[:WEIGHTS]):
         # An MTTKRP's columns are independent, so a batch is just more of them.
         stacks = [

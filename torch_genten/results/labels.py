@@ -18,7 +18,7 @@ def mode_names(labels: Labels | None, order: int) -> list[str]:
 
 
 def check_labels(labels: GivenLabels | None, shape: Sequence[int]) -> Labels | None:
-    """A copy in the standard form. Labels that are not text become text."""
+    """Copies labels into the standard form. Those that are not text become text."""
     if labels is None:
         return None
     if not isinstance(labels, Mapping | list | tuple):
@@ -44,7 +44,7 @@ def check_labels(labels: GivenLabels | None, shape: Sequence[int]) -> Labels | N
 
 
 def printable(text: str) -> str:
-    """With escapes for what would move a terminal's cursor or break a line."""
+    """Escapes whatever would move a terminal's cursor or break a line."""
     hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
     shown = (repr(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
     return "".join(shown) or "(empty)"
@@ -53,7 +53,7 @@ def printable(text: str) -> str:
 def heaviest(
     column: Tensor, labels: Sequence[object], count: int, least_share: float
 ) -> list[tuple[str, float]]:
-    """The labels with the largest magnitudes in a factor's column, and their entries."""
+    """Lists the labels with the largest magnitudes in a factor's column, and their entries."""
     sizes, rows = column.abs().topk(min(count, len(column)))
     kept = rows[~(sizes < least_share * sizes[:1])].tolist()
     return [(printable(str(labels[row])), float(column[row])) for row in kept]

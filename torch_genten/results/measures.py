@@ -9,7 +9,7 @@ from ..support.arithmetic import largest_magnitude
 
 
 def agreement(first: list[Tensor], second: list[Tensor]) -> float:
-    """From 0 to 1: the mean cosine between components, paired off with the most alike first."""
+    """Returns the mean cosine between components, paired off with the most alike first."""
     pairs = zip(first, second, strict=True)
     cosines = torch.stack([normalize(a, dim=0).T @ normalize(b, dim=0) for a, b in pairs])
     alike, total = cosines.prod(0).abs().cpu(), 0.0
@@ -21,7 +21,7 @@ def agreement(first: list[Tensor], second: list[Tensor]) -> float:
 
 
 def stored_norm(values: Tensor) -> float:
-    """Scaled first, so that the squares cannot overflow."""
+    """Returns the norm of some values, scaled first so that their squares cannot overflow."""
     wide = values.double()
     peak = largest_magnitude(wide) or 1.0
     return peak * sum(float(squared_norm(part / peak)) for part in wide.split(1 << 20)) ** 0.5
@@ -33,7 +33,7 @@ def model_norm(weights: Tensor, factors: list[Tensor]) -> float:
 
 
 def upright(factors: list[Tensor]) -> list[Tensor]:
-    """The same model, in which all modes but the last lead with a positive entry."""
+    """Flips signs within components, so that all modes but the last lead with a positive entry."""
     signs = [1 - 2 * (f.amax(0) < -f.amin(0)).to(f.dtype) for f in factors[:-1]]
     signs.append(torch.stack(signs).prod(0))
     return [factor.detach() * sign for factor, sign in zip(factors, signs, strict=True)]

@@ -56,7 +56,7 @@ class CPModel(tuple[Tensor, list[Tensor]]):
 
     @property
     def weights(self) -> Tensor:
-        """Shape (rank,)."""
+        """The components' weights, of shape (rank,)."""
         return self[0]
 
     @property
@@ -74,12 +74,12 @@ class CPModel(tuple[Tensor, list[Tensor]]):
         return tuple(len(factor) for factor in self.factors)
 
     def predict(self, indices: Tensor | Sequence[Sequence[int]]) -> Tensor:
-        """The model's values, of shape (n,), at `indices` of shape (order, n)."""
+        """Returns the model's values, of shape (n,), at `indices` of shape (order, n)."""
         indices = torch.as_tensor(indices, device=self.weights.device)
         return torch.ops.genten.cp_values(indices, self.factors, self.weights)
 
     def plot(self, *, components: int = 16) -> Any:
-        """A matplotlib figure of the first `components` components, and of the run's progress."""
+        """Returns a matplotlib figure of the first `components`, and of the run's progress."""
         return plot_components(*self, self.labels, self.history, components)
 
     def __repr__(self) -> str:

@@ -33,7 +33,7 @@ def _as_png(figure: Any) -> bytes:
 
 
 def _positions(factor: Tensor, labels: list[str] | None) -> Sequence[Any] | None:
-    """Where each row lies along an ordered mode, or None if the mode has no order."""
+    """Says where each row lies along an ordered mode, or None if the mode has no order."""
     centred = factor - factor.mean(0)
     smooth = (
         len(factor) > 2 * _BARS

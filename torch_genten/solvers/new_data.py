@@ -23,7 +23,7 @@ def fold_in(
     loss: str | LossFunction | None = None,
     duplicates: str | None = None,
 ) -> Tensor:
-    """The (new slices, rank) rows of `mode`'s factor that fit `x`, with all else held fixed.
+    """Fits (new slices, rank) rows of `mode`'s factor to `x`, with all else held fixed.
 
     They are on the scale of `model.factors[mode]`, and can be put below it. The loss, the meaning
     of unstored entries, non-negativity and `l2` are those with which the model was fitted.

@@ -18,7 +18,7 @@ _INTEGRAL = (
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The dtype in which values of `dtype` are summed."""
+    """Returns the dtype in which values of `dtype` are summed."""
     if not dtype.is_floating_point:
         return torch.float64
     return torch.float64 if dtype == torch.float64 else torch.float32
@@ -90,7 +90,7 @@ def check_mode(mode: int, order: int, name: str = "mode") -> int:
 
 
 def check_factors(factors: Sequence[Tensor], weights: Tensor | None, order: int, of: str) -> None:
-    """There must be one matrix for each mode of `of`, all alike in rank, dtype and device."""
+    """Requires one matrix for each mode of `of`, all alike in rank, dtype and device."""
     check_order(of, order)
     if len(factors) != order:
         raise ValueError(f"factors has {len(factors)} matrices, but {of} has {order} modes")

@@ -11,7 +11,7 @@ _CGROUP = Path("/sys/fs/cgroup")
 
 @functools.cache
 def core_cache_bytes() -> int:
-    """The second-level cache of one core, or a common size where the system does not say."""
+    """Returns the second-level cache of one core, or a common size if the system does not say."""
     try:
         for cache in Path("/sys/devices/system/cpu/cpu0/cache").glob("index*"):
             if (cache / "level").read_text().strip() == "2":
@@ -25,7 +25,7 @@ def core_cache_bytes() -> int:
 
 @functools.cache
 def memory_bytes() -> int:
-    """All the memory that this process could have, within a container's limit."""
+    """Returns all the memory that this process could have, within a container's limit."""
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):

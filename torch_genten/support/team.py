@@ -10,7 +10,10 @@ T = TypeVar("T")
 
 
 class Team:
-    """Every member must call the same methods in the same order."""
+    """The processes that work on one tensor.
+
+    Every member must call the same methods in the same order.
+    """
 
     size = 1
     member = 0
@@ -21,7 +24,7 @@ class Team:
         return self.member == 0
 
     def sum(self, tensor: Tensor) -> Tensor:
-        """Over the members, in place. `tensor` is contiguous."""
+        """Sums a contiguous tensor over the members, in place."""
         return tensor
 
     def max(self, tensor: Tensor) -> Tensor:
@@ -31,7 +34,7 @@ class Team:
         return flags
 
     def gather(self, item: T) -> list[T]:
-        """Each member's small Python object."""
+        """Collects a small Python object from each member."""
         return [item]
 
     def from_leader(self, item: T) -> T:
@@ -39,7 +42,7 @@ class Team:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """An error in one member is raised in all. The body must not communicate."""
+        """Raises an error of one member in all of them. The body must not communicate."""
         yield
 
 

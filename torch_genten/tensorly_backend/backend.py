@@ -22,7 +22,7 @@ _SAFE = {"shape", "ndim", "context", "is_tensor", "tensor", "norm", "copy", "tra
 
 
 def _torch_dtype(dtype: Any) -> Any:
-    """`tensorly.float64` and its kin stay NumPy's after `set_backend`."""
+    """Translates NumPy's dtypes, which `tensorly.float64` and its kin stay after `set_backend`."""
     if isinstance(dtype, np.dtype) or (isinstance(dtype, type) and issubclass(dtype, np.generic)):
         return torch.from_numpy(np.empty(0, dtype)).dtype
     return dtype

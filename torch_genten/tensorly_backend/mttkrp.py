@@ -45,7 +45,7 @@ def _mttkrp(tensor: Any, weights: Tensor | None, factors: list[Tensor], mode: in
 
 
 def _suits(tensor: Any, weights: Any, factors: Any) -> bool:
-    """Whether our dense MTTKRP takes these. It takes no complex numbers, for one."""
+    """Says whether our dense MTTKRP takes these. It takes no complex numbers, for one."""
     try:
         checks.check_dense("tensor", tensor, len(factors), "")
         checks.check_factors(factors, weights, tensor.dim(), "tensor")

@@ -20,7 +20,7 @@ def is_sparse(x: Any) -> bool:
 
 
 def summed_values(x: Tensor | PreparedTensor) -> Tensor:
-    """The value of each stored cell, with repeats added up."""
+    """Returns the value of each stored cell, with repeats added up."""
     if isinstance(x, PreparedTensor):
         return x._tensor.values
     if x.requires_grad:

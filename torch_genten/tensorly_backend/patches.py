@@ -52,7 +52,7 @@ def _error_calc(
     mask: Any,
     mttkrp: Tensor | None = None,
 ) -> Any:
-    """Given no MTTKRP, the original would build the dense model."""
+    """Supplies an MTTKRP, without which TensorLy would build the dense model to find the error."""
     if is_sparse(tensor):
         refuse("error_calc")
     if isinstance(tensor, Operand) and mttkrp is None:

@@ -12,7 +12,7 @@ _INSTEAD = {
 
 
 def _outermost_tensorly_function() -> str | None:
-    """The one that the user called, which may be far from the step that cannot be taken."""
+    """Names the function that the user called, which may be far from the step that failed."""
     frame, name = inspect.currentframe(), None
     while frame is not None:
         module, function = frame.f_globals.get("__name__", ""), frame.f_code.co_qualname

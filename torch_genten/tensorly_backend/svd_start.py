@@ -33,7 +33,7 @@ class SparseSvd:
 
 
 def _svd(operand: Operand, mode: int, rank: int, generator: torch.Generator) -> Svd:
-    """In place of each right vector stand the lengths of its positive and its negative part.
+    """Returns an SVD with, for each right vector, the lengths of its positive and negative part.
 
     They are all that TensorLy's non-negative start needs of it, and the others need nothing.
     """

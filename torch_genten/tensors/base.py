@@ -35,7 +35,7 @@ class Workspace:
         rows: Sequence[Tensor | None],
         mttkrp: BoundMttkrp,
     ) -> None:
-        """Each of `matrices` is a factor, followed by as many columns of zeros as the others."""
+        """Takes each factor as a matrix with columns of zeros after the first `rank`."""
         self.factors, self.rows = [matrix[:, :rank] for matrix in matrices], rows
         self._matrices, self._rank, self._mttkrp = matrices, rank, mttkrp
 
@@ -74,11 +74,11 @@ class SolverTensor(ABC):
 
     @abstractmethod
     def coordinate(self, position: int) -> tuple[int, ...]:
-        """Where `values[position]` is."""
+        """Says where `values[position]` is."""
 
     @abstractmethod
     def map_values(self, function: ValueMap) -> Self:
-        """The same entries with other values. The coordinates are shared."""
+        """Returns the same entries with other values. The coordinates are shared."""
 
     @abstractmethod
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:

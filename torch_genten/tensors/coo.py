@@ -82,7 +82,7 @@ def without(matrices: Sequence[Tensor], mode: int) -> list[Tensor]:
 
 
 def checked_coo(x: SparseInput, least_order: int = 2) -> Coo:
-    """The user's own indices and values, detached, once they are known to be valid."""
+    """Returns the user's own indices and values, detached, once they are known to be valid."""
     if isinstance(x, Tensor):
         checks.check_sparse(x, least_order)
         (indices, values), lengths = stored_entries(x), tuple(x.shape)
@@ -166,6 +166,6 @@ def as_torch(coo: Coo, *, coalesced: bool = True) -> Tensor:
 
 
 def cells_of(x: Tensor, kept: Tensor | None = None) -> Coo:
-    """The cells of a dense tensor that `kept` flags, or all of them."""
+    """Lists the cells of a dense tensor that `kept` flags, or all of them."""
     kept = torch.ones_like(x, dtype=torch.bool) if kept is None else kept
     return Coo(kept.nonzero().T, x[kept], tuple(x.shape))

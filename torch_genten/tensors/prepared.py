@@ -55,7 +55,7 @@ class PreparedTensor:
 
     @property
     def algorithm(self) -> str:
-        """`"blocked"`, `"permuted"` or `"packed"`."""
+        """The layout in use: `"blocked"`, `"permuted"` or `"packed"`."""
         return self._algorithm
 
     @property
@@ -64,7 +64,7 @@ class PreparedTensor:
         return self._tensor.nbytes
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int, weights: Tensor | None = None) -> Tensor:
-        """The (shape[mode], rank) MTTKRP, differentiable in the factors and the weights.
+        """Returns the (shape[mode], rank) MTTKRP, differentiable in the factors and the weights.
 
         `factors` has one (length, rank) matrix for every mode, and `weights` has shape (rank,).
         """
@@ -86,7 +86,7 @@ class PreparedTensor:
         return torch.ops._genten.prepared_mttkrp.default(self._handle, list(factors), mode, weights)
 
     def coo(self) -> tuple[Tensor, Tensor, tuple[int, ...]]:
-        """A sorted copy of the entries: int64 indices (order, nnz), values (nnz,), and the shape.
+        """Copies the entries out, sorted: int64 indices (order, nnz), values (nnz,), and the shape.
 
         Integer and boolean values come back as float64, and half-precision ones as float32,
         because that is how their repeats were added up.
@@ -95,7 +95,7 @@ class PreparedTensor:
         return indices, values.clone(), shape
 
     def to(self, device: torch.device | str | int) -> "PreparedTensor":
-        """This tensor if it is on `device` already, and else one prepared there."""
+        """Returns this tensor if it is on `device` already, and else one prepared there."""
         if not isinstance(device, torch.device | str | int):
             raise TypeError(f"device must name a device, but it is {device!r}")
         if torch.empty(0, device=device).device == self.device:

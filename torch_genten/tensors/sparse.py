@@ -42,7 +42,7 @@ class SparseTensor(SolverTensor):
         return sum(t.nbytes for t in (*self.layout.tensors(), *self.rows) if t is not None)
 
     def coo(self) -> Coo:
-        """The nonzeros in the layout's order. The indices are a copy, the values are not."""
+        """Returns the nonzeros in the layout's order. Only the indices are a copy."""
         indices = torch.stack(
             [
                 index.long() if rows is None else rows[index]
@@ -65,7 +65,7 @@ class SparseTensor(SolverTensor):
         return Workspace(matrices, rank, self.rows, self.layout.bind(matrices))
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int) -> Tensor:
-        """One MTTKRP into a new matrix, with factors in the dtype of `values`."""
+        """Computes one MTTKRP into a new matrix, with factors in the dtype of `values`."""
         rank = factors[0].shape[1]
         if rank == 0 or len(self.values) == 0:
             return self.values.new_zeros(self.shape[mode], rank)

@@ -15,7 +15,10 @@ _CHUNK_FIBERS = 1 << 18
 
 
 class SparseUnfolding:
-    """Works in float64. Only the columns of X that are not empty get a number."""
+    """The unfolding X of a sparse tensor along one mode.
+
+    It works in float64. Only the columns of X that are not empty get a number.
+    """
 
     def __init__(self, coo: Coo, mode: int) -> None:
         length, device = coo.shape[mode], float64_device(coo.values.device)
@@ -47,7 +50,7 @@ class SparseUnfolding:
             yield chunk, projected
 
     def gram(self, vectors: Tensor) -> Tensor:
-        """X Xᵀ `vectors`."""
+        """Returns X Xᵀ `vectors`."""
         vectors = vectors.contiguous()
         result, part = self._lone_squares.sum(1, True) * vectors, torch.empty_like(vectors)
         for chunk, projected in self._projections(vectors):
@@ -56,7 +59,7 @@ class SparseUnfolding:
         return result
 
     def signed_lengths(self, vectors: Tensor) -> Tensor:
-        """(columns, 2): the lengths of the positive and negative parts of Xᵀ `vectors`."""
+        """Returns the (columns, 2) lengths of the positive and negative parts of Xᵀ `vectors`."""
         squares = vectors.relu().square().T @ self._lone_squares
         squares += (-vectors).relu().square().T @ self._lone_squares.flip(1)
         for _, projected in self._projections(vectors.contiguous()):

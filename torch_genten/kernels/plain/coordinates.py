@@ -26,7 +26,10 @@ def _perm_facts(perm: Tensor, rows: Tensor) -> Tensor:
 
 
 class CoordinateKernels:
-    """Indices and keys are int32 or int64, with any strides."""
+    """The kernels on coordinates alone.
+
+    Indices and keys are int32 or int64, with any strides.
+    """
 
     def index_facts(
         self, indices: Tensor, shape: Sequence[int], perm: Tensor | None, mode: int

@@ -28,7 +28,9 @@ def _product_of_rows(indices: Sequence[Tensor], factors: Sequence[Tensor]) -> Te
 
 
 class ProductKernels:
-    """`indices` is (order, nnz), with any strides. All other arguments are contiguous.
+    """The kernels that pass over the nonzeros.
+
+    `indices` is (order, nnz), with any strides. All other arguments are contiguous.
 
     The three forms of MTTKRP have one result, and differ in what they may assume of the order of
     the nonzeros. Their `factors` leave out that of `mode`, and they overwrite `out`.

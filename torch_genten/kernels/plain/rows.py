@@ -18,7 +18,10 @@ _HALS_BLOCK_ENTRIES = 1 << 17
 
 
 class RowKernels:
-    """These never wait for an asynchronous device, and may spoil `mttkrp.matrix`."""
+    """The kernels that update a factor.
+
+    These never wait for an asynchronous device, and may spoil `mttkrp.matrix`.
+    """
 
     asynchronous: bool
 

@@ -15,7 +15,10 @@ _NONZERO_MANTISSA = re.compile(rb"[+-]?[0.]*[1-9]")
 
 
 class ParsedLines(NamedTuple):
-    """`indices` is (order, entries). If `faulty`, all else stops before the line at fault."""
+    """The entries in a block of text.
+
+    `indices` is (order, entries). If `faulty`, all else stops before the line at fault.
+    """
 
     indices: NDArray[np.int64]
     values: NDArray[np.float64]
@@ -50,7 +53,10 @@ def _index(field: bytes) -> int:
 
 
 class TextKernels:
-    """These work on the CPU, and on one thread: the caller gives each thread a block of text."""
+    """The kernels that read and write numbers.
+
+    These work on the CPU, and on one thread: the caller gives each thread a block of text.
+    """
 
     def parse_lines(self, block: bytes, order: int, delimiter: str) -> ParsedLines:
         """Reads lines of `order` indices and a value. With order 0, they hold values alone.

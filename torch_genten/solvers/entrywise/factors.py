@@ -54,7 +54,10 @@ class FactorSolver:
             self.factors[self.free[0]].neg_()
 
     def column_sums(self, skipped: int | None = None) -> Tensor:
-        """Their product over the modes: each component's sum over all cells, or its gradient."""
+        """Multiplies the modes' column sums, which gives each component's sum over all cells.
+
+        With a mode `skipped`, that is the sum's gradient in any row of that mode's factor.
+        """
         sums = [wide_sum(f, 0) for m, f in enumerate(self.factors) if m != skipped]
         return torch.stack(sums).prod(0)
 

@@ -29,7 +29,10 @@ _POSITIVE = Domain("positive", lambda x: x > 0)
 
 
 class Loss(NamedTuple):
-    """`nonnegative` says whether the model's values must be."""
+    """A loss, and the data that it takes.
+
+    `nonnegative` says whether the model's values must be.
+    """
 
     name: str
     function: LossFunction
@@ -85,7 +88,7 @@ def find_loss(loss: Any) -> Loss:
 
 
 def _first_absent(entries: Coo) -> tuple[int, ...]:
-    """The entries are sorted, so it is the first cell that is not the entry of the same number."""
+    """Finds the first cell with no entry, which is the first that its sorted entry is not in."""
     numbers = torch.arange(entries.nnz + 1, device=entries.values.device)
     differs = numbers == entries.nnz
     cells: list[Tensor] = []

@@ -28,7 +28,7 @@ class Poisson(FactorSolver):
         self.scale((float(wide_sum(entries.values)) or 1.0) / (self._total() or 1.0))
 
     def _exposure(self, mode: int) -> Tensor:
-        """How the model's sum grows with each entry of the factor."""
+        """Returns how the model's sum grows with each entry of the factor."""
         if not self.implicit_zeros:
             return self.entries.row_sums(self.factors, mode)
         return self.column_sums(mode).to(self.factors[0].dtype)

@@ -29,7 +29,7 @@ class Sample:
 
     @classmethod
     def draw(cls, x: Coo, stored: int, cells: int, generator: torch.Generator) -> Self:
-        """Takes every stored entry if there are no more than `stored`. No `cells`, no zeros."""
+        """Draws `stored` of the entries, or takes all if there are no more, and `cells` cells."""
 
         def draw(length: int, count: int, dtype: torch.dtype) -> Tensor:
             return torch.randint(
@@ -46,7 +46,7 @@ class Sample:
         return cls(both, part.nnz, weight, math.prod(x.shape) / cells)
 
     def loss_of(self, function: LossFunction, model: Tensor) -> Tensor:
-        """`model` holds the model's values at `entries`."""
+        """Estimates the whole loss from `model`, the model's values at the sampled entries."""
         values, model = in_widest_dtype(self.entries.values), in_widest_dtype(model)
         total = function(values[: self.stored], model[: self.stored]).sum() * self.stored_weight
         if not self.cell_weight:

@@ -19,7 +19,10 @@ _TIME_SHARE = 0.1
 
 
 class Progress(NamedTuple):
-    """`best` is of the starts that have ended. The rest is about start number `restart`."""
+    """How far a run has come.
+
+    `best` is of the starts that have ended. The rest is about start number `restart`.
+    """
 
     seed: int
     tol: float
@@ -42,7 +45,10 @@ def restore_into(targets: dict[str, Tensor], state: dict[str, Tensor]) -> None:
 
 
 class Checkpoint:
-    """`identity` describes the tensor and the loss, which a resumed run must share."""
+    """The file to which a run saves itself.
+
+    `identity` describes the tensor and the loss, which a resumed run must share.
+    """
 
     def __init__(self, path: str, identity: dict[str, Any], team: Team) -> None:
         self.path, self.identity, self.team = path, json.loads(json.dumps(identity)), team

@@ -37,7 +37,7 @@ class Data(NamedTuple):
 
 
 def check_finite(tensor: SolverTensor) -> float:
-    """Returns the largest magnitude."""
+    """Refuses NaN and infinity, and returns the largest magnitude."""
     values = tensor.values
     peak = largest_magnitude(values)
     if not math.isfinite(peak):
@@ -72,7 +72,7 @@ def take_data(tensor: SolverTensor, rank: int, *, rescale: bool = True) -> Data:
 
 
 def observed_entries(x: Input, duplicates: str, *, nan_is_missing: bool) -> Coo:
-    """The stored entries, zeros among them, in sorted order."""
+    """Returns the stored entries, zeros among them, in sorted order."""
     checks.check_choice("duplicates", duplicates, DUPLICATES)
     if isinstance(x, Tensor) and checks.is_dense(x):
         dense = DenseTensor.of(x).entries

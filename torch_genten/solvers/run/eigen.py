@@ -23,7 +23,7 @@ def singular_vectors(
     rank: int,
     generator: torch.Generator,
 ) -> Tensor:
-    """Up to `rank` leading left singular vectors of the unfolding X, where `gram` applies X Xᵀ."""
+    """Finds up to `rank` leading left singular vectors of X, where `gram` applies X Xᵀ."""
     length, block = tensor.shape[mode], rank + _SPARE_VECTORS
     nnz = sum(tensor.team.gather(len(tensor.values)))
     steps = int(_WORK_BUDGET / (block * (4 * nnz + 16 * length * block)))
@@ -40,7 +40,7 @@ def _lanczos(
     generator: torch.Generator,
     device: torch.device,
 ) -> Tensor:
-    """(size, count) eigenvectors of a positive semi-definite matrix, by restarted block Lanczos."""
+    """Finds `count` eigenvectors of a positive semi-definite matrix, by restarted block Lanczos."""
     block = count + _SPARE_VECTORS
     if size <= 2 * _MAX_BLOCKS * block:
         basis = torch.eye(size, dtype=torch.float64, device=device)

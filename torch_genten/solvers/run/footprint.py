@@ -12,12 +12,12 @@ from ...tensors.coo import Coo
 
 
 def _model_bytes(shape: Sequence[int], rank: int, itemsize: int) -> int:
-    """What a run holds beside the tensor: the start, the working factors, and rank × rank work."""
+    """Counts what a run holds beside the tensor: its start, factors and rank × rank work."""
     return 2 * sum(shape) * rank * itemsize + (len(shape) + 4) * rank * rank * 8
 
 
 def run_bytes(x: Coo | Tensor, rank: int) -> int:
-    """An estimate for `cp_als`, with the input, its prepared copy and the returned model."""
+    """Estimates the memory of `cp_als`, with the input, its prepared copy and the model."""
     values = x if isinstance(x, Tensor) else x.values
     size = checks.working_dtype(values.dtype).itemsize
     if isinstance(x, Tensor):

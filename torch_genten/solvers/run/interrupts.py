@@ -16,7 +16,7 @@ class Interrupted(KeyboardInterrupt):
 
 @contextlib.contextmanager
 def deferred_interrupt() -> Iterator[threading.Event]:
-    """The first Ctrl-C sets the event, and a second acts at once. A user's own handler stays."""
+    """Makes the first Ctrl-C set an event, and a second act at once. A user's handler stays."""
     pressed = threading.Event()
     main = threading.current_thread() is threading.main_thread()
     if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:

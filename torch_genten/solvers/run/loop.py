@@ -22,7 +22,10 @@ from .starts import Start, make_start
 
 
 class Step(NamedTuple):
-    """`converged` is None where the usual rule applies."""
+    """The outcome of one iteration.
+
+    `converged` is None where the usual rule applies.
+    """
 
     loss: float
     fit: float | None
@@ -34,10 +37,10 @@ class Solver(Protocol):
         """Runs iteration number `iteration`, counted from 1."""
 
     def snapshot(self) -> tuple[Tensor, list[Tensor]]:
-        """The weights and factors so far, in memory of their own."""
+        """Returns the weights and factors so far, in memory of their own."""
 
     def state(self) -> dict[str, Tensor]:
-        """All that changes in a step. Checkpoints store it, so its meaning must not change."""
+        """Returns all that changes in a step. Checkpoints store it, so its meaning is fixed."""
 
     def restore(self, state: dict[str, Tensor]) -> None: ...
 

@@ -73,6 +73,6 @@ def list_of_modes(name: str, modes: Any) -> list[int]:
 
 
 def check_modes(name: str, modes: Any, order: int) -> list[int]:
-    """Sorted, and counted from 0."""
+    """Returns the modes sorted, and counted from 0."""
     entry = f"an entry of {name}"
     return sorted({checks.check_mode(mode, order, entry) for mode in list_of_modes(name, modes)})

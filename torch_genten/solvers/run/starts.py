@@ -17,14 +17,20 @@ Init = str | Sequence[Tensor] | tuple[Tensor | None, Sequence[Tensor]]
 
 
 class Start(NamedTuple):
-    """`weights` is None where the factors were generated, so that their scale means nothing."""
+    """The model from which a solver begins.
+
+    `weights` is None where the factors were generated, so that their scale means nothing.
+    """
 
     weights: Tensor | None
     factors: list[Tensor]
 
 
 def make_start(tensor: SolverTensor, rank: int, init: Init, generator: torch.Generator) -> Start:
-    """Numbers are drawn on the CPU, so that a seed gives the same start on every device."""
+    """Makes the start that `init` asks for.
+
+    Numbers are drawn on the CPU, so that a seed gives the same start on every device.
+    """
     like = tensor.values
     if not isinstance(init, str):
         with tensor.team.together():
@@ -53,7 +59,7 @@ def _random(length: int, rank: int, generator: torch.Generator) -> Tensor:
 
 
 def _singular(tensor: SolverTensor, mode: int, rank: int, generator: torch.Generator) -> Tensor:
-    """The unfolding's leading left singular vectors, and random columns past the mode's length."""
+    """Returns the unfolding's leading left singular vectors, and random columns past its length."""
     length = tensor.shape[mode]
     count = min(rank, length)
     vectors = singular_vectors(tensor.unfolding_gram(mode), tensor, mode, rank, generator)

@@ -38,11 +38,11 @@ _MAX_COST_SHARE = 0.8
 
 
 def choose_group(coo: Coo) -> tuple[int, ...]:
-    """The cyclically consecutive modes whose folding saves most, or none."""
+    """Finds the cyclically consecutive modes whose folding saves most, or none."""
     order, nnz = len(coo.shape), coo.nnz
 
     def rows_touched(size: int, distinct: float) -> float:
-        """In one sweep, a tensor of order d touches d rows for each nonzero, d times."""
+        """Counts them for a sweep: at order d, each nonzero touches d rows, d times."""
         return (order - size + 1) ** 2 * nnz + _TABLE_COST * (size + 1) ** 2 * distinct
 
     best: tuple[int, ...] = ()
@@ -71,7 +71,10 @@ def choose_group(coo: Coo) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Folded(Layout):
-    """`stored` is the core's. The new mode comes first in the core and the table."""
+    """A tensor as a core and a table.
+
+    `stored` is the core's. The new mode comes first in the core and the table.
+    """
 
     core: Tiled
     table: Tiled

@@ -12,7 +12,7 @@ _MIN_EMPTY_SHARE = 0.125
 
 
 def _present(keys: Tensor, bound: int) -> Tensor | None:
-    """A flag for each possible key, unless those far outnumber the keys."""
+    """Flags each possible key that occurs, unless the possible ones far outnumber the keys."""
     return sorting.occurring(keys, bound) if bound <= 4 * len(keys) else None
 
 
@@ -30,7 +30,7 @@ def number_keys(keys: Tensor, bound: int, out: Tensor) -> Tensor:
 
 
 def drop_empty_slices(coo: Coo) -> tuple[Coo, tuple[Tensor | None, ...]]:
-    """The tensor without them, and for each mode the rows kept, or None if all are."""
+    """Returns the tensor without them, and for each mode the rows kept, or None if all are."""
     indices = coo.indices
     kept: list[Tensor | None] = []
     for mode, length in enumerate(coo.shape):

@@ -17,7 +17,7 @@ _USUAL_RANK = 16
 
 
 def lay_out(coo: Coo, algorithm: str, rank: int | None) -> tuple[SparseTensor, str]:
-    """`coo` is coalesced. Returns the tensor, and the algorithm that `auto` stood for."""
+    """Lays coalesced entries out, and returns the tensor and the algorithm that was used."""
     # Packed was the fastest on every CPU workload. On a GPU it moves the fewest bytes.
     algorithm = "packed" if algorithm == "auto" else algorithm
     layout: Layout

@@ -28,7 +28,7 @@ class SortedCopies(Layout):
 
     @classmethod
     def of(cls, coo: Coo) -> Self:
-        """`coo` is coalesced, and so sorted along mode 0."""
+        """Lays out entries that are coalesced, and so already sorted along mode 0."""
         order, value_bytes = len(coo.shape), coo.values.itemsize
         stored = coo.compact_copy()
         copy_bytes = order * stored.indices.itemsize + value_bytes

@@ -24,7 +24,7 @@ _MISSES_TO_PREFETCH = 0.1
 
 
 def _schedule(starts: Tensor, counts: Tensor, axis: int, slab_rows: int) -> Schedule:
-    """`starts` and `counts` have one entry for each tile, on the grid of tiles."""
+    """Orders the tiles for one mode, from each tile's start and count on the grid of tiles."""
     starts, counts = starts.movedim(axis, 0).flatten(), counts.movedim(axis, 0).flatten(1)
     slab_positions = torch.nn.functional.pad(counts.sum(1).cumsum(0), (1, 0))
     counts = counts.flatten()

@@ -28,7 +28,7 @@ class Tiling(NamedTuple):
         return [min(n, 1 << shift) for n, shift in zip(shape, self.shifts, strict=True)]
 
     def misses(self, shape: Sequence[int], nnz: int) -> float:
-        """The rows fetched from beyond the core's cache for each nonzero, if they fall evenly."""
+        """Estimates the rows fetched from beyond the core's cache for each nonzero."""
         sides = self.sides(shape)
         # From one tile to the next, one mode's rows change.
         visits = nnz / math.prod(self.grid(shape)) / max(sides)
@@ -38,7 +38,7 @@ class Tiling(NamedTuple):
 
 
 def worth_staging(shape: Sequence[int], nnz: int) -> bool:
-    """Whether copying the factors out panel by panel is cheap beside the work on them."""
+    """Says whether copying the factors out panel by panel is cheap beside the work on them."""
     return _STAGING_COST * sum(shape) < 0.25 * nnz
 
 
