@@ -1,6 +1,5 @@
 // The one file that knows torch. These operators are private: only torch_genten/kernels calls them,
 // with arguments that were checked and results that it has allocated.
-#include <Python.h>
 #include <torch/csrc/stable/library.h>
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
@@ -137,18 +136,19 @@ void cp_values_op(Tensor indices, Tensors factors, Tensor weights, bool prefetch
   });
 }
 
-std::tuple<int64_t, double> solve_rows_op(Tensor system, Tensor mttkrp, Tensor lengths, Tensor rows,
-                                          Tensor norms, Tensor cosines, Tensor weights,
-                                          double least_weight, double square_limit,
-                                          double overshoot, int64_t capability) {
+std::tuple<int64_t, double> update_rows_op(Tensor system, Tensor mttkrp, Tensor lengths,
+                                           Tensor rows, Tensor norms, Tensor cosines,
+                                           Tensor weights, double least_weight, double square_limit,
+                                           double overshoot, bool nonnegative, int64_t capability) {
   double inner = 0;
   const Outcome outcome = with_real(rows, [&](auto t) {
     using T = decltype(t);
     const ScaledFactor<T> factor{
         matrix<T>(rows),        write<double>(norms), matrix<double>(cosines),
         write<double>(weights), least_weight,         square_limit};
-    return solve_factor<T>(cpu(capability), read<double>(system),
-                           {matrix<T>(mttkrp), read<double>(lengths)}, factor, overshoot, &inner);
+    const auto update = nonnegative ? nonnegative_factor<T> : solve_factor<T>;
+    return update(cpu(capability), read<double>(system), {matrix<T>(mttkrp), read<double>(lengths)},
+                  factor, overshoot, &inner);
   });
   return {static_cast<int64_t>(outcome), inner};
 }
@@ -244,9 +244,10 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "cp_values(Tensor indices, Tensor[] factors, Tensor weights, bool prefetch, int capability, "
       "Tensor(a!) out) -> ()");
   m.def(
-      "solve_rows(Tensor system, Tensor mttkrp, Tensor lengths, Tensor(a!) rows, Tensor(b!) norms, "
+      "update_rows(Tensor system, Tensor mttkrp, Tensor lengths, Tensor(a!) rows, Tensor(b!) "
+      "norms, "
       "Tensor(c!) cosines, Tensor(d!) weights, float least_weight, float square_limit, "
-      "float overshoot, int capability) -> (int, float)");
+      "float overshoot, bool nonnegative, int capability) -> (int, float)");
   m.def("argsort(Tensor keys, int bound, Tensor(a!) perm) -> ()");
   m.def(
       "sort_into_tiles(Tensor indices, Tensor values, int[] shifts, int[] steps, "
@@ -269,7 +270,7 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("permuted", TORCH_BOX(&permuted_op));
   m.impl("tiled", TORCH_BOX(&tiled_op));
   m.impl("cp_values", TORCH_BOX(&cp_values_op));
-  m.impl("solve_rows", TORCH_BOX(&solve_rows_op));
+  m.impl("update_rows", TORCH_BOX(&update_rows_op));
   m.impl("argsort", TORCH_BOX(&argsort_op));
   m.impl("sort_into_tiles", TORCH_BOX(&sort_into_tiles_op));
   m.impl("all_in_range", TORCH_BOX(&all_in_range_op));
@@ -287,10 +288,3 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CompositeExplicitAutograd, m) {
 }
 
 }  // namespace genten
-
-// An empty module: importing it runs the registrations above.
-PyMODINIT_FUNC PyInit__C() {
-  static PyModuleDef definition{
-      PyModuleDef_HEAD_INIT, "_C", nullptr, -1, nullptr, nullptr, nullptr, nullptr, nullptr};
-  return PyModule_Create(&definition);
-}

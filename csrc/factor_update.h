@@ -1,13 +1,13 @@
-// The update of a factor's rows in one call, for the usual, well-conditioned case. Its definition
-// is `solve_rows` in torch_genten/kernels/plain/rows.py, whose few dozen torch calls would outlast
-// the MTTKRP of a small tensor.
+// The updates of a factor's rows, each in one call. They are defined in
+// torch_genten/kernels/plain/rows.py, whose many torch calls would outlast the MTTKRP of a small
+// tensor.
 #pragma once
 
 #include <cmath>
 #include <limits>
 #include <vector>
 
-#include "solve_rows.h"
+#include "update_rows.h"
 
 namespace genten {
 
@@ -73,35 +73,62 @@ Outcome measure_from_gram(const ScaledFactor<T>& factor) {
   return Outcome::kDone;
 }
 
+// A new column is divided by this as it is stored, which keeps it near unit length.
+template <typename T>
+double stored_scale(const ScaledFactor<T>& factor, int64_t r) {
+  return std::max(factor.weights[r], factor.least_weight);
+}
+
+template <typename T>
+Outcome update_factor(const Cpu& cpu, RowLoop<T> loop, const RowRule& rule, const Mttkrp<T>& mttkrp,
+                      const ScaledFactor<T>& factor, double* inner) {
+  std::vector<double> products(rule.rank);
+  update_rows(cpu.threads, loop, rule, mttkrp.matrix, factor.matrix, factor.cosines,
+              products.data());
+  *inner = 0;
+  for (int64_t r = 0; r < rule.rank; ++r) {
+    factor.weights[r] = stored_scale(factor, r);
+    *inner += products[r] * factor.weights[r] / as_divisor(mttkrp.lengths[r]);
+  }
+  return measure_from_gram(factor);
+}
+
 // Declines, and changes nothing, if `system` is ill-conditioned.
 template <typename T>
 Outcome solve_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttkrp,
                      const ScaledFactor<T>& factor, double overshoot, double* inner) {
   const int64_t rank = factor.matrix.columns;
-  std::vector<double> entries(system, system + rank * rank), carried(rank), products(rank);
-  const Matrix<double> transform{entries.data(), rank, rank, rank};
+  RowRule rule(rank, overshoot);
+  const Matrix<double> transform = rule.transform();
+  std::copy_n(system, rank * rank, transform.data);
   // One product with the inverse loses digits in step with its size; this keeps 60% of them.
   if (!invert(transform, std::pow(std::numeric_limits<T>::epsilon(), -0.4))) {
     return Outcome::kDeclined;
   }
-
-  double* weights = factor.weights;
-  for (int64_t r = 0; r < rank; ++r) {
-    const double scale = std::max(weights[r], factor.least_weight);
-    carried[r] = -overshoot * weights[r] / scale / as_divisor(factor.norms[r]);
-    weights[r] = scale;
-  }
   for (int64_t i = 0; i < rank; ++i) {
     const double length = as_divisor(mttkrp.lengths[i]) / (1 + overshoot);
-    for (int64_t j = 0; j < rank; ++j) transform.row(i)[j] /= length * weights[j];
+    for (int64_t j = 0; j < rank; ++j) transform.row(i)[j] /= length * stored_scale(factor, j);
+    rule.scales(kOldScale)[i] =
+        -overshoot * factor.weights[i] / stored_scale(factor, i) / as_divisor(factor.norms[i]);
   }
-  solve_rows(cpu, mttkrp.matrix, transform, overshoot ? carried.data() : nullptr, factor.matrix,
-             factor.cosines, products.data());
-  *inner = 0;
-  for (int64_t r = 0; r < rank; ++r) {
-    *inner += products[r] * weights[r] / as_divisor(mttkrp.lengths[r]);
+  return update_factor(cpu, cpu.loops.rows<T>().solve, rule, mttkrp, factor, inner);
+}
+
+template <typename T>
+Outcome nonnegative_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttkrp,
+                           const ScaledFactor<T>& factor, double overshoot, double* inner) {
+  const int64_t rank = factor.matrix.columns;
+  RowRule rule(rank, overshoot);
+  for (int64_t i = 0; i < rank; ++i) {
+    const double diagonal = system[i * rank + i];
+    for (int64_t j = 0; j < rank; ++j)
+      rule.transform().row(i)[j] = i == j ? 0 : system[i * rank + j] / diagonal;
+    rule.scales(kOldScale)[i] = factor.weights[i] / as_divisor(factor.norms[i]);
+    rule.scales(kTargetScale)[i] = 1 / (as_divisor(mttkrp.lengths[i]) * diagonal);
+    rule.scales(kDiagonal)[i] = diagonal;
+    rule.scales(kNewScale)[i] = 1 / stored_scale(factor, i);
   }
-  return measure_from_gram(factor);
+  return update_factor(cpu, cpu.loops.rows<T>().nonnegative, rule, mttkrp, factor, inner);
 }
 
 }  // namespace genten

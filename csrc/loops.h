@@ -20,18 +20,28 @@ enum class Write {
   kVersionA,  // the same, from a buffer in memory
 };
 
-// Rows that `solve_rows` holds at once.
-constexpr int64_t kSolveBlock = 64;
+// Rows that an update of a factor holds at once.
+constexpr int64_t kRowBlock = 64;
 
-// The arguments of `solve_rows`. Every array is aligned, and its rows are padded with zeros to
-// `width`, a whole number of cache lines.
+// The rows of `RowState::scales`. Solving uses only the first.
+enum Scale {
+  kOldScale,     // multiplies the factor's old entries
+  kTargetScale,  // multiplies the MTTKRP
+  kDiagonal,     // of the system
+  kNewScale,     // multiplies the result as it is stored
+  kScales,
+};
+
+// What one thread needs to update rows. Every array is aligned, and its rows are padded with zeros
+// to `width`, a whole number of cache lines.
 template <typename T>
-struct SolveState {
+struct RowState {
   int64_t width;
+  T overshoot;
   const T* transform;  // width x width
-  const T* carried;    // width, or null
-  T* before;           // kSolveBlock x width
-  T* after;            // kSolveBlock x width
+  const T* scales;     // kScales x width
+  T* before;           // kRowBlock x width: rows of the MTTKRP
+  T* after;            // kRowBlock x width: rows of the factor
   double* gram;        // width x width; only the upper triangle is complete
   double* inner;       // width
 };
@@ -46,18 +56,28 @@ struct SparseLoops {
                      T* out);
 };
 
-// Updates a range of rows as in solve_rows.h; adds to the Gram matrix and to sum(before * after).
+// Updates a range of `matrix`'s rows from those of `source`. Adds the new rows to the Gram matrix,
+// and their products with `source` to `inner`.
 template <typename T>
-using SolveRows = void (*)(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
-                           const SolveState<T>&);
+using RowLoop = void (*)(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
+                         const RowState<T>&);
+
+template <typename T>
+struct RowLoops {
+  // row <- source @ transform, plus, if there is an overshoot, row * scales[kOldScale].
+  RowLoop<T> solve;
+  // HALS, where `transform` is the system with each row divided by its diagonal, and that zeroed.
+  // `after` must have room for four more blocks.
+  RowLoop<T> nonnegative;
+};
 
 struct Loops {
   SparseLoops<float, int32_t> float_narrow;
   SparseLoops<float, int64_t> float_wide;
   SparseLoops<double, int32_t> double_narrow;
   SparseLoops<double, int64_t> double_wide;
-  SolveRows<float> solve_float;
-  SolveRows<double> solve_double;
+  RowLoops<float> float_rows;
+  RowLoops<double> double_rows;
 
   template <typename T, typename I>
   const SparseLoops<T, I>& sparse() const {
@@ -68,9 +88,9 @@ struct Loops {
   }
 
   template <typename T>
-  SolveRows<T> solve_rows() const {
-    if constexpr (sizeof(T) == 4) return solve_float;
-    if constexpr (sizeof(T) == 8) return solve_double;
+  const RowLoops<T>& rows() const {
+    if constexpr (sizeof(T) == 4) return float_rows;
+    if constexpr (sizeof(T) == 8) return double_rows;
   }
 };
 

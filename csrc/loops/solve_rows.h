@@ -31,7 +31,7 @@ GENTEN_INLINE Tile<T, N> multiply(const T* left, int64_t row_step, int64_t depth
 }
 
 template <typename T, int N>
-void transform_columns(const SolveState<T> state, int64_t rank, int64_t rows, int64_t column) {
+void transform_columns(const RowState<T> state, int64_t rank, int64_t rows, int64_t column) {
   const int64_t width = state.width;
   for (int64_t row = 0; row < rows; row += kTileRows) {
     const auto tile =
@@ -42,8 +42,8 @@ void transform_columns(const SolveState<T> state, int64_t rank, int64_t rows, in
       for (int v = 0; v < N; ++v) {
         T* after = state.after + (row + i) * width + column + v * kLanes<T>;
         Vector<T> sum = tile.sums[i][v];
-        if (state.carried)
-          sum += load_vector(after) * load_vector(state.carried + column + v * kLanes<T>);
+        if (state.overshoot != 0)
+          sum += load_vector(after) * load_vector(state.scales + column + v * kLanes<T>);
         store_vector(after, sum);
       }
     }
@@ -51,7 +51,7 @@ void transform_columns(const SolveState<T> state, int64_t rank, int64_t rows, in
 }
 
 template <typename T, int N>
-void add_gram_columns(const SolveState<T> state, int64_t rank, int64_t rows, int64_t column) {
+void add_gram_columns(const RowState<T> state, int64_t rank, int64_t rows, int64_t column) {
   const int64_t width = state.width;
   for (int64_t row = 0; row < std::min(rank, column + N * kLanes<T>); row += kTileRows) {
     const auto tile =
@@ -80,28 +80,38 @@ GENTEN_INLINE void copy_row(T* to, const T* from, int64_t full_lanes, const Tail
   tail.store(to + full_lanes, tail.load(from + full_lanes));
 }
 
-template <typename T>
-void solve_rows(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
-                const SolveState<T>& state) {
+// Calls body(number of vectors, first column) for each panel of a tile's width.
+template <typename T, typename Body>
+GENTEN_INLINE void for_each_tile_column(int64_t rank, const Body& body) {
+  for (int64_t column = 0; column < rank; column += kTileVectors * kLanes<T>) {
+    if (rank - column > kLanes<T>) {
+      body(std::integral_constant<int, kTileVectors>{}, column);
+    } else {
+      body(std::integral_constant<int, 1>{}, column);
+    }
+  }
+}
+
+// Brings each block of rows into `before` and, if asked, `after`. update(count) must leave the new
+// rows in `after`, from where they are measured and stored.
+template <typename T, typename Update>
+GENTEN_INLINE void update_blocks(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
+                                 const RowState<T>& state, bool needs_old_rows,
+                                 const Update& update) {
   const int64_t rank = matrix.columns, width = state.width;
   const int64_t full_lanes = (rank - 1) / kLanes<T> * kLanes<T>;
   const Tail<T> tail(static_cast<int>(rank - full_lanes));
-  for (int64_t first = rows.begin; first < rows.end; first += kSolveBlock) {
-    const int64_t count = std::min(kSolveBlock, rows.end - first);
+  for (int64_t first = rows.begin; first < rows.end; first += kRowBlock) {
+    const int64_t count = std::min(kRowBlock, rows.end - first);
     for (int64_t i = 0; i < count; ++i) {
       copy_row(state.before + i * width, source.row(first + i), full_lanes, tail);
-      if (state.carried) copy_row(state.after + i * width, matrix.row(first + i), full_lanes, tail);
+      if (needs_old_rows)
+        copy_row(state.after + i * width, matrix.row(first + i), full_lanes, tail);
     }
-    for (int64_t column = 0; column < rank; column += kTileVectors * kLanes<T>) {
-      // A tile of the Gram matrix reads no column to the right of its own.
-      if (rank - column > kLanes<T>) {
-        transform_columns<T, kTileVectors>(state, rank, count, column);
-        add_gram_columns<T, kTileVectors>(state, rank, count, column);
-      } else {
-        transform_columns<T, 1>(state, rank, count, column);
-        add_gram_columns<T, 1>(state, rank, count, column);
-      }
-    }
+    update(count);
+    for_each_tile_column<T>(rank, [&](auto vectors, int64_t column) {
+      add_gram_columns<T, decltype(vectors)::value>(state, rank, count, column);
+    });
     for (int64_t column = 0; column < rank; column += kLanes<T>) {
       Vector<T> sum{};
       for (int64_t at = column; at < count * width; at += width) {
@@ -113,4 +123,14 @@ void solve_rows(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
       copy_row(matrix.row(first + i), state.after + i * width, full_lanes, tail);
     }
   }
+}
+
+template <typename T>
+void solve_rows(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
+                const RowState<T>& state) {
+  update_blocks(source, matrix, rows, state, state.overshoot != 0, [&](int64_t count) {
+    for_each_tile_column<T>(matrix.columns, [&](auto vectors, int64_t column) {
+      transform_columns<T, decltype(vectors)::value>(state, matrix.columns, count, column);
+    });
+  });
 }

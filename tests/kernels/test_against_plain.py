@@ -67,8 +67,11 @@ def updated(update, rows, rank, dtype, *options):
 
 @pytest.mark.parametrize(("rows", "rank"), [(1, 1), (5, 3), (200, 8), (131, 17), (700, 50)])
 @pytest.mark.parametrize("overshoot", [0.0, 0.7])
-def test_solving_for_rows(capability, dtype, rows, rank, overshoot):
-    found, expected = (updated(k.solve_rows, rows, rank, dtype, overshoot) for k in (CPP, PLAIN))
+@pytest.mark.parametrize("name", ["solve_rows", "nonnegative_rows"])
+def test_updating_rows(capability, dtype, name, rows, rank, overshoot):
+    found, expected = (
+        updated(getattr(kernels, name), rows, rank, dtype, overshoot) for kernels in (CPP, PLAIN)
+    )
     for pair in zip(found, expected, strict=True):
         assert_close(*pair, dtype)
 

@@ -9,10 +9,10 @@
 #include "blocked.h"
 #include "cp_values.h"
 #include "permuted.h"
-#include "solve_rows.h"
 #include "sort.h"
 #include "text.h"
 #include "tiled.h"
+#include "update_rows.h"
 
 namespace {
 
@@ -86,8 +86,10 @@ void check_solve(const Cpu& cpu, int64_t rank) {
   }
   std::vector<double> gram(rank * rank), inner(rank);
   const Matrix<T> matrix{rows.data(), kLength, rank, rank};
-  solve_rows(cpu, matrix, {transform.data(), rank, rank, rank}, nullptr, matrix,
-             {gram.data(), rank, rank, rank}, inner.data());
+  RowRule rule(rank, 0);
+  std::copy(transform.begin(), transform.end(), rule.numbers.begin());
+  update_rows(cpu.threads, cpu.loops.rows<T>().solve, rule, matrix, matrix,
+              {gram.data(), rank, rank, rank}, inner.data());
   expect("solve_rows", rows, expected);
 }
 

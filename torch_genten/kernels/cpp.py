@@ -54,6 +54,21 @@ def blocked_with(
     native.blocked.default(indices, values, factors, mode, atomics, prefetch, capability(), out)
 
 
+def _update_rows(
+    system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float, *, nonnegative: bool
+) -> float | None:
+    """Returns the inner product, or None if this is a case for the plain kernel."""
+    if factor.team.size > 1:
+        return None
+    outcome, inner = native.update_rows.default(
+        system, *mttkrp, factor.matrix, factor.norms, factor.cosines, factor.weights,
+        factor.least_weight, factor.square_limit, overshoot, nonnegative, capability(),
+    )  # fmt: skip
+    if outcome == _Outcome.NEEDS_RESCALING:
+        factor.weights.mul_(factor.rescale())
+    return None if outcome == _Outcome.DECLINED else inner
+
+
 class CppKernels(Kernels):
     """Overrides the steps that have a native form."""
 
@@ -110,18 +125,19 @@ class CppKernels(Kernels):
         self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float = 0.0
     ) -> Tensor | float:
         rows, rank = factor.matrix.shape
-        outcome, inner = _Outcome.DECLINED, 0.0
+        inner = None
         # With many columns and few rows the inverse dominates, and LAPACK's is faster.
-        if factor.team.size == 1 and rank <= max(64, min(256, rows // 8)):
-            outcome, inner = native.solve_rows.default(
-                system, *mttkrp, factor.matrix, factor.norms, factor.cosines, factor.weights,
-                factor.least_weight, factor.square_limit, overshoot, capability(),
-            )  # fmt: skip
-        if outcome == _Outcome.DECLINED:
-            return super().solve_rows(system, mttkrp, factor, overshoot)
-        if outcome == _Outcome.NEEDS_RESCALING:
-            factor.weights.mul_(factor.rescale())
-        return inner
+        if rank <= max(64, min(256, rows // 8)):
+            inner = _update_rows(system, mttkrp, factor, overshoot, nonnegative=False)
+        return super().solve_rows(system, mttkrp, factor, overshoot) if inner is None else inner
+
+    def nonnegative_rows(
+        self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float = 0.0
+    ) -> Tensor | float:
+        inner = _update_rows(system, mttkrp, factor, overshoot, nonnegative=True)
+        return (
+            super().nonnegative_rows(system, mttkrp, factor, overshoot) if inner is None else inner
+        )
 
     def index_facts(
         self, indices: Tensor, shape: Sequence[int], perm: Tensor | None, mode: int

@@ -17,10 +17,21 @@ HALS_PASSES = 5
 _HALS_BLOCK_ENTRIES = 1 << 17
 
 
+def _overshot(
+    new: Tensor, old: Tensor, overshoot: float, system: Tensor, targets: Tensor
+) -> Tensor:
+    further = new.lerp(old, -overshoot).clamp_(min=0)
+    # A quadratic changes by the step times its gradient at the midpoint.
+    descent = targets.addmm(further + old, system.to(new.dtype), alpha=-0.5)
+    gains = descent.mul_(further - old).sum(1, keepdim=True)
+    return torch.where(gains > 0, further, new)
+
+
 class RowKernels:
     """The kernels that update a factor.
 
-    These never wait for an asynchronous device, and may spoil `mttkrp.matrix`.
+    These never wait for an asynchronous device. `solve_rows` may spoil `mttkrp.matrix`, and
+    `nonnegative_rows` may scale its columns.
     """
 
     asynchronous: bool
@@ -56,9 +67,13 @@ class RowKernels:
         return products @ (scale / lengths)
 
     def nonnegative_rows(
-        self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor
+        self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float = 0.0
     ) -> Tensor | float:
-        """Moves each row towards its best non-negative value, one entry after another (HALS)."""
+        """Moves each row towards its best non-negative value, one entry after another (HALS).
+
+        A row then goes on by `overshoot` times that step, and is cut off at zero, unless its loss
+        would be no lower than before the step.
+        """
         dtype = factor.matrix.dtype
         rows = factor.matrix.mul_((factor.weights / as_divisor(factor.norms)).to(dtype))
         targets = mttkrp.matrix.div_(as_divisor(mttkrp.lengths).to(dtype))
@@ -71,9 +86,9 @@ class RowKernels:
             for _ in range(HALS_PASSES):
                 for column, goal, couplings in steps:
                     torch.clamp(torch.addmv(goal, block, couplings, alpha=-1), min=0, out=column)
-            part.copy_(block)
+            part.copy_(_overshot(block, part, overshoot, system, target) if overshoot else block)
 
-        inner = factor.team.sum(targets.mul_(rows).sum(dtype=system.dtype))
+        inner = factor.team.sum((targets * rows).sum(dtype=system.dtype))
         factor.weights.copy_(factor.rescale())
         return inner
 

@@ -1,0 +1,105 @@
+// One long parallel region, in place of the many short ones of a solver's run.
+//
+// An OpenMP region ends only when every thread has had a turn on a core, and threads spin while
+// they wait. Beside another busy process, each region therefore costs milliseconds. Within a crew's
+// region, whichever threads are running take the pieces of a job, and idle ones soon sleep.
+#pragma once
+
+#include <omp.h>
+
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <mutex>
+
+namespace genten {
+
+class Crew {
+ public:
+  using Job = void (*)(const void* context, int piece);
+
+  // The crew that this thread leads, or null.
+  static Crew*& led_by_this_thread() {
+    static thread_local Crew* crew = nullptr;
+    return crew;
+  }
+
+  // Calls `lead`, which must not throw, on this thread, while the others stand by.
+  template <typename Lead>
+  static void host(int threads, const Lead& lead) {
+    if (threads == 1 || led_by_this_thread()) return lead();
+    Crew crew;
+#pragma omp parallel num_threads(threads)
+    if (omp_get_thread_num() == 0) {
+      led_by_this_thread() = &crew;
+      lead();
+      led_by_this_thread() = nullptr;
+      crew.dismissed_ = true;
+      crew.wake(crew.job_posted_, threads);
+    } else {
+      crew.serve();
+    }
+  }
+
+  // Calls `job` once for each piece, and returns when all are done. Only the leader may call this.
+  void run(int pieces, Job job, const void* context) {
+    job_ = job;
+    context_ = context;
+    pieces_ = pieces;
+    unfinished_ = pieces;
+    unclaimed_ = pieces;
+    wake(job_posted_, pieces - 1);
+    work();
+    wait(job_finished_, [&] { return unfinished_ == 0; });
+  }
+
+ private:
+  // This outlasts the Python between two kernels. To wake a sleeping thread takes about as long.
+  static constexpr std::chrono::microseconds kSpinTime{200};
+
+  void serve() {
+    while (!dismissed_) {
+      wait(job_posted_, [&] { return unclaimed_ > 0 || dismissed_; });
+      if (work()) wake(job_finished_, 1);
+    }
+  }
+
+  // Takes pieces while there are any, and says whether it finished the last.
+  bool work() {
+    for (int left = unclaimed_; left > 0;) {
+      if (!unclaimed_.compare_exchange_weak(left, left - 1)) continue;
+      job_(context_, pieces_ - left);
+      if (--unfinished_ == 0) return true;
+      left = unclaimed_;
+    }
+    return false;
+  }
+
+  template <typename Condition>
+  void wait(std::condition_variable& event, const Condition& holds) {
+    const auto deadline = std::chrono::steady_clock::now() + kSpinTime;
+    while (std::chrono::steady_clock::now() < deadline) {
+      if (holds()) return;
+    }
+    std::unique_lock lock(mutex_);
+    event.wait(lock, holds);
+  }
+
+  void wake(std::condition_variable& event, int sleepers) {
+    // A thread that found nothing to do is either asleep once we get the lock, or yet to look.
+    {
+      const std::lock_guard lock(mutex_);
+    }
+    for (int k = 0; k < sleepers; ++k) event.notify_one();
+  }
+
+  Job job_ = nullptr;
+  const void* context_ = nullptr;
+  int pieces_ = 0;
+  std::atomic<int> unclaimed_{0}, unfinished_{0};
+  std::atomic<bool> dismissed_{false};
+  std::mutex mutex_;
+  std::condition_variable job_posted_, job_finished_;
+};
+
+}  // namespace genten

@@ -1,0 +1,51 @@
+// The Python module. Importing it registers the operators of bindings.cpp. Its own two functions
+// manage threads, which is nothing for torch's dispatcher to see.
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <omp.h>
+
+#include <vector>
+
+#include "crew.h"
+#include "float_mode.h"
+
+namespace {
+
+// call_with_crew(function, threads) returns function().
+PyObject* call_with_crew(PyObject*, PyObject* arguments) {
+  PyObject *function, *result = nullptr;
+  int threads;
+  if (!PyArg_ParseTuple(arguments, "Oi", &function, &threads)) return nullptr;
+  genten::Crew::host(threads, [&] { result = PyObject_CallNoArgs(function); });
+  return result;
+}
+
+// exchange_flush_bits(modes) takes a 64-bit word for each OpenMP thread, as bytes. It gives each
+// thread the flush bits of its word, and returns the words that undo this.
+PyObject* exchange_flush_bits(PyObject*, PyObject* argument) {
+  char* bytes;
+  Py_ssize_t size;
+  if (PyBytes_AsStringAndSize(argument, &bytes, &size) != 0) return nullptr;
+  const int threads = static_cast<int>(size / sizeof(uint64_t));
+  std::vector<uint64_t> modes(threads);
+  memcpy(modes.data(), bytes, threads * sizeof(uint64_t));
+  const auto exchange = [&](int k) { modes[k] = genten::exchange_flush_bits(modes[k]); };
+  if (threads == 1 || genten::Crew::led_by_this_thread()) {
+    exchange(0);
+  } else {
+#pragma omp parallel num_threads(threads)
+    exchange(omp_get_thread_num());
+  }
+  return PyBytes_FromStringAndSize(reinterpret_cast<char*>(modes.data()), size);
+}
+
+}  // namespace
+
+PyMODINIT_FUNC PyInit__C() {
+  static PyMethodDef methods[] = {{"call_with_crew", call_with_crew, METH_VARARGS, nullptr},
+                                  {"exchange_flush_bits", exchange_flush_bits, METH_O, nullptr},
+                                  {nullptr, nullptr, 0, nullptr}};
+  static PyModuleDef definition{
+      PyModuleDef_HEAD_INIT, "_C", nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
+  return PyModule_Create(&definition);
+}
