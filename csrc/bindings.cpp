@@ -1,5 +1,6 @@
 // The one file that knows torch. These operators are private: only torch_genten/kernels calls them,
 // with arguments that were checked and results that it has allocated.
+#include <torch/csrc/inductor/aoti_torch/generated/c_shim_cpu.h>
 #include <torch/csrc/stable/library.h>
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
@@ -153,6 +154,30 @@ std::tuple<int64_t, double> update_rows_op(Tensor system, Tensor mttkrp, Tensor 
   return {static_cast<int64_t>(outcome), inner};
 }
 
+// Within a crew torch multiplies on one thread, so each piece gets a strip of the result. Elsewhere
+// this does nothing, and returns false.
+bool matmul_in_crew_op(Tensor left, Tensor right, Tensor out) {
+  if (!Crew::led_by_this_thread()) return false;
+  const int64_t side = out.size(0) >= out.size(1) ? 0 : 1, length = out.size(side);
+  const int pieces = count_pieces(threads(), length, out.size(1 - side) * left.size(1) / 8);
+  Tensors lefts, rights, outs;
+  for (int piece = 0; piece < pieces; ++piece) {
+    const Range strip = share(length, piece, pieces);
+    const auto cut = [&](Tensor& whole) {
+      return torch::stable::narrow(whole, side, strip.begin, strip.size());
+    };
+    lefts.push_back(side == 0 ? cut(left) : left);
+    rights.push_back(side == 0 ? right : cut(right));
+    outs.push_back(cut(out));
+  }
+  const bool done = all_shares(pieces, pieces, [&](Range piece) {
+    return aoti_torch_cpu_mm_out(outs[piece.begin].get(), lefts[piece.begin].get(),
+                                 rights[piece.begin].get()) == AOTI_TORCH_SUCCESS;
+  });
+  STD_TORCH_CHECK(done, "a matrix product failed");
+  return true;
+}
+
 void argsort_op(Tensor keys, int64_t bound, Tensor perm) {
   with_index(keys, [&](auto i) {
     with_index(perm, [&](auto p) {
@@ -248,6 +273,7 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "norms, "
       "Tensor(c!) cosines, Tensor(d!) weights, float least_weight, float square_limit, "
       "float overshoot, bool nonnegative, int capability) -> (int, float)");
+  m.def("matmul_in_crew(Tensor left, Tensor right, Tensor(a!) out) -> bool");
   m.def("argsort(Tensor keys, int bound, Tensor(a!) perm) -> ()");
   m.def(
       "sort_into_tiles(Tensor indices, Tensor values, int[] shifts, int[] steps, "
@@ -271,6 +297,7 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("tiled", TORCH_BOX(&tiled_op));
   m.impl("cp_values", TORCH_BOX(&cp_values_op));
   m.impl("update_rows", TORCH_BOX(&update_rows_op));
+  m.impl("matmul_in_crew", TORCH_BOX(&matmul_in_crew_op));
   m.impl("argsort", TORCH_BOX(&argsort_op));
   m.impl("sort_into_tiles", TORCH_BOX(&sort_into_tiles_op));
   m.impl("all_in_range", TORCH_BOX(&all_in_range_op));

@@ -5,6 +5,8 @@
 #include <algorithm>
 #include <cstdint>
 
+#include "crew.h"
+#include "float_mode.h"
 #include "operands.h"
 
 namespace genten {
@@ -33,12 +35,18 @@ inline Range share(int64_t items, int piece, int pieces) {
   return {items * piece / pieces, items * (piece + 1) / pieces};
 }
 
-// `body` must not throw. One piece never enters OpenMP, whose pool does not survive a fork.
+// `body` must not throw, and takes subnormal numbers for zero. One piece never enters OpenMP, whose
+// pool does not survive a fork.
 template <typename Body>
 void for_each_piece(int pieces, const Body& body) {
-  if (pieces == 1) return body(0);
+  const Crew::Job job = [](const void* context, int piece) {
+    const FlushSubnormals flushing;
+    (*static_cast<const Body*>(context))(piece);
+  };
+  if (pieces == 1) return job(&body, 0);
+  if (Crew* crew = Crew::led_by_this_thread()) return crew->run(pieces, job, &body);
 #pragma omp parallel for num_threads(pieces) schedule(static, 1)
-  for (int piece = 0; piece < pieces; ++piece) body(piece);
+  for (int piece = 0; piece < pieces; ++piece) job(&body, piece);
 }
 
 template <typename Body>

@@ -65,7 +65,9 @@ def updated(update, rows, rank, dtype, *options):
     return stands_for, factor.cosines, torch.as_tensor(inner, dtype=torch.float64)
 
 
-@pytest.mark.parametrize(("rows", "rank"), [(1, 1), (5, 3), (200, 8), (131, 17), (700, 50)])
+@pytest.mark.parametrize(
+    ("rows", "rank"), [(1, 1), (1, 6), (50, 1), (5, 3), (200, 8), (131, 17), (700, 50)]
+)
 @pytest.mark.parametrize("overshoot", [0.0, 0.7])
 @pytest.mark.parametrize("name", ["solve_rows", "nonnegative_rows"])
 def test_updating_rows(capability, dtype, name, rows, rank, overshoot):

@@ -121,6 +121,10 @@ class CppKernels(Kernels):
         prefetch = worth_prefetching(factors)
         native.cp_values.default(indices, factors, weights, prefetch, capability(), out)
 
+    def matmul(self, left: Tensor, right: Tensor, out: Tensor) -> None:
+        if not native.matmul_in_crew.default(left, right, out):
+            super().matmul(left, right, out)
+
     def solve_rows(
         self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float = 0.0
     ) -> Tensor | float:

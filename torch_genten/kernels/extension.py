@@ -2,24 +2,24 @@
 
 import importlib
 import os
+from typing import Any
 
 import torch
 
 
-def _load() -> str | None:
+def _load() -> tuple[Any, str | None]:
     try:
-        importlib.import_module("torch_genten._C")
+        return importlib.import_module("torch_genten._C"), None
     except ImportError as error:
-        return (
+        return None, (
             f"the C++ extension is missing or cannot be loaded ({error}). To build it, which "
             "needs a C++ compiler with OpenMP, run `make build` in a checkout, or "
             "`pip install --force-reinstall --no-deps .` in the environment that you use."
         )
-    return None
 
 
-# Why there is no extension, or None if there is one.
-LACK = _load()
+# LACK says why there is no extension, and is None if there is one.
+module, LACK = _load()
 
 native = torch.ops._genten_cpu
 

@@ -57,8 +57,16 @@ class ScaledFactor:
         # A process may hold no rows at all.
         peaks = torch.maximum(matrix.amax(0), -matrix.amin(0)) if len(matrix) else matrix.sum(0)
         matrix.div_(as_divisor(self.team.max(peaks)))
+        # Entries too small to count would sink on, into subnormal numbers and their slow products.
+        limits = torch.finfo(matrix.dtype)
+        torch.hardshrink(matrix, min(limits.eps**2, limits.tiny**0.25), out=matrix)
         self.measure()
         return self.norms * peaks
+
+    def overlaps(self, mttkrp: Mttkrp) -> Tensor:
+        """Returns the inner product of the tensor with each component at unit weight."""
+        products = self.team.sum((self.matrix * mttkrp.matrix).sum(0, dtype=self.norms.dtype))
+        return products / as_divisor(self.norms) / as_divisor(mttkrp.lengths)
 
     def is_safe(self) -> bool:
         """Says whether the columns, as last measured, are safe from overflow and underflow."""

@@ -67,6 +67,18 @@ def lexsort(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> Tens
     return perm
 
 
+def sort_into_runs(
+    indices: Tensor, shape: Sequence[int], modes: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    """Returns `lexsort`'s permutation, and flags for where the coordinates in `modes` change."""
+    if math.prod(shape[mode] for mode in modes) >= KEY_LIMIT:
+        perm = lexsort(indices, shape, modes)
+        return perm, run_starts(take(indices[mode], perm) for mode in modes)
+    keys, bound = linearize(indices, shape, modes)
+    perm = argsort(keys, bound)
+    return perm, run_starts([take(keys, perm)])
+
+
 def occurring(keys: Tensor, bound: int) -> Tensor:
     """Flags each of 0 to `bound` - 1 that is among `keys`."""
     flags = torch.zeros(bound, dtype=torch.bool, device=keys.device)

@@ -10,6 +10,7 @@ from typing import Any
 import tensorly
 from torch import Tensor
 
+from ..kernels.threads import flushing_subnormals
 from ..support import checks
 from .operand import Operand, is_sparse
 from .refusal import refuse
@@ -33,7 +34,11 @@ def _solve(original: Function, *arguments: Any, **options: Any) -> Any:
         refuse("svd")
     rank = tensorly.validate_cp_rank(tuple(given["tensor"].shape), given["rank"])
     operand = Operand(given["tensor"], checks.check_integer("rank", rank, 1))
-    return original(**given | {"tensor": operand, "svd": SparseSvd()})
+    given |= {"tensor": operand, "svd": SparseSvd()}
+    if given.get("callback") is not None:  # the user's code must run in the user's own mode
+        return original(**given)
+    with flushing_subnormals(operand.device, sum(operand.shape) * rank):
+        return original(**given)
 
 
 def _refuse_sparse(original: Function, tensor: Any, *arguments: Any, **options: Any) -> Any:

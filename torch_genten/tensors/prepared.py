@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.precision import under_autocast
+from ..kernels.threads import Crew
 from ..ops.autocast import widest
 from ..ops.handles import make_handle
 from ..ops.sparse import weighted
@@ -15,6 +16,9 @@ from ..support import checks
 from .coo import SparseInput, checked_coo, coalesce
 from .layouts.planning import ALGORITHMS, lay_out
 from .sparse import SparseTensor
+
+# Up to this size, the dozens of short steps of a layout gain little from torch's threads.
+_CREW_NONZEROS = 1 << 19
 
 
 class PreparedTensor:
@@ -27,7 +31,11 @@ class PreparedTensor:
         coo = checked_coo(x)
         self._dtype = coo.values.dtype
         self._request = algorithm, rank
-        self._tensor, self._algorithm = lay_out(coalesce(coo.widened()), algorithm, rank)
+        brief = coo.nnz <= _CREW_NONZEROS
+        crew = Crew.for_work(coo.values.device, coo.indices.numel()) if brief else Crew()
+        self._tensor, self._algorithm = crew.run(
+            lambda: lay_out(coalesce(coo.widened()), algorithm, rank)
+        )
         self._summed_repeats = coo.nnz - self.nnz
         # `mttkrp` reads only these, so that compiled code does not depend on the nonzeros.
         self._shape, self._device = coo.shape, coo.values.device

@@ -81,7 +81,8 @@ class RowKernels:
         coupling = (system / diagonal).fill_diagonal_(0).to(dtype)
         size = len(rows) + 1 if self.asynchronous else max(_HALS_BLOCK_ENTRIES // len(system), 1024)
         for part, target in zip(rows.split(size), targets.split(size), strict=True):
-            columns, wanted = part.T.contiguous(), (target.T / diagonal.to(dtype)).contiguous()
+            columns = part.T.clone(memory_format=torch.contiguous_format)
+            wanted = (target.T / diagonal.to(dtype)).contiguous()
             steps, block = list(zip(columns, wanted, coupling, strict=True)), columns.T
             for _ in range(HALS_PASSES):
                 for column, goal, couplings in steps:

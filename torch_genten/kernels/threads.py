@@ -1,0 +1,59 @@
+"""The CPU's threads during a solver's run. Every block here leaves them as it found them."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+
+from . import extension
+from .choice import kernels_for
+from .cpp import CppKernels
+
+T = TypeVar("T")
+
+# Less work than this hardly wakes a second thread. It stays clear of OpenMP here too, and so keeps
+# working in a forked child.
+_MIN_PARALLEL_ENTRIES = 1 << 17
+_FLUSH_EVERYTHING = b"\xff" * 8
+
+
+@contextlib.contextmanager
+def flushing_subnormals(device: torch.device, entries: int) -> Iterator[None]:
+    """Makes torch's own operators take subnormal numbers for zero, as our C++ kernels always do.
+
+    `entries` is the size of the work, which tells whether other threads can be involved.
+    """
+    if device.type != "cpu" or extension.LACK:
+        yield
+        return
+    threads = torch.get_num_threads() if entries >= _MIN_PARALLEL_ENTRIES else 1
+    before = extension.module.exchange_flush_bits(_FLUSH_EVERYTHING * threads)
+    try:
+        yield
+    finally:
+        extension.module.exchange_flush_bits(before)
+
+
+@dataclass(frozen=True)
+class Crew:
+    """Runs a function within one long parallel region, if `threads` is above 1; see csrc/crew.h.
+
+    Our kernels then lose little to another busy process. Torch's own operators run on one thread
+    in there, so a crew is for work in which they are brief.
+    """
+
+    threads: int = 1
+
+    @classmethod
+    def for_work(cls, device: torch.device, entries: int) -> "Crew":
+        """Returns a crew of all threads if the C++ kernels would share out this much work."""
+        threaded = entries >= _MIN_PARALLEL_ENTRIES and isinstance(kernels_for(device), CppKernels)
+        return cls(torch.get_num_threads() if threaded else 1)
+
+    def run(self, function: Callable[[], T]) -> T:
+        """Returns `function()`."""
+        if self.threads == 1:
+            return function()
+        return extension.module.call_with_crew(function, self.threads)
