@@ -3,6 +3,8 @@ import reference
 import torch
 
 import torch_genten as genten
+from torch_genten.solvers.run import eigen
+from torch_genten.solvers.run.data import solver_tensor
 from torch_genten.solvers.run.starts import make_start
 from torch_genten.tensors import unfolding
 
@@ -19,3 +21,33 @@ def test_svd_start_is_the_unfoldings_singular_vectors(monkeypatch, shape, nnz):
         torch.testing.assert_close(
             (expected.T @ factor).abs(), torch.eye(3).double(), atol=1e-6, rtol=0
         )
+
+
+@pytest.fixture
+def every_tensor_is_large(monkeypatch):
+    monkeypatch.setattr(eigen, "_SMALL_CELLS", 0)
+    monkeypatch.setattr(eigen, "_SMALL_NONZEROS", 0)
+    monkeypatch.setattr(unfolding, "_CHUNK_FIBERS", 100)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dense", [False, True])
+def test_on_a_large_tensor_it_captures_nearly_as_much(every_tensor_is_large, dtype, dense):
+    shape = (300, 9, 200)
+    indices, values = reference.random_coo(shape, 20_000, dtype, skew=4)
+    x = reference.sparse(indices * 2, values.abs(), [2 * length for length in shape])
+    tensor = solver_tensor(x.to_dense() if dense else x, 5)
+    for mode, factor in enumerate(make_start(tensor, 5, "svd", torch.Generator()).factors):
+        matrix = x.to_dense().movedim(mode, 0).flatten(1)
+        torch.testing.assert_close(factor.T @ factor, torch.eye(5, dtype=dtype), atol=2e-3, rtol=0)
+        best = torch.linalg.eigvalsh(matrix @ matrix.T)[-5:].sum()
+        assert (factor.T @ matrix).square().sum() > 0.98 * best
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("scale", [0, 1e-30, 1, 1e30])
+def test_a_large_tensor_of_lower_rank_than_is_asked(every_tensor_is_large, dtype, scale):
+    x = scale * reference.full(torch.ones(1), reference.random_factors((40, 50, 60), 1))
+    for tensor in (x.to(dtype), x.to(dtype).to_sparse()):
+        assert genten.cp_als(tensor, 4, init="svd", seed=0).fit > 0.998

@@ -5,7 +5,7 @@ MTTKRP the others send it their partial sums, and before the next it sends them 
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import sorting
-from ..tensors.base import SolverTensor, ValueMap, Workspace
+from ..tensors.base import Multiply, SolverTensor, ValueMap, Workspace
 from ..tensors.coo import Coo, RepeatedCoordinate, coalesce
 from ..tensors.layouts.planning import lay_out
 from ..tensors.sparse import SparseTensor
@@ -94,8 +94,8 @@ class ShardedTensor(SolverTensor):
     def values(self) -> Tensor:
         return self.local.values
 
-    def coordinate(self, position: int) -> tuple[int, ...]:
-        return self.local.coordinate(position)
+    def coordinates(self, positions: Tensor) -> Tensor:
+        return self.local.coordinates(positions)
 
     def map_values(self, function: ValueMap) -> Self:
         return dataclasses.replace(self, local=self.local.map_values(function))
@@ -103,7 +103,7 @@ class ShardedTensor(SolverTensor):
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
         local, exchange = self.local.workspace(factors), self.team.exchange
         owned = [
-            factor.index_select(0, plan.owned)
+            factor.index_select(0, plan.owned).to(self.values.dtype)
             for factor, plan in zip(factors, self.plans, strict=True)
         ]
         # At first every mode, since a resumed run overwrites the owned rows.
@@ -126,11 +126,16 @@ class ShardedTensor(SolverTensor):
 
         return Workspace(owned, factors[0].shape[1], [plan.owned for plan in self.plans], mttkrp)
 
-    def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:
+    def unfolding_grams(self, dtype: torch.dtype) -> Iterator[Multiply]:
+        return (self._unfolding_gram(mode, dtype) for mode in range(len(self.shape)))
+
+    def _unfolding_gram(self, mode: int, dtype: torch.dtype) -> Multiply:
         """Sums X Xᵀ over the fibers, after bringing each fiber whole to one process."""
 
         def by_fiber(indices: Tensor) -> Tensor:
             return scramble((row for m, row in enumerate(indices) if m != mode), 0) % self.team.size
 
-        unfolding = SparseUnfolding(redistribute(self.local.coo(), by_fiber, self.team), mode)
+        unfolding = SparseUnfolding(
+            redistribute(self.local.coo(), by_fiber, self.team), mode, dtype
+        )
         return lambda vectors: self.team.sum(unfolding.gram(vectors))

@@ -6,11 +6,12 @@ It has a row for each component, which makes the remaining steps batched product
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from ..kernels.threads import flushing_subnormals
 from ..support import checks
 
 
@@ -27,17 +28,18 @@ def _khatri_rao(factors: Sequence[Tensor]) -> Tensor:
 
 
 def contract_other_side(
-    x: Tensor, factors: Sequence[Tensor], split: int, left: bool, out: Tensor | None = None
+    x: Tensor,
+    factors: Sequence[Tensor],
+    split: int,
+    left: bool,
+    matmul: Callable[[Tensor, Tensor], Tensor] = torch.mm,
 ) -> Tensor:
-    """Returns the (rank, cells of this side) partial result for a contiguous `x`.
-
-    `out` is an earlier result for the same side, whose memory is used again.
-    """
+    """Returns the (rank, cells of this side) partial result for a contiguous `x`."""
     matrix = x.view(math.prod(x.shape[:split]), math.prod(x.shape[split:]))
     matrix, other = (matrix, factors[split:]) if left else (matrix.T, factors[:split])
     if len(other) == len(factors) - 1:  # this is the MTTKRP itself, so lay it out as one
-        return torch.mm(matrix, _khatri_rao(other), out=None if out is None else out.T).T
-    return torch.mm(_khatri_rao(other).T, matrix.T, out=out)
+        return matmul(matrix, _khatri_rao(other)).T
+    return matmul(_khatri_rao(other).T, matrix.T)
 
 
 def contract_within_side(partial: Tensor, side: Sequence[Tensor], position: int) -> Tensor:
@@ -67,6 +69,9 @@ def mttkrp(x: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | No
 
     split = balanced_split(x.shape)
     side, place = side_of(position, split)
-    partial = contract_other_side(x, ordered, split, left=position < split)
-    out = contract_within_side(partial, ordered[side], place).contiguous()
+    # A traced call computes nothing, and its sizes may be symbols.
+    entries = x.numel() if isinstance(x.numel(), int) else 0
+    with flushing_subnormals(x.device, entries):
+        partial = contract_other_side(x, ordered, split, left=position < split)
+        out = contract_within_side(partial, ordered[side], place).contiguous()
     return (out if weights is None else out * weights).to(factors[0].dtype)

@@ -1,14 +1,16 @@
 """The SVDs behind TensorLy's default start, without forming an unfolding."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..solvers.run.eigen import singular_vectors
-from ..support.arithmetic import as_divisor
-from ..tensors.unfolding import SparseUnfolding
+from ..solvers.run.data import Data, take_data
+from ..solvers.run.eigen import SvdPlan, singular_vectors
+from ..support.arithmetic import as_divisor, times_power_of_two
+from ..tensors.sparse import SparseTensor
 from .operand import Operand, Unfolding
 
 Svd = tuple[Tensor, Tensor, Tensor]
@@ -26,26 +28,31 @@ class SparseSvd:
             # From a copy, so that TensorLy goes on to draw what it would for a dense tensor.
             seed = int(copy.deepcopy(random_state).randint(2**31))
             generator = torch.Generator().manual_seed(seed)
-            modes = range(len(operand.shape))
-            self._modes = [_svd(operand, mode, n_eigenvecs, generator) for mode in modes]
+            data = take_data(operand.tensor, n_eigenvecs)
+            self._modes = data.crew.run(lambda: list(_svds(data, n_eigenvecs, generator)))
             _revive(operand, [left for left, _, _ in self._modes], generator)
         return self._modes[matrix.mode]
 
 
-def _svd(operand: Operand, mode: int, rank: int, generator: torch.Generator) -> Svd:
-    """Returns an SVD with, for each right vector, the lengths of its positive and negative part.
+def _svds(data: Data, rank: int, generator: torch.Generator) -> Iterator[Svd]:
+    """Yields each mode's SVD, with two numbers in place of each right vector.
 
-    They are all that TensorLy's non-negative start needs of it, and the others need nothing.
+    They are the lengths of its positive and its negative part, which is all that TensorLy's
+    non-negative start needs of it. The other starts need nothing.
     """
-    unfolding = SparseUnfolding(operand.tensor.coo(), mode)
-    left = singular_vectors(unfolding.gram, operand.tensor, mode, rank, generator)
-    parts = unfolding.signed_lengths(left)
-    values = parts.norm(dim=1)
-    right = parts / as_divisor(values)[:, None]
-    right[:, 0].masked_fill_(values == 0, 1)
-    right[:, 1].neg_()
-    left, values, right = (t.to(operand.dtype).to(operand.device) for t in (left, values, right))
-    return left, values, right
+    tensor, like = data.tensor, data.tensor.values
+    assert isinstance(tensor, SparseTensor)
+    plan = SvdPlan.of(tensor)
+    for unfolding, length in zip(tensor.unfoldings(plan.dtype), tensor.shape, strict=True):
+        left = singular_vectors(unfolding.gram, plan, length, rank, generator, like.device)
+        parts = unfolding.signed_lengths(left).double()
+        values = parts.norm(dim=1)
+        right = parts / as_divisor(values)[:, None]
+        right[:, 0].masked_fill_(values == 0, 1)
+        right[:, 1].neg_()
+        svd = left, times_power_of_two(values, data.exponent), right
+        left, values, right = (part.to(like.dtype).to(like.device) for part in svd)
+        yield left, values, right
 
 
 def _revive(operand: Operand, vectors: list[Tensor], generator: torch.Generator) -> None:

@@ -2,9 +2,10 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from ..kernels.allocation import empty, new_empty
@@ -12,6 +13,8 @@ from ..support.team import ALONE, Team
 
 # A function of each value alone: a cast or a scaling.
 ValueMap = Callable[[Tensor], Tensor]
+# The product of a matrix, which is never formed, with some vectors.
+Multiply = Callable[[Tensor], Tensor]
 # Given a mode and a matrix, writes the MTTKRP along that mode to the matrix.
 BoundMttkrp = Callable[[int, Tensor], None]
 
@@ -73,8 +76,8 @@ class SolverTensor(ABC):
         """Every value that this process stores, once, as a float32 or float64 vector."""
 
     @abstractmethod
-    def coordinate(self, position: int) -> tuple[int, ...]:
-        """Says where `values[position]` is."""
+    def coordinates(self, positions: Tensor) -> Tensor:
+        """Returns the (order, n) int64 coordinates of `values[positions]`."""
 
     @abstractmethod
     def map_values(self, function: ValueMap) -> Self:
@@ -82,13 +85,13 @@ class SolverTensor(ABC):
 
     @abstractmethod
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
-        """Copies the factors into the form in which this tensor multiplies them fastest."""
+        """Copies the factors into this tensor's dtype, in the form that it multiplies fastest."""
 
     @abstractmethod
-    def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:
-        """Returns the map Q -> X Xᵀ Q, where X is the unfolding along `mode`.
+    def unfolding_grams(self, dtype: torch.dtype) -> Iterator[Multiply]:
+        """Yields for each mode the map Q -> X Xᵀ Q, where X is the unfolding along it.
 
-        It works in float64, and so on the CPU if the tensor's own device has none.
+        Q has this dtype. It is on the CPU if the tensor's own device lacks float64.
         """
 
 

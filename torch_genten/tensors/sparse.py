@@ -1,7 +1,7 @@
 """A sparse tensor in any layout, as the solvers and `PreparedTensor` use it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..kernels.allocation import copy_of, new_empty
-from ..support.memory import padded_rank
-from .base import SolverTensor, ValueMap, Workspace, expand_rows
+from ..support.memory import index_dtype, padded_rank
+from .base import Multiply, SolverTensor, ValueMap, Workspace, expand_rows
 from .coo import Coo
 from .layouts.base import Layout
 from .layouts.unpacked import Blocked
@@ -43,17 +43,14 @@ class SparseTensor(SolverTensor):
 
     def coo(self) -> Coo:
         """Returns the nonzeros in the layout's order. Only the indices are a copy."""
-        indices = torch.stack(
-            [
-                index.long() if rows is None else rows[index]
-                for index, rows in zip(self.layout.coordinates(), self.rows, strict=True)
-            ]
-        )
-        return Coo(indices, self.values, self.shape)
+        return Coo(self._in_full_rows(self.layout.coordinates()), self.values, self.shape)
 
-    def coordinate(self, position: int) -> tuple[int, ...]:
-        places = zip(self.layout.coordinates()[:, position], self.rows, strict=True)
-        return tuple(int(index if rows is None else rows[index]) for index, rows in places)
+    def coordinates(self, positions: Tensor) -> Tensor:
+        return self._in_full_rows(self.layout.coordinates()[:, positions])
+
+    def _in_full_rows(self, indices: Tensor) -> Tensor:
+        modes = zip(indices, self.rows, strict=True)
+        return torch.stack([index.long() if rows is None else rows[index] for index, rows in modes])
 
     def map_values(self, function: ValueMap) -> Self:
         return dataclasses.replace(self, layout=self.layout.map_values(function))
@@ -82,8 +79,16 @@ class SparseTensor(SolverTensor):
         result = out if width == rank else copy_of(out[:, :rank])
         return expand_rows(result, self.rows[mode], self.shape[mode])
 
-    def unfolding_gram(self, mode: int) -> Callable[[Tensor], Tensor]:
-        return SparseUnfolding(self.coo(), mode).gram
+    def unfolding_grams(self, dtype: torch.dtype) -> Iterator[Multiply]:
+        return (unfolding.gram for unfolding in self.unfoldings(dtype))
+
+    def unfoldings(self, dtype: torch.dtype) -> Iterator[SparseUnfolding]:
+        """Yields the unfolding along each mode, with values in `dtype`."""
+        indices = self.layout.coordinates()
+        if any(rows is not None for rows in self.rows):
+            indices = self._in_full_rows(indices).to(index_dtype(max(self.shape)))
+        coo = Coo(indices, self.values, self.shape)
+        return (SparseUnfolding(coo, mode, dtype) for mode in range(len(self.shape)))
 
     def _allocate(self, mode: int, width: int) -> Tensor:
         rows = self.rows[mode]
@@ -91,8 +96,8 @@ class SparseTensor(SolverTensor):
 
     def _copy(self, factor: Tensor, mode: int, width: int) -> Tensor:
         matrix, rows, rank = self._allocate(mode, width), self.rows[mode], factor.shape[1]
-        if rows is None:
-            matrix[:, :rank] = factor
+        if rows is None or factor.dtype != matrix.dtype:
+            matrix[:, :rank] = factor if rows is None else factor.index_select(0, rows)
         else:
             torch.index_select(factor, 0, rows, out=matrix[:, :rank])
         matrix[:, rank:] = 0

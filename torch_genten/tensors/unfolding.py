@@ -1,68 +1,86 @@
 """Products with an unfolding X of a sparse tensor, in memory that follows its nonzeros."""
 
+import itertools
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ..kernels import sorting
+from ..kernels import kernels_for, sorting
+from ..kernels.allocation import empty, new_empty
 from ..kernels.precision import float64_device
+from ..support.memory import index_dtype
 from .coo import Coo
-from .layouts.unpacked import Permuted
 
-# Fibers taken at once, so that XᵀQ never has a row for every nonzero.
-_CHUNK_FIBERS = 1 << 18
+# So many fibers are taken at once, that XᵀQ never has a row for every nonzero.
+_CHUNK_FIBERS = 1 << 19
 
 
 class SparseUnfolding:
-    """The unfolding X of a sparse tensor along one mode.
+    """The unfolding X of a sparse tensor along one mode, with values in `dtype`.
 
-    It works in float64. Only the columns of X that are not empty get a number.
+    Only the columns that are not empty get a number. If the tensor's device lacks float64, it is
+    on the CPU.
     """
 
-    def __init__(self, coo: Coo, mode: int) -> None:
+    def __init__(self, coo: Coo, mode: int, dtype: torch.dtype) -> None:
         length, device = coo.shape[mode], float64_device(coo.values.device)
-        coo = Coo(coo.indices.to(device), coo.values.to(device), coo.shape)
+        indices, values = coo.indices.to(device), coo.values.to(device)
         others = [m for m in range(len(coo.shape)) if m != mode]
-        perm = sorting.lexsort(coo.indices, coo.shape, others)
-        opens = sorting.run_starts(sorting.take(coo.indices[m], perm) for m in others)
-        rows, values = coo.indices[mode][perm].long(), coo.values[perm].double()
+        perm, opens = sorting.sort_into_runs(indices, coo.shape, others)
+
+        def entries_at(flags: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            places = flags.nonzero().squeeze(1)
+            positions = sorting.take(perm, places)
+            taken = sorting.take(values, positions).to(dtype)
+            return places, sorting.take(indices[mode], positions), taken
 
         # A fiber with one nonzero adds to the diagonal alone. Very sparse tensors have little else.
         alone = opens & opens.roll(-1)
-        self._lone_squares = values.new_zeros(length, 2)  # of the positive and the negative values
-        places = rows[alone], (values[alone] < 0).long()
-        self._lone_squares.index_put_(places, values[alone] ** 2, accumulate=True)
-        rows, values, fibers = rows[~alone], values[~alone], opens[~alone].cumsum(0) - 1
+        _, rows, lone = entries_at(alone)
+        squares = lone.new_zeros(2 * length)
+        squares.index_add_(0, torch.add(lone < 0, rows, alpha=2), lone.square_())
+        # The two columns are for the positive and the negative values.
+        self._lone_squares = squares.view(length, 2)
+        self._diagonal = self._lone_squares.sum(1, keepdim=True)
 
-        width = max(_CHUNK_FIBERS, length)
-        counts = torch.bincount(fibers // width).tolist()
-        indices = torch.stack([rows, fibers % width])
-        self._chunks = []
-        for part, chunk_values in zip(indices.split(counts, 1), values.split(counts), strict=True):
-            columns = int(part[1, -1]) + 1
-            self._chunks.append((Permuted.of(Coo(part, chunk_values, (length, columns))), columns))
+        places, rows, shared = entries_at(alone.logical_not_())
+        entries = empty(2, len(rows), dtype=index_dtype(max(length, len(rows))), device=device)
+        entries[0], entries[1] = rows, sorting.take(opens, places)
+        self._chunks = list(_chunks(entries, shared, entries[1].cumsum_(0).sub_(1), length))
+        self._kernels = kernels_for(device)
 
-    def _projections(self, vectors: Tensor) -> Iterator[tuple[Permuted, Tensor]]:
-        for chunk, columns in self._chunks:
-            projected = vectors.new_empty(columns, vectors.shape[1])
-            chunk.mttkrp([vectors], 1, projected)
-            yield chunk, projected
+    def _multiply(self, chunk: Coo, matrix: Tensor, side: int) -> Tensor:
+        """Returns a chunk of X times `matrix` for side 0, and its transpose's product for 1."""
+        out = new_empty(matrix, chunk.shape[side], matrix.shape[1])
+        self._kernels.blocked(chunk.indices, chunk.values, [matrix], side, out, avoid_atomics=True)
+        return out
 
     def gram(self, vectors: Tensor) -> Tensor:
         """Returns X Xᵀ `vectors`."""
         vectors = vectors.contiguous()
-        result, part = self._lone_squares.sum(1, True) * vectors, torch.empty_like(vectors)
-        for chunk, projected in self._projections(vectors):
-            chunk.mttkrp([projected], 0, part)
-            result += part
+        result = torch.mul(self._diagonal, vectors, out=new_empty(vectors, *vectors.shape))
+        for chunk in self._chunks:
+            result += self._multiply(chunk, self._multiply(chunk, vectors, 1), 0)
         return result
 
     def signed_lengths(self, vectors: Tensor) -> Tensor:
         """Returns the (columns, 2) lengths of the positive and negative parts of Xᵀ `vectors`."""
+        vectors = vectors.to(self._diagonal.dtype).contiguous()
         squares = vectors.relu().square().T @ self._lone_squares
         squares += (-vectors).relu().square().T @ self._lone_squares.flip(1)
-        for _, projected in self._projections(vectors.contiguous()):
-            squares[:, 0] += projected.relu().square().sum(0)
+        for chunk in self._chunks:
+            projected = self._multiply(chunk, vectors, 1)
+            squares[:, 0] += projected.relu().square_().sum(0)
             squares[:, 1] += projected.neg_().relu_().square_().sum(0)
         return squares.sqrt()
+
+
+def _chunks(entries: Tensor, values: Tensor, fibers: Tensor, length: int) -> Iterator[Coo]:
+    """Cuts (row, fiber) entries, sorted by fiber, into matrices that count their own columns."""
+    width, count = max(_CHUNK_FIBERS, length), int(fibers[-1]) + 1 if len(fibers) else 0
+    firsts = torch.arange(0, count, width, dtype=fibers.dtype, device=fibers.device)
+    bounds = [*torch.searchsorted(fibers, firsts).tolist(), len(values)]
+    for first, (begin, end) in zip(firsts.tolist(), itertools.pairwise(bounds), strict=True):
+        fibers[begin:end] -= first
+        yield Coo(entries[:, begin:end], values[begin:end], (length, min(width, count - first)))

@@ -1,11 +1,14 @@
 """Takes in the tensor to be decomposed: checks its values, and brings them to a safe scale."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from ...kernels.precision import squared_norm
+from ...kernels.threads import Crew, flushing_subnormals
 from ...support import checks
 from ...support.arithmetic import largest_magnitude, times_power_of_two
 from ...tensors import PreparedTensor, prepare
@@ -14,18 +17,40 @@ from ...tensors.coo import DUPLICATES, Coo, SparseInput, cells_of, checked_coo, 
 from ...tensors.dense import DenseTensor
 from .footprint import check_memory
 
+T = TypeVar("T")
 Input = SparseInput | PreparedTensor
 
 # Values within 2**±16 can be squared and summed in float32 without overflow or underflow.
 _SAFE_EXPONENT = 16
+# A crew has torch's operators on one thread. Up to this rank and this much work, that costs a
+# sparse tensor little. A dense one has them in every sweep, so its limit falls with the threads.
+_CREW_RANK, _CREW_WORK, _DENSE_CREW_WORK = 64, 1 << 26, 1 << 31
 
 
 class Data(NamedTuple):
-    """The user's tensor is `tensor` times 2**`exponent`."""
+    """A tensor that is ready to be fitted.
+
+    Attributes:
+        tensor: the user's, divided by 2**`exponent`.
+        squared_norm: that of `tensor`.
+        work: the size of a pass over it: its entries and its rows, times the rank.
+        crew: the threads that stand by while a solver works on it.
+    """
 
     tensor: SolverTensor
     exponent: int
     squared_norm: float
+    work: int
+    crew: Crew
+
+    def compute(self, function: Callable[[], T]) -> T:
+        """Runs a solver's arithmetic within the crew, and with subnormal numbers taken for zero."""
+
+        def flushed() -> T:
+            with flushing_subnormals(self.tensor.values.device, self.work):
+                return function()
+
+        return self.crew.run(flushed)
 
     def identity(self) -> dict[str, Any]:
         return {
@@ -41,9 +66,10 @@ def check_finite(tensor: SolverTensor) -> float:
     values = tensor.values
     peak = largest_magnitude(values)
     if not math.isfinite(peak):
-        position = int((~values.isfinite()).nonzero()[0])
+        position = (~values.isfinite()).nonzero()[0]
+        coordinate = tuple(tensor.coordinates(position).flatten().tolist())
         raise ValueError(
-            f"x holds {float(values[position])} at coordinate {tensor.coordinate(position)}, "
+            f"x holds {float(values[position])} at coordinate {coordinate}, "
             "but every value must be finite"
         )
     return peak
@@ -59,16 +85,28 @@ def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:
 
 
 def take_data(tensor: SolverTensor, rank: int, *, rescale: bool = True) -> Data:
-    team = tensor.team
-    with team.together():
-        check_memory(tensor, rank)
-        peak = check_finite(tensor)
-    exponent = math.frexp(max(team.gather(peak)))[1]
-    if abs(exponent) <= _SAFE_EXPONENT or not rescale:
-        exponent = 0
-    else:
-        tensor = tensor.map_values(lambda stored: times_power_of_two(stored, -exponent))
-    return Data(tensor, exponent, float(team.sum(squared_norm(tensor.values))))
+    """Refuses a tensor that cannot be fitted, and scales extreme values by a power of two."""
+    team, work = tensor.team, (len(tensor.values) + sum(tensor.shape)) * rank
+    most = (
+        _DENSE_CREW_WORK // torch.get_num_threads()
+        if isinstance(tensor, DenseTensor)
+        else _CREW_WORK
+    )
+    brief = team.size == 1 and rank <= _CREW_RANK and work <= most
+    crew = Crew.for_work(tensor.values.device, work) if brief else Crew()
+
+    def measure() -> Data:
+        with team.together():
+            check_memory(tensor, rank)
+            peak = check_finite(tensor)
+        scaled, exponent = tensor, math.frexp(max(team.gather(peak)))[1]
+        if abs(exponent) <= _SAFE_EXPONENT or not rescale:
+            exponent = 0
+        else:
+            scaled = tensor.map_values(lambda stored: times_power_of_two(stored, -exponent))
+        return Data(scaled, exponent, float(team.sum(squared_norm(scaled.values))), work, crew)
+
+    return crew.run(measure)
 
 
 def observed_entries(x: Input, duplicates: str, *, nan_is_missing: bool) -> Coo:

@@ -1,39 +1,112 @@
 """Leading eigenvectors of a matrix known only by its products. `torch.lobpcg` needs its entries."""
 
-from collections.abc import Callable
+import math
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from ...kernels.allocation import new_empty
 from ...kernels.precision import float64_device
-from ...tensors.base import SolverTensor
+from ...kernels.threads import flushing_subnormals
+from ...tensors.base import Multiply, SolverTensor
+from ...tensors.dense import DenseTensor
 
-_SPARE_VECTORS = 4
-_MAX_BLOCKS = 4
+# A tensor is small if it has so few cells, or else so few nonzeros and such short modes.
+_SMALL_CELLS, _SMALL_NONZEROS, _SMALL_LENGTH = 1 << 22, 1 << 17, 1 << 13
+
+# On a small tensor, Lanczos goes on until it has the result of a dense SVD, or its budget is spent.
 # Vectors that have not settled by then have close eigenvalues, and any mix of them is as good.
-# Where steps are cheap there are more of them, so that the result is that of a dense SVD.
+_SPARE_VECTORS, _MAX_BLOCKS = 4, 4
 _MIN_STEPS, _MAX_STEPS, _WORK_BUDGET = 24, 1000, 2e9
 _TOLERANCE = 1e-13
 
+# On a large one, this many products with X Xᵀ must do. On real tensors the vectors then captured
+# over 98% of what the exact ones do.
+_POWER_STEPS = 5
+
+
+class SvdPlan(NamedTuple):
+    """How exactly to find a tensor's singular vectors, and in which dtype to multiply by it."""
+
+    exact: bool
+    dtype: torch.dtype
+    nnz: int
+
+    @classmethod
+    def of(cls, tensor: SolverTensor) -> Self:
+        nnz = sum(tensor.team.gather(len(tensor.values)))
+        few = nnz <= _SMALL_NONZEROS and max(tensor.shape) <= _SMALL_LENGTH
+        if few or math.prod(tensor.shape) <= _SMALL_CELLS:
+            return cls(True, torch.float64, nnz)
+        # A dense tensor is too large to be copied.
+        dtype = tensor.values.dtype if isinstance(tensor, DenseTensor) else torch.float32
+        return cls(False, dtype, nnz)
+
 
 def singular_vectors(
-    gram: Callable[[Tensor], Tensor],
-    tensor: SolverTensor,
-    mode: int,
+    gram: Multiply,
+    plan: SvdPlan,
+    length: int,
     rank: int,
     generator: torch.Generator,
+    device: torch.device,
 ) -> Tensor:
-    """Finds up to `rank` leading left singular vectors of X, where `gram` applies X Xᵀ."""
-    length, block = tensor.shape[mode], rank + _SPARE_VECTORS
-    nnz = sum(tensor.team.gather(len(tensor.values)))
-    steps = int(_WORK_BUDGET / (block * (4 * nnz + 16 * length * block)))
-    steps = min(max(steps, _MIN_STEPS), _MAX_STEPS)
-    device = float64_device(tensor.values.device)
-    return _lanczos(gram, length, min(rank, length), steps, generator, device)
+    """Finds up to `rank` leading left singular vectors of X, in `plan.dtype`.
+
+    `gram` applies X Xᵀ, which has `length` rows. The values of X must be of moderate size.
+    """
+    count, device = min(rank, length), float64_device(device)
+    block = count + _SPARE_VECTORS * plan.exact
+    if length <= (2 * _MAX_BLOCKS if plan.exact else _POWER_STEPS) * block:
+        identity = torch.eye(length, dtype=plan.dtype, device=device)
+        whole = torch.cat([gram(part) for part in identity.split(block, dim=1)], dim=1)
+        return _upright(_eigh(whole)[1][:, :count].to(plan.dtype))
+    if plan.exact:
+        steps = int(_WORK_BUDGET / (block * (4 * plan.nnz + 16 * length * block)))
+        steps = min(max(steps, _MIN_STEPS), _MAX_STEPS)
+        return _lanczos(gram, length, count, steps, generator, device)
+    start = torch.rand(length, count, dtype=torch.float32, generator=generator, device="cpu")
+    with flushing_subnormals(device, length * block):
+        return _subspace_iteration(gram, start.sub_(0.5).to(device, plan.dtype))
+
+
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns a symmetric matrix's eigenvalues and vectors in float64, the largest first."""
+    values, vectors = torch.linalg.eigh(matrix.double())
+    return values.flip(0), vectors.flip(1)
+
+
+def _times(tall: Tensor, small: Tensor) -> Tensor:
+    return torch.mm(tall, small.to(tall.dtype), out=new_empty(tall, len(tall), small.shape[1]))
+
+
+def _whitening(vectors: Tensor) -> Tensor:
+    """Returns the small matrix that makes these vectors orthonormal, as far as rounding allows."""
+    gram = (vectors.T @ vectors).double()
+    scales = gram.diagonal().clamp(min=torch.finfo(vectors.dtype).tiny).rsqrt()
+    # What is below this in the cosines' spectrum is rounding, and must not be blown up.
+    floor = len(gram) * torch.finfo(vectors.dtype).eps
+    cosines = gram * scales * scales[:, None]
+    cosines.diagonal().add_(floor)
+    values, mix = _eigh(cosines)
+    # The symmetric root turns each vector least, so that they stay apart by size as they converge.
+    return scales[:, None] * (mix * values.clamp(min=floor).rsqrt()) @ mix.T
+
+
+def _subspace_iteration(multiply: Multiply, vectors: Tensor) -> Tensor:
+    """Turns some vectors towards the leading eigenvectors of a positive semi-definite matrix."""
+    for _ in range(_POWER_STEPS - 1):
+        images = multiply(vectors)
+        vectors = _times(images, _whitening(images))
+    images = multiply(vectors)
+    # The best combinations of the vectors are then one product further on, for nothing.
+    best = _times(images, _eigh(vectors.T @ images)[1])
+    return _upright(torch.linalg.qr(best).Q)
 
 
 def _lanczos(
-    multiply: Callable[[Tensor], Tensor],
+    multiply: Multiply,
     size: int,
     count: int,
     steps: int,
@@ -42,11 +115,6 @@ def _lanczos(
 ) -> Tensor:
     """Finds `count` eigenvectors of a positive semi-definite matrix, by restarted block Lanczos."""
     block = count + _SPARE_VECTORS
-    if size <= 2 * _MAX_BLOCKS * block:
-        basis = torch.eye(size, dtype=torch.float64, device=device)
-        images = torch.cat([multiply(part) for part in basis.split(block, dim=1)], dim=1)
-        return _upright(torch.linalg.eigh(images).eigenvectors.flip(1)[:, :count])
-
     fresh = torch.randn(size, block, dtype=torch.float64, generator=generator, device="cpu")
     fresh = fresh.to(device)
     basis = images = fresh[:, :0]
@@ -54,7 +122,7 @@ def _lanczos(
         for _ in range(2):  # once is not enough when a residual is nearly inside the basis
             fresh = torch.linalg.qr(fresh - basis @ (basis.T @ fresh)).Q
         basis, images = torch.cat([basis, fresh], 1), torch.cat([images, multiply(fresh)], 1)
-        values, mix = (t.flip(-1) for t in torch.linalg.eigh(basis.T @ images))
+        values, mix = _eigh(basis.T @ images)
         vectors = basis @ mix[:, :block]
         fresh = images @ mix[:, :block] - vectors * values[:block]
         if fresh[:, :count].norm() <= _TOLERANCE * values[0]:
@@ -66,4 +134,4 @@ def _lanczos(
 
 def _upright(vectors: Tensor) -> Tensor:
     """Makes the largest entry of each column positive."""
-    return vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
+    return vectors * torch.where(vectors.amax(0) < -vectors.amin(0), -1, 1)

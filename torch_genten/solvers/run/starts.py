@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...support import checks
 from ...support.arithmetic import largest_magnitude
-from ...tensors.base import SolverTensor
-from .eigen import singular_vectors
+from ...tensors.base import Multiply, SolverTensor
+from .eigen import SvdPlan, singular_vectors
 
 Init = str | Sequence[Tensor] | tuple[Tensor | None, Sequence[Tensor]]
 
@@ -42,7 +42,9 @@ def make_start(tensor: SolverTensor, rank: int, init: Init, generator: torch.Gen
         draws = (_random(length, rank, generator) for length in tensor.shape)
         return Start(None, [_placed(draw.sub_(centre), like) for draw in draws])
     if init == "svd":
-        vectors = (_singular(tensor, mode, rank, generator) for mode in range(len(tensor.shape)))
+        plan = SvdPlan.of(tensor)
+        modes = zip(tensor.unfolding_grams(plan.dtype), tensor.shape, strict=True)
+        vectors = (_singular(gram, plan, length, rank, generator, like) for gram, length in modes)
         return Start(None, [_placed(matrix, like) for matrix in vectors])
     raise ValueError(
         f"init is {init!r}; use 'random', 'svd', a list of factors or (weights, factors)"
@@ -58,15 +60,16 @@ def _random(length: int, rank: int, generator: torch.Generator) -> Tensor:
     return torch.rand(length, rank, dtype=torch.float64, generator=generator, device="cpu")
 
 
-def _singular(tensor: SolverTensor, mode: int, rank: int, generator: torch.Generator) -> Tensor:
+def _singular(
+    gram: Multiply, plan: SvdPlan, length: int, rank: int, generator: torch.Generator, like: Tensor
+) -> Tensor:
     """Returns the unfolding's leading left singular vectors, and random columns past its length."""
-    length = tensor.shape[mode]
     count = min(rank, length)
-    vectors = singular_vectors(tensor.unfolding_gram(mode), tensor, mode, rank, generator)
-    factor = _random(length, rank, generator).to(vectors.device) / length**0.5
+    vectors = singular_vectors(gram, plan, length, rank, generator, like.device)
+    factor = _random(length, rank, generator).to(vectors.device).div_(length**0.5)
     # On very sparse tensors the vectors of different modes often share no nonzero. A trace of
     # noise keeps such a component from being exactly zero, from which it would never recover.
-    factor[:, :count] = vectors + factor[:, :count] * torch.finfo(tensor.values.dtype).eps ** 0.5
+    factor[:, :count].mul_(torch.finfo(like.dtype).eps ** 0.5).add_(vectors)
     return factor
 
 
