@@ -18,6 +18,12 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _count(text: str) -> int:
+    if not text.strip().isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    return int(text)
+
+
 def _positives(text: str) -> list[int]:
     return [_positive(part) for part in text.split(",")]
 
@@ -89,6 +95,14 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="keep the best of N starts (default: 1, or 3 for several ranks)",
     )
+    add(
+        "--refine",
+        type=_count,
+        default=0,
+        metavar="N",
+        help="then try N times to replace the weakest components, for a better fit",
+    )
+    add("--no-accelerate", action="store_true", help="run plain ALS, without extrapolation")
     add("--checkpoint", metavar="FILE", help="save the run to this .safetensors file as it goes")
     add("--resume", action="store_true", help="continue from the checkpoint")
     add("--device", default="cpu", help="cpu, cuda or cuda:N")

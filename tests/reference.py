@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import torch
 
+import torch_genten as genten
+
 ROOT = Path(__file__).parent.parent
 ALGORITHMS = ["blocked", "permuted", "packed"]
 TOLERANCE = {torch.float64: 1e-12, torch.float32: 2e-5, torch.float16: 2e-3, torch.bfloat16: 2e-2}
@@ -33,6 +35,13 @@ def full(weights, factors):
     for factor in factors:
         out = out[..., None, :] * factor.double()
     return out.sum(-1)
+
+
+def true_fit(x, model):
+    dense = x.to_dense().double()
+    scale = dense.abs().max()
+    residual = dense / scale - full(model.weights / scale, model.factors)
+    return 1 - float(residual.norm() / (dense / scale).norm())
 
 
 def assert_close(actual, expected, dtype=None):
@@ -68,6 +77,11 @@ def real_data(name):
     if not path.exists():
         pytest.skip(f"{name} is not beside the checkout")
     return path
+
+
+def icews14():
+    table = real_data("icews14.tsv.gz")
+    return genten.from_table(table, ["source", "event", "target", "date"])[0]
 
 
 def known_start(shape, rank):

@@ -86,6 +86,17 @@ def test_from_a_table_to_every_result(command, tmp_path):
     assert "ann (0.90)" in command("info m.safetensors")[1]
 
 
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [("", {}), ("--no-accelerate", {"accelerate": False}), ("--refine 2", {"refine": 2})],
+)
+def test_flags_of_least_squares(command, flags, options):
+    genten.save(x := random_sparse((9, 8, 7), 200), "x.safetensors")
+    report = json.loads(command(f"cp x.safetensors --rank 3 --seed 0 --json {flags}")[1])
+    model = genten.cp_als(x, 3, seed=0, **options)
+    assert (report["fit"], report["iterations"]) == (model.fit, len(model.history))
+
+
 def test_convert_and_info(command):
     assert command("convert t.csv x.safetensors --modes user,film --value stars")[0] == 0
     status, _, error = command("convert x.safetensors x.tns.gz")
@@ -128,6 +139,7 @@ def test_other_models(command, flags, method):
         ("--output t.csv", "is the input"),
         ("--output m.xyz", "must end in"),
         ("--plot m.txt", "must end in .png"),
+        ("--refine 1 --loss poisson", "--refine is for least squares"),
         ("--resume", "--resume needs --checkpoint"),
         ("--complete", "('ann', 'up') occurs more than once"),
         ("--device cuda:99", "torch finds"),

@@ -4,6 +4,7 @@ import gzip
 import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ import torch.distributed as dist
 import torch_genten as genten
 from torch_genten.distributed.api import spread
 from torch_genten.distributed.processes import join
+from torch_genten.solvers.als import accelerated
 from torch_genten.tensors.coo import Coo
 
 ME, SIZE, FOLDER = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]), Path(sys.argv[1])
@@ -26,7 +28,7 @@ WHOLE, SHARD = (INDICES, VALUES, SHAPE), (INDICES[:, MINE], VALUES[MINE], SHAPE)
 
 def check_same(model, expected):
     fits = [[record.fit for record in m.history] for m in (model, expected)]
-    assert fits[0] == pytest.approx(fits[1], abs=1e-9)
+    assert fits[0] == pytest.approx(fits[1], abs=1e-9), fits
     torch.testing.assert_close(tuple(model), tuple(expected), rtol=1e-6, atol=1e-7)
 
 
@@ -49,6 +51,22 @@ def same_as_one_process():
         (2, 2),
     )
     assert genten.distributed.cp_als(lone, 1).weights.item() == pytest.approx(3e200)
+
+
+def float32_sweeps_and_refinement():
+    options = {"seed": 1, "nonnegative": [0], "checkpoint": FOLDER / "rough"}
+    with mock.patch.object(accelerated, "_MIN_FLOAT32_WORK", 0):
+        cut = genten.distributed.cp_als(SHARD, 4, max_iter=5, **options)
+        whole = genten.distributed.cp_als(SHARD, 4, resume=True, **options)
+        refined = genten.distributed.cp_als(SHARD, 4, resume=True, refine=2, **options)
+    x = torch.zeros(SHAPE).double().index_put_(tuple(INDICES), VALUES, accumulate=True)
+    for model in (cut, whole, refined):
+        residual = x - torch.einsum("r,ir,jr,kr->ijk", model.weights, *model.factors)
+        assert model.fit == pytest.approx(1 - float(residual.norm() / x.norm()), abs=1e-12)
+    assert cut.fit < whole.fit <= refined.fit
+    assert whole.fit == pytest.approx(
+        genten.cp_als(WHOLE, 4, seed=1, nonnegative=[0]).fit, rel=1e-3
+    )
 
 
 def even_load_despite_one_heavy_slice():
@@ -112,6 +130,7 @@ def each_reads_a_part():
 
 
 same_as_one_process()
+float32_sweeps_and_refinement()
 even_load_despite_one_heavy_slice()
 one_process_stops_all_and_all_resume()
 errors_reach_everyone()

@@ -86,6 +86,7 @@ def results(device):
     options = {"seed": 0, "max_iter": 3}
     models = [
         genten.cp_als(x, 3, **options),
+        genten.cp_als(x, 2, seed=0, max_iter=6, refine=1),
         genten.cp_als((indices, counts, shape), 3, l2=0.1, init="svd", **options),
         genten.cp_als(x, 3, nonnegative=True, **options),
         genten.cp_als(dense, 2, init="svd", **options),

@@ -8,7 +8,15 @@ import pytest
 import pyttb
 import reference
 import torch
-from reference import ALGORITHMS, assert_close, full, random_factors, random_sparse, sparse
+from reference import (
+    ALGORITHMS,
+    assert_close,
+    full,
+    random_factors,
+    random_sparse,
+    sparse,
+    true_fit,
+)
 
 import torch_genten as genten
 from torch_genten.solvers.als.model import ScaledModel
@@ -16,13 +24,6 @@ from torch_genten.solvers.als.solver import Als
 from torch_genten.solvers.run.data import take_data
 from torch_genten.solvers.run.starts import Start
 from torch_genten.tensors.dense import DenseTensor
-
-
-def true_fit(x, model):
-    dense = x.to_dense().double()
-    scale = dense.abs().max()
-    residual = dense / scale - full(model.weights / scale, model.factors)
-    return 1 - float(residual.norm() / (dense / scale).norm())
 
 
 def assert_well_formed(model):
@@ -36,12 +37,21 @@ def assert_well_formed(model):
 
 
 @pytest.mark.long
-def test_known_fit_of_codex_m():
-    x = genten.load(reference.real_data("codex-m.tns.gz"))
-    rng = np.random.default_rng(0)
-    start = [rng.random((length, 16)) for length in x.shape]
-    model = genten.cp_als(x, 16, init=start, max_iter=20, tol=0)
-    assert model.fit == pytest.approx(0.1507326804, abs=1e-8)
+@pytest.mark.parametrize(
+    ("load", "rank", "fit"),
+    [
+        (lambda: genten.load(reference.real_data("codex-m.tns.gz")), 16, 0.1507326804),
+        (lambda: genten.load(reference.real_data("aminoacid.txt.gz")), 3, 0.8004103601),
+        (reference.icews14, 8, 0.0057251615),
+    ],
+    ids=["codex-m", "aminoacid", "icews14"],
+)
+def test_known_fits_from_given_factors(load, rank, fit):
+    x = load()
+    start = [factor.numpy() for factor in reference.known_start(x.shape, rank)]
+    assert genten.cp_als(x, rank, init=start, max_iter=20, tol=0).fit == pytest.approx(
+        fit, abs=1e-9
+    )
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -251,7 +261,7 @@ def test_inputs_are_left_alone():
 
 def test_a_run_continues_from_its_model():
     x = random_sparse((9, 8, 7), 200)
-    whole = genten.cp_als(x, 3, seed=0, max_iter=6, tol=0)
+    whole = genten.cp_als(x, 3, seed=0, max_iter=6, tol=0, accelerate=False)
     half = genten.cp_als(x, 3, seed=0, max_iter=3, tol=0)
     for init in (half, tuple(half), half.factors):
         assert genten.cp_als(x, 3, init=init, max_iter=3).fit == pytest.approx(whole.fit, abs=1e-12)
@@ -259,7 +269,9 @@ def test_a_run_continues_from_its_model():
 
 def test_stopping_history_and_callback():
     x, seen = random_sparse((9, 8, 7), 200), []
-    model = genten.cp_als(x, 3, seed=0, tol=1e-3, callback=lambda *pair: seen.append(pair))
+    model = genten.cp_als(
+        x, 3, seed=0, tol=1e-3, accelerate=False, callback=lambda *pair: seen.append(pair)
+    )
     changes = [abs(b.fit - a.fit) / b.fit for a, b in itertools.pairwise(model.history)]
     assert model.converged
     assert changes[-1] < 1e-3 < min(changes[:-1])
@@ -305,6 +317,10 @@ def test_model_predicts_and_pickles():
         ({"l2": -1}, "l2 is -1"),
         ({"seed": -1}, "seed is -1"),
         ({"callback": 3}, "callback must be a function"),
+        ({"accelerate": "yes"}, "accelerate must be True, False or None"),
+        ({"refine": -1}, "refine is -1"),
+        ({"refine": True}, "refine must be an integer"),
+        ({"refine": 1, "fixed_modes": [0]}, "which fixed_modes forbids"),
         ({"init": "nvecs"}, "init is 'nvecs'"),
         ({"init": [torch.ones(3, 2)]}, "init has 1 factors, but x has 2 modes"),
         ({"init": [torch.ones(3, 2), torch.ones(4, 3)]}, "init factor 1 has shape (4, 3)"),

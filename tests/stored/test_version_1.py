@@ -60,6 +60,16 @@ def test_checkpoints_resume(x, name, tmp_path):
     assert after[2].loss <= before[1].loss + 1e-9
 
 
+@pytest.mark.parametrize("name", ["als", "nonnegative"])
+@pytest.mark.parametrize("accelerate", [None, True])
+def test_least_squares_resumes_as_plain_als(x, name, accelerate, tmp_path):
+    options, path = RUNS[name][1] | {"max_iter": 12, "tol": 0}, tmp_path / "checkpoint"
+    path.write_bytes((FOLDER / f"{name}.safetensors").read_bytes())
+    model = genten.cp_als(x, 2, checkpoint=path, resume=True, accelerate=accelerate, **options)
+    expected = genten.cp_als(x, 2, seed=0, accelerate=False, **options)
+    torch.testing.assert_close(tuple(model), tuple(expected), rtol=1e-9, atol=1e-9)
+
+
 def test_a_compressed_network():
     state = safetensors.torch.load_file(FOLDER / "network.safetensors")
     given, expected = state.pop("input"), state.pop("output")

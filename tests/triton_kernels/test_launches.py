@@ -202,7 +202,7 @@ class CountSynchronisations(TorchFunctionMode):
 def test_one_synchronisation_in_an_iteration(triton_device, l2, repeatable):
     torch.use_deterministic_algorithms(repeatable)
     x, counts = reference.random_sparse((9, 8, 7), 200, device=triton_device), []
-    for iterations in (1, 3):
+    for iterations in (3, 5):
         with CountSynchronisations() as counter:
             genten.cp_als(x, 2, max_iter=iterations, tol=0, l2=l2)
         counts.append(counter.count)

@@ -31,6 +31,8 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
         raise ValueError("--holdout is for --complete with least squares, without --nonnegative")
     if not plain and (distributed or arguments.algorithm != "auto"):
         raise ValueError("--complete and --loss run in one process, and take no --algorithm")
+    if not plain and arguments.refine:
+        raise ValueError("--refine is for least squares, without --complete")
     if len(set(arguments.rank)) < len(arguments.rank):
         raise ValueError("--rank names a rank twice")
 
@@ -62,13 +64,15 @@ def make_fit(
     options |= {"l2": arguments.l2, "labels": contents.labels, "resume": arguments.resume}
     held: list[Any] = [_take_tensor(contents, arguments)]
     rank, nonnegative = max(arguments.rank), arguments.nonnegative
+    accelerate = False if arguments.no_accelerate else None
+    als = {"nonnegative": nonnegative, "accelerate": accelerate, "refine": arguments.refine}
 
     if isinstance(team, Processes):
         tensor = spread(held, rank, team, arguments.algorithm, arguments.duplicates or "sum")
         facts["nnz"], facts["merged"] = (
             sum(team.gather(n)) for n in (len(tensor.values), tensor.merged)
         )
-        return functools.partial(cp_als, cast(Any, tensor), nonnegative=nonnegative, **options)
+        return functools.partial(cp_als, cast(Any, tensor), **als, **options)
     x = held.pop()
     if _completes(arguments):
         return functools.partial(cp_complete, x, holdout=arguments.holdout, **options)
@@ -80,4 +84,4 @@ def make_fit(
     if isinstance(x, Coo):
         check_memory(x, rank)
         x = prepare(x, algorithm=arguments.algorithm, rank=rank)
-    return functools.partial(cp_als, x, nonnegative=nonnegative, **options)
+    return functools.partial(cp_als, x, **als, **options)

@@ -12,8 +12,9 @@ from ..kernels.devices import talks_through_nccl
 from ..results import CPModel
 from ..results.labels import GivenLabels
 from ..solvers.als.api import run_als
+from ..solvers.als.options import AlsOptions
 from ..solvers.run.footprint import check_memory
-from ..solvers.run.options import Callback, CheckpointPath, Options, list_of_modes
+from ..solvers.run.options import Callback, CheckpointPath
 from ..solvers.run.starts import Init
 from ..support import checks
 from ..tensors import PreparedTensor
@@ -32,6 +33,8 @@ def cp_als(
     tol: float = 1e-5,
     l2: float = 0.0,
     nonnegative: bool | Iterable[int] = False,
+    accelerate: bool | None = None,
+    refine: int = 0,
     fixed_modes: Iterable[int] = (),
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -53,18 +56,25 @@ def cp_als(
     devices = [part.device for part in parts if isinstance(part, Tensor | PreparedTensor)]
     team = join(nccl=any(map(talks_through_nccl, devices)))
     with team.together():
-        options = Options.among(locals())
-        if not isinstance(nonnegative, bool):
-            nonnegative = list_of_modes("nonnegative", nonnegative)
+        options = AlsOptions.among(locals())
         shards = [shard._tensor.coo() if isinstance(shard, PreparedTensor) else checked_coo(shard)]
-    _check_agreement(team, options, nonnegative)
-    return run_als(spread(shards, options.rank, team), options, nonnegative)
+    _check_agreement(team, options)
+    return run_als(spread(shards, options.rank, team), options)
 
 
-def _check_agreement(team: Processes, options: Options, nonnegative: object) -> None:
-    names = ("rank", "seed", "max_iter", "tol", "l2", "fixed_modes", "restarts", "resume")
+def _check_agreement(team: Processes, options: AlsOptions) -> None:
+    names: tuple[str, ...] = (
+        "rank",
+        "seed",
+        "max_iter",
+        "tol",
+        "l2",
+        "fixed_modes",
+        "restarts",
+        "resume",
+    )
+    names += ("nonnegative", "accelerate", "refine")
     settings = {name: getattr(options, name) for name in names} | {
-        "nonnegative": nonnegative,
         "checkpoint": "given" if options.checkpoint else None,
         "init": options.init if isinstance(options.init, str) else "given",
     }

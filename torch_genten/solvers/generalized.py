@@ -3,18 +3,21 @@
 import math
 from collections.abc import Iterable
 
+from ..kernels.threads import Crew
 from ..results import CPModel
 from ..results.labels import GivenLabels
 from ..support import checks
 from ..tensors.coo import Coo
 from ..tensors.sparse import SparseTensor
 from .als.api import run_als
+from .als.options import AlsOptions
 from .entrywise.completion import run_completion
 from .entrywise.descent import Descent
 from .entrywise.losses import Loss, LossFunction, check_domain, find_loss
 from .entrywise.poisson import Poisson
+from .run.attempt import Solver
 from .run.data import Input, observed_entries, solver_tensor, take_data
-from .run.loop import Run, Solver
+from .run.loop import Run
 from .run.options import Callback, CheckpointPath, Options
 from .run.starts import Init, Start
 
@@ -66,7 +69,8 @@ def gcp(
     if chosen.name == "gaussian" and not missing:
         if duplicates != "sum" and not checks.is_dense(x):
             x = observed_entries(x, duplicates, nan_is_missing=False)
-        return run_als(solver_tensor(x, options.rank), options, nonnegative)
+        least_squares = AlsOptions(**vars(options), nonnegative=nonnegative)
+        return run_als(solver_tensor(x, options.rank), least_squares)
     entries = observed_entries(x, duplicates, nan_is_missing=missing)
     if chosen.name == "gaussian" and not nonnegative:
         return run_completion(entries, options)
@@ -74,6 +78,8 @@ def gcp(
         raise ValueError("x has no observed entries")
 
     data = take_data(SparseTensor.unpacked(entries), options.rank, rescale=False)
+    if chosen.name == "custom":  # within a crew, the user's function would be on one thread
+        data = data._replace(crew=Crew())
     implicit_zeros = not missing and entries.nnz < math.prod(entries.shape)
     check_domain(chosen, entries, implicit_zeros)
     method = {"loss": chosen.name, "unstored": unstored, "nonnegative": chosen.nonnegative}

@@ -6,9 +6,9 @@ import warnings
 _LIBRARIES = ("torch_genten", "torch", "tensorly", "contextlib")
 
 
-def warn(message: str) -> None:
-    """Issues a `UserWarning` from the innermost caller that is not part of a library of ours."""
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warns from the innermost caller that is not part of a library of ours."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -1,14 +1,21 @@
 """`cp_als`: its arguments, and how they become a run."""
 
+import functools
 from collections.abc import Iterable
+
+import torch
 
 from ...results import CPModel
 from ...results.labels import GivenLabels
 from ...tensors.base import SolverTensor
+from ..run.attempt import Solver
 from ..run.data import Input, solver_tensor, take_data
 from ..run.loop import Run
-from ..run.options import Callback, CheckpointPath, Options, check_modes
-from ..run.starts import Init
+from ..run.options import Callback, CheckpointPath
+from ..run.starts import Init, Start
+from .accelerated import AcceleratedAls, float32_copy
+from .options import AlsOptions
+from .replacement import replace_weakest
 from .solver import Als
 
 
@@ -22,6 +29,8 @@ def cp_als(
     tol: float = 1e-5,
     l2: float = 0.0,
     nonnegative: bool | Iterable[int] = False,
+    accelerate: bool | None = None,
+    refine: int = 0,
     fixed_modes: Iterable[int] = (),
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -43,10 +52,15 @@ def cp_als(
         init: `"random"`, `"svd"`, a list of (length, rank) factors, or `(weights, factors)`.
         seed: for the start. None draws from torch's generator.
         max_iter: the most iterations to run. Each updates modes 0, 1, … in turn.
-        tol: stop when the fit changes by less than this times its size. 0 never stops early.
+        tol: stop when a plain iteration would change the fit by less than this times its size.
+            0 never stops early.
         l2: adds l2 · Σ ‖factors[m]‖² to the loss ‖X − M‖², with the weights spread evenly over
             the factors that are not fixed.
         nonnegative: True, or a list of the modes whose factors may have no negative entries.
+        accelerate: whether to extrapolate each update, and to begin a large float64 run in
+            float32. None does so from a generated start, and runs plain ALS from given factors.
+        refine: the number of rounds, after the iterations, that try to replace the weakest
+            components. Each adds a record to the history, and none makes the model worse.
         fixed_modes: modes whose factors come back as `init` gave them. The components then keep
             their order.
         callback: called as `callback(record, model)` after each iteration. True stops the run.
@@ -56,15 +70,30 @@ def cp_als(
         checkpoint: a file to which the run saves itself as it goes. It opens as a model.
         resume: continue from `checkpoint`, to the result of an unbroken run.
     """
-    options = Options.among(locals())
-    return run_als(solver_tensor(x, options.rank), options, nonnegative)
+    options = AlsOptions.among(locals())
+    return run_als(solver_tensor(x, options.rank), options)
 
 
-def run_als(tensor: SolverTensor, options: Options, nonnegative: bool | Iterable[int]) -> CPModel:
+def run_als(tensor: SolverTensor, options: AlsOptions) -> CPModel:
     """Runs ALS on a tensor that has been laid out."""
-    order = len(tensor.shape)
-    modes = range(order * nonnegative) if isinstance(nonnegative, bool) else nonnegative
-    constrained = check_modes("nonnegative", modes, order)
+    nonnegative = options.nonnegative_modes(len(tensor.shape))
     data = take_data(tensor, options.rank)
-    run = Run(options, data, {"solver": "cp_als", "nonnegative": constrained})
-    return run.solve(lambda start: Als(data, start, options.l2, run.fixed, constrained))
+    method = {"solver": "cp_als", "nonnegative": nonnegative}
+    run = Run(options, data, method, {"accelerate": options.accelerate})
+    # A checkpoint that lacks this setting is one of plain ALS.
+    accelerate = run.settings.get("accelerate", False)
+    # A fixed factor would come back from float32 with its digits lost.
+    rough = functools.cache(lambda: None if run.fixed else float32_copy(data, options.rank))
+
+    def make_solver(start: Start, accelerated: bool | None = accelerate) -> Solver:
+        if start.weights is None if accelerated is None else accelerated:
+            return AcceleratedAls(data, start, options, run.fixed, nonnegative, rough())
+        return Als(data, start, options.l2, run.fixed, nonnegative)
+
+    def propose(model: CPModel, generator: torch.Generator) -> Solver | None:
+        accelerated = accelerate is not False
+        searched = (accelerated and rough()) or data.tensor
+        start = replace_weakest(searched, data.exponent, nonnegative, model, generator)
+        return None if start is None else make_solver(start, accelerated)
+
+    return run.solve(make_solver, propose, options.refine)

@@ -1,7 +1,9 @@
 """The model as ALS holds it, with the scaling that keeps every number within range."""
 
+import copy
 import functools
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,6 +16,11 @@ from ..run.checkpoints import restore_into, stored
 
 # No new column is divided by a weight below this share of the tensor's norm.
 _LEAST_WEIGHT = 1e-9
+
+
+def _square_limit(tensor: SolverTensor) -> float:
+    """Returns a squared length such that a product of columns within it is far from overflow."""
+    return torch.finfo(tensor.values.dtype).max ** (0.5 / len(tensor.shape))
 
 
 class ScaledModel:
@@ -33,17 +40,26 @@ class ScaledModel:
         self._cosines = self._norms.new_empty(order, rank, rank)
         self.weights = self._norms.new_full((rank,), norm)
         self._least_weight = _LEAST_WEIGHT * norm or 1.0
-        # A product of `order` columns within this squared length stays well inside the dtype.
-        self._square_limit = torch.finfo(like.dtype).max ** (0.5 / order)
-
+        self._square_limit = _square_limit(tensor)
         matrices, lengths = zip(*map(self._measure_start, range(order), start), strict=True)
         self.start_lengths = torch.stack(lengths)
+        self._lay_out(tensor, matrices)
+
+    def _lay_out(self, tensor: SolverTensor, matrices: Sequence[Tensor]) -> None:
         self._workspace = tensor.workspace(matrices)
         self.rows = self._workspace.rows
         self.factors = [
             self._as_factor(mode, matrix, self._team)
             for mode, matrix in enumerate(self._workspace.factors)
         ]
+
+    def recast(self, tensor: SolverTensor) -> Self:
+        """Copies the model into the dtype of `tensor`, which has the same entries as its own."""
+        twin = copy.copy(self)
+        twin._norms, twin._cosines, twin.weights = (t.clone() for t in self._scales().values())
+        twin._square_limit = _square_limit(tensor)
+        twin._lay_out(tensor, [self.with_all_rows(m, f.matrix) for m, f in enumerate(self.factors)])
+        return twin
 
     def _as_factor(self, mode: int, matrix: Tensor, team: Team) -> ScaledFactor:
         limits = self._least_weight, self._square_limit
@@ -71,9 +87,13 @@ class ScaledModel:
         cosines = (factor.cosines for m, factor in enumerate(self.factors) if m != mode)
         return functools.reduce(torch.mul, cosines)
 
+    def inner_product(self, mode: int, mttkrp: Mttkrp) -> Tensor:
+        """Returns ⟨X, M⟩, from the MTTKRP along any mode."""
+        return self.weights @ self.factors[mode].overlaps(mttkrp)
+
     def squared_norm(self) -> Tensor:
         """Returns ‖M‖², from the Gram matrices."""
-        return self.weights @ self._cosines.prod(0) @ self.weights
+        return self._cosines.prod(0).mv(self.weights).dot(self.weights)
 
     def with_all_rows(self, mode: int, matrix: Tensor) -> Tensor:
         """Completes a matrix like the mode's with the empty rows, and other processes' rows."""

@@ -1,14 +1,16 @@
 """ALS as the outer loop drives it: a sweep for each step, and the account of loss and fit."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...kernels import kernels_for
 from ...support.arithmetic import as_divisor, times_power_of_two
+from ...tensors.base import SolverTensor
+from ..run.attempt import Solver, Step
 from ..run.data import Data
-from ..run.loop import Step
 from ..run.penalty import Penalty
 from ..run.snapshot import unit_snapshot
 from ..run.starts import Start
@@ -20,19 +22,41 @@ from .updates import Exact, NonNegative, OverRelaxed, Update
 _MAX_RIDGE = 1e30
 
 
-class Als:
+class Account(NamedTuple):
+    """What a sweep has reached, at the solver's scale.
+
+    Attributes:
+        explained: ‖X‖² − ‖X − M‖².
+        weight_squares: their sum, which sets the scale of the rounding error in `explained`.
+        free_squares, fixed_squares: the sums that the penalty takes.
+    """
+
+    explained: float
+    weight_squares: float
+    free_squares: float = 0.0
+    fixed_squares: float = 0.0
+
+
+class Als(Solver):
     """The state of a run, at the scale of `data.tensor`.
 
     Attributes:
         penalty: on the factors' squares. It may be changed between steps.
-        overshoot: how far an unconstrained update goes past its solution. So may this.
+        overshoot: how far an update goes past its solution. So may this.
     """
 
     overshoot = 0.0
 
     def __init__(
-        self, data: Data, start: Start, l2: float, fixed: list[int], nonnegative: list[int]
+        self,
+        data: Data,
+        start: Start,
+        l2: float,
+        fixed: list[int],
+        nonnegative: list[int],
+        tensor: SolverTensor | None = None,
     ) -> None:
+        """Works on `tensor`, if given, in place of `data.tensor`, of which it is a cast."""
         self.data, self._kernels = data, kernels_for(data.tensor.values.device)
         self.free = [mode for mode in range(len(start.factors)) if mode not in fixed]
         self.penalty = Penalty(l2, len(self.free), data.exponent)
@@ -40,7 +64,7 @@ class Als:
         self._nonnegative = set(nonnegative) - set(fixed)
 
         factors = [f.abs() if m in self._nonnegative else f for m, f in enumerate(start.factors)]
-        self.model = ScaledModel(data.tensor, factors, math.sqrt(data.squared_norm))
+        self.model = ScaledModel(tensor or data.tensor, factors, math.sqrt(data.squared_norm))
         self._fixed_lengths = self.model.start_lengths[fixed]
         # The first sweep goes by the start's own weights, if they have a meaning.
         self._start_weights: Tensor | None = self.model.weights.clone()
@@ -49,16 +73,21 @@ class Als:
             self._start_weights = times_power_of_two(given, -data.exponent)
 
     def step(self, iteration: int) -> Step:
+        return self._outcome(self._sweep(iteration))
+
+    def _sweep(self, iteration: int) -> Account:
         updates = {mode: self._update_for(mode, iteration) for mode in self.free}
         explained = sweep(self.model, updates, self._ridge if self.penalty.l2 else None)
         self._start_weights = None
-        return self._loss_and_fit(explained)
+        return self._account(explained)
 
     def _update_for(self, mode: int, iteration: int) -> Update:
         if mode in self._nonnegative:
             salt = iteration * len(self.model.factors) + mode
             start_weights = self._start_weights if mode == self.free[0] else None
-            return NonNegative(self._kernels, self.model.rows[mode], salt, start_weights)
+            return NonNegative(
+                self._kernels, self.overshoot, self.model.rows[mode], salt, start_weights
+            )
         return (
             OverRelaxed(self._kernels, self.overshoot) if self.overshoot else Exact(self._kernels)
         )
@@ -75,29 +104,31 @@ class Als:
         ridge = self.penalty.scaled_l2 / other_lengths.square()
         return ridge.nan_to_num(math.inf).clamp(max=_MAX_RIDGE)
 
-    def _loss_and_fit(self, explained: Tensor) -> Step:
-        # On a GPU, reading these numbers is the iteration's one wait.
+    def _account(self, explained: Tensor) -> Account:
+        sums = [explained, self.model.weights.dot(self.model.weights)]
         if self.penalty.l2:
             lengths = self._free_weights(self.model.weights) ** (1 / len(self.free))
-            squares = len(self.free) * lengths.square().sum(), self._fixed_lengths.square().sum()
-            explained_square, *sums = torch.stack([explained, *squares]).tolist()
-            penalty = self.penalty.value(*sums)
-        else:
-            explained_square, penalty = explained.item(), 0.0
+            sums += len(self.free) * lengths.square().sum(), self._fixed_lengths.square().sum()
+        # On a GPU, reading these numbers is the iteration's one wait.
+        return Account(*torch.stack(sums).tolist())
 
+    def _outcome(self, account: Account) -> Step:
         total = self.data.squared_norm
-        share = min(explained_square / total, 1.0) if total else 1.0
+        share = min(account.explained / total, 1.0) if total else 1.0
         residual = times_power_of_two(math.sqrt(total * (1 - share)), self.data.exponent)
+        penalty = self.penalty.value(account.free_squares, account.fixed_squares)
         # This is 1 - sqrt(1 - share), in a form that keeps its digits when the fit is tiny.
         return Step(residual * residual + penalty, share / (1 + math.sqrt(1 - share)))
 
     def snapshot(self) -> tuple[Tensor, list[Tensor]]:
-        factors = self.model.factors
+        return self._snapshot_of(self.model)
+
+    def _snapshot_of(self, model: ScaledModel) -> tuple[Tensor, list[Tensor]]:
         return unit_snapshot(
-            times_power_of_two(self._free_weights(self.model.weights), self.data.exponent),
-            [self._fixed.get(mode, factor.matrix) for mode, factor in enumerate(factors)],
-            {mode: factors[mode].norms for mode in self.free},
-            self.model.with_all_rows,
+            times_power_of_two(self._free_weights(model.weights), self.data.exponent),
+            [self._fixed.get(mode, factor.matrix) for mode, factor in enumerate(model.factors)],
+            {mode: model.factors[mode].norms for mode in self.free},
+            model.with_all_rows,
         )
 
     def state(self) -> dict[str, Tensor]:

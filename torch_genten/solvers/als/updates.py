@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...kernels.factor import Mttkrp, ScaledFactor
 from ...kernels.plain import Kernels
-from ...kernels.precision import float64_device, wide_sum
+from ...kernels.precision import float64_device
 from ...support.arithmetic import as_divisor
 
 _GOLDEN_RATIO = 0.6180339887498949
@@ -54,11 +54,13 @@ class NonNegative(Update):
     until one lowers the loss.
 
     Attributes:
+        overshoot: as in `OverRelaxed`, for the rows in which it does no harm.
         rows: the numbers of the factor's rows in their mode, or None if it holds them all.
         salt: a number that differs from one update to the next, and chooses those directions.
         start_weights: the weights of the start, in a run's first update alone.
     """
 
+    overshoot: float
     rows: Tensor | None
     salt: int
     start_weights: Tensor | None
@@ -67,7 +69,7 @@ class NonNegative(Update):
         if self.start_weights is not None:
             # From a start that is far too large, all but the last component would drop to zero.
             factor.weights.copy_(_best_multiple(self.start_weights, system, mttkrp, factor))
-        inner_product = self.kernels.nonnegative_rows(system, mttkrp, factor)
+        inner_product = self.kernels.nonnegative_rows(system, mttkrp, factor, self.overshoot)
         if self.kernels.asynchronous or not factor.weights.all():
             self._redirect_dead_components(mttkrp, factor)
         return inner_product
@@ -83,8 +85,7 @@ class NonNegative(Update):
 def _best_multiple(weights: Tensor, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor) -> Tensor:
     """Returns the multiple of `weights` with which the factor's present columns fit best."""
     weights = weights / as_divisor(weights.max())
-    products = factor.team.sum(wide_sum(factor.matrix * mttkrp.matrix, 0))
-    inner_product = products @ (weights / as_divisor(factor.norms) / as_divisor(mttkrp.lengths))
+    inner_product = weights @ factor.overlaps(mttkrp)
     squared_norm = weights @ (system * factor.cosines) @ weights
     return weights * (inner_product.clamp(min=0) / as_divisor(squared_norm))
 

@@ -13,8 +13,9 @@ from ...support import checks
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ...tensors.coo import Coo
 from ...tensors.sparse import SparseTensor
+from ..run.attempt import Step
 from ..run.data import Input, observed_entries, take_data
-from ..run.loop import Run, Step
+from ..run.loop import Run
 from ..run.options import Callback, CheckpointPath, Options
 from ..run.restarts import derived_seed
 from ..run.starts import Init, Start

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...kernels.precision import in_widest_dtype
 from ...support.arithmetic import largest_magnitude
 from ...tensors.coo import Coo
-from ..run.loop import Step
+from ..run.attempt import Step
 from ..run.options import Options
 from ..run.restarts import derived_seed
 from ..run.starts import Start

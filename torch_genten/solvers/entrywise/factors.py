@@ -6,7 +6,8 @@ from torch import Tensor
 from ...kernels.precision import wide_sum, widest_dtype
 from ...support.arithmetic import times_power_of_two
 from ...tensors.coo import Coo
-from ..run.checkpoints import restore_into
+from ..run.attempt import Solver
+from ..run.checkpoints import as_state, restore_into, stored_numbers
 from ..run.penalty import Penalty
 from ..run.snapshot import unit_snapshot
 from ..run.starts import Start
@@ -16,7 +17,7 @@ def _lengths(factor: Tensor) -> Tensor:
     return torch.linalg.vector_norm(factor, dim=0, dtype=widest_dtype(factor.device))
 
 
-class FactorSolver:
+class FactorSolver(Solver):
     """The user's model is that of `factors` times 2**`exponent`.
 
     With `observed`, rows that it does not touch are held at zero, and are returned as the mean of
@@ -84,12 +85,8 @@ class FactorSolver:
 
     def state(self) -> dict[str, Tensor]:
         factors = {f"factors.{mode}": self.factors[mode] for mode in self.free}
-        return factors | {
-            name: torch.tensor(number, dtype=torch.float64, device="cpu")
-            for name, number in self.scalar_state.items()
-        }
+        return factors | as_state(self.scalar_state)
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        targets = self.state()
-        restore_into(targets, state)
-        self.scalar_state = {name: float(targets[name]) for name in self.scalar_state}
+        restore_into(self.state(), state)
+        self.scalar_state = stored_numbers(state, self.scalar_state)

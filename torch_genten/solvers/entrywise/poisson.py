@@ -6,7 +6,7 @@ from torch import Tensor
 from ...kernels.precision import in_widest_dtype, wide_sum
 from ...support.arithmetic import as_divisor
 from ...tensors.coo import Coo
-from ..run.loop import Step
+from ..run.attempt import Step
 from ..run.starts import Start
 from .factors import FactorSolver
 from .losses import FLOOR

@@ -4,14 +4,16 @@ import json
 import math
 import os
 import time
-import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...io import binary
 from ...io.atomic import check_writable
 from ...results import CPModel, Record
+from ...support.alerts import warn
 from ...support.team import Team
 
 # Saving takes at most about this share of a run's time.
@@ -31,12 +33,23 @@ class Progress(NamedTuple):
     history: list[Record]
     converged: bool
     state: dict[str, Tensor]
+    settings: dict[str, Any]
 
 
 def stored(state: dict[str, Tensor], name: str, shape: tuple[int, ...]) -> Tensor:
     if name not in state or state[name].shape != shape:
         raise ValueError(f"the checkpoint is damaged: {name} is missing or has another shape")
     return state[name]
+
+
+def as_state(numbers: Mapping[str, float]) -> dict[str, Tensor]:
+    """Turns plain numbers into the tensors that a checkpoint holds."""
+    return {n: torch.tensor(v, dtype=torch.float64, device="cpu") for n, v in numbers.items()}
+
+
+def stored_numbers(state: dict[str, Tensor], names: Iterable[str]) -> dict[str, float]:
+    """Reads back what `as_state` made."""
+    return {name: float(stored(state, name, ())) for name in names}
 
 
 def restore_into(targets: dict[str, Tensor], state: dict[str, Tensor]) -> None:
@@ -66,7 +79,8 @@ class Checkpoint:
             if self.team.leads:
                 account: dict[str, Any] = progress._asdict() | {"best": progress.best is not None}
                 state = {f"state.{name}": tensor for name, tensor in account.pop("state").items()}
-                more = {"checkpoint": binary.pack_json(account | {"identity": self.identity})}
+                more = {"settings": binary.pack_json(account.pop("settings"))}
+                more |= {"checkpoint": binary.pack_json(account | {"identity": self.identity})}
                 more |= binary.pack_model(progress.best, "best.") if progress.best else {}
                 binary.write_binary(self.path, model, model.labels, more | state)
         self._next_due = started + (time.perf_counter() - started) / _TIME_SHARE
@@ -78,7 +92,7 @@ class Checkpoint:
 
     def _read(self) -> Progress | None:
         if not os.path.exists(self.path):
-            warnings.warn(f"{self.path} does not exist yet, so the run starts afresh", stacklevel=6)
+            warn(f"{self.path} does not exist yet, so the run starts afresh")
             return None
         with binary.open_binary(self.path) as (file, _, shape):
             names, identity = file.keys(), None
@@ -90,7 +104,9 @@ class Checkpoint:
                 )
                 account["history"] = [Record(*record) for record in account["history"]]
                 state = {n[6:]: file.get_tensor(n).clone() for n in names if n.startswith("state.")}
-                progress = Progress(**account, state=state)
+                has_settings = "settings" in names
+                settings = binary.unpack_json(file.get_tensor("settings")) if has_settings else {}
+                progress = Progress(**account, state=state, settings=dict(settings))
         if identity is None:
             raise ValueError(
                 f"{self.path} is no checkpoint; to start from a model, pass it as init"

@@ -1,54 +1,52 @@
-"""The outer loop of every solver: restarts, stopping, history, callback and progress bar."""
+"""The outer loop of every solver: starts, iterations, refinement, callbacks and checkpoints."""
 
+import copy
+import functools
 import os
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import torch
-from torch import Tensor
-from tqdm import tqdm
 
 from ...kernels.precision import without_autocast
 from ...results import CPModel, Record
 from ...results.labels import check_labels
+from .attempt import Attempt, Solver
 from .checkpoints import Checkpoint, Progress
 from .data import Data
+from .doubts import warn_of_doubts
 from .interrupts import Interrupted, deferred_interrupt
 from .options import Options
-from .restarts import Restart, shortfall
+from .progress_bar import progress_bar
+from .restarts import Restart, derived_seed, shortfall
 from .starts import Start, make_start
 
+MakeSolver = Callable[[Start], Solver]
+# From a model, makes a solver that may reach a better one, or returns None if it sees no way.
+Propose = Callable[[CPModel, torch.Generator], Solver | None]
 
-class Step(NamedTuple):
-    """The outcome of one iteration.
-
-    `converged` is None where the usual rule applies.
-    """
-
-    loss: float
-    fit: float | None
-    converged: bool | None = None
-
-
-class Solver(Protocol):
-    def step(self, iteration: int) -> Step:
-        """Runs iteration number `iteration`, counted from 1."""
-
-    def snapshot(self) -> tuple[Tensor, list[Tensor]]:
-        """Returns the weights and factors so far, in memory of their own."""
-
-    def state(self) -> dict[str, Tensor]:
-        """Returns all that changes in a step. Checkpoints store it, so its meaning is fixed."""
-
-    def restore(self, state: dict[str, Tensor]) -> None: ...
+# The stream of random numbers for refinement; see `derived_seed`.
+_REFINEMENT_STREAM = 2
 
 
 class Run:
-    """One call of a solver. `method` names it, and the options beside `l2` that define its loss."""
+    """One call of a solver.
 
-    def __init__(self, options: Options, data: Data, method: dict[str, Any]) -> None:
+    Attributes:
+        method: the solver's name, and the options that define its loss.
+        settings: the options that choose how it gets there. A resumed run has its checkpoint's.
+    """
+
+    def __init__(
+        self,
+        options: Options,
+        data: Data,
+        method: dict[str, Any],
+        settings: dict[str, Any] | None = None,
+    ) -> None:
+        self._data = data
         self.options, self.tensor, self.team = options, data.tensor, data.tensor.team
         self.method: dict[str, Any] = method | {"l2": options.l2}
         with self.team.together():
@@ -61,7 +59,10 @@ class Run:
             self._checkpoint = Checkpoint(path, identity | self.method, self.team)
             self._resumed = self._checkpoint.load() if options.resume else None
         self.seed = self._choose_seed()
+        self.settings = self._resumed.settings if self._resumed else settings or {}
+        (self._watched,) = self.team.any(options.callback is not None)
         self._best: CPModel | None = None
+        self._ctrl_c = threading.Event()
 
     def _choose_seed(self) -> int:
         seed = self.options.seed
@@ -84,98 +85,147 @@ class Run:
                 start.factors[mode] = given.factors[mode]
         return start
 
-    def solve(self, make_solver: Callable[[Start], Solver]) -> CPModel:
+    def solve(
+        self, make_solver: MakeSolver, propose: Propose | None = None, rounds: int = 0
+    ) -> CPModel:
+        """Returns the best model of all starts, after `rounds` tries at bettering it."""
+        work = functools.partial(self._solve, make_solver, propose, rounds)
         # Autocast would run the solvers' matrix products in half precision.
         with without_autocast(self.tensor.values.device):
-            resumed, history, converged = self._resumed, [], False
-            first = resumed.restart if resumed else 0
-            solver = make_solver(self._start(first))
-            if resumed:
-                solver.restore(resumed.state)
-                self._best, history = resumed.best, resumed.history
-                converged = resumed.converged and resumed.tol == self.options.tol
-                self._resumed = resumed = None
-            with deferred_interrupt() as pressed:
-                for restart in range(first, max(self.options.restarts, first + 1)):
-                    if restart > first:
-                        solver, history, converged = make_solver(self._start(restart)), [], False
-                    converged, stopped = self._iterate(solver, restart, history, converged, pressed)
-                    self._best = model = self._better(self._model(solver, history, converged))
-                    del solver
-                    if self.team.any(pressed.is_set())[0]:
-                        raise Interrupted(model)
-                    if stopped:
-                        break
+            # Within a crew, the user's callback would find torch on one thread.
+            return work() if self._watched else self._data.crew.run(work)
+
+    def _solve(self, make_solver: MakeSolver, propose: Propose | None, rounds: int) -> CPModel:
+        restart, attempt = self._first_attempt(make_solver)
+        with deferred_interrupt() as self._ctrl_c:
+            while True:
+                model, stopped = self._iterate(attempt, restart)
+                if stopped or restart + 1 >= self.options.restarts:
+                    break
+                self._best, restart = model, restart + 1
+                del attempt  # its memory must go before the next one's comes
+                attempt = self._attempt(make_solver, restart)
+            if propose is not None and rounds and not stopped:
+                progress = self._progress(attempt, restart) if self._checkpoint else None
+                del attempt
+                model = self._refine(model, propose, rounds, progress)
+            if self.team.any(self._ctrl_c.is_set())[0]:
+                raise Interrupted(model)
+        if not self.fixed:
+            warn_of_doubts(model)
         return model
 
-    def _iterate(
-        self,
-        solver: Solver,
-        restart: int,
-        history: list[Record],
-        converged: bool,
-        pressed: threading.Event,
-    ) -> tuple[bool, bool]:
-        """Extends `history`. Returns whether the start converged, and whether it was stopped."""
-        callback, checkpoint, stopped = self.options.callback, self._checkpoint, False
-        (watched,) = self.team.any(callback is not None)
+    def _attempt(self, make_solver: MakeSolver, restart: int) -> Attempt:
+        solver = self._data.crew.run(lambda: make_solver(self._start(restart)))
+        return Attempt(solver, self._data, self.options.tol)
+
+    def _first_attempt(self, make_solver: MakeSolver) -> tuple[int, Attempt]:
+        """Begins start 0, or takes up the start at which the checkpoint stands."""
+        resumed, self._resumed = self._resumed, None
+        restart = resumed.restart if resumed else 0
+        attempt = self._attempt(make_solver, restart)
+        if resumed:
+            attempt.solver.restore(resumed.state)
+            self._best, attempt.history = resumed.best, resumed.history
+            attempt.converged = resumed.converged and resumed.tol == self.options.tol
+        return restart, attempt
+
+    def _iterate(self, attempt: Attempt, restart: int) -> tuple[CPModel, bool]:
+        """Takes a start to its end. Returns the best model so far, and whether the user stopped."""
+        checkpoint, history, stopped = self._checkpoint, attempt.history, False
         saved = len(history)
 
-        def save() -> None:
+        def save(model: CPModel | None = None) -> None:
             nonlocal saved
             if checkpoint is not None and saved < len(history):
-                saved, where = len(history), (self.seed, self.options.tol, restart, self._best)
-                model = self._better(self._model(solver, history, converged))
-                checkpoint.save(model, Progress(*where, history, converged, solver.state()))
+                saved, best = len(history), model or self._better(self._model(attempt))
+                checkpoint.save(best, self._progress(attempt, restart))
 
-        with self._bar(restart, len(history)) as bar:
-            while len(history) < self.options.max_iter and not (converged or stopped):
-                started, iteration = time.perf_counter(), len(history) + 1
-                loss, fit, verdict = solver.step(iteration)
-                history.append(Record(iteration, loss, fit, time.perf_counter() - started))
-                converged = self._has_settled(history) if verdict is None else verdict
-                bar.set_postfix_str(f"loss {loss:.6g}" if fit is None else f"fit {fit:.6g}", False)
-                bar.update()
+        restarts, max_iter = self.options.restarts, self.options.max_iter
+        with self._bar(
+            f", start {restart + 1} of {restarts}" * (restarts > 1), saved, max_iter
+        ) as show:
+            while len(history) < max_iter and not (attempt.converged or stopped):
+                attempt.advance()
+                show(history[-1])
                 if checkpoint is not None and self.team.any(checkpoint.due())[0]:
                     save()
-                if watched:
-                    model = self._model(solver, history, converged)
-                    try:
-                        with self.team.together():
-                            stopped = bool(callback and callback(history[-1], model))
-                    except Exception:
+                try:
+                    stopped = self._user_stops(lambda: self._model(attempt, exact=False))
+                except Exception:
+                    if self._watched:
                         save()
-                        raise
-                (stopped,) = self.team.any(stopped or pressed.is_set())
-        save()
-        return converged, stopped
+                    raise
+        model = self._better(self._model(attempt))
+        save(model)
+        return model, stopped or self.team.any(self._ctrl_c.is_set())[0]
 
-    def _bar(self, restart: int, done: int) -> Any:
-        # Unless asked for, the bar shows only on a terminal, and only if the run takes a while.
-        progress = self.options.progress if self.team.leads else False
-        restarts = self.options.restarts
-        return tqdm(
-            total=self.options.max_iter,
-            initial=done,
-            desc=self.method["solver"] + f", start {restart + 1} of {restarts}" * (restarts > 1),
-            disable=None if progress is None else not progress,
-            delay=1.0 if progress is None else 0.0,
-            leave=progress is not None,
-        )
+    def _refine(
+        self,
+        model: CPModel,
+        propose: Propose,
+        rounds: int,
+        progress: Progress | None,
+    ) -> CPModel:
+        """Adds one record for each round. A resumed run repeats the rounds, from `progress`."""
+        with self._bar(", refining", 0, rounds) as show:
+            for number in range(rounds):
+                started = time.perf_counter()
+                seed = derived_seed(self.seed, _REFINEMENT_STREAM, number)
+                best = self._try_to_better(model, propose, seed)
+                _, loss, fit, _ = best.history[-1]
+                record = Record(len(model.history) + 1, loss, fit, time.perf_counter() - started)
+                model = self._remade(best, [*model.history, record])
+                show(record)
+                if self._checkpoint is not None and progress is not None:
+                    self._checkpoint.save(model, progress)
+                if self._user_stops(functools.partial(copy.deepcopy, model)):
+                    break
+        return model
 
-    def _model(self, solver: Solver, history: list[Record], converged: bool) -> CPModel:
-        return CPModel(*solver.snapshot(), history, converged, self.labels, self.method)
+    def _try_to_better(self, model: CPModel, propose: Propose, seed: int) -> CPModel:
+        solver = self._data.compute(lambda: propose(model, torch.Generator().manual_seed(seed)))
+        if solver is None:
+            return model
+        attempt, stopped = Attempt(solver, self._data, self.options.tol), False
+        while len(attempt.history) < self.options.max_iter and not (attempt.converged or stopped):
+            attempt.advance()
+            (stopped,) = self.team.any(self._ctrl_c.is_set())
+        return min(model, self._model(attempt), key=shortfall)
+
+    def _user_stops(self, make_model: Callable[[], CPModel]) -> bool:
+        """Shows the callback a model. Says whether it, or Ctrl-C, ends the run on any process."""
+        callback, stopped = self.options.callback, False
+        if self._watched:
+            model = make_model()
+            with self.team.together():
+                stopped = bool(callback and callback(model.history[-1], model))
+        return self.team.any(stopped or self._ctrl_c.is_set())[0]
+
+    def _bar(self, stage: str, done: int, total: int) -> Any:
+        wanted = self.options.progress if self.team.leads else False
+        return progress_bar(wanted, self.method["solver"] + stage, done, total)
+
+    def _progress(self, attempt: Attempt, restart: int) -> Progress:
+        return Progress(
+            self.seed, self.options.tol, restart, self._best,
+            attempt.history, attempt.converged, attempt.solver.state(), self.settings,
+        )  # fmt: skip
+
+    def _model(self, attempt: Attempt, *, exact: bool = True) -> CPModel:
+        history = attempt.exact_history() if exact else attempt.history
+        weights, factors = self._data.crew.run(attempt.solver.snapshot)
+        return CPModel(weights, factors, history, attempt.converged, self.labels, self.method)
 
     def _better(self, model: CPModel) -> CPModel:
+        """Returns this model or the best of the starts that have ended, whichever is better."""
         best = self._best
         if best is None or shortfall(model) < shortfall(best):
             return model
-        weights, *factors = (t.to(model.weights.device) for t in (best.weights, *best.factors))
-        return CPModel(weights, factors, best.history, best.converged, self.labels, self.method)
+        return self._remade(best, best.history)
 
-    def _has_settled(self, history: list[Record]) -> bool:
-        # Relative, because a very sparse tensor starts on a plateau where the fit is near 1e-7.
-        if len(history) < 2 or self.options.tol == 0:
-            return False
-        before, now = (r.loss if r.fit is None else r.fit for r in history[-2:])
-        return abs(now - before) <= self.options.tol * abs(now)
+    def _remade(self, model: CPModel, history: list[Record]) -> CPModel:
+        """Gives a model this history, and the labels and device that one from a file lacks."""
+        device = self.tensor.values.device
+        weights, *factors = (t.to(device) for t in (model.weights, *model.factors))
+        return CPModel(weights, factors, history, model.converged, self.labels, self.method)

@@ -1,6 +1,7 @@
 """Several starts of one run: how each begins, which is best, and how far they agree."""
 
 import statistics
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from ...results import CPModel
 from ...results.measures import agreement
+from .doubts import DoubtfulModel, warn_of_doubts
 from .interrupts import Interrupted
 from .starts import Init
 
@@ -51,11 +53,13 @@ def compare_starts(
     """Makes each start a run of its own, so that no model is dropped before all can be compared."""
     models, interrupted = [], False
     try:
-        for number in range(count):
-            models.append(fit(Restart.of_run(number, seed, init)))
+        with warnings.catch_warnings(action="ignore", category=DoubtfulModel):
+            for number in range(count):
+                models.append(fit(Restart.of_run(number, seed, init)))
     except Interrupted as interruption:
         models.append(interruption.model)
         interrupted = True
     best, *others = sorted(models, key=shortfall)
+    warn_of_doubts(best)
     scores = [agreement(best.factors, other.factors) for other in others]
     return Comparison(best, statistics.mean(scores) if scores else None, interrupted)

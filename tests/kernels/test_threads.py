@@ -1,0 +1,151 @@
+"""Subnormal numbers and the crew: our work has them its way, and the caller keeps its own."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import reference
+import torch
+from reference import assert_close, random_coo, random_factors, random_sparse
+
+import torch_genten as genten
+from torch_genten.kernels import kernels_for
+from torch_genten.kernels.threads import Crew, flushing_subnormals
+
+CPU, TINY = torch.device("cpu"), torch.finfo(torch.float32).tiny
+SHAPE = (300, 20, 4000)
+
+
+def flushed_share():
+    """The share of a product, spread over all threads, that was taken for zero."""
+    halves = torch.full((1 << 18,), TINY) / 2
+    return (halves.view(torch.int32) == 0).double().mean().item()
+
+
+@pytest.fixture(params=[1, 2, 5])
+def threads(request):
+    torch.set_num_threads(request.param)
+    return request.param
+
+
+def test_every_thread_flushes_within_the_block_and_none_after_an_error(threads):
+    def fail():
+        with flushing_subnormals(CPU, 1 << 20):
+            with flushing_subnormals(CPU, 1 << 20):
+                pass
+            raise KeyError(flushed_share())
+
+    with pytest.raises(KeyError) as caught:
+        fail()
+    assert (caught.value.args[0], flushed_share()) == (1, 0)
+
+
+SOLVERS = {
+    "als": genten.cp_als,
+    "watched": functools.partial(genten.cp_als, nonnegative=True, callback=lambda *_: None),
+    "complete": functools.partial(genten.cp_complete, init=random_factors(SHAPE, 8)),
+    "poisson": genten.gcp,
+}
+
+
+@pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
+@pytest.mark.parametrize("caller_flushes", [False, True])
+def test_a_solver_leaves_each_thread_s_mode_as_it_was(threads, solve, caller_flushes):
+    x = random_sparse(SHAPE, 20_000).coalesce().abs()
+    flushed_share()  # so that the pool's threads exist, and do not inherit the mode below
+    torch.set_flush_denormal(caller_flushes)
+    try:
+        before = flushed_share()
+        solve(x, 8, max_iter=2)
+        assert (flushed_share(), torch.get_num_threads()) == (before, threads)
+    finally:
+        torch.set_flush_denormal(False)
+
+
+def test_a_callback_runs_in_the_caller_s_mode_with_all_threads():
+    torch.set_num_threads(2)
+    seen = []
+
+    def callback(*_):
+        # Only the calling thread takes this up, so its share shows whether others took part.
+        torch.set_flush_denormal(True)
+        own_share = flushed_share()
+        torch.set_flush_denormal(False)
+        seen.append((own_share, flushed_share()))
+
+    genten.cp_als(random_sparse(SHAPE, 20_000), 8, max_iter=2, callback=callback)
+    assert seen == [(0.5, 0)] * 2
+
+
+def test_the_operators_neither_make_nor_read_subnormal_numbers(threads, capability):
+    indices, _ = random_coo(SHAPE, 50_000)
+    values, ops = torch.ones(50_000), torch.ops.genten
+    for entries in ([1, TINY**0.5, TINY**0.5 / 1e4], [1, TINY / 4, 1e20]):
+        factors = [
+            torch.full((n, 16), float(entry)) for n, entry in zip(SHAPE, entries, strict=True)
+        ]
+        prepared = genten.prepare((indices, values, SHAPE))
+        assert not ops.mttkrp(indices, values, factors, 0).any()
+        assert not prepared.mttkrp(factors, 0).any()
+        assert not ops.cp_values(indices, factors).any()
+    dense = [torch.full((40, 16), TINY / 4)] * 2
+    assert not ops.mttkrp(torch.ones(40, 40), dense, 0).any()
+
+
+def test_values_near_1e_minus_30_keep_their_digits(device):
+    indices, values = random_coo((5, 6, 7), 200, torch.float32, device=device)
+    factors = random_factors((5, 6, 7), 4, torch.float32, device)
+    out = torch.ops.genten.mttkrp(indices, values * 1e-30, factors, 0)
+    assert_close(out, reference.mttkrp(indices, values * 1e-30, factors, 0))
+
+
+@pytest.mark.parametrize("kernels", ["", "torch"], ids=["cpp", "plain"])
+def test_rows_that_sink_to_zero_never_become_subnormal(monkeypatch, kernels):
+    monkeypatch.setenv("GENTEN_KERNELS", kernels)
+    monkeypatch.setattr("torch_genten.kernels.extension.LACK", kernels or None)
+    x, smallest = torch.logspace(0, -1, 200).diag().to_sparse(), []
+
+    def look(_, model):
+        entries = torch.cat(model.factors).abs()
+        smallest.append(entries[entries > 0].min().item())
+
+    model = genten.cp_als(x, 1, seed=0, max_iter=30, tol=0, accelerate=False, callback=look)
+    assert (model.factors[0] == 0).any()
+    assert min(smallest) > TINY / 2
+
+
+def test_a_crew_gives_the_same_bits_as_separate_regions(threads):
+    indices, values = random_coo(SHAPE, 100_000)
+    x, factors = genten.prepare((indices, values, SHAPE)), random_factors(SHAPE, 16)
+
+    def work():
+        return [x.mttkrp(factors, k % 3) for k in range(30)]
+
+    with ThreadPoolExecutor(2) as pool:
+        crews = [pool.submit(Crew(threads).run, work) for _ in range(2)]
+        nested = Crew(threads).run(lambda: Crew(threads).run(work))
+        for results in (nested, *(crew.result() for crew in crews)):
+            assert all(map(torch.equal, results, work()))
+
+
+def test_an_error_leaves_the_crew(threads):
+    with pytest.raises(ZeroDivisionError):
+        Crew(threads).run(lambda: 1 / 0)
+    assert Crew(threads).run(lambda: 7) == 7
+
+
+@pytest.mark.parametrize("shape", [(300, 500, 20), (20, 500, 300), (1, 1, 1)])
+def test_a_crew_s_matrix_product(threads, dtype, shape):
+    rows, depth, columns = shape
+    left, right = torch.randn(depth, rows, dtype=dtype).T, torch.randn(depth, columns, dtype=dtype)
+    with torch.inference_mode():
+        out = torch.empty(rows, columns, dtype=dtype)
+        Crew(threads).run(lambda: kernels_for(CPU).matmul(left, right, out))
+    assert_close(out, left.double() @ right.double())
+
+
+@pytest.mark.parametrize("solve", [genten.cp_als, genten.gcp])
+def test_a_callback_changes_no_bit(threads, solve):
+    x = random_sparse(SHAPE, 60_000).coalesce().abs()
+    alone, watched = (solve(x, 16, seed=0, max_iter=6, callback=c) for c in (None, lambda *_: None))
+    torch.testing.assert_close(tuple(alone), tuple(watched), rtol=0, atol=0)

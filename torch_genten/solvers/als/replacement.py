@@ -1,0 +1,149 @@
+"""Proposes a start in which a model's weakest components give way to better ones.
+
+ALS never moves a component far, so one that sits on a small part of the tensor stays there, however
+much is left unexplained elsewhere. Here as many candidates as the model has components are fitted
+to its residual, one by one, and the weakest of them all are pruned.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...results import CPModel
+from ...support.arithmetic import as_divisor, times_power_of_two
+from ...tensors.base import SolverTensor, Workspace, expand_rows
+from ...tensors.coo import Coo, without
+from ..run.starts import Start
+
+_POWER_STEPS = 5
+# Residuals are looked at in this many random entries, and as many of the largest.
+_SEARCHED_ENTRIES = 1 << 15
+# A candidate that starts at one entry has this much of its length elsewhere.
+_SPREAD = 1e-3
+# This keeps the components' Gram matrix invertible where a candidate repeats another.
+_RIDGE = 1e-6
+
+
+def replace_weakest(
+    tensor: SolverTensor,
+    exponent: int,
+    nonnegative: list[int],
+    model: CPModel,
+    generator: torch.Generator,
+) -> Start | None:
+    """Returns the start, or None if no candidate beats a component.
+
+    `model` is fitted to `tensor` times 2**`exponent`.
+    """
+    team, rank = tensor.team, len(model.weights)
+    weights = times_power_of_two(model.weights, -exponent).to(tensor.values.dtype)
+    present = tensor.workspace(model.factors)
+    overlaps = team.sum((present.mttkrp(0, overwrite=False) * present.factors[0]).sum(0))
+    candidates = tensor.workspace(_draw_candidates(tensor, weights, model.factors, generator))
+    found = _fit_to_residual(tensor, candidates, present.factors, weights, nonnegative)
+
+    both = [torch.cat(pair, 1) for pair in zip(present.factors, candidates.factors, strict=True)]
+    gram = torch.stack([team.sum(factor.T @ factor) for factor in both]).prod(0)
+    signed = [mode for mode in range(len(both)) if mode not in nonnegative]
+    kept, refitted = _prune(
+        gram.cpu().double(), torch.cat([overlaps, found]).cpu().double(), rank, bool(signed)
+    )
+    if kept[-1] < rank:
+        return None
+
+    factors = [
+        team.sum(expand_rows(factor[:, kept].contiguous(), rows, length)).to(model.weights.dtype)
+        for factor, rows, length in zip(both, present.rows, tensor.shape, strict=True)
+    ]
+    refitted = times_power_of_two(refitted, exponent).to(model.weights.dtype).to(weights.device)
+    if signed:
+        factors[signed[0]] *= torch.where(refitted < 0, -1, 1)
+    return Start(refitted.abs(), factors)
+
+
+def _draw_candidates(
+    tensor: SolverTensor, weights: Tensor, factors: Sequence[Tensor], generator: torch.Generator
+) -> list[Tensor]:
+    """Starts half of them at random, and half at single entries that the model misses."""
+    rank, like = len(weights), tensor.values
+    drawn = [
+        torch.rand(length, rank, generator=generator, dtype=torch.float32, device="cpu")
+        for length in tensor.shape
+    ]
+    missed = _missed_entries(tensor, weights, factors, (rank + 1) // 2, generator)
+    columns = torch.arange(missed.shape[1], device="cpu")
+    for matrix, rows in zip(drawn, missed, strict=True):
+        matrix /= len(matrix) ** 0.5
+        matrix[:, : len(columns)] *= _SPREAD
+        matrix[rows, columns] = 1
+    return [matrix.to(like) for matrix in drawn]
+
+
+def _missed_entries(
+    tensor: SolverTensor,
+    weights: Tensor,
+    factors: Sequence[Tensor],
+    count: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """Draws the coordinates of up to `count` stored entries, by the squares of their residuals."""
+    values = tensor.values
+    at_random = torch.randint(
+        max(len(values), 1), (_SEARCHED_ENTRIES,), generator=generator, device="cpu"
+    )
+    largest = values.abs().topk(min(_SEARCHED_ENTRIES, len(values)), sorted=False).indices
+    positions = torch.cat([at_random.to(values.device)[: len(values)], largest]).unique()
+    entries = Coo(tensor.coordinates(positions), values[positions], tensor.shape)
+    first, *others = (factor.to(values.dtype) for factor in factors)
+    residuals = (entries.values - entries.model_values([first * weights, *others])).cpu()
+
+    # The lowest of these waiting times are a sample in proportion to the squares.
+    waits = torch.empty(2 * _SEARCHED_ENTRIES, dtype=residuals.dtype, device="cpu")
+    waits = waits.exponential_(generator=generator)[: entries.nnz] / residuals.square()
+    own = waits.argsort()[:count]
+    offers = tensor.team.gather((waits[own], entries.indices.cpu()[:, own]))
+    waits, indices = (torch.cat(parts, -1) for parts in zip(*offers, strict=True))
+    return indices[:, waits.argsort()[:count]]
+
+
+def _fit_to_residual(
+    tensor: SolverTensor,
+    candidates: Workspace,
+    factors: Sequence[Tensor],
+    weights: Tensor,
+    nonnegative: list[int],
+) -> Tensor:
+    """Turns each candidate towards the best rank-1 fit of the residual, by power steps.
+
+    Their columns end at unit length. Returns the inner product of each with the tensor.
+    """
+    team = tensor.team
+    cosines = [team.sum(f.T @ c) for f, c in zip(factors, candidates.factors, strict=True)]
+    for _ in range(_POWER_STEPS):
+        for mode, factor in enumerate(factors):
+            # The residual's MTTKRP is the tensor's less the model's, which needs no pass over it.
+            of_model = functools.reduce(torch.mul, without(cosines, mode), weights[:, None])
+            columns = candidates.mttkrp(mode, overwrite=True).addmm_(factor, of_model, alpha=-1)
+            if mode in nonnegative:
+                columns.clamp_(min=0)
+            lengths = team.sum(columns.square().sum(0)).sqrt()
+            cosines[mode] = team.sum(factor.T @ columns.div_(as_divisor(lengths)))
+    return lengths + weights @ torch.stack(cosines).prod(0)
+
+
+def _prune(gram: Tensor, overlaps: Tensor, rank: int, signed: bool) -> tuple[list[int], Tensor]:
+    """Drops components, always the one missed least once the others' weights are refitted.
+
+    Returns the numbers of those that are left, in order, and their weights.
+    """
+    inverse = torch.linalg.inv(gram + _RIDGE * torch.eye(len(gram), dtype=gram.dtype, device="cpu"))
+    kept = list(range(len(gram)))
+    while len(kept) > rank:
+        weights = (inverse @ overlaps)[kept]
+        losses = weights * (weights if signed else weights.abs()) / inverse.diagonal()[kept]
+        dropped = kept.pop(int(losses.argmin()))
+        column = inverse[:, dropped].clone()
+        inverse -= torch.outer(column, column / column[dropped])
+    return kept, (inverse @ overlaps)[kept]

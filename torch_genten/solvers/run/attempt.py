@@ -1,0 +1,91 @@
+"""One start of a run: a solver, and the history of its iterations."""
+
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...results import Record
+from .data import Data
+
+
+class Step(NamedTuple):
+    """The outcome of one iteration.
+
+    Attributes:
+        converged: the verdict of the solver's own stopping rule, or None for the usual rule.
+        sharper: whether the loss, which cannot rise, is now known to more digits than before.
+    """
+
+    loss: float
+    fit: float | None
+    converged: bool | None = None
+    sharper: bool = False
+
+
+class Solver(ABC):
+    """A method, and its state from one iteration to the next."""
+
+    @abstractmethod
+    def step(self, iteration: int) -> Step:
+        """Runs iteration number `iteration`, counted from 1."""
+
+    @abstractmethod
+    def snapshot(self) -> tuple[Tensor, list[Tensor]]:
+        """Returns the weights and factors so far, in memory of their own."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Tensor]:
+        """Returns all that changes in a step. Checkpoints store it, so its meaning is fixed."""
+
+    @abstractmethod
+    def restore(self, state: dict[str, Tensor]) -> None:
+        """Takes back what `state` gave, before the first step."""
+
+    def remeasure(self) -> Step | None:
+        """Returns the last step's outcome in the model's precision, if it was found in less."""
+        return None
+
+
+@dataclass
+class Attempt:
+    """A solver on its way to convergence."""
+
+    solver: Solver
+    data: Data
+    tol: float
+    history: list[Record] = field(default_factory=list)
+    converged: bool = False
+
+    def advance(self) -> None:
+        """Runs one iteration, and records it."""
+        started, iteration = time.perf_counter(), len(self.history) + 1
+        step = self.data.compute(lambda: self.solver.step(iteration))
+        _record(self.history, step, time.perf_counter() - started)
+        self.converged = self._has_settled() if step.converged is None else step.converged
+
+    def exact_history(self) -> list[Record]:
+        """Returns the history, with a last record that is right to the model's own precision."""
+        step, history = self.data.compute(self.solver.remeasure), list(self.history)
+        if step is not None:
+            _record(history, step, history.pop().seconds)
+        return history
+
+    def _has_settled(self) -> bool:
+        # Relative, because a very sparse tensor starts on a plateau where the fit is near 1e-7.
+        if len(self.history) < 2 or self.tol == 0:
+            return False
+        before, now = (r.loss if r.fit is None else r.fit for r in self.history[-2:])
+        return abs(now - before) <= self.tol * abs(now)
+
+
+def _record(history: list[Record], step: Step, seconds: float) -> None:
+    if step.sharper:
+        # Any earlier loss below this one owed that to rounding.
+        history[:] = [
+            record._replace(loss=step.loss, fit=step.fit) if record.loss < step.loss else record
+            for record in history
+        ]
+    history.append(Record(len(history) + 1, step.loss, step.fit, seconds))

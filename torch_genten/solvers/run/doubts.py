@@ -1,0 +1,67 @@
+"""Signs that a fitted model should not be trusted, and what to do about each."""
+
+import torch
+from torch import Tensor
+
+from ...results import CPModel
+from ...support.alerts import warn
+
+# Components cancel if their sum keeps less than the first share of their squared weights. The
+# second share is enough if those squares are also so many times the whole model's. Converged fits
+# of real tensors kept a tenth or more. A default run on a tensor with no best fit kept a fifth.
+_CANCELLED_SHARE, _LARGE_CANCELLED_SHARE, _LARGE = 0.08, 0.25, 3.0
+# A component this much lighter than the heaviest changes no digit of a float64 fit. One that a
+# penalty has brought to the second share is on its way there.
+_COLLAPSED_SHARE, _PENALISED_SHARE = 1e-8, 1e-4
+
+
+class DoubtfulModel(UserWarning):
+    """Warns that some of a model's components mean nothing."""
+
+
+def warn_of_doubts(model: CPModel) -> None:
+    """Warns once if components have diverged and cancel each other, or have collapsed to zero."""
+    doubts = [doubt for doubt in (_cancelling(model), _collapsed(model)) if doubt]
+    if doubts:
+        warn(" ".join(doubts), DoubtfulModel)
+
+
+def _cancelling(model: CPModel) -> str | None:
+    weights = model.weights.cpu().double()
+    if not weights.any():
+        return None
+    weights = weights / weights.max()
+    cosines = torch.stack([(f.T @ f).cpu().double() for f in model.factors]).prod(0)
+    # The model's length along a component is that component's weight, unless others overlap it.
+    along = cosines @ weights
+    for share, size in ((_LARGE_CANCELLED_SHARE, _LARGE), (_CANCELLED_SHARE, 0.0)):
+        suspects = along.abs() < share * weights
+        theirs = weights * suspects
+        squares = float(theirs @ theirs)
+        if theirs @ cosines @ theirs < share * squares and squares > size * (weights @ along):
+            return (
+                f"{_name(suspects)} have diverged and cancel each other, so their weights and "
+                "factors mean little. Raise l2, make the factors nonnegative, or lower the rank."
+            )
+    return None
+
+
+def _collapsed(model: CPModel) -> str | None:
+    if model.fit == 1 and not model.weights.any():
+        return None  # the tensor itself is zero
+    weights, penalised = model.weights.cpu().double(), bool(model._method["l2"])
+    collapsed = weights <= weights.max() * (_PENALISED_SHARE if penalised else _COLLAPSED_SHARE)
+    collapsed |= penalised and model.fit is not None and abs(model.fit) < _COLLAPSED_SHARE**1.5
+    if not collapsed.any():
+        return None
+    remedy = "Lower l2 or the rank." if penalised else "Lower the rank, or try another start."
+    return f"{_name(collapsed)} collapsed to zero. {remedy}"
+
+
+def _name(flags: Tensor) -> str:
+    numbers = [str(number + 1) for number in flags.nonzero().flatten().tolist()]
+    if len(numbers) > 6:
+        return f"{len(numbers)} of the {len(flags)} components"
+    if len(numbers) == 1:
+        return f"Component {numbers[0]} of {len(flags)}"
+    return f"Components {', '.join(numbers[:-1])} and {numbers[-1]} of {len(flags)}"
