@@ -6,8 +6,10 @@ from pathlib import Path
 
 import torch
 
-from . import compression, distributed, files, models, paper, training, tuning
+from . import compression, distributed, files, models, paper, runs, training, tuning
 from .cases import Settings
+from .corpora import CORPORA, DICTIONARY
+from .peers.answer import answer
 from .peers.experiment import peers
 from .report import write
 from .workloads import WORKLOADS
@@ -15,7 +17,8 @@ from .workloads import WORKLOADS
 EXPERIMENTS = {
     experiment.__name__: experiment
     for experiment in (
-        peers,
+        *(answer, peers),
+        *(runs.command, runs.late, runs.busy, runs.svd),
         *(paper.versions, paper.bandwidth, paper.threads, paper.sorting, paper.frostt),
         *(tuning.algorithms, tuning.ranks, tuning.precision, tuning.growth),
         *(training.training, training.dense),
@@ -34,7 +37,12 @@ def main() -> None:
     )
     add = parser.add_argument
     add("experiments", nargs="+", choices=EXPERIMENTS, metavar="EXPERIMENT")
-    add("--tensors", nargs="+", default=[], help=f".tns files, or {', '.join(WORKLOADS)}")
+    add(
+        "--tensors",
+        nargs="+",
+        default=[],
+        help=f".tns files, or {', '.join([*CORPORA, *WORKLOADS])}",
+    )
     add("--ranks", nargs="+", type=int, default=[], help="in place of the experiment's own")
     add("--device", type=torch.device, default="cpu", help="cpu or cuda; peers stay on the CPU")
     add("--threads", type=int, default=torch.get_num_threads())
@@ -49,8 +57,10 @@ def main() -> None:
     settings = Settings(**options)
 
     for tensor in settings.tensors:
-        if tensor not in WORKLOADS and not os.path.isfile(tensor):
-            parser.error(f"{tensor} is neither a workload nor a file")
+        if tensor in CORPORA and not DICTIONARY.exists():
+            parser.error(f"{tensor} is counted from {DICTIONARY}; install the package dict-gcide")
+        if tensor not in (*CORPORA, *WORKLOADS) and not os.path.isfile(tensor):
+            parser.error(f"{tensor} is neither a known tensor nor a file")
     for binary in filter(None, [*settings.alto, settings.splatt]):
         if not os.access(binary, os.X_OK):
             parser.error(f"{binary} is not a program")

@@ -14,10 +14,12 @@ from torch import Tensor
 import torch_genten as genten
 from torch_genten.tensors.coo import Coo
 
+from . import corpora
 from .workloads import WORKLOADS, generate
 
 Row = tuple[str, int]
 FROSTT_LIKE = [(name, 16) for name in WORKLOADS if name.endswith("-like")]
+REAL_ROWS = [(name, rank) for name in corpora.CORPORA for rank in (16, 50)]
 EIGHT_ROWS = [("uniform", 16), ("uniform", 128), *FROSTT_LIKE]
 
 # Generating a workload takes longer than most measurements, so each is kept until the run ends.
@@ -39,6 +41,11 @@ class Case(NamedTuple):
             torch.rand(n, self.rank, dtype=torch.float64, generator=generator).to(self.coo.values)
             for n in self.coo.shape
         ]
+
+    def shuffled(self) -> "Case":
+        """Returns the case with its nonzeros in a random order."""
+        order = torch.randperm(self.coo.nnz, generator=torch.Generator().manual_seed(0))
+        return self._replace(coo=self.coo.select(order.to(self.coo.values.device)))
 
     def cast(self, dtype: torch.dtype) -> "Case":
         return self._replace(coo=self.coo._replace(values=self.coo.values.to(dtype)))
@@ -70,10 +77,14 @@ class Settings:
                 yield case
 
     def tensor(self, name: str) -> Coo:
-        if name in WORKLOADS:
+        if name in WORKLOADS or name in corpora.CORPORA:
             path = Path(_generated.name, f"{name}-{self.seed}-{self.scale}")
             if not path.exists():
-                index_array, value_array, shape = generate(name, self.seed, self.scale)
+                index_array, value_array, shape = (
+                    generate(name, self.seed, self.scale)
+                    if name in WORKLOADS
+                    else corpora.generate(name)
+                )
                 torch.save(
                     (torch.from_numpy(index_array), torch.from_numpy(value_array), shape), path
                 )

@@ -17,12 +17,17 @@ from torch_genten.support.extras import require
 from .cases import Settings
 from .timing import Sample
 
+Curve = list[tuple[float, float]]
 Cells = Mapping[str, Sample | str]
 
 
 @dataclass
 class Table:
-    """A cell is a sample, or the reason that there is none. `ratios` are further columns."""
+    """A cell is a sample, or the reason that there is none. `ratios` are further columns.
+
+    With `curves`, those are drawn in place of the cells: for each row and side, the (seconds, fit)
+    points of each run.
+    """
 
     title: str
     unit: str
@@ -30,10 +35,11 @@ class Table:
     ratios: Mapping[str, Callable[[dict[str, float]], float | None]] = field(default_factory=dict)
     heading: str = "tensor, rank"
     lines: bool = False
+    curves: dict[str, Mapping[str, list[Curve]]] = field(default_factory=dict)
 
     @property
     def sides(self) -> list[str]:
-        return list(dict.fromkeys(side for cells in self.rows.values() for side in cells))
+        return _all_sides(self.rows)
 
 
 def _escape(text: str) -> str:
@@ -107,6 +113,51 @@ def _draw(axes: Any, table: Table) -> None:
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
+def _draw_curves(path: Path, table: Table) -> None:
+    columns = min(4, len(table.curves))
+    rows = -(-len(table.curves) // columns)
+    figure = _figure(path, 3.1 * max(columns, 2), 2.7 * rows + 0.5)
+    grid = figure.subplots(rows, columns, squeeze=False)
+    colours = {side: f"C{k}" for k, side in enumerate(_all_sides(table.curves))}
+    lines = {}
+    panels = list(grid.T.flat)
+    for unused in panels[len(table.curves) :]:
+        unused.set_visible(False)
+    for axes, (label, sides) in zip(panels, table.curves.items(), strict=False):
+        for side, curves in sides.items():
+            for curve in curves:
+                (lines[side],) = axes.plot(
+                    *zip(*curve, strict=True),
+                    color=colours[side],
+                    linewidth=1.2,
+                    marker="o",
+                    markersize=4,
+                    markevery=[-1],
+                )
+        ends = [curve[-1][1] for curves in sides.values() for curve in curves]
+        axes.set(
+            xscale="log", xlabel="seconds", ylabel="fit", ylim=(0.8 * min(ends), 1.03 * max(ends))
+        )
+        axes.xaxis.get_major_locator().set_params(subs=(1, 3))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
+        axes.grid(color="0.9")
+        axes.set_title(label, parse_math=False)
+    figure.legend(
+        lines.values(), lines, loc="outside upper center", ncols=len(lines), frameon=False
+    )
+    figure.savefig(path, dpi=90)
+
+
+def _all_sides(rows: Mapping[str, Mapping[str, object]]) -> list[str]:
+    return list(dict.fromkeys(side for sides in rows.values() for side in sides))
+
+
+def _figure(path: Path, width: float, height: float) -> Any:
+    figures = require("matplotlib.figure", f"the plot {path.name}")
+    return figures.Figure(figsize=(width, height), layout="constrained")
+
+
 def _machine(settings: Settings) -> str:
     if settings.device.type == "cuda":
         return torch.cuda.get_device_name(settings.device)
@@ -123,12 +174,14 @@ def write(name: str, tables: list[Table], settings: Settings, folder: Path) -> s
         f"Workload seed {settings.seed}, scale {settings.scale:g}.\n"
     )
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
+    picture = folder / f"{name}.png"
+    if tables[0].curves:
+        _draw_curves(picture, tables[0])
+        return text
     heights = [3.8 if table.lines else max(2.2, 1.1 + 0.4 * len(table.rows)) for table in tables]
-    figure = require("matplotlib.figure", f"the plot beside {name}.md").Figure(
-        figsize=(9, sum(heights)), layout="constrained"
-    )
+    figure = _figure(picture, 9, sum(heights))
     grid = figure.subplots(len(tables), squeeze=False, height_ratios=heights)
     for (axes,), table in zip(grid, tables, strict=True):
         _draw(axes, table)
-    figure.savefig(folder / f"{name}.png", dpi=90)
+    figure.savefig(picture, dpi=90)
     return text

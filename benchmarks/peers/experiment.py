@@ -43,15 +43,15 @@ def _sides(case: Case, folder: Path, settings: Settings) -> dict[str, Peer | str
     }
 
 
-def _best_option(name: str, peer: Peer) -> tuple[str, Run] | None:
-    """Tries one iteration with each. ALTO's 64-bit build, for one, refuses large shapes."""
+def best_option(name: str, peer: Peer, iterations: int = 1) -> tuple[str, Run] | None:
+    """Tries each of its settings. ALTO's 64-bit build, for one, refuses large shapes."""
     trials = {}
     for option in peer.options:
         try:
-            trials[option] = peer.run(option, 1)
+            trials[option] = peer.run(option, iterations)
         except ProgramFailed as error:
             print(f"  {name} failed with {option}: {error}", file=sys.stderr)
-    return min(trials.items(), key=lambda trial: trial[1].iterations[0], default=None)
+    return min(trials.items(), key=lambda trial: min(trial[1].iterations), default=None)
 
 
 def _measure(case: Case, folder: Path, settings: Settings) -> dict[str, list[Run] | str]:
@@ -59,7 +59,7 @@ def _measure(case: Case, folder: Path, settings: Settings) -> dict[str, list[Run
     results: dict[str, list[Run] | str] = {}
     plans: dict[str, tuple[Peer, str, int]] = {}
     for name, peer in sides.items():
-        best = None if isinstance(peer, str) else _best_option(name, peer)
+        best = None if isinstance(peer, str) else best_option(name, peer)
         if isinstance(peer, str) or best is None:
             if name == OURS:
                 raise SystemExit(f"{OURS} did not run on {case.label}")

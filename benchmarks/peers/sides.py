@@ -1,6 +1,7 @@
 """How to run each side, and read its report. Reading the input is timed for none of them."""
 
 import ctypes
+import itertools
 import json
 import re
 import struct
@@ -29,6 +30,8 @@ class Run(NamedTuple):
     total: float
     fit: float
     peak_bytes: int
+    # After each iteration, where the side reports that.
+    fits: Sequence[float] = ()
 
 
 class Peer(ABC):
@@ -115,8 +118,8 @@ class Alto(Peer):
         preparation = sum(_find(r"^ALTO: .* time = (\S+)", output))
         times = _find(r"^it: .*MTTKRP\): (\S+)", output)
         sweep = float(np.median(_find(r"^it: .* s \((\S+) s\)", output)))
-        fit = _find(r"\sfit: (\S+)", output)[-1]
-        return Run(preparation, sweep, times, preparation + sum(times), fit, peak)
+        fits = _find(r"^it: .*\sfit: (\S+)", output)
+        return Run(preparation, sweep, times, preparation + sum(times), fits[-1], peak, fits)
 
 
 class Splatt(Peer):
@@ -142,5 +145,5 @@ class Splatt(Peer):
         times = _find(r"its = +\d+ \((\S+)s\)", output)
         sweep = sum(_find(r"^\s*MTTKRP\s+(\S+)s$", output)) / iterations
         # The fit is printed to five decimals, but its changes to five digits.
-        fit = sum(_find(r"delta = (\S+)", output))
-        return Run(preparation, sweep, times, preparation + sum(times), fit, peak)
+        fits = list(itertools.accumulate(_find(r"delta = (\S+)", output)))
+        return Run(preparation, sweep, times, preparation + sum(times), fits[-1], peak, fits)

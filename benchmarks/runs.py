@@ -1,0 +1,149 @@
+"""Whole runs on real tensors: the command, late iterations, a busy machine and the SVD start."""
+
+import contextlib
+import functools
+import itertools
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import torch
+
+import torch_genten as genten
+from torch_genten.io.numbers import write_lines
+from torch_genten.solvers.run.starts import make_start
+from torch_genten.support.extras import require
+
+from .cases import Case, Settings
+from .corpora import CORPORA
+from .peers.process import run_program
+from .report import Table
+from .timing import Sample, Side, interleave, now, timed
+
+_ROWS = [(name, 16) for name in CORPORA]
+_LATE_ITERATIONS = 50
+
+
+def _side(function: Callable[[], object]) -> Side:
+    return lambda: (timed(function)[0], [])
+
+
+def command(settings: Settings) -> list[Table]:
+    """torch-genten cp against splatt cpd on a .tns file, with no flag but the rank"""
+    if not settings.splatt:
+        raise SystemExit("command needs --splatt")
+    ratios = {"SPLATT / ours": lambda times: times["SPLATT"] / times["torch-genten"]}
+    table = Table("The whole command", "seconds", ratios=ratios)
+    for case in map(Case.shuffled, settings.cases(_ROWS[:1])):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "x.tns")
+            with open(path, "wb") as file:  # `save` would sort the lines
+                write_lines(file, case.coo.values[:, None], case.coo.indices)
+            commands = {
+                "torch-genten": [
+                    sys.executable,
+                    "-m",
+                    "torch_genten",
+                    "cp",
+                    path,
+                    "--rank",
+                    case.rank,
+                ],
+                # Ours writes no file unless it is asked to, so neither does SPLATT.
+                "SPLATT": [settings.splatt.resolve(), "cpd", path, "-r", case.rank, "--nowrite"],
+            }
+            sides = {
+                name: _side(functools.partial(run_program, words, settings.threads))
+                for name, words in commands.items()
+            }
+            table.rows[case.label] = interleave(sides, settings.repeats, rtol=None)
+    return [table]
+
+
+def _late_iteration(case: Case) -> Side:
+    x, start = genten.prepare(case.coo, rank=case.rank), case.start()
+
+    def run() -> tuple[float, list[float]]:
+        model = genten.cp_als(
+            x, case.rank, init=start, max_iter=_LATE_ITERATIONS, tol=0, progress=False
+        )
+        return statistics.median(record.seconds for record in model.history[-5:]), []
+
+    return run
+
+
+def late(settings: Settings) -> list[Table]:
+    """iteration 50 of plain ALS in float32 against float64, by when rows have sunk to zero"""
+    ratios = {"speed-up": lambda times: times["float64"] / times["float32"]}
+    table = Table(f"Iteration {_LATE_ITERATIONS}", "seconds", ratios=ratios)
+    for case in settings.cases(_ROWS):
+        sides = {
+            "float64": _late_iteration(case),
+            "float32": _late_iteration(case.cast(torch.float32)),
+        }
+        table.rows[case.label] = interleave(sides, settings.repeats, rtol=None)
+    return [table]
+
+
+@contextlib.contextmanager
+def _busy_process() -> Iterator[None]:
+    code = "print(flush=True)\nwhile True: pass"
+    with subprocess.Popen([sys.executable, "-S", "-c", code], stdout=subprocess.PIPE) as process:
+        try:
+            assert process.stdout is not None
+            process.stdout.readline()
+            yield
+        finally:
+            process.kill()
+
+
+def busy(settings: Settings) -> list[Table]:
+    """a default cp_als beside one other busy process, against alone"""
+    table = Table(
+        "A whole run", "seconds", ratios={"ratio": lambda t: t["beside another"] / t["alone"]}
+    )
+
+    def sides(case: Case, nonnegative: bool) -> dict[str, Side]:
+        alone = _side(
+            lambda: genten.cp_als(
+                case.coo, case.rank, seed=0, nonnegative=nonnegative, progress=False
+            )
+        )
+        return {"alone": alone, "beside another": _busy_process()(alone)}
+
+    for case, nonnegative in itertools.product(settings.cases(_ROWS[:1]), (False, True)):
+        label = case.label + ", non-negative" * nonnegative
+        table.rows[label] = interleave(
+            sides(case.shuffled(), nonnegative), settings.repeats, rtol=None
+        )
+    return [table]
+
+
+def _svd_costs(case: Case) -> tuple[float, float]:
+    tensorly, x = require("tensorly", "this experiment"), genten.prepare(case.coo, rank=case.rank)
+    start, _ = timed(lambda: make_start(x._tensor, case.rank, "svd", torch.Generator()))
+    history = genten.cp_als(x, case.rank, init=case.start(), max_iter=5, progress=False).history
+
+    ends = [now()]
+    with tensorly.backend_context("torch_genten"):
+        # The first call of the callback comes before the first iteration.
+        tensorly.decomposition.parafac(
+            x, case.rank, n_iter_max=5, tol=1e-30, callback=lambda *_: ends.append(now())
+        )
+    their_start, *iterations = (after - before for before, after in itertools.pairwise(ends))
+    return (
+        start / statistics.median(record.seconds for record in history),
+        their_start / statistics.median(iterations),
+    )
+
+
+def svd(settings: Settings) -> list[Table]:
+    """the SVD start, in plain iterations of cp_als and of TensorLy's parafac"""
+    table = Table("The SVD start", "iterations")
+    for case in settings.cases(_ROWS):
+        ours, theirs = zip(*(_svd_costs(case) for _ in range(settings.repeats)), strict=True)
+        table.rows[case.label] = {"cp_als": Sample(ours), "parafac": Sample(theirs)}
+    return [table]
