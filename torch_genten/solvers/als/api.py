@@ -41,7 +41,7 @@ def cp_als(
 ) -> CPModel:
     """Fits M = Σ_r weights[r] · factors[0][:, r] ∘ factors[1][:, r] ∘ … to `x` by least squares.
 
-    Coo that are not stored count as zeros. Columns come back with unit norm, the heaviest
+    Cells that are not stored count as zeros. Columns come back with unit norm, the heaviest
     component first.
 
     Args:
