@@ -88,8 +88,8 @@ def test_the_operators_neither_make_nor_read_subnormal_numbers(threads, capabili
         assert not ops.mttkrp(indices, values, factors, 0).any()
         assert not prepared.mttkrp(factors, 0).any()
         assert not ops.cp_values(indices, factors).any()
-    dense = [torch.full((40, 16), TINY / 4)] * 2
-    assert not ops.mttkrp(torch.ones(40, 40), dense, 0).any()
+    dense = [torch.full((200, 16), TINY / 4)] * 2
+    assert not ops.mttkrp(torch.ones(200, 200), dense, 0).any()
 
 
 def test_values_near_1e_minus_30_keep_their_digits(device):

@@ -70,8 +70,8 @@ def mttkrp(x: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | No
     split = balanced_split(x.shape)
     side, place = side_of(position, split)
     # A traced call computes nothing, and its sizes may be symbols.
-    entries = x.numel() if isinstance(x.numel(), int) else 0
-    with flushing_subnormals(x.device, entries):
+    work = x.numel() * ordered[0].shape[1]
+    with flushing_subnormals(x.device, work if isinstance(work, int) else 0):
         partial = contract_other_side(x, ordered, split, left=position < split)
         out = contract_within_side(partial, ordered[side], place).contiguous()
     return (out if weights is None else out * weights).to(factors[0].dtype)
