@@ -13,7 +13,7 @@
 #include "factor_update.h"
 #include "permuted.h"
 #include "scan.h"
-#include "sort.h"
+#include "sort_entries.h"
 #include "text.h"
 #include "tiled.h"
 
@@ -187,16 +187,22 @@ void argsort_op(Tensor keys, int64_t bound, Tensor perm) {
   });
 }
 
-void sort_into_tiles_op(Tensor indices, Tensor values, Integers shifts, Integers steps,
-                        Tensor out_coordinates, Tensor out_values, Tensor tile_starts) {
+bool sort_into_tiles_op(Tensor indices, Tensor values, Integers modes, Integers shifts,
+                        Integers steps, Tensor out_coordinates, Tensor out_values,
+                        Tensor tile_starts) {
+  bool repeats = false;
   with_types(values, indices, [&](auto t, auto i) {
     using T = decltype(t);
+    const auto given = coordinates<decltype(i)>(indices);
+    auto reordered = given;
+    for (size_t k = 0; k < modes.size(); ++k) reordered.index[k] = given.index[modes[k]];
     with_index(out_coordinates, [&](auto j) {
-      sort_into_tiles(threads(), coordinates<decltype(i)>(indices), read<T>(values), shifts.data(),
-                      steps.data(), tile_starts.numel() - 1, write<decltype(j)>(out_coordinates),
-                      write<T>(out_values), write<int64_t>(tile_starts));
+      const Records<T, decltype(j)> out{matrix<decltype(j)>(out_coordinates), write<T>(out_values)};
+      repeats = sort_into_tiles(threads(), reordered, read<T>(values), shifts.data(), steps.data(),
+                                tile_starts.numel() - 1, out, write<int64_t>(tile_starts));
     });
   });
+  return repeats;
 }
 
 bool all_in_range_op(Tensor indices, Integers shape) {
@@ -276,8 +282,8 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def("matmul_in_crew(Tensor left, Tensor right, Tensor(a!) out) -> bool");
   m.def("argsort(Tensor keys, int bound, Tensor(a!) perm) -> ()");
   m.def(
-      "sort_into_tiles(Tensor indices, Tensor values, int[] shifts, int[] steps, "
-      "Tensor(a!) out_coordinates, Tensor(b!) out_values, Tensor(c!) tile_starts) -> ()");
+      "sort_into_tiles(Tensor indices, Tensor values, int[] modes, int[] shifts, int[] steps, "
+      "Tensor(a!) out_coordinates, Tensor(b!) out_values, Tensor(c!) tile_starts) -> bool");
   m.def("all_in_range(Tensor indices, int[] shape) -> bool");
   m.def("strictly_ascending(Tensor indices) -> bool");
   m.def("mark_present(Tensor keys, Tensor(a!) present) -> ()");

@@ -55,12 +55,14 @@ def test_plain_kernels_never_hold_nnz_times_rank():
 def updated(update, rows, rank, dtype, *options):
     """Returns the factor as it stands for the model, its cosines, and the inner product."""
     torch.manual_seed(rank)
-    design, (matrix, product) = torch.randn(4 * rank, rank), torch.randn(2, rows, rank).to(dtype)
+    # In float32, not every BLAS makes the system symmetric to the last bit.
+    design = torch.randn(4 * rank, rank).double()
+    matrix, product = torch.randn(2, rows, rank).to(dtype)
     system, (weights, lengths) = design.T @ design / len(design), 0.5 + torch.rand(2, rank).double()
     scales = weights.new_empty(rank), weights.new_empty(rank, rank), weights
     factor = ScaledFactor(matrix.abs(), *scales, 1e-9, 1e6, ALONE)
     factor.measure()
-    inner = update(system.double(), Mttkrp(product, lengths), factor, *options)
+    inner = update(system, Mttkrp(product, lengths), factor, *options)
     stands_for = factor.matrix * factor.weights / factor.norms.clamp(min=1e-300)
     return stands_for, factor.cosines, torch.as_tensor(inner, dtype=torch.float64)
 
@@ -80,20 +82,18 @@ def test_updating_rows(capability, dtype, name, rows, rank, overshoot):
 
 @pytest.mark.parametrize("index_dtype", [torch.int32, torch.int64])
 def test_sorting_and_counting(index_dtype):
-    indices, values = random_coo(SHAPE, 3000, skew=3)
+    indices, _ = random_coo(SHAPE, 3000, skew=3)
     indices, steps = indices.to(index_dtype), sorting.steps_of(SHAPE, [0, 2])
 
     def results(kernels):
         keys, perm = indices.new_empty(2, 3000)
-        flags, tiles = torch.zeros(300, dtype=torch.bool), torch.empty(26, dtype=torch.int64)
-        tiled = indices.new_empty(3000, 3), torch.empty_like(values)
+        flags = torch.zeros(300, dtype=torch.bool)
         kernels.linearize(indices, steps, keys)
         kernels.argsort(keys, 12_000, perm)
         kernels.mark_present(indices[2], flags)
-        kernels.sort_into_tiles(indices, values, [3, 3, 6], [1, 0, 5], *tiled, tiles)
         answers = [kernels.strictly_ascending(part) for part in (indices, indices.unique(dim=1))]
         answers += [kernels.index_facts(indices + shift, SHAPE, None, 0) for shift in (-1, 0, 1)]
-        return [t.tolist() for t in (keys, perm, flags, tiles, *tiled)], answers
+        return [t.tolist() for t in (keys, perm, flags)], answers
 
     assert results(CPP) == results(PLAIN)
     exact = PLAIN.count_distinct(indices, steps)

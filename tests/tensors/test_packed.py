@@ -13,6 +13,7 @@ from torch_genten.tensors.coo import Coo, coalesce
 from torch_genten.tensors.layouts import tiled
 from torch_genten.tensors.layouts.folded import Folded, choose_group
 from torch_genten.tensors.layouts.numbering import drop_empty_slices
+from torch_genten.tensors.layouts.planning import lay_out
 from torch_genten.tensors.layouts.tiling import Tiling
 from torch_genten.tensors.sparse import SparseTensor
 
@@ -54,6 +55,23 @@ def test_every_fold_in_any_order_of_modes(group):
     coo = coalesced((5, 300, 4, 60), 2_000, skew=2)
     tensor = SparseTensor(coo.shape, Folded.of(coo, group, 16), (None,) * 4)
     check_sweeps(coo, tensor, [0, 1, 2, 3, 0, 1, 2, 3, 3, 1, 1, 0, 2, 0])
+
+
+@pytest.mark.parametrize("shape", [(3000, 5000, 4000), (5, 300, 4, 60)])
+@pytest.mark.parametrize("repeats", [0, 30, 60_000])
+def test_entries_in_any_order_are_merged_as_they_are_laid_out(shape, repeats):
+    coo = coalesced(shape, 20_000)
+    picks = torch.cat([torch.arange(coo.nnz), torch.randint(coo.nnz, (repeats,))])
+    given = coo.select(picks[torch.randperm(len(picks))])
+    tensor, _ = lay_out(given, "packed", 16)
+    indices, values, _ = coalesce(tensor.coo())
+    assert len(tensor.values) == coo.nnz
+    assert torch.equal(indices, coo.indices)
+    assert_close(values, coo.values * picks.bincount())
+    factors = random_factors(shape, 5)
+    for mode in range(len(shape)):
+        assert_close(tensor.mttkrp(factors, mode), reference.mttkrp(*given[:2], factors, mode))
+    assert type(tensor.layout) is type(lay_out(coo, "packed", 16)[0].layout)
 
 
 def test_long_fibers_are_folded_and_scattered_nonzeros_are_not():

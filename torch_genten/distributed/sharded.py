@@ -76,7 +76,7 @@ class ShardedTensor(SolverTensor):
         with team.together():
             arrived = coo.nnz
             try:
-                coo = coalesce(coo, duplicates, in_place=True)
+                coo = coalesce(coo, duplicates)
             except RepeatedCoordinate as error:
                 raise ValueError(str(error)) from None
             local, _ = lay_out(coo, algorithm, rank)

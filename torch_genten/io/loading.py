@@ -140,7 +140,7 @@ def _finish_sparse(
         raise ValueError(f"shape is {shape}, but the labels in {header.path} need {header.shape}")
     try:
         coo = concatenate(parts, base, shape)
-        merged = coo if duplicates is None else coalesce(coo, duplicates, in_place=True)
+        merged = coo if duplicates is None else coalesce(coo, duplicates)
     except IndexOutOfRange as error:
         raise ValueError(
             f"{_locate(error.header, error.indices.tolist())}: {error.message}"

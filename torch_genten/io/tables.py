@@ -61,7 +61,7 @@ def read_table(table: Any, modes: Sequence[str], value: str | None, duplicates: 
     values = np.ones(len(columns.table)) if value is None else _values(columns, str(value))
     coo = Coo(indices, torch.from_numpy(values), tuple(map(len, labels.values())))
     try:
-        merged = coalesce(coo, duplicates, in_place=True)
+        merged = coalesce(coo, duplicates)
     except RepeatedCoordinate as error:
         cell = tuple(rows[i] for rows, i in zip(labels.values(), error.coordinate, strict=True))
         raise ValueError(f"{columns.place}: {error.describe(cell)}") from None

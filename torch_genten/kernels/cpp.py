@@ -10,7 +10,7 @@ from ..support.machine import core_cache_bytes
 from .extension import CAPABILITIES, capability, native
 from .factor import Mttkrp, ScaledFactor
 from .plain import Kernels
-from .plain.coordinates import IndexFacts
+from .plain.coordinates import IndexFacts, SortedEntries, TileGrid
 from .plain.products import Schedule
 from .plain.text import ParsedLines
 
@@ -166,18 +166,16 @@ class CppKernels(Kernels):
         native.argsort.default(keys, bound, perm)
 
     def sort_into_tiles(
-        self,
-        indices: Tensor,
-        values: Tensor,
-        shifts: Sequence[int],
-        steps: Sequence[int],
-        out_coordinates: Tensor,
-        out_values: Tensor,
-        tile_starts: Tensor,
-    ) -> None:
-        native.sort_into_tiles.default(
-            indices, values.contiguous(), shifts, steps, out_coordinates, out_values, tile_starts
-        )
+        self, indices: Tensor, values: Tensor, grid: TileGrid, out: SortedEntries
+    ) -> bool:
+        # Values are only moved, so any of four or eight bytes can pass for floats.
+        dtype = {4: torch.float32, 8: torch.float64}.get(values.itemsize)
+        if dtype is None:
+            return super().sort_into_tiles(indices, values, grid, out)
+        return native.sort_into_tiles.default(
+            indices, values.contiguous().view(dtype), grid.modes, grid.shifts, grid.steps,
+            out.coordinates, out.values.view(dtype), out.tile_starts,
+        )  # fmt: skip
 
     def parse_lines(self, block: bytes, order: int, delimiter: str) -> ParsedLines:
         room = len(block) // (2 * (order + 1)) + 1

@@ -9,8 +9,9 @@ from torch import Tensor
 from ..support.memory import index_dtype
 from .allocation import empty
 from .choice import kernels_for
-
-KEY_LIMIT = 2**63
+from .plain.coordinates import KEY_LIMIT as KEY_LIMIT
+from .plain.coordinates import SortedEntries, TileGrid
+from .plain.coordinates import steps_of as steps_of
 
 
 def argsort(keys: Tensor, bound: int) -> Tensor:
@@ -35,15 +36,6 @@ def take_columns(matrix: Tensor, positions: Tensor) -> Tensor:
     return out
 
 
-def steps_of(shape: Sequence[int], modes: Sequence[int]) -> list[int]:
-    """Returns row-major strides over `modes`, the first one slowest, and 0 for the other modes."""
-    steps, step = [0] * len(shape), 1
-    for mode in reversed(modes):
-        steps[mode] = step
-        step *= shape[mode]
-    return steps
-
-
 def linearize(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> tuple[Tensor, int]:
     """Returns a key for each nonzero's coordinates in `modes`, and their bound, below KEY_LIMIT."""
     bound, steps = math.prod(shape[mode] for mode in modes), steps_of(shape, modes)
@@ -52,27 +44,25 @@ def linearize(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> tu
     return keys, bound
 
 
-def lexsort(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> Tensor:
-    """Returns the stable permutation that sorts by `modes`, the first one slowest."""
-    # A shape may have more cells than one key can count, so sort by as many modes as fit at once.
-    words: list[list[int]] = [[]]
-    for mode in reversed(modes):
-        if math.prod(shape[m] for m in words[-1]) * shape[mode] >= KEY_LIMIT:
-            words.append([])
-        words[-1].insert(0, mode)
-    perm = argsort(*linearize(indices, shape, words[0]))
-    for word in words[1:]:
-        keys, bound = linearize(indices, shape, word)
-        perm = take(perm, argsort(take(keys, perm), bound))
-    return perm
+def sort_entries(
+    indices: Tensor, values: Tensor, grid: TileGrid, tiles: int, dtype: torch.dtype
+) -> tuple[SortedEntries, bool]:
+    """Runs `sort_into_tiles` into new memory, with coordinates of this dtype."""
+    device = values.device
+    out = SortedEntries(
+        empty(len(values), len(indices), dtype=dtype, device=device),
+        empty(len(values), dtype=values.dtype, device=device),
+        empty(tiles + 1, dtype=torch.int64, device=device),
+    )
+    return out, kernels_for(device).sort_into_tiles(indices, values, grid, out)
 
 
 def sort_into_runs(
     indices: Tensor, shape: Sequence[int], modes: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
-    """Returns `lexsort`'s permutation, and flags for where the coordinates in `modes` change."""
+    """Returns the permutation that sorts by `modes`, and flags for where those change."""
     if math.prod(shape[mode] for mode in modes) >= KEY_LIMIT:
-        perm = lexsort(indices, shape, modes)
+        perm = kernels_for(indices.device).lexsort(indices, shape, modes)
         return perm, run_starts(take(indices[mode], perm) for mode in modes)
     keys, bound = linearize(indices, shape, modes)
     perm = argsort(keys, bound)

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..kernels import kernels_for, sorting
-from ..kernels.allocation import copy_of, new_empty
+from ..kernels.allocation import copy_of, empty, new_empty
 from ..kernels.bounds import check_bounds
+from ..kernels.plain.coordinates import TileGrid
 from ..kernels.precision import float64_device, in_working_dtype
 from ..ops.sparse import trusted_cp_values
 from ..ops.torch_private import stored_entries
@@ -46,6 +47,15 @@ class Coo(NamedTuple):
         """Copies the entries into contiguous memory of their own, with the narrowest indices."""
         indices = copy_of(self.indices, index_dtype(max(self.shape)))
         return Coo(indices, copy_of(self.values), self.shape)
+
+    def with_long_indices(self) -> "Coo":
+        """Returns the entries with indices as torch has them: contiguous, and int64."""
+        if self.indices.dtype == torch.int64 and self.indices.is_contiguous():
+            return self
+        indices = empty(*self.indices.shape, dtype=torch.int64, device=self.indices.device)
+        for row, given in zip(indices, self.indices, strict=True):  # faster than all at once
+            row.copy_(given)
+        return self._replace(indices=indices)
 
     def select(self, positions: Tensor) -> "Coo":
         """Copies out the entries at these positions."""
@@ -123,20 +133,28 @@ class RepeatedCoordinate(ValueError):
         return self.describe(f"coordinate {self.coordinate}, counted from 0,")
 
 
-def coalesce(coo: Coo, duplicates: str = "sum", *, in_place: bool = False) -> Coo:
+def coalesce(coo: Coo, duplicates: str = "sum") -> Coo:
     """Sorts the nonzeros and merges repeats. Returns `coo` itself if there is nothing to do."""
     if kernels_for(coo.indices.device).strictly_ascending(coo.indices):
         return coo
-    perm = sorting.lexsort(coo.indices, coo.shape, range(len(coo.shape)))
+    modes = range(len(coo.shape))
+    return sorted_by(coo, modes, index_dtype(max(coo.shape)), duplicates).with_long_indices()
+
+
+def sorted_by(coo: Coo, modes: Sequence[int], dtype: torch.dtype, duplicates: str = "sum") -> Coo:
+    """Copies the tensor with its modes in this order, sorted and merged, and indices of `dtype`."""
+    shape = tuple(coo.shape[mode] for mode in modes)
+    shifts = [max(length - 1, 0).bit_length() for length in shape]
+    one_tile = TileGrid(coo.shape, modes, shifts, [0] * len(shape))
+    (coordinates, values, _), repeats = sorting.sort_entries(*coo[:2], one_tile, 1, dtype)
+    ordered = Coo(coordinates.T, values, shape)
+    return merge_repeats(ordered, duplicates)[0] if repeats else ordered
+
+
+def merge_repeats(coo: Coo, duplicates: str = "sum") -> tuple[Coo, Tensor]:
+    """Merges repeats that lie next to each other. Also returns the positions of those it kept."""
     indices, values, shape = coo
-    if in_place:
-        for row in (*indices, values):
-            row.copy_(sorting.take(row, perm))
-    else:
-        indices, values = sorting.take_columns(indices, perm), sorting.take(values, perm)
     starts = sorting.run_starts(indices)
-    if starts.all():
-        return Coo(indices, values, shape)
     if duplicates == "error":
         repeats = (~starts).nonzero()
         raise RepeatedCoordinate(tuple(indices[:, int(repeats[0])].tolist()), len(repeats))
@@ -145,8 +163,8 @@ def coalesce(coo: Coo, duplicates: str = "sum", *, in_place: bool = False) -> Co
     place = float64_device(values.device)
     wide = values.to(place).double()
     merged = torch.segment_reduce(wide, duplicates, offsets=offsets.to(place), unsafe=True)
-    merged = merged.to(values.dtype).to(values.device)
-    return Coo(sorting.take_columns(indices, offsets[:-1]), merged, shape)
+    merged, kept = merged.to(values.dtype).to(values.device), offsets[:-1]
+    return Coo(indices.T.index_select(0, kept).T, merged, shape), kept
 
 
 def torch_can_hold(shape: Sequence[int]) -> bool:
@@ -154,9 +172,9 @@ def torch_can_hold(shape: Sequence[int]) -> bool:
 
 
 def as_torch(coo: Coo, *, coalesced: bool = True) -> Tensor:
-    indices, values, shape = coo
+    indices, values, shape = coo.with_long_indices()
     return torch.sparse_coo_tensor(
-        indices.long(),
+        indices,
         values,
         shape,
         is_coalesced=coalesced,

@@ -33,9 +33,7 @@ class PreparedTensor:
         self._request = algorithm, rank
         brief = coo.nnz <= _CREW_NONZEROS
         crew = Crew.for_work(coo.values.device, coo.indices.numel()) if brief else Crew()
-        self._tensor, self._algorithm = crew.run(
-            lambda: lay_out(coalesce(coo.widened()), algorithm, rank)
-        )
+        self._tensor, self._algorithm = crew.run(lambda: lay_out(coo.widened(), algorithm, rank))
         self._summed_repeats = coo.nnz - self.nnz
         # `mttkrp` reads only these, so that compiled code does not depend on the nonzeros.
         self._shape, self._device = coo.shape, coo.values.device

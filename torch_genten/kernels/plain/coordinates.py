@@ -1,10 +1,16 @@
 """Checking, sorting and counting coordinates. `indices` is always (order, nnz)."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ...support.memory import index_dtype
+from ..allocation import empty
+
+KEY_LIMIT = 2**63
 
 
 class IndexFacts(NamedTuple):
@@ -13,6 +19,40 @@ class IndexFacts(NamedTuple):
     in_range: bool
     is_permutation: bool = True
     sorts_the_mode: bool = True
+
+
+class TileGrid(NamedTuple):
+    """A nonzero's tile is Σ over k of (its index in modes[k] >> shifts[k]) · steps[k].
+
+    `modes` lists each mode of `shape` once, in any order.
+    """
+
+    shape: Sequence[int]
+    modes: Sequence[int]
+    shifts: Sequence[int]
+    steps: Sequence[int]
+
+
+class SortedEntries(NamedTuple):
+    """Where `sort_into_tiles` writes.
+
+    Attributes:
+        coordinates: (nnz, order), with a column for each of the grid's modes in turn.
+        tile_starts: the position of each tile's first nonzero, and then their number.
+    """
+
+    coordinates: Tensor
+    values: Tensor
+    tile_starts: Tensor
+
+
+def steps_of(shape: Sequence[int], modes: Sequence[int]) -> list[int]:
+    """Returns row-major strides over `modes`, the first one slowest, and 0 for the other modes."""
+    steps, step = [0] * len(shape), 1
+    for mode in reversed(modes):
+        steps[mode] = step
+        step *= shape[mode]
+    return steps
 
 
 def _perm_facts(perm: Tensor, rows: Tensor) -> Tensor:
@@ -70,27 +110,42 @@ class CoordinateKernels:
         """Fills `perm` with the stable permutation that sorts `keys`, which are in [0, bound)."""
         perm.copy_(keys.argsort(stable=True))
 
-    def sort_into_tiles(
-        self,
-        indices: Tensor,
-        values: Tensor,
-        shifts: Sequence[int],
-        steps: Sequence[int],
-        out_coordinates: Tensor,
-        out_values: Tensor,
-        tile_starts: Tensor,
-    ) -> None:
-        """Sorts the nonzeros stably by tile, Σ over m of (indices[m] >> shifts[m]) · steps[m].
+    def lexsort(self, indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> Tensor:
+        """Returns the stable permutation that sorts by `modes`, the first one slowest."""
+        # A shape may have more cells than one key can count, so sort by as many modes as fit.
+        words: list[list[int]] = [[]]
+        for mode in reversed(modes):
+            if math.prod(shape[m] for m in words[-1]) * shape[mode] >= KEY_LIMIT:
+                words.append([])
+            words[-1].insert(0, mode)
+        count, perm = indices.shape[1], None
+        for word in words:
+            bound = math.prod(shape[mode] for mode in word)
+            keys = empty(count, dtype=index_dtype(bound), device=indices.device)
+            self.linearize(indices, steps_of(shape, word), keys)
+            step = empty(count, dtype=index_dtype(count), device=indices.device)
+            self.argsort(keys if perm is None else keys.index_select(0, perm), bound, step)
+            perm = step if perm is None else perm.index_select(0, step)
+        assert perm is not None
+        return perm
 
-        `out_coordinates` is (nnz, order). `tile_starts` gets the position of each tile's first
-        nonzero, and then their number.
+    def sort_into_tiles(
+        self, indices: Tensor, values: Tensor, grid: TileGrid, out: SortedEntries
+    ) -> bool:
+        """Sorts the nonzeros stably by tile, and then by their coordinates in `grid.modes`.
+
+        Says whether any coordinate is repeated.
         """
+        perm = self.lexsort(indices, grid.shape, grid.modes)
+        count = len(out.tile_starts) - 1
         tiles = indices.new_zeros(len(values), dtype=torch.int64)
-        for row, shift, step in zip(indices, shifts, steps, strict=True):
-            tiles.add_(row.long() >> shift, alpha=step)
-        tiles, perm = tiles.sort(stable=True)
-        for column, row in zip(out_coordinates.T, indices, strict=True):
-            column.copy_(row[perm])
-        out_values.copy_(values[perm])
-        numbers = torch.arange(len(tile_starts), device=tiles.device)
-        tile_starts.copy_(torch.searchsorted(tiles, numbers))
+        if count > 1:
+            for mode, shift, step in zip(grid.modes, grid.shifts, grid.steps, strict=True):
+                tiles.add_(indices[mode].long() >> shift, alpha=step)
+            tiles, by_tile = tiles[perm].sort(stable=True)
+            perm = perm[by_tile]
+        for column, mode in zip(out.coordinates.T, grid.modes, strict=True):
+            column.copy_(indices[mode][perm])
+        out.values.copy_(values[perm])
+        out.tile_starts.copy_(torch.searchsorted(tiles, torch.arange(count + 1).to(tiles.device)))
+        return bool((out.coordinates[1:] == out.coordinates[:-1]).all(1).any())

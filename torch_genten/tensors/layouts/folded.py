@@ -23,49 +23,56 @@ import torch
 from torch import Tensor
 
 from ...kernels import kernels_for, sorting
-from ...kernels.allocation import empty, new_empty
+from ...kernels.allocation import new_empty
 from ...support.memory import index_dtype
 from ..base import BoundMttkrp, ValueMap
-from ..coo import Coo
+from ..coo import Coo, sorted_by
 from .base import Layout
-from .numbering import number_keys
 from .tiled import Tiled
 
 # A table entry costs more than a nonzero: it has a row of its own to write and to read.
 _TABLE_COST = 2.0
 # A smaller saving does not repay the numbering.
 _MAX_COST_SHARE = 0.8
+# With this many nonzeros for each cell of a group, take it that all its cells occur.
+_NONZEROS_TO_FILL_A_CELL = 16
 
 
 def choose_group(coo: Coo) -> tuple[int, ...]:
     """Finds the cyclically consecutive modes whose folding saves most, or none."""
     order, nnz = len(coo.shape), coo.nnz
-
-    def rows_touched(size: int, distinct: float) -> float:
-        """Counts them for a sweep: at order d, each nonzero touches d rows, d times."""
-        return (order - size + 1) ** 2 * nnz + _TABLE_COST * (size + 1) ** 2 * distinct
-
+    count_distinct = kernels_for(coo.values.device).count_distinct
+    groups = [
+        tuple((first + k) % order for k in range(size))
+        for size in range(2, order)
+        for first in range(order)
+    ]
+    cells = {group: math.prod(coo.shape[mode] for mode in group) for group in groups}
+    counted: dict[tuple[int, ...], float] = {}
     best: tuple[int, ...] = ()
+    # A cost counts the rows that a sweep touches: at order d, each nonzero touches d, d times.
     best_cost = _MAX_COST_SHARE * order**2 * nnz
-    for first in range(order):
-        distinct = 0.0
-        for size in range(2, order):
-            group = tuple((first + k) % order for k in range(size))
-            cells = math.prod(coo.shape[mode] for mode in group)
-            if cells >= sorting.KEY_LIMIT:
-                break
-            # A larger group has at least as many different coordinates as its start.
-            if rows_touched(size, distinct) >= best_cost:
-                continue
-            if cells * 16 <= nnz:
-                estimate = float(cells)
-            else:
-                steps = sorting.steps_of(coo.shape, group)
-                estimate = distinct = kernels_for(coo.values.device).count_distinct(
-                    coo.indices, steps
-                )
-            if rows_touched(size, estimate) < best_cost:
-                best, best_cost = group, rows_touched(size, estimate)
+
+    # Groups of few cells need no counting, and the best of them rules many others out.
+    for group in sorted(groups, key=lambda group: cells[group] * _NONZEROS_TO_FILL_A_CELL > nnz):
+        core_cost = (order - len(group) + 1) ** 2 * nnz
+        entry_cost = _TABLE_COST * (len(group) + 1) ** 2
+        affordable = (best_cost - core_cost) / entry_cost
+        # A group has at least as many different coordinates as a part of it, or of the nonzeros.
+        distinct = max(counted.get(group[:-1], 0.0), counted.get(group[1:], 0.0))
+        if cells[group] * _NONZEROS_TO_FILL_A_CELL <= nnz:
+            distinct = cells[group]
+        elif cells[group] < sorting.KEY_LIMIT:
+            steps, sample = sorting.steps_of(coo.shape, group), int(1.5 * affordable) + 1
+            if distinct < affordable and 2 * sample < nnz:
+                distinct = count_distinct(coo.indices[:, :sample], steps)
+            if distinct < affordable:
+                distinct = count_distinct(coo.indices, steps)
+            counted[group] = distinct
+        else:
+            continue
+        if distinct < affordable:
+            best, best_cost = group, core_cost + entry_cost * distinct
     return tuple(sorted(best))
 
 
@@ -83,21 +90,20 @@ class Folded(Layout):
 
     @classmethod
     def of(cls, coo: Coo, group: tuple[int, ...], rank: int) -> Self:
-        indices, values, shape = coo
-        others = tuple(mode for mode in range(len(shape)) if mode not in group)
-        dtype, device = index_dtype(max(coo.nnz, *shape)), indices.device
+        """Lays out entries in any order, and adds up their repeats."""
+        others = tuple(mode for mode in range(len(coo.shape)) if mode not in group)
+        size, dtype = len(group), index_dtype(max(coo.nnz, *coo.shape))
+        indices, values, shape = sorted_by(coo, (*group, *others), dtype)
+        opens = sorting.run_starts(indices[:size])
+        distinct = indices[:size, opens]
+        count = distinct.shape[1]
 
-        core_indices = empty(len(others) + 1, coo.nnz, dtype=dtype, device=device)
-        keys = number_keys(*sorting.linearize(indices, shape, group), out=core_indices[0])
-        for row, mode in zip(core_indices[1:], others, strict=True):
-            row.copy_(indices[mode])
-        core = Tiled.of(Coo(core_indices, values, (len(keys), *(shape[m] for m in others))), rank)
-
-        steps = sorting.steps_of(shape, group)
-        numbers = torch.arange(len(keys), device=device)
-        table_indices = torch.stack([numbers, *(keys // steps[m] % shape[m] for m in group)])
-        table_shape = (len(keys), *(shape[m] for m in group))
-        table = Tiled.of(Coo(table_indices, values.new_ones(len(keys)), table_shape), rank)
+        # The new mode takes the place of the group's last.
+        indices[size - 1] = opens.cumsum(0, dtype=dtype).sub_(1)
+        core = Tiled.of(Coo(indices[size - 1 :], values, (count, *shape[size:])), rank)
+        numbers = torch.arange(count, dtype=dtype, device=indices.device)
+        table_indices = torch.cat([numbers[None], distinct])
+        table = Tiled.of(Coo(table_indices, values.new_ones(count), (count, *shape[:size])), rank)
         return cls(core.stored, core, table, group, others)
 
     def mttkrp(self, others: Sequence[Tensor], mode: int, out: Tensor) -> None:

@@ -16,7 +16,7 @@ def _present(keys: Tensor, bound: int) -> Tensor | None:
     return sorting.occurring(keys, bound) if bound <= 4 * len(keys) else None
 
 
-def number_keys(keys: Tensor, bound: int, out: Tensor) -> Tensor:
+def _number_keys(keys: Tensor, bound: int, out: Tensor) -> Tensor:
     """Writes the number of each key to `out`, and returns the different keys, in order."""
     present = _present(keys, bound)
     if present is not None:
@@ -40,6 +40,6 @@ def drop_empty_slices(coo: Coo) -> tuple[Coo, tuple[Tensor | None, ...]]:
             continue
         if indices is coo.indices:
             indices = copy_of(indices, index_dtype(max(coo.shape)))
-        kept.append(number_keys(coo.indices[mode], length, out=indices[mode]))
+        kept.append(_number_keys(coo.indices[mode], length, out=indices[mode]))
     shape = tuple(n if rows is None else len(rows) for n, rows in zip(coo.shape, kept, strict=True))
     return Coo(indices, coo.values, shape), tuple(kept)

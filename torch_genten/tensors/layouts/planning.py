@@ -1,9 +1,7 @@
 """Chooses an algorithm and builds its layout."""
 
-from torch import Tensor
-
 from ...kernels import kernels_for
-from ..coo import Coo
+from ..coo import Coo, coalesce
 from ..sparse import SparseTensor
 from .base import Layout
 from .folded import Folded, choose_group
@@ -14,22 +12,32 @@ from .unpacked import Blocked, Permuted
 
 ALGORITHMS = ("auto", "blocked", "permuted", "packed")
 _USUAL_RANK = 16
+# Repeats show only once the entries are sorted. More of them than this have misled the plan.
+_LEAST_DISTINCT_SHARE = 0.8
 
 
 def lay_out(coo: Coo, algorithm: str, rank: int | None) -> tuple[SparseTensor, str]:
-    """Lays coalesced entries out, and returns the tensor and the algorithm that was used."""
+    """Lays out entries in any order, and adds up their repeats. Also returns the algorithm used."""
     # Packed was the fastest on every CPU workload. On a GPU it moves the fewest bytes.
     algorithm = "packed" if algorithm == "auto" else algorithm
+    if algorithm == "packed" and coo.nnz and kernels_for(coo.values.device).packs_in_tiles:
+        tensor = _in_tiles(coo, rank or _USUAL_RANK)
+        if len(tensor.values) < _LEAST_DISTINCT_SHARE * coo.nnz:
+            tensor = _in_tiles(tensor.coo(), rank or _USUAL_RANK)
+        return tensor, algorithm
+    coo = coalesce(coo)
     layout: Layout
-    rows: tuple[Tensor | None, ...] = (None,) * len(coo.shape)
     if algorithm == "blocked" or coo.nnz == 0:
         layout = Blocked(coo.compact_copy())
     elif algorithm == "permuted":
         layout = Permuted.of(coo)
-    elif kernels_for(coo.values.device).packs_in_tiles:
-        compact, rows = drop_empty_slices(coo)
-        group, rank = choose_group(compact), rank or _USUAL_RANK
-        layout = Folded.of(compact, group, rank) if group else Tiled.of(compact, rank)
     else:
         layout = SortedCopies.of(coo)
-    return SparseTensor(coo.shape, layout, rows), algorithm
+    return SparseTensor(coo.shape, layout, (None,) * len(coo.shape)), algorithm
+
+
+def _in_tiles(coo: Coo, rank: int) -> SparseTensor:
+    compact, rows = drop_empty_slices(coo)
+    group = choose_group(compact)
+    layout = Folded.of(compact, group, rank) if group else Tiled.of(compact, rank)
+    return SparseTensor(coo.shape, layout, rows)

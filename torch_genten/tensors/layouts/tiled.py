@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from ...kernels import kernels_for
-from ...kernels.allocation import empty, new_empty
+from ...kernels.allocation import new_empty
+from ...kernels.plain.coordinates import TileGrid
 from ...kernels.plain.products import Schedule
-from ...kernels.sorting import steps_of
+from ...kernels.sorting import sort_entries, steps_of
 from ...support.machine import CACHE_LINE
 from ...support.memory import index_dtype, padded_rank
-from ..coo import Coo
+from ..coo import Coo, merge_repeats
 from .base import Layout
 from .tiling import Tiling, choose_tiling, worth_staging
 
@@ -46,26 +47,27 @@ class Tiled(Layout):
 
     @classmethod
     def of(cls, coo: Coo, rank: int) -> Self:
+        """Lays out entries in any order, and adds up their repeats."""
         indices, values, shape = coo
         tiling = choose_tiling(shape, coo.nnz, padded_rank(rank, values.dtype) * values.itemsize)
         grid = tiling.grid(shape)
         # The longest mode changes slowest, so that its factor is crossed the fewest times.
         axes = sorted(range(len(shape)), key=lambda m: -shape[m])
 
-        coordinates = empty(
-            coo.nnz, len(shape), dtype=index_dtype(max(shape)), device=values.device
+        tiles = TileGrid(shape, range(len(shape)), tiling.shifts, steps_of(grid, axes))
+        (coordinates, values, bounds), repeats = sort_entries(
+            indices, values, tiles, math.prod(grid), index_dtype(max(shape))
         )
-        sorted_values = empty(coo.nnz, dtype=values.dtype, device=values.device)
-        bounds = empty(math.prod(grid) + 1, dtype=torch.int64, device=values.device)
-        kernels_for(values.device).sort_into_tiles(
-            indices, values, tiling.shifts, steps_of(grid, axes), coordinates, sorted_values, bounds
-        )
+        stored = Coo(coordinates.T, values, shape)
+        if repeats:
+            stored, kept = merge_repeats(stored)
+            bounds = torch.searchsorted(kept, bounds)
         starts, counts = (t.view([grid[m] for m in axes]) for t in (bounds[:-1], bounds.diff()))
         schedules = tuple(
             _schedule(starts, counts, axes.index(mode), side)
             for mode, side in enumerate(tiling.sides(shape))
         )
-        return cls(Coo(coordinates.T, sorted_values, shape), tiling, schedules)
+        return cls(stored, tiling, schedules)
 
     def mttkrp(self, others: Sequence[Tensor], mode: int, out: Tensor) -> None:
         panel = max(self.tiling.panel_bytes, 2 * CACHE_LINE) // out.itemsize
