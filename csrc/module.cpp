@@ -1,4 +1,4 @@
-// The Python module. Importing it registers the operators of bindings.cpp. Its own two functions
+// The Python module. Importing it registers the operators of bindings.cpp. Its own functions
 // manage threads, which is nothing for torch's dispatcher to see.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -8,6 +8,7 @@
 
 #include "crew.h"
 #include "float_mode.h"
+#include "serial_blas.h"
 
 namespace {
 
@@ -16,8 +17,13 @@ PyObject* call_with_crew(PyObject*, PyObject* arguments) {
   PyObject *function, *result = nullptr;
   int threads;
   if (!PyArg_ParseTuple(arguments, "Oi", &function, &threads)) return nullptr;
+  const genten::SerialBlas serial;
   genten::Crew::host(threads, [&] { result = PyObject_CallNoArgs(function); });
   return result;
+}
+
+PyObject* reaches_mkl(PyObject*, PyObject*) {
+  return PyBool_FromLong(genten::SerialBlas::reaches_mkl());
 }
 
 // exchange_flush_bits(modes) takes a 64-bit word for each OpenMP thread, as bytes. It gives each
@@ -43,6 +49,7 @@ PyObject* exchange_flush_bits(PyObject*, PyObject* argument) {
 
 PyMODINIT_FUNC PyInit__C() {
   static PyMethodDef methods[] = {{"call_with_crew", call_with_crew, METH_VARARGS, nullptr},
+                                  {"reaches_mkl", reaches_mkl, METH_NOARGS, nullptr},
                                   {"exchange_flush_bits", exchange_flush_bits, METH_O, nullptr},
                                   {nullptr, nullptr, 0, nullptr}};
   static PyModuleDef definition{

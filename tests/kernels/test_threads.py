@@ -1,6 +1,8 @@
 """Subnormal numbers and the crew: our work has them its way, and the caller keeps its own."""
 
 import functools
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -49,7 +51,12 @@ SOLVERS = {
 
 
 @pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
-@pytest.mark.parametrize("caller_flushes", [False, True])
+# Above two threads, OpenMP replaces some as BLAS varies its team. New ones take the caller's mode.
+@pytest.mark.parametrize(
+    ("threads", "caller_flushes"),
+    [(1, False), (2, False), (5, False), (1, True), (2, True)],
+    indirect=["threads"],
+)
 def test_a_solver_leaves_each_thread_s_mode_as_it_was(threads, solve, caller_flushes):
     x = random_sparse(SHAPE, 20_000).coalesce().abs()
     flushed_share()  # so that the pool's threads exist, and do not inherit the mode below
@@ -126,6 +133,21 @@ def test_a_crew_gives_the_same_bits_as_separate_regions(threads):
         nested = Crew(threads).run(lambda: Crew(threads).run(work))
         for results in (nested, *(crew.result() for crew in crews)):
             assert all(map(torch.equal, results, work()))
+
+
+def test_lapack_works_in_a_crew_after_the_threads_were_set():
+    code = """if True:
+        import torch
+        from torch_genten.kernels.threads import Crew
+        torch.set_num_threads(3)
+        tall, settings = torch.randn(20_000, 16), torch.__config__.parallel_info()
+        crew = Crew.for_work(tall.device, 1 << 20)
+        q, r = crew.run(lambda: torch.linalg.qr(tall))
+        assert crew.threads == 3 and torch.dist(q @ r, tall) < 1e-2
+        assert torch.__config__.parallel_info() == settings
+    """
+    # In a process of its own, because the fault is a wait without end.
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
 
 
 def test_an_error_leaves_the_crew(threads):

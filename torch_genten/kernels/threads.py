@@ -50,7 +50,11 @@ class Crew:
     def for_work(cls, device: torch.device, entries: int) -> "Crew":
         """Returns a crew of all threads if the C++ kernels would share out this much work."""
         threaded = entries >= _MIN_PARALLEL_ENTRIES and isinstance(kernels_for(device), CppKernels)
-        return cls(torch.get_num_threads() if threaded else 1)
+        # A crew must hold MKL to one thread; see csrc/serial_blas.h.
+        safe = threaded and (
+            extension.module.reaches_mkl() or not torch.backends.mkl.is_available()
+        )
+        return cls(torch.get_num_threads() if safe else 1)
 
     def run(self, function: Callable[[], T]) -> T:
         """Returns `function()`."""
