@@ -5,6 +5,7 @@
 #include <charconv>
 #include <cmath>
 #include <cstdint>
+#include <cstring>
 
 #include "operands.h"
 
@@ -57,7 +58,27 @@ class LineParser {
     return false;
   }
 
+  // Reads up to seven digits before a blank, with no branch on how many there are.
+  bool parse_short_index(int64_t& index) {
+    if (__BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__ || end_ - at_ < 8) return false;
+    constexpr uint64_t kEachByte = 0x0101010101010101;
+    uint64_t bytes;
+    std::memcpy(&bytes, at_, sizeof bytes);
+    bytes ^= '0' * kEachByte;
+    const uint64_t no_digit = (bytes | (bytes + 6 * kEachByte)) & 0xf0 * kEachByte;
+    const int digits = __builtin_ctzll(no_digit | uint64_t{1} << 63) / 8;
+    if (digits == 0 || (at_[digits] != delimiter_ && at_[digits] != '\t')) return false;
+    // Each step joins neighbours: digits into pairs, pairs into fours, and those into the number.
+    bytes <<= 64 - 8 * digits;
+    bytes = (bytes * 10 + (bytes >> 8)) & 0x00ff00ff00ff00ff;
+    bytes = (bytes * 100 + (bytes >> 16)) & 0x0000ffff0000ffff;
+    index = static_cast<int64_t>((bytes * 10000 + (bytes >> 32)) & 0xffffffff);
+    at_ += digits;
+    return true;
+  }
+
   bool parse_index(int64_t& index) {
+    if (parse_short_index(index)) return true;
     const auto [after, error] = std::from_chars(at_, end_, index);
     if (error == std::errc{} && *after != '.' && *after != 'e' && *after != 'E') {
       at_ = after;

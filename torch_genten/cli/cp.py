@@ -18,7 +18,7 @@ from ..solvers.run.restarts import Restart, compare_starts
 from ..support.team import ALONE
 from . import outputs
 from .components import describe_components
-from .fitting import Fit, check_flags, make_fit
+from .fitting import Fit, check_flags, make_fit, runs_als
 from .inputs import describe, facts_of, read_input
 
 _COMPARED_RESTARTS = 3
@@ -54,7 +54,8 @@ def run(arguments: argparse.Namespace) -> None:
         if team.leads:
             outputs.check_all(arguments)
 
-    contents = read_input(arguments, "error" if arguments.complete else "sum", team)
+    duplicates = "error" if arguments.complete else "sum"
+    contents = read_input(arguments, duplicates, team, will_be_prepared=runs_als(arguments))
     facts, base = facts_of(contents), contents.index_base or 0
     fit = make_fit(contents, arguments, team, facts)
     if team.leads and not arguments.json:

@@ -23,8 +23,13 @@ from ..tensors.coo import Coo
 Fit = Callable[..., CPModel]
 
 
+def runs_als(arguments: argparse.Namespace) -> bool:
+    """Says whether the flags ask for `cp_als`."""
+    return arguments.loss == "gaussian" and not arguments.complete
+
+
 def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
-    plain = arguments.loss == "gaussian" and not arguments.complete
+    plain = runs_als(arguments)
     if arguments.resume and not arguments.checkpoint:
         raise ValueError("--resume needs --checkpoint, the file to continue from")
     if arguments.holdout and not _completes(arguments):
@@ -57,7 +62,7 @@ def make_fit(
 ) -> Fit:
     """Chooses the solver that the flags ask for, and gives it the tensor.
 
-    In a team, this also corrects `facts`, which were those of one part.
+    This also corrects `facts`, which may be those of one part, or of entries not yet merged.
     """
     given = {"max_iter": arguments.max_iter, "tol": arguments.tol}
     options = {name: value for name, value in given.items() if value is not None}
@@ -76,7 +81,7 @@ def make_fit(
     x = held.pop()
     if _completes(arguments):
         return functools.partial(cp_complete, x, holdout=arguments.holdout, **options)
-    if arguments.complete or arguments.loss != "gaussian":
+    if not runs_als(arguments):
         unstored = "missing" if arguments.complete else "zero"
         return functools.partial(
             gcp, x, loss=arguments.loss, unstored=unstored, nonnegative=nonnegative, **options
@@ -84,4 +89,5 @@ def make_fit(
     if isinstance(x, Coo):
         check_memory(x, rank)
         x = prepare(x, algorithm=arguments.algorithm, rank=rank)
+        facts["nnz"], facts["merged"] = x.nnz, facts["merged"] + x._summed_repeats
     return functools.partial(cp_als, x, **als, **options)

@@ -28,17 +28,23 @@ def check_outputs(paths: Iterable[str], inputs: Iterable[str]) -> None:
 
 
 def read_input(
-    arguments: argparse.Namespace, duplicates: str = "sum", team: Team = ALONE
+    arguments: argparse.Namespace,
+    duplicates: str = "sum",
+    team: Team = ALONE,
+    *,
+    will_be_prepared: bool = False,
 ) -> Contents:
+    """Reads the input. What `prepare` will sort and add up anyway is left as it was written."""
     duplicates, files = arguments.duplicates or duplicates, arguments.files
     dtype = arguments.dtype and getattr(torch, arguments.dtype)
     if arguments.modes is None:
         if arguments.value is not None:
             raise ValueError("--value names a table's column, so it needs --modes")
-        base, shape = arguments.index_base, arguments.shape
+        as_written = will_be_prepared and duplicates == "sum" and team.size == 1
         return read(
-            files, index_base=base, shape=shape, dtype=dtype, duplicates=duplicates, team=team
-        )
+            files, index_base=arguments.index_base, shape=arguments.shape, dtype=dtype,
+            duplicates=duplicates, team=team, as_written=as_written,
+        )  # fmt: skip
     if len(files) > 1 or team.size > 1:
         raise ValueError(
             "a table is one file, read by one process; convert it to .safetensors first"

@@ -90,7 +90,7 @@ class IndexOutOfRange(Exception):
 def _check_range(raw: RawEntries, base: int, shape: Sequence[int]) -> None:
     for mode, (row, length) in enumerate(zip(raw.indices, shape, strict=True)):
         if len(row) and not (int(row.min()) >= base and int(row.max()) - base < length):
-            position = int(((row < base) | (row - base >= length)).nonzero()[0])
+            position = int(((row < base) | (row.long() - base >= length)).nonzero()[0])
             raise IndexOutOfRange(
                 raw,
                 position,

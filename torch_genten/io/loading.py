@@ -97,8 +97,12 @@ def read(
     dtype: torch.dtype | None = None,
     duplicates: str = "sum",
     team: Team = ALONE,
+    as_written: bool = False,
 ) -> Contents:
-    """Reads one file, or several as one sparse tensor. In a team, each gets an unmerged part."""
+    """Reads one file, or several as one sparse tensor. In a team, each gets an unmerged part.
+
+    With `as_written`, the nonzeros are neither sorted nor merged, and their indices may be int32.
+    """
     with team.together():
         checks.check_choice("duplicates", duplicates, DUPLICATES)
         shape = None if shape is None else checks.check_shape(shape)
@@ -123,7 +127,12 @@ def read(
         index_base = None
     base, shape = settle_frame(parts, index_base, shape, team)
     with team.together():
-        return _finish_sparse(parts, base, shape, dtype, duplicates if team.size == 1 else None)
+        merge = duplicates if team.size == 1 and not as_written else None
+        contents = _finish_sparse(parts, base, shape, dtype, merge)
+        if not as_written:
+            assert isinstance(contents.item, Coo)
+            contents.item = contents.item.with_long_indices()
+        return contents
 
 
 def _finish_sparse(

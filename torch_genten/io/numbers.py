@@ -20,7 +20,7 @@ from .text import DamagedText, Lines, without_comment
 _CPU = torch.device("cpu")
 # Reading a file cannot feed more threads than this.
 _MAX_THREADS = 8
-_MAPPED_BYTES = 1 << 17
+_MAPPED_BYTES = 1 << 14
 _FIELDS_AT_ONCE = 1 << 20
 
 
@@ -115,7 +115,7 @@ def _parse_in_threads(
 
 
 def read_entries(lines: Lines, order: int, team: Team = ALONE) -> tuple[Tensor, Tensor]:
-    """Reads the rest of the file, or this member's part: int64 indices as written, and values."""
+    """Reads the rest of the file, or this member's part: indices as written, and values."""
     delimiter = delimiter_of(lines.peek())
     parts: collections.deque[Parsed] = collections.deque()
     for part in _parse_in_threads(lines, order, delimiter, team):
@@ -125,7 +125,8 @@ def read_entries(lines: Lines, order: int, team: Team = ALONE) -> tuple[Tensor, 
                 raise lines.error(describe_fault(part.fault, order, delimiter))
             parts.append(part)
     count = sum(len(part.values) for part in parts)
-    indices = empty(order, count, dtype=torch.int64, device=_CPU)
+    wide = any(part.indices.dtype == torch.int64 for part in parts)
+    indices = empty(order, count, dtype=torch.int64 if wide else torch.int32, device=_CPU)
     values = empty(count, dtype=torch.float64, device=_CPU)
     while parts:
         part = parts.pop()

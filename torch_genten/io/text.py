@@ -12,7 +12,8 @@ from typing import Any
 
 from ..support.team import ALONE, Team
 
-_BLOCK_BYTES = 1 << 22
+# The copies that a block goes through then stay in the cache.
+_BLOCK_BYTES = 1 << 20
 MAX_LINE_BYTES = 1 << 26
 _GZIP_MAGIC = b"\x1f\x8b"
 _COMMENT = re.compile("#|%|//")
