@@ -124,7 +124,7 @@ def busy(settings: Settings) -> list[Table]:
 
 def _svd_costs(case: Case) -> tuple[float, float]:
     tensorly, x = require("tensorly", "this experiment"), genten.prepare(case.coo, rank=case.rank)
-    start, _ = timed(lambda: make_start(x._tensor, case.rank, "svd", torch.Generator()))
+    start, _ = timed(lambda: make_start(x._tensor, case.rank, "svd", 0))
     history = genten.cp_als(x, case.rank, init=case.start(), max_iter=5, progress=False).history
 
     ends = [now()]

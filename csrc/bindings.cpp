@@ -5,17 +5,21 @@
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
 
+#include <optional>
 #include <tuple>
 #include <vector>
 
 #include "blocked.h"
+#include "copy_columns.h"
 #include "cp_values.h"
 #include "factor_update.h"
 #include "permuted.h"
 #include "scan.h"
+#include "serial_blas.h"
 #include "sort_entries.h"
 #include "text.h"
 #include "tiled.h"
+#include "uniform.h"
 
 namespace genten {
 namespace {
@@ -154,6 +158,31 @@ std::tuple<int64_t, double> update_rows_op(Tensor system, Tensor mttkrp, Tensor 
   return {static_cast<int64_t>(outcome), inner};
 }
 
+void gram_op(Tensor rows, int64_t capability, Tensor out) {
+  with_real(rows, [&](auto t) {
+    using T = decltype(t);
+    std::vector<double> unused(rows.size(1));
+    update_rows(threads(), cpu(capability).loops.rows<T>().measure, RowRule(rows.size(1), 0),
+                matrix<T>(rows), matrix<T>(rows), matrix<double>(out), unused.data());
+  });
+}
+
+void draw_uniform_op(int64_t seed, double centre, Tensor out) {
+  with_real(out, [&](auto t) {
+    draw_uniform(threads(), static_cast<uint32_t>(seed), centre, write<decltype(t)>(out),
+                 out.numel());
+  });
+}
+
+void copy_columns_op(Tensor source, Tensor columns, Tensor divisors, std::optional<Tensor> rows,
+                     Tensor out) {
+  with_real(out, [&](auto t) {
+    using T = decltype(t);
+    copy_columns(threads(), matrix<T>(source), read<int64_t>(columns), read<T>(divisors),
+                 rows ? read<int64_t>(*rows) : nullptr, matrix<T>(out));
+  });
+}
+
 // Within a crew torch multiplies on one thread, so each piece gets a strip of the result. Elsewhere
 // this does nothing, and returns false.
 bool matmul_in_crew_op(Tensor left, Tensor right, Tensor out) {
@@ -171,6 +200,8 @@ bool matmul_in_crew_op(Tensor left, Tensor right, Tensor out) {
     outs.push_back(cut(out));
   }
   const bool done = all_shares(pieces, pieces, [&](Range piece) {
+    threads();  // On a thread's first call, torch sets MKL's count, which must not come later.
+    const SerialBlas serial;
     return aoti_torch_cpu_mm_out(outs[piece.begin].get(), lefts[piece.begin].get(),
                                  rights[piece.begin].get()) == AOTI_TORCH_SUCCESS;
   });
@@ -279,6 +310,11 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "norms, "
       "Tensor(c!) cosines, Tensor(d!) weights, float least_weight, float square_limit, "
       "float overshoot, bool nonnegative, int capability) -> (int, float)");
+  m.def("gram(Tensor rows, int capability, Tensor(a!) out) -> ()");
+  m.def("draw_uniform(int seed, float centre, Tensor(a!) out) -> ()");
+  m.def(
+      "copy_columns(Tensor source, Tensor columns, Tensor divisors, Tensor? rows, Tensor(a!) out) "
+      "-> ()");
   m.def("matmul_in_crew(Tensor left, Tensor right, Tensor(a!) out) -> bool");
   m.def("argsort(Tensor keys, int bound, Tensor(a!) perm) -> ()");
   m.def(
@@ -303,6 +339,9 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("tiled", TORCH_BOX(&tiled_op));
   m.impl("cp_values", TORCH_BOX(&cp_values_op));
   m.impl("update_rows", TORCH_BOX(&update_rows_op));
+  m.impl("gram", TORCH_BOX(&gram_op));
+  m.impl("draw_uniform", TORCH_BOX(&draw_uniform_op));
+  m.impl("copy_columns", TORCH_BOX(&copy_columns_op));
   m.impl("matmul_in_crew", TORCH_BOX(&matmul_in_crew_op));
   m.impl("argsort", TORCH_BOX(&argsort_op));
   m.impl("sort_into_tiles", TORCH_BOX(&sort_into_tiles_op));

@@ -69,6 +69,8 @@ struct RowLoops {
   // HALS, where `transform` is the system with each row divided by its diagonal, and that zeroed.
   // `after` must have room for four more blocks.
   RowLoop<T> nonnegative;
+  // Changes nothing, and only adds the rows of `matrix` to the Gram matrix.
+  RowLoop<T> measure;
 };
 
 struct Loops {

@@ -134,3 +134,18 @@ void solve_rows(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
     });
   });
 }
+
+template <typename T>
+void measure_rows(const Matrix<T>&, const Matrix<T>& matrix, Range rows, const RowState<T>& state) {
+  const int64_t rank = matrix.columns, full_lanes = (rank - 1) / kLanes<T> * kLanes<T>;
+  const Tail<T> tail(static_cast<int>(rank - full_lanes));
+  for (int64_t first = rows.begin; first < rows.end; first += kRowBlock) {
+    const int64_t count = std::min(kRowBlock, rows.end - first);
+    for (int64_t i = 0; i < count; ++i) {
+      copy_row(state.after + i * state.width, matrix.row(first + i), full_lanes, tail);
+    }
+    for_each_tile_column<T>(rank, [&](auto vectors, int64_t column) {
+      add_gram_columns<T, decltype(vectors)::value>(state, rank, count, column);
+    });
+  }
+}

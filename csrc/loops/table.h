@@ -14,5 +14,5 @@ constexpr Loops kLoops{kSparseLoops<float, int32_t>,
                        kSparseLoops<float, int64_t>,
                        kSparseLoops<double, int32_t>,
                        kSparseLoops<double, int64_t>,
-                       {solve_rows<float>, nonnegative_rows<float>},
-                       {solve_rows<double>, nonnegative_rows<double>}};
+                       {solve_rows<float>, nonnegative_rows<float>, measure_rows<float>},
+                       {solve_rows<double>, nonnegative_rows<double>, measure_rows<double>}};

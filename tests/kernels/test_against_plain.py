@@ -102,6 +102,7 @@ def test_sorting_and_counting(index_dtype):
 
 FIELDS = [
     *("0", "7", "007", "-0", "+3", "-2", "2.0", "2.5", "1e3", "1E+2", "1e-1", ".5", "5.", "-.5e1"),
+    *("1234567", "12345678", "123456789", "0000012", "12:", "9/", "1234567.0", "12\xff"),
     *("1e999", "1e-999", "0e999", "5e-324", "inf", "-Infinity", "NaN", "nan(1)", "infinite"),
     *(str(2**53), f"{2**53}.0", f"+{2**53}", str(2**63 - 2), str(2**63 - 1), "9" * 30),
     *("", ".", "e5", "1e", "+-1", "++1", "1_0", "0x1", "1/2", "é", "\0", "# c", "% c", "// c"),
@@ -136,3 +137,29 @@ def test_printing():
     indices = torch.tensor([[1, 2**62]])
     expected = f"1 3 -0 0.1\n{2**62} 1e+300 5e-324 inf\n".encode()
     assert PLAIN.format_lines(indices, values) == CPP.format_lines(indices, values) == expected
+
+
+@pytest.mark.parametrize("seed", [0, 7, 2**40 + 3, 2**63 - 1])
+@pytest.mark.parametrize(("count", "threads"), [(1, 1), (313, 2), (1_100_000, 5)])
+def test_a_start_has_the_numbers_of_torchs_generator(dtype, seed, count, threads):
+    torch.set_num_threads(threads)
+    generator = torch.Generator().manual_seed(seed)
+    expected = (torch.rand(count, dtype=torch.float64, generator=generator) - 0.5).to(dtype)
+    for kernels in (CPP, PLAIN):
+        kernels.draw_uniform(seed, 0.5, found := torch.empty(count, dtype=dtype))
+        assert torch.equal(found, expected)
+
+
+@pytest.mark.parametrize(("rows", "rank"), [(0, 3), (1, 1), (65, 7), (9000, 16), (300, 70)])
+def test_measuring_and_copying_a_factor(capability, dtype, rows, rank):
+    padded, columns = torch.randn(rows, rank + 3, dtype=dtype), torch.randperm(rank)
+    divisors, places = 1 + torch.rand(rank, dtype=dtype), torch.randperm(rows + 9)[:rows]
+    for matrix in (padded[:, :rank], padded.T.contiguous().T[:, :rank]):
+        expected = torch.zeros(rows + 9, rank, dtype=dtype)
+        expected[places] = matrix[:, columns] / divisors
+        for kernels in (CPP, PLAIN):
+            assert_close(kernels.gram(matrix), matrix.double().T @ matrix.double(), dtype)
+            for given, wanted in ((places, expected), (None, expected[places])):
+                out = torch.full_like(wanted, torch.nan)
+                kernels.copy_columns(matrix, columns, divisors, given, out)
+                assert torch.equal(out, wanted)

@@ -14,7 +14,7 @@ from torch_genten.tensors import unfolding
 def test_svd_start_is_the_unfoldings_singular_vectors(monkeypatch, shape, nnz):
     monkeypatch.setattr(unfolding, "_CHUNK_FIBERS", 100)
     x = reference.sparse(*reference.random_coo(shape, nnz, skew=3), shape)
-    start = make_start(genten.prepare(x)._tensor, 3, "svd", torch.Generator())
+    start = make_start(genten.prepare(x)._tensor, 3, "svd", 0)
     for mode, factor in enumerate(start.factors):
         matrix = x.to_dense().movedim(mode, 0).flatten(1)
         expected = torch.linalg.svd(matrix, full_matrices=False).U[:, :3]
@@ -37,7 +37,7 @@ def test_on_a_large_tensor_it_captures_nearly_as_much(every_tensor_is_large, dty
     indices, values = reference.random_coo(shape, 20_000, dtype, skew=4)
     x = reference.sparse(indices * 2, values.abs(), [2 * length for length in shape])
     tensor = solver_tensor(x.to_dense() if dense else x, 5)
-    for mode, factor in enumerate(make_start(tensor, 5, "svd", torch.Generator()).factors):
+    for mode, factor in enumerate(make_start(tensor, 5, "svd", 0).factors):
         matrix = x.to_dense().movedim(mode, 0).flatten(1)
         torch.testing.assert_close(factor.T @ factor, torch.eye(5, dtype=dtype), atol=2e-3, rtol=0)
         best = torch.linalg.eigvalsh(matrix @ matrix.T)[-5:].sum()

@@ -3,6 +3,7 @@
 import enum
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,6 +53,12 @@ def blocked_with(
     """Runs `blocked` with a given way of sharing the output between threads."""
     prefetch = worth_prefetching([*factors, out])
     native.blocked.default(indices, values, factors, mode, atomics, prefetch, capability(), out)
+
+
+def _is_thin(matrix: Tensor) -> bool:
+    """Says whether our loops over rows suit a factor. For a wider one, BLAS and LAPACK win."""
+    rows, rank = matrix.shape
+    return rank <= max(64, min(256, rows // 8))
 
 
 def _update_rows(
@@ -128,10 +135,8 @@ class CppKernels(Kernels):
     def solve_rows(
         self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float = 0.0
     ) -> Tensor | float:
-        rows, rank = factor.matrix.shape
         inner = None
-        # With many columns and few rows the inverse dominates, and LAPACK's is faster.
-        if rank <= max(64, min(256, rows // 8)):
+        if _is_thin(factor.matrix):
             inner = _update_rows(system, mttkrp, factor, overshoot, nonnegative=False)
         return super().solve_rows(system, mttkrp, factor, overshoot) if inner is None else inner
 
@@ -142,6 +147,23 @@ class CppKernels(Kernels):
         return (
             super().nonnegative_rows(system, mttkrp, factor, overshoot) if inner is None else inner
         )
+
+    def draw_uniform(self, seed: int, centre: float, out: Tensor) -> None:
+        # Torch's generator, too, keeps only 32 bits of a seed.
+        native.draw_uniform.default(seed % 2**32, centre, out)
+
+    def gram(self, matrix: Tensor) -> Tensor:
+        if matrix.stride(1) != 1 or not _is_thin(matrix):
+            return super().gram(matrix)
+        out = matrix.new_empty(matrix.shape[1], matrix.shape[1], dtype=torch.float64)
+        native.gram.default(matrix, capability(), out)
+        return out
+
+    def copy_columns(
+        self, source: Tensor, columns: Tensor, divisors: Tensor, rows: Tensor | None, out: Tensor
+    ) -> None:
+        source = source if source.stride(1) == 1 else source.contiguous()
+        native.copy_columns.default(source, columns, divisors, rows, out)
 
     def index_facts(
         self, indices: Tensor, shape: Sequence[int], perm: Tensor | None, mode: int
@@ -179,11 +201,13 @@ class CppKernels(Kernels):
 
     def parse_lines(self, block: bytes, order: int, delimiter: str) -> ParsedLines:
         room = len(block) // (2 * (order + 1)) + 1
+        # Torch's aligned allocations would fragment the heap, by more than the tensor's size.
+        indices, values = np.empty((order, room), np.int64), np.empty(room)
         text = torch.frombuffer(bytearray(block), dtype=torch.uint8)
-        indices = text.new_empty(order, room, dtype=torch.int64)
-        values = text.new_empty(room, dtype=torch.float64)
-        count, lines, faulty = native.parse_lines.default(text, ord(delimiter), indices, values)
-        return ParsedLines(indices.numpy()[:, :count], values.numpy()[:count], lines, faulty)
+        count, lines, faulty = native.parse_lines.default(
+            text, ord(delimiter), torch.from_numpy(indices), torch.from_numpy(values)
+        )
+        return ParsedLines(indices[:, :count], values[:count], lines, faulty)
 
     def format_lines(self, indices: Tensor, values: Tensor) -> bytes:
         room = (indices.numel() + values.numel()) * _FIELD_BYTES

@@ -44,10 +44,12 @@ class ScaledFactor:
     square_limit: float
     team: Team
 
-    def measure(self) -> None:
-        """Sets `norms` and `cosines` from `matrix`."""
-        wide = self.matrix.to(self.norms.dtype)
-        gram = self.team.sum(torch.mm(wide.T, wide, out=self.cosines))
+    def measure(self, gram: Tensor | None = None) -> None:
+        """Sets `norms` and `cosines` from `matrix`, or from its Gram matrix if that is known."""
+        if gram is None:
+            wide = self.matrix.to(self.norms.dtype)
+            gram = wide.T @ wide
+        gram = self.team.sum(self.cosines.copy_(gram))
         divisors = as_divisor(torch.sqrt(gram.diagonal(), out=self.norms))
         gram.div_(divisors).div_(divisors[:, None]).diagonal().fill_(1)
 

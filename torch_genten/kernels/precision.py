@@ -59,5 +59,11 @@ def wide_sum(tensor: Tensor, dim: int | None = None) -> Tensor:
 
 def squared_norm(values: Tensor) -> Tensor:
     """Sums the squares of a vector in the widest dtype."""
-    parts = [in_widest_dtype(part).square().sum() for part in values.split(_CHUNK)]
-    return torch.stack(parts).sum()
+    parts = values.split(_CHUNK)
+    sums = values.new_empty(len(parts), dtype=widest_dtype(values.device))
+    # One buffer serves every part. Small results among large temporaries would pin them all.
+    buffer = torch.empty_like(parts[0], dtype=sums.dtype)
+    for part, total in zip(parts, sums, strict=True):
+        wide = part if part.dtype == sums.dtype else buffer[: len(part)].copy_(part)
+        torch.sum(torch.square(wide, out=buffer[: len(part)]), 0, out=total)
+    return sums.sum()

@@ -32,8 +32,12 @@ def model_norm(weights: Tensor, factors: list[Tensor]) -> float:
     return float((weights.double() @ grams.prod(0) @ weights.double()).clamp(min=0).sqrt())
 
 
-def upright(factors: list[Tensor]) -> list[Tensor]:
-    """Flips signs within components, so that all modes but the last lead with a positive entry."""
+def upright_signs(factors: list[Tensor]) -> list[Tensor]:
+    """Returns signs for the columns, so that all modes but the last lead with a positive entry."""
     signs = [1 - 2 * (f.amax(0) < -f.amin(0)).to(f.dtype) for f in factors[:-1]]
-    signs.append(torch.stack(signs).prod(0))
-    return [factor.detach() * sign for factor, sign in zip(factors, signs, strict=True)]
+    return [*signs, torch.stack(signs).prod(0)]
+
+
+def upright(factors: list[Tensor]) -> list[Tensor]:
+    """Applies `upright_signs`, which leaves the model as it is."""
+    return [f.detach() * sign for f, sign in zip(factors, upright_signs(factors), strict=True)]

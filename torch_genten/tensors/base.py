@@ -53,6 +53,10 @@ class Workspace:
         self._mttkrp(mode, padded)
         return result
 
+    def release_spare(self) -> None:
+        """Frees the buffer of the MTTKRPs that do not overwrite, until the next of those."""
+        vars(self).pop("_spare", None)
+
     @functools.cached_property
     def _spare(self) -> list[tuple[Tensor, Tensor]]:
         """For each mode, a view of one shared buffer with its padding, and one without."""

@@ -18,6 +18,8 @@ from .unfolding import SparseUnfolding
 
 # Copying a row costs about as much as this many nonzeros save by reading it aligned.
 _NONZEROS_TO_PAD_A_ROW = 8
+# So many rows are gathered at once, before they are cast.
+_CAST_ROWS = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -96,9 +98,14 @@ class SparseTensor(SolverTensor):
 
     def _copy(self, factor: Tensor, mode: int, width: int) -> Tensor:
         matrix, rows, rank = self._allocate(mode, width), self.rows[mode], factor.shape[1]
-        if rows is None or factor.dtype != matrix.dtype:
-            matrix[:, :rank] = factor if rows is None else factor.index_select(0, rows)
-        else:
+        if rows is None:
+            matrix[:, :rank] = factor
+        elif factor.dtype == matrix.dtype:
             torch.index_select(factor, 0, rows, out=matrix[:, :rank])
+        else:
+            for part, its_rows in zip(
+                matrix.split(_CAST_ROWS), rows.split(_CAST_ROWS), strict=True
+            ):
+                part[:, :rank] = factor.index_select(0, its_rows)
         matrix[:, rank:] = 0
         return matrix

@@ -100,7 +100,7 @@ class AcceleratedAls(Als):
     def _float64_model(self) -> ScaledModel:
         model = self.model.recast(self.data.tensor)
         for factor in model.factors:
-            factor.measure()
+            factor.measure(self._kernels.gram(factor.matrix))
         return model
 
     def remeasure(self) -> Step | None:

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ...kernels import kernels_for
 from ...kernels.factor import Mttkrp, ScaledFactor
 from ...kernels.precision import widest_dtype
 from ...support.team import ALONE, Team
@@ -16,6 +17,8 @@ from ..run.checkpoints import restore_into, stored
 
 # No new column is divided by a weight below this share of the tensor's norm.
 _LEAST_WEIGHT = 1e-9
+# Starting columns whose lengths are within this factor of 1 are scaled only in the working copy.
+_START_LIMIT = 1e6
 
 
 def _square_limit(tensor: SolverTensor) -> float:
@@ -44,6 +47,10 @@ class ScaledModel:
         matrices, lengths = zip(*map(self._measure_start, range(order), start), strict=True)
         self.start_lengths = torch.stack(lengths)
         self._lay_out(tensor, matrices)
+        for factor in self.factors:
+            if not factor.is_safe() and factor.norms.all():
+                factor.matrix.div_(factor.norms.to(factor.matrix.dtype))
+                factor.norms.fill_(1)
 
     def _lay_out(self, tensor: SolverTensor, matrices: Sequence[Tensor]) -> None:
         self._workspace = tensor.workspace(matrices)
@@ -58,7 +65,11 @@ class ScaledModel:
         twin = copy.copy(self)
         twin._norms, twin._cosines, twin.weights = (t.clone() for t in self._scales().values())
         twin._square_limit = _square_limit(tensor)
-        twin._lay_out(tensor, [self.with_all_rows(m, f.matrix) for m, f in enumerate(self.factors)])
+        # Both hold the same rows, which so need not be put back among the empty ones.
+        blank = tensor.values.new_zeros(len(self.weights))
+        twin._lay_out(tensor, [blank.expand(length, -1) for length in self._shape])
+        for new, old in zip(twin.factors, self.factors, strict=True):
+            new.matrix.copy_(old.matrix)
         return twin
 
     def _as_factor(self, mode: int, matrix: Tensor, team: Team) -> ScaledFactor:
@@ -68,10 +79,10 @@ class ScaledModel:
         )
 
     def _measure_start(self, mode: int, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns a starting factor at a safe scale, and its columns' lengths as given."""
+        """Returns a starting factor that float32 can hold, and its columns' lengths as given."""
         factor = self._as_factor(mode, matrix, ALONE)  # every process has the whole start
-        factor.measure()
-        if factor.is_safe():
+        factor.measure(kernels_for(matrix.device).gram(matrix))
+        if ((factor.norms < _START_LIMIT) & (factor.norms > 1 / _START_LIMIT)).all():
             return matrix, factor.norms.clone()
         factor.matrix = matrix.clone()
         return factor.matrix, factor.rescale()
@@ -81,6 +92,10 @@ class ScaledModel:
         norms = (factor.norms for m, factor in enumerate(self.factors) if m != mode)
         lengths = functools.reduce(torch.mul, norms)
         return Mttkrp(self._workspace.mttkrp(mode, overwrite=overwrite), lengths)
+
+    def release_spare(self) -> None:
+        """Frees the memory that only sweeps need. The next one takes it again."""
+        self._workspace.release_spare()
 
     def gram_product(self, mode: int) -> Tensor:
         """Multiplies the Gram matrices of the other modes' unit columns, entry by entry."""

@@ -12,7 +12,7 @@ from ...tensors.base import SolverTensor
 from ..run.attempt import Solver, Step
 from ..run.data import Data
 from ..run.penalty import Penalty
-from ..run.snapshot import unit_snapshot
+from ..run.snapshot import HeldRows, unit_snapshot
 from ..run.starts import Start
 from .model import ScaledModel
 from .sweep import sweep
@@ -124,11 +124,12 @@ class Als(Solver):
         return self._snapshot_of(self.model)
 
     def _snapshot_of(self, model: ScaledModel) -> tuple[Tensor, list[Tensor]]:
+        model.release_spare()
         return unit_snapshot(
             times_power_of_two(self._free_weights(model.weights), self.data.exponent),
             [self._fixed.get(mode, factor.matrix) for mode, factor in enumerate(model.factors)],
             {mode: model.factors[mode].norms for mode in self.free},
-            model.with_all_rows,
+            HeldRows(self.data.tensor.shape, model.rows, self.data.tensor.team),
         )
 
     def state(self) -> dict[str, Tensor]:

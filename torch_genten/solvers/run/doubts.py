@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...kernels import kernels_for
 from ...results import CPModel
 from ...support.alerts import warn
 
@@ -31,7 +32,8 @@ def _cancelling(model: CPModel) -> str | None:
     if not weights.any():
         return None
     weights = weights / weights.max()
-    cosines = torch.stack([(f.T @ f).cpu().double() for f in model.factors]).prod(0)
+    gram = kernels_for(model.weights.device).gram
+    cosines = torch.stack([gram(factor).cpu().double() for factor in model.factors]).prod(0)
     # The model's length along a component is that component's weight, unless others overlap it.
     along = cosines @ weights
     for share, size in ((_LARGE_CANCELLED_SHARE, _LARGE), (_CANCELLED_SHARE, 0.0)):

@@ -77,10 +77,9 @@ class Run:
     def _start(self, restart: int) -> Start:
         _, seed, init = Restart.of_run(restart, self.seed, self.options.init)
         assert seed is not None
-        rank, generator = self.options.rank, torch.Generator().manual_seed(seed)
-        start = make_start(self.tensor, rank, init, generator)
+        start = make_start(self.tensor, self.options.rank, init, seed)
         if restart and self.fixed:
-            given = make_start(self.tensor, rank, self.options.init, generator)
+            given = make_start(self.tensor, self.options.rank, self.options.init, seed)
             for mode in self.fixed:
                 start.factors[mode] = given.factors[mode]
         return start

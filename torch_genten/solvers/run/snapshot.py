@@ -1,19 +1,33 @@
 """Brings a solver's factors into the form that users get."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
 from ...support.arithmetic import as_divisor
+from ...support.team import ALONE, Team
+
+
+class HeldRows(NamedTuple):
+    """The rows of `shape` that this process holds in each mode, or None for all.
+
+    The others are zero, or with another member of the team.
+    """
+
+    shape: Sequence[int]
+    rows: Sequence[Tensor | None]
+    team: Team
 
 
 def unit_snapshot(
     weights: Tensor,
     factors: Sequence[Tensor],
     lengths: Mapping[int, Tensor],
-    with_all_rows: Callable[[int, Tensor], Tensor] = lambda mode, matrix: matrix,
+    held: HeldRows | None = None,
 ) -> tuple[Tensor, list[Tensor]]:
     """Copies a model, with unit columns and the heaviest component first.
 
@@ -21,7 +35,7 @@ def unit_snapshot(
         weights: (rank,), at the user's scale, to go with unit columns.
         lengths: for each free mode, the lengths of its columns. Any other mode is fixed: it is
             copied as it is, and the components then keep their order.
-        with_all_rows: completes a free factor of which the solver holds only some rows.
+        held: says which rows the free factors have, if not all.
     """
     weights = weights.to(factors[0].dtype)
     if not weights.isfinite().all():
@@ -30,10 +44,13 @@ def unit_snapshot(
     if len(lengths) < len(factors):
         ranking = torch.arange(len(weights), device=weights.device)
 
+    shape, rows, team = held or HeldRows(list(map(len, factors)), [None] * len(factors), ALONE)
+
     def unit_factor(mode: int, factor: Tensor) -> Tensor:
-        unit, norms = new_empty(factor, *factor.shape), lengths[mode][ranking]
-        torch.gather(factor, 1, ranking.expand(factor.shape), out=unit)
-        unit = with_all_rows(mode, unit.div_(as_divisor(norms).to(unit.dtype)))
+        unit, norms = new_empty(factor, shape[mode], len(weights)), lengths[mode][ranking]
+        divisors = as_divisor(norms).to(unit.dtype)
+        kernels_for(unit.device).copy_columns(factor, ranking, divisors, rows[mode], unit)
+        unit = team.sum(unit)
         # A component of weight 0 has no direction of its own.
         return unit.index_fill_(1, (norms == 0).nonzero().squeeze(1), len(unit) ** -0.5)
 

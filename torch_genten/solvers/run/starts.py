@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...kernels import kernels_for
+from ...kernels.allocation import new_empty
 from ...support import checks
 from ...support.arithmetic import largest_magnitude
 from ...tensors.base import Multiply, SolverTensor
@@ -26,7 +28,7 @@ class Start(NamedTuple):
     factors: list[Tensor]
 
 
-def make_start(tensor: SolverTensor, rank: int, init: Init, generator: torch.Generator) -> Start:
+def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:
     """Makes the start that `init` asks for.
 
     Numbers are drawn on the CPU, so that a seed gives the same start on every device.
@@ -38,11 +40,11 @@ def make_start(tensor: SolverTensor, rank: int, init: Init, generator: torch.Gen
     if init == "random":
         # Positive factors suit counts, but on signed data they stall far more often.
         (signed,) = tensor.team.any(bool(len(like) and like.min() < 0))
-        centre = 0.5 if signed else 0.0
-        draws = (_random(length, rank, generator) for length in tensor.shape)
-        return Start(None, [_placed(draw.sub_(centre), like) for draw in draws])
+        draws = new_empty(like, sum(tensor.shape), rank)
+        kernels_for(like.device).draw_uniform(seed, 0.5 if signed else 0.0, draws.view(-1))
+        return Start(None, list(draws.split(tensor.shape)))
     if init == "svd":
-        plan = SvdPlan.of(tensor)
+        plan, generator = SvdPlan.of(tensor), torch.Generator().manual_seed(seed)
         modes = zip(tensor.unfolding_grams(plan.dtype), tensor.shape, strict=True)
         vectors = (_singular(gram, plan, length, rank, generator, like) for gram, length in modes)
         return Start(None, [_placed(matrix, like) for matrix in vectors])
