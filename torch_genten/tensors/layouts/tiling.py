@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ...support.machine import CACHE_LINE, core_cache_bytes
 
 # Below this mean, starting a tile costs more than its locality saves.
-_MIN_TILE_NONZEROS = 512
+_MIN_TILE_NONZEROS = 2048
 # A panel of one line would waste the neighbouring line that CPUs fetch along with it.
 _PANEL_LINES = (2, 4, 8)
 # Costs in cache misses: of reading a nonzero, and of copying one line of a row into a panel.
