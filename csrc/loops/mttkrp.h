@@ -21,7 +21,7 @@ void add_panel(const P panel, const Terms<T, I>& terms, Range nonzeros, Range co
     }
     if (p < reader.prefetch_end) {
       reader.prefetch_rows(p);
-      if (W != Write::kRuns) P::prefetch(out.row((p + kRowsAhead) * stride, pitch_bytes));
+      if (W != Write::kRuns) P::prefetch(out.row((p + kRowsAhead<P>)*stride, pitch_bytes));
     }
 
     if constexpr (W == Write::kEach) {

@@ -5,8 +5,10 @@
 
 constexpr int kAnyCount = 0;
 
-// Nonzeros by which the prefetch of rows runs ahead: about one trip to memory.
-constexpr int64_t kRowsAhead = 20;
+// Nonzeros by which the prefetch of a panel's rows runs ahead: about one trip to memory. A panel of
+// one cache line gets through twice as many in that time.
+template <typename P>
+constexpr int64_t kRowsAhead = sizeof(typename P::Row) <= kCacheLine ? 40 : 20;
 
 // While rows keep missing the cache, the hardware falls behind on the list of nonzeros itself. So
 // that is prefetched too, further ahead, once for each cache line of 8-byte entries.
@@ -37,7 +39,7 @@ class ProductReader {
  public:
   GENTEN_INLINE ProductReader(const Products<T, I>& products, P panel, int64_t column)
       : stride(products.coordinates.stride),
-        prefetch_end(products.prefetch ? products.coordinates.count - kRowsAhead : 0),
+        prefetch_end(products.prefetch ? products.coordinates.count - kRowsAhead<P> : 0),
         products_(products),
         panel_(panel),
         pitch_bytes_(products.pitch * sizeof(T)),
@@ -54,7 +56,8 @@ class ProductReader {
   }
 
   GENTEN_INLINE void prefetch_rows(int64_t p) const {
-    for_factors_from(0, [&](int k) GENTEN_INLINE_LAMBDA { P::prefetch(row(k, p + kRowsAhead)); });
+    for_factors_from(0,
+                     [&](int k) GENTEN_INLINE_LAMBDA { P::prefetch(row(k, p + kRowsAhead<P>)); });
   }
 
   // Staggered, to cover coordinates that lie side by side as well as separate lists.
