@@ -25,6 +25,7 @@ from .timing import Sample, Side, interleave, now, timed
 
 _ROWS = [(name, 16) for name in CORPORA]
 _LATE_ITERATIONS = 50
+_COMMAND = Path(sys.executable).with_name("torch-genten")
 
 
 def _side(function: Callable[[], object]) -> Side:
@@ -43,15 +44,7 @@ def command(settings: Settings) -> list[Table]:
             with open(path, "wb") as file:  # `save` would sort the lines
                 write_lines(file, case.coo.values[:, None], case.coo.indices)
             commands = {
-                "torch-genten": [
-                    sys.executable,
-                    "-m",
-                    "torch_genten",
-                    "cp",
-                    path,
-                    "--rank",
-                    case.rank,
-                ],
+                "torch-genten": [_COMMAND, "cp", path, "--rank", case.rank],
                 # Ours writes no file unless it is asked to, so neither does SPLATT.
                 "SPLATT": [settings.splatt.resolve(), "cpd", path, "-r", case.rank, "--nowrite"],
             }
