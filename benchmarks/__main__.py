@@ -6,7 +6,19 @@ from pathlib import Path
 
 import torch
 
-from . import compression, distributed, files, models, paper, runs, training, tuning
+from . import (
+    command,
+    compression,
+    dense,
+    distributed,
+    files,
+    limits,
+    models,
+    paper,
+    runs,
+    training,
+    tuning,
+)
 from .cases import Settings
 from .corpora import CORPORA, DICTIONARY
 from .peers.answer import answer
@@ -21,7 +33,7 @@ EXPERIMENTS = {
         *(runs.command, runs.late, runs.busy, runs.svd),
         *(paper.versions, paper.bandwidth, paper.threads, paper.sorting, paper.frostt),
         *(tuning.algorithms, tuning.ranks, tuning.precision, tuning.growth),
-        *(training.training, training.dense),
+        *(training.training, dense.dense),
         *(models.variants, models.poisson, files.loading),
         *(compression.layers, distributed.distributed),
     )

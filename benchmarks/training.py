@@ -1,4 +1,4 @@
-"""The operator in training code against plain torch, and dense CP-ALS against TensorLy."""
+"""The operator in training code against plain torch."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,17 +6,12 @@ import torch
 from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
-import torch_genten as genten
-from torch_genten.support.extras import require
-
 from .cases import Case, Settings
 from .report import Table
 from .timing import Sample, Side, fingerprint, interleave, timed
 
 _BATCH = 1024
 _BATCH_CALLS = 200
-_DENSE_SHAPES = ((256, 256, 9), (256, 256, 3, 3))
-_DENSE_ITERATIONS = 10
 
 Mttkrp = Callable[[Tensor, Tensor, Sequence[Tensor], int], Tensor]
 
@@ -99,46 +94,3 @@ def training(settings: Settings) -> list[Table]:
             name: Sample([_extra_bytes(way, case) / 1e6]) for name, way in _WAYS.items()
         }
     return [times, memory]
-
-
-def _dense_sides(x: Tensor, rank: int) -> dict[str, Side]:
-    tensorly = require("tensorly", "this experiment")
-    start = [torch.rand(length, rank).to(x) for length in x.shape]
-
-    def theirs() -> tuple[Tensor, list[Tensor]]:
-        init = x.new_ones(rank), [factor.clone() for factor in start]
-        return tensorly.decomposition.parafac(
-            x, rank, n_iter_max=_DENSE_ITERATIONS, init=init, tol=0
-        )
-
-    def ours() -> tuple[Tensor, list[Tensor]]:
-        return genten.cp_als(x, rank, init=start, max_iter=_DENSE_ITERATIONS, tol=0, progress=False)
-
-    def side(solve: Callable[[], tuple[Tensor, list[Tensor]]]) -> Side:
-        def run() -> tuple[float, list[float]]:
-            with tensorly.backend_context("pytorch"):
-                seconds, (weights, factors) = timed(solve)
-                residual = x - tensorly.cp_to_tensor((weights, factors))
-            return seconds, [1 - float(residual.norm() / x.norm())]
-
-        return run
-
-    return {"torch-genten": side(ours), "TensorLy": side(theirs)}
-
-
-def dense(settings: Settings) -> list[Table]:
-    """ten iterations on dense tensors against TensorLy's parafac, to the same fit"""
-    ratios = {"TensorLy / ours": _lead}
-    table = Table(
-        f"{_DENSE_ITERATIONS} iterations", "seconds", ratios=ratios, heading="shape, rank"
-    )
-    torch.manual_seed(settings.seed)
-    for shape in _DENSE_SHAPES:
-        for rank in settings.ranks or [256]:
-            for dtype, rtol in ((torch.float64, 1e-8), (torch.float32, 1e-3)):
-                x = torch.randn(shape, dtype=dtype, device=settings.device)
-                label = (
-                    f"{' × '.join(map(str, shape))}, {rank}, {str(dtype).removeprefix('torch.')}"
-                )
-                table.rows[label] = interleave(_dense_sides(x, rank), settings.repeats, rtol)
-    return [table]

@@ -1,6 +1,5 @@
 // The one file that knows torch. These operators are private: only torch_genten/kernels calls them,
 // with arguments that were checked and results that it has allocated.
-#include <torch/csrc/inductor/aoti_torch/generated/c_shim_cpu.h>
 #include <torch/csrc/stable/library.h>
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
@@ -10,12 +9,13 @@
 #include <vector>
 
 #include "blocked.h"
+#include "contract_modes.h"
 #include "copy_columns.h"
 #include "cp_values.h"
 #include "factor_update.h"
 #include "permuted.h"
+#include "reduce_partial.h"
 #include "scan.h"
-#include "serial_blas.h"
 #include "sort_entries.h"
 #include "text.h"
 #include "tiled.h"
@@ -66,6 +66,13 @@ void with_types(const Tensor& real, const Tensor& index, const Body& body) {
 template <typename T>
 Matrix<T> matrix(const Tensor& tensor) {
   return {write<T>(tensor), tensor.size(0), tensor.size(1), tensor.stride(0)};
+}
+
+template <typename T>
+std::vector<Matrix<T>> matrices(const Tensors& tensors) {
+  std::vector<Matrix<T>> result;
+  for (const Tensor& tensor : tensors) result.push_back(matrix<T>(tensor));
+  return result;
 }
 
 constexpr int64_t kNoMode = -1;
@@ -183,30 +190,20 @@ void copy_columns_op(Tensor source, Tensor columns, Tensor divisors, std::option
   });
 }
 
-// Within a crew torch multiplies on one thread, so each piece gets a strip of the result. Elsewhere
-// this does nothing, and returns false.
-bool matmul_in_crew_op(Tensor left, Tensor right, Tensor out) {
-  if (!Crew::led_by_this_thread()) return false;
-  const int64_t side = out.size(0) >= out.size(1) ? 0 : 1, length = out.size(side);
-  const int pieces = count_pieces(threads(), length, out.size(1 - side) * left.size(1) / 8);
-  Tensors lefts, rights, outs;
-  for (int piece = 0; piece < pieces; ++piece) {
-    const Range strip = share(length, piece, pieces);
-    const auto cut = [&](Tensor& whole) {
-      return torch::stable::narrow(whole, side, strip.begin, strip.size());
-    };
-    lefts.push_back(side == 0 ? cut(left) : left);
-    rights.push_back(side == 0 ? right : cut(right));
-    outs.push_back(cut(out));
-  }
-  const bool done = all_shares(pieces, pieces, [&](Range piece) {
-    threads();  // On a thread's first call, torch sets MKL's count, which must not come later.
-    const SerialBlas serial;
-    return aoti_torch_cpu_mm_out(outs[piece.begin].get(), lefts[piece.begin].get(),
-                                 rights[piece.begin].get()) == AOTI_TORCH_SUCCESS;
+void contract_modes_op(Tensor x, Tensors factors, int64_t capability, Tensor out) {
+  with_real(out, [&](auto t) {
+    using T = decltype(t);
+    contract_modes<T>(cpu(capability), {read<T>(x), x.size(0), x.size(1), x.size(2)},
+                      matrices<T>(factors), matrix<T>(out));
   });
-  STD_TORCH_CHECK(done, "a matrix product failed");
-  return true;
+}
+
+void reduce_partial_op(Tensor partial, Tensors factors, int64_t position, Tensor out) {
+  with_real(out, [&](auto t) {
+    using T = decltype(t);
+    reduce_partial(threads(), read<T>(partial), partial.numel(), matrices<T>(factors), position,
+                   matrix<T>(out));
+  });
 }
 
 void argsort_op(Tensor keys, int64_t bound, Tensor perm) {
@@ -315,7 +312,8 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def(
       "copy_columns(Tensor source, Tensor columns, Tensor divisors, Tensor? rows, Tensor(a!) out) "
       "-> ()");
-  m.def("matmul_in_crew(Tensor left, Tensor right, Tensor(a!) out) -> bool");
+  m.def("contract_modes(Tensor x, Tensor[] factors, int capability, Tensor(a!) out) -> ()");
+  m.def("reduce_partial(Tensor partial, Tensor[] factors, int position, Tensor(a!) out) -> ()");
   m.def("argsort(Tensor keys, int bound, Tensor(a!) perm) -> ()");
   m.def(
       "sort_into_tiles(Tensor indices, Tensor values, int[] modes, int[] shifts, int[] steps, "
@@ -342,7 +340,8 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("gram", TORCH_BOX(&gram_op));
   m.impl("draw_uniform", TORCH_BOX(&draw_uniform_op));
   m.impl("copy_columns", TORCH_BOX(&copy_columns_op));
-  m.impl("matmul_in_crew", TORCH_BOX(&matmul_in_crew_op));
+  m.impl("contract_modes", TORCH_BOX(&contract_modes_op));
+  m.impl("reduce_partial", TORCH_BOX(&reduce_partial_op));
   m.impl("argsort", TORCH_BOX(&argsort_op));
   m.impl("sort_into_tiles", TORCH_BOX(&sort_into_tiles_op));
   m.impl("all_in_range", TORCH_BOX(&all_in_range_op));

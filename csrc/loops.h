@@ -73,6 +73,35 @@ struct RowLoops {
   RowLoop<T> measure;
 };
 
+// A tile of so many cells by so many vectors keeps two FMA units busy, and fits 16 registers.
+constexpr int kDenseCells = 6, kDenseVectors = 2;
+
+// Entry k of cell i is cells[i][k * step]. While it is read, upcoming[k * upcoming_step] is
+// prefetched.
+template <typename T>
+struct DenseTile {
+  const T* cells[kDenseCells];
+  const T* upcoming;
+};
+
+// Some cells of a dense tensor, and the matrix that multiplies them.
+template <typename T>
+struct DenseBlock {
+  const DenseTile<T>* tiles;
+  int64_t step, upcoming_step;
+  const T* panels;  // of the matrix, each with `depth` rows
+  int64_t depth;
+  Matrix<T> sums;  // a row for each cell, padded to whole tiles and panels
+};
+
+template <typename T>
+struct DenseLoops {
+  // The columns of a panel.
+  int64_t panel;
+  // Adds to the sums the products with a range of the matrix's rows.
+  void (*add_cells)(const DenseBlock<T>&, Range depth);
+};
+
 struct Loops {
   SparseLoops<float, int32_t> float_narrow;
   SparseLoops<float, int64_t> float_wide;
@@ -80,6 +109,8 @@ struct Loops {
   SparseLoops<double, int64_t> double_wide;
   RowLoops<float> float_rows;
   RowLoops<double> double_rows;
+  DenseLoops<float> float_dense;
+  DenseLoops<double> double_dense;
 
   template <typename T, typename I>
   const SparseLoops<T, I>& sparse() const {
@@ -93,6 +124,12 @@ struct Loops {
   const RowLoops<T>& rows() const {
     if constexpr (sizeof(T) == 4) return float_rows;
     if constexpr (sizeof(T) == 8) return double_rows;
+  }
+
+  template <typename T>
+  const DenseLoops<T>& dense() const {
+    if constexpr (sizeof(T) == 4) return float_dense;
+    if constexpr (sizeof(T) == 8) return double_dense;
   }
 };
 

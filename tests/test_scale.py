@@ -131,3 +131,18 @@ def test_a_table_s_line_with_no_end_is_refused(tmp_path):
     (tmp_path / "t").write_bytes(gzip.compress(b"a,b\n1,2\n") + megabyte * 5000)
     with pytest.raises(ValueError, match="line 3: the line is longer than the limit of 64 MiB"):
         genten.from_table(tmp_path / "t", ["a", "b"])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
+@pytest.mark.parametrize(("shape", "rank"), [((12, 1500, 1500), 16), ((300, 300, 300), 100)])
+def test_a_dense_run_needs_at_most_a_quarter_of_the_tensor(shape, rank):
+    code = f"""
+import re, torch, torch_genten as genten
+def peak():
+    return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+genten.cp_als(torch.rand(5, 5, 5), 2, nonnegative=True)
+x = torch.rand({shape}, dtype=torch.float64)
+before = peak()
+genten.cp_als(x, {rank}, nonnegative=True, max_iter=2)
+print((peak() - before) / x.nbytes)"""
+    assert float(subprocess.check_output([sys.executable, "-c", code], timeout=300)) <= 0.25

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cp_values.h"
+#include "dense_cells.h"
 #include "mttkrp.h"
 #include "nonnegative_rows.h"
 #include "solve_rows.h"
@@ -15,4 +16,6 @@ constexpr Loops kLoops{kSparseLoops<float, int32_t>,
                        kSparseLoops<double, int32_t>,
                        kSparseLoops<double, int64_t>,
                        {solve_rows<float>, nonnegative_rows<float>, measure_rows<float>},
-                       {solve_rows<double>, nonnegative_rows<double>, measure_rows<double>}};
+                       {solve_rows<double>, nonnegative_rows<double>, measure_rows<double>},
+                       {kDenseVectors * kLanes<float>, add_cells<float>},
+                       {kDenseVectors * kLanes<double>, add_cells<double>}};

@@ -11,7 +11,6 @@ import torch
 from reference import assert_close, random_coo, random_factors, random_sparse
 
 import torch_genten as genten
-from torch_genten.kernels import kernels_for
 from torch_genten.kernels.threads import Crew, flushing_subnormals
 
 CPU, TINY = torch.device("cpu"), torch.finfo(torch.float32).tiny
@@ -154,16 +153,6 @@ def test_an_error_leaves_the_crew(threads):
     with pytest.raises(ZeroDivisionError):
         Crew(threads).run(lambda: 1 / 0)
     assert Crew(threads).run(lambda: 7) == 7
-
-
-@pytest.mark.parametrize("shape", [(300, 500, 20), (20, 500, 300), (1, 1, 1)])
-def test_a_crew_s_matrix_product(threads, dtype, shape):
-    rows, depth, columns = shape
-    left, right = torch.randn(depth, rows, dtype=dtype).T, torch.randn(depth, columns, dtype=dtype)
-    with torch.inference_mode():
-        out = torch.empty(rows, columns, dtype=dtype)
-        Crew(threads).run(lambda: kernels_for(CPU).matmul(left, right, out))
-    assert_close(out, left.double() @ right.double())
 
 
 @pytest.mark.parametrize("solve", [genten.cp_als, genten.gcp])

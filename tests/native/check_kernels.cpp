@@ -8,6 +8,8 @@
 
 #include "blocked.h"
 #include "cp_values.h"
+#include "contract_modes.h"
+#include "reduce_partial.h"
 #include "permuted.h"
 #include "sort.h"
 #include "text.h"
@@ -93,6 +95,25 @@ void check_solve(const Cpu& cpu, int64_t rank) {
   expect("solve_rows", rows, expected);
 }
 
+// The MTTKRP along the first mode of a kLength x kLength x kLength tensor.
+template <typename T>
+void check_dense(const Cpu& cpu, int64_t rank) {
+  constexpr int64_t kSlice = kLength * kLength;
+  const auto x = draw<T>(kLength * kSlice, 3);
+  auto factor = draw<T>(kLength * rank, 3);
+  std::vector<T> partial(kSlice * rank), found(factor.size()), expected(factor.size());
+  for (int64_t cell = 0; cell < kLength * kSlice; ++cell) {
+    const int64_t i = cell / kSlice, j = cell / kLength % kLength, k = cell % kLength;
+    for (int64_t r = 0; r < rank; ++r) {
+      expected[i * rank + r] += x[cell] * factor[j * rank + r] * factor[k * rank + r];
+    }
+  }
+  const Matrix<T> matrix{factor.data(), kLength, rank, rank};
+  contract_modes<T>(cpu, {x.data(), kLength, kLength, kLength}, {matrix}, {partial.data(), kSlice, rank, rank});
+  reduce_partial<T>(cpu.threads, partial.data(), partial.size(), {matrix, matrix}, 0, {found.data(), kLength, rank, rank});
+  expect("the dense kernels", found, expected);
+}
+
 void check_text() {
   const std::string_view text = "1 2.0e1 -0.5 # é\n";
   std::vector<int64_t> indices(2);
@@ -115,6 +136,8 @@ int main() {
         }
         check_solve<float>(cpu, rank);
         check_solve<double>(cpu, rank);
+        check_dense<float>(cpu, rank);
+        check_dense<double>(cpu, rank);
       }
     }
   }

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import sorting
-from ..tensors.base import Multiply, SolverTensor, ValueMap, Workspace
+from ..tensors.base import BoundWorkspace, Multiply, SolverTensor, ValueMap, Workspace
 from ..tensors.coo import Coo, RepeatedCoordinate, coalesce
 from ..tensors.layouts.planning import lay_out
 from ..tensors.sparse import SparseTensor
@@ -124,7 +124,9 @@ class ShardedTensor(SolverTensor):
             sums = partial.index_select(0, plan.borrowed_places)
             out.index_add_(0, plan.lent, exchange(sums, plan.borrowed_counts, plan.lent_counts))
 
-        return Workspace(owned, factors[0].shape[1], [plan.owned for plan in self.plans], mttkrp)
+        return BoundWorkspace(
+            owned, factors[0].shape[1], [plan.owned for plan in self.plans], mttkrp
+        )
 
     def unfolding_grams(self, dtype: torch.dtype) -> Iterator[Multiply]:
         return (self._unfolding_gram(mode, dtype) for mode in range(len(self.shape)))

@@ -128,9 +128,13 @@ class CppKernels(Kernels):
         prefetch = worth_prefetching(factors)
         native.cp_values.default(indices, factors, weights, prefetch, capability(), out)
 
-    def matmul(self, left: Tensor, right: Tensor, out: Tensor) -> None:
-        if not native.matmul_in_crew.default(left, right, out):
-            super().matmul(left, right, out)
+    def contract_modes(self, x: Tensor, factors: Sequence[Tensor], out: Tensor) -> None:
+        native.contract_modes.default(x, factors, capability(), out)
+
+    def reduce_partial(
+        self, partial: Tensor, factors: Sequence[Tensor], position: int, out: Tensor
+    ) -> None:
+        native.reduce_partial.default(partial, factors, position, out)
 
     def solve_rows(
         self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float = 0.0

@@ -1,4 +1,4 @@
-"""MTTKRP on a dense tensor, by matrix products.
+"""MTTKRP on a dense tensor, by differentiable matrix products. Solvers use `DimensionTree`.
 
 The modes are split into two sides, so that the tensor is a matrix as it lies in memory. One product
 with the Khatri-Rao product of one side leaves a partial result that serves every mode of the other.
@@ -6,43 +6,31 @@ It has a row for each component, which makes the remaining steps batched product
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..kernels.plain.dense import khatri_rao
 from ..kernels.threads import flushing_subnormals
 from ..support import checks
 
 
-def balanced_split(shape: Sequence[int]) -> int:
+def _balanced_split(shape: Sequence[int]) -> int:
     """Returns the number of modes on the left that makes the intermediate results smallest."""
     return min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
 
 
-def _khatri_rao(factors: Sequence[Tensor]) -> Tensor:
-    result = factors[-1]
-    for factor in reversed(factors[:-1]):
-        result = (factor.contiguous()[:, None, :] * result.contiguous()).flatten(0, 1)
-    return result
-
-
-def contract_other_side(
-    x: Tensor,
-    factors: Sequence[Tensor],
-    split: int,
-    left: bool,
-    matmul: Callable[[Tensor, Tensor], Tensor] = torch.mm,
-) -> Tensor:
+def _contract_other_side(x: Tensor, factors: Sequence[Tensor], split: int, left: bool) -> Tensor:
     """Returns the (rank, cells of this side) partial result for a contiguous `x`."""
     matrix = x.view(math.prod(x.shape[:split]), math.prod(x.shape[split:]))
     matrix, other = (matrix, factors[split:]) if left else (matrix.T, factors[:split])
     if len(other) == len(factors) - 1:  # this is the MTTKRP itself, so lay it out as one
-        return matmul(matrix, _khatri_rao(other)).T
-    return matmul(_khatri_rao(other).T, matrix.T)
+        return torch.mm(matrix, khatri_rao(other)).T
+    return torch.mm(khatri_rao(other).T, matrix.T)
 
 
-def contract_within_side(partial: Tensor, side: Sequence[Tensor], position: int) -> Tensor:
+def _contract_within_side(partial: Tensor, side: Sequence[Tensor], position: int) -> Tensor:
     """Returns the (length, rank) MTTKRP for `side[position]`, as a transposed view."""
     rank, lengths = partial.shape[0], [factor.shape[0] for factor in side]
     for k in range(position):
@@ -54,11 +42,6 @@ def contract_within_side(partial: Tensor, side: Sequence[Tensor], position: int)
     return partial.view(rank, lengths[position]).T
 
 
-def side_of(mode: int, split: int) -> tuple[slice, int]:
-    """Returns the modes on the same side as `mode`, and its position among them."""
-    return (slice(split), mode) if mode < split else (slice(split, None), mode - split)
-
-
 def mttkrp(x: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | None) -> Tensor:
     """Computes the MTTKRP from checked arguments, with torch's differentiable operators."""
     dtype = checks.working_dtype(factors[0].dtype)
@@ -67,11 +50,13 @@ def mttkrp(x: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | No
     x, position = x.permute(modes).to(dtype).contiguous(), modes.index(mode)
     ordered = [factors[m].to(dtype) for m in modes]
 
-    split = balanced_split(x.shape)
-    side, place = side_of(position, split)
+    split = _balanced_split(x.shape)
+    side, place = (
+        (ordered[:split], position) if position < split else (ordered[split:], position - split)
+    )
     # A traced call computes nothing, and its sizes may be symbols.
     work = x.numel() * ordered[0].shape[1]
     with flushing_subnormals(x.device, work if isinstance(work, int) else 0):
-        partial = contract_other_side(x, ordered, split, left=position < split)
-        out = contract_within_side(partial, ordered[side], place).contiguous()
+        partial = _contract_other_side(x, ordered, split, left=position < split)
+        out = _contract_within_side(partial, side, place).contiguous()
     return (out if weights is None else out * weights).to(factors[0].dtype)

@@ -19,7 +19,7 @@ Multiply = Callable[[Tensor], Tensor]
 BoundMttkrp = Callable[[int, Tensor], None]
 
 
-class Workspace:
+class Workspace(ABC):
     """Working copies of the factors, laid out for one tensor, and MTTKRP on them.
 
     After `mttkrp(mode)` the caller may change `factors[mode]` and no other, so that a tensor can
@@ -32,15 +32,15 @@ class Workspace:
     """
 
     def __init__(
-        self,
-        matrices: Sequence[Tensor],
-        rank: int,
-        rows: Sequence[Tensor | None],
-        mttkrp: BoundMttkrp,
+        self, matrices: Sequence[Tensor], rank: int, rows: Sequence[Tensor | None]
     ) -> None:
         """Takes each factor as a matrix with columns of zeros after the first `rank`."""
         self.factors, self.rows = [matrix[:, :rank] for matrix in matrices], rows
-        self._matrices, self._rank, self._mttkrp = matrices, rank, mttkrp
+        self._matrices, self._rank = matrices, rank
+
+    @abstractmethod
+    def _multiply(self, mode: int, out: Tensor) -> None:
+        """Writes the MTTKRP along `mode` to a matrix with the padding of that mode's."""
 
     def mttkrp(self, mode: int, *, overwrite: bool) -> Tensor:
         """Returns the MTTKRP along `mode`, which is valid until the next call.
@@ -50,12 +50,19 @@ class Workspace:
         padded, result = (
             (self._matrices[mode], self.factors[mode]) if overwrite else self._spare[mode]
         )
-        self._mttkrp(mode, padded)
+        self._multiply(mode, padded)
         return result
 
     def release_spare(self) -> None:
         """Frees the buffer of the MTTKRPs that do not overwrite, until the next of those."""
         vars(self).pop("_spare", None)
+
+    def state(self) -> dict[str, Tensor]:
+        """Returns what a checkpoint needs beside the factors, to go on to the same bits."""
+        return {}
+
+    def restore(self, state: dict[str, Tensor]) -> None:  # noqa: B027
+        """Takes back what `state` gave, before the first MTTKRP."""
 
     @functools.cached_property
     def _spare(self) -> list[tuple[Tensor, Tensor]]:
@@ -63,6 +70,23 @@ class Workspace:
         longest = max(self._matrices, key=len)
         buffer = new_empty(longest, *longest.shape)
         return [(buffer[: len(m)], buffer[: len(m), : self._rank]) for m in self._matrices]
+
+
+class BoundWorkspace(Workspace):
+    """A workspace whose MTTKRP is a function that knows the matrices."""
+
+    def __init__(
+        self,
+        matrices: Sequence[Tensor],
+        rank: int,
+        rows: Sequence[Tensor | None],
+        mttkrp: BoundMttkrp,
+    ) -> None:
+        super().__init__(matrices, rank, rows)
+        self._mttkrp = mttkrp
+
+    def _multiply(self, mode: int, out: Tensor) -> None:
+        self._mttkrp(mode, out)
 
 
 class SolverTensor(ABC):

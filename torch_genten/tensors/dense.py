@@ -10,13 +10,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..kernels import kernels_for
-from ..kernels.allocation import copy_of, new_empty
+from ..kernels.allocation import copy_of
 from ..kernels.precision import float64_device, in_working_dtype
 from ..kernels.sorting import steps_of
-from ..ops import dense
 from ..support import checks
 from .base import Multiply, SolverTensor, ValueMap, Workspace
+from .dimension_tree import DimensionTree
 
 # The products of several blocks with some vectors are held at once, up to this many entries.
 _PRODUCT_ENTRIES = 1 << 20
@@ -45,29 +44,7 @@ class DenseTensor(SolverTensor):
         return dataclasses.replace(self, entries=function(self.entries))
 
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
-        factors = [copy_of(factor, self.entries.dtype) for factor in factors]
-        split = dense.balanced_split(self.shape)
-        kernels = kernels_for(self.entries.device)
-        products: dict[bool, Tensor] = {}
-        partial, ready = self.entries, None
-
-        def matmul(side: bool, first: Tensor, second: Tensor) -> Tensor:
-            if side not in products:
-                products[side] = new_empty(first, len(first), second.shape[1])
-            kernels.matmul(first, second, products[side])
-            return products[side]
-
-        def mttkrp(mode: int, out: Tensor) -> None:
-            nonlocal partial, ready
-            left = mode < split
-            # A side's partial result holds until a factor of the other side changes.
-            if ready != left:
-                multiply, ready = functools.partial(matmul, left), left
-                partial = dense.contract_other_side(self.entries, factors, split, left, multiply)
-            side, position = dense.side_of(mode, split)
-            out.copy_(dense.contract_within_side(partial, factors[side], position))
-
-        return Workspace(factors, factors[0].shape[1], [None] * len(factors), mttkrp)
+        return DimensionTree(self.entries, [copy_of(f, self.entries.dtype) for f in factors])
 
     def unfolding_grams(self, dtype: torch.dtype) -> Iterator[Multiply]:
         entries = self.entries.to(float64_device(self.entries.device)).to(dtype)

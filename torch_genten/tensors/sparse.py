@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..kernels.allocation import copy_of, new_empty
 from ..support.memory import index_dtype, padded_rank
-from .base import Multiply, SolverTensor, ValueMap, Workspace, expand_rows
+from .base import BoundWorkspace, Multiply, SolverTensor, ValueMap, Workspace, expand_rows
 from .coo import Coo
 from .layouts.base import Layout
 from .layouts.unpacked import Blocked
@@ -61,7 +61,7 @@ class SparseTensor(SolverTensor):
         rank = factors[0].shape[1]
         width = padded_rank(rank, self.values.dtype)
         matrices = [self._copy(factor, mode, width) for mode, factor in enumerate(factors)]
-        return Workspace(matrices, rank, self.rows, self.layout.bind(matrices))
+        return BoundWorkspace(matrices, rank, self.rows, self.layout.bind(matrices))
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int) -> Tensor:
         """Computes one MTTKRP into a new matrix, with factors in the dtype of `values`."""

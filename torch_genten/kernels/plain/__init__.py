@@ -1,13 +1,16 @@
 """The interface of the kernels, and the definition of each in plain torch."""
 
 from .coordinates import CoordinateKernels
+from .dense import DenseKernels
 from .matrices import MatrixKernels
 from .products import ProductKernels
 from .rows import RowKernels
 from .text import TextKernels
 
 
-class Kernels(ProductKernels, RowKernels, MatrixKernels, CoordinateKernels, TextKernels):
+class Kernels(
+    ProductKernels, DenseKernels, RowKernels, MatrixKernels, CoordinateKernels, TextKernels
+):
     """Every step that has native code, in a form that runs on any device.
 
     The faster kernels are subclasses, and are tested against this class. All of them trust their

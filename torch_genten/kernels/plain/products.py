@@ -93,10 +93,6 @@ class ProductKernels:
             product = _product_of_rows(list(indices[:, chunk]), factors)
             torch.sum(product.mul_(weights), 1, out=out[chunk])
 
-    def matmul(self, left: Tensor, right: Tensor, out: Tensor) -> None:
-        """Computes a dense tensor's large matrix product. Its arguments may be transposed views."""
-        torch.mm(left, right, out=out)
-
     def _chunks(self, nnz: int, rank: int) -> Iterator[slice]:
         """Cuts the nonzeros into ranges, so that nothing of the size nnz × rank is ever held."""
         entries = _QUEUED_CHUNK_ENTRIES if self.asynchronous else _CHUNK_ENTRIES

@@ -120,11 +120,12 @@ class ScaledModel:
     def state(self, modes: Sequence[int]) -> dict[str, Tensor]:
         """Returns what a checkpoint stores, with the factors of these modes."""
         factors = {f"factors.{m}": self.with_all_rows(m, self.factors[m].matrix) for m in modes}
-        return factors | self._scales()
+        return factors | self._scales() | self._workspace.state()
 
     def restore(self, state: dict[str, Tensor], modes: Sequence[int]) -> None:
         """Takes back what `state` gave, before the first MTTKRP."""
         restore_into(self._scales(), state)
+        self._workspace.restore(state)
         for mode in modes:
             matrix, rows = self.factors[mode].matrix, self.rows[mode]
             whole = stored(state, f"factors.{mode}", (self._shape[mode], matrix.shape[1]))

@@ -1,6 +1,5 @@
 """How much memory a run takes, and whether there is that much."""
 
-import math
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -9,6 +8,7 @@ from ...kernels.allocation import check_fits
 from ...support import checks
 from ...tensors.base import SolverTensor
 from ...tensors.coo import Coo
+from ...tensors.dimension_tree import room_entries
 
 
 def _model_bytes(shape: Sequence[int], rank: int, itemsize: int) -> int:
@@ -21,10 +21,11 @@ def run_bytes(x: Coo | Tensor, rank: int) -> int:
     values = x if isinstance(x, Tensor) else x.values
     size = checks.working_dtype(values.dtype).itemsize
     if isinstance(x, Tensor):
-        held = x.numel() * size + 4 * math.isqrt(x.numel()) * rank * size
+        partial = min(room_entries(x.shape, rank, size), x.numel() * rank / max(*x.shape, 1))
+        held = (x.numel() + int(partial)) * size
     else:
-        # Narrow indices are made once while laying out, and once to keep.
-        held = x.nnz * (16 * len(x.shape) + 2 * size)
+        # The input has 8-byte indices, and the prepared copy 4-byte ones.
+        held = x.nnz * (12 * len(x.shape) + 2 * size)
     return held + _model_bytes(x.shape, rank, size) * 3 // 2
 
 

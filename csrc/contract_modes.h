@@ -1,0 +1,93 @@
+// The first step of an MTTKRP on a dense tensor; torch_genten/kernels/plain/dense.py defines it.
+// BLAS would first copy the whole tensor into its own layout, which at a low rank takes several
+// times as long as the product. No sum is shared between threads.
+#pragma once
+
+#include <vector>
+
+#include "loops.h"
+#include "memory.h"
+#include "parallel.h"
+
+namespace genten {
+
+// A contiguous tensor, seen as before x depth x after. A cell is a pair of the outer two indices.
+template <typename T>
+struct Unfolded {
+  const T* data;
+  int64_t before, depth, after;
+
+  int64_t cells() const { return before * after; }
+  // Whether a cell's entries are so far apart that each belongs to a stream of its own.
+  bool is_strided() const { return after * int64_t{sizeof(T)} > 4 * kCacheLine; }
+
+  void list_tiles(Range cells, DenseTile<T>* tiles) const {
+    int64_t slice = cells.begin / after, offset = cells.begin % after;
+    for (int64_t first = cells.begin; first < cells.end; first += kDenseCells, ++tiles) {
+      for (int i = 0; i < kDenseCells; ++i) {
+        // The last tile is filled up with a cell whose sums are dropped.
+        tiles->cells[i] = first + i < cells.end ? data + slice * depth * after + offset : data;
+        if (++offset == after) offset = 0, ++slice;
+      }
+      // Further along each stream, or else the one stream's next slice or tile.
+      tiles->upcoming = is_strided() ? tiles->cells[0] + 4 * kCacheLine / sizeof(T)
+                                     : data + (first + after + kDenseCells) * depth;
+    }
+  }
+};
+
+// Writes the Khatri-Rao product as panels of columns, one after another and padded with zeros.
+template <typename T>
+void pack_khatri_rao(int threads, const std::vector<Matrix<T>>& factors, int64_t depth,
+                     int64_t panel, T* panels) {
+  const int64_t rank = factors[0].columns;
+  for_each_share(count_pieces(threads, depth, rank * factors.size()), depth, [&](Range rows) {
+    for_each_block({0, rank}, panel, [&](Range columns) {
+      for (int64_t k = rows.begin; k < rows.end; ++k) {
+        T* product = panels + columns.begin * depth + k * panel;
+        for (int64_t j = 0; j < panel; ++j) product[j] = j < columns.size();
+        for (int64_t m = factors.size() - 1, rest = k; m >= 0; rest /= factors[m--].rows) {
+          const T* row = factors[m].row(rest % factors[m].rows) + columns.begin;
+          for (int64_t j = 0; j < columns.size(); ++j) product[j] *= row[j];
+        }
+      }
+    });
+  });
+}
+
+template <typename T>
+void contract_modes(const Cpu& cpu, const Unfolded<T>& x, const std::vector<Matrix<T>>& factors,
+                    const Matrix<T>& out) {
+  const DenseLoops<T>& loops = cpu.loops.dense<T>();
+  const int64_t rank = out.columns, width = round_up(rank, loops.panel);
+  const Scratch<T> panels(1, x.depth * width);
+  pack_khatri_rao(cpu.threads, factors, x.depth, loops.panel, panels.part(0));
+
+  // Memory serves only so many streams at once. A block's sums stay in the second-level cache.
+  const int64_t depth_block = x.is_strided() ? 24 : 2048;
+  const int64_t cached_tiles = (128 << 10) / (kDenseCells * width * sizeof(T));
+  const int64_t block_tiles = x.is_strided() ? std::clamp<int64_t>(cached_tiles, 8, 96) : 8;
+
+  const int64_t all_tiles = divide_up(x.cells(), kDenseCells);
+  const int pieces = count_pieces(cpu.threads, all_tiles, x.depth * width);
+  const Scratch<T> sums(pieces, block_tiles * kDenseCells * width);
+  const Scratch<DenseTile<T>> tiles(pieces, block_tiles);
+  for_each_piece(pieces, [&](int piece) {
+    for_each_block(share(all_tiles, piece, pieces), block_tiles, [&](Range numbers) {
+      const Range cells{numbers.begin * kDenseCells,
+                        std::min(numbers.end * kDenseCells, x.cells())};
+      const Matrix<T> block_sums{sums.part(piece), numbers.size() * kDenseCells, rank, width};
+      x.list_tiles(cells, tiles.part(piece));
+      clear_rows(block_sums.data, width, block_sums.rows, width);
+      const DenseBlock<T> block{tiles.part(piece), x.after, x.is_strided() ? x.after : kDenseCells,
+                                panels.part(0),    x.depth, block_sums};
+      for_each_block({0, x.depth}, depth_block,
+                     [&](Range depth) { loops.add_cells(block, depth); });
+      for (int64_t i = 0; i < cells.size(); ++i) {
+        std::copy_n(block_sums.row(i), rank, out.row(cells.begin + i));
+      }
+    });
+  });
+}
+
+}  // namespace genten

@@ -1,0 +1,56 @@
+"""The two steps of an MTTKRP on a dense tensor.
+
+The first sums over some neighbouring modes, and leaves a partial result with a row for each cell of
+the other modes. The second sums that over all of those but one, and is far cheaper.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+# The second step holds a product of about this many entries at a time.
+_CHUNK_ENTRIES = 1 << 20
+
+
+def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
+    """Returns the products of one row from each factor, with the last factor's changing fastest."""
+    return functools.reduce(
+        lambda after, factor: (factor.contiguous()[:, None, :] * after.contiguous()).flatten(0, 1),
+        reversed(factors),
+    )
+
+
+class DenseKernels:
+    """The kernels for a dense tensor. Their factors may be some columns of wider matrices."""
+
+    def contract_modes(self, x: Tensor, factors: Sequence[Tensor], out: Tensor) -> None:
+        """Sums a contiguous (before, depth, after) tensor over its depth, which is these factors'.
+
+        `out` is contiguous, with before × after rows.
+        """
+        before, _, after = x.shape
+        matrix = khatri_rao(factors)
+        if after == 1:
+            torch.mm(x[:, :, 0], matrix, out=out)
+        else:
+            torch.bmm(x.mT, matrix.expand(before, -1, -1), out=out.view(before, after, -1))
+
+    def reduce_partial(
+        self, partial: Tensor, factors: Sequence[Tensor], position: int, out: Tensor
+    ) -> None:
+        """Sums a partial result over the modes of all its factors but the one at `position`.
+
+        `out` may be that factor.
+        """
+        lengths = [len(factor) for factor in factors]
+        blocks = partial.view(math.prod(lengths[:position]), len(out), -1, out.shape[1])
+        before, after = (
+            khatri_rao(side) if side else out.new_ones(1, 1)
+            for side in (factors[:position], factors[position + 1 :])
+        )
+        rows = max(_CHUNK_ENTRIES * len(out) // partial.numel(), 1)
+        for block, target in zip(blocks.split(rows, dim=1), out.split(rows), strict=True):
+            target.copy_((block * after).sum(2).mul_(before[:, None]).sum(0))
