@@ -72,6 +72,13 @@ def command(tmp_path, monkeypatch, capsys):
     return run
 
 
+def test_repeats_in_a_shuffled_file_are_counted(command, tmp_path):
+    (tmp_path / "r.tns").write_text("2 2 3 4\n1 1 1 1\n2 2 3 -1\n1 1 1 1\n1 1 1 2\n")
+    report = json.loads(command("cp r.tns --rank 2 --seed 0 --json")[1])
+    assert (report["nnz"], report["merged"]) == (2, 3)
+    assert report["weights"] == pytest.approx([4, 3], abs=1e-4)
+
+
 def test_from_a_table_to_every_result(command, tmp_path):
     status, out, _ = command(
         "cp t.csv --modes user,film --value stars --rank 1 --restarts 2 --dtype float32 "
