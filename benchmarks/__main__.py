@@ -30,7 +30,8 @@ EXPERIMENTS = {
     experiment.__name__: experiment
     for experiment in (
         *(answer, peers),
-        *(runs.command, runs.late, runs.busy, runs.svd),
+        *(command.command, command.memory),
+        *(runs.late, runs.busy, runs.svd),
         *(paper.versions, paper.bandwidth, paper.threads, paper.sorting, paper.frostt),
         *(tuning.algorithms, tuning.ranks, tuning.precision, tuning.growth),
         *(training.training, dense.dense),

@@ -20,6 +20,7 @@ from .workloads import WORKLOADS, generate
 Row = tuple[str, int]
 FROSTT_LIKE = [(name, 16) for name in WORKLOADS if name.endswith("-like")]
 REAL_ROWS = [(name, rank) for name in corpora.CORPORA for rank in (16, 50)]
+CORPUS_ROWS = [(name, 16) for name in corpora.CORPORA]
 EIGHT_ROWS = [("uniform", 16), ("uniform", 128), *FROSTT_LIKE]
 
 # Generating a workload takes longer than most measurements, so each is kept until the run ends.

@@ -78,7 +78,7 @@ def bandwidth(settings: Settings) -> list[Table]:
     """the paper's bandwidth formula as a share of a STREAM triad, at ranks 8 to 256"""
     arrays = torch.ones(3, 1 << 25, dtype=torch.float64, device=settings.device)
     tables: dict[str, Table] = {}
-    for case in settings.cases([("uniform", rank) for rank in range(8, 257, 8)]):
+    for case in settings.cases([("uniform", rank) for rank in (8, 16, 32, 64, 128, 256)]):
         table = tables.setdefault(
             case.name,
             Table("Bandwidth by the paper's formula", "% of triad", heading="rank", lines=True),
@@ -116,7 +116,7 @@ def _preparation_side(case: Case, algorithm: str) -> Side:
 def sorting(settings: Settings) -> list[Table]:
     """the cost of preparing a tensor, in iterations of the same algorithm"""
     table = Table("Preparation", "iterations")
-    for case in settings.cases([("uniform", 16), *FROSTT_LIKE]):
+    for case in map(Case.shuffled, settings.cases([("uniform", 16), *FROSTT_LIKE])):
         cells = {}
         for algorithm in ("permuted", "packed"):
             x = genten.prepare(case.coo, algorithm=algorithm, rank=case.rank)

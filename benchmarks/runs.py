@@ -1,59 +1,27 @@
-"""Whole runs on real tensors: the command, late iterations, a busy machine and the SVD start."""
+"""Whole runs on real tensors: late iterations, a busy machine and the SVD start."""
 
 import contextlib
-import functools
 import itertools
 import statistics
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import torch
 
 import torch_genten as genten
-from torch_genten.io.numbers import write_lines
 from torch_genten.solvers.run.starts import make_start
 from torch_genten.support.extras import require
 
-from .cases import Case, Settings
-from .corpora import CORPORA
-from .peers.process import run_program
+from .cases import CORPUS_ROWS, Case, Settings
 from .report import Table
 from .timing import Sample, Side, interleave, now, timed
 
-_ROWS = [(name, 16) for name in CORPORA]
 _LATE_ITERATIONS = 50
-_COMMAND = Path(sys.executable).with_name("torch-genten")
 
 
 def _side(function: Callable[[], object]) -> Side:
     return lambda: (timed(function)[0], [])
-
-
-def command(settings: Settings) -> list[Table]:
-    """torch-genten cp against splatt cpd on a .tns file, with no flag but the rank"""
-    if not settings.splatt:
-        raise SystemExit("command needs --splatt")
-    ratios = {"SPLATT / ours": lambda times: times["SPLATT"] / times["torch-genten"]}
-    table = Table("The whole command", "seconds", ratios=ratios)
-    for case in map(Case.shuffled, settings.cases(_ROWS[:1])):
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "x.tns")
-            with open(path, "wb") as file:  # `save` would sort the lines
-                write_lines(file, case.coo.values[:, None], case.coo.indices)
-            commands = {
-                "torch-genten": [_COMMAND, "cp", path, "--rank", case.rank],
-                # Ours writes no file unless it is asked to, so neither does SPLATT.
-                "SPLATT": [settings.splatt.resolve(), "cpd", path, "-r", case.rank, "--nowrite"],
-            }
-            sides = {
-                name: _side(functools.partial(run_program, words, settings.threads))
-                for name, words in commands.items()
-            }
-            table.rows[case.label] = interleave(sides, settings.repeats, rtol=None)
-    return [table]
 
 
 def _late_iteration(case: Case) -> Side:
@@ -72,7 +40,7 @@ def late(settings: Settings) -> list[Table]:
     """iteration 50 of plain ALS in float32 against float64, by when rows have sunk to zero"""
     ratios = {"speed-up": lambda times: times["float64"] / times["float32"]}
     table = Table(f"Iteration {_LATE_ITERATIONS}", "seconds", ratios=ratios)
-    for case in settings.cases(_ROWS):
+    for case in settings.cases(CORPUS_ROWS):
         sides = {
             "float64": _late_iteration(case),
             "float32": _late_iteration(case.cast(torch.float32)),
@@ -107,7 +75,7 @@ def busy(settings: Settings) -> list[Table]:
         )
         return {"alone": alone, "beside another": _busy_process()(alone)}
 
-    for case, nonnegative in itertools.product(settings.cases(_ROWS[:1]), (False, True)):
+    for case, nonnegative in itertools.product(settings.cases(CORPUS_ROWS[:1]), (False, True)):
         label = case.label + ", non-negative" * nonnegative
         table.rows[label] = interleave(
             sides(case.shuffled(), nonnegative), settings.repeats, rtol=None
@@ -136,7 +104,7 @@ def _svd_costs(case: Case) -> tuple[float, float]:
 def svd(settings: Settings) -> list[Table]:
     """the SVD start, in plain iterations of cp_als and of TensorLy's parafac"""
     table = Table("The SVD start", "iterations")
-    for case in settings.cases(_ROWS):
+    for case in settings.cases(CORPUS_ROWS):
         ours, theirs = zip(*(_svd_costs(case) for _ in range(settings.repeats)), strict=True)
         table.rows[case.label] = {"cp_als": Sample(ours), "parafac": Sample(theirs)}
     return [table]

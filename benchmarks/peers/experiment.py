@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch_genten as genten
 
-from ..cases import EIGHT_ROWS, Case, Settings
+from ..cases import CORPUS_ROWS, EIGHT_ROWS, Case, Settings
 from ..report import Table
 from ..timing import Sample, check_same
 from .process import ProgramFailed
@@ -98,7 +98,7 @@ def _lead(medians: dict[str, float]) -> float | None:
 
 
 def peers(settings: Settings) -> list[Table]:
-    """iteration, MTTKRP, preparation and memory against the other libraries"""
+    """iteration, MTTKRP and preparation from shuffled entries, against the other libraries"""
     lead = {"fastest peer / ours": _lead}
     whole = Table(f"From COO to the end of iteration {_ITERATIONS}", "seconds", ratios=lead)
     measures: list[tuple[Table, Callable[[Run], float]]] = [
@@ -106,9 +106,8 @@ def peers(settings: Settings) -> list[Table]:
         (Table("MTTKRP along every mode", "seconds", ratios=lead), lambda run: run.sweep),
         (Table("Preparation", "seconds"), lambda run: run.preparation),
         (whole, lambda run: run.total),
-        (Table("Peak memory of the process", "GB"), lambda run: run.peak_bytes / 1e9),
     ]
-    for case in settings.cases(EIGHT_ROWS):
+    for case in map(Case.shuffled, settings.cases([*CORPUS_ROWS, *EIGHT_ROWS])):
         with tempfile.TemporaryDirectory() as folder:
             results = _measure(case, Path(folder), settings)
         for table, measure in measures:
