@@ -34,6 +34,7 @@ EXPERIMENTS = {
         *(runs.late, runs.busy, runs.svd),
         *(paper.versions, paper.bandwidth, paper.threads, paper.sorting, paper.frostt),
         *(tuning.algorithms, tuning.ranks, tuning.precision, tuning.growth),
+        *(limits.loads, limits.cores),
         *(training.training, dense.dense),
         *(models.variants, models.poisson, files.loading),
         *(compression.layers, distributed.distributed),

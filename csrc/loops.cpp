@@ -21,6 +21,8 @@ const Loops& loops_for(Capability wanted) {
     case Capability::kAvx2:
       return kAvx2Loops;
 #endif
+    case Capability::kLoadOnly:
+      return kLoadOnlyLoops;
     default:
       return kDefaultLoops;
   }

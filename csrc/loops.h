@@ -7,7 +7,8 @@
 
 namespace genten {
 
-enum class Capability { kDefault, kAvx2, kAvx512 };
+// The first is for benchmarks, and gives no result; see loops/load_only.h.
+enum class Capability { kLoadOnly = -1, kDefault, kAvx2, kAvx512 };
 
 // The best instruction set that this CPU and its operating system support.
 Capability best_capability();
@@ -133,7 +134,7 @@ struct Loops {
   }
 };
 
-extern const Loops kDefaultLoops, kAvx2Loops, kAvx512Loops;
+extern const Loops kLoadOnlyLoops, kDefaultLoops, kAvx2Loops, kAvx512Loops;
 
 // Never returns loops that this CPU cannot run.
 const Loops& loops_for(Capability);

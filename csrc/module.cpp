@@ -8,6 +8,7 @@
 
 #include "crew.h"
 #include "float_mode.h"
+#include "rehearsal.h"
 #include "serial_blas.h"
 
 namespace {
@@ -20,6 +21,16 @@ PyObject* call_with_crew(PyObject*, PyObject* arguments) {
   const genten::SerialBlas serial;
   genten::Crew::host(threads, [&] { result = PyObject_CallNoArgs(function); });
   return result;
+}
+
+// rehearse(function) calls function(), and returns the log of a `Rehearsal` as bytes.
+PyObject* rehearse(PyObject*, PyObject* function) {
+  genten::Rehearsal rehearsal;
+  PyObject* result = PyObject_CallNoArgs(function);
+  if (result == nullptr) return nullptr;
+  Py_DECREF(result);
+  return PyBytes_FromStringAndSize(reinterpret_cast<char*>(rehearsal.log.data()),
+                                   rehearsal.log.size() * sizeof(double));
 }
 
 PyObject* reaches_mkl(PyObject*, PyObject*) {
@@ -49,6 +60,7 @@ PyObject* exchange_flush_bits(PyObject*, PyObject* argument) {
 
 PyMODINIT_FUNC PyInit__C() {
   static PyMethodDef methods[] = {{"call_with_crew", call_with_crew, METH_VARARGS, nullptr},
+                                  {"rehearse", rehearse, METH_O, nullptr},
                                   {"reaches_mkl", reaches_mkl, METH_NOARGS, nullptr},
                                   {"exchange_flush_bits", exchange_flush_bits, METH_O, nullptr},
                                   {nullptr, nullptr, 0, nullptr}};

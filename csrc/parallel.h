@@ -8,6 +8,7 @@
 #include "crew.h"
 #include "float_mode.h"
 #include "operands.h"
+#include "rehearsal.h"
 
 namespace genten {
 
@@ -44,6 +45,7 @@ void for_each_piece(int pieces, const Body& body) {
     (*static_cast<const Body*>(context))(piece);
   };
   if (pieces == 1) return job(&body, 0);
+  if (Rehearsal* rehearsal = Rehearsal::of_this_thread()) return rehearsal->run(pieces, job, &body);
   if (Crew* crew = Crew::led_by_this_thread()) return crew->run(pieces, job, &body);
 #pragma omp parallel for num_threads(pieces) schedule(static, 1)
   for (int piece = 0; piece < pieces; ++piece) job(&body, piece);

@@ -33,10 +33,12 @@ class Tail {
   int lanes_;
 };
 
+#include "../loops/load_only.h"
 #include "../loops/table.h"
 
 }  // namespace
 
 const Loops kDefaultLoops = kLoops;
+const Loops kLoadOnlyLoops = with_loads_only(kLoops);
 
 }  // namespace genten
