@@ -12,10 +12,10 @@ import torch_genten as genten
 from torch_genten.kernels import cpp, extension
 from torch_genten.kernels.threads import Crew
 from torch_genten.solvers.als.solver import Als
-from torch_genten.solvers.run.data import take_data
+from torch_genten.solvers.run.data import Data, take_data
 from torch_genten.solvers.run.starts import Start
 
-from .cases import CORPUS_ROWS, EIGHT_ROWS, FROSTT_LIKE, Settings
+from .cases import CORPUS_ROWS, EIGHT_ROWS, FROSTT_LIKE, Case, Settings
 from .report import Table
 from .timing import Sample, Side, interleave, iteration_side, sweep_side, timed
 
@@ -56,7 +56,7 @@ def loads(settings: Settings) -> list[Table]:
 
 
 def _rehearse(
-    solver: Als, threads: int, repeats: int
+    data: Data, case: Case, threads: int, repeats: int
 ) -> tuple[float, Sequence[NDArray[np.float64]]]:
     """Returns an iteration's serial seconds, and for each parallel job those of its pieces.
 
@@ -70,6 +70,7 @@ def _rehearse(
 
     before = torch.get_num_threads()
     torch.set_num_threads(threads)
+    solver = Crew(2).run(lambda: Als(data, Start(None, case.start()), 0.0, [], []))
     # Within a crew, torch's own operators have one thread, and so count as serial.
     serial, logs = zip(
         *Crew(2).run(lambda: [iterate() for _ in range(repeats + 1)][1:]), strict=True
@@ -84,10 +85,9 @@ def cores(settings: Settings) -> list[Table]:
     table = Table("Many cores, on paper", "percent, and a factor", heading="tensor, rank, threads")
     for case in settings.cases([*CORPUS_ROWS, *FROSTT_LIKE]):
         data = take_data(genten.prepare(case.coo, rank=case.rank)._tensor, case.rank)
-        solver = Als(data, Start(None, case.start()), 0.0, [], [])
-        alone, _ = _rehearse(solver, 1, settings.repeats)
+        alone, _ = _rehearse(data, case, 1, settings.repeats)
         for threads in _MANY_THREADS:
-            serial, jobs = _rehearse(solver, threads, settings.repeats)
+            serial, jobs = _rehearse(data, case, threads, settings.repeats)
             parallel, busiest = sum(itertools.chain(*jobs)), sum(map(max, jobs))
             table.rows[f"{case.label}, {threads}"] = {
                 "busiest thread": Sample([100 * busiest / (parallel or 1)]),

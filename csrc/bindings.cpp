@@ -126,7 +126,7 @@ void permuted_op(Tensor indices, Tensor values, Tensors factors, int64_t mode, T
 
 void tiled_op(Tensor indices, Tensor values, Tensors factors, int64_t mode, Tensor span_positions,
               Tensor span_offsets, Tensor slab_positions, int64_t slab_rows, bool prefetch,
-              int64_t capability, Tensor out) {
+              int64_t capability, std::optional<Tensor> scratch, Tensor out) {
   const Schedule schedule{read<int64_t>(span_positions), read<int64_t>(span_offsets),
                           span_offsets.numel(),          read<int64_t>(slab_positions),
                           slab_positions.numel() - 1,    slab_rows};
@@ -134,7 +134,8 @@ void tiled_op(Tensor indices, Tensor values, Tensors factors, int64_t mode, Tens
     using T = decltype(t);
     tiled_mttkrp(cpu(capability),
                  terms<T, decltype(i)>(indices, values, factors, mode, prefetch, out), schedule,
-                 matrix<T>(out));
+                 matrix<T>(out),
+                 scratch ? Kept<T>{write<T>(*scratch), scratch->numel()} : Kept<T>{});
   });
 }
 
@@ -298,7 +299,7 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def(
       "tiled(Tensor indices, Tensor values, Tensor[] factors, int mode, Tensor span_positions, "
       "Tensor span_offsets, Tensor slab_positions, int slab_rows, bool prefetch, "
-      "int capability, Tensor(a!) out) -> ()");
+      "int capability, Tensor(a!)? scratch, Tensor(b!) out) -> ()");
   m.def(
       "cp_values(Tensor indices, Tensor[] factors, Tensor weights, bool prefetch, int capability, "
       "Tensor(a!) out) -> ()");

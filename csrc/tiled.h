@@ -43,9 +43,17 @@ struct Schedule {
   }
 };
 
+// Memory that the caller keeps from one call to the next. With many threads, the page faults of
+// fresh private slabs would take half as long as the products.
+template <typename T>
+struct Kept {
+  T* data = nullptr;
+  int64_t size = 0;
+};
+
 template <typename T, typename I>
 void tiled_mttkrp(const Cpu& cpu, const Terms<T, I>& all_terms, const Schedule& schedule,
-                  const Matrix<T>& out) {
+                  const Matrix<T>& out, Kept<T> kept = {}) {
   const int64_t nnz = all_terms.count(), slab_rows = schedule.slab_rows;
   const int wanted = count_pieces(cpu.threads, nnz, out.columns * all_terms.inputs());
   // Where the private slabs would exceed the budget, give up columns at a time before threads.
@@ -53,7 +61,12 @@ void tiled_mttkrp(const Cpu& cpu, const Terms<T, I>& all_terms, const Schedule& 
   const int64_t lines = std::max<int64_t>(kScratchBudget / (wanted * slab_rows * kCacheLine), 1);
   const int64_t panel = std::min(out.columns, lines * kLine);
   const int pieces = within_budget(wanted, slab_rows * panel * sizeof(T));
-  const Scratch<T> scratch(pieces - 1, slab_rows * panel);
+  const int64_t slab_size = round_up(slab_rows * panel, kLine);
+  const bool fits = (pieces - 1) * slab_size <= kept.size;
+  const Scratch<T> fresh(fits ? 0 : pieces - 1, slab_size);
+  const auto private_slab = [&](int piece) {
+    return (fits ? kept.data : fresh.part(0)) + (piece - 1) * slab_size;
+  };
 
   // A piece owns the slabs that start within it. Before them may come the rest of a shared slab.
   std::vector<int64_t> first_owned(pieces + 1, schedule.slabs);
@@ -82,7 +95,7 @@ void tiled_mttkrp(const Cpu& cpu, const Terms<T, I>& all_terms, const Schedule& 
                     {data, pitch, rows.begin});
         });
       };
-      if (shares_a_slab(piece)) sum_slab(first_owned[piece] - 1, scratch.part(piece - 1), width);
+      if (shares_a_slab(piece)) sum_slab(first_owned[piece] - 1, private_slab(piece), width);
       for (int64_t slab = first_owned[piece]; slab < first_owned[piece + 1]; ++slab) {
         sum_slab(slab, out.row(rows_of(slab).begin) + columns.begin, out.pitch);
       }
@@ -95,7 +108,7 @@ void tiled_mttkrp(const Cpu& cpu, const Terms<T, I>& all_terms, const Schedule& 
         const Range rows = rows_of(first_owned[piece] - 1);
         const Range part = share(rows.size(), merger, mergers);
         add_rows(out.row(rows.begin + part.begin) + columns.begin, out.pitch,
-                 scratch.part(piece - 1) + part.begin * width, part.size(), width);
+                 private_slab(piece) + part.begin * width, part.size(), width);
       }
     });
   });

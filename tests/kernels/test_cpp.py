@@ -78,3 +78,16 @@ def test_unknown_capability_is_refused(monkeypatch):
     monkeypatch.setenv("GENTEN_CPU_CAPABILITY", "avx1024")
     with pytest.raises(ValueError, match="GENTEN_CPU_CAPABILITY is 'avx1024'"):
         ops.cp_values(torch.zeros(2, 1, dtype=torch.long), random_factors((2, 2), 2))
+
+
+@pytest.mark.parametrize("threads", [2, 64])
+def test_a_workspace_s_private_sums_serve_again(dtype, threads):
+    shape = (3_000, 2_000, 900)
+    indices, values = random_coo(shape, 300_000, dtype, skew=4)
+    factors = random_factors(shape, 5, dtype)
+    torch.set_num_threads(threads)
+    workspace = genten.prepare((indices, values, shape), rank=5)._tensor.workspace(factors)
+    for mode in (0, 1, 2, 0):
+        rows, expected = workspace.rows[mode], reference.mttkrp(indices, values, factors, mode)
+        found = workspace.mttkrp(mode, overwrite=False)
+        assert_close(found, expected if rows is None else expected[rows])

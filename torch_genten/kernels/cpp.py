@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..support.machine import core_cache_bytes
+from .allocation import new_empty
 from .extension import CAPABILITIES, capability, native
 from .factor import Mttkrp, ScaledFactor
 from .plain import Kernels
@@ -17,6 +18,8 @@ from .plain.text import ParsedLines
 
 # This is kFieldBytes in csrc/text.h.
 _FIELD_BYTES = 25
+# This is kScratchBudget in csrc/parallel.h.
+_SCRATCH_BUDGET = 256 << 20
 
 
 class Atomics(enum.IntEnum):
@@ -117,10 +120,17 @@ class CppKernels(Kernels):
         mode: int,
         schedule: Schedule,
         rows_stay_cached: bool,
+        scratch: Tensor | None,
         out: Tensor,
     ) -> None:
         prefetch = not rows_stay_cached and worth_prefetching([*factors, out])
-        native.tiled.default(indices, values, factors, mode, *schedule, prefetch, capability(), out)
+        native.tiled.default(
+            indices, values, factors, mode, *schedule, prefetch, capability(), scratch, out
+        )
+
+    def tiled_scratch(self, like: Tensor, slab_rows: int) -> Tensor | None:
+        slabs = (torch.get_num_threads() - 1) * slab_rows * like.shape[1]
+        return new_empty(like, min(slabs, _SCRATCH_BUDGET // like.itemsize))
 
     def cp_values(
         self, indices: Tensor, factors: Sequence[Tensor], weights: Tensor, out: Tensor

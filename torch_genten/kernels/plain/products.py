@@ -80,10 +80,15 @@ class ProductKernels:
         mode: int,
         schedule: Schedule,
         rows_stay_cached: bool,
+        scratch: Tensor | None,
         out: Tensor,
     ) -> None:
         """Computes the MTTKRP of nonzeros that `sort_into_tiles` has ordered."""
         self.blocked(indices, values, factors, mode, out)
+
+    def tiled_scratch(self, like: Tensor, slab_rows: int) -> Tensor | None:
+        """Allocates what repeated calls of `tiled` can use, for rows like those of this matrix."""
+        return None
 
     def cp_values(
         self, indices: Tensor, factors: Sequence[Tensor], weights: Tensor, out: Tensor

@@ -16,7 +16,8 @@ from ...kernels.plain.products import Schedule
 from ...kernels.sorting import sort_entries, steps_of
 from ...support.machine import CACHE_LINE
 from ...support.memory import index_dtype, padded_rank
-from ..coo import Coo, merge_repeats
+from ..base import BoundMttkrp
+from ..coo import Coo, merge_repeats, without
 from .base import Layout
 from .tiling import Tiling, choose_tiling, worth_staging
 
@@ -69,10 +70,17 @@ class Tiled(Layout):
         )
         return cls(stored, tiling, schedules)
 
-    def mttkrp(self, others: Sequence[Tensor], mode: int, out: Tensor) -> None:
+    def bind(self, matrices: Sequence[Tensor]) -> BoundMttkrp:
+        slab_rows = max(schedule.slab_rows for schedule in self.schedules)
+        scratch = kernels_for(matrices[0].device).tiled_scratch(matrices[0], slab_rows)
+        return lambda mode, out: self.mttkrp(without(matrices, mode), mode, out, scratch)
+
+    def mttkrp(
+        self, others: Sequence[Tensor], mode: int, out: Tensor, scratch: Tensor | None = None
+    ) -> None:
         panel = max(self.tiling.panel_bytes, 2 * CACHE_LINE) // out.itemsize
         if out.shape[1] <= panel or not worth_staging(self.stored.shape, self.stored.nnz):
-            return self._run(others, mode, out)
+            return self._run(others, mode, out, scratch)
         # Read in place, a panel's rows would crowd into a few sets of the cache and many pages.
         matrices = [*others, out]
         buffers = [new_empty(out, len(matrix) * panel) for matrix in matrices]
@@ -80,15 +88,17 @@ class Tiled(Layout):
             staged = [b[: p.numel()].view(p.shape) for b, p in zip(buffers, parts, strict=True)]
             for target, source in zip(staged[:-1], parts[:-1], strict=True):
                 target.copy_(source)
-            self._run(staged[:-1], mode, staged[-1])
+            self._run(staged[:-1], mode, staged[-1], scratch)
             parts[-1].copy_(staged[-1])
 
-    def _run(self, others: Sequence[Tensor], mode: int, out: Tensor) -> None:
+    def _run(
+        self, others: Sequence[Tensor], mode: int, out: Tensor, scratch: Tensor | None
+    ) -> None:
         indices, values, shape = self.stored
         row_bytes = out.shape[1] * out.itemsize
         cached = _rows_stay_cached(self.tiling.shifts, row_bytes, shape, values.shape[0])
         kernels_for(out.device).tiled(
-            indices, values, others, mode, self.schedules[mode], cached, out
+            indices, values, others, mode, self.schedules[mode], cached, scratch, out
         )
 
     def tensors(self) -> Iterator[Tensor]:
