@@ -10,7 +10,7 @@ from .cases import Case, Settings
 from .report import Table
 from .timing import Sample, Side, fingerprint, interleave, timed
 
-_BATCH = 1024
+_BATCHES = (1024, 4096)
 _BATCH_CALLS = 200
 
 Mttkrp = Callable[[Tensor, Tensor, Sequence[Tensor], int], Tensor]
@@ -77,17 +77,13 @@ def training(settings: Settings) -> list[Table]:
     ratios = {"best of torch / ours": _lead}
     times = Table("Forward and backward", "milliseconds", ratios=ratios)
     memory = Table("Extra memory", "MB", ratios=ratios)
-    for case in settings.cases([("uber-like", 32)]):
+    for case in settings.cases([("uber-like", 8), ("uber-like", 32)]):
         case = case.cast(torch.float32)
-        indices, values, _ = case.coo
-        chosen = torch.randperm(len(values), generator=torch.Generator().manual_seed(0))[:_BATCH]
-        batch = case._replace(
-            coo=case.coo._replace(indices=indices[:, chosen], values=values[chosen])
-        )
-        for label, part, calls in (
-            (case.label, case, 1),
-            (f"{case.label}, batch of {_BATCH:,}", batch, _BATCH_CALLS),
-        ):
+        parts, shuffled = [(case.label, case, 1)], case.shuffled().coo
+        for size in _BATCHES:
+            batch = case._replace(coo=shuffled.select(torch.arange(min(size, shuffled.nnz))))
+            parts.append((f"{case.label}, batch of {size:,}", batch, _BATCH_CALLS))
+        for label, part, calls in parts:
             sides = {name: _step_side(way, part, calls) for name, way in _WAYS.items()}
             times.rows[label] = interleave(sides, settings.repeats, rtol=1e-3)
         memory.rows[case.label] = {

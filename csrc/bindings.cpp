@@ -139,14 +139,39 @@ void tiled_op(Tensor indices, Tensor values, Tensors factors, int64_t mode, Tens
   });
 }
 
-void cp_values_op(Tensor indices, Tensors factors, Tensor weights, bool prefetch,
+void cp_values_op(Tensor indices, Tensors factors, std::optional<Tensor> weights, bool prefetch,
                   int64_t capability, Tensor out) {
   with_types(out, indices, [&](auto t, auto i) {
     using T = decltype(t);
-    const int64_t rank = weights.numel();
+    const int64_t rank = factors[0].size(1);
+    const std::vector<T> ones(weights ? 0 : rank, 1);
     cp_values(cpu(capability), products<T, decltype(i)>(indices, factors, rank, prefetch),
-              read<T>(weights), rank, write<T>(out));
+              weights ? read<T>(*weights) : ones.data(), rank, write<T>(out));
   });
+}
+
+bool all_in_range_op(Tensor indices, Integers shape) {
+  return with_index(indices, [&](auto i) {
+    return all_in_range(threads(), coordinates<decltype(i)>(indices), shape.data());
+  });
+}
+
+bool checked_passes_op(Tensor indices, std::optional<Tensor> values, Tensors factors,
+                       std::optional<Tensor> weights, Integers modes, int64_t atomics,
+                       bool prefetch, int64_t capability, Tensors outs) {
+  Integers shape;
+  for (const Tensor& factor : factors) shape.push_back(factor.size(0));
+  if (!all_in_range_op(indices, shape)) return false;
+  for (size_t k = 0; k < modes.size(); ++k) {
+    if (modes[k] == kNoMode) {
+      cp_values_op(indices, factors, weights, prefetch, capability, outs[k]);
+    } else {
+      Tensors others = factors;
+      others.erase(others.begin() + modes[k]);
+      blocked_op(indices, values.value(), others, modes[k], atomics, prefetch, capability, outs[k]);
+    }
+  }
+  return true;
 }
 
 std::tuple<int64_t, double> update_rows_op(Tensor system, Tensor mttkrp, Tensor lengths,
@@ -234,12 +259,6 @@ bool sort_into_tiles_op(Tensor indices, Tensor values, Integers modes, Integers 
   return repeats;
 }
 
-bool all_in_range_op(Tensor indices, Integers shape) {
-  return with_index(indices, [&](auto i) {
-    return all_in_range(threads(), coordinates<decltype(i)>(indices), shape.data());
-  });
-}
-
 bool strictly_ascending_op(Tensor indices) {
   return with_index(indices, [&](auto i) {
     return strictly_ascending(threads(), coordinates<decltype(i)>(indices));
@@ -301,13 +320,16 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "Tensor span_offsets, Tensor slab_positions, int slab_rows, bool prefetch, "
       "int capability, Tensor(a!)? scratch, Tensor(b!) out) -> ()");
   m.def(
-      "cp_values(Tensor indices, Tensor[] factors, Tensor weights, bool prefetch, int capability, "
+      "cp_values(Tensor indices, Tensor[] factors, Tensor? weights, bool prefetch, int capability, "
       "Tensor(a!) out) -> ()");
   m.def(
       "update_rows(Tensor system, Tensor mttkrp, Tensor lengths, Tensor(a!) rows, Tensor(b!) "
       "norms, "
       "Tensor(c!) cosines, Tensor(d!) weights, float least_weight, float square_limit, "
       "float overshoot, bool nonnegative, int capability) -> (int, float)");
+  m.def(
+      "checked_passes(Tensor indices, Tensor? values, Tensor[] factors, Tensor? weights, "
+      "int[] modes, int atomics, bool prefetch, int capability, Tensor(a!)[] outs) -> bool");
   m.def("gram(Tensor rows, int capability, Tensor(a!) out) -> ()");
   m.def("draw_uniform(int seed, float centre, Tensor(a!) out) -> ()");
   m.def(
@@ -338,6 +360,7 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("tiled", TORCH_BOX(&tiled_op));
   m.impl("cp_values", TORCH_BOX(&cp_values_op));
   m.impl("update_rows", TORCH_BOX(&update_rows_op));
+  m.impl("checked_passes", TORCH_BOX(&checked_passes_op));
   m.impl("gram", TORCH_BOX(&gram_op));
   m.impl("draw_uniform", TORCH_BOX(&draw_uniform_op));
   m.impl("copy_columns", TORCH_BOX(&copy_columns_op));

@@ -16,14 +16,15 @@ def check_bounds(
         return
     facts = kernels.index_facts(indices, shape, perm, mode)
     if not facts.in_range:
-        raise _first_out_of_range(indices, shape)
+        raise first_out_of_range(indices, shape)
     if not facts.is_permutation:
         raise ValueError(f"perm must hold each of 0 to {indices.shape[1] - 1} once, but does not")
     if not facts.sorts_the_mode:
         raise ValueError(f"perm does not sort indices[{mode}]; use indices[{mode}].argsort()")
 
 
-def _first_out_of_range(indices: Tensor, shape: Sequence[int]) -> IndexError:
+def first_out_of_range(indices: Tensor, shape: Sequence[int]) -> IndexError:
+    """Makes the error that names the first index outside `shape`."""
     for mode, length in enumerate(shape):
         row = indices[mode].long()
         outside = ((row < 0) | (row >= length)).nonzero()

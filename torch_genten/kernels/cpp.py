@@ -45,6 +45,10 @@ def worth_prefetching(matrices: Sequence[Tensor]) -> bool:
     return sum(matrix.nbytes for matrix in matrices) > core_cache_bytes()
 
 
+def _allowed_atomics() -> Atomics:
+    return Atomics.NEVER if torch.are_deterministic_algorithms_enabled() else Atomics.IF_FASTER
+
+
 def blocked_with(
     atomics: Atomics,
     indices: Tensor,
@@ -94,9 +98,22 @@ class CppKernels(Kernels):
         out: Tensor,
         avoid_atomics: bool = False,
     ) -> None:
-        repeatable = avoid_atomics or torch.are_deterministic_algorithms_enabled()
-        atomics = Atomics.NEVER if repeatable else Atomics.IF_FASTER
+        atomics = Atomics.NEVER if avoid_atomics else _allowed_atomics()
         blocked_with(atomics, indices, values, factors, mode, out)
+
+    def checked_passes(
+        self,
+        indices: Tensor,
+        values: Tensor | None,
+        factors: Sequence[Tensor],
+        weights: Tensor | None,
+        modes: Sequence[int],
+        outs: Sequence[Tensor],
+    ) -> bool:
+        return native.checked_passes.default(
+            indices, values, factors, weights, modes,
+            _allowed_atomics(), worth_prefetching(factors), capability(), outs,
+        )  # fmt: skip
 
     def permuted(
         self,

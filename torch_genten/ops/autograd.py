@@ -12,8 +12,8 @@ import torch
 from torch import DispatchKey, DispatchKeySet, Tensor
 from torch.autograd import forward_ad
 
-from . import derivatives, sparse, torch_private
-from .derivatives import FACTORS, SOURCE, Operation
+from . import derivatives, torch_private
+from .derivatives import Operation
 
 # A route runs an operation on its tensors, at one of the dispatcher's layers.
 Route = Callable[[Operation, Sequence[Any]], Tensor]
@@ -63,12 +63,8 @@ class _Differentiated(torch.autograd.Function):
         if incoming is None:
             return (None,) * len(needed)
         operation, tensors = ctx.operation, ctx.saved_tensors
-        run: Route = Operation.__call__
-        if operation.kind != "prepared" and _may_skip_dispatcher([incoming, *tensors]):
-            # A write through NumPy leaves no trace, so the indices are checked again, but once.
-            sparse.check_contents(tensors[SOURCE], tensors[FACTORS:])
-            run = Operation.trusted
-        return None, *derivatives.gradients(operation, tensors, needed[1:], incoming, run)
+        direct = operation.kind != "prepared" and _may_skip_dispatcher([incoming, *tensors])
+        return None, *derivatives.gradients(operation, tensors, needed[1:], incoming, direct)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensor:

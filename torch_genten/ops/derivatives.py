@@ -4,13 +4,14 @@ Every operator here is linear in its values, in its weights and in each factor. 
 takes their tensors in one common order, so that one set of rules serves them all.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from ..kernels.plain.products import MODEL_VALUES
 from . import sparse
 
 Kind = Literal["mttkrp", "prepared", "cp_values"]
@@ -43,16 +44,26 @@ class Operation:
             return torch.ops._genten.prepared_mttkrp.default, (source, factors, self.mode, weights)
         return torch.ops.genten.cp_values.default, (source, factors, weights)
 
-    def trusted(self, tensors: Sequence[Any]) -> Tensor:
-        """Runs the operation straight on the kernels, for coordinates that were checked."""
-        source, perm, values, weights, *factors = tensors
-        if self.mode is None:
-            return sparse.trusted_cp_values(source, factors, weights)
-        return sparse.trusted_mttkrp(source, values, factors, self.mode, weights, perm)
-
     def ignored(self, tensors: Sequence[Any]) -> int | None:
         """Returns the position of the factor that gives an MTTKRP its shape and nothing else."""
         return None if self.mode is None else FACTORS + self.mode % (len(tensors) - FACTORS)
+
+
+def _passes(
+    kind: Kind, tensors: Sequence[Any], modes: Sequence[int], skip_dispatcher: bool
+) -> list[Tensor]:
+    """Returns the unweighted MTTKRP along each mode, or the model's values for that mark."""
+    source, _, values, weights, *factors = tensors
+    if skip_dispatcher and modes:
+        # A write through NumPy leaves no trace, so this checks the indices again, but once.
+        outs = sparse.passes(source, values, factors, weights, modes)
+        return [sparse.weighted(out, None, factors[0].dtype) for out in outs]
+    return [
+        Operation("cp_values")([source, None, None, weights, *factors])
+        if mode == MODEL_VALUES
+        else Operation(kind, mode)([source, None, values, None, *factors])
+        for mode in modes
+    ]
 
 
 def gradients(
@@ -60,7 +71,7 @@ def gradients(
     tensors: Sequence[Any],
     needed: Sequence[bool],
     incoming: Tensor,
-    run: Callable[[Operation, Sequence[Any]], Tensor] = Operation.__call__,
+    skip_dispatcher: bool,
 ) -> list[Tensor | None]:
     source, _, values, weights, *factors = tensors
     results: list[Tensor | None] = [None] * len(tensors)
@@ -70,17 +81,20 @@ def gradients(
         values = incoming
     else:
         if needed[ignored]:
-            # Zeros that stay in the graph: `gradgradcheck` miscounts outputs that are not in it.
-            results[ignored] = tensors[ignored].clone().zero_()
+            # Zeros must stay in a graph: `gradgradcheck` miscounts outputs that are not in it.
+            like = torch.empty_like if skip_dispatcher else torch.clone
+            results[ignored] = like(tensors[ignored]).zero_()
         factors[ignored - FACTORS] = incoming
-    if needed[VALUES]:
-        results[VALUES] = run(Operation("cp_values"), [source, None, None, weights, *factors])
 
     kind: Kind = "prepared" if operation.kind == "prepared" else "mttkrp"
     wanted = [at for at in range(FACTORS, len(tensors)) if needed[at] and at != ignored]
     # The weights' gradient follows from the MTTKRP along any mode.
-    for at in wanted or [ignored or FACTORS] * needed[WEIGHTS]:
-        product = run(Operation(kind, at - FACTORS), [source, None, values, None, *factors])
+    places = wanted or [ignored or FACTORS] * needed[WEIGHTS]
+    modes = [MODEL_VALUES] * needed[VALUES] + [at - FACTORS for at in places]
+    products = _passes(kind, [source, None, values, weights, *factors], modes, skip_dispatcher)
+    if needed[VALUES]:
+        results[VALUES] = products.pop(0)
+    for at, product in zip(places, products, strict=True):
         if wanted:
             results[at] = product if weights is None else product * weights
         if needed[WEIGHTS] and results[WEIGHTS] is None:

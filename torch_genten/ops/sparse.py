@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..kernels import kernels_for
 from ..kernels.allocation import empty
-from ..kernels.bounds import check_bounds
+from ..kernels.bounds import check_bounds, first_out_of_range
 from ..kernels.plain import Kernels
+from ..kernels.plain.products import MODEL_VALUES
 from ..support import checks
 
 
@@ -36,12 +37,6 @@ def check_mttkrp(
     return checks.check_mode(mode, len(factors))
 
 
-def check_contents(
-    indices: Tensor, factors: Sequence[Tensor], perm: Tensor | None = None, mode: int = 0
-) -> None:
-    check_bounds(indices, [factor.shape[0] for factor in factors], perm, mode)
-
-
 def _operand(tensor: Tensor, dtype: torch.dtype, kernels: Kernels) -> Tensor:
     """Makes a tensor contiguous, and casts it unless the kernels widen it as they load it."""
     if tensor.dtype != dtype and not (kernels.loads_half_precision and tensor.is_floating_point()):
@@ -55,6 +50,34 @@ def weighted(out: Tensor, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
     return out if out.dtype == dtype else out.to(dtype)
 
 
+def passes(
+    indices: Tensor,
+    values: Tensor | None,
+    factors: Sequence[Tensor],
+    weights: Tensor | None,
+    modes: Sequence[int],
+) -> list[Tensor]:
+    """Checks the indices' range alone, and returns the results of `Kernels.checked_passes`.
+
+    They are in the dtype in which they were summed.
+    """
+    device, dtype = indices.device, checks.working_dtype(factors[0].dtype)
+    kernels, nnz = kernels_for(device), indices.shape[1]
+    sizes = [(nnz,) if mode == MODEL_VALUES else factors[mode].shape for mode in modes]
+    outs = [empty(*size, dtype=dtype, device=device) for size in sizes]
+    if nnz == 0 or factors[0].shape[1] == 0:
+        check_bounds(indices, [len(factor) for factor in factors])
+        return [out.zero_() for out in outs]
+    # A lone MTTKRP takes only the length of its own mode's factor, which is not worth a copy.
+    unread = modes[0] if len(modes) == 1 else None
+    inputs = [f if m == unread else _operand(f, dtype, kernels) for m, f in enumerate(factors)]
+    values = None if values is None else _operand(values, dtype, kernels)
+    weights = None if weights is None else weights.to(dtype).contiguous()
+    if not kernels.checked_passes(indices, values, inputs, weights, modes, outs):
+        raise first_out_of_range(indices, [len(factor) for factor in factors])
+    return outs
+
+
 def mttkrp(
     indices: Tensor,
     values: Tensor,
@@ -64,46 +87,38 @@ def mttkrp(
     perm: Tensor | None = None,
 ) -> Tensor:
     mode = check_mttkrp(indices, values, factors, mode, weights, perm)
-    check_contents(indices, factors, perm, mode)
-    return trusted_mttkrp(indices, values, factors, mode, weights, perm)
+    if perm is None:
+        (out,) = passes(indices, values, factors, None, [mode])
+    else:
+        out = _permuted_mttkrp(indices, values, factors, mode, perm)
+    return weighted(out, weights, factors[0].dtype)
 
 
-def trusted_mttkrp(
-    indices: Tensor,
-    values: Tensor,
-    factors: Sequence[Tensor],
-    mode: int,
-    weights: Tensor | None,
-    perm: Tensor | None,
+def _permuted_mttkrp(
+    indices: Tensor, values: Tensor, factors: Sequence[Tensor], mode: int, perm: Tensor
 ) -> Tensor:
+    check_bounds(indices, [len(factor) for factor in factors], perm, mode)
     kernels = kernels_for(indices.device)
     dtype = checks.working_dtype(factors[0].dtype)
     out = empty(*factors[mode].shape, dtype=dtype, device=indices.device)
     inputs = [_operand(factor, dtype, kernels) for m, factor in enumerate(factors) if m != mode]
     values = _operand(values, dtype, kernels)
-    if out.numel() == 0:
-        pass
-    elif perm is None:
-        kernels.blocked(indices, values, inputs, mode, out)
-    else:
+    if out.numel():
         kernels.permuted(indices, values, inputs, mode, perm.contiguous(), out)
-    return weighted(out, weights, factors[0].dtype)
+    return out
 
 
 def cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None = None) -> Tensor:
     check_cp_values(indices, factors, weights)
-    check_contents(indices, factors)
-    return trusted_cp_values(indices, factors, weights)
+    (out,) = passes(indices, None, factors, weights, [MODEL_VALUES])
+    return weighted(out, None, factors[0].dtype)
 
 
-def trusted_cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None) -> Tensor:
+def trusted_cp_values(indices: Tensor, factors: Sequence[Tensor]) -> Tensor:
+    """Returns a model's values at coordinates that were checked, for a rank of 1 or more."""
     kernels = kernels_for(indices.device)
     dtype = checks.working_dtype(factors[0].dtype)
     out = empty(indices.shape[1], dtype=dtype, device=indices.device)
     inputs = [_operand(factor, dtype, kernels) for factor in factors]
-    weights = out.new_ones(factors[0].shape[1]) if weights is None else weights.to(dtype)
-    if len(weights) == 0:
-        out.zero_()
-    else:
-        kernels.cp_values(indices, inputs, weights.contiguous(), out)
+    kernels.cp_values(indices, inputs, out.new_ones(factors[0].shape[1]), out)
     return weighted(out, None, factors[0].dtype)

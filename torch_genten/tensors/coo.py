@@ -71,7 +71,7 @@ class Coo(NamedTuple):
 
     def model_values(self, factors: Sequence[Tensor]) -> Tensor:
         """Evaluates a model with weights of 1 at each entry."""
-        return trusted_cp_values(self.indices, factors, None)
+        return trusted_cp_values(self.indices, factors)
 
     def mttkrp(self, values: Tensor, factors: Sequence[Tensor], mode: int) -> Tensor:
         """Computes the MTTKRP of the tensor that has `values` at these coordinates."""

@@ -1,9 +1,13 @@
 """The interface of the kernels, and the definition of each in plain torch."""
 
+from collections.abc import Sequence
+
+from torch import Tensor
+
 from .coordinates import CoordinateKernels
 from .dense import DenseKernels
 from .matrices import MatrixKernels
-from .products import ProductKernels
+from .products import MODEL_VALUES, ProductKernels
 from .rows import RowKernels
 from .text import TextKernels
 
@@ -32,3 +36,29 @@ class Kernels(
     def describe(self, device_type: str) -> str:
         """Names these kernels, for `--version`."""
         return "plain torch"
+
+    def checked_passes(
+        self,
+        indices: Tensor,
+        values: Tensor | None,
+        factors: Sequence[Tensor],
+        weights: Tensor | None,
+        modes: Sequence[int],
+        outs: Sequence[Tensor],
+    ) -> bool:
+        """Says whether the indices lie within the factors, and if so computes each of `outs`.
+
+        That is `blocked` along its mode, without weights, or `cp_values` for `MODEL_VALUES`. They
+        come together because a small batch spends more time in each call than in its arithmetic.
+        """
+        shape = [len(factor) for factor in factors]
+        if not self.index_facts(indices, shape, None, 0).in_range:
+            return False
+        for mode, out in zip(modes, outs, strict=True):
+            if mode == MODEL_VALUES:
+                ones = out.new_ones(factors[0].shape[1]) if weights is None else weights
+                self.cp_values(indices, factors, ones, out)
+            else:
+                assert values is not None
+                self.blocked(indices, values, [*factors[:mode], *factors[mode + 1 :]], mode, out)
+        return True

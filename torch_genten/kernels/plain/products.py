@@ -10,6 +10,9 @@ from torch import Tensor
 # elsewhere they repay a launch.
 _CHUNK_ENTRIES, _QUEUED_CHUNK_ENTRIES = 1 << 17, 1 << 23
 
+# Where a mode asks for the MTTKRP along it, this asks for the model's values.
+MODEL_VALUES = -1
+
 
 class Schedule(NamedTuple):
     """The order in which one mode visits tiled nonzeros; see `Schedule` in csrc/tiled.h."""
