@@ -13,6 +13,7 @@
 #include "copy_columns.h"
 #include "cp_values.h"
 #include "factor_update.h"
+#include "measure_values.h"
 #include "permuted.h"
 #include "reduce_partial.h"
 #include "scan.h"
@@ -200,6 +201,13 @@ void gram_op(Tensor rows, int64_t capability, Tensor out) {
   });
 }
 
+std::tuple<double, double> measure_values_op(Tensor values) {
+  const Magnitudes found = with_real(values, [&](auto t) {
+    return measure_values(threads(), read<decltype(t)>(values), values.numel());
+  });
+  return {found.peak, found.squares};
+}
+
 void draw_uniform_op(int64_t seed, double centre, Tensor out) {
   with_real(out, [&](auto t) {
     draw_uniform(threads(), static_cast<uint32_t>(seed), centre, write<decltype(t)>(out),
@@ -331,6 +339,7 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "checked_passes(Tensor indices, Tensor? values, Tensor[] factors, Tensor? weights, "
       "int[] modes, int atomics, bool prefetch, int capability, Tensor(a!)[] outs) -> bool");
   m.def("gram(Tensor rows, int capability, Tensor(a!) out) -> ()");
+  m.def("measure_values(Tensor values) -> (float, float)");
   m.def("draw_uniform(int seed, float centre, Tensor(a!) out) -> ()");
   m.def(
       "copy_columns(Tensor source, Tensor columns, Tensor divisors, Tensor? rows, Tensor(a!) out) "
@@ -362,6 +371,7 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("update_rows", TORCH_BOX(&update_rows_op));
   m.impl("checked_passes", TORCH_BOX(&checked_passes_op));
   m.impl("gram", TORCH_BOX(&gram_op));
+  m.impl("measure_values", TORCH_BOX(&measure_values_op));
   m.impl("draw_uniform", TORCH_BOX(&draw_uniform_op));
   m.impl("copy_columns", TORCH_BOX(&copy_columns_op));
   m.impl("contract_modes", TORCH_BOX(&contract_modes_op));

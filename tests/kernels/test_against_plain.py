@@ -1,5 +1,6 @@
 """Each native step equals its plain definition. The operator tests hold both to a reference."""
 
+import math
 import random
 
 import pytest
@@ -163,3 +164,16 @@ def test_measuring_and_copying_a_factor(capability, dtype, rows, rank):
                 out = torch.full_like(wanted, torch.nan)
                 kernels.copy_columns(matrix, columns, divisors, given, out)
                 assert torch.equal(out, wanted)
+
+
+@pytest.mark.parametrize("count", [0, 1, 17, 4096, 200_003])
+@pytest.mark.parametrize("special", [-7.5, math.inf, math.nan, "subnormal"])
+def test_measuring_values(dtype, count, special):
+    values = torch.randn(count, dtype=dtype)
+    if special == "subnormal":
+        values = values.sign() * torch.finfo(dtype).tiny / 8
+    elif count:
+        values[count // 2] = special
+    wide = values.double().numpy()
+    expected = pytest.approx((abs(wide).max(initial=0), (wide**2).sum()), 1e-12, 0, nan_ok=True)
+    assert (CPP.measure_values(values), PLAIN.measure_values(values)) == (expected, expected)

@@ -179,6 +179,11 @@ class CppKernels(Kernels):
             super().nonnegative_rows(system, mttkrp, factor, overshoot) if inner is None else inner
         )
 
+    def measure_values(self, values: Tensor) -> tuple[float, float]:
+        peak, squares = native.measure_values.default(values.contiguous())
+        # The native loop takes subnormal numbers for zero, so it may have missed them all.
+        return (peak, squares) if peak else super().measure_values(values)
+
     def draw_uniform(self, seed: int, centre: float, out: Tensor) -> None:
         # Torch's generator, too, keeps only 32 bits of a seed.
         native.draw_uniform.default(seed % 2**32, centre, out)

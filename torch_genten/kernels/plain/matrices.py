@@ -1,16 +1,21 @@
-"""Passes over a whole factor, at the start and at the end of a run."""
+"""Passes over all values or a whole factor, at the start and at the end of a run."""
 
 import torch
 from torch import Tensor
 
-from ..precision import widest_dtype
+from ...support.arithmetic import largest_magnitude
+from ..precision import squared_norm, widest_dtype
 
 # So many entries are drawn or widened at once.
 _CHUNK_ENTRIES = 1 << 20
 
 
 class MatrixKernels:
-    """The kernels that draw, measure and copy factors."""
+    """The kernels that draw, measure and copy factors, and measure a tensor's values."""
+
+    def measure_values(self, values: Tensor) -> tuple[float, float]:
+        """Returns a vector's largest magnitude and its sum of squares. A NaN makes both NaN."""
+        return largest_magnitude(values), float(squared_norm(values))
 
     def draw_uniform(self, seed: int, centre: float, out: Tensor) -> None:
         """Fills a vector with the float64 numbers of `torch.rand` on a CPU, less `centre`."""

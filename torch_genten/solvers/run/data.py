@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ...kernels.precision import squared_norm
+from ...kernels import kernels_for
 from ...kernels.threads import Crew, flushing_subnormals
 from ...support import checks
-from ...support.arithmetic import largest_magnitude, times_power_of_two
+from ...support.arithmetic import times_power_of_two
 from ...tensors import PreparedTensor, prepare
 from ...tensors.base import SolverTensor
 from ...tensors.coo import DUPLICATES, Coo, SparseInput, cells_of, checked_coo, coalesce
@@ -61,10 +61,10 @@ class Data(NamedTuple):
         }
 
 
-def check_finite(tensor: SolverTensor) -> float:
-    """Refuses NaN and infinity, and returns the largest magnitude."""
+def check_finite(tensor: SolverTensor) -> tuple[float, float]:
+    """Refuses NaN and infinity, and returns the largest magnitude and the sum of squares."""
     values = tensor.values
-    peak = largest_magnitude(values)
+    peak, squares = kernels_for(values.device).measure_values(values)
     if not math.isfinite(peak):
         position = (~values.isfinite()).nonzero()[0]
         coordinate = tuple(tensor.coordinates(position).flatten().tolist())
@@ -72,7 +72,7 @@ def check_finite(tensor: SolverTensor) -> float:
             f"x holds {float(values[position])} at coordinate {coordinate}, "
             "but every value must be finite"
         )
-    return peak
+    return peak, squares
 
 
 def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:
@@ -98,13 +98,14 @@ def take_data(tensor: SolverTensor, rank: int, *, rescale: bool = True) -> Data:
     def measure() -> Data:
         with team.together():
             check_memory(tensor, rank)
-            peak = check_finite(tensor)
+            peak, squares = check_finite(tensor)
         scaled, exponent = tensor, math.frexp(max(team.gather(peak)))[1]
         if abs(exponent) <= _SAFE_EXPONENT or not rescale:
             exponent = 0
         else:
             scaled = tensor.map_values(lambda stored: times_power_of_two(stored, -exponent))
-        return Data(scaled, exponent, float(team.sum(squared_norm(scaled.values))), work, crew)
+            _, squares = check_finite(scaled)
+        return Data(scaled, exponent, sum(team.gather(squares)), work, crew)
 
     return crew.run(measure)
 
