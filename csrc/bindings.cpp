@@ -13,6 +13,7 @@
 #include "copy_columns.h"
 #include "cp_values.h"
 #include "factor_update.h"
+#include "hash_keys.h"
 #include "measure_values.h"
 #include "permuted.h"
 #include "reduce_partial.h"
@@ -289,6 +290,24 @@ void linearize_op(Tensor indices, Integers steps, Tensor out) {
   });
 }
 
+bool hash_keys_op(Tensor indices, Integers steps, Tensor table, Tensor slots) {
+  return with_index(indices, [&](auto i) {
+    return with_index(slots, [&](auto j) {
+      return hash_keys(threads(), coordinates<decltype(i)>(indices), steps.data(),
+                       write<int64_t>(table), table.numel(), write<decltype(j)>(slots));
+    });
+  });
+}
+
+void look_up_op(Tensor entries, Tensor slots, Tensor out) {
+  with_index(out, [&](auto i) {
+    with_index(slots, [&](auto j) {
+      look_up(threads(), read<decltype(i)>(entries), read<decltype(j)>(slots), out.numel(),
+              write<decltype(i)>(out));
+    });
+  });
+}
+
 double estimate_distinct_op(Tensor indices, Integers steps) {
   return with_index(indices, [&](auto i) {
     return estimate_distinct(threads(), coordinates<decltype(i)>(indices), steps.data());
@@ -354,6 +373,8 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def("strictly_ascending(Tensor indices) -> bool");
   m.def("mark_present(Tensor keys, Tensor(a!) present) -> ()");
   m.def("linearize(Tensor indices, int[] steps, Tensor(a!) out) -> ()");
+  m.def("hash_keys(Tensor indices, int[] steps, Tensor(a!) table, Tensor(b!) slots) -> bool");
+  m.def("look_up(Tensor entries, Tensor slots, Tensor(a!) out) -> ()");
   m.def("estimate_distinct(Tensor indices, int[] steps) -> float");
   m.def(
       "parse_lines(Tensor text, int delimiter, Tensor(a!) indices, Tensor(b!) values) -> (int, "
@@ -382,6 +403,8 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("strictly_ascending", TORCH_BOX(&strictly_ascending_op));
   m.impl("mark_present", TORCH_BOX(&mark_present_op));
   m.impl("linearize", TORCH_BOX(&linearize_op));
+  m.impl("hash_keys", TORCH_BOX(&hash_keys_op));
+  m.impl("look_up", TORCH_BOX(&look_up_op));
   m.impl("estimate_distinct", TORCH_BOX(&estimate_distinct_op));
   m.impl("parse_lines", TORCH_BOX(&parse_lines_op));
   m.impl("format_lines", TORCH_BOX(&format_lines_op));

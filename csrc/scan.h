@@ -96,6 +96,13 @@ void linearize(int threads, const Coordinates<I>& coordinates, const int64_t* st
   });
 }
 
+// A hash, whose high bits are the best.
+inline uint64_t scramble(uint64_t key) {
+  constexpr uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;
+  const uint64_t hash = (key + 1) * kGoldenRatio;
+  return (hash ^ hash >> 32) * kGoldenRatio;
+}
+
 // Estimates how many different keys `linearize` would give, to about 3%, by HyperLogLog (Flajolet
 // and others, 2007). The answer depends on neither the order of the nonzeros nor the threads.
 template <typename I>
@@ -110,9 +117,7 @@ double estimate_distinct(int threads, const Coordinates<I>& coordinates, const i
       uint64_t keys[kScanBlock];
       linearize_block(coordinates, steps, block, keys);
       for (int64_t i = 0; i < block.size(); ++i) {
-        constexpr uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;
-        uint64_t hash = (keys[i] + 1) * kGoldenRatio;
-        hash = (hash ^ hash >> 32) * kGoldenRatio;
+        const uint64_t hash = scramble(keys[i]);
         const uint8_t rarity = __builtin_clzll(hash << kBits | 1) + 1;
         uint8_t& cell = sketch[hash >> (64 - kBits)];
         if (rarity > cell) cell = rarity;

@@ -177,3 +177,18 @@ def test_measuring_values(dtype, count, special):
     wide = values.double().numpy()
     expected = pytest.approx((abs(wide).max(initial=0), (wide**2).sum()), 1e-12, 0, nan_ok=True)
     assert (CPP.measure_values(values), PLAIN.measure_values(values)) == (expected, expected)
+
+
+@pytest.mark.parametrize("threads", [1, 7])
+@pytest.mark.parametrize("underestimate", [False, True])
+@pytest.mark.parametrize("shape", [(1, 5, 1), (300, 5, 200), (2**31, 5, 2**31)])
+def test_numbering_the_distinct_keys(monkeypatch, threads, underestimate, shape):
+    torch.set_num_threads(threads)
+    if underestimate:
+        monkeypatch.setattr(CppKernels, "count_distinct", lambda *_: 0.0)
+    indices, _ = random_coo(shape, 200_000, skew=3)
+    keys, steps = (indices[0] * shape[2] + indices[2]).tolist(), [shape[2], 0, 1]
+    for kernels in (CPP, PLAIN):
+        numbers = torch.empty(len(keys), dtype=torch.int32)
+        distinct = kernels.number_distinct(indices, steps, numbers)
+        assert (distinct.tolist(), distinct[numbers].tolist()) == (sorted(set(keys)), keys)

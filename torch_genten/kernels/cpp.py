@@ -1,6 +1,7 @@
 """The C++ kernels, for CPUs. Their code is in `csrc/`, and `plain` says what each one does."""
 
 import enum
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..support.machine import core_cache_bytes
-from .allocation import new_empty
+from ..support.memory import index_dtype
+from .allocation import empty, new_empty
 from .extension import CAPABILITIES, capability, native
 from .factor import Mttkrp, ScaledFactor
 from .plain import Kernels
@@ -219,6 +221,21 @@ class CppKernels(Kernels):
 
     def count_distinct(self, indices: Tensor, steps: Sequence[int]) -> float:
         return native.estimate_distinct.default(indices, steps)
+
+    def number_distinct(self, indices: Tensor, steps: Sequence[int], numbers: Tensor) -> Tensor:
+        # The hash table starts at most half full, and doubles if that was an underestimate.
+        for bits in itertools.count(int(self.count_distinct(indices, steps)).bit_length() + 1):
+            table = empty(1 << bits, dtype=torch.int64, device=indices.device).fill_(-1)
+            slots = empty(len(numbers), dtype=index_dtype(len(table)), device=indices.device)
+            if native.hash_keys.default(indices, steps, table, slots):
+                break
+        used = (table >= 0).nonzero().squeeze(1)
+        keys, order = table[used], torch.empty_like(used)
+        self.argsort(keys, max(int(table.max()), 0) + 1, order)
+        number_of_slot = numbers.new_empty(len(table))
+        number_of_slot[used[order]] = torch.arange(len(used), out=numbers.new_empty(len(used)))
+        native.look_up.default(number_of_slot, slots, numbers)
+        return keys[order]
 
     def argsort(self, keys: Tensor, bound: int, perm: Tensor) -> None:
         native.argsort.default(keys, bound, perm)

@@ -137,18 +137,12 @@ def coalesce(coo: Coo, duplicates: str = "sum") -> Coo:
     """Sorts the nonzeros and merges repeats. Returns `coo` itself if there is nothing to do."""
     if kernels_for(coo.indices.device).strictly_ascending(coo.indices):
         return coo
-    modes = range(len(coo.shape))
-    return sorted_by(coo, modes, index_dtype(max(coo.shape)), duplicates).with_long_indices()
-
-
-def sorted_by(coo: Coo, modes: Sequence[int], dtype: torch.dtype, duplicates: str = "sum") -> Coo:
-    """Copies the tensor with its modes in this order, sorted and merged, and indices of `dtype`."""
-    shape = tuple(coo.shape[mode] for mode in modes)
-    shifts = [max(length - 1, 0).bit_length() for length in shape]
-    one_tile = TileGrid(coo.shape, modes, shifts, [0] * len(shape))
+    order, dtype = len(coo.shape), index_dtype(max(coo.shape))
+    shifts = [max(length - 1, 0).bit_length() for length in coo.shape]
+    one_tile = TileGrid(coo.shape, range(order), shifts, [0] * order)
     (coordinates, values, _), repeats = sorting.sort_entries(*coo[:2], one_tile, 1, dtype)
-    ordered = Coo(coordinates.T, values, shape)
-    return merge_repeats(ordered, duplicates)[0] if repeats else ordered
+    ordered = Coo(coordinates.T, values, coo.shape)
+    return (merge_repeats(ordered, duplicates)[0] if repeats else ordered).with_long_indices()
 
 
 def merge_repeats(coo: Coo, duplicates: str = "sum") -> tuple[Coo, Tensor]:

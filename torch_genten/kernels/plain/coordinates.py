@@ -106,6 +106,14 @@ class CoordinateKernels:
         self.linearize(indices, steps, keys)
         return float(len(keys.unique()))
 
+    def number_distinct(self, indices: Tensor, steps: Sequence[int], numbers: Tensor) -> Tensor:
+        """Returns those different keys, sorted, and writes each nonzero's place among them."""
+        keys = indices.new_empty(indices.shape[1], dtype=torch.int64)
+        self.linearize(indices, steps, keys)
+        distinct, places = keys.unique(return_inverse=True)
+        numbers.copy_(places)
+        return distinct
+
     def argsort(self, keys: Tensor, bound: int, perm: Tensor) -> None:
         """Fills `perm` with the stable permutation that sorts `keys`, which are in [0, bound)."""
         perm.copy_(keys.argsort(stable=True))

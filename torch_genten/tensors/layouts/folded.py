@@ -23,10 +23,10 @@ import torch
 from torch import Tensor
 
 from ...kernels import kernels_for, sorting
-from ...kernels.allocation import new_empty
+from ...kernels.allocation import empty, new_empty
 from ...support.memory import index_dtype
 from ..base import BoundMttkrp, ValueMap
-from ..coo import Coo, sorted_by
+from ..coo import Coo
 from .base import Layout
 from .tiled import Tiled
 
@@ -92,18 +92,20 @@ class Folded(Layout):
     def of(cls, coo: Coo, group: tuple[int, ...], rank: int) -> Self:
         """Lays out entries in any order, and adds up their repeats."""
         others = tuple(mode for mode in range(len(coo.shape)) if mode not in group)
-        size, dtype = len(group), index_dtype(max(coo.nnz, *coo.shape))
-        indices, values, shape = sorted_by(coo, (*group, *others), dtype)
-        opens = sorting.run_starts(indices[:size])
-        distinct = indices[:size, opens]
-        count = distinct.shape[1]
+        (indices, values, shape), steps = coo, sorting.steps_of(coo.shape, group)
+        dtype, device = index_dtype(max(coo.nnz, *shape)), indices.device
 
-        # The new mode takes the place of the group's last.
-        indices[size - 1] = opens.cumsum(0, dtype=dtype).sub_(1)
-        core = Tiled.of(Coo(indices[size - 1 :], values, (count, *shape[size:])), rank)
-        numbers = torch.arange(count, dtype=dtype, device=indices.device)
-        table_indices = torch.cat([numbers[None], distinct])
-        table = Tiled.of(Coo(table_indices, values.new_ones(count), (count, *shape[:size])), rank)
+        core_indices = empty(1 + len(others), coo.nnz, dtype=dtype, device=device)
+        keys = kernels_for(device).number_distinct(indices, steps, core_indices[0])
+        for row, mode in zip(core_indices[1:], others, strict=True):
+            row.copy_(indices[mode])
+        count = len(keys)
+        core = Tiled.of(Coo(core_indices, values, (count, *(shape[m] for m in others))), rank)
+
+        coordinates = (keys // steps[mode] % shape[mode] for mode in group)
+        table_indices = torch.stack([torch.arange(count, device=device), *coordinates])
+        table_shape = (count, *(shape[m] for m in group))
+        table = Tiled.of(Coo(table_indices, values.new_ones(count), table_shape), rank)
         return cls(core.stored, core, table, group, others)
 
     def mttkrp(self, others: Sequence[Tensor], mode: int, out: Tensor) -> None:
