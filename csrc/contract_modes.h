@@ -42,16 +42,19 @@ void pack_khatri_rao(int threads, const std::vector<Matrix<T>>& factors, int64_t
                      int64_t panel, T* panels) {
   const int64_t rank = factors[0].columns;
   for_each_share(count_pieces(threads, depth, rank * factors.size()), depth, [&](Range rows) {
-    for_each_block({0, rank}, panel, [&](Range columns) {
-      for (int64_t k = rows.begin; k < rows.end; ++k) {
+    for (int64_t k = rows.begin; k < rows.end; ++k) {
+      for_each_block({0, rank}, panel, [&](Range columns) {
         T* product = panels + columns.begin * depth + k * panel;
-        for (int64_t j = 0; j < panel; ++j) product[j] = j < columns.size();
-        for (int64_t m = factors.size() - 1, rest = k; m >= 0; rest /= factors[m--].rows) {
-          const T* row = factors[m].row(rest % factors[m].rows) + columns.begin;
-          for (int64_t j = 0; j < columns.size(); ++j) product[j] *= row[j];
-        }
+        std::fill(std::fill_n(product, columns.size(), T{1}), product + panel, T{0});
+      });
+      for (int64_t m = factors.size() - 1, rest = k; m >= 0; rest /= factors[m--].rows) {
+        const T* row = factors[m].row(rest % factors[m].rows);
+        for_each_block({0, rank}, panel, [&](Range columns) {
+          T* __restrict product = panels + columns.begin * depth + k * panel;
+          for (int64_t j = 0; j < columns.size(); ++j) product[j] *= row[columns.begin + j];
+        });
       }
-    });
+    }
   });
 }
 
@@ -63,10 +66,13 @@ void contract_modes(const Cpu& cpu, const Unfolded<T>& x, const std::vector<Matr
   const Scratch<T> panels(1, x.depth * width);
   pack_khatri_rao(cpu.threads, factors, x.depth, loops.panel, panels.part(0));
 
-  // Memory serves only so many streams at once. A block's sums stay in the second-level cache.
-  const int64_t depth_block = x.is_strided() ? 24 : 2048;
-  const int64_t cached_tiles = (128 << 10) / (kDenseCells * width * sizeof(T));
-  const int64_t block_tiles = x.is_strided() ? std::clamp<int64_t>(cached_tiles, 8, 96) : 8;
+  // A block's sums, and its rows of the matrix, stay in the second-level cache. At a low rank the
+  // limit is memory, which serves only so many streams at once.
+  const int64_t cached_rows = (128 << 10) / (width * sizeof(T));
+  const int64_t most_depth = !x.is_strided() ? 2048 : rank > 64 ? 96 : 24;
+  const int64_t depth_block = std::min(std::max<int64_t>(cached_rows, 96), most_depth);
+  const int64_t block_tiles =
+      std::clamp<int64_t>(cached_rows / kDenseCells, 8, x.is_strided() ? 96 : 16);
 
   const int64_t all_tiles = divide_up(x.cells(), kDenseCells);
   const int pieces = count_pieces(cpu.threads, all_tiles, x.depth * width);
