@@ -250,18 +250,15 @@ void argsort_op(Tensor keys, int64_t bound, Tensor perm) {
   });
 }
 
-bool sort_into_tiles_op(Tensor indices, Tensor values, Integers modes, Integers shifts,
-                        Integers steps, Tensor out_coordinates, Tensor out_values,
-                        Tensor tile_starts) {
+bool sort_into_tiles_op(Tensor indices, Tensor values, Integers shifts, Integers steps,
+                        Tensor out_coordinates, Tensor out_values, Tensor tile_starts) {
   bool repeats = false;
   with_types(values, indices, [&](auto t, auto i) {
     using T = decltype(t);
     const auto given = coordinates<decltype(i)>(indices);
-    auto reordered = given;
-    for (size_t k = 0; k < modes.size(); ++k) reordered.index[k] = given.index[modes[k]];
     with_index(out_coordinates, [&](auto j) {
       const Records<T, decltype(j)> out{matrix<decltype(j)>(out_coordinates), write<T>(out_values)};
-      repeats = sort_into_tiles(threads(), reordered, read<T>(values), shifts.data(), steps.data(),
+      repeats = sort_into_tiles(threads(), given, read<T>(values), shifts.data(), steps.data(),
                                 tile_starts.numel() - 1, out, write<int64_t>(tile_starts));
     });
   });
@@ -367,7 +364,7 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def("reduce_partial(Tensor partial, Tensor[] factors, int position, Tensor(a!) out) -> ()");
   m.def("argsort(Tensor keys, int bound, Tensor(a!) perm) -> ()");
   m.def(
-      "sort_into_tiles(Tensor indices, Tensor values, int[] modes, int[] shifts, int[] steps, "
+      "sort_into_tiles(Tensor indices, Tensor values, int[] shifts, int[] steps, "
       "Tensor(a!) out_coordinates, Tensor(b!) out_values, Tensor(c!) tile_starts) -> bool");
   m.def("all_in_range(Tensor indices, int[] shape) -> bool");
   m.def("strictly_ascending(Tensor indices) -> bool");

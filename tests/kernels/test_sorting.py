@@ -11,25 +11,25 @@ from torch_genten.kernels.plain import Kernels
 from torch_genten.kernels.plain.coordinates import SortedEntries, TileGrid, steps_of
 
 GRIDS = {
-    "one tile": ((50, 7, 300), (0, 1, 2), (6, 3, 9)),
-    "many tiles": ((50, 7, 300), (2, 0, 1), (4, 3, 3)),
-    "a tile for each cell": ((5, 7), (0, 1), (0, 0)),
-    "places of two words": ((2**30, 2**31 - 1, 2**20), (1, 2, 0), (31, 19, 30)),
-    "places of five words": ((2**62,) * 4, (3, 2, 1, 0), (62, 62, 61, 62)),
+    "one tile": ((50, 7, 300), (6, 3, 9)),
+    "many tiles": ((300, 50, 7), (4, 3, 3)),
+    "a tile for each cell": ((5, 7), (0, 0)),
+    "places of two words": ((2**31 - 1, 2**20, 2**30), (31, 19, 30)),
+    "places of five words": ((2**62,) * 4, (62, 62, 61, 62)),
 }
 
 
-def run(kernels, indices, values, shape, modes, shifts):
-    grid = [((shape[mode] - 1) >> shift) + 1 for mode, shift in zip(modes, shifts, strict=True)]
+def run(kernels, indices, values, shape, shifts):
+    grid = [((length - 1) >> shift) + 1 for length, shift in zip(shape, shifts, strict=True)]
     steps = steps_of(grid, range(len(grid))[::-1])
     starts = torch.empty(math.prod(grid) + 1, dtype=torch.int64)
     out = SortedEntries(indices.new_empty(indices.T.shape), torch.empty_like(values), starts)
-    repeats = kernels.sort_into_tiles(indices, values, TileGrid(shape, modes, shifts, steps), out)
+    repeats = kernels.sort_into_tiles(indices, values, TileGrid(shape, shifts, steps), out)
 
     def tile_of(coordinate):
         return sum((i >> s) * step for i, s, step in zip(coordinate, shifts, steps, strict=True))
 
-    entries = zip(indices[list(modes)].T.tolist(), values.tolist(), strict=True)
+    entries = zip(indices.T.tolist(), values.tolist(), strict=True)
     expected = sorted(entries, key=lambda entry: (tile_of(entry[0]), entry[0]))
     assert list(zip(out.coordinates.tolist(), out.values.tolist(), strict=True)) == expected
     tiles = torch.tensor([tile_of(coordinate) for coordinate, _ in expected], dtype=torch.int64)
@@ -53,7 +53,7 @@ def test_tiles_are_sorted_and_repeats_keep_their_order(kernels, name, nnz, threa
 
 @pytest.mark.parametrize("dtype", [torch.int64, torch.int32, torch.float16, torch.bool])
 def test_values_of_any_dtype_are_moved_unchanged(dtype):
-    indices, _ = random_coo((50, 7, 300), 500)
+    indices, _ = random_coo(GRIDS["many tiles"][0], 500)
     # As floats, small integers are subnormal numbers, and negative ones are NaN.
     values = torch.randint(-9, 9, (500,)).to(dtype)
     run(CppKernels(False), indices.int(), values, *GRIDS["many tiles"])

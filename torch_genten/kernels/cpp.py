@@ -248,7 +248,7 @@ class CppKernels(Kernels):
         if dtype is None:
             return super().sort_into_tiles(indices, values, grid, out)
         return native.sort_into_tiles.default(
-            indices, values.contiguous().view(dtype), grid.modes, grid.shifts, grid.steps,
+            indices, values.contiguous().view(dtype), grid.shifts, grid.steps,
             out.coordinates, out.values.view(dtype), out.tile_starts,
         )  # fmt: skip
 

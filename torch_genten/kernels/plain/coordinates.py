@@ -22,13 +22,9 @@ class IndexFacts(NamedTuple):
 
 
 class TileGrid(NamedTuple):
-    """A nonzero's tile is Σ over k of (its index in modes[k] >> shifts[k]) · steps[k].
-
-    `modes` lists each mode of `shape` once, in any order.
-    """
+    """A nonzero's tile is Σ over m of (its index in mode m >> shifts[m]) · steps[m]."""
 
     shape: Sequence[int]
-    modes: Sequence[int]
     shifts: Sequence[int]
     steps: Sequence[int]
 
@@ -37,7 +33,7 @@ class SortedEntries(NamedTuple):
     """Where `sort_into_tiles` writes.
 
     Attributes:
-        coordinates: (nnz, order), with a column for each of the grid's modes in turn.
+        coordinates: (nnz, order).
         tile_starts: the position of each tile's first nonzero, and then their number.
     """
 
@@ -140,20 +136,20 @@ class CoordinateKernels:
     def sort_into_tiles(
         self, indices: Tensor, values: Tensor, grid: TileGrid, out: SortedEntries
     ) -> bool:
-        """Sorts the nonzeros stably by tile, and then by their coordinates in `grid.modes`.
+        """Sorts the nonzeros stably by tile, and then by their coordinates.
 
         Says whether any coordinate is repeated.
         """
-        perm = self.lexsort(indices, grid.shape, grid.modes)
+        perm = self.lexsort(indices, grid.shape, range(len(indices)))
         count = len(out.tile_starts) - 1
         tiles = indices.new_zeros(len(values), dtype=torch.int64)
         if count > 1:
-            for mode, shift, step in zip(grid.modes, grid.shifts, grid.steps, strict=True):
-                tiles.add_(indices[mode].long() >> shift, alpha=step)
+            for row, shift, step in zip(indices, grid.shifts, grid.steps, strict=True):
+                tiles.add_(row.long() >> shift, alpha=step)
             tiles, by_tile = tiles[perm].sort(stable=True)
             perm = perm[by_tile]
-        for column, mode in zip(out.coordinates.T, grid.modes, strict=True):
-            column.copy_(indices[mode][perm])
+        for column, row in zip(out.coordinates.T, indices, strict=True):
+            column.copy_(row[perm])
         out.values.copy_(values[perm])
         out.tile_starts.copy_(torch.searchsorted(tiles, torch.arange(count + 1).to(tiles.device)))
         return bool((out.coordinates[1:] == out.coordinates[:-1]).all(1).any())

@@ -23,7 +23,7 @@ Input = SparseInput | PreparedTensor
 # Values within 2**±16 can be squared and summed in float32 without overflow or underflow.
 _SAFE_EXPONENT = 16
 # A crew has torch's operators on one thread. Up to this rank and this much work, that costs a
-# sparse tensor little. A dense one has them in every sweep, so its limit falls with the threads.
+# sparse tensor little. A dense one has few, but they are large, so its limit falls with threads.
 _CREW_RANK, _CREW_WORK, _DENSE_CREW_WORK = 64, 1 << 26, 1 << 31
 
 

@@ -55,7 +55,7 @@ class Tiled(Layout):
         # The longest mode changes slowest, so that its factor is crossed the fewest times.
         axes = sorted(range(len(shape)), key=lambda m: -shape[m])
 
-        tiles = TileGrid(shape, range(len(shape)), tiling.shifts, steps_of(grid, axes))
+        tiles = TileGrid(shape, tiling.shifts, steps_of(grid, axes))
         (coordinates, values, bounds), repeats = sort_entries(
             indices, values, tiles, math.prod(grid), index_dtype(max(shape))
         )
