@@ -7,10 +7,10 @@
 #include <vector>
 
 #include "blocked.h"
-#include "cp_values.h"
 #include "contract_modes.h"
-#include "reduce_partial.h"
+#include "cp_values.h"
 #include "permuted.h"
+#include "reduce_partial.h"
 #include "sort.h"
 #include "text.h"
 #include "tiled.h"
@@ -109,8 +109,10 @@ void check_dense(const Cpu& cpu, int64_t rank) {
     }
   }
   const Matrix<T> matrix{factor.data(), kLength, rank, rank};
-  contract_modes<T>(cpu, {x.data(), kLength, kLength, kLength}, {matrix}, {partial.data(), kSlice, rank, rank});
-  reduce_partial<T>(cpu.threads, partial.data(), partial.size(), {matrix, matrix}, 0, {found.data(), kLength, rank, rank});
+  contract_modes<T>(cpu, {x.data(), kLength, kLength, kLength}, {matrix},
+                    {partial.data(), kSlice, rank, rank});
+  reduce_partial<T>(cpu.threads, partial.data(), partial.size(), {matrix, matrix}, 0,
+                    {found.data(), kLength, rank, rank});
   expect("the dense kernels", found, expected);
 }
 
