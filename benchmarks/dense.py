@@ -18,7 +18,7 @@ _SHAPES = ((200, 200, 200), (60, 60, 60, 60), (1000, 1000, 20), (5, 201, 61), (2
 _RANKS = (3, 16, 64)
 _ITERATIONS = 20
 _SQUARE_SIDE = 1024
-_TOLERANCES = {torch.float64: 1e-6, torch.float32: 1e-2}
+_TOLERANCES = {torch.float64: 1e-8, torch.float32: 1e-3}
 
 
 def _sides(x: Tensor, rank: int) -> dict[str, Side]:
