@@ -10,8 +10,8 @@ from torch_genten.io.numbers import write_lines
 
 from .cases import CORPUS_ROWS, FROSTT_LIKE, Case, Row, Settings
 from .peers.process import ProgramFailed, run_program
-from .report import Table
-from .timing import Sample, Side, interleave, timed
+from .report import Table, lead
+from .timing import Sample, Side, clocked, interleave
 
 _COMMAND = Path(sys.executable).with_name("torch-genten")
 
@@ -40,7 +40,7 @@ def command(settings: Settings) -> list[Table]:
     """torch-genten cp against splatt cpd on a .tns file, with no flag but the rank"""
 
     def side(words: Sequence[object]) -> Side:
-        return lambda: (timed(lambda: run_program(words, settings.threads))[0], [])
+        return clocked(lambda: run_program(words, settings.threads))
 
     ratios = {"SPLATT / ours": lambda times: times["SPLATT"] / times["torch-genten"]}
     table = Table("The whole command", "seconds", ratios=ratios)
@@ -58,10 +58,6 @@ def memory(settings: Settings) -> list[Table]:
 
     def peak(words: Sequence[object]) -> float:
         return run_program(words, settings.threads)[1] / 1e6
-
-    def lead(peaks: dict[str, float]) -> float:
-        ours, *others = peaks.values()
-        return min(others) / ours
 
     table = Table("Peak memory", "MB", ratios={"better peer / ours": lead})
     torch_alone = peak([sys.executable, "-c", "import torch"])

@@ -14,7 +14,7 @@ from torch_genten.tensors.sparse import SparseTensor
 
 from .cases import EIGHT_ROWS, FROSTT_LIKE, Case, Row, Settings
 from .report import Table
-from .timing import Side, interleave, iteration_side, sweep_side, timed
+from .timing import Side, clocked, interleave, iteration_side, sweep_side, timed
 
 
 @dataclass(frozen=True)
@@ -107,10 +107,7 @@ def threads(settings: Settings) -> list[Table]:
 
 
 def _preparation_side(case: Case, algorithm: str) -> Side:
-    return lambda: (
-        timed(lambda: genten.prepare(case.coo, algorithm=algorithm, rank=case.rank))[0],
-        [],
-    )
+    return clocked(lambda: genten.prepare(case.coo, algorithm=algorithm, rank=case.rank))
 
 
 def sorting(settings: Settings) -> list[Table]:

@@ -42,6 +42,12 @@ class Table:
         return _all_sides(self.rows)
 
 
+def lead(medians: dict[str, float]) -> float | None:
+    """Returns the best of the other sides over the first, which is ours, or None if it is alone."""
+    ours, *others = medians.values()
+    return min(others) / ours if others else None
+
+
 def _escape(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", " ".join(text.split()))
 

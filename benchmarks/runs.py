@@ -5,7 +5,7 @@ import itertools
 import statistics
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 
@@ -15,13 +15,9 @@ from torch_genten.support.extras import require
 
 from .cases import CORPUS_ROWS, Case, Settings
 from .report import Table
-from .timing import Sample, Side, interleave, now, timed
+from .timing import Sample, Side, clocked, interleave, now, timed
 
 _LATE_ITERATIONS = 50
-
-
-def _side(function: Callable[[], object]) -> Side:
-    return lambda: (timed(function)[0], [])
 
 
 def _late_iteration(case: Case) -> Side:
@@ -68,7 +64,7 @@ def busy(settings: Settings) -> list[Table]:
     )
 
     def sides(case: Case, nonnegative: bool) -> dict[str, Side]:
-        alone = _side(
+        alone = clocked(
             lambda: genten.cp_als(
                 case.coo, case.rank, seed=0, nonnegative=nonnegative, progress=False
             )

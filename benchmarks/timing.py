@@ -43,6 +43,11 @@ def timed(function: Callable[[], T]) -> tuple[float, T]:
     return now() - started, result
 
 
+def clocked(function: Callable[[], object]) -> Side:
+    """Makes a side that only times `function`, and has no result to compare."""
+    return lambda: (timed(function)[0], [])
+
+
 def check_same(name: str, found: Sequence[float], expected: Sequence[float], rtol: float) -> None:
     torch.testing.assert_close(
         list(found), list(expected), rtol=rtol, atol=1e-12, msg=lambda m: f"{name} disagrees: {m}"

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
 from .cases import Case, Settings
-from .report import Table
+from .report import Table, lead
 from .timing import Sample, Side, fingerprint, interleave, timed
 
 _BATCHES = (1024, 4096)
@@ -67,14 +67,9 @@ def _extra_bytes(mttkrp: Mttkrp, case: Case) -> int:
     return peak
 
 
-def _lead(medians: dict[str, float]) -> float:
-    ours, *others = medians.values()
-    return min(others) / ours
-
-
 def training(settings: Settings) -> list[Table]:
     """forward and backward through the raw operator in float32, against plain torch"""
-    ratios = {"best of torch / ours": _lead}
+    ratios = {"best of torch / ours": lead}
     times = Table("Forward and backward", "milliseconds", ratios=ratios)
     memory = Table("Extra memory", "MB", ratios=ratios)
     for case in settings.cases([("uber-like", 8), ("uber-like", 32)]):

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch_genten as genten
 
 from ..cases import CORPUS_ROWS, EIGHT_ROWS, Case, Settings
-from ..report import Table
+from ..report import Table, lead
 from ..timing import Sample, check_same
 from .process import ProgramFailed
 from .sides import Alto, Peer, PythonSide, Run, Splatt
@@ -92,18 +92,16 @@ def _measure(case: Case, folder: Path, settings: Settings) -> dict[str, list[Run
     return results | runs
 
 
-def _lead(medians: dict[str, float]) -> float | None:
-    others = [median for name, median in medians.items() if name != OURS]
-    return min(others) / medians[OURS] if others else None
-
-
 def peers(settings: Settings) -> list[Table]:
     """iteration, MTTKRP and preparation from shuffled entries, against the other libraries"""
-    lead = {"fastest peer / ours": _lead}
-    whole = Table(f"From COO to the end of iteration {_ITERATIONS}", "seconds", ratios=lead)
+    ratios = {"fastest peer / ours": lead}
+    whole = Table(f"From COO to the end of iteration {_ITERATIONS}", "seconds", ratios=ratios)
     measures: list[tuple[Table, Callable[[Run], float]]] = [
-        (Table("One iteration", "seconds", ratios=lead), lambda r: statistics.median(r.iterations)),
-        (Table("MTTKRP along every mode", "seconds", ratios=lead), lambda run: run.sweep),
+        (
+            Table("One iteration", "seconds", ratios=ratios),
+            lambda r: statistics.median(r.iterations),
+        ),
+        (Table("MTTKRP along every mode", "seconds", ratios=ratios), lambda run: run.sweep),
         (Table("Preparation", "seconds"), lambda run: run.preparation),
         (whole, lambda run: run.total),
     ]
