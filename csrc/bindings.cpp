@@ -9,10 +9,12 @@
 #include <vector>
 
 #include "blocked.h"
+#include "conjugate_rows.h"
 #include "contract_modes.h"
 #include "copy_columns.h"
 #include "cp_values.h"
 #include "factor_update.h"
+#include "fused.h"
 #include "hash_keys.h"
 #include "measure_values.h"
 #include "permuted.h"
@@ -126,18 +128,42 @@ void permuted_op(Tensor indices, Tensor values, Tensors factors, int64_t mode, T
   });
 }
 
+Schedule schedule(const Tensor& span_positions, const Tensor& span_offsets,
+                  const Tensor& slab_positions, int64_t slab_rows) {
+  return {read<int64_t>(span_positions), read<int64_t>(span_offsets), span_offsets.numel(),
+          read<int64_t>(slab_positions), slab_positions.numel() - 1,  slab_rows};
+}
+
+template <typename T>
+Kept<T> kept(const std::optional<Tensor>& scratch) {
+  return scratch ? Kept<T>{write<T>(*scratch), scratch->numel()} : Kept<T>{};
+}
+
 void tiled_op(Tensor indices, Tensor values, Tensors factors, int64_t mode, Tensor span_positions,
               Tensor span_offsets, Tensor slab_positions, int64_t slab_rows, bool prefetch,
               int64_t capability, std::optional<Tensor> scratch, Tensor out) {
-  const Schedule schedule{read<int64_t>(span_positions), read<int64_t>(span_offsets),
-                          span_offsets.numel(),          read<int64_t>(slab_positions),
-                          slab_positions.numel() - 1,    slab_rows};
   with_types(values, indices, [&](auto t, auto i) {
     using T = decltype(t);
     tiled_mttkrp(cpu(capability),
-                 terms<T, decltype(i)>(indices, values, factors, mode, prefetch, out), schedule,
-                 matrix<T>(out),
-                 scratch ? Kept<T>{write<T>(*scratch), scratch->numel()} : Kept<T>{});
+                 terms<T, decltype(i)>(indices, values, factors, mode, prefetch, out),
+                 schedule(span_positions, span_offsets, slab_positions, slab_rows), matrix<T>(out),
+                 kept<T>(scratch));
+  });
+}
+
+void fused_op(int64_t step, Tensor indices, Tensor values, Tensors factors, int64_t mode,
+              Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int64_t slab_rows,
+              bool prefetch, int64_t capability, std::optional<Tensor> scratch, Tensor out) {
+  const Tensor own = factors[mode];
+  factors.erase(factors.begin() + mode);
+  with_types(values, indices, [&](auto t, auto i) {
+    using T = decltype(t);
+    using I = decltype(i);
+    const FusedTerms<T, I> fused{terms<T, I>(indices, values, factors, mode, prefetch, out),
+                                 read<T>(own), static_cast<Elementwise>(step)};
+    fused_mttkrp(cpu(capability), fused,
+                 schedule(span_positions, span_offsets, slab_positions, slab_rows), matrix<T>(out),
+                 kept<T>(scratch));
   });
 }
 
@@ -191,6 +217,28 @@ std::tuple<int64_t, double> update_rows_op(Tensor system, Tensor mttkrp, Tensor 
                   factor, overshoot, &inner);
   });
   return {static_cast<int64_t>(outcome), inner};
+}
+
+// `state` has the tensors of a `RowDescent`, in order.
+template <typename T>
+RowDescent<T> row_descent(const Tensors& state, bool nonnegative) {
+  return {matrix<T>(state[0]), matrix<T>(state[1]), matrix<T>(state[2]), matrix<T>(state[3]),
+          matrix<T>(state[4]), read<T>(state[5]),   nonnegative};
+}
+
+void begin_descent_op(Tensors state, bool nonnegative, Tensor pull) {
+  with_real(pull, [&](auto t) {
+    using T = decltype(t);
+    begin_descent(threads(), row_descent<T>(state, nonnegative), read<T>(pull));
+  });
+}
+
+void advance_descent_op(Tensors state, bool nonnegative, Tensor image, double stretch, bool last) {
+  with_real(image, [&](auto t) {
+    using T = decltype(t);
+    advance_descent(threads(), row_descent<T>(state, nonnegative), matrix<T>(image),
+                    static_cast<T>(stretch), last);
+  });
 }
 
 void gram_op(Tensor rows, int64_t capability, Tensor out) {
@@ -344,6 +392,14 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "Tensor span_offsets, Tensor slab_positions, int slab_rows, bool prefetch, "
       "int capability, Tensor(a!)? scratch, Tensor(b!) out) -> ()");
   m.def(
+      "fused(int step, Tensor indices, Tensor values, Tensor[] factors, int mode, "
+      "Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int slab_rows, "
+      "bool prefetch, int capability, Tensor(a!)? scratch, Tensor(b!) out) -> ()");
+  m.def("begin_descent(Tensor(a!)[] state, bool nonnegative, Tensor pull) -> ()");
+  m.def(
+      "advance_descent(Tensor(a!)[] state, bool nonnegative, Tensor image, float stretch, bool "
+      "last) -> ()");
+  m.def(
       "cp_values(Tensor indices, Tensor[] factors, Tensor? weights, bool prefetch, int capability, "
       "Tensor(a!) out) -> ()");
   m.def(
@@ -385,6 +441,9 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("blocked", TORCH_BOX(&blocked_op));
   m.impl("permuted", TORCH_BOX(&permuted_op));
   m.impl("tiled", TORCH_BOX(&tiled_op));
+  m.impl("fused", TORCH_BOX(&fused_op));
+  m.impl("begin_descent", TORCH_BOX(&begin_descent_op));
+  m.impl("advance_descent", TORCH_BOX(&advance_descent_op));
   m.impl("cp_values", TORCH_BOX(&cp_values_op));
   m.impl("update_rows", TORCH_BOX(&update_rows_op));
   m.impl("checked_passes", TORCH_BOX(&checked_passes_op));

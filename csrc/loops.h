@@ -3,6 +3,7 @@
 
 #include <cstdint>
 
+#include "elementwise.h"
 #include "operands.h"
 
 namespace genten {
@@ -49,12 +50,14 @@ struct RowState {
 
 template <typename T, typename I>
 struct SparseLoops {
-  // The widest panel of columns that the two loops take.
+  // The widest panel of columns that these loops take.
   int64_t panel;
   void (*add_terms)(Write, const Terms<T, I>&, Range nonzeros, Range columns, const Target<T>&);
   // Adds the weighted sum of each product's columns to out[p].
   void (*add_values)(const Products<T, I>&, Range nonzeros, Range columns, const T* weights,
                      T* out);
+  // For whole rows within one panel. Null for wide indices, which are too rare to repay the build.
+  void (*add_fused)(const FusedTerms<T, I>&, Range nonzeros, int64_t rank, const Target<T>&);
 };
 
 // Updates a range of `matrix`'s rows from those of `source`. Adds the new rows to the Gram matrix,

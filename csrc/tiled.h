@@ -51,11 +51,13 @@ struct Kept {
   int64_t size = 0;
 };
 
-template <typename T, typename I>
-void tiled_mttkrp(const Cpu& cpu, const Terms<T, I>& all_terms, const Schedule& schedule,
-                  const Matrix<T>& out, Kept<T> kept = {}) {
-  const int64_t nnz = all_terms.count(), slab_rows = schedule.slab_rows;
-  const int wanted = count_pieces(cpu.threads, nnz, out.columns * all_terms.inputs());
+// Deals the blocks of nonzeros to threads. `adder_for(columns)` returns the function that adds
+// those columns of a block's terms to a `Target`.
+template <typename T, typename I, typename AdderFor>
+void sum_by_slabs(const Cpu& cpu, const Terms<T, I>& terms, const Schedule& schedule,
+                  const Matrix<T>& out, Kept<T> kept, const AdderFor& adder_for) {
+  const int64_t nnz = terms.count(), slab_rows = schedule.slab_rows;
+  const int wanted = count_pieces(cpu.threads, nnz, out.columns * terms.inputs());
   // Where the private slabs would exceed the budget, give up columns at a time before threads.
   constexpr int64_t kLine = kCacheLine / sizeof(T);
   const int64_t lines = std::max<int64_t>(kScratchBudget / (wanted * slab_rows * kCacheLine), 1);
@@ -82,18 +84,15 @@ void tiled_mttkrp(const Cpu& cpu, const Terms<T, I>& all_terms, const Schedule& 
 
   for_each_block({0, out.columns}, panel, [&](Range columns) {
     const int64_t width = columns.size();
-    Terms<T, I> terms = all_terms;
-    for (const T*& factor : terms.products.factors) factor += columns.begin;
+    const auto add = adder_for(columns);
     for_each_piece(pieces, [&](int piece) {
       const Range mine = share(nnz, piece, pieces);
       const auto sum_slab = [&](int64_t slab, T* data, int64_t pitch) {
         const Range rows = rows_of(slab), all = schedule.slab(slab);
         clear_rows(data, pitch, rows.size(), width);
         const Range positions{std::max(all.begin, mine.begin), std::min(all.end, mine.end)};
-        schedule.for_each_block(positions, [&](Range block) {
-          add_block(cpu, choose_write(terms, block), terms, block, width,
-                    {data, pitch, rows.begin});
-        });
+        const Target<T> target{data, pitch, rows.begin};
+        schedule.for_each_block(positions, [&](Range block) { add(block, target); });
       };
       if (shares_a_slab(piece)) sum_slab(first_owned[piece] - 1, private_slab(piece), width);
       for (int64_t slab = first_owned[piece]; slab < first_owned[piece + 1]; ++slab) {
@@ -111,6 +110,18 @@ void tiled_mttkrp(const Cpu& cpu, const Terms<T, I>& all_terms, const Schedule& 
                  private_slab(piece) + part.begin * width, part.size(), width);
       }
     });
+  });
+}
+
+template <typename T, typename I>
+void tiled_mttkrp(const Cpu& cpu, const Terms<T, I>& all_terms, const Schedule& schedule,
+                  const Matrix<T>& out, Kept<T> kept = {}) {
+  sum_by_slabs(cpu, all_terms, schedule, out, kept, [&](Range columns) {
+    Terms<T, I> terms = all_terms;
+    for (const T*& factor : terms.products.factors) factor += columns.begin;
+    return [&cpu, terms, columns](Range block, const Target<T>& target) {
+      add_block(cpu, choose_write(terms, block), terms, block, columns.size(), target);
+    };
   });
 }
 

@@ -6,6 +6,6 @@ The launchers take the arguments of the methods of `torch_genten.kernels.plain.K
 from .blocked import blocked
 from .cp_values import cp_values
 from .launch import INTERPRETED
-from .permuted import permuted
+from .permuted import fused_permuted, permuted
 
-__all__ = ["INTERPRETED", "blocked", "cp_values", "permuted"]
+__all__ = ["INTERPRETED", "blocked", "cp_values", "fused_permuted", "permuted"]

@@ -71,7 +71,8 @@ def _as_triton(config: Config) -> Any:
 def _tuned(kernel: Any, configs: tuple[Config, ...], device: torch.device) -> Any:
     """The key holds the dtypes too, and never the number of nonzeros."""
     choices = list(map(_as_triton, configs))
-    return triton.autotune(choices, key=["COUNT", "RANK"], reset_to_zero=["out"])(kernel)
+    key = [name for name in ("COUNT", "RANK", "STEP") if name in kernel.arg_names]
+    return triton.autotune(choices, key=key, reset_to_zero=["out"])(kernel)
 
 
 def launch(kernel: Any, grid: Grid, configs: tuple[Config, ...], **arguments: Any) -> None:

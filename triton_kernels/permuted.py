@@ -14,6 +14,7 @@ from torch import Tensor
 
 from . import launch as launching
 from .configs import configs_for
+from .elementwise import fused_term
 from .launch import VARYING, coordinates, launch, nonzero_and_column_blocks
 from .product import entries, load_index, split_program, times_rows
 
@@ -56,6 +57,8 @@ def permuted_kernel(
     perm: tl.tensor,
     edges: tl.tensor,
     out: tl.tensor,
+    own: tl.tensor,
+    STEP: tl.constexpr,
     COUNT: tl.constexpr,
     RANK: tl.constexpr,
     LANES: tl.constexpr,
@@ -79,7 +82,15 @@ def permuted_kernel(
         coordinate = indices + p * nonzero_stride
         next_row = load_index(coordinate, mode_stride, mode, live)
         value = tl.load(values + p, mask=live, other=0).to(total.dtype)
-        term = times_rows(value, coordinate, mode_stride, mode, live, factors, columns, COUNT, RANK)
+        if STEP is None:
+            term = times_rows(
+                value, coordinate, mode_stride, mode, live, factors, columns, COUNT, RANK
+            )
+        else:
+            term = fused_term(
+                value, coordinate, mode_stride, mode, live, factors, own, next_row, columns,
+                STEP, COUNT, RANK, COLUMNS,
+            )  # fmt: skip
 
         ended = live & (next_row != row)
         tl.store(entries(out, row, columns, RANK), total, ended & (row != first_row) & inside)
@@ -109,6 +120,20 @@ def permuted(
     _add_sorted(indices, values, factors, mode, perm, out.zero_())
 
 
+def fused_permuted(
+    step: str,
+    indices: Tensor,
+    values: Tensor,
+    factors: Sequence[Tensor],
+    mode: int,
+    perm: Tensor | None,
+    out: Tensor,
+) -> None:
+    """`step` is the name of an `Elementwise`, and `factors` has every mode's matrix."""
+    others = [*factors[:mode], *factors[mode + 1 :]]
+    _add_sorted(indices, values, others, mode, perm, out.zero_(), factors[mode], step)
+
+
 def _add_sorted(
     indices: Tensor,
     values: Tensor,
@@ -116,6 +141,8 @@ def _add_sorted(
     mode: int,
     perm: Tensor | None,
     out: Tensor,
+    own: Tensor | None = None,
+    step: str | None = None,
 ) -> None:
     nnz, configs = len(values), configs_for(out.shape[1], _STEPS)
     steps, edges = launching.fixed_rule(configs).steps, None
@@ -131,6 +158,8 @@ def _add_sorted(
         perm=perm,
         edges=edges,
         out=out,
+        own=own,
+        STEP=step,
     )
     if edges is not None:
         edge = torch.arange(len(edges), device=out.device)

@@ -11,6 +11,7 @@ _ROWS = {
     "`permuted`": ("permuted", 0),
     "`permuted`, deterministic": ("repeatable", 0),
     "`packed`, on a sorted copy": ("sorted", 0),
+    "fused, on a sorted copy": ("fused", 0),
     "`cp_values`": ("cp_values", 0),
     "scan over 128 nonzeros": ("scan", 0),
     "scan over 32 nonzeros": ("scan", 1),

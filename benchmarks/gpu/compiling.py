@@ -23,7 +23,7 @@ TARGETS = {
     "sm_100": GPUTarget("cuda", 100, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-KERNELS = ("blocked", "permuted", "sorted", "repeatable", "cp_values")
+KERNELS = ("blocked", "permuted", "sorted", "repeatable", "fused", "cp_values")
 CONFIGS = 3
 
 
@@ -76,6 +76,9 @@ def _call(variant: Variant) -> Callable[[], None]:
         "permuted": lambda: triton_kernels.permuted(*terms, perm, out),
         "repeatable": lambda: triton_kernels.permuted(*terms, perm, out),
         "sorted": lambda: triton_kernels.permuted(*terms, None, out),
+        "fused": lambda: triton_kernels.fused_permuted(
+            "RATIO", indices, values, factors, 0, None, out
+        ),
         "scan": lambda: permuted_by_scan(*terms, perm, out),
         "cp_values": lambda: triton_kernels.cp_values(indices, factors, out[0], out.new_empty(nnz)),
     }[variant.kernel]

@@ -60,6 +60,6 @@ inline void load_terms(Write, const Terms<double, int32_t>& terms, Range nonzero
 }
 
 constexpr Loops with_loads_only(Loops loops) {
-  loops.double_narrow = {TwoLines::kColumns, load_terms, nullptr};
+  loops.double_narrow = {TwoLines::kColumns, load_terms, nullptr, nullptr};
   return loops;
 }

@@ -3,13 +3,18 @@
 
 #include "cp_values.h"
 #include "dense_cells.h"
+#include "fused.h"
 #include "mttkrp.h"
 #include "nonnegative_rows.h"
 #include "solve_rows.h"
 
 template <typename T, typename I>
-constexpr SparseLoops<T, I> kSparseLoops{kMaxVectors * kLanes<T>, add_terms<T, I>,
-                                         add_values<T, I>};
+constexpr SparseLoops<T, I> kSparseLoops{kMaxVectors * kLanes<T>, add_terms<T, I>, add_values<T, I>,
+                                         nullptr};
+
+template <typename T>
+constexpr SparseLoops<T, int32_t> kSparseLoops<T, int32_t>{
+    kMaxVectors * kLanes<T>, add_terms<T, int32_t>, add_values<T, int32_t>, add_fused<T, int32_t>};
 
 constexpr Loops kLoops{kSparseLoops<float, int32_t>,
                        kSparseLoops<float, int64_t>,

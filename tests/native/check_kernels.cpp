@@ -9,6 +9,7 @@
 #include "blocked.h"
 #include "contract_modes.h"
 #include "cp_values.h"
+#include "fused.h"
 #include "permuted.h"
 #include "reduce_partial.h"
 #include "sort.h"
@@ -75,6 +76,12 @@ void check_sparse(const Cpu& cpu, int inputs, int64_t rank) {
   expect("tiled", found, sums);
   cp_values(cpu, terms.products, weights.data(), rank, found_model.data());
   expect("cp_values", found_model, model);
+
+  // With a factor of zeros for the mode itself, the residuals are the values.
+  const std::vector<T> zeros(sums.size());
+  fused_mttkrp<T, I>(cpu, {terms, zeros.data(), Elementwise::kResidual},
+                     Schedule{ends, ends, 1, ends, 1, kLength}, out);
+  expect("fused", found, sums);
 }
 
 template <typename T>

@@ -14,7 +14,9 @@ from .allocation import empty, new_empty
 from .extension import CAPABILITIES, capability, native
 from .factor import Mttkrp, ScaledFactor
 from .plain import Kernels
+from .plain.conjugate import RowDescent
 from .plain.coordinates import IndexFacts, SortedEntries, TileGrid
+from .plain.fused import Elementwise
 from .plain.products import Schedule
 from .plain.text import ParsedLines
 
@@ -147,6 +149,23 @@ class CppKernels(Kernels):
             indices, values, factors, mode, *schedule, prefetch, capability(), scratch, out
         )
 
+    def fused_tiled(
+        self,
+        step: Elementwise,
+        indices: Tensor,
+        values: Tensor,
+        factors: Sequence[Tensor],
+        mode: int,
+        schedule: Schedule,
+        rows_stay_cached: bool,
+        scratch: Tensor | None,
+        out: Tensor,
+    ) -> None:
+        prefetch = not rows_stay_cached and worth_prefetching([*factors, out])
+        native.fused.default(
+            step, indices, values, factors, mode, *schedule, prefetch, capability(), scratch, out
+        )
+
     def tiled_scratch(self, like: Tensor, slab_rows: int) -> Tensor | None:
         slabs = (torch.get_num_threads() - 1) * slab_rows * like.shape[1]
         return new_empty(like, min(slabs, _SCRATCH_BUDGET // like.itemsize))
@@ -180,6 +199,14 @@ class CppKernels(Kernels):
         return (
             super().nonnegative_rows(system, mttkrp, factor, overshoot) if inner is None else inner
         )
+
+    def begin_descent(self, descent: RowDescent, pull: Tensor) -> None:
+        native.begin_descent.default(descent[:-1], descent.nonnegative, pull)
+
+    def advance_descent(
+        self, descent: RowDescent, image: Tensor, stretch: float, last: bool
+    ) -> None:
+        native.advance_descent.default(descent[:-1], descent.nonnegative, image, stretch, last)
 
     def measure_values(self, values: Tensor) -> tuple[float, float]:
         peak, squares = native.measure_values.default(values.contiguous())

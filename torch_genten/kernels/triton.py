@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .plain import Kernels
+from .plain.fused import Elementwise
 
 _NO_TRITON = (
     "the GPU kernels need Triton, which comes with torch's CUDA and ROCm builds for Linux. "
@@ -71,6 +72,19 @@ class TritonKernels(Kernels):
         out: Tensor,
     ) -> None:
         _launchers(out.device.type).permuted(indices, values, factors, mode, perm, out)
+
+    def fused_permuted(
+        self,
+        step: Elementwise,
+        indices: Tensor,
+        values: Tensor,
+        factors: Sequence[Tensor],
+        mode: int,
+        perm: Tensor | None,
+        out: Tensor,
+    ) -> None:
+        launchers = _launchers(out.device.type)
+        launchers.fused_permuted(step.name, indices, values, factors, mode, perm, out)
 
     def cp_values(
         self, indices: Tensor, factors: Sequence[Tensor], weights: Tensor, out: Tensor

@@ -4,16 +4,24 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from .conjugate import ConjugateKernels
 from .coordinates import CoordinateKernels
 from .dense import DenseKernels
+from .fused import FusedKernels
 from .matrices import MatrixKernels
-from .products import MODEL_VALUES, ProductKernels
+from .products import MODEL_VALUES
 from .rows import RowKernels
 from .text import TextKernels
 
 
 class Kernels(
-    ProductKernels, DenseKernels, RowKernels, MatrixKernels, CoordinateKernels, TextKernels
+    FusedKernels,
+    DenseKernels,
+    RowKernels,
+    ConjugateKernels,
+    MatrixKernels,
+    CoordinateKernels,
+    TextKernels,
 ):
     """Every step that has native code, in a form that runs on any device.
 

@@ -23,7 +23,8 @@ class Schedule(NamedTuple):
     slab_rows: int
 
 
-def _product_of_rows(indices: Sequence[Tensor], factors: Sequence[Tensor]) -> Tensor:
+def product_of_rows(indices: Sequence[Tensor], factors: Sequence[Tensor]) -> Tensor:
+    """Multiplies one row of each factor for each nonzero, entry by entry."""
     product = factors[0].index_select(0, indices[0])
     for rows, factor in zip(indices[1:], factors[1:], strict=True):
         product *= factor.index_select(0, rows)
@@ -60,7 +61,7 @@ class ProductKernels:
         for chunk in self._chunks(len(values), out.shape[1]):
             others = list(indices[:, chunk])
             rows = others.pop(mode)
-            terms = _product_of_rows(others, factors).mul_(values[chunk, None])
+            terms = product_of_rows(others, factors).mul_(values[chunk, None])
             out.index_add_(0, rows.long(), terms)
 
     def permuted(
@@ -98,7 +99,7 @@ class ProductKernels:
     ) -> None:
         """Computes out[p] = Σ over r of weights[r] · Π over m of factors[m][i[m, p], r]."""
         for chunk in self._chunks(len(out), len(weights)):
-            product = _product_of_rows(list(indices[:, chunk]), factors)
+            product = product_of_rows(list(indices[:, chunk]), factors)
             torch.sum(product.mul_(weights), 1, out=out[chunk])
 
     def _chunks(self, nnz: int, rank: int) -> Iterator[slice]:

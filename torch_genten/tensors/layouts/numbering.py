@@ -1,5 +1,7 @@
 """Numbers the keys that occur from 0 up, in sorted order."""
 
+from collections.abc import Container
+
 from torch import Tensor
 
 from ...kernels import sorting
@@ -29,13 +31,20 @@ def _number_keys(keys: Tensor, bound: int, out: Tensor) -> Tensor:
     return keys[starts].long()
 
 
-def drop_empty_slices(coo: Coo) -> tuple[Coo, tuple[Tensor | None, ...]]:
-    """Returns the tensor without them, and for each mode the rows kept, or None if all are."""
+def drop_empty_slices(
+    coo: Coo, modes: Container[int] | None = None
+) -> tuple[Coo, tuple[Tensor | None, ...]]:
+    """Returns the tensor without them, and for each mode the rows kept, or None if all are.
+
+    It drops every one in `modes`, and no other. Without `modes`, it drops them where that pays.
+    """
+    least_share = _MIN_EMPTY_SHARE if modes is None else 0
     indices = coo.indices
     kept: list[Tensor | None] = []
     for mode, length in enumerate(coo.shape):
         present = _present(coo.indices[mode], length)
-        if present is not None and present.count_nonzero() > (1 - _MIN_EMPTY_SHARE) * length:
+        empty = length if present is None else length - int(present.count_nonzero())
+        if empty < max(least_share * length, 1) or (modes is not None and mode not in modes):
             kept.append(None)
             continue
         if indices is coo.indices:

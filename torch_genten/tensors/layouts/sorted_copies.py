@@ -8,6 +8,7 @@ from typing import Self
 from torch import Tensor
 
 from ...kernels import kernels_for, sorting
+from ...kernels.plain.fused import Elementwise
 from ...support.memory import index_dtype
 from ..base import ValueMap
 from ..coo import Coo
@@ -45,11 +46,21 @@ class SortedCopies(Layout):
                 perms.append(perm)
         return cls(stored, tuple(copies), tuple(perms))
 
-    def mttkrp(self, others: Sequence[Tensor], mode: int, out: Tensor) -> None:
+    def _sorted_along(self, mode: int) -> tuple[Coo, Tensor | None]:
+        """Returns the mode's own copy, or else the first one and the permutation that sorts it."""
         copies = (self.stored, *self.copies)
-        perm = None if mode < len(copies) else self.perms[mode - len(copies)]
-        indices, values, _ = copies[mode if perm is None else 0]
+        if mode < len(copies):
+            return copies[mode], None
+        return self.stored, self.perms[mode - len(copies)]
+
+    def mttkrp(self, others: Sequence[Tensor], mode: int, out: Tensor) -> None:
+        (indices, values, _), perm = self._sorted_along(mode)
         kernels_for(out.device).permuted(indices, values, others, mode, perm, out)
+
+    def fused(self, step: Elementwise, factors: Sequence[Tensor], mode: int, out: Tensor) -> None:
+        """Overwrites `out` with the MTTKRP of what `step` makes of the data and the model."""
+        (indices, values, _), perm = self._sorted_along(mode)
+        kernels_for(out.device).fused_permuted(step, indices, values, factors, mode, perm, out)
 
     def map_values(self, function: ValueMap) -> Self:
         copies = tuple(copy._replace(values=function(copy.values)) for copy in self.copies)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
 from ...kernels.plain.coordinates import TileGrid
+from ...kernels.plain.fused import Elementwise
 from ...kernels.plain.products import Schedule
 from ...kernels.sorting import sort_entries, steps_of
 from ...support.machine import CACHE_LINE
@@ -70,9 +71,13 @@ class Tiled(Layout):
         )
         return cls(stored, tiling, schedules)
 
-    def bind(self, matrices: Sequence[Tensor]) -> BoundMttkrp:
+    def scratch(self, like: Tensor) -> Tensor | None:
+        """Allocates what repeated passes can use, for rows like those of this matrix."""
         slab_rows = max(schedule.slab_rows for schedule in self.schedules)
-        scratch = kernels_for(matrices[0].device).tiled_scratch(matrices[0], slab_rows)
+        return kernels_for(like.device).tiled_scratch(like, slab_rows)
+
+    def bind(self, matrices: Sequence[Tensor]) -> BoundMttkrp:
+        scratch = self.scratch(matrices[0])
         return lambda mode, out: self.mttkrp(without(matrices, mode), mode, out, scratch)
 
     def mttkrp(
@@ -94,12 +99,28 @@ class Tiled(Layout):
     def _run(
         self, others: Sequence[Tensor], mode: int, out: Tensor, scratch: Tensor | None
     ) -> None:
-        indices, values, shape = self.stored
-        row_bytes = out.shape[1] * out.itemsize
-        cached = _rows_stay_cached(self.tiling.shifts, row_bytes, shape, values.shape[0])
+        indices, values, _ = self.stored
         kernels_for(out.device).tiled(
-            indices, values, others, mode, self.schedules[mode], cached, scratch, out
+            indices, values, others, mode, self.schedules[mode], self._cached(out), scratch, out
         )
+
+    def fused(
+        self,
+        step: Elementwise,
+        factors: Sequence[Tensor],
+        mode: int,
+        out: Tensor,
+        scratch: Tensor | None,
+    ) -> None:
+        """Overwrites `out` with the MTTKRP of what `step` makes of the data and the model."""
+        (indices, values, _), schedule = self.stored, self.schedules[mode]
+        kernels_for(out.device).fused_tiled(
+            step, indices, values, factors, mode, schedule, self._cached(out), scratch, out
+        )
+
+    def _cached(self, out: Tensor) -> bool:
+        row_bytes = out.shape[1] * out.itemsize
+        return _rows_stay_cached(self.tiling.shifts, row_bytes, self.stored.shape, self.stored.nnz)
 
     def tensors(self) -> Iterator[Tensor]:
         yield from super().tensors()

@@ -1,0 +1,31 @@
+// What a fused pass does between the model's value and the MTTKRP. `Elementwise` in
+// torch_genten/kernels/plain/fused.py defines each step.
+#pragma once
+
+#include "operands.h"
+
+namespace genten {
+
+enum class Elementwise { kOnes, kSquares, kModel, kResidual, kRatio };
+
+constexpr bool needs_model(Elementwise step) { return step >= Elementwise::kModel; }
+
+// The square root of the least normal number, so that no ratio of moderate data overflows.
+template <typename T>
+constexpr T kLeastModel = sizeof(T) == 4 ? T(0x1p-63) : T(0x1p-511);
+
+template <typename T>
+constexpr T apply(Elementwise step, T value, T model) {
+  if (step == Elementwise::kRatio) return value / (model > kLeastModel<T> ? model : kLeastModel<T>);
+  return step == Elementwise::kResidual ? value - model : model;
+}
+
+// `own` is the factor of the MTTKRP's mode, with the pitch of the others.
+template <typename T, typename I>
+struct FusedTerms {
+  Terms<T, I> terms;
+  const T* own;
+  Elementwise step;
+};
+
+}  // namespace genten
