@@ -5,7 +5,7 @@ import signal
 
 import pytest
 import torch
-from reference import full, random_sparse
+from reference import ALGORITHMS, full, random_coo, random_sparse, sparse
 
 import torch_genten as genten
 from torch_genten.solvers.entrywise import descent
@@ -69,6 +69,50 @@ def test_a_checkpoint_of_another_run_is_refused(x, tmp_path):
     genten.save(model, options["checkpoint"])
     with pytest.raises(ValueError, match="is no checkpoint"):
         genten.cp_als(x, 2, **options)
+
+
+def moved(x):
+    """Tensors with the same shape, count and norm: other cells, and two values exchanged."""
+    indices, values = x.indices(), x.values()
+    exchanged = values.clone()
+    exchanged[[0, -1]] = values[[-1, 0]]
+    return {
+        "coordinates": x.to_dense().flip(0).to_sparse(),
+        "values": sparse(indices, exchanged, x.shape),
+    }
+
+
+@pytest.mark.parametrize("name", ["als", "complete", "poisson"])
+@pytest.mark.long
+def test_a_checkpoint_belongs_to_its_tensor(name, x, tmp_path):
+    x.values()[0] = 2
+    solve = functools.partial(SOLVERS[name], rank=2, checkpoint=tmp_path / "c", max_iter=2)
+    model = solve(x)
+    for difference, other in moved(x).items():
+        with pytest.raises(ValueError, match=f"from another tensor, with other {difference}"):
+            solve(other, resume=True)
+    order = torch.randperm(len(x.values()))
+    shuffled = x.indices()[:, order], x.values()[order], x.shape
+    assert solve(shuffled, resume=True).history == model.history
+
+
+@pytest.mark.long
+def test_the_hash_depends_neither_on_the_layout_nor_on_how_repeats_were_summed(tmp_path):
+    indices, values = random_coo((3, 4, 500), 20_000)
+    options = {"checkpoint": tmp_path / "c", "max_iter": 1}
+    model = genten.cp_als((indices, values, (3, 4, 900)), 2, **options)
+    for algorithm in ALGORITHMS:
+        x = genten.prepare((indices.flip(1), values.flip(0), (3, 4, 900)), algorithm=algorithm)
+        assert genten.cp_als(x, 2, resume=True, **options).history == model.history
+
+
+@pytest.mark.long
+def test_a_checkpoint_belongs_to_its_loss_function(x, tmp_path):
+    solve = functools.partial(genten.gcp, x, 2, checkpoint=tmp_path / "c", max_iter=1)
+    model = solve(loss=lambda x, m: (x - m).square())
+    with pytest.raises(ValueError, match="from another tensor or loss function"):
+        solve(loss=lambda x, m: (x - m).abs(), resume=True)
+    assert solve(loss=lambda x, m: (m - x) ** 2, resume=True).history == model.history
 
 
 def test_restarts_keep_the_best(x):

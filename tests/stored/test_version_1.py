@@ -60,6 +60,14 @@ def test_checkpoints_resume(x, name, tmp_path):
     assert after[2].loss <= before[1].loss + 1e-9
 
 
+@pytest.mark.parametrize("name", RUNS)
+def test_checkpoints_refuse_another_tensor_with_the_same_count_and_norm(x, name, tmp_path):
+    (solve, options), path = RUNS[name], tmp_path / "checkpoint"
+    path.write_bytes((FOLDER / f"{name}.safetensors").read_bytes())
+    with pytest.raises(ValueError, match="from another tensor or loss function: it records"):
+        solve(x.to_dense().flip(1).to_sparse(), 2, checkpoint=path, resume=True, **options)
+
+
 @pytest.mark.parametrize("name", ["als", "nonnegative"])
 @pytest.mark.parametrize("accelerate", [None, True])
 def test_least_squares_resumes_as_plain_als(x, name, accelerate, tmp_path):

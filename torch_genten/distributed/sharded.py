@@ -97,6 +97,9 @@ class ShardedTensor(SolverTensor):
     def coordinates(self, positions: Tensor) -> Tensor:
         return self.local.coordinates(positions)
 
+    def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return self.local.parts()
+
     def map_values(self, function: ValueMap) -> Self:
         return dataclasses.replace(self, local=self.local.map_values(function))
 

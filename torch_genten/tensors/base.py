@@ -11,6 +11,9 @@ from torch import Tensor
 from ..kernels.allocation import empty, new_empty
 from ..support.team import ALONE, Team
 
+# Arithmetic on the coordinates of so many entries stays in the cache.
+PART_ENTRIES = 1 << 16
+
 # A function of each value alone: a cast or a scaling.
 ValueMap = Callable[[Tensor], Tensor]
 # The product of a matrix, which is never formed, with some vectors.
@@ -106,6 +109,12 @@ class SolverTensor(ABC):
     @abstractmethod
     def coordinates(self, positions: Tensor) -> Tensor:
         """Returns the (order, n) int64 coordinates of `values[positions]`."""
+
+    def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yields this process's entries as (indices, values), a few at a time."""
+        for first in range(0, len(self.values), PART_ENTRIES):
+            values = self.values[first : first + PART_ENTRIES]
+            yield self.coordinates(first + torch.arange(len(values), device=values.device)), values
 
     @abstractmethod
     def map_values(self, function: ValueMap) -> Self:

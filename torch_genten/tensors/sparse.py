@@ -10,7 +10,15 @@ from torch import Tensor
 
 from ..kernels.allocation import copy_of, new_empty
 from ..support.memory import index_dtype, padded_rank
-from .base import BoundWorkspace, Multiply, SolverTensor, ValueMap, Workspace, expand_rows
+from .base import (
+    PART_ENTRIES,
+    BoundWorkspace,
+    Multiply,
+    SolverTensor,
+    ValueMap,
+    Workspace,
+    expand_rows,
+)
 from .coo import Coo
 from .layouts.base import Layout
 from .layouts.unpacked import Blocked
@@ -49,6 +57,11 @@ class SparseTensor(SolverTensor):
 
     def coordinates(self, positions: Tensor) -> Tensor:
         return self._in_full_rows(self.layout.coordinates()[:, positions])
+
+    def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
+        # A folded layout works out all its coordinates whenever it is asked for some.
+        indices = self.layout.coordinates().split(PART_ENTRIES, 1)
+        return zip(map(self._in_full_rows, indices), self.values.split(PART_ENTRIES), strict=True)
 
     def _in_full_rows(self, indices: Tensor) -> Tensor:
         modes = zip(indices, self.rows, strict=True)

@@ -106,10 +106,7 @@ class AcceleratedAls(Als):
     def remeasure(self) -> Step | None:
         if not self._is_rough:
             return None
-        model = self._float64_model()
-        inner_product = model.inner_product(0, model.mttkrp(0, overwrite=False))
-        account = self._account(2 * inner_product - model.squared_norm())
-        return self._outcome(account)._replace(sharper=True)
+        return self._outcome(self._account_afresh(self._float64_model()))._replace(sharper=True)
 
     def snapshot(self) -> tuple[Tensor, list[Tensor]]:
         return self._snapshot_of(self._float64_model() if self._is_rough else self.model)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ...tensors.base import SolverTensor
-from ..run.attempt import Solver, Step
+from ..run.attempt import Measure, Solver, Step
 from ..run.data import Data
 from ..run.penalty import Penalty
 from ..run.snapshot import HeldRows, unit_snapshot
@@ -119,6 +119,17 @@ class Als(Solver):
         penalty = self.penalty.value(account.free_squares, account.fixed_squares)
         # This is 1 - sqrt(1 - share), in a form that keeps its digits when the fit is tiny.
         return Step(residual * residual + penalty, share / (1 + math.sqrt(1 - share)))
+
+    def _account_afresh(self, model: ScaledModel) -> Account:
+        inner_product = model.inner_product(0, model.mttkrp(0, overwrite=False))
+        return self._account(2 * inner_product - model.squared_norm())
+
+    def measure(self) -> Measure:
+        account = self._account_afresh(self.model)
+        size = math.sqrt(self.data.squared_norm + account.weight_squares)
+        size = times_power_of_two(size, self.data.exponent)
+        dtype = self.model.factors[0].matrix.dtype
+        return Measure.of(self._outcome(account).loss, size * size, dtype)
 
     def snapshot(self) -> tuple[Tensor, list[Tensor]]:
         return self._snapshot_of(self.model)

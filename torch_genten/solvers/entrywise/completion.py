@@ -13,7 +13,7 @@ from ...support import checks
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ...tensors.coo import Coo
 from ...tensors.sparse import SparseTensor
-from ..run.attempt import Step
+from ..run.attempt import Measure, Step
 from ..run.data import Input, observed_entries, take_data
 from ..run.loop import Run
 from ..run.options import Callback, CheckpointPath, Options
@@ -175,6 +175,11 @@ class Completion(FactorSolver):
             self.best = [factor.clone() for factor in self.factors]
         exhausted = iteration - best["best_iteration"] >= _PATIENCE
         return Step(best["best_loss"], best["best_fit"], exhausted)
+
+    def measure(self) -> Measure:
+        self.factors, self.held_out = self.best, None
+        size = times_power_of_two(math.sqrt(self.total), self.exponent)
+        return Measure.of(self._assess(0).loss, size * size, self.factors[0].dtype)
 
     def best_factors(self) -> list[Tensor]:
         return self.best

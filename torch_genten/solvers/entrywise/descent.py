@@ -8,7 +8,7 @@ from torch import Tensor
 from ...kernels.precision import in_widest_dtype
 from ...support.arithmetic import largest_magnitude
 from ...tensors.coo import Coo
-from ..run.attempt import Step
+from ..run.attempt import Measure, Step
 from ..run.options import Options
 from ..run.restarts import derived_seed
 from ..run.starts import Start
@@ -143,6 +143,9 @@ class Descent(FactorSolver):
         cuts += gain <= self.tol * abs(loss)
         self.scalar_state.update(loss=loss, cuts=cuts, steps=steps)
         return Step(loss, None, self.tol > 0 and cuts >= _MAX_CUTS)
+
+    def measure(self) -> Measure:
+        return Measure.of(self._estimate(), 0.0, self.factors[0].dtype)
 
     def state(self) -> dict[str, Tensor]:
         moments = {

@@ -6,7 +6,7 @@ from torch import Tensor
 from ...kernels.precision import in_widest_dtype, wide_sum
 from ...support.arithmetic import as_divisor
 from ...tensors.coo import Coo
-from ..run.attempt import Step
+from ..run.attempt import Measure, Step
 from ..run.starts import Start
 from .factors import FactorSolver
 from .losses import FLOOR
@@ -58,7 +58,10 @@ class Poisson(FactorSolver):
             for update in range(_UPDATES):
                 self._update(mode, exposure, lift=update == 0)
         self.balance()
+        return Step(self.measure().loss, None)
+
+    def measure(self) -> Measure:
         logs = in_widest_dtype(self.entries.model_values(self.factors)).add_(FLOOR).log_()
-        return Step(
-            self._total() - float(logs.mul_(self.entries.values).sum()) + self.penalty_value(), None
-        )
+        total = self._total()
+        loss = total - float(logs.mul_(self.entries.values).sum()) + self.penalty_value()
+        return Measure.of(loss, total, self.factors[0].dtype)

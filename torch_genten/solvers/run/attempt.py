@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...results import Record
@@ -25,6 +26,18 @@ class Step(NamedTuple):
     sharper: bool = False
 
 
+class Measure(NamedTuple):
+    """A loss, and a bound on how far rounding may have moved it."""
+
+    loss: float
+    uncertainty: float
+
+    @classmethod
+    def of(cls, loss: float, size: float, dtype: torch.dtype) -> "Measure":
+        """Takes a loss that is a sum of terms, computed in `dtype`, of about this total size."""
+        return cls(loss, (size + abs(loss)) * torch.finfo(dtype).eps ** 0.6)
+
+
 class Solver(ABC):
     """A method, and its state from one iteration to the next."""
 
@@ -43,6 +56,10 @@ class Solver(ABC):
     @abstractmethod
     def restore(self, state: dict[str, Tensor]) -> None:
         """Takes back what `state` gave, before the first step."""
+
+    @abstractmethod
+    def measure(self) -> Measure:
+        """Works out afresh the loss of the model that `restore` gave. No step may follow."""
 
     def remeasure(self) -> Step | None:
         """Returns the last step's outcome in the model's precision, if it was found in less."""

@@ -15,6 +15,7 @@ from ...io.atomic import check_writable
 from ...results import CPModel, Record
 from ...support.alerts import warn
 from ...support.team import Team
+from .fingerprint import Fingerprint
 
 # Saving takes at most about this share of a run's time.
 _TIME_SHARE = 0.1
@@ -34,6 +35,8 @@ class Progress(NamedTuple):
     converged: bool
     state: dict[str, Tensor]
     settings: dict[str, Any]
+    # None in a checkpoint that was written without one.
+    fingerprint: Fingerprint | None = None
 
 
 def stored(state: dict[str, Tensor], name: str, shape: tuple[int, ...]) -> Tensor:
@@ -60,11 +63,14 @@ def restore_into(targets: dict[str, Tensor], state: dict[str, Tensor]) -> None:
 class Checkpoint:
     """The file to which a run saves itself.
 
-    `identity` describes the tensor and the loss, which a resumed run must share.
+    A resumed run must share `identity`, which describes the tensor and the loss, and `fingerprint`.
     """
 
-    def __init__(self, path: str, identity: dict[str, Any], team: Team) -> None:
+    def __init__(
+        self, path: str, identity: dict[str, Any], fingerprint: Fingerprint, team: Team
+    ) -> None:
         self.path, self.identity, self.team = path, json.loads(json.dumps(identity)), team
+        self.fingerprint = fingerprint
         self._next_due = 0.0
         with team.together():
             if team.leads:
@@ -79,6 +85,7 @@ class Checkpoint:
             if self.team.leads:
                 account: dict[str, Any] = progress._asdict() | {"best": progress.best is not None}
                 state = {f"state.{name}": tensor for name, tensor in account.pop("state").items()}
+                account["fingerprint"] = self.fingerprint
                 more = {"settings": binary.pack_json(account.pop("settings"))}
                 more |= {"checkpoint": binary.pack_json(account | {"identity": self.identity})}
                 more |= binary.pack_model(progress.best, "best.") if progress.best else {}
@@ -103,6 +110,8 @@ class Checkpoint:
                     binary.unpack_model(file, len(shape), "best.") if account["best"] else None
                 )
                 account["history"] = [Record(*record) for record in account["history"]]
+                if "fingerprint" in account:
+                    account["fingerprint"] = Fingerprint(*account["fingerprint"])
                 state = {n[6:]: file.get_tensor(n).clone() for n in names if n.startswith("state.")}
                 has_settings = "settings" in names
                 settings = binary.unpack_json(file.get_tensor("settings")) if has_settings else {}
@@ -111,8 +120,15 @@ class Checkpoint:
             raise ValueError(
                 f"{self.path} is no checkpoint; to start from a model, pass it as init"
             )
-        for name, ours in self.identity.items():
-            theirs = identity.get(name)
+        self._check_identity(identity)
+        difference = progress.fingerprint and progress.fingerprint.differs_in(self.fingerprint)
+        if difference:
+            raise ValueError(f"{self.path} is from another tensor, with other {difference}")
+        return progress
+
+    def _check_identity(self, identity: dict[str, Any]) -> None:
+        for name in self.identity | identity:
+            ours, theirs = self.identity.get(name), identity.get(name)
             close = (
                 isinstance(ours, float) and isinstance(theirs, float) and math.isclose(ours, theirs)
             )
@@ -121,4 +137,3 @@ class Checkpoint:
                     f"{self.path} is from another run: its {name} is {theirs}, "
                     f"and this run's is {ours}"
                 )
-        return progress

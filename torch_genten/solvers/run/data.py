@@ -15,6 +15,7 @@ from ...tensors import PreparedTensor, prepare
 from ...tensors.base import SolverTensor
 from ...tensors.coo import DUPLICATES, Coo, SparseInput, cells_of, checked_coo, coalesce
 from ...tensors.dense import DenseTensor
+from .fingerprint import Fingerprint
 from .footprint import check_memory
 
 T = TypeVar("T")
@@ -59,6 +60,9 @@ class Data(NamedTuple):
             "number of entries": sum(self.tensor.team.gather(len(self.tensor.values))),
             "norm": times_power_of_two(math.sqrt(self.squared_norm), self.exponent),
         }
+
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint.of(self.tensor.parts(), math.sqrt(self.squared_norm), self.tensor.team)
 
 
 def check_finite(tensor: SolverTensor) -> tuple[float, float]:

@@ -56,7 +56,9 @@ class Run:
         if options.checkpoint is not None:
             identity = data.identity() | {"rank": options.rank, "fixed_modes": self.fixed}
             path = os.fspath(options.checkpoint)
-            self._checkpoint = Checkpoint(path, identity | self.method, self.team)
+            self._checkpoint = Checkpoint(
+                path, identity | self.method, data.fingerprint(), self.team
+            )
             self._resumed = self._checkpoint.load() if options.resume else None
         self.seed = self._choose_seed()
         self.settings = self._resumed.settings if self._resumed else settings or {}
@@ -122,12 +124,26 @@ class Run:
         """Begins start 0, or takes up the start at which the checkpoint stands."""
         resumed, self._resumed = self._resumed, None
         restart = resumed.restart if resumed else 0
+        # Neither a hash nor a name vouches for these.
+        if resumed and (resumed.fingerprint is None or self.method.get("loss") == "custom"):
+            self._check_loss(make_solver, resumed)
         attempt = self._attempt(make_solver, restart)
         if resumed:
             attempt.solver.restore(resumed.state)
             self._best, attempt.history = resumed.best, resumed.history
             attempt.converged = resumed.converged and resumed.tol == self.options.tol
         return restart, attempt
+
+    def _check_loss(self, make_solver: MakeSolver, resumed: Progress) -> None:
+        """Refuses a checkpoint whose model does not have the loss that it records."""
+        solver, recorded = make_solver(self._start(resumed.restart)), resumed.history[-1].loss
+        solver.restore(resumed.state)
+        loss, uncertainty = self._data.compute(solver.measure)
+        if not (loss == recorded or abs(loss - recorded) <= uncertainty):
+            raise ValueError(
+                f"{self.options.checkpoint} is from another tensor or loss function: it records "
+                f"a loss of {recorded:.9g}, but here its model has {loss:.9g}"
+            )
 
     def _iterate(self, attempt: Attempt, restart: int) -> tuple[CPModel, bool]:
         """Takes a start to its end. Returns the best model so far, and whether the user stopped."""
