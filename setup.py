@@ -16,6 +16,8 @@ flags = [
     "-g0",
     "-fopenmp",
     "-ffp-contract=fast",
+    # Or else no loop with a square root is vectorised.
+    "-fno-math-errno",
     "-fvisibility=hidden",
     # Python's own flags ask for wrapping arithmetic, which blocks loop optimisations.
     "-fno-wrapv",

@@ -8,6 +8,7 @@
 #include <tuple>
 #include <vector>
 
+#include "adam.h"
 #include "blocked.h"
 #include "conjugate_rows.h"
 #include "contract_modes.h"
@@ -241,6 +242,18 @@ void advance_descent_op(Tensors state, bool nonnegative, Tensor image, double st
   });
 }
 
+// `state` has the tensors of an `AdamState`, in order.
+void adam_step_op(Tensors state, Tensor gradient, Tensor shared, double rate, double l2,
+                  double mean_decay, double square_decay, double floor) {
+  with_real(gradient, [&](auto t) {
+    using T = decltype(t);
+    const AdamState<T> matrices{matrix<T>(state[0]), matrix<T>(state[1]), matrix<double>(state[2]),
+                                matrix<double>(state[3])};
+    adam_step(threads(), matrices, matrix<T>(gradient), read<double>(shared),
+              {rate, l2, mean_decay, square_decay, floor});
+  });
+}
+
 void gram_op(Tensor rows, int64_t capability, Tensor out) {
   with_real(rows, [&](auto t) {
     using T = decltype(t);
@@ -395,6 +408,9 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "fused(int step, Tensor indices, Tensor values, Tensor[] factors, int mode, "
       "Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int slab_rows, "
       "bool prefetch, int capability, Tensor(a!)? scratch, Tensor(b!) out) -> ()");
+  m.def(
+      "adam_step(Tensor(a!)[] state, Tensor gradient, Tensor shared, float rate, float l2, "
+      "float mean_decay, float square_decay, float floor) -> ()");
   m.def("begin_descent(Tensor(a!)[] state, bool nonnegative, Tensor pull) -> ()");
   m.def(
       "advance_descent(Tensor(a!)[] state, bool nonnegative, Tensor image, float stretch, bool "
@@ -442,6 +458,7 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("permuted", TORCH_BOX(&permuted_op));
   m.impl("tiled", TORCH_BOX(&tiled_op));
   m.impl("fused", TORCH_BOX(&fused_op));
+  m.impl("adam_step", TORCH_BOX(&adam_step_op));
   m.impl("begin_descent", TORCH_BOX(&begin_descent_op));
   m.impl("advance_descent", TORCH_BOX(&advance_descent_op));
   m.impl("cp_values", TORCH_BOX(&cp_values_op));

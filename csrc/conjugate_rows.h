@@ -70,15 +70,6 @@ void advance_row(const RowDescent<T>& descent, int64_t i, const T* image, T stre
   }
 }
 
-template <typename T, typename Body>
-void for_each_row(int threads, const Matrix<T>& rows, const Body& body) {
-  constexpr int64_t kOperations = 8;
-  const int pieces = count_pieces(threads, rows.rows, kOperations * rows.columns);
-  for_each_share(pieces, rows.rows, [&](Range range) {
-    for (int64_t i = range.begin; i < range.end; ++i) body(i);
-  });
-}
-
 template <typename T>
 void begin_descent(int threads, const RowDescent<T>& descent, const T* pull) {
   const auto begin = descent.nonnegative ? begin_row<true, T> : begin_row<false, T>;

@@ -56,6 +56,16 @@ void for_each_share(int pieces, int64_t items, const Body& body) {
   for_each_piece(pieces, [&](int piece) { body(share(items, piece, pieces)); });
 }
 
+// For a body that does a few operations on each entry of row i.
+template <typename T, typename Body>
+void for_each_row(int threads, const Matrix<T>& rows, const Body& body) {
+  constexpr int64_t kOperations = 8;
+  const int pieces = count_pieces(threads, rows.rows, kOperations * rows.columns);
+  for_each_share(pieces, rows.rows, [&](Range range) {
+    for (int64_t i = range.begin; i < range.end; ++i) body(i);
+  });
+}
+
 template <typename Body>
 void for_each_block(Range range, int64_t size, const Body& body) {
   for (int64_t begin = range.begin; begin < range.end; begin += size) {

@@ -14,6 +14,7 @@ from .allocation import empty, new_empty
 from .extension import CAPABILITIES, capability, native
 from .factor import Mttkrp, ScaledFactor
 from .plain import Kernels
+from .plain.adam import MEAN_DECAY, SQUARE_DECAY, AdamState
 from .plain.conjugate import RowDescent
 from .plain.coordinates import IndexFacts, SortedEntries, TileGrid
 from .plain.fused import Elementwise
@@ -207,6 +208,12 @@ class CppKernels(Kernels):
         self, descent: RowDescent, image: Tensor, stretch: float, last: bool
     ) -> None:
         native.advance_descent.default(descent[:-1], descent.nonnegative, image, stretch, last)
+
+    def adam_step(
+        self, state: AdamState, gradient: Tensor, shared: Tensor, l2: float, rate: float
+    ) -> None:
+        rule = rate, l2, MEAN_DECAY, SQUARE_DECAY, state.floor
+        native.adam_step.default(state, gradient, shared, *rule)
 
     def measure_values(self, values: Tensor) -> tuple[float, float]:
         peak, squares = native.measure_values.default(values.contiguous())

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from .adam import AdamKernels
 from .conjugate import ConjugateKernels
 from .coordinates import CoordinateKernels
 from .dense import DenseKernels
@@ -19,6 +20,7 @@ class Kernels(
     DenseKernels,
     RowKernels,
     ConjugateKernels,
+    AdamKernels,
     MatrixKernels,
     CoordinateKernels,
     TextKernels,
