@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...tensors.base import SolverTensor
 from ...tensors.dense import DenseTensor
+from ...tensors.incomplete import IncompleteTensor
 from ..run.attempt import Step
 from ..run.checkpoints import as_state, stored_numbers
 from ..run.data import Data
@@ -32,8 +33,8 @@ _ROUNDINGS = 1e3
 def float32_copy(data: Data, rank: int) -> SolverTensor | None:
     """Returns the tensor with float32 values, if it is in float64 and the copy would pay."""
     tensor = data.tensor
-    # A copy of a dense tensor would take half its memory again.
-    if tensor.values.dtype != torch.float64 or isinstance(tensor, DenseTensor):
+    # A copy of a dense tensor would take half its memory again. Guesses would be lost in the cast.
+    if tensor.values.dtype != torch.float64 or isinstance(tensor, DenseTensor | IncompleteTensor):
         return None
     work = sum(tensor.team.gather(len(tensor.values))) * rank
     if work < _MIN_FLOAT32_WORK or math.prod(tensor.shape) > _MAX_FLOAT32_CELLS:
@@ -106,7 +107,8 @@ class AcceleratedAls(Als):
     def remeasure(self) -> Step | None:
         if not self._is_rough:
             return None
-        return self._outcome(self._account_afresh(self._float64_model()))._replace(sharper=True)
+        account = self._account(self._float64_model().explained())
+        return self._outcome(account)._replace(sharper=True)
 
     def snapshot(self) -> tuple[Tensor, list[Tensor]]:
         return self._snapshot_of(self._float64_model() if self._is_rough else self.model)

@@ -14,6 +14,7 @@ from ..run.loop import Run
 from ..run.options import Callback, CheckpointPath
 from ..run.starts import Init, Start
 from .accelerated import AcceleratedAls, float32_copy
+from .missing import Coordinates, with_missing_cells
 from .options import AlsOptions
 from .replacement import replace_weakest
 from .solver import Als
@@ -31,6 +32,7 @@ def cp_als(
     nonnegative: bool | Iterable[int] = False,
     accelerate: bool | None = None,
     refine: int = 0,
+    missing: Coordinates | None = None,
     fixed_modes: Iterable[int] = (),
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -61,6 +63,8 @@ def cp_als(
             float32. None does so from a generated start, and runs plain ALS from given factors.
         refine: the number of rounds, after the iterations, that try to replace the weakest
             components. Each adds a record to the history, and none makes the model worse.
+        missing: (order, n) coordinates of cells whose values are unknown. Whatever `x` holds there
+            is ignored, and the loss and the fit leave them out.
         fixed_modes: modes whose factors come back as `init` gave them. The components then keep
             their order.
         callback: called as `callback(record, model)` after each iteration. True stops the run.
@@ -71,6 +75,8 @@ def cp_als(
         resume: continue from `checkpoint`, to the result of an unbroken run.
     """
     options = AlsOptions.among(locals())
+    if missing is not None:
+        return run_als(with_missing_cells(x, missing, options.rank), options)
     return run_als(solver_tensor(x, options.rank), options)
 
 

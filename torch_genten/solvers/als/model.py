@@ -11,8 +11,10 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...kernels.factor import Mttkrp, ScaledFactor
 from ...kernels.precision import widest_dtype
+from ...support.arithmetic import as_divisor
 from ...support.team import ALONE, Team
 from ...tensors.base import SolverTensor, expand_rows
+from ...tensors.incomplete import FillingWorkspace
 from ..run.checkpoints import restore_into, stored
 
 # No new column is divided by a weight below this share of the tensor's norm.
@@ -93,6 +95,28 @@ class ScaledModel:
         lengths = functools.reduce(torch.mul, norms)
         return Mttkrp(self._workspace.mttkrp(mode, overwrite=overwrite), lengths)
 
+    def fill_in(self) -> Tensor:
+        """Puts the model's values in an incomplete tensor's unknown cells.
+
+        Returns what to add to ‖X‖² − ‖X − M‖², as it was before, so that it counts the known alone.
+        """
+        assert isinstance(self._workspace, FillingWorkspace)
+        return self._workspace.fill_in(self.weights / as_divisor(self._norms).prod(0))
+
+    def fill_in_from(self, weights: Tensor) -> None:
+        """Begins with the values of the start, with these weights, if it fits better than zero."""
+        assert isinstance(self._workspace, FillingWorkspace)
+        own = self.weights.clone()
+        self.weights.copy_(weights)
+        if not self.explained() + self.fill_in() > 0:
+            self._workspace.forget_guesses()
+        self.weights.copy_(own)
+
+    def explained(self) -> Tensor:
+        """Returns ‖X‖² − ‖X − M‖², at the cost of an MTTKRP."""
+        overlaps = self.factors[0].overlaps(self.mttkrp(0, overwrite=False))
+        return 2 * self.weights @ overlaps - self.squared_norm()
+
     def release_spare(self) -> None:
         """Frees the memory that only sweeps need. The next one takes it again."""
         self._workspace.release_spare()
@@ -101,10 +125,6 @@ class ScaledModel:
         """Multiplies the Gram matrices of the other modes' unit columns, entry by entry."""
         cosines = (factor.cosines for m, factor in enumerate(self.factors) if m != mode)
         return functools.reduce(torch.mul, cosines)
-
-    def inner_product(self, mode: int, mttkrp: Mttkrp) -> Tensor:
-        """Returns ⟨X, M⟩, from the MTTKRP along any mode."""
-        return self.weights @ self.factors[mode].overlaps(mttkrp)
 
     def squared_norm(self) -> Tensor:
         """Returns ‖M‖², from the Gram matrices."""

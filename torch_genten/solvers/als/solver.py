@@ -9,6 +9,7 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ...tensors.base import SolverTensor
+from ...tensors.incomplete import IncompleteTensor
 from ..run.attempt import Measure, Solver, Step
 from ..run.data import Data
 from ..run.penalty import Penalty
@@ -61,6 +62,7 @@ class Als(Solver):
         self.free = [mode for mode in range(len(start.factors)) if mode not in fixed]
         self.penalty = Penalty(l2, len(self.free), data.exponent)
         self._fixed = {mode: start.factors[mode].clone() for mode in fixed}
+        self._incomplete = isinstance(data.tensor, IncompleteTensor)
         self._nonnegative = set(nonnegative) - set(fixed)
 
         factors = [f.abs() if m in self._nonnegative else f for m, f in enumerate(start.factors)]
@@ -69,8 +71,12 @@ class Als(Solver):
         # The first sweep goes by the start's own weights, if they have a meaning.
         self._start_weights: Tensor | None = self.model.weights.clone()
         if start.weights is not None:
-            given = start.weights.abs() * self.model.start_lengths.prod(0)
-            self._start_weights = times_power_of_two(given, -data.exponent)
+            given = times_power_of_two(
+                start.weights * self.model.start_lengths.prod(0), -data.exponent
+            )
+            self._start_weights = given.abs()
+            if self._incomplete:
+                self.model.fill_in_from(given)
 
     def step(self, iteration: int) -> Step:
         return self._outcome(self._sweep(iteration))
@@ -105,6 +111,9 @@ class Als(Solver):
         return ridge.nan_to_num(math.inf).clamp(max=_MAX_RIDGE)
 
     def _account(self, explained: Tensor) -> Account:
+        """Sums up a sweep. It also renews the guesses in any unknown cells, for the next."""
+        if self._incomplete:
+            explained = explained + self.model.fill_in()
         sums = [explained, self.model.weights.dot(self.model.weights)]
         if self.penalty.l2:
             lengths = self._free_weights(self.model.weights) ** (1 / len(self.free))
@@ -120,12 +129,8 @@ class Als(Solver):
         # This is 1 - sqrt(1 - share), in a form that keeps its digits when the fit is tiny.
         return Step(residual * residual + penalty, share / (1 + math.sqrt(1 - share)))
 
-    def _account_afresh(self, model: ScaledModel) -> Account:
-        inner_product = model.inner_product(0, model.mttkrp(0, overwrite=False))
-        return self._account(2 * inner_product - model.squared_norm())
-
     def measure(self) -> Measure:
-        account = self._account_afresh(self.model)
+        account = self._account(self.model.explained())
         size = math.sqrt(self.data.squared_norm + account.weight_squares)
         size = times_power_of_two(size, self.data.exponent)
         dtype = self.model.factors[0].matrix.dtype
@@ -149,3 +154,5 @@ class Als(Solver):
     def restore(self, state: dict[str, Tensor]) -> None:
         self.model.restore(state, self.free)
         self._start_weights = None
+        if self._incomplete:
+            self.model.fill_in()

@@ -15,7 +15,8 @@ from ...tensors import PreparedTensor, prepare
 from ...tensors.base import SolverTensor
 from ...tensors.coo import DUPLICATES, Coo, SparseInput, cells_of, checked_coo, coalesce
 from ...tensors.dense import DenseTensor
-from .fingerprint import Fingerprint
+from ...tensors.incomplete import IncompleteTensor
+from .fingerprint import Fingerprint, hash_cells
 from .footprint import check_memory
 
 T = TypeVar("T")
@@ -54,12 +55,19 @@ class Data(NamedTuple):
         return self.crew.run(flushed)
 
     def identity(self) -> dict[str, Any]:
-        return {
+        identity = {
             "shape": self.tensor.shape,
             "dtype": str(self.tensor.values.dtype),
             "number of entries": sum(self.tensor.team.gather(len(self.tensor.values))),
             "norm": times_power_of_two(math.sqrt(self.squared_norm), self.exponent),
         }
+        if isinstance(self.tensor, IncompleteTensor):
+            identity["hash of the missing cells"] = hash_cells(self.tensor.unknown)
+        return identity
+
+    def with_tensor(self, tensor: SolverTensor) -> "Data":
+        """Puts a part of the tensor, at the same scale, in the place of the whole."""
+        return self._replace(tensor=tensor, squared_norm=check_finite(tensor)[1])
 
     def fingerprint(self) -> Fingerprint:
         return Fingerprint.of(self.tensor.parts(), math.sqrt(self.squared_norm), self.tensor.team)
@@ -91,11 +99,8 @@ def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:
 def take_data(tensor: SolverTensor, rank: int, *, rescale: bool = True) -> Data:
     """Refuses a tensor that cannot be fitted, and scales extreme values by a power of two."""
     team, work = tensor.team, (len(tensor.values) + sum(tensor.shape)) * rank
-    most = (
-        _DENSE_CREW_WORK // torch.get_num_threads()
-        if isinstance(tensor, DenseTensor)
-        else _CREW_WORK
-    )
+    dense = isinstance(tensor, DenseTensor)
+    most = _DENSE_CREW_WORK // torch.get_num_threads() if dense else _CREW_WORK
     brief = team.size == 1 and rank <= _CREW_RANK and work <= most
     crew = Crew.for_work(tensor.values.device, work) if brief else Crew()
 

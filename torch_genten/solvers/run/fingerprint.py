@@ -52,6 +52,11 @@ class Fingerprint(NamedTuple):
         return "values" if abs(self.values - other.values) > _TOLERANCE else None
 
 
+def hash_cells(indices: Tensor) -> int:
+    """Hashes (order, n) coordinates, in any order."""
+    return int(_hash_columns(indices).sum()) % 2**64
+
+
 def _hash_columns(indices: Tensor) -> Tensor:
     """Returns 64 bits for each coordinate. The products wrap around."""
     state = torch.zeros_like(indices[0], dtype=torch.int64)

@@ -1,0 +1,74 @@
+"""Takes in the `missing` argument of `cp_als`."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...kernels.bounds import check_bounds
+from ...support import checks
+from ...support.alerts import warn
+from ...tensors import PreparedTensor
+from ...tensors.base import SolverTensor
+from ...tensors.coo import Coo, checked_coo
+from ...tensors.dense import DenseTensor
+from ...tensors.incomplete import IncompleteTensor
+from ..run.data import Input, solver_tensor
+from ..run.footprint import check_memory
+
+Coordinates = Tensor | Sequence[Sequence[int]]
+
+
+def with_missing_cells(x: Input, missing: Coordinates, rank: int) -> SolverTensor:
+    """Lays a user's tensor out, with the values at these coordinates unknown."""
+    whole: Coo | SolverTensor
+    if isinstance(x, PreparedTensor):
+        whole = x._tensor
+    elif isinstance(x, Tensor) and checks.is_dense(x):
+        whole = DenseTensor.of(x)
+    else:
+        whole = checked_coo(x).widened()
+    check_memory(whole, rank)
+    unknown = _checked(missing, whole.shape, whole.values.device)
+    if not unknown.shape[1]:
+        return solver_tensor(x, rank)
+    tensor = IncompleteTensor.of(whole, unknown, rank)
+    if tensor.unknown.shape[1] == math.prod(tensor.shape):
+        raise ValueError("missing lists every cell of x, which leaves nothing to fit")
+    _warn_of_unknown_slices(tensor)
+    return tensor
+
+
+def _checked(missing: Coordinates, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    form = f"({len(shape)}, n), one column for each unknown cell"
+    try:
+        indices = torch.as_tensor(missing)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"missing must be coordinates of shape {form}") from None
+    if indices.dtype == torch.bool:
+        raise TypeError("missing must be coordinates, not flags; pass flags.nonzero().T")
+    checks.check_dense("missing", indices, 2, form)
+    if len(indices) != len(shape):
+        raise ValueError(f"missing must have shape {form}, but it has shape {tuple(indices.shape)}")
+    if indices.numel():
+        checks.check_index_dtype("missing", indices)
+    indices = indices.to(device, torch.int64)
+    try:
+        check_bounds(indices, shape)
+    except IndexError as error:
+        raise IndexError(f"in missing, {error}") from None
+    return indices
+
+
+def _warn_of_unknown_slices(tensor: IncompleteTensor) -> None:
+    for mode, (rows, length) in enumerate(zip(tensor.unknown, tensor.shape, strict=True)):
+        slice_cells = math.prod(tensor.shape) // length
+        if slice_cells > len(rows):
+            continue
+        slices = (rows.bincount() == slice_cells).nonzero().flatten().tolist()
+        if slices:
+            warn(
+                f"missing covers {len(slices):,} whole slices of mode {mode}, first slice "
+                f"{slices[0]}. Their factor rows, and the model's values there, mean nothing."
+            )
