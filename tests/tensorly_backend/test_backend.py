@@ -152,8 +152,6 @@ def test_basic_functions(x):
 @pytest.mark.parametrize(
     ("call", "name"),
     [
-        (lambda x: parafac(x, 2, mask=torch.ones(x.shape)), "mask"),
-        (lambda x: non_negative_parafac(x, 2, mask=x), "mask"),
         (lambda x: parafac(x, 2, sparsity=0.1), "sparsity"),
         (lambda x: decomposition.tucker(x, 2), "tucker"),
         (lambda x: decomposition.Tucker(2, init="random").fit(x), "Tucker"),

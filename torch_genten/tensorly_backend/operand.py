@@ -12,7 +12,7 @@ from ..solvers.run.data import check_finite
 from ..solvers.run.footprint import check_memory
 from ..support import checks
 from ..tensors import PreparedTensor, prepare
-from ..tensors.coo import checked_coo, coalesce
+from ..tensors.coo import Coo, checked_coo, coalesce
 
 
 def is_sparse(x: Any) -> bool:
@@ -33,15 +33,16 @@ def summed_values(x: Tensor | PreparedTensor) -> Tensor:
 class Operand:
     """Has a tensor's attributes, and none of its arithmetic, so nothing can make it dense."""
 
-    def __init__(self, x: Tensor | PreparedTensor, rank: int) -> None:
+    def __init__(self, x: Tensor | PreparedTensor | Coo, rank: int) -> None:
         self.prepared = x if isinstance(x, PreparedTensor) else prepare(x, rank=rank)
         self.tensor = self.prepared._tensor
         check_memory(self.tensor, rank)
         check_finite(self.tensor)
-        self.shape, self.dtype, self.device = self.tensor.shape, self.tensor.values.dtype, x.device
+        like = self.tensor.values
+        self.shape, self.dtype, self.device = self.tensor.shape, like.dtype, like.device
         # A prepared tensor passes no gradient back to its values.
         self._tracked = x if isinstance(x, Tensor) and x.requires_grad else None
-        self.values = self.tensor.values if self._tracked is None else summed_values(x)
+        self.values = like if self._tracked is None else summed_values(self._tracked)
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int, weights: Tensor | None) -> Tensor:
         if self._tracked is not None:

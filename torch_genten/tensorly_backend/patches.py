@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..kernels.threads import flushing_subnormals
 from ..support import checks
+from .mask import Filling, Mask, MaskedOperand
 from .operand import Operand, is_sparse
 from .refusal import refuse
 from .svd_start import SparseSvd
@@ -26,14 +27,16 @@ def _solve(original: Function, *arguments: Any, **options: Any) -> Any:
     if not is_sparse(arguments[0] if arguments else options.get("tensor")):
         return original(*arguments, **options)
     given = inspect.signature(original).bind(*arguments, **options).arguments
-    if given.get("mask") is not None:
-        refuse("mask")
     if given.get("sparsity"):
         refuse("sparsity")
     if given.get("svd", "truncated_svd") not in tensorly.SVD_FUNS:
         refuse("svd")
     rank = tensorly.validate_cp_rank(tuple(given["tensor"].shape), given["rank"])
-    operand = Operand(given["tensor"], checks.check_integer("rank", rank, 1))
+    rank = checks.check_integer("rank", rank, 1)
+    if given.get("mask") is None:
+        operand = Operand(given["tensor"], rank)
+    else:
+        operand, given["mask"] = MaskedOperand(given["tensor"], given["mask"], rank), Mask()
     given |= {"tensor": operand, "svd": SparseSvd()}
     if given.get("callback") is not None:  # the user's code must run in the user's own mode
         return original(**given)
@@ -60,9 +63,23 @@ def _error_calc(
     """Supplies an MTTKRP, without which TensorLy would build the dense model to find the error."""
     if is_sparse(tensor):
         refuse("error_calc")
+    if isinstance(tensor, MaskedOperand):
+        tensor, mask, mttkrp = tensor + Filling(weights, factors), None, None
+        norm_tensor = tensorly.norm(tensor, 2)
     if isinstance(tensor, Operand) and mttkrp is None:
         mttkrp = tensor.mttkrp(factors, -1, weights)
     return original(tensor, norm_tensor, weights, factors, sparsity, mask, mttkrp)
+
+
+def _initialize_cp(original: Function, *arguments: Any, **options: Any) -> Any:
+    """Takes the SVD start with zeros in the unknown cells. Filling them needs whole unfoldings."""
+    if isinstance(options.get("mask"), Mask):
+        options["mask"] = None
+    return original(*arguments, **options)
+
+
+def _cp_to_tensor(original: Function, cp_tensor: Any, mask: Any = None) -> Any:
+    return Filling(*cp_tensor) if isinstance(mask, Mask) else original(cp_tensor, mask)
 
 
 _SOLVER = ("tensor", "rank", "svd")
@@ -74,6 +91,8 @@ _PATCHES: tuple[tuple[str, tuple[str, ...], Function], ...] = (
     ("decomposition._constrained_cp.constrained_parafac", _SOLVER, _solve),
     ("decomposition._cp.randomised_parafac", ("tensor",), _refuse_sparse),
     ("decomposition._cp.error_calc", ("tensor", "norm_tensor", "mttkrp"), _error_calc),
+    ("decomposition._cp.initialize_cp", ("mask",), _initialize_cp),
+    ("cp_tensor.cp_to_tensor", ("cp_tensor", "mask"), _cp_to_tensor),
 )
 
 

@@ -5,7 +5,6 @@ from typing import NoReturn
 
 _DENSE = "If it fits in memory, pass x.to_dense()."
 _INSTEAD = {
-    "mask": "To fit the stored entries alone, use torch_genten.cp_complete. " + _DENSE,
     "randomised_parafac": "Use parafac, whose time follows the nonzeros already. " + _DENSE,
     "svd": "Leave svd at its default, or pass a start as init.",
 }
