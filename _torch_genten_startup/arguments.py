@@ -70,13 +70,18 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
         metavar="LOSS",
         help=f"{', '.join(losses)} (default: gaussian, which is least squares)",
     )
-    add("--l2", type=float, default=0.0, help="the penalty on the factors' squares")
+    add(
+        "--l2",
+        type=float,
+        help="the penalty on the factors' squares "
+        "(default: 0, or learned for --complete with least squares)",
+    )
     add(
         "--holdout",
         type=float,
         default=0.0,
         metavar="SHARE",
-        help="with --complete, stop early by this share of the entries",
+        help="keep this share of the entries out, report their error, and stop when it is least",
     )
 
     add = parser.add_argument_group("the run").add_argument

@@ -2,6 +2,7 @@
 
 import gc
 import gzip
+import math
 import os
 import subprocess
 import sys
@@ -133,16 +134,35 @@ def test_a_table_s_line_with_no_end_is_refused(tmp_path):
         genten.from_table(tmp_path / "t", ["a", "b"])
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
-@pytest.mark.parametrize(("shape", "rank"), [((12, 1500, 1500), 16), ((300, 300, 300), 100)])
-def test_a_dense_run_needs_at_most_a_quarter_of_the_tensor(shape, rank):
+def growth_of_the_peak(setup, work):
+    """Returns the bytes by which `work` raises the peak memory of a new process."""
     code = f"""
 import re, torch, torch_genten as genten
 def peak():
     return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-genten.cp_als(torch.rand(5, 5, 5), 2, nonnegative=True)
-x = torch.rand({shape}, dtype=torch.float64)
+{setup}
 before = peak()
-genten.cp_als(x, {rank}, nonnegative=True, max_iter=2)
-print((peak() - before) / x.nbytes)"""
-    assert float(subprocess.check_output([sys.executable, "-c", code], timeout=300)) <= 0.25
+{work}
+print(peak() - before)"""
+    if sys.platform != "linux":
+        pytest.skip("the peak is read from /proc")
+    return int(subprocess.check_output([sys.executable, "-c", code], timeout=300))
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((12, 1500, 1500), 16), ((300, 300, 300), 100)])
+def test_a_dense_run_needs_at_most_a_quarter_of_the_tensor(shape, rank):
+    growth = growth_of_the_peak(
+        f"genten.cp_als(torch.rand(5, 5, 5), 2, nonnegative=True)\n"
+        f"x = torch.rand({shape}, dtype=torch.float64)",
+        f"genten.cp_als(x, {rank}, nonnegative=True, max_iter=2)",
+    )
+    assert growth <= 8 * math.prod(shape) / 4
+
+
+def test_completion_of_ten_million_rows_needs_a_few_copies_of_the_factors():
+    rows, rank = 10**7, 8
+    growth = growth_of_the_peak(
+        f"x = torch.randint(200, (3, 20_000)), torch.rand(20_000), ({rows}, 200, 200)",
+        f"genten.cp_complete(x, {rank}, duplicates='mean', max_iter=2)",
+    )
+    assert growth <= 4 * (4 * rows * rank)

@@ -104,6 +104,23 @@ def test_flags_of_least_squares(command, flags, options):
     assert (report["fit"], report["iterations"]) == (model.fit, len(model.history))
 
 
+@pytest.mark.parametrize(
+    ("flags", "solve", "word"),
+    [
+        ("", genten.cp_als, "error"),
+        ("--complete", genten.cp_complete, "error"),
+        ("--loss poisson", genten.gcp, "loss"),
+    ],
+)
+def test_the_held_out_error_is_reported(command, flags, solve, word):
+    genten.save(x := random_sparse((9, 8, 7), 200).coalesce().abs(), "x.safetensors")
+    line = f"cp x.safetensors --rank 1 --seed 0 {flags}"
+    expected = solve(x, 1, seed=0, holdout=0.2).held_out
+    assert json.loads(command(f"{line} --holdout 0.2 --json")[1])["held_out"] == expected
+    assert f"held-out {word} {expected:.6g}" in command(f"{line} --holdout 0.2")[1]
+    assert json.loads(command(f"{line} --json")[1])["held_out"] is None
+
+
 def test_convert_and_info(command):
     assert command("convert t.csv x.safetensors --modes user,film --value stars")[0] == 0
     status, _, error = command("convert x.safetensors x.tns.gz")
@@ -128,7 +145,9 @@ def test_ranks_are_compared(command, tmp_path):
     ("flags", "method"),
     [
         ("--nonnegative", {"solver": "cp_als", "nonnegative": [0, 1]}),
-        ("--complete --duplicates mean", {"solver": "cp_complete"}),
+        ("--complete --duplicates mean", {"solver": "cp_complete", "l2": None}),
+        ("--complete --duplicates mean --l2 0", {"solver": "cp_complete", "l2": 0}),
+        ("--complete --duplicates mean --nonnegative", {"l2": None, "nonnegative": True}),
         ("--loss poisson", {"loss": "poisson", "unstored": "zero"}),
         ("--loss gamma --complete --duplicates max", {"loss": "gamma", "unstored": "missing"}),
     ],

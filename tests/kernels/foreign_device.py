@@ -90,10 +90,13 @@ def results(device):
         genten.cp_als((indices, counts, shape), 3, l2=0.1, init="svd", **options),
         genten.cp_als(x, 3, nonnegative=True, **options),
         genten.cp_als(dense, 2, init="svd", **options),
-        genten.cp_complete(x, 2, duplicates="mean", l2=1.0, holdout=0.1, **options),
+        genten.cp_complete(x, 1, duplicates="mean", l2=1.0, holdout=0.1, **options),
+        genten.cp_complete(x, 1, duplicates="mean", **options),
+        genten.cp_als(x, 2, missing=indices[:, :50], holdout=0.1, **options),
         genten.gcp(x, 2, l2=0.1, **options),
     ]
     assert all(model.weights.device == device for model in models)
+    rows = genten.fold_in(models[-1], x, 0)
     factors = [factor.requires_grad_() for factor in models[0].factors]
     outputs = [
         torch.ops.genten.mttkrp.coo(indices, counts, factors, 0),
@@ -101,7 +104,7 @@ def results(device):
     ]
     gradients = torch.autograd.grad(sum(out.square().sum() for out in outputs), factors)
     predictions = [model.predict(indices[:, :9] % 4) for model in models]
-    return [t.detach().to(CPU).float() for t in (*outputs, *gradients, *predictions)]
+    return [t.detach().to(CPU).float() for t in (rows, *outputs, *gradients, *predictions)]
 
 
 expected = results(CPU)

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import torch
 from pyttb.gcp import handles
-from reference import full, least_cosine, sparse
+from reference import full, icews14, least_cosine, sparse
 
 import torch_genten as genten
+from torch_genten.solvers.entrywise import quasi_newton, sampling
 from torch_genten.solvers.entrywise.losses import LOSSES
-from torch_genten.solvers.entrywise.sampling import Sample
+from torch_genten.solvers.entrywise.observations import Observations
 from torch_genten.solvers.run.data import observed_entries
+from torch_genten.tensors.entries import padded_copy
 
 DRAWS = {
     "gaussian": lambda m: m + 0.1 * torch.randn_like(m),
@@ -36,40 +38,69 @@ def dense_loss_and_gradients(name, x, factors):
     return getattr(handles, name)(x.numpy(), m).sum(), list(map(torch.from_numpy, gradients))
 
 
+def observations(x, unknown=None):
+    entries = observed_entries(x.to_sparse(), "sum", nan_is_missing=False)
+    return Observations(entries, (None,) * 3, entries.shape, [0, 1, 2], True, unknown, 0, 1.0, 2)
+
+
+def loss_and_gradients(name, sample, factors):
+    factors = list(map(padded_copy, factors))
+    model = sample.model_values(factors)
+    slopes = sample.slopes(LOSSES[name], model)
+    return sample.loss(LOSSES[name], model), [sample.gradient(slopes, factors, m) for m in range(3)]
+
+
+@pytest.fixture(params=["exact", "sampled"])
+def method(request, monkeypatch):
+    if request.param == "sampled":
+        monkeypatch.setattr(quasi_newton, "_MAX_ENTRIES", 0)
+    return request.param
+
+
 @pytest.mark.parametrize("name", LOSSES)
 def test_loss_and_gradient_equal_a_dense_computation(name):
     x, factors = small_case(name)
-    sample = Sample.draw(observed_entries(x, "sum", nan_is_missing=False), 60, 0, torch.Generator())
-    loss, gradients = dense_loss_and_gradients(name, x, factors)
-    function = LOSSES[name].function
-    assert sample.loss_of(function, sample.entries.model_values(factors)).item() == pytest.approx(
-        loss
-    )
-    torch.testing.assert_close(
-        sample.gradients(function, factors, range(3)), gradients, rtol=1e-6, atol=1e-6
-    )
+    loss, gradients = loss_and_gradients(name, quasi_newton.exact_sample(observations(x)), factors)
+    expected_loss, expected_gradients = dense_loss_and_gradients(name, x, factors)
+    assert loss.item() == pytest.approx(expected_loss)
+    torch.testing.assert_close(gradients, expected_gradients, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["bernoulli", "bernoulli-logit", "poisson"])
 @pytest.mark.long
-def test_the_sampled_gradient_has_no_bias(name):
-    x, factors = small_case(name)
-    entries, generator = (
-        observed_entries(x.to_sparse(), "sum", nan_is_missing=False),
-        torch.Generator(),
+def test_the_sampled_gradient_has_no_bias(name, monkeypatch):
+    monkeypatch.setattr(sampling, "_MIN_SAMPLE", 8)
+    (x, factors), generator = small_case(name), torch.Generator()
+    data = observations(x)
+    samples = (
+        sampling.WeightedSampler(data, False, generator).for_a_step(generator) for _ in range(800)
     )
-    samples = (Sample.draw(entries, 8, 30, generator) for _ in range(1500))
-    found = torch.stack(
-        [torch.cat(s.gradients(LOSSES[name].function, factors, range(3))) for s in samples]
-    )
+    found = torch.stack([torch.cat(loss_and_gradients(name, s, factors)[1]) for s in samples])
     error = found.mean(0) - torch.cat(dense_loss_and_gradients(name, x, factors)[1])
     assert (error.abs() < 4 * found.std(0) / len(found) ** 0.5).all()
 
 
-@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("name", ["bernoulli", "bernoulli-logit", "gamma", "rayleigh"])
+@pytest.mark.long
+def test_a_small_tensor_gets_its_exact_loss_and_a_stationary_point(name):
+    x, _ = small_case(name)
+    model = genten.gcp(x, 2, loss=name, seed=0, tol=1e-12, l2=0.5)
+    factors = [factor * model.weights ** (1 / 3) for factor in model.factors]
+    loss, gradients = dense_loss_and_gradients(name, x, factors)
+    entries = torch.cat(factors)
+    assert model.history[-1].loss == pytest.approx(loss + 0.5 * entries.square().sum().item())
+    assert ((torch.cat(gradients) + entries) * entries).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [(name, "exact") for name in LOSSES]
+    + [(name, "sampled") for name in LOSSES if name not in ("gaussian", "poisson")],
+    indirect=["method"],
+)
 @pytest.mark.parametrize("unstored", ["zero", "missing"])
 @pytest.mark.long
-def test_recovers_planted_factors(name, unstored):
+def test_recovers_planted_factors(name, unstored, method):
     planted = [torch.randn(n, 3).double() for n in (60, 55, 50)]
     if LOSSES[name].nonnegative:
         planted = [1.5 * (factor + 0.3).relu() + 0.05 for factor in planted]
@@ -98,8 +129,29 @@ def test_poisson_is_exact_and_ends_stationary(l2):
     assert slopes.min() > -1e-2
 
 
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.long
-def test_bernoulli_on_mostly_zeros_estimates_its_loss_and_beats_the_truth():
+def test_annealing_beats_a_hundred_iterations_of_pyttb_on_icews14(seed):
+    """From the known start, its `cp_apr` ends at 204,084."""
+    assert genten.gcp(icews14(), 8, seed=seed).history[-1].loss < 203_400
+
+
+@pytest.mark.long
+def test_a_given_start_is_not_annealed():
+    planted = [torch.randn(n, 4).double().relu() + 0.01 for n in (9, 8, 7)]
+    x = full(torch.ones(4), planted)
+    torch.testing.assert_close(full(*genten.gcp(x, 4, init=planted, max_iter=1)), x)
+
+
+@pytest.mark.long
+def test_samples_that_cannot_cover_the_cells_get_a_warning():
+    x = torch.randint(3, (3, 50)), torch.ones(50), (1000,) * 3
+    with pytest.warns(UserWarning, match="too many cells for samples to cover"):
+        genten.gcp(x, 1, loss="bernoulli-logit", duplicates="max", max_iter=1, seed=0)
+
+
+@pytest.mark.long
+def test_bernoulli_on_mostly_zeros_estimates_its_loss_and_beats_the_truth(method):
     odds = full(torch.ones(2), [(torch.randn(n, 2) - 0.2).relu() for n in (50, 40, 30)])
     x, function = DRAWS["bernoulli"](odds), LOSSES["bernoulli"].function
     assert x.mean() < 0.1
@@ -110,7 +162,7 @@ def test_bernoulli_on_mostly_zeros_estimates_its_loss_and_beats_the_truth():
 
 
 @pytest.mark.long
-def test_a_loss_of_ones_own():
+def test_a_loss_of_ones_own(method):
     planted = [torch.randn(n, 2).double() for n in (20, 20, 20)]
     x = full(torch.ones(2), planted) + 100 * (torch.rand(20, 20, 20) < 0.02)
     huber = lambda x, m: torch.nn.functional.huber_loss(m, x, reduction="none", delta=0.1)  # noqa: E731
@@ -148,27 +200,3 @@ def test_bad_input_is_named(value, options, message):
     x = sparse(torch.tensor([[0, 1], [0, 0]]), torch.tensor([1.0, value]), (2, 2))
     with pytest.raises(ValueError, match=message):
         genten.gcp(x, 1, **options)
-
-
-@pytest.mark.parametrize("mode", [0, -1])
-@pytest.mark.parametrize(
-    ("solve", "options"),
-    [
-        (genten.cp_als, {}),
-        (genten.cp_als, {"nonnegative": True, "l2": 0.5}),
-        (genten.cp_complete, {"l2": 0.5}),
-        (genten.gcp, {}),
-    ],
-)
-@pytest.mark.long
-def test_folding_in_known_slices_gives_their_rows(solve, options, mode):
-    x = torch.poisson(
-        full(torch.full((2,), 5), [torch.randn(n, 2).relu() + 0.1 for n in (9, 8, 7)])
-    )
-    if solve is genten.cp_complete:
-        x[torch.rand(x.shape) < 0.3] = torch.nan
-    model = solve(x, 2, seed=0, tol=1e-12, max_iter=1000, **options)
-    rows = genten.fold_in(model, x.narrow(mode, 2, 3), mode)
-    torch.testing.assert_close(rows, model.factors[mode][2:5], rtol=0, atol=2e-3)
-    with pytest.raises(ValueError, match="must match the model's"):
-        genten.fold_in(model, x[:2, :2, :2], mode)

@@ -8,15 +8,18 @@ import torch
 from reference import ALGORITHMS, full, random_coo, random_sparse, sparse
 
 import torch_genten as genten
-from torch_genten.solvers.entrywise import descent
+from torch_genten.solvers.entrywise import descent, quasi_newton, sampling
 
 SOLVERS = {
     "als": functools.partial(genten.cp_als, l2=0.01),
     "nonnegative": functools.partial(genten.cp_als, nonnegative=True),
+    "missing": functools.partial(genten.cp_als, missing=[[0, 1], [2, 3], [4, 5]], holdout=0.2),
     "complete": genten.cp_complete,
+    "penalised": functools.partial(genten.cp_complete, l2=0.01, nonnegative=True),
     "holdout": functools.partial(genten.cp_complete, holdout=0.2),
     "poisson": genten.gcp,
-    "sampled": functools.partial(genten.gcp, loss="bernoulli"),
+    "exact": functools.partial(genten.gcp, loss="bernoulli"),
+    "sampled": functools.partial(genten.gcp, loss="bernoulli", holdout=0.2),
 }
 
 
@@ -27,9 +30,11 @@ def x():
     return x
 
 
-@pytest.fixture(params=SOLVERS.values(), ids=SOLVERS)
-def solve(request):
-    return request.param
+@pytest.fixture(params=SOLVERS)
+def solve(request, monkeypatch):
+    if request.param == "sampled":
+        monkeypatch.setattr(quasi_newton, "_MAX_ENTRIES", 0)
+    return SOLVERS[request.param]
 
 
 @pytest.mark.parametrize("calls", [2, 3, 5])
@@ -150,9 +155,11 @@ def test_inference_mode_and_float32(solve, x):
 
 
 def test_an_iteration_equals_that_of_the_plain_kernels(solve, x, monkeypatch):
-    monkeypatch.setattr(descent, "_STEPS", 2)
-    monkeypatch.setattr(descent, "_MIN_FIXED_SAMPLE", 1)
-    monkeypatch.setattr(descent, "_MIN_SAMPLE", 1)
+    monkeypatch.setattr(descent, "STEPS", 2)
+    monkeypatch.setattr(quasi_newton, "_STEPS", 2)
+    monkeypatch.setattr(sampling, "_MIN_FIXED_SAMPLE", 1)
+    monkeypatch.setattr(sampling, "_MIN_SAMPLE", 1)
+    x.values()[::3] = 0  # a constant would be fitted so closely that rounding is all that is left
     options = {"init": [torch.rand(n, 2) for n in x.shape], "seed": 0, "max_iter": 1}
     model = solve(x, 2, **options)
     monkeypatch.setenv("GENTEN_KERNELS", "torch")

@@ -83,3 +83,21 @@ def test_a_compressed_network():
     given, expected = state.pop("input"), state.pop("output")
     network = torch.nn.Sequential(torch.nn.Conv2d(4, 6, 3, groups=2), torch.nn.Linear(8, 8))
     torch.testing.assert_close(genten.nn.load_compressed(network, state)(given), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "losses"),
+    [
+        ("holdout", [1.00559e-4, 3.5452e-5, 1.22242e-5]),
+        ("poisson", [33.349748371691106, 32.88602299703465, 32.88602144391904]),
+        ("sampled", [9.27198227695331, 9.27198227695331, 9.098321859473685]),
+    ],
+)
+def test_checkpoints_resume_by_the_method_that_they_began_with(x, name, losses, tmp_path):
+    """The losses are those that the first release itself goes on to."""
+    (solve, options), path = RUNS[name], tmp_path / "checkpoint"
+    path.write_bytes((FOLDER / f"{name}.safetensors").read_bytes())
+    for max_iter in (3, 5):
+        model = solve(x, 2, max_iter=max_iter, tol=0, checkpoint=path, resume=True, **options)
+    tolerance = 1e-4 if name == "holdout" else 1e-9
+    assert [record.loss for record in model.history[2:]] == pytest.approx(losses, rel=tolerance)

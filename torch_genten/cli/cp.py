@@ -95,13 +95,18 @@ def _fit_rank(fit: Fit, rank: int, arguments: argparse.Namespace) -> Outcome:
     return Outcome(*comparison, time.perf_counter() - started)
 
 
+def _finite(number: float | None) -> float | None:
+    """Returns None for what JSON cannot hold."""
+    return number if number is not None and math.isfinite(number) else None
+
+
 def _summary(outcome: Outcome) -> dict[str, Any]:
     model = outcome.model
-    loss = model.history[-1].loss
     return {
         "rank": len(model.weights),
         "fit": model.fit,
-        "loss": loss if math.isfinite(loss) else None,
+        "loss": _finite(model.history[-1].loss),
+        "held_out": _finite(model.held_out),
         "iterations": len(model.history),
         "converged": model.converged,
         "interrupted": outcome.interrupted,
@@ -114,6 +119,8 @@ def _summary(outcome: Outcome) -> dict[str, Any]:
 def _line(outcome: Outcome) -> str:
     model = outcome.model
     quality = f"loss {model.history[-1].loss:.8g}" if model.fit is None else f"fit {model.fit:.6g}"
+    if model.held_out is not None:
+        quality += f", held-out {'loss' if model.fit is None else 'error'} {model.held_out:.6g}"
     ending = "converged" if model.converged else "stopped by --max-iter"
     agreed = "" if outcome.agreement is None else f", agreement {outcome.agreement:.2f}"
     return (

@@ -14,6 +14,7 @@ from ..io.contents import Contents
 from ..kernels.devices import named_device
 from ..results import CPModel
 from ..solvers import cp_als, cp_complete, gcp
+from ..solvers.run.checkpoints import first_release_identity
 from ..solvers.run.footprint import check_memory
 from ..support.team import Team
 from ..tensors import prepare
@@ -32,8 +33,8 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
     plain = runs_als(arguments)
     if arguments.resume and not arguments.checkpoint:
         raise ValueError("--resume needs --checkpoint, the file to continue from")
-    if arguments.holdout and not _completes(arguments):
-        raise ValueError("--holdout is for --complete with least squares, without --nonnegative")
+    if arguments.holdout and distributed:
+        raise ValueError("--holdout runs in one process")
     if not plain and (distributed or arguments.algorithm != "auto"):
         raise ValueError("--complete and --loss run in one process, and take no --algorithm")
     if not plain and arguments.refine:
@@ -42,8 +43,12 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
         raise ValueError("--rank names a rank twice")
 
 
-def _completes(arguments: argparse.Namespace) -> bool:
-    return arguments.complete and arguments.loss == "gaussian" and not arguments.nonnegative
+def _complete(x: Any, rank: int, *, nonnegative: bool, **options: Any) -> CPModel:
+    path = options["resume"] and options["checkpoint"]
+    # The first release fitted non-negative factors by `gcp`, and its runs go on that way.
+    if nonnegative and path and first_release_identity(path):
+        return gcp(x, rank, loss="gaussian", unstored="missing", nonnegative=True, **options)
+    return cp_complete(x, rank, nonnegative=nonnegative, **options)
 
 
 def _take_tensor(contents: Contents, arguments: argparse.Namespace) -> Coo | Tensor:
@@ -64,9 +69,9 @@ def make_fit(
 
     This also corrects `facts`, which may be those of one part, or of entries not yet merged.
     """
-    given = {"max_iter": arguments.max_iter, "tol": arguments.tol}
+    given = {"max_iter": arguments.max_iter, "tol": arguments.tol, "l2": arguments.l2}
     options = {name: value for name, value in given.items() if value is not None}
-    options |= {"l2": arguments.l2, "labels": contents.labels, "resume": arguments.resume}
+    options |= {"holdout": arguments.holdout, "labels": contents.labels, "resume": arguments.resume}
     held: list[Any] = [_take_tensor(contents, arguments)]
     rank, nonnegative = max(arguments.rank), arguments.nonnegative
     accelerate = False if arguments.no_accelerate else None
@@ -79,8 +84,8 @@ def make_fit(
         )
         return functools.partial(cp_als, cast(Any, tensor), **als, **options)
     x = held.pop()
-    if _completes(arguments):
-        return functools.partial(cp_complete, x, holdout=arguments.holdout, **options)
+    if arguments.complete and arguments.loss == "gaussian":
+        return functools.partial(_complete, x, nonnegative=nonnegative, **options)
     if not runs_als(arguments):
         unstored = "missing" if arguments.complete else "zero"
         return functools.partial(

@@ -60,7 +60,9 @@ def write_model(model: CPModel, arguments: argparse.Namespace, index_base: int) 
             return model
         numbers = (list(map(str, range(1, length + 1))) for length in model._shape)
         labels = dict(zip(mode_names(None, len(model.factors)), numbers, strict=True))
-        return CPModel(*model, model.history, model.converged, labels)
+        return CPModel(
+            *model, model.history, model.converged, labels, model._method, model.held_out
+        )
 
     paths = _paths(arguments, len(model.weights))
     for path in paths[: len(arguments.output)]:

@@ -180,7 +180,7 @@ def _finish_dense(
     if isinstance(item, CPModel):
         weights, *factors = (cast(t, dtype) for t in (item.weights, *item.factors))
         contents.item = CPModel(
-            weights, factors, item.history, item.converged, item.labels, item._method
+            weights, factors, item.history, item.converged, item.labels, item._method, item.held_out
         )
     elif isinstance(item, torch.Tensor):
         contents.item = cast(item, dtype)

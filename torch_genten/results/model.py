@@ -28,11 +28,14 @@ class CPModel(tuple[Tensor, list[Tensor]]):
         history: one record for each iteration, with `iteration`, `loss`, `fit` and `seconds`.
         converged: whether the run ended by its own stopping rule.
         labels: for each mode's name, the labels of its rows. None if none were given.
+        held_out: on the entries that `holdout` kept out, the root mean square error, or the mean
+            loss if that is not least squares. None if none were kept out.
     """
 
     history: list[Record]
     converged: bool
     labels: Labels | None
+    held_out: float | None
     # The solver and those of its options that define the loss, as plain JSON values.
     _method: dict[str, Any]
 
@@ -44,15 +47,16 @@ class CPModel(tuple[Tensor, list[Tensor]]):
         converged: bool = False,
         labels: Labels | None = None,
         method: Mapping[str, Any] | None = None,
+        held_out: float | None = None,
     ) -> Self:
         model = super().__new__(cls, (weights, factors))
         model.history, model.converged, model.labels = list(history), converged, labels
-        model._method = dict(method or {})
+        model._method, model.held_out = dict(method or {}), held_out
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
         history = [tuple(record) for record in self.history]
-        return _restore, (*self, history, self.converged, self.labels, self._method)
+        return _restore, (*self, history, self.converged, self.labels, self._method, self.held_out)
 
     @property
     def weights(self) -> Tensor:
@@ -84,8 +88,9 @@ class CPModel(tuple[Tensor, list[Tensor]]):
 
     def __repr__(self) -> str:
         fit = "None" if self.fit is None else f"{self.fit:.6g}"
+        held_out = "" if self.held_out is None else f" held_out={self.held_out:.6g},"
         return (
-            f"CPModel(shape={self._shape}, rank={len(self.weights)}, fit={fit}, "
+            f"CPModel(shape={self._shape}, rank={len(self.weights)}, fit={fit},{held_out} "
             f"iterations={len(self.history)}, converged={self.converged})"
         )
 

@@ -1,7 +1,7 @@
 """The solvers. They share their starts, their outer loop and their checkpoints."""
 
 from .als.api import cp_als
-from .entrywise.completion import cp_complete
+from .entrywise.completion.api import cp_complete
 from .generalized import gcp
 from .new_data import fold_in
 

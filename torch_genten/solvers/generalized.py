@@ -7,19 +7,20 @@ from ..kernels.threads import Crew
 from ..results import CPModel
 from ..results.labels import GivenLabels
 from ..support import checks
-from ..tensors.coo import Coo
 from ..tensors.sparse import SparseTensor
 from .als.api import run_als
 from .als.options import AlsOptions
-from .entrywise.completion import run_completion
+from .entrywise.completion.api import run_completion
 from .entrywise.descent import Descent
 from .entrywise.losses import Loss, LossFunction, check_domain, find_loss
+from .entrywise.observations import Observations
 from .entrywise.poisson import Poisson
+from .entrywise.quasi_newton import QuasiNewton, exact_sample
 from .run.attempt import Solver
 from .run.data import Input, observed_entries, solver_tensor, take_data
 from .run.loop import Run
 from .run.options import Callback, CheckpointPath, Options
-from .run.starts import Init, Start
+from .run.starts import Init, Start, nonnegative_start
 
 _POISSON_ITERATIONS = 30
 
@@ -31,6 +32,7 @@ def gcp(
     loss: str | LossFunction = "poisson",
     unstored: str = "zero",
     nonnegative: bool = False,
+    holdout: float = 0.0,
     duplicates: str | None = None,
     init: Init = "random",
     seed: int | None = None,
@@ -54,6 +56,7 @@ def gcp(
         unstored: `"zero"`, or `"missing"` to count the stored entries alone. In a dense tensor,
             NaN is then missing.
         nonnegative: keeps the factors non-negative. Losses that need that have it anyway.
+        holdout: as in `cp_als`, but `held_out` is the mean loss unless that is least squares.
         duplicates: how repeated coordinates merge. By default they add up, or, with
             `unstored="missing"`, are refused.
 
@@ -61,8 +64,7 @@ def gcp(
     """
     options = Options.among(locals())
     checks.check_choice("unstored", unstored, ("zero", "missing"))
-    if not isinstance(nonnegative, bool):
-        raise TypeError(f"nonnegative must be True or False here, but it is {nonnegative!r}")
+    checks.check_flag("nonnegative", nonnegative)
     chosen, missing = find_loss(loss), unstored == "missing"
     chosen = chosen._replace(nonnegative=chosen.nonnegative or nonnegative)
     duplicates = duplicates or ("error" if missing else "sum")
@@ -83,35 +85,36 @@ def gcp(
     implicit_zeros = not missing and entries.nnz < math.prod(entries.shape)
     check_domain(chosen, entries, implicit_zeros)
     method = {"loss": chosen.name, "unstored": unstored, "nonnegative": chosen.nonnegative}
-    run = Run(options, data, {"solver": "gcp"} | method)
+    # A checkpoint without this setting is the first release's, and resumes by its methods.
+    run = Run(options, data, {"solver": "gcp"} | method, {"methods": 2})
+    first_release, poisson = not run.settings, chosen.name == "poisson"
+    observed = Observations.of(
+        entries, data, run,
+        unstored_are_zeros=not missing, drop_zero_slices=poisson, loss=chosen.function,
+    )  # fmt: skip
+
+    exact = None if poisson or first_release else exact_sample(observed)
 
     def make_solver(start: Start) -> Solver:
         if chosen.nonnegative:
-            start = _nonnegative(start, run.fixed)
-        if chosen.name == "poisson":
-            return Poisson(entries, not missing, start, run.fixed, options.l2)
+            start = nonnegative_start(start, run.fixed)
+        if poisson:
+            return Poisson(observed, start, options.l2, options.tol, first_release)
         if start.weights is None and not run.fixed:
-            start = _suited_start(start, entries, chosen, implicit_zeros and entries.mostly_zeros)
-        return Descent(entries, implicit_zeros, chosen, start, options, run.fixed, run.seed)
+            start = _suited_start(start, observed, chosen, first_release)
+        if exact is not None:
+            return QuasiNewton(observed, start, options.l2, chosen, exact)
+        return Descent(observed, start, options, chosen, run.seed, first_release)
 
     return run.solve(make_solver)
 
 
-def _nonnegative(start: Start, fixed: list[int]) -> Start:
-    for mode in fixed:
-        if start.factors[mode].min() < 0:
-            raise ValueError(
-                f"the fixed factor of mode {mode} has negative entries, which this model cannot"
-            )
-    weights = None if start.weights is None else start.weights.abs()
-    return Start(weights, [factor.abs() for factor in start.factors])
-
-
-def _suited_start(start: Start, entries: Coo, loss: Loss, mostly_zeros: bool) -> Start:
-    """Improves a generated start where sampled gradients would be slow to."""
+def _suited_start(start: Start, data: Observations, loss: Loss, first_release: bool) -> Start:
+    """Improves a generated start where gradients would be slow to."""
+    mostly_zeros = data.implicit_zeros and data.coo.mostly_zeros
     if loss.name == "bernoulli" and mostly_zeros:
         # Small odds have nearly the Poisson loss, which needs no sampling.
-        poisson = Poisson(entries, True, start, [], 0.0)
+        poisson = Poisson(data, start, 0.0, 0.0, first_release)
         for iteration in range(1, _POISSON_ITERATIONS + 1):
             poisson.step(iteration)
         return Start(None, poisson.factors)

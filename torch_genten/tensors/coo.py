@@ -39,6 +39,10 @@ class Coo(NamedTuple):
     def mostly_zeros(self) -> bool:
         return 10 * self.nnz < math.prod(self.shape)
 
+    def slice_cells(self, mode: int) -> int:
+        """Counts the cells in one slice of the mode."""
+        return math.prod(self.shape) // self.shape[mode]
+
     def widened(self) -> "Coo":
         """Casts the values to the dtype in which they are summed."""
         return self._replace(values=in_working_dtype(self.values))

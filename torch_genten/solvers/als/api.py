@@ -8,10 +8,13 @@ import torch
 from ...results import CPModel
 from ...results.labels import GivenLabels
 from ...tensors.base import SolverTensor
+from ...tensors.incomplete import IncompleteTensor
 from ..run.attempt import Solver
 from ..run.data import Input, solver_tensor, take_data
+from ..run.holdout import HeldOut
 from ..run.loop import Run
 from ..run.options import Callback, CheckpointPath
+from ..run.splitting import choose_cells
 from ..run.starts import Init, Start
 from .accelerated import AcceleratedAls, float32_copy
 from .missing import Coordinates, with_missing_cells
@@ -33,6 +36,7 @@ def cp_als(
     accelerate: bool | None = None,
     refine: int = 0,
     missing: Coordinates | None = None,
+    holdout: float = 0.0,
     fixed_modes: Iterable[int] = (),
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -65,6 +69,9 @@ def cp_als(
             components. Each adds a record to the history, and none makes the model worse.
         missing: (order, n) coordinates of cells whose values are unknown. Whatever `x` holds there
             is ignored, and the loss and the fit leave them out.
+        holdout: the share of the entries to keep out of the fitting, with some zeros beside them.
+            The run ends when their error stops falling, and returns the model at which it was
+            least, with that error as `held_out`.
         fixed_modes: modes whose factors come back as `init` gave them. The components then keep
             their order.
         callback: called as `callback(record, model)` after each iteration. True stops the run.
@@ -86,6 +93,10 @@ def run_als(tensor: SolverTensor, options: AlsOptions) -> CPModel:
     data = take_data(tensor, options.rank)
     method = {"solver": "cp_als", "nonnegative": nonnegative}
     run = Run(options, data, method, {"accelerate": options.accelerate})
+    if options.holdout:
+        held = choose_cells(data.tensor, options.holdout, run.seed)
+        data = data.with_tensor(IncompleteTensor.of(data.tensor, held.indices, options.rank))
+        run.hold_out(HeldOut(held, data.exponent, data.squared_norm), data.tensor)
     # A checkpoint that lacks this setting is one of plain ALS.
     accelerate = run.settings.get("accelerate", False)
     # A fixed factor would come back from float32 with its digits lost.

@@ -15,6 +15,7 @@ from ...results import CPModel
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ...tensors.base import SolverTensor, Workspace, expand_rows
 from ...tensors.coo import Coo, without
+from ..run.pruning import prune
 from ..run.starts import Start
 
 _POWER_STEPS = 5
@@ -47,9 +48,8 @@ def replace_weakest(
     both = [torch.cat(pair, 1) for pair in zip(present.factors, candidates.factors, strict=True)]
     gram = torch.stack([team.sum(factor.T @ factor) for factor in both]).prod(0)
     signed = [mode for mode in range(len(both)) if mode not in nonnegative]
-    kept, refitted = _prune(
-        gram.cpu().double(), torch.cat([overlaps, found]).cpu().double(), rank, bool(signed)
-    )
+    overlaps = torch.cat([overlaps, found]).cpu().double()
+    kept, refitted = prune(gram.cpu().double(), overlaps, rank, signed=bool(signed), ridge=_RIDGE)
     if kept[-1] < rank:
         return None
 
@@ -131,19 +131,3 @@ def _fit_to_residual(
             lengths = team.sum(columns.square().sum(0)).sqrt()
             cosines[mode] = team.sum(factor.T @ columns.div_(as_divisor(lengths)))
     return lengths + weights @ torch.stack(cosines).prod(0)
-
-
-def _prune(gram: Tensor, overlaps: Tensor, rank: int, signed: bool) -> tuple[list[int], Tensor]:
-    """Drops components, always the one missed least once the others' weights are refitted.
-
-    Returns the numbers of those that are left, in order, and their weights.
-    """
-    inverse = torch.linalg.inv(gram + _RIDGE * torch.eye(len(gram), dtype=gram.dtype, device="cpu"))
-    kept = list(range(len(gram)))
-    while len(kept) > rank:
-        weights = (inverse @ overlaps)[kept]
-        losses = weights * (weights if signed else weights.abs()) / inverse.diagonal()[kept]
-        dropped = kept.pop(int(losses.argmin()))
-        column = inverse[:, dropped].clone()
-        inverse -= torch.outer(column, column / column[dropped])
-    return kept, (inverse @ overlaps)[kept]

@@ -3,52 +3,71 @@
 import torch
 from torch import Tensor
 
+from ...kernels import kernels_for
+from ...kernels.allocation import new_empty
 from ...kernels.precision import wide_sum, widest_dtype
 from ...support.arithmetic import times_power_of_two
-from ...tensors.coo import Coo
+from ...tensors.base import expand_rows
+from ...tensors.entries import padded_copy
 from ..run.attempt import Solver
-from ..run.checkpoints import as_state, restore_into, stored_numbers
+from ..run.checkpoints import as_state, stored, stored_numbers
 from ..run.penalty import Penalty
 from ..run.snapshot import unit_snapshot
 from ..run.starts import Start
+from .observations import Observations
+
+# Within these sizes, the kernel for a whole Gram matrix is faster than torch's norms of columns.
+_GRAM_RANK, _GRAM_ENTRIES = 64, 1 << 14
 
 
-def _lengths(factor: Tensor) -> Tensor:
+def column_lengths(factor: Tensor) -> Tensor:
+    """Returns the length of each column, in the widest dtype."""
+    if factor.shape[1] <= _GRAM_RANK and factor.numel() >= _GRAM_ENTRIES:
+        squares, limits = (
+            kernels_for(factor.device).gram(factor).diagonal(),
+            torch.finfo(factor.dtype),
+        )
+        if ((squares < limits.max) & (squares > limits.tiny**0.5)).all():
+            return squares.sqrt()
     return torch.linalg.vector_norm(factor, dim=0, dtype=widest_dtype(factor.device))
+
+
+def balancing_multiples(lengths: Tensor) -> Tensor:
+    """Returns what gives a component's columns, of these (modes, rank) lengths, one length."""
+    common = lengths.log().mean(0).exp()
+    return torch.where(common > 0, common / lengths, 1)
 
 
 class FactorSolver(Solver):
     """The user's model is that of `factors` times 2**`exponent`.
 
-    With `observed`, rows that it does not touch are held at zero, and are returned as the mean of
-    the others: of an unseen user, the best guess is that they are average.
+    A factor holds only the rows in `data.rows`, and is in the form of `padded_matrix`.
     """
 
-    def __init__(
-        self, start: Start, fixed: list[int], l2: float, observed: Coo | None, exponent: int = 0
-    ) -> None:
-        self.factors = [f.clone(memory_format=torch.contiguous_format) for f in start.factors]
-        self.free = [mode for mode in range(len(self.factors)) if mode not in fixed]
-        self.penalty, self.exponent = Penalty(l2, len(self.free), exponent), exponent
+    def __init__(self, data: Observations, start: Start, l2: float) -> None:
+        self.data, self.free = data, data.free
+        self.factors = [padded_copy(self.held_rows(m, f)) for m, f in enumerate(start.factors)]
+        self.penalty = Penalty(l2, len(self.free), data.exponent)
         # Plain numbers that change in a step, by the names under which checkpoints store them.
         self.scalar_state: dict[str, float] = {}
-        self.seen = (
-            {m: observed.observed_rows(m) for m in self.free} if observed is not None else {}
-        )
-        for mode, seen in self.seen.items():
-            self.factors[mode] *= seen[:, None]
         if start.weights is not None:
-            self.factors[self.free[0]] *= times_power_of_two(start.weights, -exponent)
+            self.factors[self.free[0]] *= times_power_of_two(start.weights, -data.exponent)
         self.balance()
 
-    def balance(self) -> None:
-        """Gives a component's free columns one length, at which its penalty is least."""
-        lengths = torch.stack([_lengths(self.factors[mode]) for mode in self.free])
-        common = lengths.log().mean(0).exp()
-        for mode, length in zip(self.free, lengths, strict=True):
-            self.factors[mode] *= torch.where(common > 0, common / length, 1)
+    def balance(self) -> float:
+        """Gives a component's free columns one length, at which its penalty is least.
+
+        Returns that penalty.
+        """
+        lengths = torch.stack([column_lengths(factor) for factor in self.factors])
+        multiples = balancing_multiples(lengths[self.free])
+        for mode, multiple in zip(self.free, multiples, strict=True):
+            self.factors[mode] *= multiple.to(self.factors[mode].dtype)
+            lengths[mode] *= multiple
+        return self._penalty_on(lengths)
 
     def scale(self, multiple: float) -> None:
+        """Multiplies the model, evenly in all free modes."""
         for mode in self.free:
             self.factors[mode] *= abs(multiple) ** (1 / len(self.free))
         if multiple < 0:
@@ -66,27 +85,58 @@ class FactorSolver(Solver):
         """Returns the penalty on the present factors, at the user's scale."""
         if not self.penalty.l2:
             return 0.0
-        squares = torch.stack([_lengths(factor).square().sum() for factor in self.factors]).tolist()
+        return self._penalty_on(torch.stack([column_lengths(factor) for factor in self.factors]))
+
+    def _penalty_on(self, lengths: Tensor) -> float:
+        if not self.penalty.l2:
+            return 0.0
+        squares = lengths.square().sum(1).tolist()
         fixed = sum(square for mode, square in enumerate(squares) if mode not in self.free)
         return self.penalty.value(sum(squares[mode] for mode in self.free), fixed)
 
-    def best_factors(self) -> list[Tensor]:
-        """Returns the factors that the user would get, which are usually the present ones."""
-        return self.factors
+    def dropped_row(self, mode: int) -> Tensor:
+        """Returns the row of a slice with no entries. An unseen user is best taken for average."""
+        return self.factors[mode].mean(0)
+
+    def whole_model(self) -> tuple[Tensor, list[Tensor], dict[int, Tensor]]:
+        """Returns the weights, the factors with all rows, and the free ones' columns' lengths."""
+        factors = list(self.factors)
+        for mode, rows in enumerate(self.data.rows):
+            if rows is not None:
+                whole = new_empty(factors[mode], self.data.shape[mode], factors[mode].shape[1])
+                whole.copy_(self.dropped_row(mode))
+                factors[mode] = whole.index_copy_(0, rows, factors[mode])
+        lengths = {mode: column_lengths(factors[mode]) for mode in self.free}
+        weights = torch.stack(list(lengths.values())).prod(0)
+        return times_power_of_two(weights, self.data.exponent), factors, lengths
 
     def snapshot(self) -> tuple[Tensor, list[Tensor]]:
-        factors = list(self.best_factors())
-        for mode, seen in self.seen.items():
-            mean = factors[mode].sum(0) / seen.sum().clamp(min=1)
-            factors[mode] = torch.where(seen[:, None], factors[mode], mean)
-        lengths = {mode: _lengths(factors[mode]) for mode in self.free}
-        weights = times_power_of_two(torch.stack(list(lengths.values())).prod(0), self.exponent)
-        return unit_snapshot(weights, factors, lengths)
+        return unit_snapshot(*self.whole_model())
+
+    def row_state(self, mode: int) -> dict[str, Tensor]:
+        """Names the matrices, with a row for each of a free mode's, that change in a step."""
+        return {"factors": self.factors[mode]}
+
+    def with_all_rows(self, mode: int, matrix: Tensor) -> Tensor:
+        """Puts zeros for the dropped rows into a matrix like the mode's, as checkpoints have it."""
+        return expand_rows(matrix, self.data.rows[mode], self.data.shape[mode])
+
+    def held_rows(self, mode: int, whole: Tensor) -> Tensor:
+        """Undoes `with_all_rows`."""
+        rows = self.data.rows[mode]
+        return whole if rows is None else whole[rows.to(whole.device)]
 
     def state(self) -> dict[str, Tensor]:
-        factors = {f"factors.{mode}": self.factors[mode] for mode in self.free}
-        return factors | as_state(self.scalar_state)
+        matrices = {
+            f"{name}.{mode}": self.with_all_rows(mode, matrix)
+            for mode in self.free
+            for name, matrix in self.row_state(mode).items()
+        }
+        return matrices | as_state(self.scalar_state)
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        restore_into(self.state(), state)
+        for mode in self.free:
+            for name, matrix in self.row_state(mode).items():
+                whole = stored(state, f"{name}.{mode}", (self.data.shape[mode], matrix.shape[1]))
+                matrix.copy_(self.held_rows(mode, whole))
         self.scalar_state = stored_numbers(state, self.scalar_state)

@@ -31,36 +31,86 @@ _POSITIVE = Domain("positive", lambda x: x > 0)
 class Loss(NamedTuple):
     """A loss, and the data that it takes.
 
-    `nonnegative` says whether the model's values must be.
+    Attributes:
+        slope: the derivative of `function` by the model's value.
+        nonnegative: whether the model's values must be.
     """
 
     name: str
     function: LossFunction
+    slope: LossFunction
     domain: Domain
     nonnegative: bool
 
 
+def _floored(x: Tensor, m: Tensor) -> Tensor:
+    return m + FLOOR * x.clamp(max=1)
+
+
 def _gamma(x: Tensor, m: Tensor) -> Tensor:
-    m = m + FLOOR * x.clamp(max=1)
+    m = _floored(x, m)
     return x / m + m.log()
 
 
+def _gamma_slope(x: Tensor, m: Tensor) -> Tensor:
+    m = _floored(x, m)
+    return (1 - x / m) / m
+
+
 def _rayleigh(x: Tensor, m: Tensor) -> Tensor:
-    m = m + FLOOR * x.clamp(max=1)
+    m = _floored(x, m)
     return 2 * m.log() + math.pi / 4 * (x / m).square()
 
 
-LOSSES = {
-    loss.name: loss
-    for loss in (
-        Loss("gaussian", lambda x, m: (x - m).square(), _ANY, False),
-        Loss("poisson", lambda x, m: m - x * (m + FLOOR).log(), _COUNT, True),
-        Loss("bernoulli", lambda x, m: m.log1p() - x * (m + FLOOR).log(), _BINARY, True),
-        Loss("bernoulli-logit", lambda x, m: m.logaddexp(m.new_zeros(())) - x * m, _BINARY, False),
-        Loss("gamma", _gamma, _POSITIVE, True),
-        Loss("rayleigh", _rayleigh, _POSITIVE, True),
-    )
-}
+def _rayleigh_slope(x: Tensor, m: Tensor) -> Tensor:
+    m = _floored(x, m)
+    return (2 - math.pi / 2 * (x / m).square()) / m
+
+
+_NAMED = (
+    Loss("gaussian", lambda x, m: (x - m).square(), lambda x, m: 2 * (m - x), _ANY, False),
+    Loss(
+        "poisson",
+        lambda x, m: m - x * (m + FLOOR).log(),
+        lambda x, m: 1 - x / (m + FLOOR),
+        _COUNT,
+        True,
+    ),
+    Loss(
+        "bernoulli",
+        lambda x, m: m.log1p() - x * (m + FLOOR).log(),
+        lambda x, m: 1 / (1 + m) - x / (m + FLOOR),
+        _BINARY,
+        True,
+    ),
+    Loss(
+        "bernoulli-logit",
+        lambda x, m: m.logaddexp(m.new_zeros(())) - x * m,
+        lambda x, m: m.sigmoid() - x,
+        _BINARY,
+        False,
+    ),
+    Loss("gamma", _gamma, _gamma_slope, _POSITIVE, True),
+    Loss("rayleigh", _rayleigh, _rayleigh_slope, _POSITIVE, True),
+)
+LOSSES = {loss.name: loss for loss in _NAMED}
+
+
+def derivatives(function: LossFunction, x: Tensor, m: Tensor, count: int) -> list[Tensor]:
+    """Returns the first `count` derivatives of each entry's loss by the model's value."""
+    with torch.inference_mode(False), torch.enable_grad():
+        # Copies, since autograd cannot save what was made in inference mode.
+        m = m.clone().requires_grad_()
+        found = [function(x.clone(), m)]
+        for left in reversed(range(count)):
+            found += (
+                torch.autograd.grad(
+                    found[-1].sum(), m, create_graph=left > 0, materialize_grads=True
+                )
+                if found[-1].requires_grad
+                else [torch.zeros_like(m)]
+            )
+    return [derivative.detach() for derivative in found[1:]]
 
 
 def find_loss(loss: Any) -> Loss:
@@ -84,7 +134,7 @@ def find_loss(loss: Any) -> Loss:
             raise ValueError("loss must be differentiable by autograd in its second argument")
         return result
 
-    return Loss("custom", checked, _ANY, False)
+    return Loss("custom", checked, lambda x, m: derivatives(checked, x, m, 1)[0], _ANY, False)
 
 
 def _first_absent(entries: Coo) -> tuple[int, ...]:

@@ -61,6 +61,14 @@ class Solver(ABC):
     def measure(self) -> Measure:
         """Works out afresh the loss of the model that `restore` gave. No step may follow."""
 
+    def held_out(self) -> float | None:
+        """Returns the error of the snapshot on the entries that are kept out, if any are."""
+        return None
+
+    def prior(self) -> Tensor | None:
+        """Returns what has been learned of the snapshot's rows, if anything; see `RowPrior`."""
+        return None
+
     def remeasure(self) -> Step | None:
         """Returns the last step's outcome in the model's precision, if it was found in less."""
         return None

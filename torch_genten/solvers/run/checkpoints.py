@@ -60,6 +60,21 @@ def restore_into(targets: dict[str, Tensor], state: dict[str, Tensor]) -> None:
         target.copy_(stored(state, name, target.shape))
 
 
+def first_release_identity(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Describes the run in a checkpoint that has no settings. For any other file it is empty."""
+    if not os.path.exists(path):
+        return {}
+    with binary.open_binary(os.fspath(path)) as (file, _, _):
+        if "checkpoint" not in file.keys() or _settings_in(file):  # noqa: SIM118
+            return {}
+        return dict(binary.unpack_json(file.get_tensor("checkpoint"))["identity"])
+
+
+def _settings_in(file: Any) -> dict[str, Any]:
+    names = file.keys()
+    return dict(binary.unpack_json(file.get_tensor("settings"))) if "settings" in names else {}
+
+
 class Checkpoint:
     """The file to which a run saves itself.
 
@@ -113,9 +128,7 @@ class Checkpoint:
                 if "fingerprint" in account:
                     account["fingerprint"] = Fingerprint(*account["fingerprint"])
                 state = {n[6:]: file.get_tensor(n).clone() for n in names if n.startswith("state.")}
-                has_settings = "settings" in names
-                settings = binary.unpack_json(file.get_tensor("settings")) if has_settings else {}
-                progress = Progress(**account, state=state, settings=dict(settings))
+                progress = Progress(**account, state=state, settings=_settings_in(file))
         if identity is None:
             raise ValueError(
                 f"{self.path} is no checkpoint; to start from a model, pass it as init"

@@ -14,6 +14,8 @@ _CANCELLED_SHARE, _LARGE_CANCELLED_SHARE, _LARGE = 0.08, 0.25, 3.0
 # A component this much lighter than the heaviest changes no digit of a float64 fit. One that a
 # penalty has brought to the second share is on its way there.
 _COLLAPSED_SHARE, _PENALISED_SHARE = 1e-8, 1e-4
+# Under a learned prior, a component has faded away if it is this share of the model's error.
+_FADED_SHARE = 1e-3
 
 
 class DoubtfulModel(UserWarning):
@@ -51,12 +53,17 @@ def _cancelling(model: CPModel) -> str | None:
 def _collapsed(model: CPModel) -> str | None:
     if model.fit == 1 and not model.weights.any():
         return None  # the tensor itself is zero
-    weights, penalised = model.weights.cpu().double(), bool(model._method["l2"])
-    collapsed = weights <= weights.max() * (_PENALISED_SHARE if penalised else _COLLAPSED_SHARE)
-    collapsed |= penalised and model.fit is not None and abs(model.fit) < _COLLAPSED_SHARE**1.5
+    weights, l2 = model.weights.cpu().double(), model._method["l2"]
+    share, remedy = _COLLAPSED_SHARE, "Lower the rank, or try another start."
+    if l2:
+        share, remedy = _PENALISED_SHARE, "Lower l2 or the rank."
+    elif l2 is None and model.fit is not None:
+        share = max(share, _FADED_SHARE * (1 - model.fit))
+        remedy = "The data support no more; lower the rank."
+    collapsed = weights <= weights.max() * share
+    collapsed |= bool(l2) and model.fit is not None and abs(model.fit) < _COLLAPSED_SHARE**1.5
     if not collapsed.any():
         return None
-    remedy = "Lower l2 or the rank." if penalised else "Lower the rank, or try another start."
     return f"{_name(collapsed)} collapsed to zero. {remedy}"
 
 

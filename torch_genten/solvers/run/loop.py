@@ -13,10 +13,12 @@ import torch
 from ...kernels.precision import without_autocast
 from ...results import CPModel, Record
 from ...results.labels import check_labels
+from ...tensors.base import SolverTensor
 from .attempt import Attempt, Solver
 from .checkpoints import Checkpoint, Progress
 from .data import Data
 from .doubts import warn_of_doubts
+from .holdout import HeldOut, Watched, last_measured
 from .interrupts import Interrupted, deferred_interrupt
 from .options import Options
 from .progress_bar import progress_bar
@@ -46,9 +48,12 @@ class Run:
         method: dict[str, Any],
         settings: dict[str, Any] | None = None,
     ) -> None:
+        self._held: HeldOut | None = None
         self._data = data
         self.options, self.tensor, self.team = options, data.tensor, data.tensor.team
-        self.method: dict[str, Any] = method | {"l2": options.l2}
+        self.method: dict[str, Any] = {"l2": options.l2} | method
+        if options.holdout:
+            self.method["holdout"] = options.holdout
         with self.team.together():
             self.fixed = options.fixed(len(self.tensor.shape))
             self.labels = check_labels(options.labels, self.tensor.shape)
@@ -75,6 +80,10 @@ class Run:
         return self.team.from_leader(
             int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
         )
+
+    def hold_out(self, held: HeldOut, training: SolverTensor) -> None:
+        """Has each model judged on `held`, and each start made from `training` alone."""
+        self._held, self.tensor = held, training
 
     def _start(self, restart: int) -> Start:
         _, seed, init = Restart.of_run(restart, self.seed, self.options.init)
@@ -117,7 +126,11 @@ class Run:
         return model
 
     def _attempt(self, make_solver: MakeSolver, restart: int) -> Attempt:
-        solver = self._data.crew.run(lambda: make_solver(self._start(restart)))
+        return self._attempt_of(self._data.crew.run(lambda: make_solver(self._start(restart))))
+
+    def _attempt_of(self, solver: Solver) -> Attempt:
+        if self._held is not None:
+            solver = Watched(solver, self._held, self.options.tol)
         return Attempt(solver, self._data, self.options.tol)
 
     def _first_attempt(self, make_solver: MakeSolver) -> tuple[int, Attempt]:
@@ -131,13 +144,17 @@ class Run:
         if resumed:
             attempt.solver.restore(resumed.state)
             self._best, attempt.history = resumed.best, resumed.history
+            if self._held and self._best and self._best.held_out is None:
+                self._best = self._remade(self._best, self._best.history)
+                self._best.held_out = self._held.error(*self._best)
             attempt.converged = resumed.converged and resumed.tol == self.options.tol
         return restart, attempt
 
     def _check_loss(self, make_solver: MakeSolver, resumed: Progress) -> None:
         """Refuses a checkpoint whose model does not have the loss that it records."""
-        solver, recorded = make_solver(self._start(resumed.restart)), resumed.history[-1].loss
-        solver.restore(resumed.state)
+        solver, state = make_solver(self._start(resumed.restart)), resumed.state
+        state, recorded = last_measured(state) if self._held else (state, resumed.history[-1].loss)
+        solver.restore(state)
         loss, uncertainty = self._data.compute(solver.measure)
         if not (loss == recorded or abs(loss - recorded) <= uncertainty):
             raise ValueError(
@@ -202,7 +219,7 @@ class Run:
         solver = self._data.compute(lambda: propose(model, torch.Generator().manual_seed(seed)))
         if solver is None:
             return model
-        attempt, stopped = Attempt(solver, self._data, self.options.tol), False
+        attempt, stopped = self._attempt_of(solver), False
         while len(attempt.history) < self.options.max_iter and not (attempt.converged or stopped):
             attempt.advance()
             (stopped,) = self.team.any(self._ctrl_c.is_set())
@@ -230,7 +247,9 @@ class Run:
     def _model(self, attempt: Attempt, *, exact: bool = True) -> CPModel:
         history = attempt.exact_history() if exact else attempt.history
         weights, factors = self._data.crew.run(attempt.solver.snapshot)
-        return CPModel(weights, factors, history, attempt.converged, self.labels, self.method)
+        prior, held_out = attempt.solver.prior(), attempt.solver.held_out()
+        method = self.method | ({} if prior is None else {"prior": prior.tolist()})
+        return CPModel(weights, factors, history, attempt.converged, self.labels, method, held_out)
 
     def _better(self, model: CPModel) -> CPModel:
         """Returns this model or the best of the starts that have ended, whichever is better."""
@@ -243,4 +262,5 @@ class Run:
         """Gives a model this history, and the labels and device that one from a file lacks."""
         device = self.tensor.values.device
         weights, *factors = (t.to(device) for t in (model.weights, *model.factors))
-        return CPModel(weights, factors, history, model.converged, self.labels, self.method)
+        account = model.converged, self.labels, model._method, model.held_out
+        return CPModel(weights, factors, history, *account)

@@ -31,11 +31,13 @@ class Options:
     labels: GivenLabels | None
     checkpoint: CheckpointPath
     resume: bool
+    holdout: float = 0.0
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """Picks the options by name out of a solver's arguments, which it passes as `locals()`."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        names = (field.name for field in fields(cls))
+        return cls(**{name: arguments[name] for name in names if name in arguments})
 
     def __post_init__(self) -> None:
         self.rank = checks.check_integer("rank", self.rank, 1)
@@ -43,6 +45,7 @@ class Options:
         self.restarts = checks.check_integer("restarts", self.restarts, 1)
         self.tol = checks.check_nonnegative("tol", self.tol)
         self.l2 = checks.check_nonnegative("l2", self.l2)
+        self.holdout = checks.check_nonnegative("holdout", self.holdout)
         self.fixed_modes = list_of_modes("fixed_modes", self.fixed_modes)
         if self.seed is not None:
             self.seed = checks.check_integer("seed", self.seed, 0)

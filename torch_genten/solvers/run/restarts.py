@@ -35,8 +35,11 @@ def derived_seed(seed: int, *stream: int) -> int:
 
 def shortfall(model: CPModel) -> float:
     """Ranks the models of one run: the lowest is the best."""
+    if model.held_out is not None:
+        return model.held_out
     # The fit keeps its digits where the loss does not, but knows nothing of a penalty.
-    return model.history[-1].loss if model._method["l2"] or model.fit is None else -model.fit
+    penalised = model._method["l2"] != 0
+    return model.history[-1].loss if penalised or model.fit is None else -model.fit
 
 
 class Comparison(NamedTuple):

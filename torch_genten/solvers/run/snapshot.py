@@ -23,6 +23,13 @@ class HeldRows(NamedTuple):
     team: Team
 
 
+def component_order(weights: Tensor, any_mode_fixed: bool) -> Tensor:
+    """Returns the order in which users get the components: the heaviest first, or as given."""
+    if any_mode_fixed:
+        return torch.arange(len(weights), device=weights.device)
+    return weights.argsort(descending=True, stable=True)
+
+
 def unit_snapshot(
     weights: Tensor,
     factors: Sequence[Tensor],
@@ -40,9 +47,7 @@ def unit_snapshot(
     weights = weights.to(factors[0].dtype)
     if not weights.isfinite().all():
         raise OverflowError(f"the model's weights exceed {weights.dtype}; scale x down")
-    ranking = weights.argsort(descending=True, stable=True)
-    if len(lengths) < len(factors):
-        ranking = torch.arange(len(weights), device=weights.device)
+    ranking = component_order(weights, len(lengths) < len(factors))
 
     shape, rows, team = held or HeldRows(list(map(len, factors)), [None] * len(factors), ALONE)
 

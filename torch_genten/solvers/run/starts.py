@@ -21,11 +21,27 @@ Init = str | Sequence[Tensor] | tuple[Tensor | None, Sequence[Tensor]]
 class Start(NamedTuple):
     """The model from which a solver begins.
 
-    `weights` is None where the factors were generated, so that their scale means nothing.
+    Attributes:
+        weights: None where the factors were generated, so that their scale means nothing.
+        seed: for whatever else a solver draws on its way from a generated start.
+        random: whether the factors say nothing of the tensor, so that others would do as well.
     """
 
     weights: Tensor | None
     factors: list[Tensor]
+    seed: int = 0
+    random: bool = False
+
+
+def nonnegative_start(start: Start, fixed: list[int]) -> Start:
+    """Takes the magnitudes of a start, for a model in which no factor may be negative."""
+    for mode in fixed:
+        if start.factors[mode].min() < 0:
+            raise ValueError(
+                f"the fixed factor of mode {mode} has negative entries, which this model cannot"
+            )
+    weights = None if start.weights is None else start.weights.abs()
+    return start._replace(weights=weights, factors=[factor.abs() for factor in start.factors])
 
 
 def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:
@@ -42,12 +58,12 @@ def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:
         (signed,) = tensor.team.any(bool(len(like) and like.min() < 0))
         draws = new_empty(like, sum(tensor.shape), rank)
         kernels_for(like.device).draw_uniform(seed, 0.5 if signed else 0.0, draws.view(-1))
-        return Start(None, list(draws.split(tensor.shape)))
+        return Start(None, list(draws.split(tensor.shape)), seed, random=True)
     if init == "svd":
         plan, generator = SvdPlan.of(tensor), torch.Generator().manual_seed(seed)
         modes = zip(tensor.unfolding_grams(plan.dtype), tensor.shape, strict=True)
         vectors = (_singular(gram, plan, length, rank, generator, like) for gram, length in modes)
-        return Start(None, [_placed(matrix, like) for matrix in vectors])
+        return Start(None, [_placed(matrix, like) for matrix in vectors], seed)
     raise ValueError(
         f"init is {init!r}; use 'random', 'svd', a list of factors or (weights, factors)"
     )

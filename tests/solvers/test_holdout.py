@@ -1,0 +1,116 @@
+"""`holdout` and `held_out`, in all three solvers."""
+
+import functools
+import pickle
+
+import pytest
+import torch
+from reference import full, random_factors
+
+import torch_genten as genten
+from torch_genten.solvers.run.holdout import HeldOut
+from torch_genten.solvers.run.loop import Run
+
+pytestmark = pytest.mark.long
+
+SOLVERS = {
+    "als": genten.cp_als,
+    "dense": lambda x, *arguments, **options: genten.cp_als(x.to_dense(), *arguments, **options),
+    "missing": functools.partial(genten.cp_als, missing=[[0, 1], [0, 1], [0, 1]]),
+    "learned": genten.cp_complete,
+    "penalised": functools.partial(genten.cp_complete, l2=0.1),
+    "poisson": genten.gcp,
+    "logit": functools.partial(genten.gcp, loss="bernoulli-logit"),
+}
+MEAN_LOSSES = {
+    "poisson": lambda x, m: (m - x * (m + 1e-10).log()).mean(),
+    "logit": lambda x, m: (m.exp().log1p() - x * m).mean(),
+}
+
+
+@pytest.fixture
+def kept_out(monkeypatch):
+    """Gathers each run's held-out cells, which no public name gives."""
+    cells, hold_out = [], Run.hold_out
+
+    def record(run, held: HeldOut, training):
+        cells.append(tuple(held.entries.indices.long()))
+        hold_out(run, held, training)
+
+    monkeypatch.setattr(Run, "hold_out", record)
+    return cells
+
+
+def counts(name=""):
+    x = torch.poisson(full(torch.ones(2), [f.abs() for f in random_factors((14, 12, 10), 2)]))
+    return x.clamp(max=1) if name == "logit" else x
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_held_out_is_the_returned_model_s_error_on_those_cells(name, kept_out, dtype):
+    x = counts(name)
+    model = SOLVERS[name](x.to(dtype).to_sparse(), 2, holdout=0.2, seed=0, max_iter=15)
+    data, values = x[kept_out[0]], full(*model)[kept_out[0]]
+    error = MEAN_LOSSES.get(name, lambda x, m: (x - m).square().mean().sqrt())(data, values)
+    assert model.held_out == pytest.approx(error.item(), rel=1e-4)
+    assert data.count_nonzero() / x.count_nonzero() == pytest.approx(0.2, abs=0.03)
+    zeros = 0 if name in ("learned", "penalised") else 0.2
+    assert (data == 0).sum() / (x == 0).sum() == pytest.approx(zeros, abs=0.04)
+
+
+@pytest.mark.parametrize("name", ["als", "dense", "learned", "penalised", "poisson"])
+def test_the_fitting_never_sees_the_values_that_are_kept_out(name, kept_out):
+    x, options = counts(), {"holdout": 0.2, "seed": 0, "max_iter": 1}
+    model = SOLVERS[name](x.to_sparse(), 2, **options)
+    x[kept_out[0]] *= 1.5
+    other = SOLVERS[name](x.to_sparse(), 2, **options)
+    torch.testing.assert_close(full(*other), full(*model))
+    assert other.held_out != model.held_out
+
+
+@pytest.mark.parametrize("name", ["als", "poisson"])
+def test_cells_that_are_kept_out_do_not_count_as_zeros(name):
+    x = full(torch.ones(1), [f.relu() for f in random_factors((14, 12, 10), 1)])
+    model = SOLVERS[name](x.to_sparse(), 1, holdout=0.3, seed=0, tol=1e-9)
+    assert (full(*model) - x).norm() < 1e-3 * x.norm()
+
+
+@pytest.mark.parametrize("name", ["als", "poisson"])
+def test_it_gains_nothing_beyond_the_true_rank(name):
+    planted = [2 * f.relu() for f in random_factors((25, 20, 15), 3)]
+    x = torch.poisson(full(torch.ones(3), planted)).to_sparse()
+    low, true, high = (SOLVERS[name](x, r, holdout=0.2, seed=0).held_out for r in (1, 3, 30))
+    assert true - high < 0.01 * (low - true)
+    assert true < low
+
+
+def test_a_vast_tensor_keeps_out_a_bounded_number_of_zeros(kept_out):
+    x = torch.randint(3, (5, 50)), torch.ones(50), (10_000,) * 5
+    assert genten.cp_als(x, 1, holdout=0.1, max_iter=2).held_out > 0
+    assert 60_000 < len(kept_out[0][0]) < 70_000
+
+
+def test_restarts_keep_the_least_held_out_error():
+    errors = []
+    model = genten.cp_als(
+        counts(), 5, holdout=0.2, seed=0, restarts=4, max_iter=3,
+        callback=lambda _, model: errors.append(model.held_out),
+    )  # fmt: skip
+    assert model.held_out == min(errors)
+
+
+def test_it_travels_with_the_model(tmp_path):
+    model = genten.cp_als(counts(), 2, holdout=0.2, max_iter=2)
+    genten.save(model, tmp_path / "m.safetensors")
+    assert genten.load(tmp_path / "m.safetensors").held_out == model.held_out > 0
+    assert pickle.loads(pickle.dumps(model)).held_out == model.held_out
+    assert f"held_out={model.held_out:.6g}" in repr(model)
+    assert genten.cp_als(counts(), 2, max_iter=2).held_out is None
+
+
+@pytest.mark.parametrize("name", ["als", "learned", "poisson"])
+def test_a_share_that_leaves_nothing_is_refused(name):
+    with pytest.raises(ValueError, match="leaves none of the 3 entries to fit"):
+        SOLVERS[name](torch.eye(3).to_sparse(), 1, holdout=0.9)
+    with pytest.raises(ValueError, match="holdout"):
+        SOLVERS[name](counts(), 1, holdout=1)

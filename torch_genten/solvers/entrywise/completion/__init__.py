@@ -1,0 +1,1 @@
+"""Least squares on the stored entries alone: with a given penalty, or with a learned prior."""

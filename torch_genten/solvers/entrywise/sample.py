@@ -1,0 +1,87 @@
+"""A loss over all cells, and its gradient, from a list of weighted entries in two strata.
+
+One stratum is all the cells, each taken for a zero. The other is the stored entries, each with the
+difference between its loss and that of a zero. So no draw is ever rejected, and no cell needs a
+number. Kolda and Hong (2020) call this semi-stratified sampling.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...kernels.precision import in_widest_dtype
+from ...tensors.coo import Coo
+from ...tensors.entries import with_padding
+from .losses import Loss, LossFunction
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Entries, each with a weight that says for how many it stands.
+
+    Attributes:
+        entries: the first `stored` are stored ones, and the rest are cells.
+        cell_weights: one for each cell, or one for all. None if unstored cells do not count.
+        has_unknown: whether a stored value may be NaN, which stands for a cell that is kept out.
+        less_the_sum: whether to leave out the sum of the model over all cells, which the caller
+            adds exactly. That pays where a zero's loss is nearly the model's value.
+    """
+
+    entries: Coo
+    stored: int
+    stored_weight: float
+    cell_weights: Tensor | float | None = None
+    has_unknown: bool = False
+    less_the_sum: bool = False
+
+    def model_values(self, factors: Sequence[Tensor]) -> Tensor:
+        """Evaluates a model, whose factors come from `padded_matrix`, at the entries."""
+        return in_widest_dtype(self.entries.model_values(list(map(with_padding, factors))))
+
+    def loss(self, loss: Loss, model: Tensor) -> Tensor:
+        """Estimates the whole loss from the model's values."""
+        return sum(part.sum() for part in self._terms(loss.function, model, model))  # type: ignore[return-value]
+
+    def slopes(self, loss: Loss, model: Tensor) -> Tensor:
+        """Returns the derivative of that estimate by each of the model's values."""
+        parts = list(self._terms(loss.slope, model, model.new_ones(()).expand_as(model)))
+        return torch.cat(parts).to(self.entries.values.dtype)
+
+    def gradient(self, slopes: Tensor, factors: Sequence[Tensor], mode: int) -> Tensor:
+        """Turns those derivatives into the gradient in one factor."""
+        padded = self.entries.mttkrp(slopes, list(map(with_padding, factors)), mode)
+        return padded[:, : factors[mode].shape[1]]
+
+    def _terms(self, function: LossFunction, model: Tensor, summed: Tensor) -> Iterator[Tensor]:
+        """Yields each stratum's weighted terms. `summed` are those of the model's sum."""
+        values, at_stored = (
+            in_widest_dtype(self.entries.values[: self.stored]),
+            model[: self.stored],
+        )
+        if self.has_unknown:
+            terms = torch.where(values.isnan(), 0, function(values.nan_to_num(), at_stored))
+        else:
+            terms = function(values, at_stored)
+        if self.cell_weights is None:
+            yield terms * self.stored_weight
+            return
+        as_zeros = function(torch.zeros_like(model), model)
+        yield (terms - as_zeros[: self.stored]).mul_(self.stored_weight)
+        cells = as_zeros[self.stored :]
+        yield (cells - summed[self.stored :] if self.less_the_sum else cells) * self.cell_weights
+
+
+def every_cell(stored: Coo, unknown: Coo | None) -> Coo:
+    """Lists a small tensor's cells, zeros included, but for the unknown ones."""
+    values = stored.values.new_zeros(stored.shape).index_put_(_rows(stored.indices), stored.values)
+    if unknown is not None:
+        values.index_put_(_rows(unknown.indices), values.new_full((), math.nan))
+    known = ~values.isnan()
+    return Coo(known.nonzero().T, values[known], stored.shape).compact_copy()
+
+
+def _rows(indices: Iterable[Tensor]) -> tuple[Tensor, ...]:
+    return tuple(row.long() for row in indices)
