@@ -3,6 +3,6 @@
 from .als.api import cp_als
 from .entrywise.completion.api import cp_complete
 from .generalized import gcp
-from .new_data import fold_in
+from .new_data.api import fold_in
 
 __all__ = ["cp_als", "cp_complete", "fold_in", "gcp"]

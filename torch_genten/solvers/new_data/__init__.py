@@ -1,0 +1,1 @@
+"""`fold_in`: factor rows for slices that a model has not seen."""

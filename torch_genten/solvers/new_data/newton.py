@@ -1,0 +1,75 @@
+"""Newton's method on every row at once, each with a step length of its own."""
+
+import torch
+from torch import Tensor
+
+from ...support.arithmetic import as_divisor
+from .quadratics import best_steps, times
+from .row_losses import RowLoss
+
+# So much of the diagonal is added to a Hessian. Where the data leave a row open, it then stays
+# near its start. It moves no minimum.
+_DAMPING, _LEAST_DIAGONAL = 1e-10, 1e-150
+# Where a loss hardly curves, a step is kept to about so many times the row's size.
+_REACH = 10.0
+# A step is halved, so many times at most, until it gains this share of what its slope promises.
+_HALVINGS, _LEAST_GAIN = 40, 1e-4
+
+
+def minimise(
+    loss: RowLoss, start: Tensor, nonnegative: bool, max_iter: int, tol: float
+) -> tuple[Tensor, int]:
+    """Returns the rows, and how many have not converged.
+
+    A row has once a step is below `tol` times its size, both measured by the Hessian: for least
+    squares, that is by the model's values in the slice.
+    """
+    rows, moving = start.clone(), torch.arange(len(start), device=start.device)
+    stuck, first_sizes = 0, None
+    for _ in range(max_iter):
+        gradients, hessians = loss.derivatives(rows)
+        gradients, current = gradients[moving], rows[moving]
+        hessians = hessians if len(hessians) == 1 else hessians[moving]
+        damping = _DAMPING * hessians.diagonal(0, 1, 2)
+        if not loss.is_quadratic:
+            reach = _REACH * current.abs().maximum(start[moving].abs()).amax(1, keepdim=True)
+            damping = damping + gradients.abs() / as_divisor(reach)
+        hessians = hessians + torch.diag_embed(damping.where(damping > 0, _LEAST_DIAGONAL))
+        steps = best_steps(hessians, gradients, current, nonnegative)
+
+        sizes, changes = ((times(hessians, v) * v).sum(1) for v in (current, steps))
+        first_sizes = sizes if first_sizes is None else first_sizes
+        # A row on its way to zero could never meet a tolerance relative to itself alone.
+        done = changes <= tol**2 * sizes.maximum(tol**2 * first_sizes[moving])
+        lengths = torch.ones_like(sizes)
+        if not loss.is_quadratic:
+            promised = -(gradients * steps).sum(1)
+            lengths = _step_lengths(loss, rows, moving, steps, promised, sizes, done)
+        rows[moving] = current + lengths[:, None] * steps
+        stuck += int(((lengths == 0) & ~done).sum())
+        moving = moving[~done & (lengths > 0)]
+        if not len(moving):
+            break
+    return rows, stuck + len(moving)
+
+
+def _step_lengths(
+    loss: RowLoss,
+    rows: Tensor,
+    moving: Tensor,
+    steps: Tensor,
+    promised: Tensor,
+    sizes: Tensor,
+    done: Tensor,
+) -> Tensor:
+    """Finds for each moving row a share of its step that lowers its loss, or else 0."""
+    before, lengths = loss.values(rows)[moving], torch.ones_like(promised)
+    # Near the minimum, rounding hides the gain.
+    rounding = 100 * torch.finfo(rows.dtype).eps * (before.abs() + sizes)
+    for _ in range(_HALVINGS):
+        found = loss.values(rows.index_add(0, moving, lengths[:, None] * steps))[moving]
+        good = found <= before - _LEAST_GAIN * lengths * promised + rounding
+        if (good | done).all():
+            break
+        lengths = torch.where(good, lengths, lengths / 2)
+    return lengths * good
