@@ -8,6 +8,7 @@ import torch
 
 from . import (
     command,
+    completion,
     compression,
     dense,
     distributed,
@@ -15,6 +16,7 @@ from . import (
     limits,
     models,
     paper,
+    poisson,
     runs,
     training,
     tuning,
@@ -36,7 +38,7 @@ EXPERIMENTS = {
         *(tuning.algorithms, tuning.ranks, tuning.precision, tuning.growth),
         *(limits.loads, limits.cores),
         *(training.training, dense.dense),
-        *(models.variants, models.poisson, files.loading),
+        *(models.variants, poisson.poisson, completion.completion, files.loading),
         *(compression.layers, distributed.distributed),
     )
 }
