@@ -1,6 +1,5 @@
 """Sums in the widest dtype that a device has. Apple's GPUs and some of Intel's lack float64."""
 
-import contextlib
 import functools
 
 import torch
@@ -8,8 +7,8 @@ from torch import Tensor
 
 from ..support.checks import working_dtype
 
-# So many values are widened at once, that the copy stays in the cache.
-_CHUNK = 1 << 18
+# So many values are widened at once, that the copy stays in a CPU's cache, or repays a launch.
+_CHUNK, _QUEUED_CHUNK = 1 << 18, 1 << 24
 
 
 @functools.cache
@@ -45,13 +44,6 @@ def under_autocast(device: torch.device) -> bool:
     return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
-def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    """Keeps the matrix products within the block at the precision of their arguments."""
-    if under_autocast(device):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
-
-
 def wide_sum(tensor: Tensor, dim: int | None = None) -> Tensor:
     """Sums in the widest dtype."""
     return tensor.sum(dim, dtype=widest_dtype(tensor.device))
@@ -59,7 +51,7 @@ def wide_sum(tensor: Tensor, dim: int | None = None) -> Tensor:
 
 def squared_norm(values: Tensor) -> Tensor:
     """Sums the squares of a vector in the widest dtype."""
-    parts = values.split(_CHUNK)
+    parts = values.split(_CHUNK if values.device.type == "cpu" else _QUEUED_CHUNK)
     sums = values.new_empty(len(parts), dtype=widest_dtype(values.device))
     # One buffer serves every part. Small results among large temporaries would pin them all.
     buffer = torch.empty_like(parts[0], dtype=sums.dtype)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from ..kernels.matmul_precision import without_tf32
 from ..ops.torch_private import with_tensors_cloned
 from ..support import checks
 from .budget import Curve, choose_ranks, relative
@@ -89,7 +90,7 @@ def compress(
             items, text, total, leave=False, disable=None if progress is None else not progress
         )
 
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), without_tf32:
         original, probe = _copy(module, {}).eval().requires_grad_(False), None
         batches = iter(() if calibration is None else calibration)
         if calibration is not None:

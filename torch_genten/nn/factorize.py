@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..kernels.precision import without_autocast
+from ..kernels.matmul_precision import full_precision
 from ..solvers.als.solver import Als
 from ..solvers.run.data import take_data
 from ..solvers.run.starts import Start
@@ -119,7 +119,7 @@ def _decompose(weight: Tensor, rank: int, tolerance: float) -> list[Tensor]:
 
 def factorize(layer: nn.Module, rank: int, metric: Metric | None = None) -> list[Tensor]:
     """Returns factors of shape (groups, n, rank) for outputs, inputs and taps, weights included."""
-    with without_autocast(next(layer.parameters()).device):
+    with full_precision(next(layer.parameters()).device):
         weight = grouped_weight(layer, metric)
         tolerance = _TOLERANCE if metric is None else _CALIBRATED_TOLERANCE
         groups = [_decompose(group, rank, tolerance) for group in weight]

@@ -1,5 +1,6 @@
 """Reroutes the functions for which TensorLy has no hook. Under another backend, each passes on."""
 
+import contextlib
 import functools
 import inspect
 import types
@@ -8,8 +9,10 @@ from collections.abc import Callable
 from typing import Any
 
 import tensorly
+import torch
 from torch import Tensor
 
+from ..kernels.matmul_precision import without_tf32
 from ..kernels.threads import flushing_subnormals
 from ..support import checks
 from .mask import Filling, Mask, MaskedOperand
@@ -23,9 +26,23 @@ Function = Callable[..., Any]
 
 
 def _solve(original: Function, *arguments: Any, **options: Any) -> Any:
-    """Lays a sparse tensor out for this call alone."""
-    if not is_sparse(arguments[0] if arguments else options.get("tensor")):
+    tensor = arguments[0] if arguments else options.get("tensor")
+    with without_tf32:
+        if is_sparse(tensor):
+            return _solve_sparse(original, *arguments, **options)
         return original(*arguments, **options)
+
+
+def _solve_on_its_device(original: Function, tensor: Any, *arguments: Any, **options: Any) -> Any:
+    """TensorLy's ADMM makes its own matrices on torch's default device."""
+    device = getattr(tensor, "device", None)
+    elsewhere = isinstance(device, torch.device) and device != torch.get_default_device()
+    with device if elsewhere and device else contextlib.nullcontext():
+        return _solve(original, tensor, *arguments, **options)
+
+
+def _solve_sparse(original: Function, *arguments: Any, **options: Any) -> Any:
+    """Lays the tensor out for this call alone."""
     given = inspect.signature(original).bind(*arguments, **options).arguments
     if given.get("sparsity"):
         refuse("sparsity")
@@ -88,7 +105,7 @@ _PATCHES: tuple[tuple[str, tuple[str, ...], Function], ...] = (
     ("decomposition._cp.parafac", _SOLVER, _solve),
     ("decomposition._nn_cp.non_negative_parafac", _SOLVER, _solve),
     ("decomposition._nn_cp.non_negative_parafac_hals", _SOLVER, _solve),
-    ("decomposition._constrained_cp.constrained_parafac", _SOLVER, _solve),
+    ("decomposition._constrained_cp.constrained_parafac", _SOLVER, _solve_on_its_device),
     ("decomposition._cp.randomised_parafac", ("tensor",), _refuse_sparse),
     ("decomposition._cp.error_calc", ("tensor", "norm_tensor", "mttkrp"), _error_calc),
     ("decomposition._cp.initialize_cp", ("mask",), _initialize_cp),

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...kernels.precision import without_autocast
+from ...kernels.matmul_precision import full_precision
 from ...support import checks
 from ...support.alerts import warn
 from ...support.arithmetic import as_divisor
@@ -89,7 +89,7 @@ def fold_in(
         batches = fixed.at_entries(entries, chosen, implicit_zeros)
 
     parts, unconverged = [], 0
-    with without_autocast(weights.device):
+    with full_precision(weights.device):
         for row_loss, count in batches:
             start = fixed.start(count).abs() if nonnegative else fixed.start(count)
             part, left = minimise(row_loss, start, nonnegative, max_iter, tol)

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from ...kernels.precision import without_autocast
+from ...kernels.matmul_precision import full_precision
 from ...results import CPModel, Record
 from ...results.labels import check_labels
 from ...tensors.base import SolverTensor
@@ -100,8 +100,7 @@ class Run:
     ) -> CPModel:
         """Returns the best model of all starts, after `rounds` tries at bettering it."""
         work = functools.partial(self._solve, make_solver, propose, rounds)
-        # Autocast would run the solvers' matrix products in half precision.
-        with without_autocast(self.tensor.values.device):
+        with full_precision(self.tensor.values.device):
             # Within a crew, the user's callback would find torch on one thread.
             return work() if self._watched else self._data.crew.run(work)
 
