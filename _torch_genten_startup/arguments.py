@@ -92,7 +92,7 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
         help="(default: 100, or 200 with --complete or --loss)",
     )
     add("--tol", type=float, help="stop when the fit or loss changes by less than this share of it")
-    add("--seed", type=int, help="makes the run repeatable")
+    add("--seed", type=int, help="makes the run repeatable, at some cost in speed on a GPU")
     add("--init", choices=("random", "svd"), default="random", help="the first start")
     add(
         "--restarts",

@@ -25,7 +25,7 @@ def main() -> None:
     if os.environ["WORLD_SIZE"] == "1":
         model = genten.cp_als(genten.load(path), rank, **options)
     else:
-        team, shard = join(False), genten.distributed.load(path)
+        team, shard = join(), genten.distributed.load(path)
         options["callback"] = lambda *_: sent.append(team.row_bytes_sent)
         tensor: Any = spread([Coo(*shard)], rank, team)
         model = genten.cp_als(tensor, rank, **options)

@@ -74,7 +74,7 @@ def even_load_despite_one_heavy_slice():
         [torch.zeros(20_000).long(), torch.arange(20_000) % 200, torch.arange(20_000) // 200]
     )
     part = indices[:, : 20_000 * (ME == 0)]
-    tensor = spread([Coo(part, torch.ones(part.shape[1]), (1000, 200, 100))], 2, join(False))
+    tensor = spread([Coo(part, torch.ones(part.shape[1]), (1000, 200, 100))], 2, join())
     assert len(tensor.values) == pytest.approx(20_000 / SIZE, rel=0.02)
 
 

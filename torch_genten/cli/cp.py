@@ -1,6 +1,7 @@
 """`torch-genten cp`: decomposes the tensor in a file."""
 
 import argparse
+import contextlib
 import json
 import math
 import os
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..distributed.processes import join
-from ..kernels.devices import named_device, talks_through_nccl
+from ..kernels.devices import device_of_this_process, named_device, repeatable_on
 from ..results import CPModel
 from ..results.labels import printable
 from ..results.plots import plot_ranks
@@ -44,12 +45,19 @@ def under_torchrun() -> bool:
 
 def run(arguments: argparse.Namespace) -> None:
     check_flags(arguments, under_torchrun())
-    nccl = talks_through_nccl(named_device(arguments.device))
+    device = named_device(arguments.device)
+    if under_torchrun():
+        device = device_of_this_process(device)
+    with contextlib.nullcontext() if arguments.seed is None else repeatable_on(device):
+        _run_on(device, arguments)
+
+
+def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
     if arguments.threads:
         if arguments.threads > _MAX_THREADS:
             raise ValueError(f"--threads is {arguments.threads}, but the limit is {_MAX_THREADS}")
         torch.set_num_threads(arguments.threads)
-    team = join(nccl, arguments.timeout) if under_torchrun() else ALONE
+    team = join(device, arguments.timeout) if under_torchrun() else ALONE
     with team.together():
         if team.leads:
             outputs.check_all(arguments)
@@ -57,7 +65,7 @@ def run(arguments: argparse.Namespace) -> None:
     duplicates = "error" if arguments.complete else "sum"
     contents = read_input(arguments, duplicates, team, will_be_prepared=runs_als(arguments))
     facts, base = facts_of(contents), contents.index_base or 0
-    fit = make_fit(contents, arguments, team, facts)
+    fit = make_fit(contents, arguments, device, team, facts)
     if team.leads and not arguments.json:
         print(describe(facts, arguments), flush=True)
 

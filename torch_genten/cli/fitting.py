@@ -11,7 +11,6 @@ from torch import Tensor
 from ..distributed.api import spread
 from ..distributed.processes import Processes
 from ..io.contents import Contents
-from ..kernels.devices import named_device
 from ..results import CPModel
 from ..solvers import cp_als, cp_complete, gcp
 from ..solvers.run.checkpoints import first_release_identity
@@ -51,10 +50,11 @@ def _complete(x: Any, rank: int, *, nonnegative: bool, **options: Any) -> CPMode
     return cp_complete(x, rank, nonnegative=nonnegative, **options)
 
 
-def _take_tensor(contents: Contents, arguments: argparse.Namespace) -> Coo | Tensor:
+def _take_tensor(
+    contents: Contents, arguments: argparse.Namespace, device: torch.device
+) -> Coo | Tensor:
     """Leaves `contents` without it, so that its memory goes once it has been laid out."""
-    item, device = contents.item, named_device(arguments.device)
-    contents.item = torch.empty(0)
+    item, contents.item = contents.item, torch.empty(0)
     if isinstance(item, CPModel):
         raise ValueError(f"{arguments.files[0]} holds a model, not a tensor; see torch-genten info")
     if isinstance(item, Tensor):
@@ -63,7 +63,11 @@ def _take_tensor(contents: Contents, arguments: argparse.Namespace) -> Coo | Ten
 
 
 def make_fit(
-    contents: Contents, arguments: argparse.Namespace, team: Team, facts: dict[str, Any]
+    contents: Contents,
+    arguments: argparse.Namespace,
+    device: torch.device,
+    team: Team,
+    facts: dict[str, Any],
 ) -> Fit:
     """Chooses the solver that the flags ask for, and gives it the tensor.
 
@@ -72,7 +76,7 @@ def make_fit(
     given = {"max_iter": arguments.max_iter, "tol": arguments.tol, "l2": arguments.l2}
     options = {name: value for name, value in given.items() if value is not None}
     options |= {"holdout": arguments.holdout, "labels": contents.labels, "resume": arguments.resume}
-    held: list[Any] = [_take_tensor(contents, arguments)]
+    held: list[Any] = [_take_tensor(contents, arguments, device)]
     rank, nonnegative = max(arguments.rank), arguments.nonnegative
     accelerate = False if arguments.no_accelerate else None
     als = {"nonnegative": nonnegative, "accelerate": accelerate, "refine": arguments.refine}

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..io.loading import Path, read
-from ..kernels.devices import talks_through_nccl
 from ..results import CPModel
 from ..results.labels import GivenLabels
 from ..solvers.als.api import run_als
@@ -54,7 +53,7 @@ def cp_als(
     """
     parts = shard if isinstance(shard, tuple | list) else [shard]
     devices = [part.device for part in parts if isinstance(part, Tensor | PreparedTensor)]
-    team = join(nccl=any(map(talks_through_nccl, devices)))
+    team = join(devices[0]) if devices else join()
     with team.together():
         options = AlsOptions.among(locals())
         shards = [shard._tensor.coo() if isinstance(shard, PreparedTensor) else checked_coo(shard)]
@@ -115,6 +114,7 @@ def spread(
     """
     indices, values, shape = shards.pop()
     _check_same(team, {"the shape": shape, "the device": values.device.type})
+    team.warn_of_a_detour()
     kinds = team.gather((len(values) > 0, checks.working_dtype(values.dtype)))
     dtypes = {dtype for filled, dtype in kinds if filled} or {kinds[0][1]}
     if len(dtypes) > 1:
@@ -140,6 +140,6 @@ def load(
     of `torch_genten.load`.
     """
     names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    contents = read(names, index_base=index_base, shape=shape, dtype=dtype, team=join(nccl=False))
+    contents = read(names, index_base=index_base, shape=shape, dtype=dtype, team=join())
     assert isinstance(contents.item, Coo)
     return contents.item

@@ -12,11 +12,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..kernels.devices import as_current, is_served
+from ..support.alerts import warn
 from ..support.team import Team
 
 T = TypeVar("T")
 
 DEFAULT_TIMEOUT_SECONDS = 600.0
+_CPU = torch.device("cpu")
 
 
 class PeerLost(ConnectionError):
@@ -37,38 +40,64 @@ def _leave() -> None:
         dist.destroy_process_group()
 
 
-def join(nccl: bool, timeout: float = DEFAULT_TIMEOUT_SECONDS) -> "Processes":
-    """Starts the default group from torchrun's variables, unless the user has started it."""
+def join(device: torch.device = _CPU, timeout: float = DEFAULT_TIMEOUT_SECONDS) -> "Processes":
+    """Starts the default group from torchrun's variables, unless the user has started it.
+
+    `device` is where this process keeps its tensors.
+    """
     if not dist.is_initialized():
         if "WORLD_SIZE" not in os.environ:
             raise RuntimeError(
                 "there is no process group: launch the program with torchrun, or call "
                 "torch.distributed.init_process_group first"
             )
-        if nccl:
-            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
+        # A later run may be on a GPU though this one is not. NCCL connects only once it is used.
+        both = torch.cuda.is_available() and dist.is_nccl_available()
         with _communicating():
             dist.init_process_group(
-                "nccl" if nccl else "gloo", timeout=datetime.timedelta(seconds=timeout)
+                "cpu:gloo,cuda:nccl" if both else "gloo",
+                timeout=datetime.timedelta(seconds=timeout),
             )
         atexit.register(_leave)
-    return Processes()
+    return Processes(device)
+
+
+def _group_device(config: str) -> torch.device:
+    """Returns the device to which the group is bound, or else the current one of its kind."""
+    bound = getattr(dist.group.WORLD, "bound_device_id", None)
+    return bound or torch.empty(0, device=config.partition(":")[0]).device
 
 
 class Processes(Team):
-    def __init__(self) -> None:
+    """Sends each tensor on its own device if the group serves that, and else through another."""
+
+    def __init__(self, device: torch.device) -> None:
         self.size, self.member = dist.get_world_size(), dist.get_rank()
-        nccl = dist.get_backend() == "nccl"
-        self._device = (
-            torch.device("cuda", torch.cuda.current_device()) if nccl else torch.device("cpu")
-        )
+        # `get_backend` says only "undefined" after a plain `init_process_group()`.
+        self._config, self._device = dist.get_backend_config(), device
+        # Flags and Python objects go through this. On the CPU, they cost a GPU no wait.
+        served = (place for place in (_CPU, device) if is_served(place, self._config))
+        self._control = next(served, None) or _group_device(self._config)
         # What this process has sent to the others, for the benchmarks.
         self.row_bytes_sent = 0
 
+    def warn_of_a_detour(self) -> None:
+        """Warns if this process's tensors must be copied to another device to be sent."""
+        if not is_served(self._device, self._config):
+            warn(
+                f"the process group serves only {self._config}, so tensors on {self._device} are "
+                f"copied to {self._control} to be sent, which is slow. Start the group with "
+                "init_process_group('cpu:gloo,cuda:nccl')."
+            )
+
+    def _sendable(self, tensor: Tensor) -> Tensor:
+        return tensor if is_served(tensor.device, self._config) else tensor.to(self._control)
+
     def _reduce(self, tensor: Tensor, operation: Any) -> Tensor:
+        sent = self._sendable(tensor)
         with _communicating():
-            dist.all_reduce(tensor, operation)
-        return tensor
+            dist.all_reduce(sent, operation)
+        return tensor if sent is tensor else tensor.copy_(sent)
 
     def sum(self, tensor: Tensor) -> Tensor:
         return self._reduce(tensor, dist.ReduceOp.SUM)
@@ -77,18 +106,18 @@ class Processes(Team):
         return self._reduce(tensor, dist.ReduceOp.MAX)
 
     def any(self, *flags: bool) -> tuple[bool, ...]:
-        votes = torch.tensor(flags, dtype=torch.int32, device=self._device)
+        votes = torch.tensor(flags, dtype=torch.int32, device=self._control)
         return tuple(map(bool, self.max(votes).tolist()))
 
     def gather(self, item: T) -> list[T]:
         items = [item] * self.size
-        with _communicating():
+        with _communicating(), as_current(self._control):
             dist.all_gather_object(items, item)
         return items
 
     def from_leader(self, item: T) -> T:
         box = [item]
-        with _communicating():
+        with _communicating(), as_current(self._control):
             dist.broadcast_object_list(box, 0)
         return box[0]
 
@@ -107,15 +136,16 @@ class Processes(Team):
 
     def counts_to_receive(self, counts: Sequence[int]) -> list[int]:
         ones = [1] * self.size
-        return self.exchange(torch.tensor(counts, device=self._device), ones, ones).tolist()
+        return self.exchange(torch.tensor(counts, device=self._control), ones, ones).tolist()
 
     def exchange(self, rows: Tensor, sent: Sequence[int], received: Sequence[int]) -> Tensor:
         """Sends `sent[k]` of the rows to member k, in order, and returns those that arrive."""
-        out = rows.new_empty(builtins.sum(received), *rows.shape[1:])
+        leaving = self._sendable(rows).contiguous()
+        out = leaving.new_empty(builtins.sum(received), *rows.shape[1:])
         with _communicating():
-            dist.all_to_all_single(out, rows.contiguous(), list(received), list(sent))
+            dist.all_to_all_single(out, leaving, list(received), list(sent))
         self.row_bytes_sent += (len(rows) - sent[self.member]) * rows[:1].nbytes
-        return out
+        return out.to(rows.device)
 
 
 def _describe(error: Exception) -> tuple[str, str]:

@@ -1,6 +1,13 @@
 """The few facts about devices that code outside the kernels acts on."""
 
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from typing import Any
+
 import torch
+from torch import Tensor
 
 
 def named_device(name: str) -> torch.device:
@@ -13,9 +20,61 @@ def named_device(name: str) -> torch.device:
     return torch.device(name if kind == "cuda" and number else kind)
 
 
-def talks_through_nccl(device: torch.device) -> bool:
-    """Says whether processes exchange this device's tensors through NCCL, and not through gloo."""
+def device_of_this_process(named: torch.device) -> torch.device:
+    """Gives a bare `cuda` the number that torchrun has given this process on its machine."""
+    if named.type != "cuda" or named.index is not None:
+        return named
+    return named_device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}")
+
+
+def is_served(device: torch.device, backends: str) -> bool:
+    """Says whether a process group with backends such as "cpu:gloo,cuda:nccl" takes its tensors."""
+    return f",{device.type}:" in f",{backends}"
+
+
+def as_current(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Makes a GPU the current one for the length of a block."""
+    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def repeatable_on(device: torch.device) -> Iterator[None]:
+    """Makes a GPU add in a fixed order for the length of a block, as a CPU does anyway."""
+    if device.type == "cpu" or torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def has_streams(device: torch.device) -> bool:
+    """Says whether `is_capturing` can be true, and `send_to_host` works."""
     return device.type == "cuda"
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Says whether work for this device is being recorded in a CUDA graph, and not run."""
+    if not has_streams(device):
+        return False
+    with as_current(device):
+        return torch.cuda.is_current_stream_capturing()
+
+
+def send_to_host(tensor: Tensor) -> tuple[Tensor, Any]:
+    """Starts a copy without waiting. Returns it, and the event after which it may be read."""
+    copy = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu", pin_memory=True)
+    copy.copy_(tensor, non_blocking=True)
+    return copy, torch.cuda.current_stream(tensor.device).record_event()
+
+
+def is_failure_of_the_machine(error: RuntimeError) -> bool:
+    """Tells a lack of memory, or a fault of a GPU, from an error in what was asked of it."""
+    # The CPU's allocator and NVIDIA's libraries raise plain errors.
+    words = re.search("allocate memory|not enough memory|ALLOC(ATION)?_FAILED", str(error))
+    return isinstance(error, torch.OutOfMemoryError | torch.AcceleratorError) or bool(words)
 
 
 def convolves_faster_channels_last(device: torch.device) -> bool:
