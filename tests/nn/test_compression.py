@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import weakref
 
@@ -126,3 +127,28 @@ def test_afterwards_it_trains_compiles_exports_and_reloads():
         load_compressed(network().eval(), smaller.state_dict()),
     ):
         torch.testing.assert_close(other(x), smaller(x))
+
+
+@pytest.mark.parametrize(
+    ("error", "raised"),
+    [
+        (torch.OutOfMemoryError("CUDA out of memory"), True),
+        (RuntimeError("DefaultCPUAllocator: can't allocate memory"), True),
+        (RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED"), True),
+        (RuntimeError("the derivative is not implemented"), False),
+    ],
+)
+def test_a_lack_of_memory_is_not_taken_for_a_model_without_derivatives(error, raised):
+    def fail(_):
+        raise error
+
+    class Failing(torch.nn.Module):
+        def forward(self, inputs):
+            if inputs.requires_grad:
+                inputs.register_hook(fail)
+            return inputs
+
+    network = torch.nn.Sequential(torch.nn.Conv2d(8, 8, 3), Failing())
+    with pytest.raises(type(error), match=str(error)) if raised else contextlib.nullcontext():
+        report = genten.nn.compress(network, calibration=[torch.randn(2, 8, 5, 5)])[1]
+        assert report.parameters.after < report.parameters.before

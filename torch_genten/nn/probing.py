@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..kernels.devices import is_failure_of_the_machine
 from ..ops.torch_private import tensors_in, with_tensors_cloned
 from ..support import checks
 from .factorize import Metric, grouped_weight
@@ -119,9 +120,12 @@ class Probe:
                 directions = [
                     torch.randn(t.shape, generator=generator, device="cpu").to(t) for t in outputs
                 ]
-                # A model need not be differentiable. All its layers then count alike.
-                with contextlib.suppress(RuntimeError):
+                try:
                     torch.autograd.backward(outputs, directions)
+                except RuntimeError as error:
+                    # A model need not be differentiable. All its layers then count alike.
+                    if is_failure_of_the_machine(error):
+                        raise
         self.positions = {name: count / max(samples, 1) for name, count in self.positions.items()}
 
     def _add(self, name: str, side: str, rows: Tensor) -> None:
