@@ -37,16 +37,23 @@ def triton_device(monkeypatch):
     pytest.importorskip("triton")
     if torch.cuda.is_available():
         return "cuda"
-    from triton.runtime.interpreter import InterpretedFunction
+    from triton.runtime.interpreter import GridExecutor, InterpretedFunction
 
-    slow_call = InterpretedFunction.__call__
+    slow_call, launch, patched_for = InterpretedFunction.__call__, GridExecutor.__call__, set()
+
+    def begin(executor, *arguments, **options):
+        patched_for.clear()
+        return launch(executor, *arguments, **options)
 
     def call(function, *arguments, **options):
-        """The launch has patched triton.language already, and each call would do it all again."""
-        if function.fn.__module__.startswith("torch_genten"):
+        """Each call would patch triton.language again, though once in a launch is enough."""
+        module = function.fn.__module__
+        if module.startswith("torch_genten") or module in patched_for:
             return function.rewrite()(*arguments, **options)
+        patched_for.add(module)
         return slow_call(function, *arguments, **options)
 
+    monkeypatch.setattr(GridExecutor, "__call__", begin)
     monkeypatch.setattr(InterpretedFunction, "__call__", call)
     monkeypatch.setenv("GENTEN_KERNELS", "triton")
     return "cpu"

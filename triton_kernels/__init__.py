@@ -1,11 +1,31 @@
 """The GPU kernels, installed as `torch_genten.triton_kernels`.
 
-The launchers take the arguments of the methods of `torch_genten.kernels.plain.Kernels`.
+`torch_genten.kernels.triton` builds the methods of `Kernels` from these launchers.
 """
 
+from .adam import adam_step
 from .blocked import blocked
+from .conjugate import advance_descent, begin_descent
 from .cp_values import cp_values
+from .gram import gram_parts, measure
 from .launch import INTERPRETED
-from .permuted import fused_permuted, permuted
+from .permuted import fused_permuted, in_walking_order, permuted
+from .revival import revive
+from .updates import nonnegative_rows, solve_rows
 
-__all__ = ["INTERPRETED", "blocked", "cp_values", "fused_permuted", "permuted"]
+__all__ = [
+    "INTERPRETED",
+    "adam_step",
+    "advance_descent",
+    "begin_descent",
+    "blocked",
+    "cp_values",
+    "fused_permuted",
+    "gram_parts",
+    "in_walking_order",
+    "measure",
+    "nonnegative_rows",
+    "permuted",
+    "revive",
+    "solve_rows",
+]

@@ -54,7 +54,7 @@ def blocked(
     launch(
         blocked_kernel,
         nonzero_and_column_blocks,
-        configs_for(out.shape[1], _STEPS),
+        configs_for(out, _STEPS),
         **coordinates(indices, factors),
         values=values,
         mode=mode,

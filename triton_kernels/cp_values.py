@@ -47,7 +47,7 @@ def cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor, out: 
     launch(
         cp_values_kernel,
         nonzero_blocks,
-        configs_for(len(weights), _STEPS),
+        configs_for(weights, _STEPS),
         **coordinates(indices, factors),
         weights=weights,
         out=out,

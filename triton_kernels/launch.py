@@ -59,20 +59,35 @@ def _may_tune(nnz: int) -> bool:
     return nnz >= _MIN_NONZEROS_TO_TUNE and not (repeatable or INTERPRETED)
 
 
+def _options(warps: int) -> dict[str, Any]:
+    nvidia = not INTERPRETED and triton.runtime.driver.active.get_current_target().backend == "cuda"
+    # A program's threads share 65,536 registers.
+    limit = {"maxnreg": min(_MAX_REGISTERS, 2048 // warps)} if nvidia else {}
+    # One stage: pipelining through shared memory does nothing for loads that depend on loads.
+    return {"num_warps": warps, "num_stages": 1} | limit
+
+
 def _as_triton(config: Config) -> Any:
     sizes = {"LANES": config.lanes, "COLUMNS": config.columns, "STEPS": config.steps}
-    nvidia = not INTERPRETED and triton.runtime.driver.active.get_current_target().backend == "cuda"
-    registers = _MAX_REGISTERS if nvidia else None
-    # One stage: pipelining through shared memory does nothing for loads that depend on loads.
-    return triton.Config(sizes, num_warps=config.warps, num_stages=1, maxnreg=registers)
+    return triton.Config(sizes, **_options(config.warps))
 
 
 @functools.cache
-def _tuned(kernel: Any, configs: tuple[Config, ...], device: torch.device) -> Any:
-    """The key holds the dtypes too, and never the number of nonzeros."""
-    choices = list(map(_as_triton, configs))
+def _tuner(kernel: Any, configs: tuple[Config, ...], *case: object) -> Any:
+    """Makes an autotuner for one `case`. Its choice goes to Triton's cache, for later processes."""
     key = [name for name in ("COUNT", "RANK", "STEP") if name in kernel.arg_names]
-    return triton.autotune(choices, key=key, reset_to_zero=["out"])(kernel)
+    choices = list(map(_as_triton, configs))
+    return triton.autotune(choices, key=key, reset_to_zero=["out"], cache_results=True)(kernel)
+
+
+def _case(arguments: dict[str, Any]) -> list[object]:
+    """Lists all that a choice may depend on. The number of nonzeros is not among it."""
+    dtypes = [getattr(argument, "dtype", None) for argument in arguments.values()]
+    return [arguments["out"].device, *map(arguments.get, ("COUNT", "RANK", "STEP")), *dtypes]
+
+
+def _on(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
 
 
 def launch(kernel: Any, grid: Grid, configs: tuple[Config, ...], **arguments: Any) -> None:
@@ -80,14 +95,25 @@ def launch(kernel: Any, grid: Grid, configs: tuple[Config, ...], **arguments: An
     if arguments["nnz"] == 0:
         return
     device = arguments["out"].device
-    arguments["enable_fp_fusion"] = True
-    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+    with _on(device):
         if _may_tune(arguments["nnz"]):
             with _tuner_lock:
-                _tuned(kernel, configs, device)[grid](**arguments)
-        else:
-            start(kernel, grid, arguments | _as_triton(fixed_rule(configs)).all_kwargs())
+                tuner = _tuner(kernel, configs, *_case(arguments))
+                # Timing waits for the GPU, which would spoil the capture of a graph.
+                capturing = device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+                if tuner.cache or not capturing:
+                    return tuner[grid](**arguments, enable_fp_fusion=True)
+        start(kernel, grid, arguments | _as_triton(fixed_rule(configs)).all_kwargs())
+
+
+def launch_untuned(
+    kernel: Any, programs: int, warps: int, device: torch.device, **arguments: Any
+) -> None:
+    """Starts a kernel that works in place, and so cannot be run again to be timed."""
+    if programs:
+        with _on(device):
+            start(kernel, lambda _: (programs,), arguments | _options(warps))
 
 
 def start(kernel: Any, grid: Grid, arguments: dict[str, Any]) -> None:
-    kernel[grid](**arguments)
+    kernel[grid](**{"enable_fp_fusion": True} | arguments)

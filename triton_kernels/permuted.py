@@ -3,6 +3,9 @@
 A row that begins and ends inside a block is stored plainly. Only the block's first and last rows
 can be shared. They are added atomically, or, for repeatable results, set aside in `edges`. Those
 partial sums are again sorted by row, so the same kernel adds them up, until one block is left.
+
+Without a permutation, neighbouring walks are interleaved in memory, so that the lanes of a warp
+find their next nonzeros side by side, in one sector.
 """
 
 from collections.abc import Sequence
@@ -12,17 +15,33 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from . import launch as launching
-from .configs import configs_for
+from . import configs
 from .elementwise import fused_term
 from .launch import VARYING, coordinates, launch, nonzero_and_column_blocks
 from .product import entries, load_index, split_program, times_rows
 
-_STEPS = 128
+# So many walks are interleaved. Their int32 indices fill a sector.
+_GROUP = 8
+
+
+def in_walking_order(sorted_positions: Tensor) -> Tensor:
+    """Interleaves each whole group of walks. What is left over keeps its order."""
+    steps = configs.walk_length(len(sorted_positions))
+    whole = _interleaved(len(sorted_positions))
+    groups = sorted_positions[:whole].view(-1, _GROUP, steps)
+    return torch.cat([groups.mT.flatten(), sorted_positions[whole:]])
+
+
+def _interleaved(nnz: int) -> int:
+    return nnz - nnz % (_GROUP * configs.walk_length(nnz))
 
 
 @triton.jit
-def _nonzero_at(perm: tl.tensor, position: tl.tensor, live: tl.tensor) -> tl.tensor:
+def _nonzero_at(
+    perm: tl.tensor, first: tl.tensor, stride: tl.tensor, step: tl.tensor, live: tl.tensor
+) -> tl.tensor:
+    """Returns the nonzero at a step of a walk that lies at `first`, `first + stride`, and so on."""
+    position = first + step * stride
     if perm is not None:
         position = tl.load(perm + position, mask=live, other=0).to(tl.int64)
     return position
@@ -45,7 +64,7 @@ def _add_shared(
         tl.store(entries(edges, edge, columns, RANK), total, mask)
 
 
-@triton.jit(do_not_specialize=VARYING)
+@triton.jit(do_not_specialize=(*VARYING, "interleaved"))
 def permuted_kernel(
     indices: tl.tensor,
     mode_stride: tl.tensor,
@@ -55,9 +74,12 @@ def permuted_kernel(
     factors: tl.tuple,
     mode: tl.tensor,
     perm: tl.tensor,
+    interleaved: tl.tensor,
     edges: tl.tensor,
+    edge_rows: tl.tensor,
     out: tl.tensor,
     own: tl.tensor,
+    GROUP: tl.constexpr,
     STEP: tl.constexpr,
     COUNT: tl.constexpr,
     RANK: tl.constexpr,
@@ -70,7 +92,10 @@ def permuted_kernel(
     block = program * LANES + tl.arange(0, LANES)[:, None]
     start = block * STEPS
     started = start < nnz
-    coordinate = indices + _nonzero_at(perm, start, started) * nonzero_stride
+    in_group = start < interleaved
+    first = tl.where(in_group, block // GROUP * (GROUP * STEPS) + block % GROUP, start)
+    stride = tl.where(in_group, GROUP, 1)
+    coordinate = indices + _nonzero_at(perm, first, stride, 0, started) * nonzero_stride
     first_row = load_index(coordinate, mode_stride, mode, started)
     row = first_row
     total = tl.zeros((LANES, COLUMNS), out.dtype.element_ty)
@@ -78,7 +103,7 @@ def permuted_kernel(
 
     for step in range(tl.minimum(nnz - program * (LANES * STEPS), STEPS).to(tl.int32)):
         live = start + step < nnz
-        p = _nonzero_at(perm, start + step, live)
+        p = _nonzero_at(perm, first, stride, step, live)
         coordinate = indices + p * nonzero_stride
         next_row = load_index(coordinate, mode_stride, mode, live)
         value = tl.load(values + p, mask=live, other=0).to(total.dtype)
@@ -101,9 +126,12 @@ def permuted_kernel(
         row = tl.where(ended, next_row, row)
 
     # Loaded afresh, since the loop would otherwise carry `row` in the atomics' layout as well.
-    last = _nonzero_at(perm, tl.minimum(start + STEPS, nnz) - 1, started)
+    last = _nonzero_at(perm, first, stride, tl.minimum(STEPS, nnz - start) - 1, started)
     last_row = load_index(indices + last * nonzero_stride, mode_stride, mode, started)
     several = started & (last_row != first_row)
+    if edges is not None:
+        tl.store(edge_rows + 2 * block, first_row, started)
+        tl.store(edge_rows + 2 * block + 1, last_row, started)
     _add_shared(first_total, several & inside, out, first_row, edges, 2 * block, columns, RANK)
     _add_shared(total, started & inside, out, last_row, edges, 2 * block + 1, columns, RANK)
 
@@ -116,7 +144,7 @@ def permuted(
     perm: Tensor | None,
     out: Tensor,
 ) -> None:
-    """Without `perm`, the nonzeros are already sorted by `indices[mode]`."""
+    """Without `perm`, the nonzeros are sorted by `indices[mode]`, and put `in_walking_order`."""
     _add_sorted(indices, values, factors, mode, perm, out.zero_())
 
 
@@ -143,28 +171,31 @@ def _add_sorted(
     out: Tensor,
     own: Tensor | None = None,
     step: str | None = None,
+    *,
+    as_laid_out: bool = True,
 ) -> None:
-    nnz, configs = len(values), configs_for(out.shape[1], _STEPS)
-    steps, edges = launching.fixed_rule(configs).steps, None
+    nnz, steps = len(values), configs.walk_length(len(values))
+    edges = edge_indices = None
     if torch.are_deterministic_algorithms_enabled() and nnz > steps:
         edges = out.new_zeros(2 * triton.cdiv(nnz, steps), out.shape[1])
+        # The kernel writes each edge's row of `out` over the first of these.
+        edge_indices = torch.arange(len(edges), device=out.device).repeat(2, 1)
     launch(
         permuted_kernel,
         nonzero_and_column_blocks,
-        configs,
+        configs.configs_for(out, steps),
         **coordinates(indices, factors),
         values=values,
         mode=mode,
         perm=perm,
+        interleaved=_interleaved(nnz) if perm is None and as_laid_out else 0,
         edges=edges,
+        edge_rows=edge_indices,
         out=out,
         own=own,
+        GROUP=_GROUP,
         STEP=step,
     )
-    if edges is not None:
-        edge = torch.arange(len(edges), device=out.device)
-        position = (edge // 2 * steps + edge % 2 * (steps - 1)).clamp_(max=nnz - 1)
-        rows = indices[mode][position if perm is None else perm[position]]
-        _add_sorted(
-            torch.stack([rows.long(), edge]), out.new_ones(len(edge)), [edges], 0, None, out
-        )
+    if edges is not None and edge_indices is not None:
+        ones = out.new_ones(len(edges))
+        _add_sorted(edge_indices, ones, [edges], 0, None, out, as_laid_out=False)

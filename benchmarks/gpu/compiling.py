@@ -10,10 +10,17 @@ from unittest import mock
 
 import torch
 import triton
+from torch import Tensor
 from torch_genten.triton_kernels import launch
 from triton.backends.compiler import GPUTarget
 
 from torch_genten import triton_kernels
+from torch_genten.kernels.factor import Mttkrp, ScaledFactor
+from torch_genten.kernels.plain.adam import AdamState
+from torch_genten.kernels.plain.conjugate import RowDescent
+from torch_genten.kernels.plain.revival import Revival
+from torch_genten.kernels.triton import TritonKernels
+from torch_genten.support.team import ALONE
 
 from .scan_design import permuted_by_scan
 
@@ -24,6 +31,7 @@ TARGETS = {
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
 KERNELS = ("blocked", "permuted", "sorted", "repeatable", "fused", "cp_values")
+ROW_KERNELS = ("solve", "nonnegative", "conjugate", "adam")
 CONFIGS = 3
 
 
@@ -64,14 +72,34 @@ class _AbsentDriver:
         return TARGETS[self.target]
 
 
-def _call(variant: Variant) -> Callable[[], None]:
+def _row_calls(matrix: Tensor) -> dict[str, Callable[[], object]]:
+    kernels, rank = TritonKernels(asynchronous=True), matrix.shape[1]
+    system, wide = torch.eye(rank, dtype=torch.float64), matrix.double()
+    factor = ScaledFactor(matrix, system[0], system, system[0], 1.0, 1.0, ALONE)
+    equations = system, Mttkrp(matrix, system[0]), factor, 0.5
+    descent = RowDescent(matrix, matrix, matrix, matrix, matrix, matrix[0], nonnegative=True)
+    state = AdamState(matrix, matrix.clone(), wide, wide)
+
+    def conjugate() -> None:
+        kernels.begin_descent(descent, matrix[0])
+        kernels.advance_descent(descent, matrix, 1.0, last=False)
+
+    return {
+        "solve": lambda: kernels.solve_rows(*equations),
+        "nonnegative": lambda: kernels.nonnegative_update(*equations, Revival(None, 0)),
+        "conjugate": conjugate,
+        "adam": lambda: kernels.adam_step(state, matrix, wide[0], 0.0, 1.0),
+    }
+
+
+def _call(variant: Variant) -> Callable[[], object]:
     nnz, rank = 1001, variant.rank
     indices = torch.zeros(variant.order, nnz, dtype=variant.index_dtype)
     values, perm = torch.zeros(nnz, dtype=variant.dtype), indices[0].clone()
     factors = [torch.zeros(5, rank, dtype=variant.dtype) for _ in indices]
     out = factors[0].to(torch.promote_types(variant.dtype, torch.float32))
     terms = indices, values, factors[1:], 0
-    return {
+    calls: dict[str, Callable[[], object]] = {
         "blocked": lambda: triton_kernels.blocked(*terms, out),
         "permuted": lambda: triton_kernels.permuted(*terms, perm, out),
         "repeatable": lambda: triton_kernels.permuted(*terms, perm, out),
@@ -81,7 +109,9 @@ def _call(variant: Variant) -> Callable[[], None]:
         ),
         "scan": lambda: permuted_by_scan(*terms, perm, out),
         "cp_values": lambda: triton_kernels.cp_values(indices, factors, out[0], out.new_empty(nnz)),
-    }[variant.kernel]
+        **_row_calls(out),
+    }
+    return calls[variant.kernel]
 
 
 def compile_variant(variant: Variant) -> list[Code]:
@@ -89,15 +119,16 @@ def compile_variant(variant: Variant) -> list[Code]:
     codes = []
 
     def compile_only(kernel: Any, grid: Any, arguments: dict[str, Any]) -> None:
-        compiled = kernel.warmup(grid=grid, **arguments)
-        panels = -(-variant.rank // arguments["COLUMNS"])
-        per_warp = arguments["LANES"] / arguments["num_warps"] / panels
+        compiled = kernel.warmup(grid=grid, **{"enable_fp_fusion": True} | arguments)
+        panels = -(-variant.rank // arguments.get("COLUMNS", variant.rank))
+        per_warp = arguments.get("LANES", 0) / arguments["num_warps"] / panels
         read = _read_amd if variant.target.startswith("gfx") else _read_nvidia
         codes.append(read(compiled, per_warp))
 
     triton.runtime.driver.set_active(_AbsentDriver(variant.target))
     with (
         mock.patch.object(launch, "start", compile_only),
+        mock.patch("torch_genten.kernels.triton._launchers", return_value=triton_kernels),
         mock.patch.object(launch, "fixed_rule", lambda configs: configs[variant.config]),
         mock.patch.object(
             torch,

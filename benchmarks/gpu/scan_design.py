@@ -61,7 +61,7 @@ def scan_kernel(
 def permuted_by_scan(
     indices: Tensor, values: Tensor, factors: Sequence[Tensor], mode: int, perm: Tensor, out: Tensor
 ) -> None:
-    columns = configs_for(out.shape[1], 1)[0].columns
+    columns = configs_for(out, 1)[0].columns
     # The first has the walk's block of 128 nonzeros, and so its number of atomics.
     configs = (Config(128, columns, 1, 4), Config(32, columns, 1, 4))
     launch(

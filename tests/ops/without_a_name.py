@@ -66,7 +66,7 @@ def features(genten):
 
     def solvers():
         x = X.coalesce()
-        models = genten.cp_als(x, 3, seed=0), genten.cp_complete(x, 3, seed=0)
+        models = genten.cp_als(x, 3, seed=0), genten.cp_complete(x, 3, l2=0, seed=0)
         return min(model.fit for model in models) > 0.99 and genten.gcp(x, 1).weights > 0
 
     def compress(**options):

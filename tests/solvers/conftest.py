@@ -18,7 +18,9 @@ def _kernels(request, monkeypatch):
         return
     if request.getfixturevalue("triton_device") != "cpu":
         pytest.skip("these tests make their tensors on the CPU, and so need the interpreter")
-    from torch_genten.triton_kernels import launch
+    from torch_genten.triton_kernels import configs, launch, row_tiles
 
     # The interpreter's time goes with the steps of a program, and hardly with their width.
-    monkeypatch.setattr(launch, "fixed_rule", lambda rules: rules[0]._replace(lanes=512, steps=2))
+    monkeypatch.setattr(launch, "fixed_rule", lambda rules: rules[0]._replace(lanes=512))
+    monkeypatch.setattr(configs, "walk_length", lambda nnz: 4)
+    monkeypatch.setattr(row_tiles, "_THREAD_BYTES", 4096)

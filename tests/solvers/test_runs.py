@@ -8,6 +8,8 @@ import torch
 from reference import ALGORITHMS, full, random_coo, random_sparse, sparse
 
 import torch_genten as genten
+from torch_genten.kernels import kernels_for
+from torch_genten.kernels.plain import Kernels
 from torch_genten.solvers.entrywise import descent, quasi_newton, sampling
 
 SOLVERS = {
@@ -162,6 +164,9 @@ def test_an_iteration_equals_that_of_the_plain_kernels(solve, x, monkeypatch):
     x.values()[::3] = 0  # a constant would be fitted so closely that rounding is all that is left
     options = {"init": [torch.rand(n, 2) for n in x.shape], "seed": 0, "max_iter": 1}
     model = solve(x, 2, **options)
+    # Samples are drawn from the layout, which so must stay the same.
+    for name in ("packs_in_tiles", "in_walking_order"):
+        monkeypatch.setattr(Kernels, name, getattr(type(kernels_for(x.device)), name))
     monkeypatch.setenv("GENTEN_KERNELS", "torch")
     torch.testing.assert_close(full(*model), full(*solve(x, 2, **options)))
 

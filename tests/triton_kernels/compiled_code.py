@@ -6,10 +6,17 @@ import re
 import pytest
 import torch
 
-from benchmarks.gpu.compiling import CONFIGS, KERNELS, TARGETS, Variant, compile_variant
+from benchmarks.gpu.compiling import (
+    CONFIGS,
+    KERNELS,
+    ROW_KERNELS,
+    TARGETS,
+    Variant,
+    compile_variant,
+)
 
-# One rank for each row of the paper's table.
-RANKS = (1, 2, 3, 4, 7, 8, 16, 40, 48, 260)
+# One rank for each width of a panel, and one that takes several.
+RANKS = (1, 2, 3, 7, 16, 30, 48, 260)
 # Float64 with int64 indices takes the most registers.
 HEAVY = {"dtype": torch.float64, "index_dtype": torch.int64, "order": 5}
 
@@ -44,7 +51,7 @@ def test_default_configurations_in_every_dtype(kernel, target):
 @pytest.mark.parametrize("kernel", ["blocked", "permuted", "cp_values"])
 @pytest.mark.parametrize(
     ("rank", "dtype", "load"),
-    [(16, torch.float32, "v2.b32"), (16, torch.float64, "v2.b64"), (100, torch.float32, "v4.b32")],
+    [(16, torch.float32, "v4.b32"), (16, torch.float64, "v2.b64"), (100, torch.float32, "v4.b32")],
 )
 def test_rows_load_as_vectors_and_atomics_are_native(kernel, rank, dtype, load):
     code = check(Variant(kernel, "sm_90", rank, dtype))
@@ -53,3 +60,19 @@ def test_rows_load_as_vectors_and_atomics_are_native(kernel, rank, dtype, load):
         assert re.search(r"(atom|red)\.global\.gpu\.relaxed\.add", code.assembly)
     if kernel == "permuted":
         assert not any(opcode.startswith(("BAR", "LDS", "RED", "ATOM")) for opcode in code.loop)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("kernel", ROW_KERNELS)
+def test_the_kernels_on_factors_do_not_spill(kernel, target):
+    ranks = (10, 50, 128) if target == "sm_90" else (128,)
+    for rank, dtype in itertools.product(ranks, (torch.float32, torch.float64)):
+        check(Variant(kernel, target, rank, dtype))
+
+
+@pytest.mark.parametrize("kernel", ["solve", "nonnegative"])
+@pytest.mark.parametrize("rank", [16, 128])
+def test_the_loop_of_a_float32_update_needs_no_float64_and_no_shared_memory(kernel, rank):
+    loop = check(Variant(kernel, "sm_90", rank)).loop
+    assert any(opcode.startswith(("FFMA", "FMUL")) for opcode in loop)
+    assert not any(opcode.startswith(("D", "F2F", "BAR", "LDS", "STS")) for opcode in loop)

@@ -221,7 +221,7 @@ def test_tuning_clears_the_output_and_happens_once(triton_device, monkeypatch):
 
     monkeypatch.setattr(Autotuner, "do_bench", staticmethod(bench))
     monkeypatch.setattr(launch, "_may_tune", lambda nnz: True)
-    launch._tuned.cache_clear()
+    launch._tuner.cache_clear()
     factors = random_factors((5, 6, 7), 4, device=triton_device)
     for nnz in (20, 33):
         indices, values = random_coo((5, 6, 7), nnz, device=triton_device)
@@ -230,7 +230,7 @@ def test_tuning_clears_the_output_and_happens_once(triton_device, monkeypatch):
             assert_close(ops.mttkrp(indices, values, factors, 0, None, perm), expected)
         assert_close(ops.cp_values(indices, factors), reference.cp_values(indices, factors))
         assert len(trials) == 3 * 3
-    launch._tuned.cache_clear()
+    launch._tuner.cache_clear()
 
 
 def test_triton_is_imported_late_and_its_absence_is_explained():

@@ -67,7 +67,7 @@ class ScaledFactor:
 
     def overlaps(self, mttkrp: Mttkrp) -> Tensor:
         """Returns the inner product of the tensor with each component at unit weight."""
-        products = self.team.sum((self.matrix * mttkrp.matrix).sum(0, dtype=self.norms.dtype))
+        products = self.team.sum((self.matrix * mttkrp.matrix).sum(0).to(self.norms.dtype))
         return products / as_divisor(self.norms) / as_divisor(mttkrp.lengths)
 
     def is_safe(self) -> bool:

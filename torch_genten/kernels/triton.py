@@ -8,8 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .factor import Mttkrp, ScaledFactor
 from .plain import Kernels
+from .plain.adam import MEAN_DECAY, SQUARE_DECAY, AdamState
+from .plain.conjugate import RowDescent
 from .plain.fused import Elementwise
+from .plain.revival import Revival
+from .plain.rows import HALS_PASSES, rounding_shift
 
 _NO_TRITON = (
     "the GPU kernels need Triton, which comes with torch's CUDA and ROCm builds for Linux. "
@@ -40,11 +45,41 @@ def _launchers(device_type: str) -> Any:
     return launchers
 
 
+@functools.lru_cache(maxsize=8)
+def _constants(rank: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Returns two identities, and the two shifts that `RowKernels._cholesky` tries in turn."""
+    shift, identity = (
+        rounding_shift(rank, dtype),
+        torch.eye(rank, dtype=torch.float64, device=device),
+    )
+    shifts = torch.stack([shift * identity, (shift + shift**0.5) * identity])
+    return identity.to(dtype).expand(2, -1, -1), shifts
+
+
+def _inverse_roots(system: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the inverse of the Cholesky factor for each shift, and whether it has failed."""
+    identities, shifts = _constants(len(system), like.dtype, like.device)
+    shifted = torch.add(system, shifts, out=like.new_empty(shifts.shape))
+    lower, failures = torch.linalg.cholesky_ex(shifted)
+    roots = like.new_empty(shifts.shape)
+    return torch.linalg.solve_triangular(lower, identities, upper=False, out=roots), failures
+
+
+def _measured(factor: ScaledFactor, inners: Tensor, alive: Tensor | None) -> Tensor:
+    """Measures a factor that has been updated, and returns the sum of `inners` over the team."""
+    launchers, team = _launchers(inners.device.type), factor.team
+    parts = launchers.gram_parts(factor.matrix)
+    if team.size > 1:
+        parts, inners = (team.sum(terms.sum(0, keepdim=True)) for terms in (parts, inners))
+    return launchers.measure(factor, parts, inners, alive)
+
+
 class TritonKernels(Kernels):
-    """Overrides the passes over the nonzeros. Torch's own GPU kernels suit the other steps."""
+    """Overrides the passes over nonzeros and factors. Torch's own GPU kernels suit the rest."""
 
     loads_half_precision = True
     packs_in_tiles = False
+    row_alignment = 32  # a sector
 
     def describe(self, device_type: str) -> str:
         if _launchers(device_type).INTERPRETED:
@@ -73,6 +108,9 @@ class TritonKernels(Kernels):
     ) -> None:
         _launchers(out.device.type).permuted(indices, values, factors, mode, perm, out)
 
+    def in_walking_order(self, sorted_positions: Tensor) -> Tensor:
+        return _launchers(sorted_positions.device.type).in_walking_order(sorted_positions)
+
     def fused_permuted(
         self,
         step: Elementwise,
@@ -90,3 +128,44 @@ class TritonKernels(Kernels):
         self, indices: Tensor, factors: Sequence[Tensor], weights: Tensor, out: Tensor
     ) -> None:
         _launchers(out.device.type).cp_values(indices, factors, weights, out)
+
+    def gram(self, matrix: Tensor) -> Tensor:
+        matrix = matrix if matrix.stride(1) == 1 else matrix.contiguous()
+        return _launchers(matrix.device.type).gram_parts(matrix)[:, :-1].sum(0)
+
+    def solve_rows(
+        self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float = 0.0
+    ) -> Tensor:
+        roots = _inverse_roots(system, factor.matrix)
+        inners = _launchers(system.device.type).solve_rows(*roots, mttkrp, factor, overshoot)
+        return _measured(factor, inners, None)
+
+    def nonnegative_update(
+        self,
+        system: Tensor,
+        mttkrp: Mttkrp,
+        factor: ScaledFactor,
+        overshoot: float,
+        revival: Revival,
+    ) -> Tensor:
+        launchers = _launchers(system.device.type)
+        alive = system.new_zeros(len(system), dtype=torch.int32)
+        inners = launchers.nonnegative_rows(system, mttkrp, factor, overshoot, HALS_PASSES, alive)
+        launchers.revive(mttkrp.matrix, factor.matrix, factor.team.max(alive), *revival)
+        return _measured(factor, inners, alive)
+
+    def begin_descent(self, descent: RowDescent, pull: Tensor) -> None:
+        _launchers(pull.device.type).begin_descent(descent, pull)
+
+    def advance_descent(
+        self, descent: RowDescent, image: Tensor, stretch: float, last: bool
+    ) -> None:
+        _launchers(image.device.type).advance_descent(descent, image, stretch, last)
+
+    def adam_step(
+        self, state: AdamState, gradient: Tensor, shared: Tensor, l2: float, rate: float
+    ) -> None:
+        decays = {"mean_decay": MEAN_DECAY, "square_decay": SQUARE_DECAY}
+        _launchers(gradient.device.type).adam_step(
+            state, gradient, shared, l2=l2, rate=rate, floor=state.floor, **decays
+        )

@@ -7,7 +7,6 @@ from torch import Tensor
 from ..kernels import kernels_for
 from ..kernels.allocation import new_empty
 from ..kernels.plain.fused import Elementwise
-from ..support.memory import padded_rank
 from .coo import Coo, coalesce
 from .layouts.sorted_copies import SortedCopies
 from .layouts.tiled import Tiled
@@ -15,7 +14,9 @@ from .layouts.tiled import Tiled
 
 def padded_matrix(like: Tensor, rows: int, rank: int) -> Tensor:
     """Returns (rows, rank) zeros, as a view of rows that are padded to suit the cache."""
-    return new_empty(like, rows, padded_rank(rank, like.dtype)).zero_()[:, :rank]
+    return new_empty(like, rows, kernels_for(like.device).padded_rank(rank, like.dtype)).zero_()[
+        :, :rank
+    ]
 
 
 def padded_copy(matrix: Tensor) -> Tensor:
@@ -25,7 +26,7 @@ def padded_copy(matrix: Tensor) -> Tensor:
 
 def with_padding(matrix: Tensor) -> Tensor:
     """Returns the contiguous matrix of which `padded_matrix` gave a view."""
-    width = padded_rank(matrix.shape[1], matrix.dtype)
+    width = kernels_for(matrix.device).padded_rank(matrix.shape[1], matrix.dtype)
     return (
         matrix if width == matrix.shape[1] else matrix.as_strided((len(matrix), width), (width, 1))
     )

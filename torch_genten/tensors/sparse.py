@@ -8,8 +8,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..kernels import kernels_for
 from ..kernels.allocation import copy_of, new_empty
-from ..support.memory import index_dtype, padded_rank
+from ..support.memory import index_dtype
 from .base import (
     PART_ENTRIES,
     BoundWorkspace,
@@ -72,7 +73,7 @@ class SparseTensor(SolverTensor):
 
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
         rank = factors[0].shape[1]
-        width = padded_rank(rank, self.values.dtype)
+        width = self._padded(rank)
         matrices = [self._copy(factor, mode, width) for mode, factor in enumerate(factors)]
         return BoundWorkspace(matrices, rank, self.rows, self.layout.bind(matrices))
 
@@ -82,7 +83,7 @@ class SparseTensor(SolverTensor):
         if rank == 0 or len(self.values) == 0:
             return self.values.new_zeros(self.shape[mode], rank)
         pad = len(self.values) >= _NONZEROS_TO_PAD_A_ROW * sum(self.shape)
-        width = padded_rank(rank, self.values.dtype) if pad else rank
+        width = self._padded(rank) if pad else rank
 
         def matrix(m: int, factor: Tensor) -> Tensor:
             if self.rows[m] is None and width == rank:
@@ -104,6 +105,9 @@ class SparseTensor(SolverTensor):
             indices = self._in_full_rows(indices).to(index_dtype(max(self.shape)))
         coo = Coo(indices, self.values, self.shape)
         return (SparseUnfolding(coo, mode, dtype) for mode in range(len(self.shape)))
+
+    def _padded(self, rank: int) -> int:
+        return kernels_for(self.values.device).padded_rank(rank, self.values.dtype)
 
     def _allocate(self, mode: int, width: int) -> Tensor:
         rows = self.rows[mode]

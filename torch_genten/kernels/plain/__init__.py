@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
+from ...support.machine import CACHE_LINE
 from .adam import AdamKernels
 from .conjugate import ConjugateKernels
 from .coordinates import CoordinateKernels
@@ -35,10 +37,12 @@ class Kernels(
             reading a number back costs a wait.
         loads_half_precision: whether the passes over nonzeros take float16 and bfloat16 as such.
         packs_in_tiles: whether the packed layout is made of tiles, or else of sorted copies.
+        row_alignment: the bytes that memory is read in, to which a factor's rows are padded.
     """
 
     loads_half_precision = False
     packs_in_tiles = True
+    row_alignment = CACHE_LINE
 
     def __init__(self, asynchronous: bool) -> None:
         self.asynchronous = asynchronous
@@ -46,6 +50,11 @@ class Kernels(
     def describe(self, device_type: str) -> str:
         """Names these kernels, for `--version`."""
         return "plain torch"
+
+    def padded_rank(self, rank: int, dtype: torch.dtype) -> int:
+        """Returns the width at which no row of a factor straddles more reads than it must."""
+        line = self.row_alignment // dtype.itemsize
+        return 1 << (rank - 1).bit_length() if rank <= line else -(-rank // line) * line
 
     def checked_passes(
         self,
@@ -64,6 +73,19 @@ class Kernels(
         shape = [len(factor) for factor in factors]
         if not self.index_facts(indices, shape, None, 0).in_range:
             return False
+        self.passes(indices, values, factors, weights, modes, outs)
+        return True
+
+    def passes(
+        self,
+        indices: Tensor,
+        values: Tensor | None,
+        factors: Sequence[Tensor],
+        weights: Tensor | None,
+        modes: Sequence[int],
+        outs: Sequence[Tensor],
+    ) -> None:
+        """Does the work of `checked_passes`, for indices that are known to be in range."""
         for mode, out in zip(modes, outs, strict=True):
             if mode == MODEL_VALUES:
                 ones = out.new_ones(factors[0].shape[1]) if weights is None else weights
@@ -71,4 +93,3 @@ class Kernels(
             else:
                 assert values is not None
                 self.blocked(indices, values, [*factors[:mode], *factors[mode + 1 :]], mode, out)
-        return True

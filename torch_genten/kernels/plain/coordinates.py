@@ -20,6 +20,14 @@ class IndexFacts(NamedTuple):
     is_permutation: bool = True
     sorts_the_mode: bool = True
 
+    @classmethod
+    def of(cls, summary: Sequence[int], shape: Sequence[int]) -> "IndexFacts":
+        """Reads the numbers of `summarise_indices`."""
+        order = len(shape)
+        lowest, highest = summary[:order], summary[order : 2 * order]
+        in_range = min(lowest) >= 0 and all(i < n for i, n in zip(highest, shape, strict=True))
+        return cls(in_range, *map(bool, summary[2 * order :]))
+
 
 class TileGrid(NamedTuple):
     """A nonzero's tile is Σ over m of (its index in mode m >> shifts[m]) · steps[m]."""
@@ -61,6 +69,12 @@ def _perm_facts(perm: Tensor, rows: Tensor) -> Tensor:
     )
 
 
+def summarise_indices(indices: Tensor, perm: Tensor | None, mode: int) -> Tensor:
+    """Returns each mode's lowest index, then each one's highest, then two flags on any `perm`."""
+    about_perm = [] if perm is None else [_perm_facts(perm, indices[mode])]
+    return torch.cat([*indices.aminmax(dim=1), *about_perm])
+
+
 class CoordinateKernels:
     """The kernels on coordinates alone.
 
@@ -71,12 +85,7 @@ class CoordinateKernels:
         self, indices: Tensor, shape: Sequence[int], perm: Tensor | None, mode: int
     ) -> IndexFacts:
         """Examines at least one coordinate, and waits for the device only once."""
-        order = len(shape)
-        about_perm = [] if perm is None else [_perm_facts(perm, indices[mode])]
-        found = torch.cat([*indices.aminmax(dim=1), *about_perm]).tolist()
-        lowest, highest = found[:order], found[order : 2 * order]
-        in_range = min(lowest) >= 0 and all(i < n for i, n in zip(highest, shape, strict=True))
-        return IndexFacts(in_range, *map(bool, found[2 * order :]))
+        return IndexFacts.of(summarise_indices(indices, perm, mode).tolist(), shape)
 
     def strictly_ascending(self, indices: Tensor) -> bool:
         """Says whether the coordinates are in lexicographic order, with none repeated."""

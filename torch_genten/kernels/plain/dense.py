@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-# The second step holds a product of about this many entries at a time.
-_CHUNK_ENTRIES = 1 << 20
+# The second step holds about this many products at a time, or enough to repay a launch.
+_CHUNK_ENTRIES, _QUEUED_CHUNK_ENTRIES = 1 << 20, 1 << 24
 
 
 def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
@@ -25,6 +25,8 @@ def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
 
 class DenseKernels:
     """The kernels for a dense tensor. Their factors may be some columns of wider matrices."""
+
+    asynchronous: bool
 
     def contract_modes(self, x: Tensor, factors: Sequence[Tensor], out: Tensor) -> None:
         """Sums a contiguous (before, depth, after) tensor over its depth, which is these factors'.
@@ -48,9 +50,11 @@ class DenseKernels:
         lengths = [len(factor) for factor in factors]
         blocks = partial.view(math.prod(lengths[:position]), len(out), -1, out.shape[1])
         before, after = (
-            khatri_rao(side) if side else out.new_ones(1, 1)
+            khatri_rao(side) if side else None
             for side in (factors[:position], factors[position + 1 :])
         )
-        rows = max(_CHUNK_ENTRIES * len(out) // partial.numel(), 1)
+        entries = _QUEUED_CHUNK_ENTRIES if self.asynchronous else _CHUNK_ENTRIES
+        rows = max(entries * len(out) // partial.numel(), 1)
         for block, target in zip(blocks.split(rows, dim=1), out.split(rows), strict=True):
-            target.copy_((block * after).sum(2).mul_(before[:, None]).sum(0))
+            sums = block[:, :, 0] if after is None else (block * after).sum(2)
+            target.copy_(sums[0] if before is None else (sums * before[:, None]).sum(0))

@@ -43,7 +43,7 @@ class FusedKernels(ProductKernels):
         perm: Tensor | None,
         out: Tensor,
     ) -> None:
-        """Sums each slice's terms, for nonzeros that `perm` sorts along `mode`, or sorted ones."""
+        """Sums each slice's terms, for nonzeros in an order that `permuted` takes."""
         out.zero_()
         for chunk in self._chunks(len(values), out.shape[1]):
             others = list(indices[:, chunk])

@@ -73,8 +73,15 @@ class ProductKernels:
         perm: Tensor | None,
         out: Tensor,
     ) -> None:
-        """Computes the MTTKRP of nonzeros that `perm` sorts along `mode`, or that are sorted."""
+        """Computes the MTTKRP of nonzeros that `perm` sorts along `mode`.
+
+        Without `perm`, they lie as `in_walking_order` has put them.
+        """
         self.blocked(indices, values, factors, mode, out)
+
+    def in_walking_order(self, sorted_positions: Tensor) -> Tensor:
+        """Reorders the positions of sorted nonzeros, to the order that `permuted` reads fastest."""
+        return sorted_positions
 
     def tiled(
         self,

@@ -10,11 +10,17 @@ from torch import Tensor
 
 from ...support.arithmetic import as_divisor
 from ..factor import Mttkrp, ScaledFactor
+from .revival import Revival
 
 # A pass of HALS costs far less than the MTTKRP that it follows.
 HALS_PASSES = 5
 # On a CPU, a block of this many entries stays in the cache through all the passes.
 _HALS_BLOCK_ENTRIES = 1 << 17
+
+
+def rounding_shift(rank: int, dtype: torch.dtype) -> float:
+    """Returns what a system's diagonal needs, nearly always, for it to be definite."""
+    return 4 * rank**0.5 * torch.finfo(dtype).eps
 
 
 def _overshot(
@@ -46,7 +52,7 @@ class RowKernels:
         matrix, lengths, dtype = mttkrp.matrix, as_divisor(mttkrp.lengths), factor.matrix.dtype
         # Dividing the solution by the old weights keeps its columns near unit length.
         scale = factor.weights.clamp(min=factor.least_weight)
-        lower = self._cholesky(system, torch.finfo(dtype).eps)
+        lower = self._cholesky(system, rounding_shift(len(system), dtype))
         if len(matrix) <= 2 * len(system):
             lower, solution = lower.to(dtype), (matrix / lengths.to(dtype)).T
             torch.linalg.solve_triangular(lower, solution, upper=False, out=solution)
@@ -93,9 +99,22 @@ class RowKernels:
         factor.weights.copy_(factor.rescale())
         return inner
 
-    def _cholesky(self, system: Tensor, eps: float) -> Tensor:
-        """Returns the lower factor of `system`, shifted at the level of rounding to be definite."""
-        shift = 4 * len(system) ** 0.5 * eps
+    def nonnegative_update(
+        self,
+        system: Tensor,
+        mttkrp: Mttkrp,
+        factor: ScaledFactor,
+        overshoot: float,
+        revival: Revival,
+    ) -> Tensor | float:
+        """Runs `nonnegative_rows`, and gives each column of zeros a new direction."""
+        inner = self.nonnegative_rows(system, mttkrp, factor, overshoot)
+        if self.asynchronous or not factor.weights.all():
+            revival.redirect_dead_columns(mttkrp, factor)
+        return inner
+
+    def _cholesky(self, system: Tensor, shift: float) -> Tensor:
+        """Returns the lower factor of `system`, shifted so as to be definite."""
         # It is symmetric, and its transpose is in LAPACK's order.
         shifted = system.clone().T
         shifted.diagonal().add_(shift)

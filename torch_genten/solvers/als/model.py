@@ -122,9 +122,12 @@ class ScaledModel:
         self._workspace.release_spare()
 
     def gram_product(self, mode: int) -> Tensor:
-        """Multiplies the Gram matrices of the other modes' unit columns, entry by entry."""
-        cosines = (factor.cosines for m, factor in enumerate(self.factors) if m != mode)
-        return functools.reduce(torch.mul, cosines)
+        """Multiplies the Gram matrices of the other modes' unit columns, entry by entry.
+
+        The result is in memory of its own.
+        """
+        first, *rest = (factor.cosines for m, factor in enumerate(self.factors) if m != mode)
+        return functools.reduce(torch.mul, rest, first) if rest else first.clone()
 
     def squared_norm(self) -> Tensor:
         """Returns ‖M‖², from the Gram matrices."""

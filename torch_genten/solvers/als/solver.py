@@ -1,12 +1,14 @@
 """ALS as the outer loop drives it: a sweep for each step, and the account of loss and fit."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...kernels import kernels_for
+from ...kernels.plain.revival import Revival
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ...tensors.base import SolverTensor
 from ...tensors.incomplete import IncompleteTensor
@@ -38,6 +40,10 @@ class Account(NamedTuple):
     fixed_squares: float = 0.0
 
 
+def _sum_of_squares(numbers: Iterable[float]) -> float:
+    return sum(number * number for number in numbers)
+
+
 class Als(Solver):
     """The state of a run, at the scale of `data.tensor`.
 
@@ -67,7 +73,9 @@ class Als(Solver):
 
         factors = [f.abs() if m in self._nonnegative else f for m, f in enumerate(start.factors)]
         self.model = ScaledModel(tensor or data.tensor, factors, math.sqrt(data.squared_norm))
-        self._fixed_lengths = self.model.start_lengths[fixed]
+        lengths = self.model.start_lengths[fixed]
+        self._fixed_product = as_divisor(lengths.prod(0)) if fixed else None
+        self._fixed_squares = float(lengths.square().sum()) if fixed else 0.0
         # The first sweep goes by the start's own weights, if they have a meaning.
         self._start_weights: Tensor | None = self.model.weights.clone()
         if start.weights is not None:
@@ -83,43 +91,48 @@ class Als(Solver):
 
     def _sweep(self, iteration: int) -> Account:
         updates = {mode: self._update_for(mode, iteration) for mode in self.free}
-        explained = sweep(self.model, updates, self._ridge if self.penalty.l2 else None)
+        explained = sweep(self.model, updates, self._add_ridge if self.penalty.scaled_l2 else None)
         self._start_weights = None
         return self._account(explained)
 
     def _update_for(self, mode: int, iteration: int) -> Update:
         if mode in self._nonnegative:
-            salt = iteration * len(self.model.factors) + mode
+            revival = Revival(self.model.rows[mode], iteration * len(self.model.factors) + mode)
             start_weights = self._start_weights if mode == self.free[0] else None
-            return NonNegative(
-                self._kernels, self.overshoot, self.model.rows[mode], salt, start_weights
-            )
+            return NonNegative(self._kernels, self.overshoot, revival, start_weights)
         return (
             OverRelaxed(self._kernels, self.overshoot) if self.overshoot else Exact(self._kernels)
         )
 
     def _free_weights(self, weights: Tensor) -> Tensor:
         """Returns the weights that go with the fixed factors as they were given."""
-        return weights / as_divisor(self._fixed_lengths.prod(0))
+        return weights if self._fixed_product is None else weights / self._fixed_product
 
-    def _ridge(self) -> Tensor:
-        """Returns the penalty on each weight squared, if the free columns are equally long."""
+    def _add_ridge(self, system: Tensor) -> None:
+        """Adds the penalty on each weight squared, for free columns that are equally long."""
         weights = self.model.weights if self._start_weights is None else self._start_weights
-        other_lengths = self._free_weights(weights) ** (1 - 1 / len(self.free))
-        other_lengths *= self._fixed_lengths.prod(0)
-        ridge = self.penalty.scaled_l2 / other_lengths.square()
-        return ridge.nan_to_num(math.inf).clamp(max=_MAX_RIDGE)
+        ridge, l2 = self._free_weights(weights) ** (2 / len(self.free) - 2), self.penalty.scaled_l2
+        if self._fixed_product is not None:
+            ridge = ridge / self._fixed_product / self._fixed_product
+        largest = torch.finfo(system.dtype).max
+        system.diagonal().add_(
+            ridge.clamp_(max=min(_MAX_RIDGE / l2, largest)), alpha=min(l2, largest)
+        )
 
     def _account(self, explained: Tensor) -> Account:
         """Sums up a sweep. It also renews the guesses in any unknown cells, for the next."""
         if self._incomplete:
             explained = explained + self.model.fill_in()
-        sums = [explained, self.model.weights.dot(self.model.weights)]
-        if self.penalty.l2:
-            lengths = self._free_weights(self.model.weights) ** (1 / len(self.free))
-            sums += len(self.free) * lengths.square().sum(), self._fixed_lengths.square().sum()
+        rank, numbers = len(self.model.weights), [self.model.weights, explained[None]]
+        numbers += [] if self._fixed_product is None else [self._free_weights(self.model.weights)]
         # On a GPU, reading these numbers is the iteration's one wait.
-        return Account(*torch.stack(sums).tolist())
+        found = torch.cat(numbers).tolist()
+        account = Account(found[rank], _sum_of_squares(found[:rank]))
+        if not self.penalty.l2:
+            return account
+        modes, free_weights = len(self.free), found[rank + 1 :] or found[:rank]
+        free_squares = modes * _sum_of_squares(weight ** (1 / modes) for weight in free_weights)
+        return account._replace(free_squares=free_squares, fixed_squares=self._fixed_squares)
 
     def _outcome(self, account: Account) -> Step:
         total = self.data.squared_norm

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 
-import torch
 from torch import Tensor
 
 from .model import ScaledModel
@@ -10,7 +9,7 @@ from .updates import Update
 
 
 def sweep(
-    model: ScaledModel, updates: Mapping[int, Update], ridge: Callable[[], Tensor] | None
+    model: ScaledModel, updates: Mapping[int, Update], add_ridge: Callable[[Tensor], None] | None
 ) -> Tensor:
     """Improves the factor of each mode in turn, and returns ‖X‖² − ‖X − M‖² for the new model M.
 
@@ -25,8 +24,8 @@ def sweep(
     for mode, update in updates.items():
         mttkrp = model.mttkrp(mode, overwrite=not update.needs_old_factor)
         system = model.gram_product(mode)
-        if ridge is not None:
-            system = system + torch.diag(ridge())
+        if add_ridge is not None:
+            add_ridge(system)
         inner_product = update.apply(system, mttkrp, model.factors[mode])
     # ⟨X, M⟩ is the sum of B times its MTTKRP, so no residual is ever formed.
     return 2 * inner_product - model.squared_norm()

@@ -3,15 +3,12 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ...kernels.factor import Mttkrp, ScaledFactor
 from ...kernels.plain import Kernels
-from ...kernels.precision import float64_device
+from ...kernels.plain.revival import Revival
 from ...support.arithmetic import as_divisor
-
-_GOLDEN_RATIO = 0.6180339887498949
 
 
 @dataclass
@@ -55,31 +52,19 @@ class NonNegative(Update):
 
     Attributes:
         overshoot: as in `OverRelaxed`, for the rows in which it does no harm.
-        rows: the numbers of the factor's rows in their mode, or None if it holds them all.
-        salt: a number that differs from one update to the next, and chooses those directions.
+        revival: chooses those directions.
         start_weights: the weights of the start, in a run's first update alone.
     """
 
     overshoot: float
-    rows: Tensor | None
-    salt: int
+    revival: Revival
     start_weights: Tensor | None
 
     def apply(self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor) -> Tensor | float:
         if self.start_weights is not None:
             # From a start that is far too large, all but the last component would drop to zero.
             factor.weights.copy_(_best_multiple(self.start_weights, system, mttkrp, factor))
-        inner_product = self.kernels.nonnegative_rows(system, mttkrp, factor, self.overshoot)
-        if self.kernels.asynchronous or not factor.weights.all():
-            self._redirect_dead_components(mttkrp, factor)
-        return inner_product
-
-    def _redirect_dead_components(self, mttkrp: Mttkrp, factor: ScaledFactor) -> None:
-        matrix = factor.matrix
-        rows = torch.arange(len(matrix), device=matrix.device) if self.rows is None else self.rows
-        directions = _scattered(rows, matrix.shape[1], self.salt).to(matrix.dtype).to(matrix.device)
-        matrix += directions * (factor.norms == 0) * (mttkrp.matrix != 0).any(1, keepdim=True)
-        factor.rescale()
+        return self.kernels.nonnegative_update(system, mttkrp, factor, self.overshoot, self.revival)
 
 
 def _best_multiple(weights: Tensor, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor) -> Tensor:
@@ -88,11 +73,3 @@ def _best_multiple(weights: Tensor, system: Tensor, mttkrp: Mttkrp, factor: Scal
     inner_product = weights @ factor.overlaps(mttkrp)
     squared_norm = weights @ (system * factor.cosines) @ weights
     return weights * (inner_product.clamp(min=0) / as_divisor(squared_norm))
-
-
-def _scattered(rows: Tensor, rank: int, salt: int) -> Tensor:
-    """Returns (rows, rank) positive numbers that depend on the row, and not on who holds it."""
-    rows = rows.to(float64_device(rows.device))[:, None]
-    columns = torch.arange(rank, device=rows.device)
-    scrambled = ((rows + 1) * 40503 % 65521 + 1) * ((columns + salt * rank + 1) * 25717 % 65519 + 1)
-    return (scrambled % 1_000_003).double().square_().mul_(_GOLDEN_RATIO).frac_().pow_(4)

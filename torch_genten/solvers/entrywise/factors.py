@@ -22,11 +22,11 @@ _GRAM_RANK, _GRAM_ENTRIES = 64, 1 << 14
 
 def column_lengths(factor: Tensor) -> Tensor:
     """Returns the length of each column, in the widest dtype."""
+    kernels, limits = kernels_for(factor.device), torch.finfo(factor.dtype)
     if factor.shape[1] <= _GRAM_RANK and factor.numel() >= _GRAM_ENTRIES:
-        squares, limits = (
-            kernels_for(factor.device).gram(factor).diagonal(),
-            torch.finfo(factor.dtype),
-        )
+        squares = kernels.gram(factor).diagonal()
+        if kernels.asynchronous:
+            return squares.sqrt()  # there `gram` has the widest range, and a test would wait
         if ((squares < limits.max) & (squares > limits.tiny**0.5)).all():
             return squares.sqrt()
     return torch.linalg.vector_norm(factor, dim=0, dtype=widest_dtype(factor.device))

@@ -32,7 +32,8 @@ def lay_out(coo: Coo, algorithm: str, rank: int | None) -> tuple[SparseTensor, s
     elif algorithm == "permuted":
         layout = Permuted.of(coo)
     else:
-        layout = SortedCopies.of(coo)
+        compact, rows = drop_empty_slices(coo)
+        return SparseTensor(coo.shape, SortedCopies.of(compact), rows), algorithm
     return SparseTensor(coo.shape, layout, (None,) * len(coo.shape)), algorithm
 
 

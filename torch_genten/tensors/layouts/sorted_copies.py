@@ -5,14 +5,28 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from ...kernels import kernels_for, sorting
+from ...kernels.allocation import new_empty
 from ...kernels.plain.fused import Elementwise
 from ...support.memory import index_dtype
 from ..base import ValueMap
 from ..coo import Coo
 from .base import Layout
+
+# So many int32 indices fill the 32 bytes that a GPU reads at once.
+_SECTOR = 8
+
+
+def _for_walking(coo: Coo, sorted_positions: Tensor) -> Coo:
+    """Copies out entries for `permuted`, with each mode's indices beginning at a sector."""
+    positions = kernels_for(coo.values.device).in_walking_order(sorted_positions)
+    indices = new_empty(coo.indices, len(coo.shape), -(-coo.nnz // _SECTOR) * _SECTOR)[:, : coo.nnz]
+    for row, taken in zip(coo.indices, indices, strict=True):
+        sorting.take(row, positions, taken)
+    return Coo(indices, sorting.take(coo.values, positions), coo.shape)
 
 
 @dataclass(frozen=True)
@@ -20,8 +34,8 @@ class SortedCopies(Layout):
     """Through a permutation, each coordinate and value of a nonzero costs a memory sector.
 
     So modes get sorted copies for as long as the whole stays within twice the COO tensor's bytes.
-    `stored` is sorted along mode 0, and `copies` along modes 1, 2, …. The remaining
-    modes reach the first copy through `perms`.
+    `stored` is sorted along mode 0, and `copies` along modes 1, 2, …, each then put in the order
+    in which the kernel walks it. The remaining modes reach the first copy through `perms`.
     """
 
     copies: tuple[Coo, ...]
@@ -30,20 +44,20 @@ class SortedCopies(Layout):
     @classmethod
     def of(cls, coo: Coo) -> Self:
         """Lays out entries that are coalesced, and so already sorted along mode 0."""
-        order, value_bytes = len(coo.shape), coo.values.itemsize
-        stored = coo.compact_copy()
-        copy_bytes = order * stored.indices.itemsize + value_bytes
-        perm_bytes = index_dtype(coo.nnz).itemsize
-        spare = 2 * (order * 8 + value_bytes) - copy_bytes - (order - 1) * perm_bytes
-        copied = spare // (copy_bytes - perm_bytes)
+        order, value_bytes, compact = len(coo.shape), coo.values.itemsize, coo.compact_copy()
+        copy_bytes = order * compact.indices.itemsize + value_bytes
+        perm_dtype = index_dtype(coo.nnz)
+        spare = 2 * (order * 8 + value_bytes) - copy_bytes - (order - 1) * perm_dtype.itemsize
+        last_copied = min(spare // (copy_bytes - perm_dtype.itemsize), order - 1)
 
-        copies, perms = [], []
-        for mode in range(1, order):
-            perm = sorting.argsort(stored.indices[mode], coo.shape[mode])
-            if mode <= copied:
-                copies.append(stored.select(perm))
-            else:
-                perms.append(perm)
+        def sorter(entries: Coo, mode: int) -> Tensor:
+            return sorting.argsort(entries.indices[mode], coo.shape[mode])
+
+        stored = _for_walking(
+            compact, torch.arange(coo.nnz, dtype=perm_dtype, device=coo.values.device)
+        )
+        copies = (_for_walking(compact, sorter(compact, m)) for m in range(1, last_copied + 1))
+        perms = (sorter(stored, mode) for mode in range(last_copied + 1, order))
         return cls(stored, tuple(copies), tuple(perms))
 
     def _sorted_along(self, mode: int) -> tuple[Coo, Tensor | None]:

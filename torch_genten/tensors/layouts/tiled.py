@@ -16,7 +16,7 @@ from ...kernels.plain.fused import Elementwise
 from ...kernels.plain.products import Schedule
 from ...kernels.sorting import sort_entries, steps_of
 from ...support.machine import CACHE_LINE
-from ...support.memory import index_dtype, padded_rank
+from ...support.memory import index_dtype
 from ..base import BoundMttkrp
 from ..coo import Coo, merge_repeats, without
 from .base import Layout
@@ -51,7 +51,8 @@ class Tiled(Layout):
     def of(cls, coo: Coo, rank: int) -> Self:
         """Lays out entries in any order, and adds up their repeats."""
         indices, values, shape = coo
-        tiling = choose_tiling(shape, coo.nnz, padded_rank(rank, values.dtype) * values.itemsize)
+        width = kernels_for(values.device).padded_rank(rank, values.dtype)
+        tiling = choose_tiling(shape, coo.nnz, width * values.itemsize)
         grid = tiling.grid(shape)
         # The longest mode changes slowest, so that its factor is crossed the fewest times.
         axes = sorted(range(len(shape)), key=lambda m: -shape[m])
