@@ -16,6 +16,7 @@ LOST_WITHOUT = {
     "_C._len_torch_dispatch_stack": set(),
     "_C._are_functorch_transforms_active": set(),
     "_C._has_storage": set(),
+    "_assert_async": set(),
     "_C._dynamo.eval_frame.set_code_exec_strategy": set(),
     "_C._dynamo.eval_frame._FrameExecStrategy": set(),
     "_C._dynamo.eval_frame._FrameAction": set(),

@@ -30,7 +30,9 @@ _public.define(
 _private = torch.library.Library("_genten", "DEF")
 _private.define(
     "prepared_mttkrp(Tensor handle, Tensor[] factors, int mode, Tensor? weights=None) -> Tensor",
-    tags=[torch.Tag.pt2_compliant_tag],
+    # Compiled code serves every prepared tensor of a shape, but a CUDA graph would replay the
+    # first one's memory. So the compiler must leave this out of its graphs. It never waits.
+    tags=[torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe],
 )
 
 

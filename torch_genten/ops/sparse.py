@@ -11,6 +11,7 @@ from ..kernels.bounds import check_bounds, first_out_of_range
 from ..kernels.plain import Kernels
 from ..kernels.plain.products import MODEL_VALUES
 from ..support import checks
+from . import late_checks
 
 
 def check_cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None) -> None:
@@ -63,19 +64,36 @@ def passes(
     """
     device, dtype = indices.device, checks.working_dtype(factors[0].dtype)
     kernels, nnz = kernels_for(device), indices.shape[1]
+    shape = [len(factor) for factor in factors]
+    late = _checks_late(indices, shape, [values, weights, *factors])
     sizes = [(nnz,) if mode == MODEL_VALUES else factors[mode].shape for mode in modes]
     outs = [empty(*size, dtype=dtype, device=device) for size in sizes]
     if nnz == 0 or factors[0].shape[1] == 0:
-        check_bounds(indices, [len(factor) for factor in factors])
+        check_bounds(indices, shape)
         return [out.zero_() for out in outs]
     # A lone MTTKRP takes only the length of its own mode's factor, which is not worth a copy.
     unread = modes[0] if len(modes) == 1 else None
     inputs = [f if m == unread else _operand(f, dtype, kernels) for m, f in enumerate(factors)]
     values = None if values is None else _operand(values, dtype, kernels)
-    weights = None if weights is None else weights.to(dtype).contiguous()
-    if not kernels.checked_passes(indices, values, inputs, weights, modes, outs):
-        raise first_out_of_range(indices, [len(factor) for factor in factors])
+    weights = (
+        weights.to(dtype).contiguous() if weights is not None and MODEL_VALUES in modes else None
+    )
+    if late:
+        guarded = late_checks.guard(indices, shape, None, 0)
+        if MODEL_VALUES in modes:
+            weights = outs[0].new_ones(inputs[0].shape[1]) if weights is None else weights
+            weights = guarded.poisoned(weights)
+        values = None if values is None else guarded.poisoned(values)
+        kernels.passes(guarded.indices, values, inputs, weights, modes, outs)
+    elif not kernels.checked_passes(indices, values, inputs, weights, modes, outs):
+        raise first_out_of_range(indices, shape)
     return outs
+
+
+def _checks_late(indices: Tensor, shape: list[int], operands: list[Tensor | None]) -> bool:
+    """Raises for an earlier call that was checked late, and says whether this one will be."""
+    late_checks.raise_earlier_fault(indices.device)
+    return late_checks.are_wanted(indices.device, operands) and 0 not in (indices.shape[1], *shape)
 
 
 def mttkrp(
@@ -88,21 +106,32 @@ def mttkrp(
 ) -> Tensor:
     mode = check_mttkrp(indices, values, factors, mode, weights, perm)
     if perm is None:
-        (out,) = passes(indices, values, factors, None, [mode])
+        (out,) = passes(indices, values, factors, weights, [mode])
     else:
-        out = _permuted_mttkrp(indices, values, factors, mode, perm)
+        out = _permuted_mttkrp(indices, values, factors, mode, weights, perm)
     return weighted(out, weights, factors[0].dtype)
 
 
 def _permuted_mttkrp(
-    indices: Tensor, values: Tensor, factors: Sequence[Tensor], mode: int, perm: Tensor
+    indices: Tensor,
+    values: Tensor,
+    factors: Sequence[Tensor],
+    mode: int,
+    weights: Tensor | None,
+    perm: Tensor,
 ) -> Tensor:
-    check_bounds(indices, [len(factor) for factor in factors], perm, mode)
+    shape, guarded = [len(factor) for factor in factors], None
+    if _checks_late(indices, shape, [values, weights, *factors]):
+        guarded = late_checks.guard(indices, shape, perm, mode)
+        indices, perm = guarded.indices, perm.clamp(0, len(perm) - 1)
+    else:
+        check_bounds(indices, shape, perm, mode)
     kernels = kernels_for(indices.device)
     dtype = checks.working_dtype(factors[0].dtype)
     out = empty(*factors[mode].shape, dtype=dtype, device=indices.device)
     inputs = [_operand(factor, dtype, kernels) for m, factor in enumerate(factors) if m != mode]
     values = _operand(values, dtype, kernels)
+    values = values if guarded is None else guarded.poisoned(values)
     if out.numel():
         kernels.permuted(indices, values, inputs, mode, perm.contiguous(), out)
     return out

@@ -84,6 +84,17 @@ def surely_untraced(tensors: Iterable[Tensor]) -> bool:
     return all(map(_has_storage, tensors))
 
 
+# CUDA graphs. Nothing public lets a graph that is replayed report a bad index.
+_assert_async = _find("_assert_async")
+
+
+def assert_on_device(holds: Tensor, message: str) -> None:
+    """Makes the device fail, when it gets that far, unless a flag is set."""
+    if _assert_async is None:
+        raise unsupported("Capturing genten's operators in a CUDA graph", "_assert_async")
+    _assert_async(holds, message)
+
+
 # Speed of import. After a graph break, `torch.compile` would trace a kernel's own Python. The
 # public way to prevent that imports the compiler, which takes a second.
 _set_frame_strategy = _find("_C._dynamo.eval_frame.set_code_exec_strategy")
