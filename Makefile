@@ -5,9 +5,10 @@ PIP := .venv/bin/python -m pip install --quiet --disable-pip-version-check
 # Idle OpenMP threads must sleep, or the test processes would starve each other.
 PYTEST := OMP_WAIT_POLICY=passive "$(CURDIR)/.venv/bin/python" -m pytest -q --numprocesses 2 --dist worksteal
 CXX_FILES := $(wildcard csrc/*.* csrc/*/*.*)
+TEST_CXX_FILES := $(wildcard tests/native/*.cpp tests/simulated_gpu/simulator/machine/*.*)
 EXTENSION := torch_genten/_C.abi3.so
 
-.PHONY: demo test gpu-code tensorly-suite portability lint build clean
+.PHONY: demo test gpu-code gpu-simulated gpu-counts tensorly-suite portability lint build clean
 
 demo: build
 	.venv/bin/python examples/stdlib_calls.py
@@ -18,6 +19,12 @@ test: build .venv/test-tools
 # Without conftest.py, since a process that interprets Triton cannot compile it.
 gpu-code: build .venv/test-tools
 	$(PYTEST) --noconftest tests/triton_kernels/compiled_code.py
+
+gpu-simulated: build .venv/test-tools
+	$(PYTEST) --confcutdir tests/simulated_gpu tests/simulated_gpu/test_*.py
+
+gpu-counts: build .venv/test-tools
+	.venv/bin/python tests/simulated_gpu/report.py
 
 tensorly-suite: build .venv/test-tools
 	cd .venv && TENSORLY_BACKEND=torch_genten $(PYTEST) -c /dev/null -p no:cacheprovider --pyargs tensorly
@@ -33,7 +40,7 @@ lint: build .venv/test-tools
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
-	.venv/bin/clang-format --dry-run --Werror $(CXX_FILES) tests/native/*.cpp
+	.venv/bin/clang-format --dry-run --Werror $(CXX_FILES) $(TEST_CXX_FILES)
 
 build: .venv/installed
 	@.venv/bin/python -c "import torch_genten._C" 2>/dev/null || $(MAKE) --assume-new=setup.py .venv/installed
