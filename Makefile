@@ -1,14 +1,15 @@
 PYTHON ?= python3
-# The build looks for ninja on the path.
+DIST ?= dist
+# auditwheel looks for patchelf on the path.
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 PIP := .venv/bin/python -m pip install --quiet --disable-pip-version-check
 # Idle OpenMP threads must sleep, or the test processes would starve each other.
 PYTEST := OMP_WAIT_POLICY=passive "$(CURDIR)/.venv/bin/python" -m pytest -q --numprocesses 2 --dist worksteal
-CXX_FILES := $(wildcard csrc/*.* csrc/*/*.*)
+CXX_FILES := $(wildcard csrc/*.h csrc/*.cpp csrc/*/*.h csrc/*/*.cpp)
 TEST_CXX_FILES := $(wildcard tests/native/*.cpp tests/simulated_gpu/simulator/machine/*.*)
 EXTENSION := torch_genten/_C.abi3.so
 
-.PHONY: demo test gpu-code gpu-simulated gpu-counts tensorly-suite portability lint build clean
+.PHONY: demo test gpu-code gpu-simulated gpu-counts tensorly-suite portability wheel lint build clean
 
 demo: build
 	.venv/bin/python examples/stdlib_calls.py
@@ -29,12 +30,17 @@ gpu-counts: build .venv/test-tools
 tensorly-suite: build .venv/test-tools
 	cd .venv && TENSORLY_BACKEND=torch_genten $(PYTEST) -c /dev/null -p no:cacheprovider --pyargs tensorly
 
-# Needs clang with libomp, an aarch64 cross compiler and qemu-user.
-CHECK := -std=c++17 -O2 -fopenmp -Wall -Wextra -Werror -Icsrc tests/native/check_kernels.cpp csrc/loops.cpp csrc/isa/*.cpp
-portability:
-	mkdir -p build
-	aarch64-linux-gnu-g++ -static $(CHECK) -o build/check-aarch64 && qemu-aarch64 build/check-aarch64
-	clang++ $(CHECK) -o build/check-clang && build/check-clang
+# The script lists the cross compilers and emulators that it needs.
+portability: build
+	$(PIP) ziglang
+	.venv/bin/python tests/native/elsewhere.py
+	bash .ci/without-openmp
+
+# Torch has loaded its own library and its OpenMP by the time that ours is, so neither is bundled.
+wheel: .venv/test-tools
+	rm -rf build/wheel
+	.venv/bin/python -m build --no-isolation --outdir build/wheel .
+	auditwheel repair --exclude libtorch_cpu.so --exclude libgomp.so.1 --wheel-dir "$(DIST)" build/wheel/*.whl
 
 lint: build .venv/test-tools
 	.venv/bin/ruff check .
@@ -45,9 +51,11 @@ lint: build .venv/test-tools
 build: .venv/installed
 	@.venv/bin/python -c "import torch_genten._C" 2>/dev/null || $(MAKE) --assume-new=setup.py .venv/installed
 
-.venv/installed: .venv/build-tools setup.py pyproject.toml $(CXX_FILES)
+.venv/installed: .venv/build-tools setup.py csrc/toolchain.py pyproject.toml $(CXX_FILES)
 	@echo "Compiling the kernels takes a minute or two."
+	rm -f $(EXTENSION)
 	$(PIP) --no-build-isolation --no-deps --editable .
+	@test -e $(EXTENSION) || { echo "The kernels were not built. GENTEN_WERROR=1 make build says why."; exit 1; }
 	touch $@
 
 .venv/build-tools: requirements-build.txt

@@ -1,41 +1,59 @@
 """Builds the C++ extension and places the start-up hook. All else is in pyproject.toml."""
 
+import importlib.util
 import os
+import sys
+import sysconfig
 from pathlib import Path
 
-from setuptools import setup
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
-from torch.utils.cpp_extension import BuildExtension, CppExtension, include_paths
 
-STABLE_ABI_2_10 = "0x020a000000000000"
+sys.path.insert(0, str(Path(__file__).with_name("csrc")))
+from toolchain import BuildFailed, Toolchain
 
-flags = [
-    # -O3 clones each of hundreds of small loops, which doubles the build and gains nothing.
-    "-O2",
-    "-ftree-vectorize",
-    "-g0",
-    "-fopenmp",
-    "-ffp-contract=fast",
-    # Or else no loop with a square root is vectorised.
-    "-fno-math-errno",
-    "-fvisibility=hidden",
-    # Python's own flags ask for wrapping arithmetic, which blocks loop optimisations.
-    "-fno-wrapv",
-    f"-DTORCH_TARGET_VERSION={STABLE_ABI_2_10}",
-    "-Wall",
-    "-Wextra",
-    *(f"-isystem{path}" for path in include_paths()),
-]
-if os.environ.get("GENTEN_WERROR") == "1":
-    flags.append("-Werror")
-linking = ["-fopenmp"]
-if os.environ.get("GENTEN_SANITIZE") == "1":
-    linking += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    flags += [*linking, "-O1", "-g1"]
+STRICT = os.environ.get("GENTEN_WERROR") == "1"
+SANITIZERS = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g1")
 
 
-def sources(pattern: str) -> list[str]:
-    return sorted(str(path) for path in Path("csrc").rglob(pattern))
+def torch_folder() -> Path:
+    spec = importlib.util.find_spec("torch")
+    if spec is None or spec.origin is None:
+        raise BuildFailed("torch is not installed")
+    return Path(spec.origin).parent
+
+
+class BuildKernels(build_ext):
+    """Without a compiler that can build them, the package still installs, on its plain kernels."""
+
+    def run(self) -> None:
+        # The base class would look for a compiler of its own, and on Windows fail without MSVC.
+        inplace, self.inplace = self.inplace, False
+        for extension in self.extensions:
+            self.build_extension(extension)
+        self.inplace = inplace
+        if inplace:
+            self.copy_extensions_to_source()
+
+    def build_extension(self, extension: Extension) -> None:
+        target = Path(self.get_ext_fullpath(extension.name))
+        target.unlink(missing_ok=True)
+        try:
+            torch, flags = torch_folder(), ["-Werror"] * STRICT
+            flags += SANITIZERS if os.environ.get("GENTEN_SANITIZE") == "1" else ()
+            includes = torch / "include", Path(sysconfig.get_path("include"))
+            libraries = torch / "lib", Path(sys.base_prefix, "libs")
+            toolchain = Toolchain.find().plus(*flags)
+            found = [path for path in libraries if path.is_dir()]
+            toolchain.build_extension(target, Path(self.build_temp), includes, found)
+        except BuildFailed as error:
+            if STRICT:
+                raise SystemExit(str(error)) from None
+            self.warn(
+                f"{error}\ntorch-genten is installed without its C++ kernels, and will be slower. "
+                "They need GCC 11 or later, or clang; on Windows, clang 19 or later."
+            )
 
 
 class BuildWithHook(build_py):
@@ -49,16 +67,7 @@ class BuildWithHook(build_py):
 
 
 setup(
-    ext_modules=[
-        CppExtension(
-            "torch_genten._C",
-            sources("*.cpp"),
-            depends=sources("*.h"),
-            extra_compile_args={"cxx": flags},
-            extra_link_args=linking,
-            py_limited_api=True,
-        )
-    ],
-    cmdclass={"build_ext": BuildExtension, "build_py": BuildWithHook},
+    ext_modules=[Extension("torch_genten._C", [], optional=True, py_limited_api=True)],
+    cmdclass={"build_ext": BuildKernels, "build_py": BuildWithHook},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

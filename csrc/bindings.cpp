@@ -27,6 +27,15 @@
 #include "uniform.h"
 
 namespace genten {
+
+#ifndef _OPENMP
+void run_on_pool(int pieces, Job job, const void* context) {
+  torch::stable::parallel_for(0, pieces, 1, [&](int64_t begin, int64_t end) {
+    for (int64_t piece = begin; piece < end; ++piece) job(context, static_cast<int>(piece));
+  });
+}
+#endif
+
 namespace {
 
 using torch::headeronly::ScalarType;

@@ -5,29 +5,33 @@
 // region, whichever threads are running take the pieces of a job, and idle ones soon sleep.
 #pragma once
 
+#ifdef _OPENMP
 #include <omp.h>
+#endif
 
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
 #include <mutex>
 
+#include "pool.h"
+
 namespace genten {
 
 class Crew {
  public:
-  using Job = void (*)(const void* context, int piece);
-
   // The crew that this thread leads, or null.
   static Crew*& led_by_this_thread() {
     static thread_local Crew* crew = nullptr;
     return crew;
   }
 
-  // Calls `lead`, which must not throw, on this thread, while the others stand by.
+  // Calls `lead`, which must not throw, on this thread, while the others stand by. Without
+  // OpenMP there are no crews.
   template <typename Lead>
   static void host(int threads, const Lead& lead) {
     if (threads == 1 || led_by_this_thread()) return lead();
+#ifdef _OPENMP
     Crew crew;
 #pragma omp parallel num_threads(threads)
     if (omp_get_thread_num() == 0) {
@@ -39,6 +43,9 @@ class Crew {
     } else {
       crew.serve();
     }
+#else
+    lead();
+#endif
   }
 
   // Calls `job` once for each piece, and returns when all are done. Only the leader may call this.

@@ -2,8 +2,8 @@
 // manage threads, which is nothing for torch's dispatcher to see.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
-#include <omp.h>
 
+#include <cstring>
 #include <vector>
 
 #include "crew.h"
@@ -33,26 +33,33 @@ PyObject* rehearse(PyObject*, PyObject* function) {
                                    rehearsal.log.size() * sizeof(double));
 }
 
+PyObject* has_openmp(PyObject*, PyObject*) { return PyBool_FromLong(genten::kHasOpenMp); }
+
 PyObject* reaches_mkl(PyObject*, PyObject*) {
   return PyBool_FromLong(genten::SerialBlas::reaches_mkl());
 }
 
 // exchange_flush_bits(modes) takes a 64-bit word for each OpenMP thread, as bytes. It gives each
-// thread the flush bits of its word, and returns the words that undo this.
+// thread the flush bits of its word, and returns the words that undo this. Only OpenMP promises the
+// same threads twice.
 PyObject* exchange_flush_bits(PyObject*, PyObject* argument) {
   char* bytes;
   Py_ssize_t size;
   if (PyBytes_AsStringAndSize(argument, &bytes, &size) != 0) return nullptr;
   const int threads = static_cast<int>(size / sizeof(uint64_t));
   std::vector<uint64_t> modes(threads);
-  memcpy(modes.data(), bytes, threads * sizeof(uint64_t));
+  std::memcpy(modes.data(), bytes, threads * sizeof(uint64_t));
   const auto exchange = [&](int k) { modes[k] = genten::exchange_flush_bits(modes[k]); };
+#ifdef _OPENMP
   if (threads == 1 || genten::Crew::led_by_this_thread()) {
     exchange(0);
   } else {
 #pragma omp parallel num_threads(threads)
     exchange(omp_get_thread_num());
   }
+#else
+  exchange(0);
+#endif
   return PyBytes_FromStringAndSize(reinterpret_cast<char*>(modes.data()), size);
 }
 
@@ -61,6 +68,7 @@ PyObject* exchange_flush_bits(PyObject*, PyObject* argument) {
 PyMODINIT_FUNC PyInit__C() {
   static PyMethodDef methods[] = {{"call_with_crew", call_with_crew, METH_VARARGS, nullptr},
                                   {"rehearse", rehearse, METH_O, nullptr},
+                                  {"has_openmp", has_openmp, METH_NOARGS, nullptr},
                                   {"reaches_mkl", reaches_mkl, METH_NOARGS, nullptr},
                                   {"exchange_flush_bits", exchange_flush_bits, METH_O, nullptr},
                                   {nullptr, nullptr, 0, nullptr}};

@@ -36,19 +36,18 @@ inline Range share(int64_t items, int piece, int pieces) {
   return {items * piece / pieces, items * (piece + 1) / pieces};
 }
 
-// `body` must not throw, and takes subnormal numbers for zero. One piece never enters OpenMP, whose
-// pool does not survive a fork.
+// `body` must not throw, and takes subnormal numbers for zero. One piece never enters the pool,
+// which does not survive a fork.
 template <typename Body>
 void for_each_piece(int pieces, const Body& body) {
-  const Crew::Job job = [](const void* context, int piece) {
+  const Job job = [](const void* context, int piece) {
     const FlushSubnormals flushing;
     (*static_cast<const Body*>(context))(piece);
   };
   if (pieces == 1) return job(&body, 0);
   if (Rehearsal* rehearsal = Rehearsal::of_this_thread()) return rehearsal->run(pieces, job, &body);
   if (Crew* crew = Crew::led_by_this_thread()) return crew->run(pieces, job, &body);
-#pragma omp parallel for num_threads(pieces) schedule(static, 1)
-  for (int piece = 0; piece < pieces; ++piece) job(&body, piece);
+  run_on_pool(pieces, job, &body);
 }
 
 template <typename Body>

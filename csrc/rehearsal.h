@@ -5,7 +5,7 @@
 #include <chrono>
 #include <vector>
 
-#include "crew.h"
+#include "pool.h"
 
 namespace genten {
 
@@ -22,7 +22,7 @@ class Rehearsal {
     return rehearsal;
   }
 
-  void run(int pieces, Crew::Job job, const void* context) {
+  void run(int pieces, Job job, const void* context) {
     for (int piece = 0; piece < pieces; ++piece) {
       const auto started = std::chrono::steady_clock::now();
       job(context, piece);

@@ -8,6 +8,7 @@
 #include <cstring>
 
 #include "operands.h"
+#include "parse_real.h"
 
 namespace genten {
 
@@ -94,9 +95,9 @@ class LineParser {
 
   bool parse_real(double& real) {
     if (*at_ == '+' && at_[1] != '-') ++at_;
-    const auto [after, error] = std::from_chars(at_, end_, real);
-    at_ = after;
-    return error == std::errc{};
+    const char* after = genten::parse_real(at_, end_, real);
+    if (after) at_ = after;
+    return after != nullptr;
   }
 
   bool skip_separator() {

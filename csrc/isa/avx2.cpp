@@ -8,6 +8,7 @@ namespace {
 
 constexpr int kVectorBytes = 32;
 constexpr int kRegisters = 16;
+constexpr int kMaxVectors = 4;
 #include "../loops/vector.h"
 
 // Masked moves are slow on some AVX2 processors, so a full vector avoids them.

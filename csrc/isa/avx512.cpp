@@ -8,6 +8,7 @@ namespace {
 
 constexpr int kVectorBytes = 64;
 constexpr int kRegisters = 32;
+constexpr int kMaxVectors = 4;
 #include "../loops/vector.h"
 
 template <typename T>

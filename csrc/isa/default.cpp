@@ -1,11 +1,14 @@
-// 16-byte vectors, which every 64-bit CPU has: SSE2 on x86-64, NEON on aarch64.
+// 16-byte vectors, which every 64-bit CPU has: SSE2 on x86-64. arm64 has neon.cpp.
 #include "prelude.h"
+
+#ifndef __aarch64__
 
 namespace genten {
 namespace {
 
 constexpr int kVectorBytes = 16;
 constexpr int kRegisters = 16;
+constexpr int kMaxVectors = 4;
 #include "../loops/vector.h"
 
 template <typename T>
@@ -42,3 +45,5 @@ const Loops kDefaultLoops = kLoops;
 const Loops kLoadOnlyLoops = with_loads_only(kLoops);
 
 }  // namespace genten
+
+#endif

@@ -36,10 +36,7 @@ void add_panel(const P panel, const Terms<T, I>& terms, Range nonzeros, Range co
       T product[P::kColumns];
       panel.store(product, reader.product(p));
       T* row = out.row(p * stride, pitch_bytes);
-      for (int64_t j = 0; j < columns.size(); ++j) {
-#pragma omp atomic
-        row[j] += product[j] * values[p];
-      }
+      for (int64_t j = 0; j < columns.size(); ++j) add_atomically(row + j, product[j] * values[p]);
     }
   }
 }

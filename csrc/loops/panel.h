@@ -3,9 +3,6 @@
 
 #include "vector.h"
 
-// A running sum and a product of this many vectors leave registers to spare on every CPU.
-constexpr int kMaxVectors = 4;
-
 // Stands in for Tail where the last vector is full.
 template <typename T>
 struct NoTail {

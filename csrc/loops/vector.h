@@ -1,5 +1,6 @@
 // One vector register. Like all of this folder, it is included inside a file of isa/, which sets
-// kVectorBytes and kRegisters, and then defines Tail: loads and stores of a vector's first lanes.
+// kVectorBytes, kRegisters and kMaxVectors, and then defines Tail: loads and stores of a vector's
+// first lanes. A running sum and a product of kMaxVectors each must leave registers to spare.
 #pragma once
 
 template <typename T, int Bytes>
@@ -34,4 +35,15 @@ GENTEN_INLINE T sum_lanes(Vector<T, Bytes> vector) {
     __builtin_memcpy(halves, &vector, Bytes);
     return sum_lanes<T, Bytes / 2>(halves[0] + halves[1]);
   }
+}
+
+// This is `omp atomic`, which not every build has.
+template <typename T>
+GENTEN_INLINE void add_atomically(T* sum, T term) {
+  T before, after;
+  __atomic_load(sum, &before, __ATOMIC_RELAXED);
+  do {
+    after = before + term;
+  } while (
+      !__atomic_compare_exchange(sum, &before, &after, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED));
 }

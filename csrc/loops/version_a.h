@@ -17,9 +17,6 @@ void add_through_buffer(const Terms<T, I>& terms, Range nonzeros, Range columns,
       for (int64_t j = 0; j < width; ++j) buffer[j] *= row[columns.begin + j];
     }
     T* out = target.data + (terms.row(p) - target.first_row) * target.pitch;
-    for (int64_t j = 0; j < width; ++j) {
-#pragma omp atomic
-      out[j] += buffer[j];
-    }
+    for (int64_t j = 0; j < width; ++j) add_atomically(out + j, buffer[j]);
   }
 }

@@ -11,10 +11,12 @@ import torch
 from reference import assert_close, random_coo, random_factors, random_sparse
 
 import torch_genten as genten
+from torch_genten.kernels.extension import HAS_OPENMP
 from torch_genten.kernels.threads import Crew, flushing_subnormals
 
 CPU, TINY = torch.device("cpu"), torch.finfo(torch.float32).tiny
 SHAPE = (300, 20, 4000)
+needs_openmp = pytest.mark.skipif(not HAS_OPENMP, reason="only OpenMP lets us reach every thread")
 
 
 def flushed_share():
@@ -29,6 +31,7 @@ def threads(request):
     return request.param
 
 
+@needs_openmp
 def test_every_thread_flushes_within_the_block_and_none_after_an_error(threads):
     def fail():
         with flushing_subnormals(CPU, 1 << 20):
@@ -39,6 +42,20 @@ def test_every_thread_flushes_within_the_block_and_none_after_an_error(threads):
     with pytest.raises(KeyError) as caught:
         fail()
     assert (caught.value.args[0], flushed_share()) == (1, 0)
+
+
+def test_threads_that_a_small_run_starts_do_not_flush_for_good():
+    code = """if True:
+        import torch, torch_genten
+        torch.set_num_threads(2)
+        x = torch.tensor([[0], [0]]), torch.ones(1), (2, 2)
+        # A new thread inherits the mode of the one that starts it.
+        def loss(data, model):
+            return (data - model).square() + 0 * torch.ones(1 + (model.requires_grad << 18)).sum()
+        torch_genten.gcp(x, 1, loss=loss, max_iter=1, init=[torch.ones(2, 1)] * 2)
+        assert (torch.full((1 << 18,), 2.0**-126) / 2).view(torch.int32).all()
+    """
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
 
 
 SOLVERS = {
@@ -95,7 +112,7 @@ def test_the_operators_neither_make_nor_read_subnormal_numbers(threads, capabili
         assert not prepared.mttkrp(factors, 0).any()
         assert not ops.cp_values(indices, factors).any()
     dense = [torch.full((200, 16), TINY / 4)] * 2
-    assert not ops.mttkrp(torch.ones(200, 200), dense, 0).any()
+    assert not (HAS_OPENMP and ops.mttkrp(torch.ones(200, 200), dense, 0).any())
 
 
 def test_values_near_1e_minus_30_keep_their_digits(device):
@@ -134,6 +151,7 @@ def test_a_crew_gives_the_same_bits_as_separate_regions(threads):
             assert all(map(torch.equal, results, work()))
 
 
+@needs_openmp
 def test_lapack_works_in_a_crew_after_the_threads_were_set():
     code = """if True:
         import torch

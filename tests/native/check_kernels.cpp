@@ -4,6 +4,7 @@
 #include <cstdio>
 #include <random>
 #include <string_view>
+#include <thread>
 #include <vector>
 
 #include "blocked.h"
@@ -16,6 +17,15 @@
 #include "text.h"
 #include "tiled.h"
 #include "update_rows.h"
+
+#ifndef _OPENMP
+// Stands in for torch's pool.
+void genten::run_on_pool(int pieces, Job job, const void* context) {
+  std::vector<std::thread> threads;
+  for (int piece = 0; piece < pieces; ++piece) threads.emplace_back(job, context, piece);
+  for (std::thread& thread : threads) thread.join();
+}
+#endif
 
 namespace {
 
@@ -130,6 +140,23 @@ void check_text() {
   LineParser(text.data(), text.size(), ' ').parse({{indices.data(), 2, 1, 1}, values.data()});
   expect("parsing indices", indices, {1, 20});
   expect("parsing values", values, {-0.5});
+
+  // Any double that is printed must read back the same, also without the library's from_chars.
+  std::vector<double> numbers = {0, 0.1, -12.75, 1e22, 5e-324, 1.7976931348623157e308}, found;
+  while (numbers.size() < 2000) {
+    const double mantissa = generator() * 0x1p21 + generator() % (1 << 21);
+    numbers.push_back(std::ldexp(mantissa, static_cast<int>(generator() % 2000) - 1074));
+    numbers.push_back(static_cast<double>(generator() % 1000000) / 1000);
+  }
+  const int64_t count = numbers.size();
+  std::vector<char> printed(count * kFieldBytes);
+  format_lines({nullptr, 0, count, count}, {numbers.data(), count, 1, 1}, printed.data());
+  double number;
+  for (const char* at = printed.data(); found.size() < numbers.size(); ++at) {
+    if (!(at = RealReader(at).read(number))) break;
+    found.push_back(number);
+  }
+  expect("printing and reading numbers", found, numbers);
 }
 
 }  // namespace
@@ -138,7 +165,7 @@ int main() {
   for (int capability = 0; capability <= static_cast<int>(best_capability()); ++capability) {
     for (const int threads : {1, 3}) {
       const Cpu cpu{loops_for(static_cast<Capability>(capability)), threads};
-      for (const int64_t rank : {1, 3, 8, 10, 16, 33, 70}) {
+      for (const int64_t rank : {1, 3, 8, 10, 16, 21, 27, 33, 70}) {
         for (const int inputs : {1, 2, 3, 4, 7}) {
           check_sparse<float, int32_t>(cpu, inputs, rank);
           check_sparse<double, int64_t>(cpu, inputs, rank);

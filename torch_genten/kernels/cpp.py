@@ -2,6 +2,7 @@
 
 import enum
 import itertools
+import platform
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 from ..support.machine import core_cache_bytes
 from ..support.memory import index_dtype
 from .allocation import empty, new_empty
-from .extension import CAPABILITIES, capability, native
+from .extension import CAPABILITIES, HAS_OPENMP, capability, native
 from .factor import Mttkrp, ScaledFactor
 from .plain import Kernels
 from .plain.adam import MEAN_DECAY, SQUARE_DECAY, AdamState
@@ -92,7 +93,9 @@ class CppKernels(Kernels):
     """Overrides the steps that have a native form."""
 
     def describe(self, device_type: str) -> str:
-        return f"C++ OpenMP, {CAPABILITIES[capability()]}"
+        pool = "OpenMP" if HAS_OPENMP else "on torch's threads"
+        on_arm = platform.machine().lower() in ("arm64", "aarch64")
+        return f"C++ {pool}, {'neon' if on_arm else CAPABILITIES[capability()]}"
 
     def blocked(
         self,

@@ -13,13 +13,16 @@ def _load() -> tuple[Any, str | None]:
     except ImportError as error:
         return None, (
             f"the C++ extension is missing or cannot be loaded ({error}). To build it, which "
-            "needs a C++ compiler with OpenMP, run `make build` in a checkout, or "
-            "`pip install --force-reinstall --no-deps .` in the environment that you use."
+            "needs GCC or clang, run `make build` in a checkout, or "
+            "`pip install -v --force-reinstall --no-deps .` in the environment that you use."
         )
 
 
 # LACK says why there is no extension, and is None if there is one.
 module, LACK = _load()
+
+# Without OpenMP, the kernels run on torch's pool of threads.
+HAS_OPENMP: bool = not LACK and module.has_openmp()
 
 native = torch.ops._genten_cpu
 

@@ -23,13 +23,13 @@ _FLUSH_EVERYTHING = b"\xff" * 8
 def flushing_subnormals(device: torch.device, entries: int) -> Iterator[None]:
     """Makes torch's own operators take subnormal numbers for zero, as our C++ kernels always do.
 
-    `entries` is the size of the work, which tells whether other threads can be involved.
+    `entries` is the size of the work. The mode is set on all threads or on none, since one that
+    started within the block would inherit it, and keep it for good.
     """
-    if device.type != "cpu" or extension.LACK:
+    if device.type != "cpu" or entries < _MIN_PARALLEL_ENTRIES or not extension.HAS_OPENMP:
         yield
         return
-    threads = torch.get_num_threads() if entries >= _MIN_PARALLEL_ENTRIES else 1
-    before = extension.module.exchange_flush_bits(_FLUSH_EVERYTHING * threads)
+    before = extension.module.exchange_flush_bits(_FLUSH_EVERYTHING * torch.get_num_threads())
     try:
         yield
     finally:
@@ -54,7 +54,7 @@ class Crew:
         safe = threaded and (
             extension.module.reaches_mkl() or not torch.backends.mkl.is_available()
         )
-        return cls(torch.get_num_threads() if safe else 1)
+        return cls(torch.get_num_threads() if safe and extension.HAS_OPENMP else 1)
 
     def run(self, function: Callable[[], T]) -> T:
         """Returns `function()`."""
