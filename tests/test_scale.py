@@ -109,6 +109,7 @@ def cgroup(tmp_path, monkeypatch):
     """An empty folder in place of the system's, with nothing remembered of the real one."""
     (tmp_path / "memory").mkdir()
     monkeypatch.setattr(machine, "_CGROUP", tmp_path)
+    monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
     memory_bytes.cache_clear()
     yield tmp_path
     memory_bytes.cache_clear()
@@ -119,6 +120,23 @@ def test_a_container_s_limit_counts(cgroup, file):
     (cgroup / file).write_text("1500000000\n")
     with pytest.raises(MemoryError, match=r"at least 3\.2 GB of memory, but there are 1\.5 GB"):
         genten.cp_als((torch.zeros(2, 1).long(), torch.ones(1).double(), (1, 10**8)), 2)
+
+
+@pytest.mark.parametrize(
+    ("line", "root", "name"),
+    [("0::", "", "memory.max"), ("4:cpu,memory:", "memory", "memory.limit_in_bytes")],
+    ids=["v2", "v1"],
+)
+@pytest.mark.parametrize("limited", ["slurm", "slurm/job:7", "slurm/job:7/step"])
+def test_so_does_that_of_any_group_above_ours(cgroup, line, root, name, limited):
+    (cgroup / "own").write_text(f"9:pids:/other\n{line}/slurm/job:7/step\n")
+    for group in ("other", "slurm", "slurm/job:7", "slurm/job:7/step", "slurm/job:8"):
+        ours = group in "slurm/job:7/step"
+        (cgroup / root / group).mkdir()
+        (cgroup / root / group / name).write_text(
+            "7000" if group == limited else "9000" if ours else "5"
+        )
+    assert memory_bytes() == 7000
 
 
 def test_a_container_without_a_limit_has_the_machine_s_memory(cgroup):

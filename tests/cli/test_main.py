@@ -1,6 +1,7 @@
 import json
 import os
 import random
+import re
 import signal
 import subprocess
 import sys
@@ -40,7 +41,7 @@ def test_text(file, capsys):
 def test_version_names_the_kernels(capsys, monkeypatch):
     monkeypatch.setenv("GENTEN_CPU_CAPABILITY", "default")
     assert main(["--version"]) == 0
-    assert "C++ OpenMP, default" in capsys.readouterr().out
+    assert re.search(r"C\+\+ (OpenMP|on torch's threads), (default|neon)", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(
@@ -188,8 +189,10 @@ def test_help_and_bad_flags_need_no_torch():
     assert (run.returncode, run.stderr.count(b"\n")) == (2, 1)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "kill"])
-def test_a_stopped_run_resumes_to_the_same_model(command, tmp_path, stop):
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot send these to one process")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+def test_a_stopped_run_resumes_to_the_same_model(command, tmp_path, name):
+    stop = signal.Signals[name]
     genten.save(random_sparse((50, 60, 70), 5000), "x.safetensors")
     line = "cp x.safetensors --rank 4 --seed 1 --tol 0 --threads 1 --output m.safetensors"
     saving = f"{line} --checkpoint c.safetensors"

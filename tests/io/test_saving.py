@@ -105,6 +105,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch, model):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("m.ktensor", "old")]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows has other permissions")
 def test_links_and_permissions_are_kept(tmp_path, model):
     (tmp_path / "real").touch(0o640)
     (tmp_path / "m.safetensors").symlink_to("real")

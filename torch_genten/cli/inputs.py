@@ -18,12 +18,19 @@ from ..support.team import ALONE, Team
 from ..tensors.coo import Coo
 
 
+def _identity(path: str) -> object:
+    """Is equal for two names of one file, also where the system ignores case."""
+    if os.path.exists(path) and (status := os.stat(path)).st_ino:
+        return status.st_dev, status.st_ino
+    return os.path.normcase(os.path.realpath(path))
+
+
 def check_outputs(paths: Iterable[str], inputs: Iterable[str]) -> None:
-    taken = {os.path.realpath(path): "is the input" for path in inputs}
+    taken = {_identity(path): "is the input" for path in inputs}
     for path in paths:
-        if reason := taken.get(os.path.realpath(path)):
+        if reason := taken.get(_identity(path)):
             raise ValueError(f"{path} {reason}, and would be overwritten; choose another name")
-        taken[os.path.realpath(path)] = "is named for two results"
+        taken[_identity(path)] = "is named for two results"
         check_writable(path)
 
 

@@ -1,5 +1,6 @@
 """Runs a command, and turns a user's mistake into one line of text."""
 
+import errno
 import os
 import sys
 import warnings
@@ -8,6 +9,7 @@ from collections.abc import Sequence
 import torch
 
 from _torch_genten_startup.arguments import INTERRUPTED, make_parser
+from _torch_genten_startup.command import escape_what_cannot_be_printed
 
 from .. import __version__
 from ..distributed.processes import PeerLost
@@ -20,6 +22,7 @@ _COMMANDS = {"cp": cp.run, "info": info.run, "convert": convert.run}
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = make_parser()
+    escape_what_cannot_be_printed()
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():
@@ -32,13 +35,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             else:
                 _COMMANDS[arguments.command](arguments)
             sys.stdout.flush()
-    except BrokenPipeError:
-        # Python flushes once more as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
     except PeerLost as error:
         return _say("error", str(error), from_every_process=True)
     except OSError as error:
+        if _is_closed_pipe(error):
+            # Python flushes once more as it exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
         return _say(
             "error", f"{error.filename}: {error.strerror}" if error.filename else str(error)
         )
@@ -47,6 +50,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     return 0
+
+
+def _is_closed_pipe(error: OSError) -> bool:
+    on_windows = os.name == "nt" and error.errno == errno.EINVAL and not error.filename
+    return on_windows or isinstance(error, BrokenPipeError)
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:

@@ -45,6 +45,8 @@ def join(device: torch.device = _CPU, timeout: float = DEFAULT_TIMEOUT_SECONDS) 
 
     `device` is where this process keeps its tensors.
     """
+    if not dist.is_available():
+        raise ImportError("this build of torch has no torch.distributed")
     if not dist.is_initialized():
         if "WORLD_SIZE" not in os.environ:
             raise RuntimeError(

@@ -5,7 +5,11 @@ import errno
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
+
+# In seconds, after each try at a rename.
+_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0, 0.0)
 
 
 def _create_beside(path: str) -> tuple[str, str]:
@@ -27,6 +31,18 @@ def check_writable(path: str) -> None:
     os.remove(_create_beside(path)[1])
 
 
+def _replace(temporary: str, target: str) -> None:
+    """Windows refuses while either file is open, as it may briefly be in a virus scanner."""
+    for pause in _PAUSES:
+        try:
+            return os.replace(temporary, target)
+        except PermissionError as error:
+            if not hasattr(error, "winerror"):
+                raise
+            time.sleep(pause)
+    raise OSError(errno.EACCES, "Another program has it open, or it may not be replaced")
+
+
 @contextlib.contextmanager
 def replacing(path: str) -> Iterator[str]:
     """Yields the name of a file to fill, which then takes the place of `path`."""
@@ -34,12 +50,12 @@ def replacing(path: str) -> Iterator[str]:
     mode = os.stat(temporary).st_mode
     try:
         yield temporary
-        with open(temporary, "rb") as file:
+        with open(temporary, "rb+") as file:  # Windows syncs only a handle that may write
             os.fsync(file.fileno())
         os.chmod(temporary, mode)  # some writers put a private file in its place
         with contextlib.suppress(FileNotFoundError):
             shutil.copymode(target, temporary)
-        os.replace(temporary, target)
+        _replace(temporary, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), path) from None
     finally:

@@ -61,7 +61,9 @@ def _keep(array: NDArray[Any], dtype: Any) -> Tensor:
     NumPy copies on this thread alone, where torch would start a team for each of ours.
     """
     size = array.size * np.dtype(dtype).itemsize
-    memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE) if size >= _MAPPED_BYTES else bytearray(size)
+    memory = (
+        mmap.mmap(-1, size, access=mmap.ACCESS_COPY) if size >= _MAPPED_BYTES else bytearray(size)
+    )
     copy = np.frombuffer(memory, dtype).reshape(array.shape)
     copy[...] = array
     return torch.from_numpy(copy)

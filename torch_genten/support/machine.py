@@ -1,12 +1,15 @@
 """Fixed facts about the machine. Nothing here may differ between two runs on it."""
 
 import contextlib
+import ctypes
 import functools
 import os
-from pathlib import Path
+import sys
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 CACHE_LINE = 64
-_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 @functools.cache
@@ -25,9 +28,31 @@ def core_cache_bytes() -> int:
 
 @functools.cache
 def memory_bytes() -> int:
-    """Returns all the memory that this process could have, within a container's limit."""
-    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            total = min(total, int((_CGROUP / name).read_text()))
-    return total
+    """Returns all the memory that this process could have, within the limits of its cgroups."""
+    return min([_physical_bytes(), *_cgroup_limits()])
+
+
+def _physical_bytes() -> int:
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
+            return pages * os.sysconf("SC_PAGE_SIZE")
+    if hasattr(ctypes, "windll"):
+        # A MEMORYSTATUSEX. Its first word has its own size, and its second the physical memory.
+        status = (ctypes.c_uint64 * 8)(64)
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+            return int(status[1])
+    return sys.maxsize
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yields the limit of our cgroup and of each above it, as Slurm and systemd nest them."""
+    groups = {"": PurePosixPath("/"), "memory": PurePosixPath("/")}
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text(encoding="utf-8").splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
+    # The second version has no controllers' names. A container may see its own group as the root.
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        for group in (groups[controller], *groups[controller].parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int(_CGROUP.joinpath(controller, *group.parts[1:], name).read_bytes())
