@@ -1,11 +1,15 @@
 """A fitted CP model."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from ..support.checks import FLOATING, working_dtype
+from ..support.extras import require
 from .labels import Labels
 from .plots import plot_components
 
@@ -79,8 +83,40 @@ class CPModel(tuple[Tensor, list[Tensor]]):
 
     def predict(self, indices: Tensor | Sequence[Sequence[int]]) -> Tensor:
         """Returns the model's values, of shape (n,), at `indices` of shape (order, n)."""
-        indices = torch.as_tensor(indices, device=self.weights.device)
+        if isinstance(indices, tuple) and all(hasattr(row, "tolist") for row in indices):
+            indices = torch.stack([torch.as_tensor(row) for row in indices])  # from `nonzero`
+        indices, order = torch.as_tensor(indices, device=self.weights.device), len(self.factors)
+        if indices.shape[:1] != (order,) or indices.dim() != 2:
+            raise ValueError(
+                f"indices has shape {tuple(indices.shape)}, but it needs a row for each mode and a "
+                f"column for each cell: ({order}, n).{_advice(indices, order)}"
+            )
         return torch.ops.genten.cp_values(indices, self.factors, self.weights)
+
+    def to(self, *arguments: Any, **options: Any) -> "CPModel":
+        """Returns the model on another device or in another dtype, with all else that it holds.
+
+        It takes the arguments of `Tensor.to`.
+        """
+        weights, *factors = (t.to(*arguments, **options) for t in (self.weights, *self.factors))
+        if weights.dtype not in FLOATING:
+            raise TypeError(f"a model cannot have dtype {weights.dtype}; use a real floating one")
+        narrower = torch.finfo(weights.dtype).max < torch.finfo(self.weights.dtype).max
+        if narrower and (self.weights.abs() > torch.finfo(weights.dtype).max).any():
+            raise OverflowError(f"the model's weights exceed {weights.dtype}")
+        account = self.converged, copy.deepcopy(self.labels), self._method, self.held_out
+        return CPModel(weights, factors, self.history, *account)
+
+    def numpy(self) -> tuple[NDArray[Any], list[NDArray[Any]]]:
+        """Copies `(weights, factors)` to NumPy, for tlviz, pyttb and TensorLy's NumPy backend."""
+        dtype = working_dtype(self.weights.dtype)
+        tensors = (t.detach().cpu().to(dtype, copy=True) for t in (self.weights, *self.factors))
+        weights, *factors = (tensor.numpy() for tensor in tensors)
+        return weights, factors
+
+    def cp_copy(self) -> Any:
+        """Copies the model to a TensorLy `CPTensor`. Its `cp_permute_factors` calls this."""
+        return require("tensorly.cp_tensor", "cp_copy").CPTensor(tuple(self)).cp_copy()
 
     def plot(self, *, components: int = 16) -> Any:
         """Returns a matplotlib figure of the first `components`, and of the run's progress."""
@@ -95,6 +131,17 @@ class CPModel(tuple[Tensor, list[Tensor]]):
         )
 
 
+def _advice(indices: Tensor, order: int) -> str:
+    if indices.shape == (order,):
+        return " For one cell, pass a column, such as " + str([[int(i)] for i in indices]) + "."
+    transposed = indices.dim() == 2 and indices.shape[1] == order
+    return " These have a row for each cell, so pass their transpose." * transposed
+
+
 def _restore(weights: Tensor, factors: list[Tensor], history: Any, *rest: Any) -> CPModel:
     """Pickles call this by name: it must keep its place and its arguments."""
     return CPModel(weights, factors, [Record(*record) for record in history], *rest)
+
+
+# It only stores what it is given, so `torch.load` may call it under `weights_only`.
+torch.serialization.add_safe_globals([_restore])

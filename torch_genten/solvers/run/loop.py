@@ -259,7 +259,6 @@ class Run:
 
     def _remade(self, model: CPModel, history: list[Record]) -> CPModel:
         """Gives a model this history, and the labels and device that one from a file lacks."""
-        device = self.tensor.values.device
-        weights, *factors = (t.to(device) for t in (model.weights, *model.factors))
-        account = model.converged, self.labels, model._method, model.held_out
-        return CPModel(weights, factors, history, *account)
+        moved = model.to(self.tensor.values.device)
+        moved.history, moved.labels = list(history), self.labels
+        return moved
