@@ -17,13 +17,14 @@ from ..solvers.run.options import Callback, CheckpointPath
 from ..solvers.run.starts import Init
 from ..support import checks
 from ..tensors import PreparedTensor
-from ..tensors.coo import Coo, SparseInput, checked_coo
+from ..tensors.arrays import convert, convert_model, is_model, without_zeros
+from ..tensors.coo import Coo, checked_coo
 from .processes import Processes, join
 from .sharded import ShardedTensor
 
 
 def cp_als(
-    shard: SparseInput | PreparedTensor,
+    shard: Any,
     rank: int,
     *,
     init: Init = "random",
@@ -56,6 +57,7 @@ def cp_als(
     team = join(devices[0]) if devices else join()
     with team.together():
         options = AlsOptions.among(locals())
+        shard = without_zeros(convert(shard, PreparedTensor))
         shards = [shard._tensor.coo() if isinstance(shard, PreparedTensor) else checked_coo(shard)]
     _check_agreement(team, options)
     return run_als(spread(shards, options.rank, team), options)
@@ -83,6 +85,8 @@ def _check_agreement(team: Processes, options: AlsOptions) -> None:
 
 
 def _checksum(init: Any) -> str:
+    init = convert_model(init) if hasattr(init, "weights") and is_model(init) else init
+
     def total(item: Any) -> float:
         if hasattr(item, "sum"):
             return float(item.sum())

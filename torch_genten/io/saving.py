@@ -12,6 +12,7 @@ from ..results import CPModel
 from ..results.labels import GivenLabels, Labels, check_labels
 from ..support import checks
 from ..tensors import PreparedTensor
+from ..tensors.arrays import convert, convert_model, is_model
 from ..tensors.coo import Coo, cells_of, checked_coo, coalesce
 from . import toolbox
 from .atomic import replacing
@@ -42,8 +43,8 @@ def _checked(x: Any) -> tuple[Coo | Tensor | CPModel, str, tuple[int, ...]]:
         checks.check_order("x", x.dim())
         checks.check_real("x", x.dtype)
         return x.detach(), "dense tensor", tuple(x.shape)
-    if hasattr(x, "factors") or (isinstance(x, tuple | list) and len(x) == 2):
-        weights, factors = x
+    if is_model(x):
+        weights, factors = convert_model(x)
         checks.check_factors(factors, weights, len(factors), "x")
         weights = factors[0].new_ones(factors[0].shape[1]) if weights is None else weights
         plain = CPModel(weights.detach(), [factor.detach() for factor in factors])
@@ -60,14 +61,17 @@ def save(x: Any, path: str | os.PathLike[str], *, labels: GivenLabels | None = N
     """Writes a tensor or a model. An existing file is replaced only once the new one is whole.
 
     Args:
-        x: a sparse, dense or prepared tensor, `(indices, values, shape)`, a model, or
-            `(weights, factors)`.
+        x: any tensor or array that `cp_als` takes, a model, or `(weights, factors)`. Masked cells
+            are saved as NaN.
         path: its ending gives the format. `.safetensors` keeps everything. `.tns`, `.sptensor`,
             `.tensor`, `.ktensor` and `.txt` are text for other tools, and `.csv` is a model's
             factors. Text may add `.gz`.
-        labels: for each mode's name, the labels of its rows. A model's own are the default.
+        labels: for each mode's name, the labels of its rows. Those of `x` are the default.
     """
     name = os.fspath(path)
+    if not is_model(x):
+        array = convert(x, PreparedTensor)
+        x, labels = array.x, array.labels if labels is None else labels
     item, kind, shape = _checked(x)
     suffix = suffix_for(name, kind)
     kept = check_labels(

@@ -17,7 +17,7 @@ from .entrywise.observations import Observations
 from .entrywise.poisson import Poisson
 from .entrywise.quasi_newton import QuasiNewton, exact_sample
 from .run.attempt import Solver
-from .run.data import Input, observed_entries, solver_tensor, take_data
+from .run.data import AnyArray, observed_entries, solver_tensor, take_array, take_data
 from .run.loop import Run
 from .run.options import Callback, CheckpointPath, Options
 from .run.starts import Init, Start, nonnegative_start
@@ -26,7 +26,7 @@ _POISSON_ITERATIONS = 30
 
 
 def gcp(
-    x: Input,
+    x: AnyArray,
     rank: int,
     *,
     loss: str | LossFunction = "poisson",
@@ -54,7 +54,7 @@ def gcp(
             `"gamma"`, `"rayleigh"`, or a function of two float64 vectors, the data and the model's
             values, that returns each entry's loss and that autograd can differentiate.
         unstored: `"zero"`, or `"missing"` to count the stored entries alone. In a dense tensor,
-            NaN is then missing.
+            NaN is then missing. An array with a mask implies that.
         nonnegative: keeps the factors non-negative. Losses that need that have it anyway.
         holdout: as in `cp_als`, but `held_out` is the mean loss unless that is least squares.
         duplicates: how repeated coordinates merge. By default they add up, or, with
@@ -62,8 +62,10 @@ def gcp(
 
     The other arguments are those of `cp_als`. `fit` is None unless the method is least squares.
     """
-    options = Options.among(locals())
+    array, labels = take_array(x, labels)
+    options, x = Options.among(locals()), array.x
     checks.check_choice("unstored", unstored, ("zero", "missing"))
+    unstored = "missing" if array.has_unknown_cells else unstored
     checks.check_flag("nonnegative", nonnegative)
     chosen, missing = find_loss(loss), unstored == "missing"
     chosen = chosen._replace(nonnegative=chosen.nonnegative or nonnegative)

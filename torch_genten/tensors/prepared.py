@@ -13,6 +13,7 @@ from ..ops.autocast import widest
 from ..ops.handles import make_handle
 from ..ops.sparse import weighted
 from ..support import checks
+from .arrays import convert, without_zeros
 from .coo import SparseInput, checked_coo, coalesce
 from .layouts.planning import ALGORITHMS, lay_out
 from .sparse import SparseTensor
@@ -138,14 +139,13 @@ def _mttkrp(
     return weighted(out, weights, factors[0].dtype)
 
 
-def prepare(
-    x: "SparseInput | PreparedTensor", *, algorithm: str = "auto", rank: int | None = None
-) -> PreparedTensor:
+def prepare(x: Any, *, algorithm: str = "auto", rank: int | None = None) -> PreparedTensor:
     """Checks a sparse tensor once and lays it out for repeated MTTKRP.
 
     Args:
         x: a sparse COO tensor; or `(indices, values, shape)` with indices of shape (order, nnz),
             which also serves shapes of 2**63 cells or more; or a prepared tensor, to lay out anew.
+            Any array that `cp_als` takes will do, and of a dense one the zeros are left out.
             Repeated coordinates add up. Later changes to `x` do not reach the result.
         algorithm: `"auto"`, `"blocked"`, `"permuted"` or `"packed"`.
         rank: the rank that will mostly be used. It is a hint for speed; any rank works.
@@ -155,7 +155,7 @@ def prepare(
         rank = checks.check_integer("rank", rank, 1)
     if isinstance(x, PreparedTensor):
         return _restore(*x._tensor.coo(), *x._origin, algorithm, rank)
-    return PreparedTensor(x, algorithm, rank)
+    return PreparedTensor(without_zeros(convert(x)), algorithm, rank)
 
 
 def _restore(
@@ -172,3 +172,7 @@ def _restore(
     checks.check_real("a prepared tensor", dtype)
     prepared._dtype, prepared._summed_repeats = dtype, summed_repeats
     return prepared
+
+
+# It checks all that it is given, so `torch.load` may call it under `weights_only`.
+torch.serialization.add_safe_globals([_restore])

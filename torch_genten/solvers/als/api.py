@@ -10,7 +10,7 @@ from ...results.labels import GivenLabels
 from ...tensors.base import SolverTensor
 from ...tensors.incomplete import IncompleteTensor
 from ..run.attempt import Solver
-from ..run.data import Input, solver_tensor, take_data
+from ..run.data import AnyArray, solver_tensor, take_array, take_data
 from ..run.holdout import HeldOut
 from ..run.loop import Run
 from ..run.options import Callback, CheckpointPath
@@ -24,7 +24,7 @@ from .solver import Als
 
 
 def cp_als(
-    x: Input,
+    x: AnyArray,
     rank: int,
     *,
     init: Init = "random",
@@ -51,11 +51,11 @@ def cp_als(
     component first.
 
     Args:
-        x: a sparse COO, dense or prepared tensor, or `(indices, values, shape)`. It is not
-            changed. The work is in its dtype; integers become float64, and half precision
-            float32.
+        x: a dense, sparse or prepared tensor, `(indices, values, shape)`, or an array of NumPy,
+            SciPy, pydata sparse, pyttb or xarray. Masked cells are `missing`. It is not changed.
+            The work is in its dtype; integers become float64, and half precision float32.
         rank: the number of components.
-        init: `"random"`, `"svd"`, a list of (length, rank) factors, or `(weights, factors)`.
+        init: `"random"`, `"svd"`, a list of (length, rank) factors, or a model of any library.
         seed: for the start. None draws from torch's generator.
         max_iter: the most iterations to run. Each updates modes 0, 1, … in turn.
         tol: stop when a plain iteration would change the fit by less than this times its size.
@@ -81,9 +81,10 @@ def cp_als(
         checkpoint: a file to which the run saves itself as it goes. It opens as a model.
         resume: continue from `checkpoint`, to the result of an unbroken run.
     """
-    options = AlsOptions.among(locals())
-    if missing is not None:
-        return run_als(with_missing_cells(x, missing, options.rank), options)
+    array, labels = take_array(x, labels)
+    options, x = AlsOptions.among(locals()), array.with_zeros_unstored()
+    if missing is not None or array.masked is not None:
+        return run_als(with_missing_cells(x, missing, array.masked, options.rank), options)
     return run_als(solver_tensor(x, options.rank), options)
 
 

@@ -1,8 +1,9 @@
 """Takes in the `missing` argument of `cp_als`."""
 
 import math
-from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from ...kernels.bounds import check_bounds
 from ...support import checks
 from ...support.alerts import warn
 from ...tensors import PreparedTensor
+from ...tensors.arrays import as_indices
 from ...tensors.base import SolverTensor
 from ...tensors.coo import Coo, checked_coo
 from ...tensors.dense import DenseTensor
@@ -17,11 +19,14 @@ from ...tensors.incomplete import IncompleteTensor
 from ..run.data import Input, solver_tensor
 from ..run.footprint import check_memory
 
-Coordinates = Tensor | Sequence[Sequence[int]]
+# A tensor, a NumPy array or nested lists.
+Coordinates = Any
 
 
-def with_missing_cells(x: Input, missing: Coordinates, rank: int) -> SolverTensor:
-    """Lays a user's tensor out, with the values at these coordinates unknown."""
+def with_missing_cells(
+    x: Input, missing: Coordinates | None, masked: Tensor | None, rank: int
+) -> SolverTensor:
+    """Lays a user's tensor out, with the listed and the masked cells unknown."""
     whole: Coo | SolverTensor
     if isinstance(x, PreparedTensor):
         whole = x._tensor
@@ -30,7 +35,8 @@ def with_missing_cells(x: Input, missing: Coordinates, rank: int) -> SolverTenso
     else:
         whole = checked_coo(x).widened()
     check_memory(whole, rank)
-    unknown = _checked(missing, whole.shape, whole.values.device)
+    lists = [] if missing is None else [_checked(missing, whole.shape, whole.values.device)]
+    unknown = torch.cat(lists if masked is None else [*lists, masked.nonzero().T], 1)
     if not unknown.shape[1]:
         return solver_tensor(x, rank)
     tensor = IncompleteTensor.of(whole, unknown, rank)
@@ -40,10 +46,17 @@ def with_missing_cells(x: Input, missing: Coordinates, rank: int) -> SolverTenso
     return tensor
 
 
+def _is_of_arrays(missing: Any) -> bool:
+    """Says whether this is a tuple such as `np.nonzero` gives."""
+    return isinstance(missing, tuple) and all(isinstance(row, np.ndarray) for row in missing)
+
+
 def _checked(missing: Coordinates, shape: tuple[int, ...], device: torch.device) -> Tensor:
     form = f"({len(shape)}, n), one column for each unknown cell"
     try:
-        indices = torch.as_tensor(missing)
+        indices = torch.as_tensor(
+            as_indices(np.stack(missing) if _is_of_arrays(missing) else missing)
+        )
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"missing must be coordinates of shape {form}") from None
     if indices.dtype == torch.bool:

@@ -7,22 +7,24 @@ import torch
 from torch import Tensor
 
 from ...kernels.matmul_precision import full_precision
+from ...results.labels import Labels
 from ...support import checks
 from ...support.alerts import warn
 from ...support.arithmetic import as_divisor
 from ...tensors import PreparedTensor
+from ...tensors.arrays import convert_model
 from ...tensors.coo import Coo, checked_coo
 from ...tensors.sparse import SparseTensor
 from ..entrywise.losses import LossFunction, check_domain, find_loss
 from ..generalized import gcp
-from ..run.data import Input, observed_entries, solver_tensor, take_data
+from ..run.data import AnyArray, Input, observed_entries, solver_tensor, take_array, take_data
 from .newton import minimise
 from .slices import BATCH_ENTRIES, FixedModel
 
 
 def fold_in(
-    model: tuple[Tensor, list[Tensor]],
-    x: Input,
+    model: Any,
+    x: AnyArray,
     mode: int,
     *,
     loss: str | LossFunction | None = None,
@@ -43,13 +45,15 @@ def fold_in(
         max_iter: the most steps to take. There is a warning if a row has not converged by then.
         tol: a row has converged once a step changes its slice of the model by less than this share.
     """
-    weights, factors = model
+    (weights, factors), (array, labels) = convert_model(model), take_array(x, None)
+    x = array.x
     checks.check_factors(factors, weights, len(factors), "model")
     weights = torch.ones_like(factors[0][0]) if weights is None else weights
     mode = checks.check_mode(checks.check_integer("mode", mode), len(factors))
     max_iter = checks.check_integer("max_iter", max_iter, 1)
     tol = checks.check_nonnegative("tol", tol)
     _check_shapes(x, weights, factors, mode)
+    _check_labels(labels, getattr(model, "labels", None), mode)
 
     method: dict[str, Any] = dict(getattr(model, "_method", {}))
     loss = loss or method.get("loss", "gaussian")
@@ -60,6 +64,7 @@ def fold_in(
     if not squares:
         method.pop("prior", None)  # it weighs a row against squared errors
     missing = method.get("solver") == "cp_complete" or method.get("unstored") == "missing"
+    missing = missing or array.has_unknown_cells
     nonnegative = method.get("nonnegative", False)
     nonnegative = mode in nonnegative if isinstance(nonnegative, list) else nonnegative
     if chosen.nonnegative and any(f.min() < 0 for m, f in enumerate(factors) if m != mode):
@@ -112,6 +117,15 @@ def _check_shapes(x: Input, weights: Tensor, factors: list[Tensor], mode: int) -
         )
     if not all(tensor.isfinite().all() for tensor in (weights, *factors)):
         raise ValueError("the model holds NaN or infinity, but it must be finite")
+
+
+def _check_labels(given: Any, known: Labels | None, mode: int) -> None:
+    pairs = zip(given.values(), known.items(), strict=True) if given and known else ()
+    for m, (rows, (name, own)) in enumerate(pairs):
+        if m != mode and rows != own:
+            raise ValueError(
+                f"in mode {m}, x has other labels than the model's {name!r}, or another order"
+            )
 
 
 def _sampled(

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from ...kernels import kernels_for
 from ...kernels.threads import Crew, flushing_subnormals
+from ...results.labels import GivenLabels
 from ...support import checks
 from ...support.arithmetic import times_power_of_two
 from ...tensors import PreparedTensor, prepare
+from ...tensors.arrays import Converted, convert
 from ...tensors.base import SolverTensor
 from ...tensors.coo import DUPLICATES, Coo, SparseInput, cells_of, checked_coo, coalesce
 from ...tensors.dense import DenseTensor
@@ -21,6 +23,8 @@ from .footprint import check_memory
 
 T = TypeVar("T")
 Input = SparseInput | PreparedTensor
+# What users may pass: an `Input`, or any array of `tensors/arrays.py`.
+AnyArray = Any
 
 # Values within 2**±16 can be squared and summed in float32 without overflow or underflow.
 _SAFE_EXPONENT = 16
@@ -85,6 +89,12 @@ def check_finite(tensor: SolverTensor) -> tuple[float, float]:
             "but every value must be finite"
         )
     return peak, squares
+
+
+def take_array(x: AnyArray, labels: GivenLabels | None) -> tuple[Converted, GivenLabels | None]:
+    """Converts a solver's first argument, and returns its own labels unless others are given."""
+    array = convert(x, PreparedTensor, SolverTensor)
+    return array, array.labels if labels is None else labels
 
 
 def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +11,7 @@ from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
 from ...support import checks
 from ...support.arithmetic import largest_magnitude
+from ...tensors.arrays import convert_model, from_numpy, is_model
 from ...tensors.base import Multiply, SolverTensor
 from .eigen import SvdPlan, singular_vectors
 
@@ -92,17 +92,17 @@ def _singular(
 
 
 def _given(init: Any, shape: tuple[int, ...], rank: int, like: Tensor) -> Start:
-    if hasattr(init, "weights") and hasattr(init, "factors"):
-        weights, factors = init.weights, init.factors
-    elif not isinstance(init, list | tuple):
+    # Two factors are no (weights, factors).
+    listed = isinstance(init, list | tuple)
+    if is_model(init) and (not listed or isinstance(init[1], list | tuple)):
+        weights, factors = convert_model(init)
+    elif not listed:
         raise TypeError(
             "init must be 'random', 'svd', a list of factors or (weights, factors), "
             f"but it is a {type(init).__name__}"
         )
-    elif len(init) == 2 and isinstance(init[1], list | tuple):
-        weights, factors = init
     else:
-        weights, factors = None, init
+        weights, factors = None, list(init)
     if len(factors) != len(shape):
         raise ValueError(f"init has {len(factors)} factors, but x has {len(shape)} modes")
     factors = [
@@ -115,13 +115,14 @@ def _given(init: Any, shape: tuple[int, ...], rank: int, like: Tensor) -> Start:
 
 
 def _finite(name: str, array: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    if isinstance(array, np.ndarray):
-        array = torch.from_numpy(np.require(array, requirements=["C", "W"]))
+    array = from_numpy(array, name)
     checks.check_dense(name, array, len(shape), str(shape))
     checks.check_real(name, array.dtype)
     if array.shape != shape:
+        advice = "; fold_in finds a model's rows for new slices" * (array.shape[-1] == shape[-1])
         raise ValueError(
             f"{name} has shape {tuple(array.shape)}, but x and rank={shape[-1]} need {shape}"
+            + advice
         )
     array = _placed(array.detach(), like)
     if not math.isfinite(largest_magnitude(array)):

@@ -9,7 +9,7 @@ from ....tensors.coo import Coo
 from ....tensors.sparse import SparseTensor
 from ...run.attempt import Solver
 from ...run.checkpoints import first_release_identity
-from ...run.data import Input, observed_entries, take_data
+from ...run.data import AnyArray, observed_entries, take_array, take_data
 from ...run.loop import Run
 from ...run.options import Callback, CheckpointPath, Options
 from ...run.starts import Init, Start, nonnegative_start
@@ -19,7 +19,7 @@ from .penalised import FirstReleaseCompletion, PenalisedCompletion
 
 
 def cp_complete(
-    x: Input,
+    x: AnyArray,
     rank: int,
     *,
     holdout: float = 0.0,
@@ -40,8 +40,9 @@ def cp_complete(
 ) -> CPModel:
     """Fits the stored entries of `x` by least squares, and takes the others as unknown.
 
-    A stored zero is an observation. In a dense tensor, NaN marks a missing entry. A row with no
-    observations becomes the mean of its factor's other rows. `fit` is over the stored entries.
+    A stored zero is an observation. In a dense tensor, NaN or a mask marks a missing entry. A row
+    with no observations becomes the mean of its factor's other rows. `fit` is over the stored
+    entries.
 
     Args:
         l2: None learns from the data how far to shrink each mode's rows towards their mean. A
@@ -52,13 +53,14 @@ def cp_complete(
 
     The other arguments are those of `cp_als`.
     """
+    array, labels = take_array(x, labels)
     options = Options.among(locals() | {"l2": 0.0 if l2 is None else l2})
     checks.check_flag("nonnegative", nonnegative)
     learned = l2 is None
     if learned and resume and checkpoint is not None:
         # The first release took 0 where `l2` was left out.
         learned = not first_release_identity(checkpoint)
-    entries = observed_entries(x, duplicates, nan_is_missing=True)
+    entries = observed_entries(array.x, duplicates, nan_is_missing=True)
     return run_completion(entries, options, learned=learned, nonnegative=nonnegative)
 
 
