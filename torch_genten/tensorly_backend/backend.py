@@ -1,19 +1,18 @@
 """TensorLy's pytorch backend, with sparse tensors and NumPy's dtypes."""
 
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from tensorly.backend import BackendManager
 from tensorly.backend.pytorch_backend import PyTorchBackend
+from tensorly.contrib.sparse.backend import _LOADED_BACKENDS
 from torch import Tensor
 
 from ..kernels.precision import in_widest_dtype
 from ..support import checks
-from ..tensors.coo import as_torch, checked_coo
+from .numpy_habits import as_argument, as_tensor, torch_dtype
 from .operand import Operand, Unfolding, is_sparse, summed_values
 from .refusal import refuse, refuse_caller
 
@@ -21,30 +20,15 @@ from .refusal import refuse, refuse_caller
 _SAFE = {"shape", "ndim", "context", "is_tensor", "tensor", "norm", "copy", "transpose"}
 
 
-def _torch_dtype(dtype: Any) -> Any:
-    """Translates NumPy's dtypes, which `tensorly.float64` and its kin stay after `set_backend`."""
-    if isinstance(dtype, np.dtype) or (isinstance(dtype, type) and issubclass(dtype, np.generic)):
-        return torch.from_numpy(np.empty(0, dtype)).dtype
-    return dtype
-
-
-def _from_pydata(array: Any) -> Any:
-    if array.fill_value != 0:
-        raise ValueError(f"the array's fill_value is {array.fill_value}, but it must be 0")
-    array = array.asformat("coo")
-    indices, values = torch.tensor(array.coords.astype(np.int64)), torch.tensor(array.data)
-    return as_torch(checked_coo((indices, values, array.shape), least_order=1), coalesced=False)
-
-
 class GentenBackend(PyTorchBackend, backend_name="torch_genten"):  # type: ignore[misc, call-arg]
     @staticmethod
     def tensor(data: Any, dtype: Any = None, *arguments: Any, **options: Any) -> Tensor:
-        if isinstance(data, getattr(sys.modules.get("sparse"), "SparseArray", ())):
-            data = _from_pydata(data)
-        return PyTorchBackend.tensor(data, _torch_dtype(dtype), *arguments, **options)
+        data = data if isinstance(data, Tensor) else as_tensor(data)
+        return PyTorchBackend.tensor(data, torch_dtype(dtype), *arguments, **options)
 
     @staticmethod
     def context(tensor: Any) -> dict[str, Any]:
+        tensor = tensor if isinstance(tensor, Tensor) else as_tensor(tensor)
         tracked = getattr(tensor, "requires_grad", False)
         return {"dtype": tensor.dtype, "device": tensor.device, "requires_grad": tracked}
 
@@ -54,6 +38,7 @@ class GentenBackend(PyTorchBackend, backend_name="torch_genten"):  # type: ignor
 
     @staticmethod
     def norm(tensor: Any, order: Any = None, axis: Any = None) -> Tensor:
+        tensor = as_tensor(tensor)
         if not (isinstance(tensor, Operand) or is_sparse(tensor)):
             return PyTorchBackend.norm(tensor, order, axis)
         if axis is not None or order == "nuc" or (not isinstance(order, str | None) and order < 0):
@@ -62,6 +47,13 @@ class GentenBackend(PyTorchBackend, backend_name="torch_genten"):  # type: ignor
         # Torch's float32 norm of millions of values is good to three digits only.
         wide = in_widest_dtype(values if len(values) else values.new_zeros(1))
         return PyTorchBackend.norm(wide, order).to(checks.working_dtype(values.dtype))
+
+    @staticmethod
+    def copy(tensor: Any) -> Tensor:
+        return as_argument(tensor).clone()
+
+    def transpose(self, tensor: Any, axes: Any = None) -> Tensor:
+        return super().transpose(as_argument(tensor), axes)
 
     @staticmethod
     def moveaxis(tensor: Any, source: Any, destination: Any) -> Any:
@@ -82,14 +74,15 @@ class GentenBackend(PyTorchBackend, backend_name="torch_genten"):  # type: ignor
 
 def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
     def guarded(*arguments: Any, **options: Any) -> Any:
+        arguments = tuple(map(as_argument, arguments))
         for argument in (*arguments, *options.values()):
             members = argument if type(argument) in (list, tuple) else (argument,)
             if any(map(is_sparse, members)):
                 refuse_caller(name)
         if name in ("eps", "finfo"):
-            arguments = tuple(map(_torch_dtype, arguments))
+            arguments = tuple(map(torch_dtype, arguments))
         if "dtype" in options:
-            options["dtype"] = _torch_dtype(options["dtype"])
+            options["dtype"] = torch_dtype(options["dtype"])
         return method(*arguments, **options)
 
     return guarded
@@ -98,3 +91,6 @@ def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
 _unguarded = GentenBackend()
 for _name in set(BackendManager._functions) - _SAFE:
     GentenBackend.register_method(_name, _guarded(_name, getattr(_unguarded, _name)))
+
+# `tensorly.contrib.sparse` switches to a backend's sparse twin. Ours is its own.
+_LOADED_BACKENDS["torch_genten"] = GentenBackend()

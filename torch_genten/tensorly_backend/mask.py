@@ -5,13 +5,13 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..tensors import PreparedTensor
 from ..tensors.coo import Coo, checked_coo, coalesce
 from ..tensors.incomplete import outside
+from .numpy_habits import as_tensor
 from .operand import Operand, is_sparse
 
 # The unknown cells may number so many, or so many for each stored entry.
@@ -67,7 +67,7 @@ def _entries_of(x: Tensor | PreparedTensor) -> Coo:
 
 def _unknown_cells(mask: Any, shape: tuple[int, ...], most: int) -> Tensor:
     """Returns the coordinates at which a mask, dense or sparse, is 0."""
-    mask = torch.tensor(mask) if isinstance(mask, np.ndarray) else mask
+    mask = as_tensor(mask)
     if not isinstance(mask, Tensor | PreparedTensor):
         raise TypeError(f"mask must be a tensor, but it is a {type(mask).__name__}")
     if tuple(mask.shape) != shape:

@@ -25,6 +25,7 @@ def summed_values(x: Tensor | PreparedTensor) -> Tensor:
         return x._tensor.values
     if x.requires_grad:
         checks.check_sparse(x)
+        checks.check_real("x", x.dtype)
         check_bounds(stored_entries(x)[0], x.shape)
         return x.coalesce().values()
     return coalesce(checked_coo(x, least_order=1).widened()).values

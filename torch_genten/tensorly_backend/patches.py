@@ -16,6 +16,7 @@ from ..kernels.matmul_precision import without_tf32
 from ..kernels.threads import flushing_subnormals
 from ..support import checks
 from .mask import Filling, Mask, MaskedOperand
+from .numpy_habits import as_argument, as_tensor, convert_arguments
 from .operand import Operand, is_sparse
 from .refusal import refuse
 from .svd_start import SparseSvd
@@ -26,11 +27,11 @@ Function = Callable[..., Any]
 
 
 def _solve(original: Function, *arguments: Any, **options: Any) -> Any:
-    tensor = arguments[0] if arguments else options.get("tensor")
+    signature = inspect.signature(original)
+    given = signature.bind(*arguments, **options).arguments
+    convert_arguments(given, takes_a_mask="mask" in signature.parameters)
     with without_tf32:
-        if is_sparse(tensor):
-            return _solve_sparse(original, *arguments, **options)
-        return original(*arguments, **options)
+        return _solve_sparse(original, given) if is_sparse(given["tensor"]) else original(**given)
 
 
 def _solve_on_its_device(original: Function, tensor: Any, *arguments: Any, **options: Any) -> Any:
@@ -41,9 +42,8 @@ def _solve_on_its_device(original: Function, tensor: Any, *arguments: Any, **opt
         return _solve(original, tensor, *arguments, **options)
 
 
-def _solve_sparse(original: Function, *arguments: Any, **options: Any) -> Any:
+def _solve_sparse(original: Function, given: dict[str, Any]) -> Any:
     """Lays the tensor out for this call alone."""
-    given = inspect.signature(original).bind(*arguments, **options).arguments
     if given.get("sparsity"):
         refuse("sparsity")
     if given.get("svd", "truncated_svd") not in tensorly.SVD_FUNS:
@@ -62,6 +62,7 @@ def _solve_sparse(original: Function, *arguments: Any, **options: Any) -> Any:
 
 
 def _refuse_sparse(original: Function, tensor: Any, *arguments: Any, **options: Any) -> Any:
+    tensor = as_tensor(tensor)
     if is_sparse(tensor):
         refuse(original.__name__)
     return original(tensor, *arguments, **options)
@@ -96,7 +97,9 @@ def _initialize_cp(original: Function, *arguments: Any, **options: Any) -> Any:
 
 
 def _cp_to_tensor(original: Function, cp_tensor: Any, mask: Any = None) -> Any:
-    return Filling(*cp_tensor) if isinstance(mask, Mask) else original(cp_tensor, mask)
+    if isinstance(mask, Mask):
+        return Filling(*cp_tensor)
+    return original(cp_tensor, as_argument(mask))
 
 
 _SOLVER = ("tensor", "rank", "svd")

@@ -1,0 +1,79 @@
+"""What scripts that were written for TensorLy's NumPy backend pass, in torch's terms."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.precision import in_widest_dtype
+from ..support import checks
+from ..tensors.arrays import convert_array, convert_model, from_numpy, is_model
+from ..tensors.coo import as_torch, checked_coo
+
+
+def torch_dtype(dtype: Any) -> Any:
+    """Translates NumPy's dtypes, which `tensorly.float64` and its kin stay after `set_backend`."""
+    if isinstance(dtype, np.dtype | type | str):
+        with contextlib.suppress(TypeError):
+            return torch.from_numpy(np.empty(0, dtype)).dtype
+    return dtype
+
+
+def as_tensor(item: Any) -> Any:
+    """Makes a dense or COO tensor of any library's array. Anything else passes."""
+    # NumPy's own functions also look past a mask.
+    converted = convert_array(item.data if isinstance(item, np.ma.MaskedArray) else item)
+    x = item if converted is None else converted.with_zeros_unstored()
+    if converted is None or isinstance(x, Tensor):
+        return x
+    return as_torch(checked_coo(x, least_order=1), coalesced=False)
+
+
+def as_argument(item: Any) -> Any:
+    """Converts the arrays among a backend function's arguments, but for shapes and axes."""
+    if type(item) in (list, tuple):
+        return type(item)(map(as_argument, item))
+    whole_numbers = isinstance(item, np.ndarray) and item.dtype.kind in "iu" and item.ndim < 2
+    return item if whole_numbers or isinstance(item, Tensor) else as_tensor(item)
+
+
+def as_dense_mask(mask: Any, like: Tensor) -> Any:
+    """TensorLy subtracts a mask from 1, which torch refuses for booleans."""
+    mask = as_tensor(mask)
+    return mask.to(like.device, like.dtype) if checks.is_dense(mask) else mask
+
+
+def convert_arguments(given: dict[str, Any], takes_a_mask: bool) -> None:
+    """Converts the arguments of a decomposition, in place."""
+    tensor = given["tensor"]
+    if isinstance(tensor, np.ma.MaskedArray) and np.ma.is_masked(tensor):
+        if not takes_a_mask:
+            raise ValueError("the array has masked cells, but this function takes no mask")
+        known, other = from_numpy(~tensor.mask), as_tensor(given.get("mask"))
+        tensor, given["mask"] = tensor.filled(0), known if other is None else known * other
+    tensor = as_tensor(tensor)
+    if checks.is_dense(tensor):
+        exact = not (tensor.is_floating_point() or tensor.is_complex())
+        tensor = in_widest_dtype(tensor) if exact else tensor
+        if given.get("mask") is not None:
+            given["mask"] = as_dense_mask(given["mask"], tensor)
+    given["tensor"] = tensor
+    if isinstance(given["rank"], np.integer):
+        given["rank"] = int(given["rank"])
+    if is_model(init := given.get("init")) and not _holds_tensors(init):
+        weights, factors = convert_model(init)
+        given["init"] = _like(weights, tensor), [_like(factor, tensor) for factor in factors]
+
+
+def _holds_tensors(model: Any) -> bool:
+    factors = model[1] if isinstance(model, tuple | list) else getattr(model, "factors", [None])
+    return all(isinstance(factor, Tensor) for factor in factors)
+
+
+def _like(array: Tensor | None, tensor: Any) -> Tensor | None:
+    dtype = (
+        tensor.dtype if tensor.dtype.is_floating_point or tensor.dtype.is_complex else torch.float64
+    )
+    return None if array is None else array.to(tensor.device, dtype, copy=True)
