@@ -12,6 +12,7 @@ from . import (
     compression,
     dense,
     distributed,
+    embedding,
     files,
     limits,
     models,
@@ -37,7 +38,7 @@ EXPERIMENTS = {
         *(paper.versions, paper.bandwidth, paper.threads, paper.sorting, paper.frostt),
         *(tuning.algorithms, tuning.ranks, tuning.precision, tuning.growth),
         *(limits.loads, limits.cores),
-        *(training.training, dense.dense),
+        *(training.training, embedding.embedding, dense.dense),
         *(models.variants, poisson.poisson, completion.completion, files.loading),
         *(compression.layers, distributed.distributed),
     )

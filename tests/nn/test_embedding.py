@@ -42,3 +42,44 @@ def test_a_stock_optimiser_learns_a_planted_tensor():
     restored = genten.nn.CPEmbedding(SHAPE, 4)
     restored.load_state_dict(module.state_dict())
     assert (restored(indices) - target.flatten()).norm() < 0.02 * target.norm()
+
+
+@pytest.mark.parametrize("batch", [(), (24,), (4, 6)])
+def test_sparse_gradients_equal_the_dense_ones(batch):
+    dense = genten.nn.CPEmbedding(SHAPE, 5)
+    sparse = genten.nn.CPEmbedding.from_model((None, list(dense.factors)), sparse=True)
+    indices = torch.randint(7, (3, *batch))
+    torch.testing.assert_close(sparse(indices), dense(indices))
+    for module in (dense, sparse):
+        module(indices).square().sum().backward()
+    for found, expected in zip(sparse.factors, dense.factors, strict=True):
+        assert found.grad._nnz() == indices[0].numel()
+        torch.testing.assert_close(found.grad.to_dense(), expected.grad)
+
+
+def test_sparse_adam_moves_only_the_rows_of_the_batch():
+    module, indices = genten.nn.CPEmbedding(SHAPE, 4, sparse=True), torch.tensor([[1], [2], [3]])
+    before = [factor.detach().clone() for factor in module.factors]
+    module(indices).sum().backward()
+    torch.optim.SparseAdam(module.parameters()).step()
+    moved = [(new != old).any(1).nonzero() for new, old in zip(module.factors, before, strict=True)]
+    assert torch.equal(torch.cat(moved), indices)
+    for bad in (-1, 8):
+        with pytest.raises(IndexError, match="mode 1, which has length 8"):
+            module(torch.tensor([0, bad, 0]))
+
+
+@pytest.mark.parametrize("mode", [0, 1, -1])
+def test_scores_rank_all_candidates_and_ignore_their_own_row(mode):
+    module, indices = genten.nn.CPEmbedding(SHAPE, 5), torch.randint(7, (3, 4, 6))
+    cells = full(torch.ones(5), list(module.factors)).movedim(mode, -1)
+    expected = cells[tuple(indices[m] for m in range(3) if m != mode % 3)]
+    indices[mode] = -99
+    assert_close(module.scores(indices, mode), expected)
+
+
+def test_one_that_was_pickled_without_the_flag_is_dense():
+    module = genten.nn.CPEmbedding(SHAPE, 2)
+    del module.sparse
+    module(torch.zeros(3).long()).backward()
+    assert not module.factors[0].grad.is_sparse
