@@ -1,7 +1,7 @@
 """Convolutions and linear layers whose weight is a CP model."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -30,11 +30,14 @@ class CPLayer(nn.Module):
     `reduce` maps the inputs to the components, and `expand` maps those to the outputs.
     """
 
-    _PLAIN: ClassVar[Any]
-    reduce: Any
-    expand: Any
+    # TorchScript would take these for attributes of no known type.
+    if TYPE_CHECKING:
+        _PLAIN: ClassVar[Any]
+        reduce: Any
+        expand: Any
     rank: int
     groups: int = 1
+    __jit_unused_properties__ = ("weight", "bias")
 
     @classmethod
     def _arguments(cls, layer: Any) -> dict[str, Any]:
@@ -167,10 +170,22 @@ class CPConv2d(_CPConv):
     _PLAIN = nn.Conv2d
 
     def forward(self, input: Tensor) -> Tensor:
+        # TorchScript skips the block only if the test stands alone.
+        if not torch.jit.is_scripting():  # type: ignore[attr-defined]  # noqa: SIM102
+            if self._gains_from_products(input):
+                return self._by_products(input)
+        return self.expand(self.depthwise(self.reduce(input)))
+
+    def _gains_from_products(self, input: Tensor) -> bool:
+        # What traces a model should find the three convolutions.
+        traced = torch.jit.is_tracing() or torch.onnx.is_in_onnx_export()  # type: ignore[attr-defined]
+        if traced or not isinstance(input, Tensor):
+            return False
         suits = input.dim() == 4 and input.is_contiguous() and self.groups == 1
         suits = suits and convolves_faster_channels_last(input.device)
-        if not (suits and _is_bare(self.reduce) and _is_bare(self.expand)):
-            return super().forward(input)
+        return suits and _is_bare(self.reduce) and _is_bare(self.expand)
+
+    def _by_products(self, input: Tensor) -> Tensor:
         # On a CPU the depthwise stage is several times faster with its channels last. As matrix
         # products, the other two change the layout for free.
         first, last = (

@@ -1,0 +1,42 @@
+"""Our modules pass through torch's tracers and exporters, and give the same outputs."""
+
+import onnxruntime
+import pytest
+import torch
+
+import torch_genten as genten
+
+LAYERS = {
+    "linear": lambda: (genten.nn.CPLinear(8, 6, 2), torch.randn(5, 8)),
+    "conv1d": lambda: (genten.nn.CPConv1d(8, 6, 3, 4, bias=False), torch.randn(5, 8, 7)),
+    "conv2d": lambda: (genten.nn.CPConv2d(8, 6, 3, 4, padding=1), torch.randn(5, 8, 7, 7)),
+    "conv3d": lambda: (genten.nn.CPConv3d(8, 6, 3, 2, groups=2), torch.randn(5, 8, 4, 4, 4)),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
+@pytest.mark.parametrize("convert", [torch.fx.symbolic_trace, torch.jit.script])
+@pytest.mark.parametrize("name", LAYERS)
+def test_fx_and_torchscript(name, convert):
+    layer, x = LAYERS[name]()
+    torch.testing.assert_close(convert(torch.nn.Sequential(layer))(x), layer(x))
+
+
+def through_onnx(module, example, x, batch_axis, path):
+    sizes = ({batch_axis: torch.export.Dim.DYNAMIC},)
+    torch.onnx.export(module.eval(), (example,), path, dynamic_shapes=sizes, verbose=False)
+    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    return torch.from_numpy(session.run(None, {session.get_inputs()[0].name: x.numpy()})[0])
+
+
+@pytest.mark.parametrize("name", ["linear", "conv2d"])
+def test_a_layer_in_onnx(name, tmp_path):
+    layer, x = LAYERS[name]()
+    torch.testing.assert_close(through_onnx(layer, x[:2], x, 0, tmp_path / "m.onnx"), layer(x))
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_an_embedding_in_onnx(sparse, tmp_path):
+    module, indices = genten.nn.CPEmbedding((9, 8, 7), 4, sparse=sparse), torch.randint(7, (3, 11))
+    found = through_onnx(module, indices[:, :4].clone(), indices, 1, tmp_path / "m.onnx")
+    torch.testing.assert_close(found, module(indices))
