@@ -129,6 +129,26 @@ def test_afterwards_it_trains_compiles_exports_and_reloads():
         torch.testing.assert_close(other(x), smaller(x))
 
 
+def test_a_loader_s_labels_are_left_out():
+    network, inputs = torch.nn.Sequential(torch.nn.Conv2d(8, 32, 3)), torch.randn(16, 8, 5, 5)
+    pairs = torch.utils.data.TensorDataset(inputs, torch.randint(10, (16,)))
+    found, expected = (
+        genten.nn.compress(network, calibration=batches)[0].state_dict()
+        for batches in (torch.utils.data.DataLoader(pairs, 8), inputs.split(8))
+    )
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("batch", [1, 8])
+def test_the_first_32_samples_are_probed(batch):
+    network, probed = torch.nn.Sequential(torch.nn.Linear(64, 64)), []
+    network.register_forward_pre_hook(
+        lambda _, a: probed.append(len(a[0]) * torch.is_grad_enabled())
+    )
+    genten.nn.compress(network, layers="*", ratio=2, calibration=torch.randn(80, 64).split(batch))
+    assert sum(probed) == 32
+
+
 @pytest.mark.parametrize(
     ("error", "raised"),
     [

@@ -17,13 +17,13 @@ from .budget import Curve, choose_ranks, relative
 from .factorize import Metric, current, gains, grouped_weight
 from .layers import CPLayer, counterpart
 from .obstacles import obstacles
-from .probing import Probe, batch_size
+from .probing import Probe, batch_size, without_label
 from .refitting import refit
 from .report import Report, make_report
 from .selection import Choice, candidates, choose, plain_layers
 
-# The first batches, up to either limit, are kept to look at before the decomposition.
-_PROBE_SAMPLES, _PROBE_BATCHES = 32, 8
+# The first batches, up to so many samples, are kept to look at before the decomposition.
+_PROBE_SAMPLES = 32
 
 
 def _copy(module: nn.Module, replacements: Mapping[nn.Module, nn.Module]) -> nn.Module:
@@ -37,7 +37,7 @@ def _copy(module: nn.Module, replacements: Mapping[nn.Module, nn.Module]) -> nn.
 
 def _first_batches(batches: Iterator[Any]) -> list[Any]:
     first: list[Any] = []
-    for batch in itertools.islice(batches, _PROBE_BATCHES):
+    for batch in itertools.islice(batches, _PROBE_SAMPLES):
         # A loader may fill the same memory again.
         first.append(with_tensors_cloned(batch))
         if sum(map(batch_size, first)) >= _PROBE_SAMPLES:
@@ -67,8 +67,9 @@ def compress(
 
     Args:
         ratio: by how much the chosen layers' parameters shrink, in total.
-        calibration: batches of inputs, without labels: tensors, tuples of arguments or dicts of
-            them. It is read once, and the layers are fitted to match the original's on it.
+        calibration: batches of inputs: tensors, tuples of arguments or dicts of them. For a model
+            that takes one argument, (input, label) pairs will do. It is read once, and the layers
+            are fitted to match the original's on it.
         layers: names or glob patterns, or a function of `(name, layer)`. By default, the
             convolutions with a kernel larger than 1.
         progress: whether to show progress bars. None shows them on a terminal.
@@ -92,7 +93,9 @@ def compress(
 
     with torch.inference_mode(False), without_tf32:
         original, probe = _copy(module, {}).eval().requires_grad_(False), None
-        batches = iter(() if calibration is None else calibration)
+        batches: Iterator[Any] = (
+            without_label(module, batch) for batch in (() if calibration is None else calibration)
+        )
         if calibration is not None:
             first = _first_batches(batches)
             batches = itertools.chain(first, batches)

@@ -7,6 +7,7 @@ moments of the layer's inputs and G those of the gradients at its outputs, as in
 import collections
 import contextlib
 import functools
+import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -35,6 +36,18 @@ def call(module: nn.Module, batch: Any) -> Any:
     if isinstance(batch, dict):
         return module(**batch)
     return module(*batch) if isinstance(batch, tuple | list) else module(batch)
+
+
+def without_label(module: nn.Module, batch: Any) -> Any:
+    """Takes the input out of an (input, label) pair, if the model cannot take both."""
+    if isinstance(batch, tuple | list) and len(batch) == 2:
+        try:
+            inspect.signature(module.forward).bind_partial(*batch)
+        except TypeError:
+            return batch[0] if isinstance(batch[0], Mapping) else (batch[0],)
+        except ValueError:  # TorchScript's methods have no signature
+            pass
+    return batch
 
 
 def batch_size(batch: Any) -> int:
