@@ -3,6 +3,7 @@ import copy
 import weakref
 
 import pytest
+import safetensors.torch
 import torch
 from torch import nn
 from torch.nn.utils import prune
@@ -172,3 +173,31 @@ def test_a_lack_of_memory_is_not_taken_for_a_model_without_derivatives(error, ra
     with pytest.raises(type(error), match=str(error)) if raised else contextlib.nullcontext():
         report = genten.nn.compress(network, calibration=[torch.randn(2, 8, 5, 5)])[1]
         assert report.parameters.after < report.parameters.before
+
+
+def tied_network():
+    layers = torch.nn.Conv2d(16, 32, 3), torch.nn.Linear(4, 4), torch.nn.Linear(4, 4)
+    layers[2].weight = layers[1].weight
+    return torch.nn.Sequential(*layers, torch.nn.BatchNorm2d(32)).eval()
+
+
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+def test_a_tied_checkpoint_loads_also_into_a_skeleton(device, tmp_path):
+    smaller, x = genten.nn.compress(tied_network())[0], torch.randn(2, 16, 6, 6)
+    safetensors.torch.save_model(smaller, tmp_path / "m")
+    state = safetensors.torch.load_file(tmp_path / "m")
+    assert len(state) < len(smaller.state_dict())
+    with torch.device(device):
+        fresh = tied_network()
+    loaded = genten.nn.load_compressed(fresh, state)
+    assert loaded[1].weight is loaded[2].weight
+    assert torch.equal(loaded(x), smaller(x))
+
+
+def test_a_buffer_that_nothing_can_fill_is_named():
+    state = genten.nn.compress(tied_network())[0].state_dict()
+    with torch.device("meta"):
+        fresh = tied_network()
+        fresh.register_buffer("positions", torch.arange(3), persistent=False)
+    with pytest.raises(ValueError, match="positions is on the meta device"):
+        genten.nn.load_compressed(fresh, state)

@@ -1,5 +1,6 @@
 """`compress` and `load_compressed`."""
 
+import collections
 import copy
 import itertools
 import math
@@ -137,7 +138,8 @@ def compress(
 def load_compressed(module: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
     """Returns a copy of the uncompressed `module`, with the layers and weights of `state_dict`.
 
-    The ranks are read from the shapes, and nothing is decomposed.
+    The ranks are read from the shapes, and nothing is decomposed. Of tied weights, one name is
+    enough. A module on the meta device takes the tensors of `state_dict` themselves.
     """
     replacements = {}
     for name, layer in candidates(module).items():
@@ -145,5 +147,27 @@ def load_compressed(module: nn.Module, state_dict: Mapping[str, Any]) -> nn.Modu
         if first is not None and kind is not None:
             replacements[layer] = kind._like(layer, len(first) // getattr(layer, "groups", 1))
     smaller = _copy(module, replacements)
-    smaller.load_state_dict(state_dict)
+    is_skeleton = any(parameter.is_meta for parameter in smaller.parameters())
+    smaller.load_state_dict(_with_ties(smaller, state_dict), assign=is_skeleton)
+    for name, buffer in smaller.named_buffers():
+        if buffer.is_meta:
+            raise ValueError(
+                f"{name} is on the meta device and in no checkpoint, so it has no values; "
+                "build at least that buffer on a real device"
+            )
     return smaller
+
+
+def _with_ties(module: nn.Module, state_dict: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Gives all names of a tied parameter one object, so that loading keeps them tied."""
+    names = collections.defaultdict(list)
+    for name, parameter in module.named_parameters(remove_duplicate=False):
+        names[parameter].append(name)
+    state = collections.OrderedDict(state_dict)
+    # Torch keeps each module's version in an attribute.
+    vars(state).update(getattr(state_dict, "__dict__", {}))
+    for parameter, tied in names.items():
+        stored = [state[name] for name in tied if name in state]
+        if len(tied) > 1 and stored:
+            state.update(dict.fromkeys(tied, nn.Parameter(stored[-1], parameter.requires_grad)))
+    return state
