@@ -201,3 +201,15 @@ def test_a_buffer_that_nothing_can_fill_is_named():
         fresh.register_buffer("positions", torch.arange(3), persistent=False)
     with pytest.raises(ValueError, match="positions is on the meta device"):
         genten.nn.load_compressed(fresh, state)
+
+
+def test_the_whole_model_s_work_counts_layers_of_every_kind():
+    layers = torch.nn.Conv2d(16, 16, 3, padding=1), torch.nn.ConvTranspose2d(16, 8, 4, 2, 1)
+    smaller, report = genten.nn.compress(
+        torch.nn.Sequential(*layers), calibration=[torch.randn(3, 16, 5, 5)]
+    )
+    transposed, rank = 25 * 16 * 8 * 16, smaller[0].rank
+    assert report.model_multiply_adds == (
+        25 * 16 * 16 * 9 + transposed,
+        25 * rank * 41 + transposed,
+    )

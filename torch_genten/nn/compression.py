@@ -20,7 +20,7 @@ from .layers import CPLayer, counterpart
 from .obstacles import obstacles
 from .probing import Probe, batch_size, without_label
 from .refitting import refit
-from .report import Report, make_report
+from .report import Change, Report, counted_multiply_adds, make_report
 from .selection import Choice, candidates, choose, plain_layers
 
 # The first batches, up to so many samples, are kept to look at before the decomposition.
@@ -125,14 +125,18 @@ def compress(
             else:
                 new[name] = kind._from(chosen[name], rank, metrics.pop(name))
         smaller, errors = _copy(module, {chosen[name]: layer for name, layer in new.items()}), {}
-        if probe is not None and new:
+        work = None
+        if probe is not None:
             modes = {inner: inner.training for inner in smaller.modules()}
             total = len(calibration) if isinstance(calibration, Sized) else None
-            errors = refit(original, smaller.eval(), new, bar(batches, "refitting", total))
+            smaller.eval()
+            errors = refit(original, smaller, new, bar(batches, "refitting", total)) if new else {}
+            work = Change(*(counted_multiply_adds(model, first) for model in (original, smaller)))
             for inner, training in modes.items():
                 inner.training = training
     positions = None if probe is None else probe.positions
-    return smaller, make_report(module, smaller, chosen, names, new, skipped, errors, positions)
+    report = make_report(module, smaller, chosen, names, new, skipped, errors, positions, work)
+    return smaller, report
 
 
 def load_compressed(module: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:

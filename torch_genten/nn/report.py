@@ -1,6 +1,6 @@
 """What `compress` did."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from torch import nn
 from ..results.labels import printable
 from .factorize import grouped_weight
 from .layers import CPLayer
+from .probing import batch_size, call
 from .selection import plain_layers
 
 
@@ -42,7 +43,8 @@ class Report:
         layers: one for each chosen layer, skipped ones too.
         parameters, multiply_adds: of the chosen layers that could be replaced.
         model_parameters: of the whole model.
-        model_multiply_adds: of all its convolutions and linear layers.
+        model_multiply_adds: of the whole model, as torch's `FlopCounterMode` counts them. Without
+            calibration batches, of its convolutions and linear layers.
         per_sample: whether multiply-adds are for one sample. Without calibration batches the
             sizes are not known, and they are for one output position of each layer.
     """
@@ -110,6 +112,17 @@ def _multiply_adds(layer: Any, name: str, positions: Mapping[str, float] | None)
 
 
 @torch.no_grad()
+def counted_multiply_adds(model: nn.Module, batches: Sequence[Any]) -> int:
+    """Runs a model, which must be in eval mode, and returns its work for one sample."""
+    from torch.utils.flop_counter import FlopCounterMode  # slow to import
+
+    with FlopCounterMode(display=False) as counter:
+        for batch in batches:
+            call(model, batch)
+    return round(counter.get_total_flops() / 2 / max(sum(map(batch_size, batches)), 1))
+
+
+@torch.no_grad()
 def make_report(
     module: nn.Module,
     smaller: nn.Module,
@@ -119,6 +132,7 @@ def make_report(
     skipped: Mapping[str, str],
     errors: Mapping[str, float],
     positions: Mapping[str, float] | None,
+    model_work: Change | None,
 ) -> Report:
     rows = []
     for name, layer in chosen.items():
@@ -154,6 +168,6 @@ def make_report(
         total("parameters"),
         work,
         sizes,
-        Change(whole, whole - work.before + work.after),
+        model_work or Change(whole, whole - work.before + work.after),
         positions is not None,
     )
