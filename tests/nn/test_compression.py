@@ -213,3 +213,14 @@ def test_the_whole_model_s_work_counts_layers_of_every_kind():
         25 * 16 * 16 * 9 + transposed,
         25 * rank * 41 + transposed,
     )
+
+
+def test_a_linear_layer_of_full_rank_stays_whole_if_another_can_pay_for_it():
+    network = torch.nn.Sequential(torch.nn.Linear(128, 128), torch.nn.Linear(128, 128))
+    torch.nn.init.orthogonal_(network[0].weight)
+    network[1].weight.data = torch.randn(128, 8) @ torch.randn(8, 128) / 32
+    smaller, report = genten.nn.compress(network, ratio=1.5, layers="*")
+    assert report.layers[0].rank is None
+    assert report.parameters.before / report.parameters.after >= 1.5
+    x = torch.randn(9, 128)
+    torch.testing.assert_close(smaller(x), network(x), rtol=0, atol=1e-4)

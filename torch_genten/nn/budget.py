@@ -90,7 +90,8 @@ def choose_ranks(curves: list[Curve], ratio: float) -> list[int | None]:
         fair = _LEEWAY * curve.cost(None) / ratio
         allowed = [rank for rank in ladder if curve.cost(rank) <= fair or not curve.is_slower(rank)]
         capped = len(allowed) < len(ladder) and curve.cost(None) <= _WHOLE_SHARE * budget
-        return [*allowed, *[None] * capped]
+        # A linear layer may lose half its rank before it shrinks at all.
+        return [*allowed, *[None] * (capped or curve.stride is None)]
 
     _climb(
         curves,
