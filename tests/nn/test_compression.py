@@ -224,3 +224,13 @@ def test_a_linear_layer_of_full_rank_stays_whole_if_another_can_pay_for_it():
     assert report.parameters.before / report.parameters.after >= 1.5
     x = torch.randn(9, 128)
     torch.testing.assert_close(smaller(x), network(x), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [({}, r"Try layers='\*'"), ({"layers": "*", "ratio": 1.01}, "Raise ratio")],
+)
+def test_a_model_that_barely_shrinks_gets_a_warning(options, advice):
+    network = torch.nn.Sequential(torch.nn.Conv1d(8, 8, 3), torch.nn.Linear(400, 400))
+    with pytest.warns(UserWarning, match=f"shrunk only from 160,600 .*{advice}"):
+        genten.nn.compress(network, **options)

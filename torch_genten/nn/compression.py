@@ -14,6 +14,7 @@ from tqdm import tqdm
 from ..kernels.matmul_precision import without_tf32
 from ..ops.torch_private import with_tensors_cloned
 from ..support import checks
+from ..support.alerts import warn
 from .budget import Curve, choose_ranks, relative
 from .factorize import Metric, current, gains, grouped_weight
 from .layers import CPLayer, counterpart
@@ -25,6 +26,8 @@ from .selection import Choice, candidates, choose, plain_layers
 
 # The first batches, up to so many samples, are kept to look at before the decomposition.
 _PROBE_SAMPLES = 32
+# A model that keeps this share of its parameters gets a warning.
+_BARELY_SMALLER = 0.95
 
 
 def _copy(module: nn.Module, replacements: Mapping[nn.Module, nn.Module]) -> nn.Module:
@@ -136,7 +139,25 @@ def compress(
                 inner.training = training
     positions = None if probe is None else probe.positions
     report = make_report(module, smaller, chosen, names, new, skipped, errors, positions, work)
+    _warn_if_barely_smaller(report, layers)
     return smaller, report
+
+
+def _warn_if_barely_smaller(report: Report, layers: Choice) -> None:
+    before, after = report.model_parameters
+    if after < _BARELY_SMALLER * before:
+        return
+    if report.parameters.before > before / 2:
+        advice = "Raise ratio."
+    elif layers == "*":
+        advice = "The rest are in layers that were skipped, or that are of other kinds."
+    else:
+        advice = "Try layers='*', and see the report for layers that were skipped."
+    share = report.parameters.before / max(before, 1)
+    warn(
+        f"the model has shrunk only from {before:,} to {after:,} parameters. The layers that "
+        f"could be replaced hold {share:.1%} of them. {advice}"
+    )
 
 
 def load_compressed(module: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
