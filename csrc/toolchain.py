@@ -17,22 +17,22 @@ from pathlib import Path
 from typing import Self
 
 SOURCES = Path(__file__).parent
-#Compiling one of our files can take a gigabyte.
+# Compiling one of our files can take a gigabyte.
 _MAX_JOBS = 4
 _FLAGS = (
     "-std=c++20",
-#- O3 clones each of hundreds of small loops, which doubles the build and gains nothing.
+    # -O3 clones each of hundreds of small loops, which doubles the build and gains nothing.
     "-O2",
     "-ftree-vectorize",
     "-ffp-contract=fast",
-#Or else no loop with a square root is vectorised.
+    # Or else no loop with a square root is vectorised.
     "-fno-math-errno",
     "-fvisibility=hidden",
     "-Wall",
     "-Wextra",
 )
 _SYSTEM_FLAGS = {
-#Printing a double needs a libc++ from macOS 13.3 or later.
+    # Printing a double needs a libc++ from macOS 13.3 or later.
     "darwin": ("-fPIC", "-mmacosx-version-min=14.0"),
     "win32": ("-DNOMINMAX", "-D_CRT_SECURE_NO_WARNINGS"),
 }
@@ -69,7 +69,7 @@ def _candidates(system: str) -> Iterator[list[str]]:
     if chosen := _words("CXX"):
         yield chosen
         return
-#LLVM's installer for Windows does not put it on the path.
+    # LLVM's installer for Windows does not put it on the path.
     installed = os.path.join(os.environ.get("PROGRAMFILES", ""), "LLVM", "bin", "clang++.exe")
     names = ("clang++", installed) if system == "win32" else ("c++", "g++", "clang++")
     yield from ([path] for path in map(shutil.which, names) if path)
@@ -115,7 +115,7 @@ class Toolchain:
         return type(self)((*self.command, *flags), self.system)
 
     def _with_threads(self) -> Self:
-#See pool.h.Without a runtime, OpenMP's hints for vectors still serve.
+        # See pool.h. Without a runtime, OpenMP's hints for vectors still serve.
         wanted = self.system == "linux" and os.environ.get("GENTEN_OPENMP") != "0"
         for flag in ["-fopenmp"] * wanted + ["-fopenmp-simd"]:
             try:
@@ -148,7 +148,7 @@ class Toolchain:
         flags = ["-DTORCH_TARGET_VERSION=0x020a000000000000", "-DPy_LIMITED_API=0x030b0000"]
         flags += [word for path in includes for word in ("-isystem", str(path))]
         objects = self.compile(sorted(SOURCES.rglob("*.cpp")), folder, flags)
-#Importing torch has loaded its library by the time that ours is, so no path is recorded.
+        # Importing torch has loaded its library by the time that ours is, so no path is recorded.
         linking = ["-shared", *(f"-L{path}" for path in libraries), "-ltorch_cpu"]
         linking += {"darwin": ["-undefined", "dynamic_lookup"], "win32": ["-lpython3"]}.get(
             self.system, []
