@@ -170,10 +170,10 @@ class CPConv2d(_CPConv):
     _PLAIN = nn.Conv2d
 
     def forward(self, input: Tensor) -> Tensor:
-        # TorchScript skips the block only if the test stands alone.
-        if not torch.jit.is_scripting():  # type: ignore[attr-defined]  # noqa: SIM102
-            if self._gains_from_products(input):
-                return self._by_products(input)
+        if torch.jit.is_scripting():  # type: ignore[attr-defined]
+            pass  # TorchScript then leaves the other branch uncompiled
+        elif self._gains_from_products(input):
+            return self._by_products(input)
         return self.expand(self.depthwise(self.reduce(input)))
 
     def _gains_from_products(self, input: Tensor) -> bool:
