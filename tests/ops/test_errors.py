@@ -110,7 +110,7 @@ def test_prepare(good):
         ((indices, values, 3), {}, "shape must be a sequence"),
         ((indices.tolist(), values, SHAPE), {}, "indices must be a torch tensor"),
         ((indices.to("meta"), values.to("meta"), SHAPE), {}, "no kernels for device meta"),
-        (torch.ones(2, 2), {}, "x.to_sparse_coo()"),
+        (torch.ones(2), {}, "at least 2 modes"),
         ("x.tns", {}, "but it is a str"),
     ]:
         with raises(message):
