@@ -1,4 +1,5 @@
 import copy
+import io
 
 import pytest
 import torch
@@ -105,3 +106,37 @@ def test_bad_layers_are_named():
         genten.nn.CPConv2d.from_conv(nn.ConvTranspose2d(2, 2, 3), 1)
     with pytest.raises(ValueError, match="rank is 0"):
         genten.nn.CPLinear(3, 3, 0)
+
+
+WRITES = {
+    "data +=": lambda layer: layer.weight.data.__iadd__(1),
+    "data =": lambda layer: setattr(layer.weight, "data", torch.zeros(layer.weight.shape)),
+    "zeros_": lambda layer: nn.init.zeros_(layer.weight),
+    "normal_": lambda layer: nn.init.normal_(layer.weight),
+    "a row": lambda layer: layer.weight.__setitem__(0, 1),
+    "a view": lambda layer: layer.weight.detach()[1:].flatten().clamp_(0, 1),
+    "out": lambda layer: torch.neg(layer.weight, out=layer.weight),
+}
+
+
+@pytest.mark.parametrize("write", WRITES)
+def test_a_write_to_the_built_weight_warns(write):
+    for layer in (genten.nn.CPLinear(4, 4, 2), genten.nn.CPConv2d(4, 4, 3, 2)):
+        with torch.no_grad(), pytest.warns(UserWarning, match="write does not change the layer"):
+            WRITES[write](layer)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_built_weight_reads_like_any_tensor():
+    layer, plain, file = genten.nn.CPLinear(4, 4, 2), nn.Linear(4, 4), io.BytesIO()
+    layer.weight.clone().mul_(2).sum().backward()
+    torch.testing.assert_close(layer.reduce.weight.grad[:, 0], 2 * layer.expand.weight.sum(0))
+    plain.weight = nn.Parameter(layer.weight)
+    plain(torch.ones(4)).sum().backward()
+    torch.optim.SGD(plain.parameters(), lr=1).step()
+    torch.testing.assert_close(copy.deepcopy(plain).weight, layer.weight - 1)
+    torch.save([layer.weight, plain.state_dict()], file)
+    file.seek(0)
+    assert type(torch.load(file, weights_only=True)[0]) is torch.Tensor
+    doubled = torch.compile(lambda: 2 * layer.weight, fullgraph=True, backend="eager")()
+    torch.testing.assert_close(doubled, 2 * layer.weight)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..kernels.devices import convolves_faster_channels_last
 from ..ops.torch_private import surely_unhooked
+from .built_weight import guarded
 from .factorize import Metric, balanced, current, factorize
 from .ranks import check_rank
 
@@ -152,7 +153,7 @@ class _CPConv(CPLayer):
         """The weight of the plain convolution that this equals, built anew on each reading."""
         outputs, inputs, taps = self._views()
         full = outputs @ (inputs[:, :, None] * taps[:, None]).flatten(1, 2).mT
-        return full.view(self.out_channels, -1, *self.depthwise.kernel_size)
+        return guarded(full.view(self.out_channels, -1, *self.depthwise.kernel_size))
 
     def forward(self, input: Tensor) -> Tensor:
         return self.expand(self.depthwise(self.reduce(input)))
@@ -237,7 +238,7 @@ class CPLinear(CPLayer):
     @property
     def weight(self) -> Tensor:
         """The (out_features, in_features) weight that this equals, built anew on each reading."""
-        return self.expand.weight @ self.reduce.weight
+        return guarded(self.expand.weight @ self.reduce.weight)
 
     def forward(self, input: Tensor) -> Tensor:
         return self.expand(self.reduce(input))

@@ -1,0 +1,73 @@
+"""The weight that a CP layer builds from its factors, which warns when it is written to."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..support.alerts import warn
+
+_WRITING_OPERATORS = {
+    f"__{name}__"
+    for name in ("iadd", "isub", "imul", "idiv", "itruediv", "ipow", "imod", "setitem", "set")
+}
+
+
+def _written_by(name: str, arguments: Sequence[Any], options: Mapping[str, Any]) -> Any:
+    """Returns the argument that torch's function of this name changes, or None."""
+    is_in_place = name.endswith("_") and not name.endswith("__") and name != "requires_grad_"
+    if is_in_place or name in _WRITING_OPERATORS or options.get("inplace"):
+        return arguments[0] if arguments else options.get("tensor", options.get("input"))
+    return options.get("out")
+
+
+def _is_temporary(value: Any) -> bool:
+    # One that was made a parameter belongs to another layer by now.
+    return isinstance(value, BuiltWeight) and not isinstance(value, nn.Parameter)
+
+
+class BuiltWeight(Tensor):
+    """A temporary tensor. Views of it are of this class too, and all other results are plain."""
+
+    @classmethod
+    def __torch_function__(
+        cls,
+        func: Callable[..., Any],
+        types: Any,
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        if _is_temporary(_written_by(getattr(func, "__name__", ""), args, kwargs or {})):
+            warn(
+                "a CP layer builds .weight anew on each reading, so this write does not change "
+                "the layer. Write to its stages, such as .reduce.weight and .expand.weight."
+            )
+        result = Tensor.__torch_function__(func, (), args, kwargs)
+        is_view = (
+            type(result) is Tensor
+            and result.layout == torch.strided
+            and any(map(_is_temporary, args[:1]))
+            and result.untyped_storage() is args[0].untyped_storage()
+        )
+        return result.as_subclass(cls) if is_view else result
+
+    def _as_stored(self) -> Tensor:
+        plain = self.as_subclass(Tensor).detach().requires_grad_(self.requires_grad)
+        return plain if _is_temporary(self) else nn.Parameter(plain, self.requires_grad)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return copy.deepcopy(self._as_stored(), memo)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self._as_stored().__reduce_ex__(protocol)
+
+
+def guarded(weight: Tensor) -> Tensor:
+    """Makes a weight that was just built warn when it is written to."""
+    if torch.jit.is_scripting():  # type: ignore[attr-defined]
+        pass  # TorchScript then leaves the other branch uncompiled
+    elif type(weight) is Tensor and not torch.compiler.is_compiling():
+        return weight.as_subclass(BuiltWeight)
+    return weight
