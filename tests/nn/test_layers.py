@@ -140,3 +140,14 @@ def test_the_built_weight_reads_like_any_tensor():
     assert type(torch.load(file, weights_only=True)[0]) is torch.Tensor
     doubled = torch.compile(lambda: 2 * layer.weight, fullgraph=True, backend="eager")()
     torch.testing.assert_close(doubled, 2 * layer.weight)
+
+
+@pytest.mark.parametrize("kind", ["forward", "forward_pre", "full_backward", "full_backward_pre"])
+@pytest.mark.parametrize("is_global", [False, True])
+def test_hooks_on_the_stages_fire(kind, is_global):
+    layer, fired = genten.nn.CPConv2d(4, 4, 3, 2), []
+    for stage in layer.children():
+        owner, prefix = (nn.modules.module, "register_module") if is_global else (stage, "register")
+        with getattr(owner, f"{prefix}_{kind}_hook")(lambda module, *_: fired.append(module)):
+            layer(torch.randn(2, 4, 5, 5, requires_grad=True)).sum().backward()
+        assert stage in fired

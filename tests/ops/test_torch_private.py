@@ -24,7 +24,9 @@ LOST_WITHOUT = {
     "utils._pytree.tree_map": {"calibration"},
     "_forward_pre_hooks": {"compress", "calibration"},
     "_forward_hooks": {"compress", "calibration"},
+    "_backward_pre_hooks": {"compress", "calibration"},
     "_backward_hooks": {"compress", "calibration"},
+    "nn.modules.module._has_any_global_hook": set(),
 }
 
 

@@ -134,8 +134,9 @@ def with_tensors_cloned(nest: Any) -> Any:
 
 
 # Compression. Replacing or bypassing a layer would lose its hooks, and nothing public lists them.
-_HOOK_TABLES = ("_forward_pre_hooks", "_forward_hooks", "_backward_hooks")
+_HOOK_TABLES = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 _HAS_HOOK_TABLES = set(_HOOK_TABLES) <= set(vars(torch.nn.Module()))
+_has_global_hooks = _find("nn.modules.module._has_any_global_hook")
 
 
 def hooks_of(module: torch.nn.Module) -> list[Any]:
@@ -146,5 +147,7 @@ def hooks_of(module: torch.nn.Module) -> list[Any]:
 
 
 def surely_unhooked(module: torch.nn.Module) -> bool:
-    """Says whether it is certain that a module has no hooks."""
-    return _HAS_HOOK_TABLES and not hooks_of(module)
+    """Says whether it is certain that no hook, its own or a global one, watches a module."""
+    if not _HAS_HOOK_TABLES or _has_global_hooks is None:
+        return False
+    return not hooks_of(module) and not _has_global_hooks()
