@@ -151,3 +151,8 @@ def test_hooks_on_the_stages_fire(kind, is_global):
         with getattr(owner, f"{prefix}_{kind}_hook")(lambda module, *_: fired.append(module)):
             layer(torch.randn(2, 4, 5, 5, requires_grad=True)).sum().backward()
         assert stage in fired
+
+
+def test_a_built_weight_can_be_compared_with_a_parameter():
+    plain = nn.Linear(4, 4)
+    torch.testing.assert_close(genten.nn.CPLinear.from_linear(plain, 4).weight, plain.weight)
