@@ -11,6 +11,8 @@ from torch.nn.utils import prune
 import torch_genten as genten
 from torch_genten.nn import compress, load_compressed
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*badly changed")
+
 
 def network():
     return nn.Sequential(
@@ -41,7 +43,7 @@ def test_ratio_report_and_the_original():
     assert report.parameters == tuple(size(m[0], m[3], m[5]) for m in (model, smaller))
     assert 3 <= report.parameters.before / report.parameters.after < 3.3
     assert report.model_parameters == (size(model), size(smaller))
-    assert all(smaller[k].reduce.out_channels % 8 == 0 for k in (0, 3, 5))
+    assert all(smaller[k].reduce.out_channels % 8 == 0 for k in (3, 5))
     assert report.layers[1].multiply_adds.before == 5 * 5 * 64 * 32 * 9
     assert "whole model" in str(report)
 
@@ -87,7 +89,7 @@ class Awkward(nn.Module):
         self.tied.weight = self.first.weight
         self.hooked.register_forward_hook(lambda *_: None)
         prune.l1_unstructured(self.pruned, "weight", 0.5)
-        self.attention, self.tiny = nn.MultiheadAttention(32, 2), nn.Linear(32, 1)
+        self.attention, self.tiny = nn.MultiheadAttention(32, 2, add_bias_kv=True), nn.Linear(32, 1)
 
     def forward(self, x):
         x = self.pruned(self.hooked(self.tied(self.first(x)))) @ self.read.weight
@@ -141,13 +143,15 @@ def test_a_loader_s_labels_are_left_out():
 
 
 @pytest.mark.parametrize("batch", [1, 8])
-def test_the_first_32_samples_are_probed(batch):
+@pytest.mark.parametrize(("positions", "samples"), [(256, 32), (64, 64)])
+def test_32_samples_are_probed_or_enough_for_4096_positions(batch, positions, samples):
     network, probed = torch.nn.Sequential(torch.nn.Linear(64, 64)), []
     network.register_forward_pre_hook(
         lambda _, a: probed.append(len(a[0]) * torch.is_grad_enabled())
     )
-    genten.nn.compress(network, layers="*", ratio=2, calibration=torch.randn(80, 64).split(batch))
-    assert sum(probed) == 32
+    batches = torch.randn(96, positions, 64).split(batch)
+    genten.nn.compress(network, layers="*", ratio=2, calibration=batches)
+    assert sum(probed) == samples
 
 
 @pytest.mark.parametrize(

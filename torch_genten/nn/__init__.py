@@ -1,8 +1,9 @@
 """Modules built on CP, and the compression of trained networks."""
 
-from .compression import compress, load_compressed
+from .compression import compress
 from .embedding import CPEmbedding
 from .layers import CPConv1d, CPConv2d, CPConv3d, CPLinear
+from .loading import load_compressed
 
 __all__ = [
     "CPConv1d",

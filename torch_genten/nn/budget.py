@@ -4,15 +4,12 @@ import heapq
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 # Writing and reading one entry between the stages takes as long as this many multiply-adds.
 _TRAFFIC_COST = 128
 # A layer may always have this many times the parameters that equal ratios would give it.
 _LEEWAY = 1.25
-# A layer may be left as it is if that takes no more than this share of the budget.
-_WHOLE_SHARE = 0.05
 
 
 class Curve(NamedTuple):
@@ -21,6 +18,7 @@ class Curve(NamedTuple):
     shape: tuple[int, ...]  # groups, outputs, inputs, taps
     bias: int
     stride: int | None  # over all axes; None for a linear layer
+    copied: int  # further parameters for each component, which tied layers hold
     gains: Tensor
 
     def cost(self, rank: int | None) -> int:
@@ -28,7 +26,8 @@ class Curve(NamedTuple):
         groups, outputs, inputs, taps = self.shape
         if rank is None:
             return self.bias + math.prod(self.shape)
-        return self.bias + rank * groups * (outputs + inputs + taps * (self.stride is not None))
+        each = groups * (outputs + inputs + taps * (self.stride is not None)) + self.copied
+        return self.bias + rank * each
 
     def ladder(self, least: int) -> list[int]:
         """Lists the ranks that shrink the layer: mostly multiples of 8, which convolve fastest."""
@@ -51,25 +50,34 @@ class Curve(NamedTuple):
 def _climb(
     curves: list[Curve], ranks: list[int | None], ladders: list[list[int | None]], budget: float
 ) -> None:
-    """Takes the best gain for each parameter, again and again. Each ladder lies above its rank."""
+    """Takes the best gain for each parameter, again and again. Each ladder lies above its rank.
+
+    A step may pass over rungs, since leaving a layer whole can pay where its next rank would not.
+    """
     spare = budget - sum(map(Curve.cost, curves, ranks))
+    # What is left of each layer's error, at each rank.
+    errors = [[*curve.gains.flip(0).cumsum(0).flip(0).tolist(), 0.0] for curve in curves]
     offers: list[tuple[float, int, int, int]] = []
 
-    def offer(k: int, rung: int) -> None:
-        if rung < len(ladders[k]):
-            now, then = ranks[k], ladders[k][rung]
-            price = curves[k].cost(then) - curves[k].cost(now)
-            heapq.heappush(
-                offers, (-float(curves[k].gains[now:then].sum()) / price, rung, k, price)
-            )
+    def error(k: int, rank: int | None) -> float:
+        return errors[k][-1 if rank is None else min(rank, len(errors[k]) - 1)]
+
+    def offer(k: int) -> None:
+        steps = [
+            ((error(k, then) - error(k, ranks[k])) / price, rung, k, price)
+            for rung, then in enumerate(ladders[k])
+            if (price := curves[k].cost(then) - curves[k].cost(ranks[k])) <= spare
+        ]
+        if steps:
+            heapq.heappush(offers, min(steps))
 
     for k in range(len(curves)):
-        offer(k, 0)
+        offer(k)
     while offers:
         _, rung, k, price = heapq.heappop(offers)
         if price <= spare:
-            ranks[k], spare = ladders[k][rung], spare - price
-            offer(k, rung + 1)
+            ranks[k], ladders[k], spare = ladders[k][rung], ladders[k][rung + 1 :], spare - price
+        offer(k)
 
 
 def choose_ranks(curves: list[Curve], ratio: float) -> list[int | None]:
@@ -89,9 +97,7 @@ def choose_ranks(curves: list[Curve], ratio: float) -> list[int | None]:
     def fast(curve: Curve, ladder: list[int]) -> list[int | None]:
         fair = _LEEWAY * curve.cost(None) / ratio
         allowed = [rank for rank in ladder if curve.cost(rank) <= fair or not curve.is_slower(rank)]
-        capped = len(allowed) < len(ladder) and curve.cost(None) <= _WHOLE_SHARE * budget
-        # A linear layer may lose half its rank before it shrinks at all.
-        return [*allowed, *[None] * (capped or curve.stride is None)]
+        return [*allowed, None]
 
     _climb(
         curves,
@@ -106,7 +112,3 @@ def choose_ranks(curves: list[Curve], ratio: float) -> list[int | None]:
     ]
     _climb(curves, ranks, rest, budget * 0.98)
     return ranks
-
-
-def relative(gains: Tensor) -> Tensor:
-    return gains / gains.sum().clamp(min=torch.finfo(gains.dtype).tiny)

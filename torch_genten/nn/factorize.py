@@ -9,7 +9,6 @@ from ..kernels.matmul_precision import full_precision
 from ..solvers.als.solver import Als
 from ..solvers.run.data import take_data
 from ..solvers.run.starts import Start
-from ..support import checks
 from ..support.arithmetic import as_divisor
 from ..tensors.dense import DenseTensor
 
@@ -29,32 +28,35 @@ _ROUNDING = 1e-7
 
 
 class Metric(NamedTuple):
-    """Symmetric (groups, n, n) matrices by which errors count, for outputs, inputs and taps."""
+    """How errors count: an error E as ‖E multiplied by these along its three modes‖.
+
+    Each is an upper triangular (groups, n, n) matrix, or just a (groups, n) diagonal.
+    """
 
     outputs: Tensor
     inputs: Tensor
     taps: Tensor
 
 
-def current(layer: nn.Module, name: str) -> Tensor | None:
-    """Returns a parameter as the layer's next call would use it, which pruning may change."""
-    if hasattr(layer, f"{name}_mask"):
-        return getattr(layer, f"{name}_orig") * getattr(layer, f"{name}_mask")
-    return getattr(layer, name)
-
-
-def grouped_weight(layer: nn.Module, metric: Metric | None = None) -> Tensor:
-    weight = current(layer, "weight")
-    assert weight is not None
-    checks.check_real("the layer's weight", weight.dtype)
-    if not weight.isfinite().all():
-        raise ValueError("the layer's weight holds NaN or infinity")
-    weight = weight.detach().to(checks.working_dtype(weight.dtype))
-    weight = weight.reshape(*weight.shape[:2], -1).unflatten(0, (getattr(layer, "groups", 1), -1))
-    if metric is not None:
-        weight = torch.einsum("gpo,goik->gpik", metric.outputs, weight)
-        weight = torch.einsum("gji,gpik->gpjk", metric.inputs, weight) @ metric.taps[:, None]
+def in_metric(weight: Tensor, metric: Metric | None) -> Tensor:
+    for axis, root in enumerate(metric or (), 1):
+        rows = weight.movedim(axis, 1)
+        flat = root @ rows.flatten(2) if root.dim() == 3 else root[..., None] * rows.flatten(2)
+        weight = flat.unflatten(2, rows.shape[2:]).movedim(1, axis)
     return weight
+
+
+def _stacked(groups: list[list[Tensor]], metric: Metric | None) -> list[Tensor]:
+    """Joins the groups' factors, and takes them out of the metric."""
+    factors = [torch.stack(mode) for mode in zip(*groups, strict=True)]
+    if metric is None:
+        return factors
+    return [
+        torch.linalg.solve_triangular(root, factor, upper=True)
+        if root.dim() == 3
+        else factor / root[..., None]
+        for root, factor in zip(metric, factors, strict=True)
+    ]
 
 
 def _slices(weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,24 +66,33 @@ def _slices(weight: Tensor) -> tuple[Tensor, Tensor]:
     return basis, (matrix @ basis).mT.unflatten(-1, weight.shape[-3:-1])
 
 
-def gains(weight: Tensor) -> Tensor:
-    """Estimates how far each further component lowers the squared error, the largest first.
+def _orthogonal_cp(weight: Tensor, rank: int) -> tuple[Tensor, list[Tensor], Tensor]:
+    """Takes the heaviest terms of the slices' SVDs. For a matrix, no CP is better.
 
-    The SVDs of the slices together are an orthogonal CP. ALS does better than that.
+    Returns their weights and factors, and the squared weights of all terms, the largest first.
     """
-    squares = torch.linalg.svdvals(_slices(weight)[1]).double().square()
-    return squares.flatten(1).sort(descending=True).values.sum(0)
-
-
-def _orthogonal_cp(weight: Tensor, rank: int) -> tuple[Tensor, list[Tensor]]:
-    """Takes the heaviest terms of the slices' SVDs. For a matrix, no CP is better."""
     basis, slices = _slices(weight)
     left, values, right = torch.linalg.svd(slices, full_matrices=False)
-    weights, places = values.flatten().topk(min(rank, values.numel()))
-    tap, term = places // values.shape[1], places % values.shape[1]
+    weights, places = values.flatten().sort(descending=True)
+    tap, term = places[:rank] // values.shape[1], places[:rank] % values.shape[1]
     factors = [left[tap, :, term].T, right[tap, term].T, basis[:, tap]]
-    spare = (0, rank - len(weights))
-    return nn.functional.pad(weights, spare), [nn.functional.pad(f, spare) for f in factors]
+    kept, *factors = (
+        nn.functional.pad(t, (0, rank - len(tap))) for t in (weights[:rank], *factors)
+    )
+    return kept, factors, weights.double().square()
+
+
+def orthogonal_terms(
+    weight: Tensor, rank: int, metric: Metric | None
+) -> tuple[Tensor, list[Tensor]]:
+    """Returns how far each further term lowers the squared error, and the first terms' factors.
+
+    Their first columns are the factors of any lower rank. With several taps, ALS does better.
+    """
+    with full_precision(weight.device):
+        terms = [_orthogonal_cp(group, rank) for group in in_metric(weight, metric)]
+        groups = [[factors[0] * weights, *factors[1:]] for weights, factors, _ in terms]
+        return torch.stack([squares for *_, squares in terms]).sum(0), _stacked(groups, metric)
 
 
 def _refine(
@@ -106,7 +117,7 @@ def _refine(
 def _decompose(weight: Tensor, rank: int, tolerance: float) -> list[Tensor]:
     norm = float(weight.double().norm()) or 1.0
     weight = weight / norm
-    weights, factors = _orthogonal_cp(weight, rank)
+    weights, factors, _ = _orthogonal_cp(weight, rank)
     error = 1 - float(weights.double().square().sum())
     if min(weight.shape) > 1 and rank < weight.shape[2] * min(weight.shape[:2]) and weights[0] > 0:
         # The orthogonal CP is a saddle point for ALS.
@@ -117,18 +128,12 @@ def _decompose(weight: Tensor, rank: int, tolerance: float) -> list[Tensor]:
     return [factors[0] * (weights * norm), *factors[1:]]
 
 
-def factorize(layer: nn.Module, rank: int, metric: Metric | None = None) -> list[Tensor]:
+def factorize(weight: Tensor, rank: int, metric: Metric | None = None) -> list[Tensor]:
     """Returns factors of shape (groups, n, rank) for outputs, inputs and taps, weights included."""
-    with full_precision(next(layer.parameters()).device):
-        weight = grouped_weight(layer, metric)
+    with full_precision(weight.device):
         tolerance = _TOLERANCE if metric is None else _CALIBRATED_TOLERANCE
-        groups = [_decompose(group, rank, tolerance) for group in weight]
-        factors = [torch.stack(mode) for mode in zip(*groups, strict=True)]
-        if metric is None:
-            return factors
-        return [
-            torch.linalg.solve(root, factor) for root, factor in zip(metric, factors, strict=True)
-        ]
+        groups = [_decompose(group, rank, tolerance) for group in in_metric(weight, metric)]
+        return _stacked(groups, metric)
 
 
 def balanced(factors: list[Tensor]) -> list[Tensor]:

@@ -1,7 +1,8 @@
 """Convolutions and linear layers whose weight is a CP model."""
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, no_type_check
 
 import torch
 from torch import Tensor, nn
@@ -9,8 +10,9 @@ from torch import Tensor, nn
 from ..kernels.devices import convolves_faster_channels_last
 from ..ops.torch_private import surely_unhooked
 from .built_weight import guarded
-from .factorize import Metric, balanced, current, factorize
+from .factorize import balanced, factorize
 from .ranks import check_rank
+from .weights import current, grouped_shape, grouped_weight, is_linear, is_transposed
 
 Size = int | Sequence[int]
 
@@ -38,16 +40,20 @@ class CPLayer(nn.Module):
         expand: Any
     rank: int
     groups: int = 1
-    __jit_unused_properties__ = ("weight", "bias")
+    __jit_unused_properties__: tuple[str, ...] = ("weight",)
 
     @classmethod
     def _arguments(cls, layer: Any) -> dict[str, Any]:
         raise NotImplementedError
 
     @classmethod
+    def _replaces(cls, layer: nn.Module) -> bool:
+        return isinstance(layer, cls._PLAIN)
+
+    @classmethod
     def _like(cls, layer: nn.Module, rank: int) -> Self:
         """Makes a CP layer with `layer`'s options and flags, and weights that are not set."""
-        if not isinstance(layer, cls._PLAIN):
+        if not cls._replaces(layer):
             raise TypeError(
                 f"{cls.__name__} is made from a {cls._PLAIN.__name__}, not a {type(layer).__name__}"
             )
@@ -64,13 +70,16 @@ class CPLayer(nn.Module):
         return new.train(layer.training)
 
     @classmethod
-    def _from(cls, layer: nn.Module, rank: int, metric: Metric | None = None) -> Self:
+    def _from(cls, layer: nn.Module, rank: int) -> Self:
         new = cls._like(layer, rank)
-        with torch.no_grad():
-            new._set_factors(factorize(layer, new.rank, metric))
-            if new.bias is not None:
-                new.expand.bias.copy_(current(layer, "bias"))
+        new._set_factors(factorize(grouped_weight(layer), new.rank))
+        new._copy_bias(layer)
         return new
+
+    @torch.no_grad()
+    def _copy_bias(self, layer: nn.Module) -> None:
+        if self.bias is not None:
+            self.bias.copy_(current(layer, "bias"))
 
     def _stages(self) -> list[Any]:
         return list(self.children())
@@ -81,6 +90,7 @@ class CPLayer(nn.Module):
         by_group = (self.groups, -1)
         return [expand.unflatten(0, by_group), *(w.unflatten(0, by_group).mT for w in others)]
 
+    @torch.no_grad()
     def _set_factors(self, factors: list[Tensor]) -> None:
         views = self._views()
         # A matrix has one tap, and no stage for it.
@@ -88,8 +98,19 @@ class CPLayer(nn.Module):
         for view, factor in zip(views, balanced([first, *factors[1 : len(views)]]), strict=True):
             view.copy_(factor)
 
+    def _multiply_adds(self) -> float:
+        """Counts the work for one position of the output."""
+        # The stages on the far side of a stride see more positions, or fewer.
+        stride = math.prod(getattr(self, "stride", ()))
+        *inner, last = (stage.weight.numel() for stage in self._stages())
+        if is_transposed(self):
+            return sum(inner) / stride + last
+        return inner[0] * stride + sum(inner[1:]) + last
+
+    # TorchScript must infer whether there is a bias, to compile torch's transformer layers.
     @property
-    def bias(self) -> Tensor | None:
+    @no_type_check
+    def bias(self):  # noqa: ANN201
         return self.expand.bias
 
     def extra_repr(self) -> str:
@@ -208,6 +229,7 @@ class CPLinear(CPLayer):
     """A `Linear` as two, with `rank` features between them."""
 
     _PLAIN = nn.Linear
+    __jit_unused_properties__ = ()
 
     def __init__(
         self,
@@ -228,7 +250,12 @@ class CPLinear(CPLayer):
 
     @classmethod
     def _arguments(cls, layer: Any) -> dict[str, Any]:
-        return {"in_features": layer.in_features, "out_features": layer.out_features}
+        _, outputs, inputs, _ = grouped_shape(layer)
+        return {"in_features": inputs, "out_features": outputs}
+
+    @classmethod
+    def _replaces(cls, layer: nn.Module) -> bool:
+        return is_linear(layer)
 
     @classmethod
     def from_linear(cls, linear: nn.Module, rank: int) -> Self:
@@ -242,8 +269,3 @@ class CPLinear(CPLayer):
 
     def forward(self, input: Tensor) -> Tensor:
         return self.expand(self.reduce(input))
-
-
-def counterpart(layer: nn.Module) -> type[CPLayer] | None:
-    kinds: tuple[type[CPLayer], ...] = (CPConv1d, CPConv2d, CPConv3d, CPLinear)
-    return next((kind for kind in kinds if isinstance(layer, kind._PLAIN)), None)

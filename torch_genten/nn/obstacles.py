@@ -7,18 +7,22 @@ import inspect
 import itertools
 import re
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 from torch import nn
 from torch.nn.utils import prune
 
 from ..ops.torch_private import hooks_of
-from .layers import counterpart
+from .attention import Attention
+from .weights import is_linear, plain_class
 
 _Reads = tuple[set[str], set[str]]
 
+_WEIGHTS = ("weight", "in_proj_weight")
 _SETS_UP = re.compile(r"init|reset|load|tie|resize|prune|repr|^[gs]et_|setstate")
+# These read their layers' weights only for a fused kernel, which compression turns off.
+_READ_ONLY_WHEN_FUSED = (nn.TransformerEncoder, nn.TransformerEncoderLayer, Attention)
 
 
 def _code_of(kind: type) -> Iterator[types.CodeType]:
@@ -26,7 +30,7 @@ def _code_of(kind: type) -> Iterator[types.CodeType]:
     pending = [
         inspect.unwrap(function).__code__
         for base in kind.__mro__
-        if base not in nn.Module.__mro__
+        if base not in (*nn.Module.__mro__, *_READ_ONLY_WHEN_FUSED)
         for name, member in vars(base).items()
         if inspect.isfunction(function := getattr(member, "fget", member))
         and not _SETS_UP.search(name)
@@ -45,7 +49,7 @@ def _weight_reads(kind: type) -> _Reads:
     for code in _code_of(kind):
         steps = (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
         for before, step in itertools.pairwise(steps):
-            if (step.opname, step.argval) == ("LOAD_ATTR", "weight"):
+            if step.opname == "LOAD_ATTR" and step.argval in _WEIGHTS:
                 if before.opname == "LOAD_ATTR":
                     direct.add(before.argval)
                 elif before.argval != "self":
@@ -63,14 +67,36 @@ def _reader(module: nn.Module, name: str, reads: Callable[[Any], _Reads]) -> nn.
     return None
 
 
-def _overrides_forward(layer: nn.Module) -> bool:
-    kind = counterpart(layer)
-    assert kind is not None
-    plain = kind._PLAIN
-    return any(
+def _would_lose_code(layer: nn.Module, plain: type | None) -> str | None:
+    if any(
         name in vars(layer) or getattr(type(layer), name, None) is not getattr(plain, name, None)
         for name in ("forward", "_conv_forward")
-    )
+    ):
+        return f"{type(layer).__name__} has a forward of its own"
+    if not all(isinstance(hook, prune.BasePruningMethod) for hook in hooks_of(layer)):
+        return "it has hooks, which would be lost"
+    return None
+
+
+def attention_obstacle(attention: nn.MultiheadAttention) -> str | None:
+    """Gives the reason why `Attention` cannot stand for this module, if there is one."""
+    if attention.bias_k is not None or attention.add_zero_attn:
+        return "add_bias_kv and add_zero_attn are not supported"
+    if hooks_of(attention) or hooks_of(attention.out_proj):
+        return "it has hooks, which would be lost"
+    return _would_lose_code(attention, nn.MultiheadAttention)
+
+
+def tied_groups(layers: dict[str, nn.Module]) -> list[list[str]]:
+    """Groups each embedding table with the layers that have the same weight, the table first."""
+    users = collections.defaultdict(list)
+    for name, layer in layers.items():
+        if isinstance(layer, nn.Embedding | nn.Linear):
+            users[dict(layer.named_parameters()).get("weight", name)].append(name)
+    groups = (sorted(names, key=lambda name: is_linear(layers[name])) for names in users.values())
+    tied = {names[0]: names for names in groups if not is_linear(layers[names[0]])}
+    followers = {name for names in tied.values() for name in names[1:]}
+    return [tied.get(name, [name]) for name in layers if name not in followers]
 
 
 def obstacles(module: nn.Module, chosen: dict[str, nn.Module]) -> dict[str, str]:
@@ -81,21 +107,27 @@ def obstacles(module: nn.Module, chosen: dict[str, nn.Module]) -> dict[str, str]
             if not nn.parameter.is_lazy(parameter):
                 holders[parameter.data_ptr(), parameter.device].append(name)
 
-    def obstacle(name: str, layer: Any) -> str | None:
+    def obstacle(name: str, group: Collection[str]) -> str | None:
+        layer: Any = chosen[name]
         if any(nn.parameter.is_lazy(p) or p.is_meta for p in layer.parameters()):
             return "its weight has no values yet"
         if any(p.is_complex() for p in layer.parameters()):
             return "its weight is complex"
         own = {inner for inner, _ in layer.named_modules(prefix=name)}
-        for parameter in layer.parameters():
-            for other in set(holders[parameter.data_ptr(), parameter.device]) - own:
-                return f"its weight is tied to {other or 'the model'}"
+        for key, parameter in layer.named_parameters():
+            # A language model may keep the bias of its output layer under a second name.
+            if key != "bias" or len(group) == 1:
+                for other in set(holders[parameter.data_ptr(), parameter.device]) - {*own, *group}:
+                    return f"its weight is tied to {other or 'the model'}"
         if (parent := _reader(module, name, reads)) is not None:
             return f"its parent, {type(parent).__name__}, reads .weight directly"
-        if _overrides_forward(layer):
-            return f"{type(layer).__name__} has a forward of its own"
-        if not all(isinstance(hook, prune.BasePruningMethod) for hook in hooks_of(layer)):
-            return "it has hooks, which would be lost"
-        return None
+        if isinstance(layer, nn.Embedding) and (layer.sparse or layer.max_norm is not None):
+            return "sparse and max_norm are not supported"
+        return _would_lose_code(layer, plain_class(layer))
 
-    return {name: reason for name, layer in chosen.items() if (reason := obstacle(name, layer))}
+    found: dict[str, str] = {}
+    for group in tied_groups(chosen):
+        reasons = {name: reason for name in group if (reason := obstacle(name, group))}
+        for blocked in list(reasons)[:1]:
+            found |= dict.fromkeys(group, f"its weight is tied to {blocked}") | reasons
+    return found

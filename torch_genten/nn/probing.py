@@ -7,8 +7,8 @@ moments of the layer's inputs and G those of the gradients at its outputs, as in
 import collections
 import contextlib
 import functools
-import inspect
 import math
+import statistics
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -16,43 +16,21 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.devices import is_failure_of_the_machine
-from ..ops.torch_private import tensors_in, with_tensors_cloned
 from ..support import checks
-from .factorize import Metric, grouped_weight
+from .batches import call, count_samples
+from .factorize import Metric
+from .outputs import backward_at_random
+from .weights import grouped_shape, is_linear, is_transposed
 
+# Probing takes so many samples, and goes on while the layers have seen too few positions.
+_MIN_SAMPLES, _MAX_SAMPLES, _POSITIONS = 32, 4096, 4096
 # Added to the moments as a share of their mean, for directions that a few batches did not show.
-# Less than this fits those batches better, and other inputs worse.
-_DAMPING = 1.0
+# Less than this fits those batches better, and other inputs worse. Measured on ResNet-50, and for
+# the inputs of linear layers on distilgpt2.
+_DAMPING, _LINEAR_DAMPING = 1.0, 0.1
+# Of moments that are larger than this and than a few times the weight, only the diagonal is kept.
+_FULL_MOMENTS, _TIMES_THE_WEIGHT = 4096**2, 5
 _TAP_PLANES = 256
-
-
-def call(module: nn.Module, batch: Any) -> Any:
-    """Runs the model on a copy of the batch.
-
-    A model may change its input, and autograd refuses tensors that were made in inference mode.
-    """
-    batch = dict(batch) if isinstance(batch, Mapping) else batch
-    batch = with_tensors_cloned(batch)
-    if isinstance(batch, dict):
-        return module(**batch)
-    return module(*batch) if isinstance(batch, tuple | list) else module(batch)
-
-
-def without_label(module: nn.Module, batch: Any) -> Any:
-    """Takes the input out of an (input, label) pair, if the model cannot take both."""
-    if isinstance(batch, tuple | list) and len(batch) == 2:
-        try:
-            inspect.signature(module.forward).bind_partial(*batch)
-        except TypeError:
-            return batch[0] if isinstance(batch[0], Mapping) else (batch[0],)
-        except ValueError:  # TorchScript's methods have no signature
-            pass
-    return batch
-
-
-def batch_size(batch: Any) -> int:
-    values = list(batch.values()) if isinstance(batch, Mapping) else batch
-    return next((len(t) for t in tensors_in(values) if t.dim()), 1)
 
 
 @contextlib.contextmanager
@@ -72,9 +50,13 @@ def watching(
         yield
 
 
+def _channel_axis(layer: nn.Module) -> int:
+    return -1 - len(getattr(layer, "kernel_size", ()))
+
+
 def channels(layer: Any, tensor: Tensor) -> Tensor:
     """Views a layer's input or output as (groups, channels of a group, positions)."""
-    axis = -1 - len(getattr(layer, "kernel_size", ()))
+    axis = _channel_axis(layer)
     matrix = tensor.detach().movedim(axis, -1).reshape(-1, tensor.shape[axis])
     return matrix.to(checks.working_dtype(matrix.dtype)).T.unflatten(
         0, (getattr(layer, "groups", 1), -1)
@@ -83,9 +65,7 @@ def channels(layer: Any, tensor: Tensor) -> Tensor:
 
 def _taps(layer: Any, inputs: Tensor) -> Tensor:
     """Returns what the kernel sees in some of the input's planes, as (1, taps, positions)."""
-    kernel = getattr(layer, "kernel_size", ())
-    if math.prod(kernel) == 1:
-        return inputs.new_ones(1, 1, 1, dtype=checks.working_dtype(inputs.dtype))
+    kernel = layer.kernel_size
     planes = inputs.detach().flatten(0, -len(kernel) - 1)
     windows = planes[:: len(planes) // _TAP_PLANES | 1].to(checks.working_dtype(inputs.dtype))
     for axis, (size, stride, dilation) in enumerate(
@@ -98,17 +78,29 @@ def _taps(layer: Any, inputs: Tensor) -> Tensor:
     return windows.reshape(1, -1, math.prod(kernel)).mT
 
 
-def _root(moments: Tensor) -> Tensor:
-    """Takes the square root of damped moments, scaled to a mean eigenvalue near 1."""
-    values, vectors = torch.linalg.eigh(moments)
-    mean = values.mean(1, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
-    return (vectors * (values.clamp(min=0) / mean + _DAMPING).sqrt()[:, None]) @ vectors.mT
+def diagonal(moments: Tensor) -> Tensor:
+    return moments if moments.dim() == 2 else moments.diagonal(0, 1, 2)
+
+
+def root(moments: Tensor) -> Tensor:
+    """Returns the upper triangular R with RᵀR = moments, or the roots of a diagonal."""
+    if moments.dim() == 2:
+        return moments.sqrt()
+    return torch.linalg.cholesky(moments.double(), upper=True).to(moments.dtype)
+
+
+def _plus(first: Tensor, second: Tensor) -> Tensor:
+    """Adds moments, which are kept as a diagonal if either is."""
+    return first + second if first.dim() == second.dim() else diagonal(first) + diagonal(second)
 
 
 class Probe:
-    """Runs batches through a frozen copy of the model. It knows only the layers that they reach.
+    """Runs the first batches through a frozen copy of the model.
+
+    It knows only the layers that they reach.
 
     Attributes:
+        batches: those that it took.
         positions: for each of `layers`, the output positions that it computes for one sample.
     """
 
@@ -119,61 +111,118 @@ class Probe:
         chosen: Sequence[str],
         batches: Iterable[Any],
     ) -> None:
-        self._layers, self._chosen = layers, set(chosen)
+        self._layers, self._shapes = layers, {name: grouped_shape(layers[name]) for name in chosen}
         self._moments: dict[tuple[str, str], Tensor] = {}
         self._input_count: dict[str, int] = collections.defaultdict(int)
-        self.positions: dict[str, float] = collections.defaultdict(float)
-        samples = 0
-        generator = torch.Generator().manual_seed(0)
-        with watching(layers, self._observe), torch.enable_grad():
-            for batch in batches:
-                result, samples = call(model, batch), samples + batch_size(batch)
-                results = list(result.values()) if isinstance(result, Mapping) else result
-                outputs = [t for t in tensors_in(results) if t.requires_grad]
-                directions = [
-                    torch.randn(t.shape, generator=generator, device="cpu").to(t) for t in outputs
-                ]
-                try:
-                    torch.autograd.backward(outputs, directions)
-                except RuntimeError as error:
-                    # A model need not be differentiable. All its layers then count alike.
-                    if is_failure_of_the_machine(error):
-                        raise
-        self.positions = {name: count / max(samples, 1) for name, count in self.positions.items()}
+        self._waiting: dict[object, tuple[str, Tensor]] = {}
+        self._seen: dict[str, float] = collections.defaultdict(float)
+        self.batches: list[Any] = []
+        samples, generator = 0, torch.Generator().manual_seed(0)
+        for batch in batches:
+            self._run(model, batch, generator)
+            self.batches.append(batch)
+            samples += count_samples(batch)
+            seen = statistics.fmean(
+                [self._seen[n] for n in chosen if n in self._seen] or [math.inf]
+            )
+            if samples >= (_MIN_SAMPLES if seen >= _POSITIONS else _MAX_SAMPLES):
+                break
+        self.positions = {name: count / max(samples, 1) for name, count in self._seen.items()}
+
+    def _run(self, model: nn.Module, batch: Any, generator: torch.Generator) -> None:
+        with watching(self._layers, self._observe), torch.enable_grad():
+            result = call(model, batch)
+        try:
+            backward_at_random(result, batch, generator)
+        except RuntimeError as error:
+            # A model need not be differentiable.
+            if is_failure_of_the_machine(error):
+                raise
+        while self._waiting:
+            self._add_inputs(*self._waiting.popitem()[1], None)
 
     def _add(self, name: str, side: str, rows: Tensor) -> None:
-        if not rows.isfinite().all():
+        largest = max(_FULL_MOMENTS, _TIMES_THE_WEIGHT * math.prod(self._shapes[name][1:]))
+        moments = rows @ rows.mT if rows.shape[1] ** 2 <= largest else rows.norm(dim=2).square()
+        if not diagonal(moments).isfinite().all():
             raise ValueError(f"a calibration batch gives NaN or infinity at {name or 'the layer'}")
-        self._moments[name, side] = self._moments.get((name, side), 0) + rows @ rows.mT
+        self._moments[name, side] = self._moments.get((name, side), 0) + moments
+
+    def _add_inputs(self, name: str, inputs: Tensor, gradients: Tensor | None) -> None:
+        """Weighs each position by the size of its gradient, so that padding counts for nothing."""
+        layer = self._layers[name]
+        weights = None
+        if gradients is not None and gradients.any():
+            weights = gradients[0].norm(dim=0).square()
+            weights /= weights.mean()
+        if isinstance(layer, nn.Embedding):
+            tokens = inputs.flatten()
+            counts = tokens.bincount(weights, layer.num_embeddings)[None].float()
+            self._moments[name, "inputs"] = self._moments.get((name, "inputs"), 0) + counts
+            self._input_count[name] += len(tokens)
+        else:
+            rows = channels(layer, inputs)
+            self._add(name, "inputs", rows if weights is None else rows * weights.sqrt())
+            self._input_count[name] += rows.shape[2]
 
     def _observe(self, name: str, layer: Any, inputs: Tensor, output: Tensor) -> Tensor | None:
-        width = getattr(layer, "out_channels", None) or layer.out_features
-        self.positions[name] += output.numel() / width
-        if name not in self._chosen or not output.numel():
+        self._seen[name] += output.numel() / max(output.shape[_channel_axis(layer)], 1)
+        if name not in self._shapes or not output.numel():
             return None
-        rows = channels(layer, inputs)
-        self._input_count[name] += rows.shape[2]
-        self._add(name, "inputs", rows)
-        self._add(name, "taps", _taps(layer, inputs))
+        ticket = object()
+        if hasattr(layer, "kernel_size"):
+            self._add_inputs(name, inputs, None)
+            if self._shapes[name][3] > 1 and not is_transposed(layer):
+                self._add(name, "taps", _taps(layer, inputs))
+        else:
+            self._waiting[ticket] = name, inputs.detach().clone()
+
+        def on_gradient(gradient: Tensor) -> None:
+            rows = channels(layer, gradient)
+            self._add(name, "outputs", rows)
+            if ticket in self._waiting:
+                self._add_inputs(*self._waiting.pop(ticket), rows)
+
         output = output if output.requires_grad else output.detach().requires_grad_()
-        output.register_hook(lambda gradient: self._add(name, "outputs", channels(layer, gradient)))
+        output.register_hook(on_gradient)
         return output.clone()  # the next module may work in place
 
-    def metric(self, name: str) -> Metric | None:
-        if (name, "inputs") not in self._moments:
+    def moments(self, name: str) -> list[Tensor]:
+        """Returns the damped moments of outputs, inputs and taps, each scaled to a mean near 1."""
+        layer, (groups, *sizes), found = self._layers[name], self._shapes[name], []
+        like = next(layer.parameters())
+        where: Any = {"device": like.device, "dtype": checks.working_dtype(like.dtype)}
+        for side, size in zip(Metric._fields, sizes, strict=True):
+            moments = self._moments.get((name, side), torch.ones(1, size)).to(**where)
+            mean = diagonal(moments).mean(1).clamp(min=torch.finfo(moments.dtype).tiny)
+            moments = moments / mean.view(-1, *[1] * (moments.dim() - 1))
+            is_linear_input = side == "inputs" and is_linear(layer)
+            diagonal(moments).add_(_LINEAR_DAMPING if is_linear_input else _DAMPING)
+            found.append(moments.expand(groups, *moments.shape[1:]))
+        return found
+
+    def metric(self, names: Sequence[str]) -> Metric | None:
+        """Returns the metric of a layer, or the common one of a table and the layers tied to it."""
+        reached = [name for name in names if (name, "inputs") in self._moments]
+        if not reached:
             return None
-        weight = grouped_weight(self._layers[name])
-        identity = torch.eye(weight.shape[1]).to(weight).expand(len(weight), -1, -1)
-        sides = (self._moments.get((name, side), identity) for side in Metric._fields)
-        return Metric(*(_root(moments).to(weight).expand(len(weight), -1, -1) for moments in sides))
+        total, parts = sum(map(self.importance, reached)), []
+        for name in reached:
+            outputs, inputs, taps = self.moments(name)
+            # An output layer uses the table transposed.
+            is_transpose = name != names[0] and is_linear(self._layers[name])
+            share = self.importance(name) / total if total else 1 / len(reached)
+            sides = (inputs, outputs, taps) if is_transpose else (outputs, inputs, taps)
+            parts.append([share * side for side in sides])
+        return Metric(*(root(functools.reduce(_plus, side)) for side in zip(*parts, strict=True)))
 
     def importance(self, name: str) -> float:
         """Says how much a squared error in the `metric` changes the output's, or 0 if unknown."""
         if (name, "outputs") not in self._moments:
             return 0.0
         inputs, outputs = (
-            self._moments[name, side].diagonal(0, 1, 2).mean() for side in ("inputs", "outputs")
+            float(diagonal(self._moments[name, side]).mean()) for side in ("inputs", "outputs")
         )
         # K-FAC takes positions as independent. The coarser the map, the more their errors add up.
-        coherence = self.positions[name] ** -0.5
-        return float(inputs) / self._input_count[name] * float(outputs) * coherence
+        coherence = self.positions[name] ** -0.5 if self._shapes[name][3] > 1 else 1.0
+        return inputs / self._input_count[name] * outputs * coherence

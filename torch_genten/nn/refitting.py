@@ -12,8 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .batches import call
 from .layers import CPLayer
-from .probing import call, channels, watching
+from .probing import channels, watching
+from .shared_stage import SharedStage
+from .table import CPTable
 
 # The pull towards the decomposition, as a share of each component's energy. It does not fade with
 # more batches, since those are seldom as varied as the inputs that the model will meet.
@@ -67,6 +70,11 @@ class _Regression:
         return max(1 - explained / self._energy, 0) ** 0.5 if self._energy else 0.0
 
 
+def _can_be_refitted(layer: CPLayer) -> bool:
+    # A table that was fitted to the tokens it has seen would be worse for the others.
+    return not isinstance(layer, CPTable) and not isinstance(layer.expand, SharedStage)
+
+
 @torch.no_grad()
 def refit(
     original: nn.Module, smaller: nn.Module, layers: Mapping[str, CPLayer], batches: Iterable[Any]
@@ -75,8 +83,10 @@ def refit(
 
     Both models must be in eval mode.
     """
-    regressions = {name: _Regression(layer) for name, layer in layers.items()}
+    regressions = {n: _Regression(layer) for n, layer in layers.items() if _can_be_refitted(layer)}
     targets: dict[str, collections.deque[Tensor]] = collections.defaultdict(collections.deque)
+    differences: dict[str, float] = collections.defaultdict(float)
+    squares: dict[str, float] = collections.defaultdict(float)
 
     def remember(name: str, layer: Any, inputs: Tensor, output: Tensor) -> None:
         targets[name].append(output.clone())
@@ -86,19 +96,27 @@ def refit(
         target = targets[name].popleft() if targets[name] else None
         if target is None or target.shape != output.shape or not output.numel():
             return None
-        changed = regressions[name].add(channels(stage, inputs), channels(stage, target))
+        target = channels(stage, target)
+        if name not in regressions:
+            differences[name] += float((channels(stage, output) - target).square().sum())
+            squares[name] += float(target.square().sum())
+            return None
+        changed = regressions[name].add(channels(stage, inputs), target)
         return stage.forward(inputs) if changed else None
 
+    watched = {n: layer.expand if n in regressions else layer for n, layer in layers.items()}
     with (
         watching({name: original.get_submodule(name) for name in layers}, remember),
-        watching({name: layer.expand for name, layer in layers.items()}, match),
+        watching(watched, match),
     ):
         for batch in batches:
             call(original, batch)
             call(smaller, batch)
             targets.clear()
-    reached = {name: regression for name, regression in regressions.items() if regression.count}
-    for name, regression in reached.items():
-        regression.solve()
-        layers[name]._set_factors(layers[name]._views())
-    return {name: regression.error() for name, regression in reached.items()}
+    errors = {name: (differences[name] / (square or 1)) ** 0.5 for name, square in squares.items()}
+    for name, regression in regressions.items():
+        if regression.count:
+            regression.solve()
+            layers[name]._set_factors(layers[name]._views())
+            errors[name] = regression.error()
+    return errors

@@ -1,17 +1,11 @@
 """What `compress` did."""
 
-from collections.abc import Container, Mapping, Sequence
+import collections
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-
-import torch
-from torch import nn
+from typing import NamedTuple
 
 from ..results.labels import printable
-from .factorize import grouped_weight
-from .layers import CPLayer
-from .probing import batch_size, call
-from .selection import plain_layers
 
 
 class Change(NamedTuple):
@@ -35,6 +29,15 @@ class LayerReport:
     skipped: str | None
 
 
+class Left(NamedTuple):
+    """A module whose parameters stay as they were, with their share of the original model's."""
+
+    name: str
+    parameters: int
+    share: float
+    reason: str
+
+
 @dataclass(frozen=True)
 class Report:
     """Prints as a table.
@@ -47,6 +50,10 @@ class Report:
             calibration batches, of its convolutions and linear layers.
         per_sample: whether multiply-adds are for one sample. Without calibration batches the
             sizes are not known, and they are for one output position of each layer.
+        left: every module whose parameters were not replaced, chosen or not.
+        output_error: the relative error of the model's output, or None without calibration.
+        held_out: the number of samples on which that was measured, which were not fitted. If it
+            is 0, the only batch could not be split, and served for both.
     """
 
     layers: list[LayerReport]
@@ -55,6 +62,9 @@ class Report:
     model_parameters: Change
     model_multiply_adds: Change
     per_sample: bool
+    left: tuple[Left, ...] = ()
+    output_error: float | None = None
+    held_out: int = 0
 
     def __repr__(self) -> str:
         counts = ("parameters", "after", "ratio", "multiply-adds", "after", "ratio")
@@ -74,9 +84,8 @@ class Report:
         ]
         rule = "-" * len(lines[0])
         unit = "one sample" if self.per_sample else "one output position of each layer"
-        return "\n".join(
-            [lines[0], rule, *lines[1:-2], rule, *lines[-2:], f"Multiply-adds are for {unit}."]
-        )
+        table = [lines[0], rule, *lines[1:-2], rule, *lines[-2:], f"Multiply-adds are for {unit}."]
+        return "\n".join([*table, *_lines_on_what_is_left(self.left), _line_on_the_output(self)])
 
 
 def _cells(*changes: Change) -> list[str]:
@@ -97,77 +106,27 @@ def _row(layer: LayerReport) -> list[str]:
     ]
 
 
-def _count(module: nn.Module) -> int:
-    return sum(p.numel() for p in module.parameters() if not nn.parameter.is_lazy(p))
+def _lines_on_what_is_left(left: Sequence[Left]) -> list[str]:
+    """Gives a line to each reason, the one that holds the most parameters first."""
+    by_reason = collections.defaultdict(list)
+    for module in sorted(left, key=lambda module: -module.parameters):
+        by_reason[module.reason].append(module)
+    lines = []
+    for reason, modules in sorted(
+        by_reason.items(), key=lambda item: -sum(m.share for m in item[1])
+    ):
+        names = ", ".join(printable(module.name or "(the module)") for module in modules[:2])
+        more = f" and {len(modules) - 2:,} more" * (len(modules) > 2)
+        share = sum(module.share for module in modules)
+        lines.append(f"{share:8.2%}  {names}{more}: {printable(reason)}")
+    return ["Left as they were, by share of the original's parameters:", *lines] if lines else []
 
 
-def _multiply_adds(layer: Any, name: str, positions: Mapping[str, float] | None) -> int:
-    if isinstance(layer, CPLayer):
-        # The first stage runs before the stride.
-        stride = torch.Size(getattr(layer, "stride", ())).numel()
-        each = sum(s.weight.numel() * (stride if s is layer.reduce else 1) for s in layer._stages())
-    else:
-        each = 0 if nn.parameter.is_lazy(layer.weight) else layer.weight.numel()
-    return round(each * (1 if positions is None else positions.get(name, 0)))
-
-
-@torch.no_grad()
-def counted_multiply_adds(model: nn.Module, batches: Sequence[Any]) -> int:
-    """Runs a model, which must be in eval mode, and returns its work for one sample."""
-    from torch.utils.flop_counter import FlopCounterMode  # slow to import
-
-    with FlopCounterMode(display=False) as counter:
-        for batch in batches:
-            call(model, batch)
-    return round(counter.get_total_flops() / 2 / max(sum(map(batch_size, batches)), 1))
-
-
-@torch.no_grad()
-def make_report(
-    module: nn.Module,
-    smaller: nn.Module,
-    chosen: Mapping[str, nn.Module],
-    counted: Container[str],
-    new: Mapping[str, CPLayer],
-    skipped: Mapping[str, str],
-    errors: Mapping[str, float],
-    positions: Mapping[str, float] | None,
-    model_work: Change | None,
-) -> Report:
-    rows = []
-    for name, layer in chosen.items():
-        after, error = new.get(name, layer), 0.0
-        if name in new:
-            weight = grouped_weight(layer)
-            error = float((grouped_weight(after) - weight).norm()) / (float(weight.norm()) or 1.0)
-        work = Change(*(_multiply_adds(m, name, positions) for m in (layer, after)))
-        rank = new[name].rank if name in new else None
-        rows.append(
-            LayerReport(
-                name,
-                rank,
-                Change(_count(layer), _count(after)),
-                work,
-                error,
-                errors.get(name),
-                skipped.get(name),
-            )
-        )
-
-    def total(field: str) -> Change:
-        changes = [getattr(row, field) for row in rows if row.name in counted]
-        return Change(
-            sum(change.before for change in changes), sum(change.after for change in changes)
-        )
-
-    work = total("multiply_adds")
-    whole = sum(_multiply_adds(m, name, positions) for name, m in plain_layers(module).items())
-    sizes = Change(_count(module), _count(smaller))
-    return Report(
-        rows,
-        total("parameters"),
-        work,
-        sizes,
-        model_work or Change(whole, whole - work.before + work.after),
-        positions is not None,
-    )
+def _line_on_the_output(report: Report) -> str:
+    if report.output_error is None:
+        why = "no tensor that it returns can be compared" if report.per_sample else "no calibration"
+        return f"The error of the model's output is not known: {why}."
+    where = "the batch that was fitted, since it cannot be split"
+    if report.held_out:
+        where = f"{report.held_out:,} sample{'s' * (report.held_out > 1)} kept out of the fitting"
+    return f"The model's output has a relative error of {report.output_error:.3f}, on {where}."

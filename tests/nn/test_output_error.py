@@ -1,0 +1,75 @@
+"""Ranks follow each layer's effect on the output, and the report says how far that has moved."""
+
+import warnings
+
+import pytest
+import torch
+from torch import nn
+
+from torch_genten.nn import compress
+
+
+def relative_error(smaller, model, x):
+    return ((smaller(x) - model(x)).norm() / model(x).norm()).item()
+
+
+class Unequal(nn.Module):
+    """Two layers with one spectrum, of which the second barely reaches the output."""
+
+    def __init__(self, differentiable):
+        super().__init__()
+        self.loud, self.quiet = nn.Linear(64, 64), nn.Linear(64, 64)
+        self.differentiable = differentiable
+
+    def forward(self, x):
+        output = self.loud(x) + 0.01 * self.quiet(x)
+        return output if self.differentiable else output.detach()
+
+
+@pytest.mark.parametrize("differentiable", [False, True])
+def test_the_layer_that_matters_is_left_whole(differentiable):
+    model, x = Unequal(differentiable), torch.randn(256, 64)
+    smaller, report = compress(model, ratio=1.5, layers="*", calibration=x.split(32))
+    assert [layer.rank for layer in report.layers] == [None, 8]
+    assert relative_error(smaller, model, x) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:.*badly changed")
+@pytest.mark.parametrize(("count", "batch", "held_out"), [(64, 8, 8), (64, 64, 8), (640, 5, 32)])
+def test_the_error_is_that_of_samples_which_were_not_fitted(count, batch, held_out):
+    model, x = nn.Linear(64, 64), torch.randn(count, 64)
+    smaller, report = compress(model, ratio=2, layers="*", calibration=x.split(batch))
+    assert report.held_out == held_out
+    # Of a batch that is split, it is the end that is held out.
+    assert report.output_error == pytest.approx(
+        relative_error(smaller, model, x[-held_out:]), rel=1e-4
+    )
+    assert f"{report.output_error:.3f}, on {held_out} samples kept out" in str(report)
+    x[-held_out:] = torch.randn(held_out, 64)
+    again = compress(model, ratio=2, layers="*", calibration=x.split(batch))[0]
+    torch.testing.assert_close(again.state_dict(), smaller.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*badly changed")
+def test_a_single_sample_serves_for_both_and_the_report_says_so():
+    report = compress(nn.Conv1d(16, 16, 3), calibration=[torch.randn(1, 16, 50)])[1]
+    assert report.held_out == 0
+    assert "on the batch that was fitted" in str(report)
+
+
+@pytest.mark.parametrize(
+    ("calibrated", "advice"),
+    [(False, "Pass calibration"), (True, "badly changed.*Try a lower ratio")],
+)
+def test_a_badly_changed_output_gets_a_warning(calibrated, advice):
+    batches = [torch.randn(64, 64)] if calibrated else None
+    with pytest.warns(UserWarning, match=advice):
+        compress(nn.Linear(64, 64), layers="*", calibration=batches)
+
+
+def test_a_faithful_result_gets_none():
+    model = nn.Linear(64, 64)
+    model.weight.data = torch.randn(64, 8) @ torch.randn(8, 64)
+    with warnings.catch_warnings(action="error"):
+        report = compress(model, layers="*", calibration=[torch.randn(64, 64)])[1]
+    assert report.output_error < 1e-4

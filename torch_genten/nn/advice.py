@@ -1,0 +1,50 @@
+"""Warnings about a compressed model, each with the option to try."""
+
+from ..support.alerts import warn
+from .report import Report
+from .selection import Choice
+
+# A model that keeps this share of its parameters has barely shrunk.
+_BARELY_SMALLER = 0.95
+# Above this relative error, the networks that were tried change about a quarter of their answers.
+_BADLY_CHANGED = 0.3
+
+
+def warn_of_a_poor_result(report: Report, layers: Choice) -> None:
+    holds_most = report.parameters.before > report.model_parameters.before / 2
+    _warn_if_barely_smaller(report, layers, holds_most)
+    _warn_if_badly_changed(report, may_widen=layers != "*" and not holds_most)
+
+
+def _warn_if_barely_smaller(report: Report, layers: Choice, holds_most: bool) -> None:
+    before, after = report.model_parameters
+    if after < _BARELY_SMALLER * before:
+        return
+    if holds_most:
+        advice = "Raise ratio."
+    elif layers == "*":
+        advice = "The report says why the rest are left."
+    else:
+        advice = "Try layers='*', and see the report for what is left."
+    share = report.parameters.before / max(before, 1)
+    warn(
+        f"the model has shrunk only from {before:,} to {after:,} parameters. The layers that "
+        f"could be replaced hold {share:.1%} of them. {advice}"
+    )
+
+
+def _warn_if_badly_changed(report: Report, may_widen: bool) -> None:
+    advice = "Try a lower ratio" + ", with layers='*' to spread it over more layers" * may_widen
+    if report.output_error is not None:
+        if report.output_error > _BADLY_CHANGED:
+            warn(
+                f"the model's output is badly changed: its relative error is "
+                f"{report.output_error:.2f}. {advice}, or train the result further."
+            )
+    elif not report.per_sample:
+        squares = sum(row.weight_error**2 * row.parameters.before for row in report.layers)
+        if (error := (squares / max(report.parameters.before, 1)) ** 0.5) > _BADLY_CHANGED:
+            warn(
+                f"the weights have a relative error of {error:.2f}, so the model's output may be "
+                "badly changed. Pass calibration, which lowers that output's error and measures it."
+            )

@@ -1,0 +1,126 @@
+"""`nn.MultiheadAttention` with a module for each projection, so that each can be replaced."""
+
+from collections.abc import Iterable
+from typing import no_type_check
+
+import torch
+from torch import Tensor, nn
+
+from .built_weight import guarded
+
+
+def _linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
+    """Makes a layer on the memory of these tensors."""
+    layer = nn.Linear(weight.shape[1], weight.shape[0], bias is not None, device="meta")
+    layer.weight = nn.Parameter(weight.detach(), weight.requires_grad)
+    if bias is not None:
+        layer.bias = nn.Parameter(bias.detach(), bias.requires_grad)
+    return layer
+
+
+def _additive(mask: Tensor, like: Tensor) -> Tensor:
+    if mask.dtype == torch.bool:
+        return torch.zeros_like(mask, dtype=like.dtype).masked_fill(mask, float("-inf"))
+    return mask.to(like.dtype)
+
+
+class Attention(nn.Module):
+    """Computes what `plain` does, on the same weights, by calling four linear layers."""
+
+    def __init__(self, plain: nn.MultiheadAttention) -> None:
+        super().__init__()
+        self.embed_dim, self.kdim, self.vdim = plain.embed_dim, plain.kdim, plain.vdim
+        self.num_heads, self.head_dim = plain.num_heads, plain.head_dim
+        self.dropout, self.batch_first = float(plain.dropout), plain.batch_first
+        # Torch's transformer layers read this, and then keep off their fused path.
+        self._qkv_same_embed_dim = False
+        separate = (plain.q_proj_weight, plain.k_proj_weight, plain.v_proj_weight)
+        weights = separate if plain.in_proj_weight is None else plain.in_proj_weight.chunk(3)
+        biases = (None,) * 3 if plain.in_proj_bias is None else plain.in_proj_bias.chunk(3)
+        self.q_proj, self.k_proj, self.v_proj = (
+            _linear(weight, bias).train(plain.training)
+            for weight, bias in zip(weights, biases, strict=True)
+        )
+        self.out_proj = plain.out_proj
+        self.training = plain.training
+
+    @property
+    def in_proj_weight(self) -> Tensor:
+        """The three projections' weights, stacked anew on each reading."""
+        return guarded(torch.cat([self.q_proj.weight, self.k_proj.weight, self.v_proj.weight]))
+
+    # TorchScript must infer whether there is a bias, to compile torch's transformer layers.
+    @property
+    @no_type_check
+    def in_proj_bias(self):  # noqa: ANN201
+        if self.q_proj.bias is None:
+            return None
+        return guarded(torch.cat([self.q_proj.bias, self.k_proj.bias, self.v_proj.bias]))
+
+    def _by_head(self, rows: Tensor) -> Tensor:
+        """Turns a projection's output into (batch, heads, length, head_dim)."""
+        if rows.dim() == 2:
+            rows = rows.unsqueeze(0)
+        elif not self.batch_first:
+            rows = rows.transpose(0, 1)
+        return rows.unflatten(2, (self.num_heads, self.head_dim)).transpose(1, 2)
+
+    def merge_masks(
+        self, attn_mask: Tensor | None, key_padding_mask: Tensor | None, query: Tensor
+    ) -> tuple[Tensor | None, int | None]:
+        """Returns what is added to the scores. The pair is the one that torch's layers expect."""
+        mask: Tensor | None = None
+        if attn_mask is not None:
+            mask = _additive(attn_mask, query)
+            if mask.dim() == 3:
+                mask = mask.unflatten(0, (-1, self.num_heads))
+        if key_padding_mask is not None:
+            padding = _additive(key_padding_mask, query).unsqueeze(-2).unsqueeze(-2)
+            mask = padding if mask is None else mask + padding
+        return mask, None
+
+    def forward(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        key_padding_mask: Tensor | None = None,
+        need_weights: bool = True,
+        attn_mask: Tensor | None = None,
+        average_attn_weights: bool = True,
+        is_causal: bool = False,
+    ) -> tuple[Tensor, Tensor | None]:
+        if is_causal and attn_mask is None:
+            raise RuntimeError("is_causal is only a hint, so attn_mask must be given too")
+        q = self._by_head(self.q_proj(query))
+        k, v = self._by_head(self.k_proj(key)), self._by_head(self.v_proj(value))
+        mask = self.merge_masks(attn_mask, key_padding_mask, q)[0]
+        dropout = self.dropout if self.training else 0.0
+        weights: Tensor | None = None
+        if need_weights:
+            scores = (q * self.head_dim**-0.5) @ k.mT
+            shares = (scores if mask is None else scores + mask).softmax(-1)
+            shares = nn.functional.dropout(shares, dropout)
+            mixed = shares @ v
+            shares = shares.mean(1) if average_attn_weights else shares
+            weights = shares.squeeze(0) if query.dim() == 2 else shares
+        else:
+            mixed = nn.functional.scaled_dot_product_attention(q, k, v, mask, dropout)
+        rows = mixed.transpose(1, 2).flatten(2)
+        if query.dim() == 2:
+            rows = rows.squeeze(0)
+        elif not self.batch_first:
+            rows = rows.transpose(0, 1)
+        return self.out_proj(rows), weights
+
+
+def leave_fused_paths(model: nn.Module, names: Iterable[str]) -> None:
+    """Makes torch's encoders call these layers. Their fused kernel would read the weights."""
+    for name in names:
+        path = name.split(".")
+        for depth in range(len(path)):
+            parent = model.get_submodule(".".join(path[:depth]))
+            if isinstance(parent, nn.TransformerEncoder):
+                parent.use_nested_tensor = False
+            elif isinstance(parent, nn.TransformerEncoderLayer):
+                parent.activation_relu_or_gelu = 0

@@ -1,0 +1,115 @@
+"""Calibration batches: how a model is called on one, and which are kept out of the fitting."""
+
+import collections
+import inspect
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..kernels.devices import is_failure_of_the_machine
+from ..ops.torch_private import tensors_in, with_tensors_cloned
+
+# The last eighth of the samples is held out, but no more batches than make up this many.
+_HELD_OUT_SHARE, _HELD_OUT_SAMPLES = 1 / 8, 32
+
+
+def call(module: nn.Module, batch: Any) -> Any:
+    """Runs the model on a copy of the batch.
+
+    A model may change its input, and autograd refuses tensors that were made in inference mode.
+    """
+    batch = with_tensors_cloned(batch)
+    if isinstance(batch, dict):
+        return module(**batch)
+    return module(*batch) if isinstance(batch, tuple | list) else module(batch)
+
+
+def _is_labelled(module: nn.Module, first: Any, second: Any) -> bool:
+    """Says whether the second of a pair cannot be meant for the model's second argument."""
+    try:
+        signature = inspect.signature(module.forward)
+        name = list(signature.bind_partial(first, second).arguments)[-1]
+    except TypeError:
+        return True
+    except ValueError:  # TorchScript's methods have no signature
+        return False
+    if signature.parameters[name].default is not None or not isinstance(second, Tensor):
+        return False
+    are_classes = second.dim() == 1 and second.dtype == torch.int64
+    is_for_keywords = isinstance(first, Mapping) and first.keys() <= signature.parameters.keys()
+    is_mask = name in ("attention_mask", "head_mask", "src_mask", "bool_masked_pos")
+    return is_for_keywords or name == "past_key_values" or (is_mask and are_classes)
+
+
+def _as_arguments(module: nn.Module, batch: Any) -> Any:
+    """Drops a label, and copies the rest, since a loader may fill the same memory again."""
+    if isinstance(batch, tuple | list) and len(batch) == 2 and _is_labelled(module, *batch):
+        batch = batch[0] if isinstance(batch[0], Mapping) else (batch[0],)
+    return with_tensors_cloned(dict(batch) if isinstance(batch, Mapping) else batch)
+
+
+def count_samples(*batches: Any) -> int:
+    return sum(next((len(t) for t in tensors_in(batch) if t.dim()), 1) for batch in batches)
+
+
+def _rows(batch: Any, rows: slice) -> Any:
+    if isinstance(batch, dict):
+        return {key: _rows(value, rows) for key, value in batch.items()}
+    if type(batch) in (tuple, list):
+        return type(batch)(_rows(value, rows) for value in batch)
+    return batch[rows] if isinstance(batch, Tensor) and batch.dim() else batch
+
+
+@torch.no_grad()
+def split(model: nn.Module, batch: Any, count: int) -> tuple[Any, Any] | None:
+    """Takes `count` samples off a batch's end. Returns them and the rest, if that can be done."""
+    size = count_samples(batch)
+    if not 0 < count < size or any(t.dim() and len(t) != size for t in tensors_in(batch)):
+        return None
+    try:
+        end, rest = _rows(batch, slice(-count, None)), _rows(batch, slice(-count))
+        call(model, end)
+    except Exception as error:  # the first axis does not count samples
+        if isinstance(error, RuntimeError) and is_failure_of_the_machine(error):
+            raise
+        return None
+    return (end, rest) if count_samples(end) == count else None
+
+
+class Calibration:
+    """Reads the batches once, in bounded memory.
+
+    Attributes:
+        fitted: yields the batches to fit on.
+        held_out: the others, once `fitted` has ended. It stays empty if there is only one batch,
+            and that cannot be split.
+    """
+
+    def __init__(self, model: nn.Module, batches: Iterable[Any]) -> None:
+        self.held_out: list[Any] = []
+        self.fitted = self._read(model, batches)
+
+    def _read(self, model: nn.Module, batches: Iterable[Any]) -> Iterator[Any]:
+        last: collections.deque[Any] = collections.deque()
+        samples = 0
+        for batch in batches:
+            last.append(_as_arguments(model, batch))
+            samples += count_samples(last[-1])
+            wanted = max(1, min(int(samples * _HELD_OUT_SHARE), _HELD_OUT_SAMPLES))
+            while count_samples(*last) - count_samples(last[0]) >= wanted:
+                yield last.popleft()
+        if not samples:
+            raise ValueError("calibration holds no batches")
+        # The earliest of them may be far larger than what is still wanted.
+        earliest, held_out = last.popleft(), list(last)
+        is_all = count_samples(earliest, *held_out) == samples
+        if parts := split(model, earliest, wanted - count_samples(*held_out)):
+            held_out.append(parts[0])
+            yield parts[1]
+        elif is_all:
+            yield earliest
+        else:
+            held_out.append(earliest)
+        self.held_out = held_out

@@ -1,0 +1,69 @@
+"""A layer that may be replaced, with its decomposition at every rank."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .budget import Curve
+from .factorize import Metric, factorize, orthogonal_terms
+from .kinds import counterpart
+from .layers import CPLayer
+from .table import CPTable, tied_to
+from .weights import current, grouped_shape, grouped_weight, is_linear
+
+
+def costs(layers: dict[str, nn.Module]) -> Curve:
+    """Returns the curve, still without gains, of a layer or of a table and those tied to it."""
+    first, *tied = layers.values()
+    shape, biases = grouped_shape(first), (current(layer, "bias") for layer in layers.values())
+    stride = math.prod(getattr(first, "stride", ())) if hasattr(first, "kernel_size") else None
+    bias = sum(len(bias) for bias in biases if bias is not None)
+    return Curve(shape, bias, stride, shape[1] * sum(map(is_linear, tied)), torch.empty(0))
+
+
+def with_tied_layers(first: CPLayer, layers: dict[str, nn.Module]) -> dict[str, CPLayer]:
+    """Names `first` as the first of `layers`, and makes the counterparts of those tied to it."""
+    (name, _), *tied = layers.items()
+    if not isinstance(first, CPTable):
+        return {name: first}
+    return {name: first} | {other: tied_to(first, plain) for other, plain in tied}
+
+
+class Candidate:
+    """A layer, or a table and the layers that are tied to it.
+
+    Attributes:
+        name, layer: the first of `layers`.
+        curve: its gains are squared errors in `metric`.
+    """
+
+    def __init__(self, layers: dict[str, nn.Module], metric: Metric | None) -> None:
+        self.layers, self._metric = layers, metric
+        self.name, self.layer = next(iter(layers.items()))
+        curve = costs(layers)
+        gains, self._terms = orthogonal_terms(
+            grouped_weight(self.layer), curve.ladder(1)[-1], metric
+        )
+        self.curve = curve._replace(gains=gains.cpu())
+
+    def draft(self, rank: int) -> dict[str, CPLayer]:
+        """Makes the layers that the curve describes, without iterating."""
+        return self._layers_from([factor[..., :rank] for factor in self._terms])
+
+    def decomposed(self, rank: int) -> dict[str, CPLayer]:
+        if self.curve.shape[3] == 1:
+            return self.draft(rank)
+        return self._layers_from(factorize(grouped_weight(self.layer), rank, self._metric))
+
+    @torch.no_grad()
+    def _layers_from(self, factors: list[Tensor]) -> dict[str, CPLayer]:
+        plain: Any = self.layer
+        new = counterpart(plain)._like(plain, factors[0].shape[-1])
+        new._set_factors(factors)
+        new._copy_bias(plain)
+        padding = getattr(plain, "padding_idx", None)
+        if padding is not None and not plain.weight[padding].any():
+            new.reduce.weight[padding] = 0  # and not just nearly
+        return with_tied_layers(new, self.layers)

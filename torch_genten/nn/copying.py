@@ -1,0 +1,57 @@
+"""Copies of a model in which some modules are exchanged."""
+
+import copy
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from .attention import Attention, leave_fused_paths
+from .layers import CPLayer
+from .obstacles import attention_obstacle
+
+
+def copied(module: nn.Module, replacements: Mapping[Any, Any]) -> nn.Module:
+    """Makes a deep copy, in which each key of `replacements` gives way to its value."""
+    memo: dict[int, Any] = {id(old): new for old, new in replacements.items()}
+    for inner in module.modules():
+        # Pruning leaves such tensors, and deepcopy refuses them.
+        tensors = (t for t in vars(inner).values() if isinstance(t, Tensor) and not t.is_leaf)
+        memo |= {id(tensor): tensor.detach().clone() for tensor in tensors}
+    return copy.deepcopy(module, memo)
+
+
+class Opened:
+    """A model in which each projection of `nn.MultiheadAttention` is a layer of its own.
+
+    Attributes:
+        model: that model. It shares its tensors and layers with `module`, and must not be changed.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self._attentions = {
+            plain: Attention(plain)
+            for plain in module.modules()
+            if isinstance(plain, nn.MultiheadAttention) and not attention_obstacle(plain)
+        }
+        self.model = module
+        if self._attentions:
+            untouched = (m for m in module.modules() if not self._attentions.keys() & m.modules())
+            kept = itertools.chain(untouched, module.parameters(), module.buffers())
+            self.model = copied(module, {same: same for same in kept} | self._attentions)
+
+    def with_layers(self, new: Mapping[str, CPLayer]) -> nn.Module:
+        """Returns a copy with these layers. Attention that has none of them is torch's again."""
+        replacements: dict[Any, Any] = {}
+        for name, layer in new.items():
+            plain = self.model.get_submodule(name)
+            replacements[plain] = layer
+            for bias in (p for key, p in plain.named_parameters() if key == "bias"):
+                replacements[bias] = layer.bias  # for whatever else holds it
+        for plain, attention in self._attentions.items():
+            if not replacements.keys() & attention.children():
+                replacements[attention] = copied(plain, {})
+        smaller = copied(self.model, replacements)
+        leave_fused_paths(smaller, new)
+        return smaller

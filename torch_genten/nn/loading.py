@@ -1,0 +1,75 @@
+"""`load_compressed`, which rebuilds a compressed model from its state dict."""
+
+import collections
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from .candidates import with_tied_layers
+from .copying import Opened
+from .kinds import counterpart
+from .layers import CPLayer
+from .obstacles import tied_groups
+from .selection import candidates
+
+
+def _stored(state_dict: Mapping[str, Any], name: str, key: str) -> Any:
+    return state_dict.get(f"{name}.{key}".lstrip("."))
+
+
+def _stored_rank(state_dict: Mapping[str, Any], name: str, layer: nn.Module) -> int | None:
+    first = _stored(state_dict, name, "reduce.weight")
+    if first is None:
+        return None
+    return (
+        first.shape[1]
+        if isinstance(layer, nn.Embedding)
+        else len(first) // getattr(layer, "groups", 1)
+    )
+
+
+def _blank_layers(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, CPLayer]:
+    """Makes the CP layers that a state dict describes, with weights that are not set."""
+    found = candidates(model)
+    new: dict[str, CPLayer] = {}
+    for names in tied_groups(found):
+        group, first = {name: found[name] for name in names}, found[names[0]]
+        ranks = (_stored_rank(state_dict, name, layer) for name, layer in group.items())
+        if rank := next(filter(None, ranks), None):
+            new |= with_tied_layers(counterpart(first)._like(first, rank), group)
+    return new
+
+
+def _with_ties(module: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, Any]:
+    """Gives all names of a tied parameter one object, so that loading keeps them tied."""
+    names = collections.defaultdict(list)
+    for name, parameter in module.named_parameters(remove_duplicate=False):
+        names[parameter].append(name)
+    state = collections.OrderedDict(state_dict)
+    # Torch keeps each module's version in an attribute.
+    vars(state).update(getattr(state_dict, "__dict__", {}))
+    for parameter, tied in names.items():
+        stored = [state[name] for name in tied if name in state]
+        if len(tied) > 1 and stored:
+            state.update(dict.fromkeys(tied, nn.Parameter(stored[-1], parameter.requires_grad)))
+    return state
+
+
+def load_compressed(module: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
+    """Returns a copy of the uncompressed `module`, with the layers and weights of `state_dict`.
+
+    The ranks are read from the shapes, and nothing is decomposed. Of tied weights, one name is
+    enough. A module on the meta device takes the tensors of `state_dict` themselves.
+    """
+    opened = Opened(module)
+    smaller = opened.with_layers(_blank_layers(opened.model, state_dict))
+    is_skeleton = any(parameter.is_meta for parameter in smaller.parameters())
+    smaller.load_state_dict(_with_ties(smaller, state_dict), assign=is_skeleton)
+    for name, buffer in smaller.named_buffers():
+        if buffer.is_meta:
+            raise ValueError(
+                f"{name} is on the meta device and in no checkpoint, so it has no values; "
+                "build at least that buffer on a real device"
+            )
+    return smaller
