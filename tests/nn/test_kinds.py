@@ -53,7 +53,9 @@ def transformer():
     return nn.Transformer(48, 4, 1, 1, 64, dropout=0.0, batch_first=True).eval()
 
 
-@pytest.mark.filterwarnings("ignore:.*(torch.jit.*deprecated|nested tensors|ScriptModule constants)")
+@pytest.mark.filterwarnings(
+    "ignore:.*(torch.jit.*deprecated|nested tensors|ScriptModule constants)"
+)
 @pytest.mark.parametrize("calibrated", [False, True])
 def test_torch_s_transformer_is_compressed_throughout(calibrated):
     model, x = of_low_rank(transformer()), (torch.randn(8, 5, 48), torch.randn(8, 3, 48))

@@ -14,6 +14,7 @@ def warn_of_a_poor_result(report: Report, layers: Choice) -> None:
     holds_most = report.parameters.before > report.model_parameters.before / 2
     _warn_if_barely_smaller(report, layers, holds_most)
     _warn_if_badly_changed(report, may_widen=layers != "*" and not holds_most)
+    _warn_if_more_work(report)
 
 
 def _warn_if_barely_smaller(report: Report, layers: Choice, holds_most: bool) -> None:
@@ -48,3 +49,12 @@ def _warn_if_badly_changed(report: Report, may_widen: bool) -> None:
                 f"the weights have a relative error of {error:.2f}, so the model's output may be "
                 "badly changed. Pass calibration, which lowers that output's error and measures it."
             )
+
+
+def _warn_if_more_work(report: Report) -> None:
+    before, after = report.model_multiply_adds
+    if after > before and any(comparison.kept for comparison in report.comparisons):
+        warn(
+            f"the model is smaller, but does {after / before:.2f} times the multiply-adds, since "
+            "shared factors have high ranks. Pass shared_factors=False if speed matters more."
+        )

@@ -3,8 +3,9 @@
 import math
 import statistics
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from .budget import Curve, choose_ranks
+from .budget import choose_ranks
 from .candidates import Candidate
 from .effects import Gauge
 from .probing import Probe
@@ -16,15 +17,27 @@ _MEASURABLE = 1e-6
 _RUINOUS = 1e6
 
 
-def _scaled(candidates: Sequence[Candidate], scales: Sequence[float]) -> list[Curve]:
-    """Scales each layer's gains. One whose scale is unknown, and so 0, counts as a typical one."""
+class Allotment(NamedTuple):
+    """A layer's part of the budget."""
+
+    candidate: Candidate
+    rank: int | None  # None for a layer that is best left whole
+    scale: float  # the output's squared error for each unit of the layer's
+
+
+def _allot(
+    candidates: Sequence[Candidate], scales: Sequence[float], ratio: float
+) -> list[Allotment]:
+    """Chooses the ranks. A layer whose scale is unknown, and so 0, counts as a typical one."""
     totals = [float(candidate.curve.gains.sum()) or 1.0 for candidate in candidates]
     known = [scale * total for scale, total in zip(scales, totals, strict=True) if scale]
     typical = statistics.median(known or [1.0])
-    return [
-        candidate.curve._replace(gains=candidate.curve.gains * (scale or typical / total))
-        for candidate, scale, total in zip(candidates, scales, totals, strict=True)
+    scales = [scale or typical / total for scale, total in zip(scales, totals, strict=True)]
+    curves = [
+        candidate.curve._replace(gains=candidate.curve.gains * scale)
+        for candidate, scale in zip(candidates, scales, strict=True)
     ]
+    return list(map(Allotment, candidates, choose_ranks(curves, ratio), scales))
 
 
 def _measured_scale(candidate: Candidate, rank: int | None, gauge: Gauge) -> float:
@@ -43,12 +56,10 @@ def allocate(
     probe: Probe | None,
     gauge: Gauge | None,
     bar: Bar,
-) -> list[int | None]:
-    """Returns each layer's rank, or None for one that is best left whole."""
+) -> list[Allotment]:
     estimates = [sum(map(probe.importance, c.layers)) if probe else 0.0 for c in candidates]
-    ranks = choose_ranks(_scaled(candidates, estimates), ratio)
+    first = _allot(candidates, estimates, ratio)
     if gauge is None or len(candidates) < 2:
-        return ranks
-    pairs = bar(list(zip(candidates, ranks, strict=True)), "measuring")
-    scales = [_measured_scale(candidate, rank, gauge) for candidate, rank in pairs]
-    return choose_ranks(_scaled(candidates, scales), ratio)
+        return first
+    scales = [_measured_scale(c, rank, gauge) for c, rank, _ in bar(first, "measuring")]
+    return _allot(candidates, scales, ratio)

@@ -1,5 +1,6 @@
 """`compress`, which runs the steps that docs/compression.md describes."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -25,6 +26,7 @@ from .progress import Bar
 from .refitting import refit
 from .report import Change, Report
 from .selection import Choice, choose, plain_layers
+from .sharing import Trials
 
 
 def compress(
@@ -33,6 +35,7 @@ def compress(
     ratio: float = 3,
     calibration: Iterable[Any] | None = None,
     layers: Choice = None,
+    shared_factors: bool = True,
     progress: bool | None = None,
 ) -> tuple[nn.Module, Report]:
     """Returns a copy of `module` with CP layers in place of the chosen ones, and a report.
@@ -44,6 +47,8 @@ def compress(
             fitted to match the original's on it, but for its end, on which the result is judged.
         layers: names or glob patterns, or a function of `(name, layer)`. By default, the
             convolutions with a kernel larger than 1. "*" takes every layer that can be replaced.
+        shared_factors: whether linear layers may share factors between heads, projections or
+            blocks, where that is more accurate. It costs time, and multiply-adds in the result.
         progress: whether to show progress bars. None shows them on a terminal.
     """
     if not isinstance(module, nn.Module):
@@ -78,10 +83,14 @@ def compress(
             Candidate(group, probe.metric(list(group)) if probe else None)
             for group in bar(groups, "estimating errors")
         ]
-        ranks = allocate(candidates, ratio, probe, gauge, bar)
-        new: dict[str, CPLayer] = {}
-        for candidate, rank in bar(list(zip(candidates, ranks, strict=True)), "decomposing"):
-            new |= {} if rank is None else candidate.decomposed(rank)
+        allotments = allocate(candidates, ratio, probe, gauge, bar)
+        trials = Trials(opened.model, allotments, probe, gauge)
+        if shared_factors:
+            trials.run(bar)
+        new = dict(trials.layers)
+        for candidate, rank, _ in bar(allotments, "decomposing"):
+            if rank is not None and candidate.name not in new:
+                new |= candidate.decomposed(rank)
         whole = (name for name in counted if name not in new)
         skipped |= dict.fromkeys(whole, "it would not shrink enough to pay for its error")
 
@@ -89,6 +98,7 @@ def compress(
         if probe is not None:
             measurements = _refit_and_judge(original, smaller, new, probe, batches, bar)
         report = make_report(opened.model, smaller, chosen, counted, new, skipped, measurements)
+    report = dataclasses.replace(report, comparisons=tuple(trials.comparisons))
     warn_of_a_poor_result(report, layers)
     return smaller, report
 

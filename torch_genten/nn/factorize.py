@@ -96,12 +96,12 @@ def orthogonal_terms(
 
 
 def _refine(
-    weight: Tensor, start: Start, error: float, tolerance: float
+    weight: Tensor, start: Start, error: float, tolerance: float, iterations: int
 ) -> tuple[Tensor, list[Tensor]]:
     """Runs ALS on a weight of norm 1, from a start whose squared error is about `error`."""
     rank, first = start.factors[0].shape[1], max(error, _ROUNDING)
     als = Als(take_data(DenseTensor.of(weight), rank), start, 0.0, [], [])
-    for iteration in range(1, _MAX_ITERATIONS + 1):
+    for iteration in range(1, iterations + 1):
         als.penalty.l2 = _RIDGE * max(error, _ROUNDING) * rank ** (-2 / 3)
         before, error = error, (1 - (als.step(iteration).fit or 0)) ** 2
         gain = before - error
@@ -114,7 +114,7 @@ def _refine(
     return als.snapshot()
 
 
-def _decompose(weight: Tensor, rank: int, tolerance: float) -> list[Tensor]:
+def _decompose(weight: Tensor, rank: int, tolerance: float, iterations: int) -> list[Tensor]:
     norm = float(weight.double().norm()) or 1.0
     weight = weight / norm
     weights, factors, _ = _orthogonal_cp(weight, rank)
@@ -124,15 +124,19 @@ def _decompose(weight: Tensor, rank: int, tolerance: float) -> list[Tensor]:
         generator = torch.Generator().manual_seed(0)
         noise = (torch.randn(f.shape, generator=generator, device="cpu").to(f) for f in factors)
         factors = [f + 0.3 * n / len(f) ** 0.5 for f, n in zip(factors, noise, strict=True)]
-        weights, factors = _refine(weight, Start(weights, factors), error, tolerance)
+        weights, factors = _refine(weight, Start(weights, factors), error, tolerance, iterations)
     return [factors[0] * (weights * norm), *factors[1:]]
 
 
-def factorize(weight: Tensor, rank: int, metric: Metric | None = None) -> list[Tensor]:
+def factorize(
+    weight: Tensor, rank: int, metric: Metric | None = None, iterations: int = _MAX_ITERATIONS
+) -> list[Tensor]:
     """Returns factors of shape (groups, n, rank) for outputs, inputs and taps, weights included."""
     with full_precision(weight.device):
         tolerance = _TOLERANCE if metric is None else _CALIBRATED_TOLERANCE
-        groups = [_decompose(group, rank, tolerance) for group in in_metric(weight, metric)]
+        groups = [
+            _decompose(group, rank, tolerance, iterations) for group in in_metric(weight, metric)
+        ]
         return _stacked(groups, metric)
 
 

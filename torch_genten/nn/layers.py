@@ -12,14 +12,9 @@ from ..ops.torch_private import surely_unhooked
 from .built_weight import guarded
 from .factorize import balanced, factorize
 from .ranks import check_rank
-from .weights import current, grouped_shape, grouped_weight, is_linear, is_transposed
+from .weights import current, grouped_shape, grouped_weight, is_linear, is_transposed, trains
 
 Size = int | Sequence[int]
-
-
-def _trains(layer: nn.Module, name: str) -> bool:
-    """Says whether a parameter is trained, under whatever name pruning has given it."""
-    return any(p.requires_grad for key, p in layer.named_parameters() if name in key)
 
 
 def _is_bare(stage: nn.Module) -> bool:
@@ -66,7 +61,7 @@ class CPLayer(nn.Module):
         options = {"rank": rank, "bias": bias is not None, "device": "meta", "dtype": weight.dtype}
         new = cls(**cls._arguments(layer), **options).to_empty(device=weight.device)
         for name, parameter in new.named_parameters():
-            parameter.requires_grad_(_trains(layer, name.rpartition(".")[2]))
+            parameter.requires_grad_(trains(layer, name.rpartition(".")[2]))
         return new.train(layer.training)
 
     @classmethod

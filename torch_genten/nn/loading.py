@@ -12,6 +12,8 @@ from .kinds import counterpart
 from .layers import CPLayer
 from .obstacles import tied_groups
 from .selection import candidates
+from .sliced import sliced_like
+from .weights import grouped_shape
 
 
 def _stored(state_dict: Mapping[str, Any], name: str, key: str) -> Any:
@@ -29,11 +31,27 @@ def _stored_rank(state_dict: Mapping[str, Any], name: str, layer: nn.Module) -> 
     )
 
 
+def _blank_bundles(
+    layers: Mapping[str, nn.Module], state_dict: Mapping[str, Any]
+) -> dict[str, CPLayer]:
+    bundles: dict[int, dict[str, nn.Module]] = collections.defaultdict(dict)
+    for name, layer in layers.items():
+        if (number := _stored(state_dict, name, "bundle")) is not None:
+            bundles[int(number)][name] = layer
+    new: dict[str, CPLayer] = {}
+    for members in bundles.values():
+        name, layer = next(iter(members.items()))
+        if (scale := _stored(state_dict, name, "scale")) is not None:
+            slices, rank = scale.shape
+            new |= sliced_like(members, grouped_shape(layer)[1] // slices, rank)
+    return new
+
+
 def _blank_layers(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, CPLayer]:
     """Makes the CP layers that a state dict describes, with weights that are not set."""
     found = candidates(model)
-    new: dict[str, CPLayer] = {}
-    for names in tied_groups(found):
+    new = _blank_bundles(found, state_dict)
+    for names in tied_groups({n: layer for n, layer in found.items() if n not in new}):
         group, first = {name: found[name] for name in names}, found[names[0]]
         ranks = (_stored_rank(state_dict, name, layer) for name, layer in group.items())
         if rank := next(filter(None, ranks), None):

@@ -89,9 +89,10 @@ def root(moments: Tensor) -> Tensor:
     return torch.linalg.cholesky(moments.double(), upper=True).to(moments.dtype)
 
 
-def _plus(first: Tensor, second: Tensor) -> Tensor:
-    """Adds moments, which are kept as a diagonal if either is."""
-    return first + second if first.dim() == second.dim() else diagonal(first) + diagonal(second)
+def summed(moments: Sequence[Tensor]) -> Tensor:
+    """Adds moments, which are kept as a diagonal if any of them is."""
+    are_full = all(part.dim() == 3 for part in moments)
+    return functools.reduce(torch.add, moments if are_full else map(diagonal, moments))
 
 
 class Probe:
@@ -214,7 +215,7 @@ class Probe:
             share = self.importance(name) / total if total else 1 / len(reached)
             sides = (inputs, outputs, taps) if is_transpose else (outputs, inputs, taps)
             parts.append([share * side for side in sides])
-        return Metric(*(root(functools.reduce(_plus, side)) for side in zip(*parts, strict=True)))
+        return Metric(*(root(summed(side)) for side in zip(*parts, strict=True)))
 
     def importance(self, name: str) -> float:
         """Says how much a squared error in the `metric` changes the output's, or 0 if unknown."""

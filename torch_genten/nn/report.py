@@ -38,6 +38,22 @@ class Left(NamedTuple):
     reason: str
 
 
+class Comparison(NamedTuple):
+    """One CP model of some layers, with a third `mode`, against an SVD of each.
+
+    The errors are relative: of the model's output when only these layers are replaced, or without
+    calibration of the weights.
+    """
+
+    mode: str
+    layers: tuple[str, ...]
+    cp_parameters: int
+    svd_parameters: int
+    cp_error: float
+    svd_error: float
+    kept: bool
+
+
 @dataclass(frozen=True)
 class Report:
     """Prints as a table.
@@ -54,6 +70,7 @@ class Report:
         output_error: the relative error of the model's output, or None without calibration.
         held_out: the number of samples on which that was measured, which were not fitted. If it
             is 0, the only batch could not be split, and served for both.
+        comparisons: each trial of shared factors, won or lost.
     """
 
     layers: list[LayerReport]
@@ -65,6 +82,7 @@ class Report:
     left: tuple[Left, ...] = ()
     output_error: float | None = None
     held_out: int = 0
+    comparisons: tuple[Comparison, ...] = ()
 
     def __repr__(self) -> str:
         counts = ("parameters", "after", "ratio", "multiply-adds", "after", "ratio")
@@ -85,7 +103,8 @@ class Report:
         rule = "-" * len(lines[0])
         unit = "one sample" if self.per_sample else "one output position of each layer"
         table = [lines[0], rule, *lines[1:-2], rule, *lines[-2:], f"Multiply-adds are for {unit}."]
-        return "\n".join([*table, *_lines_on_what_is_left(self.left), _line_on_the_output(self)])
+        details = [*_lines_on_sharing(self), *_lines_on_what_is_left(self.left)]
+        return "\n".join([*table, *details, _line_on_the_output(self)])
 
 
 def _cells(*changes: Change) -> list[str]:
@@ -104,6 +123,17 @@ def _row(layer: LayerReport) -> list[str]:
         *_cells(layer.parameters, layer.multiply_adds),
         *("" if error is None else f"{error:.3f}" for error in errors),
     ]
+
+
+def _lines_on_sharing(report: Report) -> list[str]:
+    lines = [
+        f"  {'kept' if c.kept else 'lost'}  {c.cp_error:.4f} against {c.svd_error:.4f}  "
+        f"over {c.mode:11}  {', '.join(map(printable, c.layers))}"
+        for c in report.comparisons
+    ]
+    what = "the model's output" if report.per_sample else "the weights"
+    heading = f"CP with shared factors against SVDs of as many parameters, by the error of {what}:"
+    return [heading, *lines] if lines else []
 
 
 def _lines_on_what_is_left(left: Sequence[Left]) -> list[str]:

@@ -43,6 +43,11 @@ def current(layer: nn.Module, name: str) -> Tensor | None:
     return getattr(layer, name, None)
 
 
+def trains(layer: nn.Module, name: str) -> bool:
+    """Says whether a parameter is trained, under whatever name pruning has given it."""
+    return any(p.requires_grad for key, p in layer.named_parameters() if name in key)
+
+
 def _grouped(layer: Any) -> Tensor:
     weight = current(layer, "weight")
     assert weight is not None
