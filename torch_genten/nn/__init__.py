@@ -2,6 +2,7 @@
 
 from .compression import compress
 from .embedding import CPEmbedding
+from .folders import from_pretrained
 from .layers import CPConv1d, CPConv2d, CPConv3d, CPLinear
 from .loading import load_compressed
 
@@ -12,5 +13,6 @@ __all__ = [
     "CPEmbedding",
     "CPLinear",
     "compress",
+    "from_pretrained",
     "load_compressed",
 ]

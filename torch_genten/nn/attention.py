@@ -1,12 +1,12 @@
 """`nn.MultiheadAttention` with a module for each projection, so that each can be replaced."""
 
 from collections.abc import Iterable
-from typing import no_type_check
+from typing import Any, no_type_check
 
 import torch
 from torch import Tensor, nn
 
-from .built_weight import guarded
+from .built_weight import drop_placeholder, guarded
 
 
 def _linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
@@ -56,6 +56,10 @@ class Attention(nn.Module):
         if self.q_proj.bias is None:
             return None
         return guarded(torch.cat([self.q_proj.bias, self.k_proj.bias, self.v_proj.bias]))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
+        drop_placeholder(state_dict, f"{prefix}in_proj_weight")
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def _by_head(self, rows: Tensor) -> Tensor:
         """Turns a projection's output into (batch, heads, length, head_dim)."""

@@ -71,6 +71,12 @@ class BuiltWeight(Tensor, metaclass=_RelatedToParameters):
         return self._as_stored().__reduce_ex__(protocol)
 
 
+def drop_placeholder(state_dict: dict[str, Any], name: str) -> None:
+    """Removes the empty tensor that `save_pretrained` stores under a built weight's name."""
+    if name in state_dict and not state_dict[name].numel():
+        del state_dict[name]
+
+
 def guarded(weight: Tensor) -> Tensor:
     """Makes a weight that was just built warn when it is written to."""
     if torch.jit.is_scripting():  # type: ignore[attr-defined]

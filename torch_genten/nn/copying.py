@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .attention import Attention, leave_fused_paths
 from .layers import CPLayer
 from .obstacles import attention_obstacle
+from .pretrained import adapt_to_transformers
 
 
 def copied(module: nn.Module, replacements: Mapping[Any, Any]) -> nn.Module:
@@ -54,4 +55,5 @@ class Opened:
                 replacements[attention] = copied(plain, {})
         smaller = copied(self.model, replacements)
         leave_fused_paths(smaller, new)
+        adapt_to_transformers(smaller)
         return smaller

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..kernels.devices import convolves_faster_channels_last
 from ..ops.torch_private import surely_unhooked
-from .built_weight import guarded
+from .built_weight import drop_placeholder, guarded
 from .factorize import balanced, factorize
 from .ranks import check_rank
 from .weights import current, grouped_shape, grouped_weight, is_linear, is_transposed, trains
@@ -107,6 +107,10 @@ class CPLayer(nn.Module):
     @no_type_check
     def bias(self):  # noqa: ANN201
         return self.expand.bias
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
+        drop_placeholder(state_dict, f"{prefix}weight")
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def extra_repr(self) -> str:
         return f"rank={self.rank}"
