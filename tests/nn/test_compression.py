@@ -143,8 +143,8 @@ def test_a_loader_s_labels_are_left_out():
 
 
 @pytest.mark.parametrize("batch", [1, 8])
-@pytest.mark.parametrize(("positions", "samples"), [(256, 32), (64, 64)])
-def test_32_samples_are_probed_or_enough_for_4096_positions(batch, positions, samples):
+@pytest.mark.parametrize(("positions", "samples"), [(512, 32), (128, 64)])
+def test_32_samples_are_probed_or_enough_for_8192_positions(batch, positions, samples):
     network, probed = torch.nn.Sequential(torch.nn.Linear(64, 64)), []
     network.register_forward_pre_hook(
         lambda _, a: probed.append(len(a[0]) * torch.is_grad_enabled())

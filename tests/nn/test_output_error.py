@@ -73,3 +73,19 @@ def test_a_faithful_result_gets_none():
     with warnings.catch_warnings(action="error"):
         report = compress(model, layers="*", calibration=[torch.randn(64, 64)])[1]
     assert report.output_error < 1e-4
+
+
+def test_a_refit_that_harms_the_output_is_undone():
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.Linear(64, 64)
+
+        def forward(self, x):
+            return self.layer(x)[:, 1:]  # the first position is huge, and counts for nothing
+
+    model, x = Model(), torch.randn(64, 9, 8) @ torch.randn(8, 64)
+    x[:, 0] = 100 * torch.randn(64, 64)
+    smaller, report = compress(model, ratio=3.5, layers="*", calibration=x.split(8))
+    assert report.output_error < 0.02
+    assert torch.equal(smaller.layer.bias, model.layer.bias)

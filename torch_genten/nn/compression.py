@@ -95,8 +95,8 @@ def compress(
         skipped |= dict.fromkeys(whole, "it would not shrink enough to pay for its error")
 
         smaller = opened.with_layers(new)
-        if probe is not None:
-            measurements = _refit_and_judge(original, smaller, new, probe, batches, bar)
+        if probe is not None and gauge is not None:
+            measurements = _refit_and_judge(original, smaller, new, probe, gauge, batches, bar)
         report = make_report(opened.model, smaller, chosen, counted, new, skipped, measurements)
     report = dataclasses.replace(report, comparisons=tuple(trials.comparisons))
     warn_of_a_poor_result(report, layers)
@@ -108,13 +108,14 @@ def _refit_and_judge(
     smaller: nn.Module,
     new: Mapping[str, CPLayer],
     probe: Probe,
+    gauge: Gauge,
     batches: Calibration,
     bar: Bar,
 ) -> Measurements:
     modes = {inner: inner.training for inner in smaller.modules()}
     smaller.eval()
     fitted = bar(itertools.chain(probe.batches, batches.fitted), "refitting")
-    layer_errors = refit(original, smaller, new, fitted)
+    layer_errors = refit(original, smaller, new, fitted, gauge)
     trial = batches.held_out or probe.batches
     error = squared_error(smaller, expected_outputs(original, trial))
     work = Change(*(counted_multiply_adds(model, probe.batches) for model in (original, smaller)))

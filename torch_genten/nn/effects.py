@@ -40,7 +40,12 @@ class Gauge:
 
     def __init__(self, model: nn.Module, batches: Sequence[Any]) -> None:
         self._model = model
-        self._expected = list(expected_outputs(model, _some_of(model, batches)))
+        self.batches = _some_of(model, batches)
+        self._expected = list(expected_outputs(model, self.batches))
+
+    def error_of(self, other: nn.Module) -> float:
+        """Returns another model's relative squared error, or 0 if it is unknown."""
+        return squared_error(other, self._expected) or 0.0
 
     def effect(self, new: Mapping[str, CPLayer]) -> float:
         """Returns the output's relative squared error with these layers, or 0 if it is unknown."""
@@ -53,4 +58,4 @@ class Gauge:
             return new[name](inputs)
 
         with watching({name: self._model.get_submodule(name) for name in new}, exchange):
-            return squared_error(self._model, self._expected) or 0.0
+            return self.error_of(self._model)

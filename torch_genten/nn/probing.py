@@ -23,7 +23,7 @@ from .outputs import backward_at_random
 from .weights import grouped_shape, is_linear, is_transposed
 
 # Probing takes so many samples, and goes on while the layers have seen too few positions.
-_MIN_SAMPLES, _MAX_SAMPLES, _POSITIONS = 32, 4096, 4096
+_MIN_SAMPLES, _MAX_SAMPLES, _POSITIONS = 32, 4096, 8192
 # Added to the moments as a share of their mean, for directions that a few batches did not show.
 # Less than this fits those batches better, and other inputs worse. Measured on ResNet-50, and for
 # the inputs of linear layers on distilgpt2.

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .batches import call
+from .effects import Gauge
 from .layers import CPLayer
 from .probing import channels, watching
 from .shared_stage import SharedStage
@@ -61,6 +62,13 @@ class _Regression:
             (self._cross + self._prior * ridge[:, None]).mT, lower
         ).mT
         self._solved_at = self.count
+        self._write()
+
+    def undo(self) -> None:
+        self._solution = self._prior
+        self._write()
+
+    def _write(self) -> None:
         self.layer._views()[0].copy_(self._solution[..., : self.layer.rank])
         if self.layer.bias is not None:
             self.layer.bias.copy_(self._solution[..., -1].flatten())
@@ -75,15 +83,14 @@ def _can_be_refitted(layer: CPLayer) -> bool:
     return not isinstance(layer, CPTable) and not isinstance(layer.expand, SharedStage)
 
 
-@torch.no_grad()
-def refit(
-    original: nn.Module, smaller: nn.Module, layers: Mapping[str, CPLayer], batches: Iterable[Any]
+def _run_both(
+    original: nn.Module,
+    smaller: nn.Module,
+    layers: Mapping[str, CPLayer],
+    batches: Iterable[Any],
+    regressions: Mapping[str, _Regression],
 ) -> dict[str, float]:
-    """Refits the layers, and returns the relative error of each output that was reached.
-
-    Both models must be in eval mode.
-    """
-    regressions = {n: _Regression(layer) for n, layer in layers.items() if _can_be_refitted(layer)}
+    """Feeds the regressions, and returns the relative errors of the layers that have none."""
     targets: dict[str, collections.deque[Tensor]] = collections.defaultdict(collections.deque)
     differences: dict[str, float] = collections.defaultdict(float)
     squares: dict[str, float] = collections.defaultdict(float)
@@ -113,10 +120,33 @@ def refit(
             call(original, batch)
             call(smaller, batch)
             targets.clear()
-    errors = {name: (differences[name] / (square or 1)) ** 0.5 for name, square in squares.items()}
-    for name, regression in regressions.items():
-        if regression.count:
-            regression.solve()
-            layers[name]._set_factors(layers[name]._views())
-            errors[name] = regression.error()
+    return {name: (differences[name] / (square or 1)) ** 0.5 for name, square in squares.items()}
+
+
+@torch.no_grad()
+def refit(
+    original: nn.Module,
+    smaller: nn.Module,
+    layers: Mapping[str, CPLayer],
+    batches: Iterable[Any],
+    gauge: Gauge,
+) -> dict[str, float]:
+    """Refits the layers, and returns the relative error of each output that was reached.
+
+    Both models must be in eval mode.
+    """
+    regressions = {n: _Regression(layer) for n, layer in layers.items() if _can_be_refitted(layer)}
+    error_before = gauge.error_of(smaller)
+    errors = _run_both(original, smaller, layers, batches, regressions)
+    reached = {name: regression for name, regression in regressions.items() if regression.count}
+    for regression in reached.values():
+        regression.solve()
+    # A regression counts all positions alike, though a language model's differ greatly in effect.
+    if gauge.error_of(smaller) > error_before:
+        for regression in reached.values():
+            regression.undo()
+        return errors | _run_both(original, smaller, layers, gauge.batches, {})
+    for name, regression in reached.items():
+        layers[name]._set_factors(layers[name]._views())
+        errors[name] = regression.error()
     return errors
