@@ -99,3 +99,9 @@ def test_shared_factors_are_stored_once_and_stay_shared(mode):
     torch.testing.assert_close(torch.jit.script(smaller)(x), smaller(x))
     smaller(x).square().sum().backward()
     assert all(p.grad is not None for p in smaller.parameters())
+
+
+def test_blocks_are_paired_also_where_their_parts_are_numbered():
+    blocks = (nn.Sequential(nn.Sequential(nn.Linear(WIDTH, WIDTH))) for _ in range(2))
+    report = compress(nn.Sequential(*blocks), layers="*")[1]
+    assert [comparison.layers for comparison in report.comparisons] == [("0.0.0", "1.0.0")]

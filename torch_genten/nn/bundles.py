@@ -12,8 +12,8 @@ from .weights import grouped_shape, is_linear, trains
 # The names under which attention modules keep the number of their heads, or the width of one.
 _HEAD_COUNTS = ("num_heads", "num_attention_heads", "n_heads", "n_head")
 _HEAD_WIDTHS = ("head_dim", "attention_head_size")
-# The last number in a name that has a further part, as in "encoder.layer.3.output.dense".
-_BLOCK_NUMBER = re.compile(r"(.*\.|^)\d+(?=\.)")
+# The numbers in a name that have a further part, as in "encoder.layer.3.output.dense".
+_BLOCK_NUMBERS = re.compile(r"\b\d+\.")
 
 
 class Bundle(NamedTuple):
@@ -26,7 +26,7 @@ class Bundle(NamedTuple):
 
 def _role(name: str) -> str:
     """Returns the name that a layer has in common with its like in other blocks."""
-    return _BLOCK_NUMBER.sub(r"\1*", name, count=1)
+    return _BLOCK_NUMBERS.sub("*.", name)
 
 
 def _form(layer: Any) -> tuple[Any, ...]:
