@@ -89,3 +89,10 @@ def test_a_refit_that_harms_the_output_is_undone():
     smaller, report = compress(model, ratio=3.5, layers="*", calibration=x.split(8))
     assert report.output_error < 0.02
     assert torch.equal(smaller.layer.bias, model.layer.bias)
+
+
+def test_one_poor_weight_among_exact_ones_gets_a_warning():
+    model = nn.Sequential(nn.Linear(64, 64), nn.Linear(64, 2048))
+    model[1].weight.data = torch.randn(2048, 8) @ torch.randn(8, 64)
+    with pytest.warns(UserWarning, match="a weight has a relative error"):
+        compress(model, ratio=6.6, layers="*")

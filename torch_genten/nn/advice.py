@@ -8,6 +8,8 @@ from .selection import Choice
 _BARELY_SMALLER = 0.95
 # Above this relative error, the networks that were tried change about a quarter of their answers.
 _BADLY_CHANGED = 0.3
+# Without calibration, one weight with this error is cause enough: it may be a model's word table.
+_BADLY_FITTED = 0.2
 
 
 def warn_of_a_poor_result(report: Report, layers: Choice) -> None:
@@ -43,11 +45,11 @@ def _warn_if_badly_changed(report: Report, may_widen: bool) -> None:
                 f"{report.output_error:.2f}. {advice}, or train the result further."
             )
     elif not report.per_sample:
-        squares = sum(row.weight_error**2 * row.parameters.before for row in report.layers)
-        if (error := (squares / max(report.parameters.before, 1)) ** 0.5) > _BADLY_CHANGED:
+        error = max((layer.weight_error for layer in report.layers), default=0)
+        if error > _BADLY_FITTED:
             warn(
-                f"the weights have a relative error of {error:.2f}, so the model's output may be "
-                "badly changed. Pass calibration, which lowers that output's error and measures it."
+                f"a weight has a relative error of {error:.2f}, so the model's output may be badly "
+                "changed. Pass calibration, which lowers that output's error and measures it."
             )
 
 
