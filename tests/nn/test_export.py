@@ -1,12 +1,38 @@
 """Our modules pass through torch's tracers and exporters, and give the same outputs."""
 
+import warnings
+
 import onnxruntime
 import pytest
 import torch
 
 import torch_genten as genten
 
+
+class SelfAttention(torch.nn.Module):
+    """Its three projections are the same, so that they come to share factors."""
+
+    def __init__(self):
+        super().__init__()
+        self.attention = torch.nn.MultiheadAttention(32, 2, batch_first=True)
+        self.attention.in_proj_weight.data = torch.randn(32, 32).repeat(3, 1) / 8
+
+    def forward(self, x):
+        return self.attention(x, x, x)[0]
+
+
+def compressed(layer):
+    with warnings.catch_warnings(action="ignore"):
+        return genten.nn.compress(layer, ratio=2, layers="*")[0]
+
+
 LAYERS = {
+    "attention": lambda: (compressed(SelfAttention()), torch.randn(5, 3, 32)),
+    "table": lambda: (compressed(torch.nn.Embedding(50, 16)), torch.randint(50, (5, 3))),
+    "transposed": lambda: (
+        compressed(torch.nn.ConvTranspose2d(8, 6, 4, 2)),
+        torch.randn(5, 8, 3, 3),
+    ),
     "linear": lambda: (genten.nn.CPLinear(8, 6, 2), torch.randn(5, 8)),
     "conv1d": lambda: (genten.nn.CPConv1d(8, 6, 3, 4, bias=False), torch.randn(5, 8, 7)),
     "conv2d": lambda: (genten.nn.CPConv2d(8, 6, 3, 4, padding=1), torch.randn(5, 8, 7, 7)),
@@ -29,7 +55,7 @@ def through_onnx(module, example, x, batch_axis, path):
     return torch.from_numpy(session.run(None, {session.get_inputs()[0].name: x.numpy()})[0])
 
 
-@pytest.mark.parametrize("name", ["linear", "conv2d"])
+@pytest.mark.parametrize("name", ["linear", "conv2d", "attention", "table", "transposed"])
 def test_a_layer_in_onnx(name, tmp_path):
     layer, x = LAYERS[name]()
     torch.testing.assert_close(through_onnx(layer, x[:2], x, 0, tmp_path / "m.onnx"), layer(x))

@@ -24,6 +24,65 @@ def _additive(mask: Tensor, like: Tensor) -> Tensor:
     return mask.to(like.dtype)
 
 
+def _merged(
+    attn_mask: Tensor | None, padding: Tensor | None, like: Tensor, heads: int
+) -> Tensor | None:
+    """Returns what is added to the scores."""
+    mask: Tensor | None = None
+    if attn_mask is not None:
+        mask = _additive(attn_mask, like)
+        if mask.dim() == 3:
+            mask = mask.unflatten(0, (-1, heads))
+    if padding is not None:
+        hidden = _additive(padding, like).unsqueeze(-2).unsqueeze(-2)
+        mask = hidden if mask is None else mask + hidden
+    return mask
+
+
+def _by_head(rows: Tensor, heads: int, batch_first: bool) -> Tensor:
+    """Turns a projection's output into (batch, heads, length, head_dim)."""
+    if rows.dim() == 2:
+        rows = rows.unsqueeze(0)
+    elif not batch_first:
+        rows = rows.transpose(0, 1)
+    return rows.unflatten(2, (heads, -1)).transpose(1, 2)
+
+
+# It branches on its arguments, so `torch.fx` must record it as one call.
+@torch.fx.wrap
+def _attend(
+    projected: list[Tensor],
+    heads: int,
+    batch_first: bool,
+    dropout: float,
+    key_padding_mask: Tensor | None,
+    need_weights: bool,
+    attn_mask: Tensor | None,
+    average_attn_weights: bool,
+    is_causal: bool,
+) -> tuple[Tensor, Tensor | None]:
+    """Mixes the values, given the projections of the queries, keys and values."""
+    if is_causal and attn_mask is None:
+        raise RuntimeError("is_causal is only a hint, so attn_mask must be given too")
+    is_batched = projected[0].dim() == 3
+    q, k, v = [_by_head(rows, heads, batch_first) for rows in projected]
+    mask = _merged(attn_mask, key_padding_mask, q, heads)
+    weights: Tensor | None = None
+    if need_weights:
+        scores = (q * q.shape[-1] ** -0.5) @ k.mT
+        shares = (scores if mask is None else scores + mask).softmax(-1)
+        shares = nn.functional.dropout(shares, dropout)
+        mixed = shares @ v
+        shares = shares.mean(1) if average_attn_weights else shares
+        weights = shares if is_batched else shares.squeeze(0)
+    else:
+        mixed = nn.functional.scaled_dot_product_attention(q, k, v, mask, dropout)
+    joined = mixed.transpose(1, 2).flatten(2)
+    if not is_batched:
+        return joined.squeeze(0), weights
+    return joined if batch_first else joined.transpose(0, 1), weights
+
+
 class Attention(nn.Module):
     """Computes what `plain` does, on the same weights, by calling four linear layers."""
 
@@ -61,27 +120,11 @@ class Attention(nn.Module):
         drop_placeholder(state_dict, f"{prefix}in_proj_weight")
         super()._load_from_state_dict(state_dict, prefix, *others)
 
-    def _by_head(self, rows: Tensor) -> Tensor:
-        """Turns a projection's output into (batch, heads, length, head_dim)."""
-        if rows.dim() == 2:
-            rows = rows.unsqueeze(0)
-        elif not self.batch_first:
-            rows = rows.transpose(0, 1)
-        return rows.unflatten(2, (self.num_heads, self.head_dim)).transpose(1, 2)
-
     def merge_masks(
         self, attn_mask: Tensor | None, key_padding_mask: Tensor | None, query: Tensor
     ) -> tuple[Tensor | None, int | None]:
-        """Returns what is added to the scores. The pair is the one that torch's layers expect."""
-        mask: Tensor | None = None
-        if attn_mask is not None:
-            mask = _additive(attn_mask, query)
-            if mask.dim() == 3:
-                mask = mask.unflatten(0, (-1, self.num_heads))
-        if key_padding_mask is not None:
-            padding = _additive(key_padding_mask, query).unsqueeze(-2).unsqueeze(-2)
-            mask = padding if mask is None else mask + padding
-        return mask, None
+        """Torch's transformer layers call this, in code that TorchScript compiles."""
+        return _merged(attn_mask, key_padding_mask, query, self.num_heads), None
 
     def forward(
         self,
@@ -94,27 +137,17 @@ class Attention(nn.Module):
         average_attn_weights: bool = True,
         is_causal: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
-        if is_causal and attn_mask is None:
-            raise RuntimeError("is_causal is only a hint, so attn_mask must be given too")
-        q = self._by_head(self.q_proj(query))
-        k, v = self._by_head(self.k_proj(key)), self._by_head(self.v_proj(value))
-        mask = self.merge_masks(attn_mask, key_padding_mask, q)[0]
-        dropout = self.dropout if self.training else 0.0
-        weights: Tensor | None = None
-        if need_weights:
-            scores = (q * self.head_dim**-0.5) @ k.mT
-            shares = (scores if mask is None else scores + mask).softmax(-1)
-            shares = nn.functional.dropout(shares, dropout)
-            mixed = shares @ v
-            shares = shares.mean(1) if average_attn_weights else shares
-            weights = shares.squeeze(0) if query.dim() == 2 else shares
-        else:
-            mixed = nn.functional.scaled_dot_product_attention(q, k, v, mask, dropout)
-        rows = mixed.transpose(1, 2).flatten(2)
-        if query.dim() == 2:
-            rows = rows.squeeze(0)
-        elif not self.batch_first:
-            rows = rows.transpose(0, 1)
+        rows, weights = _attend(
+            [self.q_proj(query), self.k_proj(key), self.v_proj(value)],
+            self.num_heads,
+            self.batch_first,
+            self.dropout if self.training else 0.0,
+            key_padding_mask,
+            need_weights,
+            attn_mask,
+            average_attn_weights,
+            is_causal,
+        )
         return self.out_proj(rows), weights
 
 
