@@ -151,7 +151,7 @@ def test_32_samples_are_probed_or_enough_for_8192_positions(batch, positions, sa
     )
     batches = torch.randn(96, positions, 64).split(batch)
     genten.nn.compress(network, layers="*", ratio=2, calibration=batches)
-    assert sum(probed) == samples
+    assert samples <= sum(probed) < samples + batch
 
 
 @pytest.mark.parametrize(

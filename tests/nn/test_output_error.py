@@ -96,3 +96,18 @@ def test_one_poor_weight_among_exact_ones_gets_a_warning():
     model[1].weight.data = torch.randn(2048, 8) @ torch.randn(8, 64)
     with pytest.warns(UserWarning, match="a weight has a relative error"):
         compress(model, ratio=6.6, layers="*")
+
+
+def test_a_last_layer_is_not_cut_down_to_the_few_samples_that_it_saw():
+    class Classifier(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.body, self.head = nn.Linear(256, 256), nn.Linear(256, 256)
+
+        def forward(self, x):
+            return self.head((x + 0.3 * self.body(x))[:, 0])
+
+    model, x = Classifier(), torch.randn(24, 16, 256)
+    report = compress(model, ratio=1.3, layers="*", calibration=x.split(8))[1]
+    assert report.layers[1].rank is None
+    assert report.output_error < 0.2

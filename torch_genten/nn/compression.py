@@ -17,7 +17,7 @@ from .attention import leave_fused_paths
 from .batches import Calibration, count_samples
 from .candidates import Candidate, costs
 from .copying import Opened, copied
-from .effects import Gauge
+from .effects import Gauge, setting_aside
 from .layers import CPLayer
 from .obstacles import obstacles, tied_groups
 from .outputs import expected_outputs, squared_error
@@ -76,8 +76,10 @@ def compress(
             original = copied(opened.model, {}).eval().requires_grad_(False)
             leave_fused_paths(original, counted)
             batches = Calibration(original, calibration)
-            probe = Probe(original, plain_layers(original), counted, bar(batches.fitted, "probing"))
-            gauge = Gauge(original, probe.batches)
+            aside: list[Any] = []
+            probed = bar(setting_aside(original, batches.fitted, aside), "probing")
+            probe = Probe(original, plain_layers(original), counted, probed)
+            gauge = Gauge(original, aside or probe.batches)
 
         candidates = [
             Candidate(group, probe.metric(list(group)) if probe else None)

@@ -1,6 +1,6 @@
 """Measures what replacing some layers does to the model's output."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,18 +12,27 @@ from .outputs import expected_outputs, squared_error
 from .probing import watching
 from .weights import is_transposed
 
-# Each measurement runs the whole model, on this share of the probed samples, or so many.
-_SHARE, _MIN_SAMPLES = 1 / 8, 4
+# Each measurement runs the whole model, on one sample in so many.
+_ONE_IN = 8
 
 
-def _some_of(model: nn.Module, batches: Sequence[Any]) -> list[Any]:
-    wanted, taken = max(int(_SHARE * count_samples(*batches)), _MIN_SAMPLES), []
+def setting_aside(model: nn.Module, batches: Iterable[Any], aside: list[Any]) -> Iterator[Any]:
+    """Yields the batches, less the samples that it moves to `aside` for a `Gauge`.
+
+    A layer that sees few positions, such as a classifier's last, fits the probed samples at a tiny
+    rank. Only other samples show what that costs.
+    """
+    seen = 0
     for batch in batches:
-        parts = split(model, batch, wanted)
-        taken.append(batch if parts is None else parts[0])
-        if (wanted := wanted - count_samples(taken[-1])) <= 0:
-            break
-    return taken
+        seen += count_samples(batch)
+        owed = seen // _ONE_IN - count_samples(*aside)
+        if owed >= count_samples(batch):
+            aside.append(batch)
+        elif parts := split(model, batch, owed):
+            aside.append(parts[0])
+            yield parts[1]
+        else:
+            yield batch
 
 
 def _with_errors_of_any_rows(table: Any, new: CPLayer, tokens: Tensor, output: Tensor) -> Tensor:
@@ -40,7 +49,7 @@ class Gauge:
 
     def __init__(self, model: nn.Module, batches: Sequence[Any]) -> None:
         self._model = model
-        self.batches = _some_of(model, batches)
+        self.batches = batches
         self._expected = list(expected_outputs(model, self.batches))
 
     def error_of(self, other: nn.Module) -> float:

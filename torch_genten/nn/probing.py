@@ -115,6 +115,7 @@ class Probe:
         self._layers, self._shapes = layers, {name: grouped_shape(layers[name]) for name in chosen}
         self._moments: dict[tuple[str, str], Tensor] = {}
         self._input_count: dict[str, int] = collections.defaultdict(int)
+        self._weighty_positions: dict[str, float] = collections.defaultdict(float)
         self._waiting: dict[object, tuple[str, Tensor]] = {}
         self._seen: dict[str, float] = collections.defaultdict(float)
         self.batches: list[Any] = []
@@ -165,6 +166,8 @@ class Probe:
             rows = channels(layer, inputs)
             self._add(name, "inputs", rows if weights is None else rows * weights.sqrt())
             self._input_count[name] += rows.shape[2]
+            unevenness = 1 if weights is None else float(weights.square().mean())
+            self._weighty_positions[name] += rows.shape[2] / unevenness
 
     def _observe(self, name: str, layer: Any, inputs: Tensor, output: Tensor) -> Tensor | None:
         self._seen[name] += output.numel() / max(output.shape[_channel_axis(layer)], 1)
@@ -197,8 +200,12 @@ class Probe:
             moments = self._moments.get((name, side), torch.ones(1, size)).to(**where)
             mean = diagonal(moments).mean(1).clamp(min=torch.finfo(moments.dtype).tiny)
             moments = moments / mean.view(-1, *[1] * (moments.dim() - 1))
-            is_linear_input = side == "inputs" and is_linear(layer)
-            diagonal(moments).add_(_LINEAR_DAMPING if is_linear_input else _DAMPING)
+            damping = _DAMPING
+            if side == "inputs" and is_linear(layer):
+                # With fewer positions than inputs, most directions have not been seen.
+                scarcity = size / max(self._weighty_positions[name], 1)
+                damping = min(_LINEAR_DAMPING * max(scarcity, 1), _DAMPING)
+            diagonal(moments).add_(damping)
             found.append(moments.expand(groups, *moments.shape[1:]))
         return found
 
