@@ -6,7 +6,7 @@ from .selection import Choice
 
 # A model that keeps this share of its parameters has barely shrunk.
 _BARELY_SMALLER = 0.95
-# Above this relative error, the networks that were tried change about a quarter of their answers.
+# ResNet-50 keeps nine in ten of its answers at half this relative error, and half at twice it.
 _BADLY_CHANGED = 0.3
 # Without calibration, one weight with this error is cause enough: it may be a model's word table.
 _BADLY_FITTED = 0.2
