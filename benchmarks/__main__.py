@@ -26,6 +26,7 @@ from .cases import Settings
 from .corpora import CORPORA, DICTIONARY
 from .peers.answer import answer
 from .peers.experiment import peers
+from .pretrained import experiments as pretrained
 from .report import write
 from .workloads import WORKLOADS
 
@@ -41,6 +42,7 @@ EXPERIMENTS = {
         *(training.training, embedding.embedding, dense.dense),
         *(models.variants, poisson.poisson, completion.completion, files.loading),
         *(compression.layers, distributed.distributed),
+        *(pretrained.language, pretrained.sentences, pretrained.vit, pretrained.resnet),
     )
 }
 

@@ -35,6 +35,7 @@ class Table:
     ratios: Mapping[str, Callable[[dict[str, float]], float | None]] = field(default_factory=dict)
     heading: str = "tensor, rank"
     lines: bool = False
+    logarithmic: bool = True
     curves: dict[str, Mapping[str, list[Curve]]] = field(default_factory=dict)
 
     @property
@@ -90,7 +91,8 @@ def _draw(axes: Any, table: Table) -> None:
         points = [
             (row, label, cell)
             for row, (label, cells) in enumerate(table.rows.items())
-            if isinstance(cell := cells.get(side), Sample) and cell.median > 0
+            if isinstance(cell := cells.get(side), Sample)
+            and (cell.median > 0 or not table.logarithmic)
         ]
         medians = [cell.median for *_, cell in points]
         errors = [
@@ -103,15 +105,17 @@ def _draw(axes: Any, table: Table) -> None:
         else:
             heights = [row + 0.6 * ((number + 0.5) / len(sides) - 0.5) for row, *_ in points]
             axes.errorbar(medians, heights, xerr=errors, label=side, fmt="o", markersize=5)
+    scale = "log" if table.logarithmic else "linear"
     if table.lines:
-        axes.set(xlabel=table.heading, ylabel=table.unit, yscale="log")
+        axes.set(xlabel=table.heading, ylabel=table.unit, yscale=scale)
     else:
-        axes.set(xlabel=table.unit, xscale="log", ylim=(len(table.rows) - 0.5, -0.5))
+        axes.set(xlabel=table.unit, xscale=scale, ylim=(len(table.rows) - 0.5, -0.5))
         axes.set_yticks(range(len(table.rows)), table.rows, parse_math=False)
         for row in range(0, len(table.rows), 2):
             axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     measured = axes.yaxis if table.lines else axes.xaxis
-    measured.get_major_locator().set_params(subs=(1, 2, 5))
+    if table.logarithmic:
+        measured.get_major_locator().set_params(subs=(1, 2, 5))
     measured.set_major_formatter("{x:g}")
     measured.set_minor_formatter("")
     measured.grid(color="0.85")

@@ -1,0 +1,1 @@
+"""`compress` on pretrained networks, beside two kinds of SVD. These download their models."""
