@@ -24,11 +24,6 @@ from .coordinates import Header, RawEntries
 FORMAT, VERSION = "torch-genten", 1
 
 
-def is_binary(start: bytes) -> bool:
-    """Recognises a safetensors file: eight bytes with the length of a JSON object, and then `{`."""
-    return start[4:9] == b"\0\0\0\0{"
-
-
 def pack_json(item: Any) -> Tensor:
     """Stores JSON in a tensor, since labels can outgrow the 100 MB of a safetensors header."""
     return torch.frombuffer(bytearray(json.dumps(item).encode()), dtype=torch.uint8)

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..support.extras import require
-from .text import DamagedText, utf8_chunks, within_line_limit
+from .text import utf8_chunks, within_line_limit
+from .unpacking import DamagedText
 
 _DELIMITERS = ",\t;|"
 _MAX_TITLE_ROWS = 50

@@ -10,7 +10,7 @@ from ..results import CPModel
 from ..support import checks
 from ..support.team import ALONE, Team
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
-from . import binary, tns, toolbox
+from . import binary, recognition, tns, toolbox
 from .contents import Contents
 from .coordinates import Header, IndexOutOfRange, RawEntries, concatenate, settle_frame
 from .numbers import delimiter_of, parse, read_entries
@@ -51,8 +51,13 @@ def _text_header(lines: Lines) -> Header:
 
 def _read_file(path: str, team: Team) -> RawEntries | Contents:
     with open(path, "rb") as file:
-        if binary.is_binary(file.peek(9)):
+        name = recognition.identify(file)
+        if name == recognition.SAFETENSORS:
             return binary.read_binary(path, team)
+        if name in recognition.TABLES:
+            raise ValueError(f"{path} is {name}. {tns.TABLE_ADVICE}")
+        if name:
+            raise recognition.refusal(path, name)
         lines = Lines(path, file)
         kind = toolbox.kind_of(lines)
         if kind == "tensor":

@@ -15,7 +15,8 @@ from torch import Tensor
 from ..kernels import kernels_for
 from ..kernels.allocation import empty
 from ..support.team import ALONE, Team
-from .text import DamagedText, Lines, without_comment
+from .text import Lines, without_comment
+from .unpacking import DamagedText
 
 _CPU = torch.device("cpu")
 # Reading a file cannot feed more threads than this.

@@ -17,6 +17,7 @@ from ..support import checks
 from ..support.extras import require
 from ..tensors import PreparedTensor
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
+from . import recognition
 from .contents import Contents
 from .delimited import Columns, missing_columns, read_delimited
 
@@ -74,8 +75,11 @@ def _read_columns(table: Any, wanted: list[str]) -> Columns:
     try:
         if isinstance(table, str | os.PathLike):
             with open(place, "rb") as file:
-                if file.peek(4)[:4] != b"PAR1":
+                name = recognition.identify(file)
+                if name is None:
                     return read_delimited(place, file, wanted)
+                if name != recognition.PARQUET:
+                    raise recognition.refusal(place, name)
                 parquet = require("pyarrow.parquet", "reading Parquet").ParquetFile(file)
                 present = parquet.schema_arrow.names
                 table = parquet.read([name for name in wanted if name in present])

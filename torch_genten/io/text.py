@@ -1,21 +1,21 @@
-"""Text as people save it: gzipped or not, in UTF-8 or UTF-16, with any line ending."""
+"""Text as people save it: compressed or not, in UTF-8 or UTF-16, with any line ending."""
 
 import codecs
-import gzip
 import io
 import itertools
 import os
 import re
-import zlib
 from collections.abc import Iterator
-from typing import Any
 
 from ..support.team import ALONE, Team
+from .recognition import by_signature
+from .unpacking import DamagedText, compression_of, unpacked_chunks
 
 # The copies that a block goes through then stay in the cache.
 _BLOCK_BYTES = 1 << 20
 MAX_LINE_BYTES = 1 << 26
-_GZIP_MAGIC = b"\x1f\x8b"
+# Text has no zero bytes, but for a stray one or two.
+_ZEROS_OF_BINARY = 4
 _COMMENT = re.compile("#|%|//")
 
 
@@ -34,27 +34,23 @@ def _wide_encoding(start: bytes) -> str | None:
 
 
 def utf8_chunks(file: io.BufferedReader) -> Iterator[bytes]:
-    """Unzips, drops a byte-order mark, and turns UTF-16 into UTF-8. A pipe will do."""
-    stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
-    try:
-        start = stream.read(4)
-        chunks = itertools.chain([start], iter(lambda: stream.read(_BLOCK_BYTES), b""))
-        if encoding := _wide_encoding(start):
-            yield from (text.encode() for text in codecs.iterdecode(chunks, encoding))
-        else:
-            yield next(chunks).removeprefix(codecs.BOM_UTF8)
-            yield from chunks
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise DamagedText(f"the gzip stream is cut off or damaged ({error})") from None
-    except UnicodeError as error:
-        raise DamagedText(f"the UTF-16 text is cut off or damaged ({error})") from None
-
-
-class DamagedText(ValueError):
-    """Text that cannot be decoded.
-
-    It is raised where the line is not known yet.
-    """
+    """Unpacks, drops a byte-order mark, and turns UTF-16 into UTF-8. A pipe will do."""
+    rest = unpacked_chunks(file, _BLOCK_BYTES)
+    start = next(rest)
+    if name := by_signature(start):
+        raise DamagedText(f"unpacked, this is {name}; only text is read while it is packed")
+    if encoding := _wide_encoding(start):
+        try:
+            decoded = codecs.iterdecode(itertools.chain([start], rest), encoding)
+            yield from (text.encode() for text in decoded)
+        except UnicodeError as error:
+            raise DamagedText(f"the UTF-16 text is cut off or damaged ({error})") from None
+    elif start.count(0) >= _ZEROS_OF_BINARY:
+        raise DamagedText("this is not text, nor a binary format that torch-genten knows")
+    else:
+        start = start.removeprefix(codecs.BOM_UTF8)
+        yield from (start[at : at + _BLOCK_BYTES] for at in range(0, len(start), _BLOCK_BYTES))
+        yield from rest
 
 
 def within_line_limit(chunks: Iterator[bytes]) -> Iterator[bytes]:
@@ -89,8 +85,8 @@ class Lines:
 
     def __init__(self, path: str, file: io.BufferedReader) -> None:
         self.path, self.number, self._file = path, 0, file
-        start = file.peek(4)[:4]
-        self._plain = file.seekable() and start[:2] != _GZIP_MAGIC and not _wide_encoding(start)
+        start = file.peek(16)[:16]
+        self._plain = file.seekable() and not (compression_of(start) or _wide_encoding(start))
         self._blocks = _whole_lines(utf8_chunks(file))
         self._block, self._at = b"", 0
         self._skipped_bytes = 0

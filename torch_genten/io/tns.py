@@ -10,6 +10,11 @@ from .coordinates import Header
 from .numbers import delimiter_of, is_number, split_fields, write_lines
 from .text import Lines
 
+TABLE_ADVICE = (
+    "To read a table, give the names or numbers of the columns that are its modes, with --modes "
+    "or from_table"
+)
+
 
 def _fields(lines: Lines) -> list[str]:
     line = lines.peek()
@@ -39,10 +44,7 @@ def read_header(lines: Lines) -> Header:
     if not fields:
         return Header(lines.path, "tns", 0)
     if not any(map(is_number, fields[:2])):
-        raise lines.error(
-            f"{fields[0][:40]!r} is not a number. To read a table with labels, name the columns "
-            "that are its modes, with --modes or from_table"
-        )
+        raise lines.error(f"{fields[0][:40]!r} is not a number. {TABLE_ADVICE}")
     if not 2 <= len(fields) - 1 <= MAX_ORDER:
         raise lines.error(
             f"found {len(fields):,} fields, but an entry needs from 2 to {MAX_ORDER} indices "
