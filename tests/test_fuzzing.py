@@ -62,6 +62,7 @@ def plain_tns(data):
     lines = [re.split("#|%|//", line)[0] for line in re.split("\r\n|\r|\n", text)]
     rows = [fields for line in lines if (fields := re.findall(r"[^ \t,;]+", line))]
     rows = rows[not any(field[0].isdigit() for field in rows[0]) :]
+    rows = list(itertools.dropwhile(lambda row: len(row) != len(rows[-1]), rows))  # the sizes
     cells = [[int(f) if f.isdigit() else int(float(f)) for f in row[:-1]] for row in rows]
     base, sums = int(min(map(min, cells)) > 0), {}
     for cell, row in zip(cells, rows, strict=True):

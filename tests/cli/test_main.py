@@ -50,7 +50,7 @@ def test_version_names_the_kernels(capsys, monkeypatch):
         (None, "2", "No such file"),
         ("1 1 x\n", "2", "line 1"),
         ("1 1 1\n2 1 nan\n", "2", "nan at coordinate (1, 0)"),
-        ("1 1000000000000000 1\n", "2", "of memory"),
+        ("1 100000000000000 1\n", "2", "of memory"),
         ("1 1 1\n", "10000000000", "of memory"),
     ],
 )

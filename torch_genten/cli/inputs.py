@@ -75,6 +75,7 @@ def facts_of(contents: Contents) -> dict[str, Any]:
         facts |= {"kind": "sparse", "shape": item.shape, "nnz": item.nnz, "merged": contents.merged}
     return facts | {
         "index_base": contents.index_base,
+        "notes": contents.notes,
         "modes": contents.labels and list(contents.labels),
     }
 
@@ -96,4 +97,5 @@ def describe(facts: dict[str, Any], arguments: argparse.Namespace) -> str:
             f"{facts['merged']:,} repeated coordinates merged by {arguments.duplicates or 'sum'}"
         )
     more = f" and {len(files) - 1} more" * (len(files) > 1)
-    return printable(f"{files[0]}{more}: {', '.join(parts)}")
+    lines = [f"{files[0]}{more}: {', '.join(parts)}", *facts["notes"]]
+    return "\n".join(map(printable, lines))

@@ -123,7 +123,7 @@ def read_binary(path: str, team: Team) -> RawEntries | Contents:
         stored = unpack_json(file.get_tensor("labels")) if "labels" in file.keys() else None  # noqa: SIM118
         labels = check_labels(stored, shape)
         if kind == "sparse":
-            header = Header(path, "safetensors", len(shape), shape, index_base=0)
+            header = Header(path, "safetensors", len(shape), shape, index_base=0, is_text=False)
             return RawEntries(header, *_read_part(file, shape, team), labels)
         if kind == "model":
             model = unpack_model(file, len(shape))

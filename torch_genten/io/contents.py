@@ -1,6 +1,6 @@
 """What a reader found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -15,7 +15,11 @@ from ..tensors.coo import Coo, as_torch, torch_can_hold
 class Contents:
     """What a file held.
 
-    `item` is a sparse tensor, a dense one or a model.
+    Attributes:
+        item: a sparse tensor, a dense one or a model.
+        index_base: the number that the file gives to a mode's first row. None is as 0.
+        merged: how many entries repeated another's coordinate.
+        notes: the choices that the reader made, for the command to say.
     """
 
     item: Coo | Tensor | CPModel
@@ -23,6 +27,7 @@ class Contents:
     labels: Labels | None = None
     index_base: int | None = None
     merged: int = 0
+    notes: list[str] = field(default_factory=list)
 
     def for_user(self) -> Any:
         return for_user(self.item) if isinstance(self.item, Coo) else self.item

@@ -13,7 +13,15 @@ from ..tensors.coo import Coo
 
 
 class Header(NamedTuple):
-    """What a file says of its entries."""
+    """What a file says of its entries.
+
+    Attributes:
+        count_line: the number of the line that gives `nnz`.
+        columns: the words of a line of column names.
+        first_entry: its indices and value, if all are whole numbers.
+        shape_is_guess: whether the shape's line could also be an entry that was cut short.
+        mirror: the sign with which each entry of a matrix stands for its transpose too, or 0.
+    """
 
     path: str
     format: str
@@ -22,6 +30,11 @@ class Header(NamedTuple):
     nnz: int | None = None
     count_line: int | None = None
     index_base: int | None = None
+    is_text: bool = True
+    columns: tuple[str, ...] | None = None
+    first_entry: tuple[int, ...] | None = None
+    shape_is_guess: bool = False
+    mirror: int = 0
 
 
 class RawEntries(NamedTuple):
@@ -33,14 +46,16 @@ class RawEntries(NamedTuple):
     labels: Labels | None = None
 
 
-class _Extent(NamedTuple):
+class Extent(NamedTuple):
+    """The least index of some entries, and the greatest in each mode."""
+
     header: Header
     nnz: int
     lowest: int
     highest: list[int]
 
     @classmethod
-    def of(cls, raw: RawEntries) -> "_Extent":
+    def of(cls, raw: RawEntries) -> "Extent":
         if len(raw.values) == 0:
             return cls(raw.header, 0, 1, [-1] * raw.header.order)
         return cls(
@@ -54,7 +69,7 @@ def _one(name: str, stated: dict[object, str]) -> None:
         raise ValueError(f"the {name} is {first} in {path}, but {second} in {other}")
 
 
-def _check_counts(extents: Sequence[_Extent]) -> None:
+def _check_counts(extents: Sequence[Extent]) -> None:
     for header in dict.fromkeys(extent.header for extent in extents):
         found = sum(extent.nnz for extent in extents if extent.header == header)
         if header.nnz not in (None, found):
@@ -64,7 +79,7 @@ def _check_counts(extents: Sequence[_Extent]) -> None:
             )
 
 
-def _choose_base(extents: Sequence[_Extent], highest: Sequence[int], quiet: bool) -> int:
+def _choose_base(extents: Sequence[Extent], highest: Sequence[int], quiet: bool) -> int:
     headers = [extent.header for extent in extents]
     stated: dict[object, str] = {h.index_base: h.path for h in headers if h.index_base is not None}
     _one("first index", stated)
@@ -72,7 +87,7 @@ def _choose_base(extents: Sequence[_Extent], highest: Sequence[int], quiet: bool
         return int(1 in stated)
     if any(extent.lowest == 0 for extent in extents):
         return 0
-    shape = headers[0].shape
+    shape = headers[0].shape if headers[0].format == "sptensor" else None
     if shape and not quiet and max(highest) > 0 and all(map(int.__lt__, highest, shape)):
         warnings.warn(
             f"{headers[0].path} does not say whether its indices start at 0, as GenTen's do, or at "
@@ -103,7 +118,7 @@ def settle_frame(
     parts: Sequence[RawEntries], index_base: int | None, shape: tuple[int, ...] | None, team: Team
 ) -> tuple[int, tuple[int, ...]]:
     """Decides the first index and the shape, the same for every member of the team."""
-    extents = [e for member in team.gather(list(map(_Extent.of, parts))) for e in member]
+    extents = [e for member in team.gather(list(map(Extent.of, parts))) for e in member]
     headers = [extent.header for extent in extents]
     # An empty .tns file has no order of its own.
     _one("number of modes", {h.order: h.path for h in headers if h.order})
@@ -120,6 +135,12 @@ def settle_frame(
     return base, shape or tuple(index + 1 - base for index in highest)
 
 
+def _mirror_image(raw: RawEntries) -> RawEntries:
+    off_diagonal = raw.indices[0] != raw.indices[1]
+    values = raw.header.mirror * raw.values[off_diagonal]
+    return raw._replace(indices=raw.indices[:, off_diagonal].flip(0), values=values)
+
+
 def concatenate(parts: Sequence[RawEntries], base: int, shape: tuple[int, ...]) -> Coo:
     """Joins the parts into one tensor with indices from 0. It may change the parts."""
     parts = [raw for raw in parts if raw.header.order] or [
@@ -127,6 +148,7 @@ def concatenate(parts: Sequence[RawEntries], base: int, shape: tuple[int, ...]) 
     ]
     for raw in parts:
         _check_range(raw, base, shape)
+    parts += [_mirror_image(raw) for raw in parts if raw.header.mirror]
     if len(parts) == 1:
         indices, values = parts[0].indices, parts[0].values
     else:

@@ -1,4 +1,4 @@
-"""`load`: tells a file's format by its content, and reads it."""
+"""`load`: reads one file or several, and settles the first index, the shape and the dtype."""
 
 import os
 from collections.abc import Sequence
@@ -10,11 +10,10 @@ from ..results import CPModel
 from ..support import checks
 from ..support.team import ALONE, Team
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
-from . import binary, recognition, tns, toolbox
+from . import tns_review
 from .contents import Contents
-from .coordinates import Header, IndexOutOfRange, RawEntries, concatenate, settle_frame
-from .numbers import delimiter_of, parse, read_entries
-from .text import Lines
+from .coordinates import IndexOutOfRange, RawEntries, concatenate, settle_frame
+from .formats import locate, read_file
 
 Path = str | os.PathLike[str]
 
@@ -45,55 +44,6 @@ def load(
     return (contents.for_user(), contents.labels) if return_labels else contents.for_user()
 
 
-def _text_header(lines: Lines) -> Header:
-    return toolbox.read_sptensor_header(lines) if toolbox.kind_of(lines) else tns.read_header(lines)
-
-
-def _read_file(path: str, team: Team) -> RawEntries | Contents:
-    with open(path, "rb") as file:
-        name = recognition.identify(file)
-        if name == recognition.SAFETENSORS:
-            return binary.read_binary(path, team)
-        if name in recognition.TABLES:
-            raise ValueError(f"{path} is {name}. {tns.TABLE_ADVICE}")
-        if name:
-            raise recognition.refusal(path, name)
-        lines = Lines(path, file)
-        kind = toolbox.kind_of(lines)
-        if kind == "tensor":
-            return Contents(toolbox.read_tensor(lines), kind)
-        if kind == "ktensor":
-            return Contents(toolbox.read_ktensor(lines), kind)
-        header = _text_header(lines)
-        return RawEntries(header, *read_entries(lines, header.order, team))
-
-
-def _locate(header: Header, indices: Sequence[int]) -> str:
-    """Names the file, with the first line that has these indices if it can be read again."""
-    if header.format == "safetensors" or not os.path.isfile(header.path):
-        return header.path
-    with open(header.path, "rb") as file:
-        lines = Lines(header.path, file)
-        _text_header(lines)
-        delimiter = delimiter_of(lines.peek())
-
-        def holds(text: list[bytes]) -> bool:
-            found = parse(b"".join(text), header.order, delimiter).indices.long()
-            return bool((found.new_tensor(indices) == found.T).all(1).any())
-
-        for block, _ in lines.blocks():
-            text = block.splitlines(keepends=True)
-            while len(text) > 1 and holds(text):
-                first, second = text[: len(text) // 2], text[len(text) // 2 :]
-                lines.number, text = (
-                    (lines.number, first) if holds(first) else (lines.number + len(first), second)
-                )
-            if holds(text):
-                return f"{header.path}, line {lines.number + 1}"
-            lines.number += len(text)
-    return header.path
-
-
 def read(
     paths: Sequence[Path],
     *,
@@ -120,7 +70,8 @@ def read(
             raise ValueError("a file is named twice")
         whole_files = len(names) >= team.size
         mine = names[team.member :: team.size] if whole_files else names
-        found = [_read_file(name, ALONE if whole_files else team) for name in mine]
+        sharers = ALONE if whole_files else team
+        found = [read_file(name, sharers) for name in mine]
         if isinstance(found[0], Contents) and len(names) == team.size == 1:
             return _finish_dense(found[0], names[0], shape, dtype)
         parts = [part for part in found if isinstance(part, RawEntries)]
@@ -128,7 +79,8 @@ def read(
             raise ValueError(
                 "only a sparse tensor can come from several files or go to several processes"
             )
-    if parts[0].header.format == "safetensors":
+    parts = [tns_review.review(p, sharers) if p.header.format == "tns" else p for p in parts]
+    if not parts[0].header.is_text:
         index_base = None
     base, shape = settle_frame(parts, index_base, shape, team)
     with team.together():
@@ -157,15 +109,16 @@ def _finish_sparse(
         merged = coo if duplicates is None else coalesce(coo, duplicates)
     except IndexOutOfRange as error:
         raise ValueError(
-            f"{_locate(error.header, error.indices.tolist())}: {error.message}"
+            f"{locate(error.header, error.indices.tolist())}: {error.message}"
         ) from None
     except RepeatedCoordinate as error:
         written = [index + base for index in error.coordinate]
-        place = _locate(header, written) if len(parts) == 1 else "among the files"
+        place = locate(header, written) if len(parts) == 1 else "among the files"
         raise ValueError(f"{place}: {error.describe(f'coordinate {tuple(written)}')}") from None
     result = Coo(merged.indices, cast(merged.values, dtype), shape)
-    text_base = None if header.format == "safetensors" else base
-    return Contents(result, header.format, labels, text_base, coo.nnz - merged.nnz)
+    notes = [tns_review.describe_columns(header)] if header.columns and header.order else []
+    shown_base = base if header.is_text or base else None
+    return Contents(result, header.format, labels, shown_base, coo.nnz - merged.nnz, notes)
 
 
 def cast(values: torch.Tensor, dtype: torch.dtype | None) -> torch.Tensor:

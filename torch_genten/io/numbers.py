@@ -1,9 +1,10 @@
 """Lines of numbers, read by several threads and written in blocks."""
 
 import collections
+import math
 import mmap
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, BinaryIO, NamedTuple
 
@@ -14,7 +15,9 @@ from torch import Tensor
 
 from ..kernels import kernels_for
 from ..kernels.allocation import empty
+from ..support.checks import MAX_ORDER
 from ..support.team import ALONE, Team
+from ..tensors.coo import torch_can_hold
 from .text import Lines, without_comment
 from .unpacking import DamagedText
 
@@ -23,6 +26,8 @@ _CPU = torch.device("cpu")
 _MAX_THREADS = 8
 _MAPPED_BYTES = 1 << 14
 _FIELDS_AT_ONCE = 1 << 20
+# A shape and a count.
+_MOST_INTEGERS = MAX_ORDER + 1
 
 
 class Parsed(NamedTuple):
@@ -46,6 +51,19 @@ def delimiter_of(line: str) -> str:
 
 def split_fields(line: str, delimiter: str) -> list[str]:
     return re.split("[ \t]+" if delimiter == " " else f"[ \t]*{delimiter}[ \t]*", line)
+
+
+def header_words(line: str) -> list[str]:
+    """Splits a header line, without the delimiters with which a spreadsheet pads it."""
+    line = line.rstrip(",; \t")
+    return split_fields(line, delimiter_of(line)) if line else []
+
+
+def could_be_thousands(numbers: Sequence[str]) -> str | None:
+    """Returns a number with a point, if every such one fits a point between thousands."""
+    pointed = [number for number in numbers if "." in number]
+    grouped = all(re.fullmatch(r"[+-]?[1-9]\d{0,2}\.\d{3}", number) for number in pointed)
+    return pointed[0] if pointed and grouped else None
 
 
 def parse(block: bytes, order: int, delimiter: str) -> Parsed:
@@ -136,6 +154,32 @@ def read_entries(lines: Lines, order: int, team: Team = ALONE) -> tuple[Tensor, 
         place = slice(count - len(part.values), count)
         indices[:, place], values[place], count = part.indices, part.values, place.start
     return indices, values
+
+
+def take_integers(lines: Lines, count: int | None, what: str) -> list[int]:
+    """Reads a header line of `count` whole numbers, or of any number of them."""
+    line = lines.take()
+    words = header_words(line)
+    count = min(max(len(words), 1), _MOST_INTEGERS) if count is None else count
+    parsed = parse(" ".join([*words, "0\n"]).encode(), count, " ")
+    if len(parsed.values) != 1:
+        found = repr(line[:60]) if line else "the end of the file"
+        raise lines.error(f"expected {what}, but found {found}", ahead=int(not line))
+    return parsed.indices[:, 0].tolist()
+
+
+def read_dense(lines: Lines, shape: tuple[int, ...], *, by_rows: bool = False) -> Tensor:
+    """Reads every value of the shape on the last line taken. The first index is the fastest."""
+    shape_line, cells = lines.number, math.prod(shape)
+    _, values = read_entries(lines, 0)
+    if len(values) != cells or not torch_can_hold(shape):
+        raise ValueError(
+            f"{lines.path}, line {shape_line}: the shape {shape} has {cells:,} cells, "
+            f"but there are {len(values):,} values"
+        )
+    if by_rows:
+        return values.view(shape)
+    return values.view(shape[::-1]).permute(*reversed(range(len(shape)))).contiguous()
 
 
 def write_lines(file: BinaryIO, values: Tensor, indices: Tensor | None = None) -> None:

@@ -17,6 +17,7 @@ MAX_LINE_BYTES = 1 << 26
 # Text has no zero bytes, but for a stray one or two.
 _ZEROS_OF_BINARY = 4
 _COMMENT = re.compile("#|%|//")
+_BANNER = re.compile(rb"[ \t]*((?i:%+[ \t]*MatrixMarket)|%%[A-Z][a-z]+[A-Z])")
 
 
 def without_comment(line: bytes) -> str:
@@ -81,7 +82,12 @@ def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 class Lines:
-    """Reads a header line by line, and a body block by block. `number` counts the lines taken."""
+    """Reads a header line by line, and a body block by block.
+
+    Attributes:
+        number: how many lines have been taken.
+        banner: the number and text of an opening comment that names a format, if there is one.
+    """
 
     def __init__(self, path: str, file: io.BufferedReader) -> None:
         self.path, self.number, self._file = path, 0, file
@@ -90,6 +96,11 @@ class Lines:
         self._blocks = _whole_lines(utf8_chunks(file))
         self._block, self._at = b"", 0
         self._skipped_bytes = 0
+        self.banner: tuple[int, str] | None = None
+        while (line := self.raw_line()) is not None and not without_comment(line):
+            if self.banner is None and _BANNER.match(line):
+                self.banner = self.number + 1, line.decode(errors="replace").strip()
+            self._advance()
 
     def error(self, message: object, ahead: int = 1) -> ValueError:
         """Makes an error that names the file and a line, by default the next one."""
@@ -100,19 +111,41 @@ class Lines:
             number += sum(block.count(b"\n") for block in skipped)
         return ValueError(f"{self.path}, line {number}: {message}")
 
+    def _read_on(self) -> bool:
+        """Adds a block to the text that is at hand. Says whether there was one."""
+        try:
+            block = next(self._blocks, b"")
+        except DamagedText as error:
+            raise self.error(error, 1 + self._block.count(b"\n", self._at)) from None
+        self._block, self._at = self._block[self._at :] + block, 0
+        return bool(block)
+
+    def raw_line(self) -> bytes | None:
+        """Returns the next line as it is, without taking it. None at the end."""
+        if self._at == len(self._block) and not self._read_on():
+            return None
+        return self._block[self._at : self._block.index(b"\n", self._at)]
+
     def peek(self) -> str:
         """Skips to the next line with more than a comment, and returns it. Empty at the end."""
-        while True:
-            if self._at == len(self._block):
-                try:
-                    self._block, self._at = next(self._blocks, b""), 0
-                except DamagedText as error:
-                    raise self.error(error) from None
-                if not self._block:
-                    return ""
-            if text := without_comment(self._block[self._at : self._block.index(b"\n", self._at)]):
+        while (line := self.raw_line()) is not None:
+            if text := without_comment(line):
                 return text
             self._advance()
+        return ""
+
+    def upcoming(self, count: int) -> list[str]:
+        """Returns up to `count` lines with more than a comment, without taking them."""
+        self.peek()
+        found: list[str] = []
+        passed = 0
+        while len(found) < count and passed < MAX_LINE_BYTES:
+            if self._at + passed == len(self._block) and not self._read_on():
+                break
+            end = self._block.index(b"\n", self._at + passed)
+            found += filter(None, [without_comment(self._block[self._at + passed : end])])
+            passed = end + 1 - self._at
+        return found
 
     def take(self) -> str:
         if text := self.peek():

@@ -1,72 +1,67 @@
-"""The `sptensor`, `tensor` and `ktensor` text files of GenTen, pyttb and the Tensor Toolbox."""
+"""The text files of GenTen, pyttb and the Tensor Toolbox, whose first word names their kind."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import BinaryIO
 
 import torch
 from torch import Tensor
 
 from ..results import CPModel
+from ..support.alerts import warn
 from ..support.checks import MAX_ORDER
-from ..tensors.coo import Coo, torch_can_hold
+from ..tensors.coo import Coo
 from .coordinates import Header
-from .numbers import delimiter_of, describe_fault, parse, read_entries, split_fields, write_lines
+from .numbers import describe_fault, header_words, parse, read_dense, take_integers, write_lines
 from .text import Lines
 
-KINDS = ("sptensor", "tensor", "ktensor")
+KINDS = ("sptensor", "tensor", "ktensor", "matrix", "facmatrix")
 _BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
 _ROWS_AT_ONCE = 1 << 14
 
 
-def _words(line: str) -> list[str]:
-    """Splits a header line, without the delimiters with which a spreadsheet pads it."""
-    line = line.rstrip(",; \t")
-    return split_fields(line, delimiter_of(line)) if line else []
-
-
 def kind_of(lines: Lines) -> str | None:
-    words = _words(lines.peek()[:100].lower())
+    words = header_words(lines.peek()[:100].lower())
     return words[0] if words and words[0] in KINDS and len(words) <= 2 else None
 
 
-def _integers(lines: Lines, count: int, what: str) -> list[int]:
-    line = lines.take()
-    parsed = parse(" ".join([*_words(line), "0\n"]).encode(), count, " ")
-    if len(parsed.values) != 1:
-        found = repr(line[:60]) if line else "the end of the file"
-        raise lines.error(f"expected {what}, but found {found}", ahead=int(not line))
-    return parsed.indices[:, 0].tolist()
-
-
 def _read_shape(lines: Lines) -> tuple[int, ...]:
-    (order,) = _integers(lines, 1, "the number of modes")
+    (order,) = take_integers(lines, 1, "the number of modes")
     if not 2 <= order <= MAX_ORDER:
         raise lines.error(f"the number of modes is {order:,}, but must be from 2 to {MAX_ORDER}", 0)
-    return tuple(_integers(lines, order, f"the lengths of {order} modes"))
+    return tuple(take_integers(lines, order, f"the lengths of {order} modes"))
 
 
 def read_sptensor_header(lines: Lines) -> Header:
-    _, *options = _words(lines.take().lower())
+    _, *options = header_words(lines.take().lower())
     if options and options[0] not in _BASES:
         raise lines.error(f"{options[0][:40]!r} is neither {' nor '.join(_BASES)}", ahead=0)
     shape = _read_shape(lines)
-    (count,) = _integers(lines, 1, "the number of entries")
+    (count,) = take_integers(lines, 1, "the number of entries")
     base = _BASES[options[0]] if options else None
     return Header(lines.path, "sptensor", len(shape), shape, count, lines.number, base)
 
 
 def read_tensor(lines: Lines) -> Tensor:
     lines.take()
+    return read_dense(lines, _read_shape(lines))
+
+
+def read_matrix(lines: Lines) -> Tensor:
+    """Reads a bare matrix, which MATLAB lists by columns, and pyttb and GenTen by rows."""
+    lines.take()
+    lines.peek()
+    # Only MATLAB ends the line of the order with a blank.
+    from_matlab = (lines.raw_line() or b"").endswith(b" ")
     shape = _read_shape(lines)
-    shape_line, cells = lines.number, math.prod(shape)
-    _, values = read_entries(lines, 0)
-    if len(values) != cells or not torch_can_hold(shape):
-        raise ValueError(
-            f"{lines.path}, line {shape_line}: the shape {shape} has {cells:,} cells, "
-            f"but there are {len(values):,} values"
+    listed = lines.upcoming(1)
+    has_rows = bool(listed) and len(header_words(listed[0])) == shape[-1]
+    x = read_dense(lines, shape, by_rows=has_rows or not from_matlab)
+    if not (has_rows or from_matlab) and min(shape) > 1:
+        warn(
+            f"{lines.path} was read row by row, as pyttb writes a matrix. If it lists columns, "
+            "as MATLAB does, change its first word to tensor"
         )
-    return values.view(shape[::-1]).permute(*reversed(range(len(shape)))).contiguous()
+    return x
 
 
 def _read_rows(lines: Lines, rows: int, rank: int, what: str) -> Tensor:
@@ -75,7 +70,7 @@ def _read_rows(lines: Lines, rows: int, rank: int, what: str) -> Tensor:
     for first in range(0, rows, _ROWS_AT_ONCE):
         taken = []
         for _ in range(min(_ROWS_AT_ONCE, rows - first)):
-            words = _words(lines.take())
+            words = header_words(lines.take())
             if len(words) != rank or not all(words):
                 found = f"{len(words):,} fields" if words else "the end of the file"
                 raise lines.error(
@@ -96,20 +91,31 @@ def _read_rows(lines: Lines, rows: int, rank: int, what: str) -> Tensor:
 def read_ktensor(lines: Lines) -> CPModel:
     lines.take()
     shape = _read_shape(lines)
-    (rank,) = _integers(lines, 1, "the rank")
+    (rank,) = take_integers(lines, 1, "the rank")
     if rank == 0:
         raise lines.error("the rank is 0", ahead=0)
     weights = _read_rows(lines, 1, rank, "a line of weights")[0]
     factors: list[Tensor] = []
     for length in shape:
-        if _words(lines.take().lower()) not in (["matrix"], ["facmatrix"]):
+        if header_words(lines.take().lower()) not in (["matrix"], ["facmatrix"]):
             raise lines.error(f"expected 'matrix' or 'facmatrix' for mode {len(factors)}", ahead=0)
-        if _integers(lines, 1, "2") != [2] or _integers(lines, 2, "a shape") != [length, rank]:
+        if take_integers(lines, 1, "2") != [2] or take_integers(lines, 2, "a shape") != [
+            length,
+            rank,
+        ]:
             raise lines.error(f"mode {len(factors)} needs a matrix of {length} by {rank}", ahead=0)
         factors.append(_read_rows(lines, length, rank, "a row"))
     if lines.peek():
         raise lines.error("there is more after the last factor")
     return CPModel(weights, factors)
+
+
+DENSE_READERS: dict[str, Callable[[Lines], Tensor | CPModel]] = {
+    "tensor": read_tensor,
+    "ktensor": read_ktensor,
+    "matrix": read_matrix,
+    "facmatrix": read_matrix,
+}
 
 
 def _write_header(file: BinaryIO, kind: str, shape: Sequence[int], *more: int) -> None:

@@ -1,0 +1,66 @@
+"""Gives each file to the reader of its format."""
+
+import os
+from collections.abc import Sequence
+
+from ..support.team import Team
+from . import binary, matrix_market, recognition, tns, toolbox
+from .contents import Contents
+from .coordinates import Header, RawEntries
+from .numbers import delimiter_of, parse, read_entries
+from .text import Lines
+
+
+def read_file(path: str, team: Team) -> RawEntries | Contents:
+    """Returns this member's part of a sparse tensor, or else all that the file holds."""
+    with open(path, "rb") as file:
+        name = recognition.identify(file)
+        if name is None:
+            return _read_text(Lines(path, file), team)
+    if name == recognition.SAFETENSORS:
+        return binary.read_binary(path, team)
+    if name in recognition.TABLES:
+        raise ValueError(f"{path} is {name}. {tns.TABLE_ADVICE}")
+    raise recognition.refusal(path, name)
+
+
+def _read_text(lines: Lines, team: Team) -> RawEntries | Contents:
+    if matrix_market.is_matrix_market(lines):
+        return matrix_market.read(lines, team)
+    kind = toolbox.kind_of(lines)
+    if kind in toolbox.DENSE_READERS:
+        return Contents(toolbox.DENSE_READERS[kind](lines), kind, index_base=1)
+    header = _sparse_header(lines)
+    return RawEntries(header, *read_entries(lines, header.order, team))
+
+
+def _sparse_header(lines: Lines) -> Header:
+    if matrix_market.is_matrix_market(lines):
+        return matrix_market.read_header(lines)
+    return toolbox.read_sptensor_header(lines) if toolbox.kind_of(lines) else tns.read_header(lines)
+
+
+def locate(header: Header, indices: Sequence[int]) -> str:
+    """Names the file, with the first line that has these indices if it can be read again."""
+    if not header.is_text or not os.path.isfile(header.path):
+        return header.path
+    with open(header.path, "rb") as file:
+        lines = Lines(header.path, file)
+        _sparse_header(lines)
+        delimiter = delimiter_of(lines.peek())
+
+        def holds(text: list[bytes]) -> bool:
+            found = parse(b"".join(text), header.order, delimiter).indices.long()
+            return bool((found.new_tensor(indices) == found.T).all(1).any())
+
+        for block, _ in lines.blocks():
+            text = block.splitlines(keepends=True)
+            while len(text) > 1 and holds(text):
+                first, second = text[: len(text) // 2], text[len(text) // 2 :]
+                lines.number, text = (
+                    (lines.number, first) if holds(first) else (lines.number + len(first), second)
+                )
+            if holds(text):
+                return f"{header.path}, line {lines.number + 1}"
+            lines.number += len(text)
+    return header.path
