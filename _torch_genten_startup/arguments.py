@@ -36,6 +36,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
     add("--modes", type=_names, metavar="A,B,…", help="read a table; these columns are the modes")
     add("--value", metavar="COLUMN", help="a table's values (default: each row counts 1)")
+    add("--variable", metavar="NAME", help="which array of a .mat or .npz file")
     add("--index-base", type=int, choices=(0, 1), help="the first index (default: from the file)")
     add("--shape", type=_positives, metavar="I,J,…", help="(default: from the file)")
     add(

@@ -50,7 +50,7 @@ def read_input(
         as_written = will_be_prepared and duplicates == "sum" and team.size == 1
         return read(
             files, index_base=arguments.index_base, shape=arguments.shape, dtype=dtype,
-            duplicates=duplicates, team=team, as_written=as_written,
+            duplicates=duplicates, variable=arguments.variable, team=team, as_written=as_written,
         )  # fmt: skip
     if len(files) > 1 or team.size > 1:
         raise ValueError(

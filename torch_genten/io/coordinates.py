@@ -21,6 +21,7 @@ class Header(NamedTuple):
         first_entry: its indices and value, if all are whole numbers.
         shape_is_guess: whether the shape's line could also be an entry that was cut short.
         mirror: the sign with which each entry of a matrix stands for its transpose too, or 0.
+        variable: the tensor's name, in a file that may hold several.
     """
 
     path: str
@@ -35,6 +36,7 @@ class Header(NamedTuple):
     first_entry: tuple[int, ...] | None = None
     shape_is_guess: bool = False
     mirror: int = 0
+    variable: str | None = None
 
 
 class RawEntries(NamedTuple):

@@ -4,21 +4,36 @@ import os
 from collections.abc import Sequence
 
 from ..support.team import Team
-from . import binary, matrix_market, recognition, tns, toolbox
+from . import binary, matlab, matrix_market, numpy_files, peer_binaries, recognition, tns, toolbox
+from .arrays import ArrayFormat, read_arrays
 from .contents import Contents
 from .coordinates import Header, RawEntries
 from .numbers import delimiter_of, parse, read_entries
 from .text import Lines
 
+_ARRAY_FORMATS = {
+    recognition.SPLATT: ArrayFormat("SPLATT binary", peer_binaries.read_splatt),
+    recognition.GENTEN: ArrayFormat("GenTen binary", peer_binaries.read_genten),
+    recognition.NPY: ArrayFormat("npy", numpy_files.read_npy),
+    recognition.NPZ: ArrayFormat("npz", numpy_files.read_npz),
+    recognition.MATLAB: ArrayFormat("MATLAB", matlab.read_mat, index_base=1),
+}
 
-def read_file(path: str, team: Team) -> RawEntries | Contents:
+
+def read_file(path: str, variable: str | None, team: Team) -> RawEntries | Contents:
     """Returns this member's part of a sparse tensor, or else all that the file holds."""
     with open(path, "rb") as file:
         name = recognition.identify(file)
+        if variable is not None and name not in (recognition.NPZ, recognition.MATLAB):
+            raise ValueError(f"variable is for .npz and .mat files, and {path} is neither")
         if name is None:
             return _read_text(Lines(path, file), team)
     if name == recognition.SAFETENSORS:
         return binary.read_binary(path, team)
+    if name in _ARRAY_FORMATS:
+        if not os.path.isfile(path):
+            raise ValueError(f"{path} is {name}, which cannot be read from a pipe")
+        return read_arrays(path, _ARRAY_FORMATS[name], variable, team)
     if name in recognition.TABLES:
         raise ValueError(f"{path} is {name}. {tns.TABLE_ADVICE}")
     raise recognition.refusal(path, name)

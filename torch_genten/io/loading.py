@@ -26,8 +26,9 @@ def load(
     dtype: torch.dtype | None = None,
     duplicates: str = "sum",
     return_labels: bool = False,
+    variable: str | None = None,
 ) -> Any:
-    """Reads a tensor or a model from a `.tns`, Tensor Toolbox or safetensors file.
+    """Reads a tensor or a model from a file, whose format is told by its content.
 
     A sparse file gives a coalesced sparse COO tensor, or a prepared one if the shape has 2**63
     cells or more. A dense file gives a dense tensor, and a model's file a `CPModel`.
@@ -36,11 +37,19 @@ def load(
         index_base: 0 or 1, the first index in a sparse text file. By default a header decides.
             Without one it is 1, unless some index is 0.
         shape: of a sparse tensor. By default a header decides, or else the largest indices.
-        dtype: a floating dtype to cast to. Text gives float64, and our own format what it stored.
+        dtype: a floating dtype to cast to. Text gives float64, and a binary file what it stored.
         duplicates: how repeated coordinates merge: `"sum"`, `"mean"`, `"max"` or `"error"`.
         return_labels: return `(x, labels)`. The labels are None if the file has none.
+        variable: which array to read, of a `.mat` or `.npz` file that holds several.
     """
-    contents = read([path], index_base=index_base, shape=shape, dtype=dtype, duplicates=duplicates)
+    contents = read(
+        [path],
+        index_base=index_base,
+        shape=shape,
+        dtype=dtype,
+        duplicates=duplicates,
+        variable=variable,
+    )
     return (contents.for_user(), contents.labels) if return_labels else contents.for_user()
 
 
@@ -51,6 +60,7 @@ def read(
     shape: Sequence[int] | None = None,
     dtype: torch.dtype | None = None,
     duplicates: str = "sum",
+    variable: str | None = None,
     team: Team = ALONE,
     as_written: bool = False,
 ) -> Contents:
@@ -71,7 +81,7 @@ def read(
         whole_files = len(names) >= team.size
         mine = names[team.member :: team.size] if whole_files else names
         sharers = ALONE if whole_files else team
-        found = [read_file(name, sharers) for name in mine]
+        found = [read_file(name, variable, sharers) for name in mine]
         if isinstance(found[0], Contents) and len(names) == team.size == 1:
             return _finish_dense(found[0], names[0], shape, dtype)
         parts = [part for part in found if isinstance(part, RawEntries)]
@@ -117,6 +127,7 @@ def _finish_sparse(
         raise ValueError(f"{place}: {error.describe(f'coordinate {tuple(written)}')}") from None
     result = Coo(merged.indices, cast(merged.values, dtype), shape)
     notes = [tns_review.describe_columns(header)] if header.columns and header.order else []
+    notes += [f"took the variable {header.variable!r}"] if header.variable else []
     shown_base = base if header.is_text or base else None
     return Contents(result, header.format, labels, shown_base, coo.nnz - merged.nnz, notes)
 
