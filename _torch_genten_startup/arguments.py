@@ -33,9 +33,36 @@ def _names(text: str) -> list[str]:
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("tables").add_argument
+    add(
+        "--modes",
+        type=_names,
+        metavar="A,B,…",
+        help="read a table; these columns, by name or by number from 1, are the modes. "
+        "A column of times may add :hour, :weekday, :date, :week, :month or :year",
+    )
+    add("--value", metavar="COLUMN", help="the column of values (default: each row counts 1)")
+    add(
+        "--wide",
+        metavar="NAME",
+        help="make a mode of this name from the other columns of numbers, "
+        "or from those in --value A,B or --value FIRST..LAST",
+    )
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first row holds names, if the columns are given by number",
+    )
+    add("--sheet", metavar="NAME", help="of a workbook (default: the first with those columns)")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/03")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal point or comma; the other may then separate thousands",
+    )
+
     add = parser.add_argument_group("reading").add_argument
-    add("--modes", type=_names, metavar="A,B,…", help="read a table; these columns are the modes")
-    add("--value", metavar="COLUMN", help="a table's values (default: each row counts 1)")
     add("--variable", metavar="NAME", help="which array of a .mat or .npz file")
     add("--index-base", type=int, choices=(0, 1), help="the first index (default: from the file)")
     add("--shape", type=_positives, metavar="I,J,…", help="(default: from the file)")
@@ -44,6 +71,9 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         choices=("sum", "mean", "max", "error"),
         help="how repeated coordinates merge (default: sum, or error with --complete)",
     )
+    add("--skip-missing", action="store_true", help="leave out the values that are empty or NA")
+    add("--log1p", action="store_true", help="take log(1 + value)")
+    add("--scale", metavar="MODE", help="divide each slice of this mode by its norm")
     add("--dtype", choices=("float32", "float64"), help="(default: float64, or as stored)")
 
 
@@ -62,7 +92,7 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the model").add_argument
     add("--nonnegative", action="store_true", help="keep the factors non-negative")
-    add("--complete", action="store_true", help="entries that are not stored are unknown, not zero")
+    add("--complete", action="store_true", help="cells that are absent, empty or NA are unknown")
     losses = ("gaussian", "poisson", "bernoulli", "bernoulli-logit", "gamma", "rayleigh")
     add(
         "--loss",

@@ -17,7 +17,7 @@ def run(*arguments):
         "README.md",
         *(
             f"docs/{name}.md"
-            for name in ("operators", "solvers", "files", "tensorly", "compression")
+            for name in ("operators", "solvers", "files", "tables", "tensorly", "compression")
         ),
     ],
 )

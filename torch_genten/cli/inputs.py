@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -11,11 +11,15 @@ from torch import Tensor
 from ..io.atomic import check_writable
 from ..io.contents import Contents
 from ..io.loading import cast, read
-from ..io.tables import read_table
+from ..io.tables import Request, read_table
+from ..io.transforms import transform
 from ..results import CPModel
-from ..results.labels import printable
+from ..results.labels import numbered_labels, printable, transform_of
+from ..support.alerts import warn
 from ..support.team import ALONE, Team
-from ..tensors.coo import Coo
+from ..tensors.coo import Coo, cells_of
+
+_TABLE_FLAGS = ("value", "wide", "header", "sheet", "date_order", "decimal")
 
 
 def _identity(path: str) -> object:
@@ -42,30 +46,84 @@ def read_input(
     will_be_prepared: bool = False,
 ) -> Contents:
     """Reads the input. What `prepare` will sort and add up anyway is left as it was written."""
-    duplicates, files = arguments.duplicates or duplicates, arguments.files
+    duplicates = arguments.duplicates or duplicates
     dtype = arguments.dtype and getattr(torch, arguments.dtype)
+    transformed = arguments.log1p or arguments.scale is not None
+    if transformed and team.size > 1:
+        raise ValueError("--log1p and --scale run in one process; convert the file with them first")
     if arguments.modes is None:
-        if arguments.value is not None:
-            raise ValueError("--value names a table's column, so it needs --modes")
-        as_written = will_be_prepared and duplicates == "sum" and team.size == 1
-        return read(
-            files, index_base=arguments.index_base, shape=arguments.shape, dtype=dtype,
+        for name in _TABLE_FLAGS:
+            if getattr(arguments, name) is not None:
+                raise ValueError(f"--{name.replace('_', '-')} is for a table, so it needs --modes")
+        as_written = will_be_prepared and duplicates == "sum" and team.size == 1 and not transformed
+        contents = read(
+            arguments.files, index_base=arguments.index_base, shape=arguments.shape, dtype=dtype,
             duplicates=duplicates, variable=arguments.variable, team=team, as_written=as_written,
         )  # fmt: skip
-    if len(files) > 1 or team.size > 1:
-        raise ValueError(
-            "a table is one file, read by one process; convert it to .safetensors first"
-        )
-    if arguments.index_base is not None or arguments.shape:
-        raise ValueError("--index-base and --shape are for tensor files, and --modes for tables")
-    contents = read_table(files[0], arguments.modes, arguments.value, duplicates)
-    assert isinstance(contents.item, Coo)
-    contents.item = contents.item._replace(values=cast(contents.item.values, dtype))
+        if _skips_missing(arguments):
+            _leave_out_nan(contents, arguments.files[0])
+    else:
+        contents = _read_table(arguments, duplicates, team)
+    if transformed:
+        _transform(contents, arguments)
+    if isinstance(contents.item, Coo):
+        contents.item = contents.item._replace(values=cast(contents.item.values, dtype))
     return contents
 
 
-def facts_of(contents: Contents) -> dict[str, Any]:
+def _skips_missing(arguments: argparse.Namespace) -> bool:
+    return arguments.skip_missing or getattr(arguments, "complete", False)
+
+
+def _read_table(arguments: argparse.Namespace, duplicates: str, team: Team) -> Contents:
+    if len(arguments.files) > 1 or team.size > 1:
+        raise ValueError(
+            "a table is one file, read by one process; convert it to .safetensors first"
+        )
+    if arguments.index_base is not None or arguments.shape or arguments.variable:
+        raise ValueError(
+            "--index-base, --shape and --variable are for tensor files, and --modes for tables"
+        )
+    options = {name: getattr(arguments, name) for name in _TABLE_FLAGS}
+    if arguments.wide is not None and arguments.value is not None:
+        options["value"] = [name.strip() for name in arguments.value.split(",")]
+    request = Request(
+        modes=arguments.modes,
+        duplicates=duplicates,
+        skip_missing=_skips_missing(arguments),
+        **options,
+    )
+    return read_table(arguments.files[0], request)
+
+
+def _leave_out_nan(contents: Contents, path: str) -> None:
+    """Counts the values that are NaN. A dense tensor keeps them, as its mark of the unknown."""
     item = contents.item
+    if isinstance(item, CPModel):
+        return
+    unknown = (item.values if isinstance(item, Coo) else item).isnan()
+    if count := int(unknown.sum()):
+        warn(f"{path}: {count:,} of the {unknown.numel():,} values are NaN, and so unobserved")
+        if isinstance(item, Coo):
+            contents.item = item.select((~unknown).nonzero().squeeze(1))
+
+
+def _transform(contents: Contents, arguments: argparse.Namespace) -> None:
+    item, scale = contents.item, arguments.scale
+    if isinstance(item, CPModel):
+        raise ValueError("--log1p and --scale are for a tensor or a table, and this is a model")
+    coo = item if isinstance(item, Coo) else cells_of(item)
+    labels = contents.labels or numbered_labels(coo.shape, contents.index_base or 0)
+    if scale in (arguments.modes or ()):  # which may be the column's number
+        scale = list(labels)[arguments.modes.index(scale)]
+    elif scale not in labels and f"mode {scale}" in labels:
+        scale = f"mode {scale}"
+    coo, contents.labels = transform(coo, labels, arguments.log1p, scale)
+    contents.item = coo if isinstance(item, Coo) else coo.values.view(coo.shape)
+
+
+def facts_of(contents: Contents) -> dict[str, Any]:
+    item, transform = contents.item, transform_of(contents.labels)
     facts: dict[str, Any] = {"format": contents.format}
     if isinstance(item, CPModel):
         facts |= {"kind": "model", "shape": item._shape, "nnz": None, "rank": len(item.weights)}
@@ -75,9 +133,17 @@ def facts_of(contents: Contents) -> dict[str, Any]:
         facts |= {"kind": "sparse", "shape": item.shape, "nnz": item.nnz, "merged": contents.merged}
     return facts | {
         "index_base": contents.index_base,
-        "notes": contents.notes,
+        "notes": [*contents.notes, *_describe_transform(transform)],
+        "transform": transform and {name: transform[name] for name in ("log1p", "scale")},
         "modes": contents.labels and list(contents.labels),
     }
+
+
+def _describe_transform(transform: dict[str, Any] | None) -> Iterator[str]:
+    if transform and transform["log1p"]:
+        yield "each value x became log(1 + x)"
+    if transform and transform["scale"] is not None:
+        yield f"each slice of {transform['scale']!r} was divided by its norm"
 
 
 def describe(facts: dict[str, Any], arguments: argparse.Namespace) -> str:

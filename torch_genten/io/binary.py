@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..kernels.allocation import copy_of
 from ..results import CPModel, Record
-from ..results.labels import Labels, check_labels
+from ..results.labels import Labels, check_labels, transform_of, with_transform
 from ..support import checks
 from ..support.team import Team
 from ..tensors.coo import Coo
@@ -21,7 +21,7 @@ from .atomic import replacing
 from .contents import Contents
 from .coordinates import Header, RawEntries
 
-FORMAT, VERSION = "torch-genten", 1
+FORMAT, VERSION = "torch-genten", 2
 
 
 def pack_json(item: Any) -> Tensor:
@@ -68,6 +68,8 @@ def write_binary(
     else:
         kind, shape, tensors = "model", item._shape, pack_model(item)
     tensors |= dict(more or {}) | ({"labels": pack_json(labels)} if labels else {})
+    if transform := transform_of(labels):
+        tensors["transform"] = pack_json(transform)
     # safetensors refuses tensors that share memory, as a symmetric model's factors may.
     seen: set[int] = set()
     for name, given in tensors.items():
@@ -77,7 +79,8 @@ def write_binary(
         seen.add(address)
     metadata = {
         "format": FORMAT,
-        "format_version": str(VERSION),
+        # A reader of version 1 would drop the transform, but can have any other file.
+        "format_version": str(VERSION if transform else 1),
         "kind": kind,
         "shape": json.dumps(shape),
     }
@@ -120,8 +123,7 @@ def open_binary(path: str) -> Iterator[tuple[Any, str, tuple[int, ...]]]:
 
 def read_binary(path: str, team: Team) -> RawEntries | Contents:
     with open_binary(path) as (file, kind, shape):
-        stored = unpack_json(file.get_tensor("labels")) if "labels" in file.keys() else None  # noqa: SIM118
-        labels = check_labels(stored, shape)
+        labels = _read_labels(file, shape)
         if kind == "sparse":
             header = Header(path, "safetensors", len(shape), shape, index_base=0, is_text=False)
             return RawEntries(header, *_read_part(file, shape, team), labels)
@@ -135,6 +137,19 @@ def read_binary(path: str, team: Team) -> RawEntries | Contents:
         if values.shape != shape:
             raise ValueError(f"its values have shape {tuple(values.shape)}, not {shape}")
         return Contents(values, "safetensors", labels)
+
+
+def _read_labels(file: Any, shape: tuple[int, ...]) -> Labels | None:
+    names = {"labels", "transform"}.intersection(file.keys())
+    stored = {name: unpack_json(file.get_tensor(name)) for name in names}
+    labels, transform = check_labels(stored.get("labels"), shape), stored.get("transform")
+    if labels is None or transform is None:
+        return labels
+    scale, divisors = transform["scale"], list(map(float, transform["divisors"] or []))
+    if len(divisors) != (0 if scale is None else len(labels[scale])):
+        raise ValueError("its transform does not have a divisor for each slice")
+    record = {"log1p": bool(transform["log1p"]), "scale": scale, "divisors": divisors or None}
+    return with_transform(labels, record)
 
 
 def _read_part(file: Any, shape: tuple[int, ...], team: Team) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from ..results import CPModel
+from ..results.labels import transform_of
 from ..support import checks
 from ..support.team import ALONE, Team
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
@@ -110,8 +111,8 @@ def _finish_sparse(
     duplicates: str | None,
 ) -> Contents:
     header, labels = parts[0].header, parts[0].labels
-    if any(part.labels != labels for part in parts):
-        raise ValueError("the files have different labels")
+    if any((p.labels, transform_of(p.labels)) != (labels, transform_of(labels)) for p in parts):
+        raise ValueError("the files have different labels or transforms")
     if labels and shape != header.shape:
         raise ValueError(f"shape is {shape}, but the labels in {header.path} need {header.shape}")
     try:

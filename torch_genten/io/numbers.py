@@ -96,6 +96,8 @@ def is_number(field: str) -> bool:
 def describe_fault(line: str, order: int, delimiter: str) -> str:
     fields = split_fields(line, delimiter)
     for position, field in enumerate(fields[:1000]):
+        if order and position == order and field.lower() in ("", "na", "n/a", "null"):
+            return f"the value is {field or 'empty'}; only a table, read with --modes, may lack one"
         if not field:
             return f"field {position + 1} is empty"
         if re.fullmatch(r"[+-]?\d[\d.]*,\d+([eE][+-]?\d+)?", field):

@@ -14,6 +14,7 @@ PARQUET = "a Parquet table"
 ARROW = "an Arrow table"
 WORKBOOK = "an Excel workbook"
 TABLES = (PARQUET, ARROW, WORKBOOK)
+TENSORS = (SAFETENSORS, SPLATT, GENTEN, NPY, NPZ, MATLAB)
 
 # How many of a file's first bytes are needed to tell.
 START_BYTES = 512

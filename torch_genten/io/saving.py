@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ..results import CPModel
-from ..results.labels import GivenLabels, Labels, check_labels
+from ..results.labels import GivenLabels, Labels, check_labels, transform_of
 from ..support import checks
 from ..tensors import PreparedTensor
 from ..tensors.arrays import convert, convert_model, is_model
@@ -81,6 +81,9 @@ def save(x: Any, path: str | os.PathLike[str], *, labels: GivenLabels | None = N
         return write_binary(name, item, kept)
     if kept and suffix != ".csv":
         warnings.warn(f"{name} cannot hold the labels; .safetensors keeps them", stacklevel=2)
+    if transform_of(kept):
+        message = f"{name} does not record the log1p or scale of the values; .safetensors does"
+        warnings.warn(message, stacklevel=2)
     with replacing(name) as temporary, contextlib.ExitStack() as stack:
         file: Any = stack.enter_context(open(temporary, "wb"))
         if name.lower().endswith(".gz"):

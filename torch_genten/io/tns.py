@@ -118,8 +118,9 @@ def _check_first_entry(lines: Lines) -> int:
     if "::" in line or line.startswith("{"):
         kind = "JSON Lines" if line.startswith("{") else "a table with '::' between its fields"
         raise lines.error(f"this is {kind}. {TABLE_ADVICE}")
-    if not any(map(is_number, fields[:2])):
-        raise lines.error(f"{fields[0][:40]!r} is not a number. {TABLE_ADVICE}")
+    indices = fields[: max(min(len(fields) - 1, MAX_ORDER), 1)]
+    if label := next((field for field in indices if field and not is_number(field)), None):
+        raise lines.error(f"{label[:40]!r} is not a number. {TABLE_ADVICE}")
     if not 2 <= len(fields) - 1 <= MAX_ORDER:
         raise lines.error(
             f"found {len(fields):,} fields, but an entry needs from 2 to {MAX_ORDER} indices "

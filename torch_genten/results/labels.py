@@ -5,12 +5,58 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 Labels = dict[str, list[str]]
 GivenLabels = Mapping[str, Iterable[Any]] | Sequence[Iterable[Any]]
 
 NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?\s*", re.ASCII)
+
+
+class TransformedLabels(dict[str, list[str]]):
+    """Labels that carry to the model a record of how their tensor's values were changed.
+
+    Pickles name this class, so it must keep its place and its arguments.
+    """
+
+    def __init__(self, labels: Mapping[str, Any], transform: dict[str, Any]) -> None:
+        super().__init__(labels)
+        self.transform = transform
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TransformedLabels, (dict(self), self.transform)
+
+    def __or__(self, other: Any) -> Any:
+        return TransformedLabels({**self, **other}, self.transform)
+
+    def copy(self) -> "TransformedLabels":
+        return TransformedLabels(self, self.transform)
+
+
+# It only stores what it is given, so `torch.load` may call it under `weights_only`.
+torch.serialization.add_safe_globals([TransformedLabels])
+
+
+def transform_of(labels: object) -> dict[str, Any] | None:
+    return labels.transform if isinstance(labels, TransformedLabels) else None
+
+
+def with_transform(labels: Labels, transform: dict[str, Any] | None) -> Labels:
+    return labels if transform is None else TransformedLabels(labels, transform)
+
+
+def as_labels(name: object, rows: Any) -> list[str]:
+    """Copies one mode's labels as text."""
+    if isinstance(rows, str) or not isinstance(rows, Iterable):
+        raise TypeError(f"labels[{name!r}] must be a list, but it is a {type(rows).__name__}")
+    return list(map(str, rows.tolist() if isinstance(rows, Tensor) else rows))
+
+
+def numbered_labels(shape: Sequence[int], index_base: int) -> Labels:
+    """Labels each row by its number."""
+    numbers = (list(map(str, range(index_base, index_base + length))) for length in shape)
+    return dict(zip(mode_names(None, len(shape)), numbers, strict=True))
 
 
 def mode_names(labels: Labels | None, order: int) -> list[str]:
@@ -28,11 +74,7 @@ def check_labels(labels: GivenLabels | None, shape: Sequence[int]) -> Labels | N
         )
     if not isinstance(labels, Mapping):
         labels = dict(zip(mode_names(None, len(labels)), labels, strict=True))
-    result = {}
-    for name, rows in labels.items():
-        if isinstance(rows, str) or not isinstance(rows, Iterable):
-            raise TypeError(f"labels[{name!r}] must be a list, but it is a {type(rows).__name__}")
-        result[str(name)] = list(map(str, rows.tolist() if isinstance(rows, Tensor) else rows))
+    result = {str(name): as_labels(name, rows) for name, rows in labels.items()}
     if len(result) != len(shape):
         raise ValueError(f"labels names {len(result)} modes, but the tensor has {len(shape)}")
     for (name, rows), length in zip(result.items(), shape, strict=True):
@@ -40,7 +82,7 @@ def check_labels(labels: GivenLabels | None, shape: Sequence[int]) -> Labels | N
             raise ValueError(
                 f"labels[{name!r}] has {len(rows):,} labels, but that mode has length {length:,}"
             )
-    return result
+    return with_transform(result, transform_of(labels))
 
 
 def printable(text: str) -> str:

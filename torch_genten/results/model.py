@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..support.checks import FLOATING, working_dtype
 from ..support.extras import require
-from .labels import Labels
+from .labels import Labels, transform_of
 from .plots import plot_components
 
 
@@ -76,6 +76,15 @@ class CPModel(tuple[Tensor, list[Tensor]]):
     def fit(self) -> float | None:
         """1 − ‖X − M‖ / ‖X‖. None if the loss was not least squares, or is not known."""
         return self.history[-1].fit if self.history else None
+
+    @property
+    def transform(self) -> dict[str, Any] | None:
+        """How the table's values were changed before the fit, or None.
+
+        `log1p` says whether their logarithm was taken. Then each slice of the mode named `scale`,
+        if there is one, was divided by its entry in `divisors`.
+        """
+        return transform_of(self.labels)
 
     @property
     def _shape(self) -> tuple[int, ...]:

@@ -1,7 +1,62 @@
-"""Dates and times, as people and programs write them."""
+"""Dates and times, as people and programs write them.
+
+A column is read as a whole, since only its other dates can tell whether 01/02 is in January.
+Lenient parsers guess for each date on its own, and fill in whatever it lacks.
+"""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+# Not from the locale, so that labels are the same everywhere.
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+MONTHS = (
+    *("January", "February", "March", "April", "May", "June", "July", "August"),
+    *("September", "October", "November", "December"),
+)
+# It matches any text, in Python and in pyarrow. The zone is passed over, and C puts the year last.
+MOMENT = re.compile(
+    r"(?s)^(?P<day>.*?)(?:(?:^|[Tt _,:]+)"
+    r"(?P<hour>[0-9]{1,2}):(?P<minute>[0-5][0-9])(?::(?P<second>[0-6][0-9](?:[.,][0-9]+)?))?"
+    "[ \u202f]*(?P<half>[AaPp][.]?[Mm][.]?)?"
+    r" *(?:Z|[A-Z]{2,5})? *(?:[+-][0-9]{1,2}:?(?:[0-9]{2})?)?(?: (?P<year>[0-9]{4}))?)?$"
+)
 
 # Seconds from 1970 to the years 1980 and 2100. Earlier ones are too like other numbers.
 _TIMESTAMP_RANGE = (315_532_800, 4_102_444_800)
+_LONGEST_DATE = 60
+# As in POSIX, a year of two digits lies between 1969 and 2068.
+_FIRST_SHORT_YEAR = 1969
+_FILLERS = {"st", "nd", "rd", "th", "of", "年", "月", "日", "년", "월", "일"}
+
+
+def name_numbers(names: Sequence[str]) -> dict[str, int]:
+    """Maps each name in lower case, whole or cut to three or four letters, to its number from 1."""
+    return {name.lower()[:n]: k for k, name in enumerate(names, 1) for n in (3, 4, None)}
+
+
+_MONTH_NUMBERS = name_numbers(MONTHS)
+_IGNORED = _FILLERS | set(name_numbers(WEEKDAYS))
+
+
+class Period(NamedTuple):
+    """A date, or the first day of a longer period.
+
+    Attributes:
+        length: `"day"`, `"week"`, `"month"`, `"quarter"` or `"year"`.
+    """
+
+    start: datetime.date
+    length: str = "day"
+
+
+class Moment(NamedTuple):
+    """A text, split into that of its date and its time of day, if it has one."""
+
+    day: str
+    time: datetime.time | None
 
 
 def timestamp_unit(lowest: float, highest: float) -> int | None:
@@ -9,3 +64,100 @@ def timestamp_unit(lowest: float, highest: float) -> int | None:
     first, last = _TIMESTAMP_RANGE
     units = (1, 10**3, 10**6, 10**9)
     return next((unit for unit in units if first * unit <= lowest <= highest <= last * unit), None)
+
+
+def hour_of(hour: str, half: str = "") -> int | None:
+    """Returns the hour from 0 to 23, given AM or PM where the clock has twelve."""
+    if half:
+        return int(hour) % 12 + 12 * (half[0] in "Pp") if int(hour) <= 12 else None
+    return int(hour) if int(hour) < 24 else None
+
+
+def split_moment(text: str) -> Moment:
+    found = MOMENT.match(text.strip()) if ":" in text and len(text) < _LONGEST_DATE else None
+    hour = hour_of(found["hour"], found["half"] or "") if found and found["hour"] else None
+    if found is None or hour is None:
+        return Moment(text.strip(), None)
+    second, fraction = divmod(min(float((found["second"] or "0").replace(",", ".")), 59.999999), 1)
+    time = datetime.time(hour, int(found["minute"]), int(second), round(fraction * 1e6))
+    return Moment(f"{found['day']} {found['year'] or ''}".strip(), time)
+
+
+def read_period(text: str, order: str) -> Period | None:
+    """Reads a date without a time of day. The order counts only where the text leaves it open."""
+    if len(text) > _LONGEST_DATE or not re.fullmatch(r"\w[\w ,./-]*", text):
+        return None
+    words = [w for w in re.findall(r"[0-9]+|[^\W0-9_]+", text.lower()) if w not in _IGNORED]
+    # Such as "4 m d" for 2024 Jan 5: each number of four or eight digits, each other, each word.
+    form = " ".join(map(_kind_of, words))
+    numbers = [_MONTH_NUMBERS.get(w) or int(w) for w in words if _kind_of(w) in tuple("48dm")]
+    try:
+        return _period(form, numbers, [len(word) for word in words], order)
+    except ValueError:
+        return None
+
+
+def _kind_of(word: str) -> str:
+    if word.isascii() and word.isdecimal():
+        return {1: "d", 2: "d", 4: "4", 8: "8"}.get(len(word), "?")
+    return "m" if word in _MONTH_NUMBERS else word.upper()
+
+
+def _period(form: str, numbers: list[int], digits: list[int], order: str) -> Period | None:
+    def day(fields: str) -> Period | None:
+        year, month, number = (numbers[fields.index(field)] for field in "ymd")
+        if digits[fields.index("y")] == 2:
+            year = _FIRST_SHORT_YEAR + (year - _FIRST_SHORT_YEAR) % 100
+        return Period(datetime.date(year, month, number)) if digits[fields.index("y")] > 1 else None
+
+    match form:
+        case "4 d d" | "4 m d":
+            return day("ymd")
+        case "d m 4" | "d m d":
+            return day("dmy")
+        case "m d 4" | "m d d":
+            return day("mdy")
+        case "d d 4" | "d d d":
+            return day(order) if form == "d d d" or order != "ymd" else None
+        case "8":
+            return Period(datetime.date.fromisoformat(f"{numbers[0]:08}"))
+        case "4 d" | "4 m" | "4 M d" | "d 4" | "m 4":
+            return Period(datetime.date(max(numbers), min(numbers), 1), "month")
+        case "4 Q d" | "Q d 4":
+            return Period(datetime.date(max(numbers), 3 * min(numbers) - 2, 1), "quarter")
+        case "4 W d":
+            return Period(datetime.date.fromisocalendar(numbers[0], numbers[1], 1), "week")
+        case "4":
+            return Period(datetime.date(numbers[0], 1, 1), "year")
+    return None
+
+
+def _readings_of(text: str) -> set[Period | None]:
+    day = split_moment(text).day
+    return {read_period(day, order) for order in DATE_ORDERS}
+
+
+def looks_like_date(text: str) -> bool:
+    return any(_readings_of(text))
+
+
+def depends_on_order(text: str) -> bool:
+    """Says whether this is a date of numbers alone that does not begin with a whole year."""
+    return len(_readings_of(text)) > 1
+
+
+def best_readings(texts: Sequence[str], order: str | None) -> list[list[Period | None]]:
+    """Reads dates in each order that fits the most of them. Readings that agree count once."""
+    distinct, orders = set(texts), [order] if order else DATE_ORDERS
+    found = [{text: read_period(text, each) for text in distinct} for each in orders]
+    counts = [sum(map(bool, reading.values())) for reading in found]
+    best = [r for n, r in enumerate(found) if counts[n] == max(counts) and r not in found[:n]]
+    return [[reading[text] for text in texts] for reading in best]
+
+
+def ambiguity(text: str, first: Period, second: Period) -> str:
+    """Asks which of two readings of a date is meant."""
+    return (
+        f"has {text!r}, which could be {first.start} or {second.start}; say whether day, month or "
+        "year comes first, with --date-order or date_order= as dmy, mdy or ymd"
+    )

@@ -1,13 +1,15 @@
 """`fold_in`: its arguments, and the method that suits them."""
 
+import itertools
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...io.tables.alignment import LABELS_OF_TENSORS
 from ...kernels.matmul_precision import full_precision
-from ...results.labels import Labels
+from ...results.labels import Labels, transform_of
 from ...support import checks
 from ...support.alerts import warn
 from ...support.arithmetic import as_divisor
@@ -46,12 +48,14 @@ def fold_in(
         tol: a row has converged once a step changes its slice of the model by less than this share.
     """
     (weights, factors), (array, labels) = convert_model(model), take_array(x, None)
+    numbered_by = LABELS_OF_TENSORS.get(x) if isinstance(x, Tensor | PreparedTensor) else None
     x = array.x
     checks.check_factors(factors, weights, len(factors), "model")
     weights = torch.ones_like(factors[0][0]) if weights is None else weights
     mode = checks.check_mode(checks.check_integer("mode", mode), len(factors))
     max_iter = checks.check_integer("max_iter", max_iter, 1)
     tol = checks.check_nonnegative("tol", tol)
+    _check_table(numbered_by, getattr(model, "labels", None), mode)
     _check_shapes(x, weights, factors, mode)
     _check_labels(labels, getattr(model, "labels", None), mode)
 
@@ -126,6 +130,28 @@ def _check_labels(given: Any, known: Labels | None, mode: int) -> None:
             raise ValueError(
                 f"in mode {m}, x has other labels than the model's {name!r}, or another order"
             )
+
+
+def _check_table(given: Labels | None, known: Labels | None, mode: int) -> None:
+    """Refuses a tensor from `from_table` that was numbered or transformed unlike the model's."""
+    if not given or not known or len(given) != len(known):
+        return
+    advice = "make x with from_table(..., labels=model.labels)"
+    for m, (rows, (name, own)) in enumerate(zip(given.values(), known.items(), strict=True)):
+        if m == mode or rows == own:
+            continue
+        moved = set(own).intersection(
+            label for label, ours in itertools.zip_longest(rows, own) if label != ours
+        )
+        if moved or len(rows) != len(own):
+            raise ValueError(f"in {name!r}, x has other rows than the model; {advice}")
+        # The model may only call the same rows by other names.
+        warn(f"in {name!r}, x has other labels than the model; unless they mean the same, {advice}")
+    theirs, ours = (dict(transform_of(labels) or {}) for labels in (given, known))
+    if ours.get("scale") == list(known)[mode]:
+        theirs["divisors"] = ours["divisors"]  # new slices have norms of their own
+    if theirs != ours:
+        raise ValueError(f"x does not have the model's log1p and scale; {advice}")
 
 
 def _sampled(

@@ -1,0 +1,54 @@
+"""JSON Lines: an object on each line, whose keys are the columns.
+
+pyarrow's reader would move times to UTC, and refuse a column of both numbers and text.
+"""
+
+import io
+import json
+import re
+from typing import Any
+
+from .columns import Columns, pyarrow
+from .request import Request, as_number, split_part
+
+
+def is_json_lines(text: bytes) -> bool:
+    return bool(re.match(rb'\s*\{\s*"', text))
+
+
+def read_json_lines(path: str, text: bytes, request: Request) -> Columns:
+    # Numbers stay as they were written.
+    decode = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str).decode
+    wanted = {*request.wanted, *(split_part(name)[0] for name in request.wanted)}
+    keeps_all = request.wide is not None or any(as_number(name) for name in wanted)
+    cells: dict[str, list[Any]] = {}
+    count = 0
+    for number, line in enumerate(io.BytesIO(text), 1):
+        if line.isspace():
+            continue
+        try:
+            record = decode(line.decode())
+        except (ValueError, RecursionError) as error:
+            reason = getattr(error, "msg", error)
+            raise ValueError(f"{path}, line {number}: this is not JSON ({reason})") from None
+        if not isinstance(record, dict):
+            raise ValueError(f"{path}, line {number}: this is not a JSON object")
+        for key, cell in record.items():
+            column = cells.setdefault(key, [])
+            if keeps_all or key in wanted:
+                column += [None] * (count - len(column)) + [cell]
+        count += 1
+    names = list(cells)
+
+    def read(position: int) -> Any:
+        column, arrow = cells[names[position]], pyarrow()
+        column = column + [None] * (count - len(column))
+        if any(isinstance(cell, list | dict) for cell in column):
+            raise ValueError(f"{path}: column {names[position]!r} holds lists or objects")
+        if all(cell is None or isinstance(cell, bool) for cell in column):
+            return arrow.array(column, arrow.bool_())
+        # An escape can spell half of a surrogate pair, which UTF-8 cannot hold.
+        texts = (c if c is None else str(c).encode(errors="backslashreplace") for c in column)
+        return arrow.array(list(texts), arrow.large_string())
+
+    return Columns(names, read, path)

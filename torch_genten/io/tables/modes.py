@@ -1,0 +1,155 @@
+"""From a column to a mode: its labels, and the row of each cell."""
+
+import datetime
+import itertools
+import unicodedata
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...results.labels import NUMBER
+from ...support import dates
+from ...support.alerts import warn
+from .columns import Columns, pyarrow
+from .request import Request
+from .times import UnreadableTime, time_parts
+
+# How many of a column's labels are looked at to tell whether they are times.
+_SAMPLED_LABELS = 20
+# Times with fewer cells than this each, on average, are moments and not periods.
+_CELLS_OF_A_PERIOD = 3
+_TOTALS = ("total", "totals", "grand total", "subtotal", "sum")
+
+
+class Mode(NamedTuple):
+    """A mode of the tensor.
+
+    Attributes:
+        rows: for each entry, the position of its label.
+    """
+
+    name: str
+    labels: list[str]
+    rows: NDArray[np.int64]
+
+
+def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
+    compute, (position, part) = pyarrow("compute"), columns.find(wanted)
+    column, name = columns.read(position), columns.name_of(position)
+    place = f"{columns.place}: column {name!r}"
+    if len(column) == 0:
+        raise ValueError(f"{columns.place} has no rows")
+    if column.type.num_fields:
+        raise ValueError(f"{place} holds {column.type}, not labels")
+    distinct = compute.unique(column)
+    if part is None:
+        rows, labels = _sorted_labels(distinct, columns.semicolons)
+        _warn_of_labels(place, name, labels, len(column))
+    else:
+        try:
+            rows, labels = time_parts(distinct, part, request.date_order)
+        except UnreadableTime as error:
+            raise ValueError(f"{place} {error}") from None
+    mode = Mode(
+        name if part is None else f"{name}:{part}",
+        labels,
+        rows[compute.index_in(column, distinct).to_numpy()],
+    )
+    if part is None:
+        mode = with_plain_dates(mode, place, request.date_order)
+    if "" in mode.labels[:1]:
+        empty = np.flatnonzero(mode.rows == 0)
+        warn(
+            f"{place} has {len(empty):,} empty cells, the first in row {empty[0] + 1:,} of the "
+            "data; they are kept, under an empty label"
+        )
+    return mode
+
+
+def _as_text(cells: list[Any]) -> list[str]:
+    stamps = [cell for cell in cells if isinstance(cell, datetime.datetime)]
+    if stamps and all(stamp.time() == datetime.time() for stamp in stamps):
+        cells = [cell and cell.date() for cell in cells]
+    return ["" if cell is None or cell != cell else str(cell) for cell in cells]
+
+
+def _sorted_labels(distinct: Any, decimal_commas: bool) -> tuple[NDArray[np.int64], list[str]]:
+    texts = _as_text(distinct.to_pylist())
+    labels = sorted(set(texts))
+    numeric = {text: text.replace(",", ".") if decimal_commas else text for text in labels if text}
+    if all(map(NUMBER.fullmatch, numeric.values())):
+        labels.sort(key=lambda text: Decimal(numeric.get(text, "-Infinity")))
+    rows = {label: row for row, label in enumerate(labels)}
+    return np.array([rows[text] for text in texts], np.int64), labels
+
+
+def _sample(labels: list[str]) -> list[str]:
+    return [label for label in labels[:: len(labels) // _SAMPLED_LABELS + 1] if label]
+
+
+def with_plain_dates(mode: Mode, place: str, date_order: str | None) -> Mode:
+    """Rewrites dates in ISO form if their order is given. If it is needed, that is warned of."""
+    sample = _sample(mode.labels)
+    if 2 * sum(map(dates.depends_on_order, sample)) <= len(sample):
+        return mode
+    moments = list(map(dates.split_moment, mode.labels))
+    first, *others = dates.best_readings([moment.day for moment in moments], date_order)
+    if date_order is None:
+        for text, ours, theirs in zip(
+            mode.labels, first, others[0] if others else (), strict=False
+        ):
+            if ours and theirs and ours != theirs:
+                warn(f"{place} gets no timeline, since it {dates.ambiguity(text, ours, theirs)}")
+                break
+        return mode
+    texts = []
+    for label, moment, period in zip(mode.labels, moments, first, strict=True):
+        if period is None and dates.depends_on_order(label):
+            raise ValueError(
+                f"{place} has {label!r}, which is not a date in the order {date_order}"
+            )
+        time = f" {moment.time}" if moment.time else ""
+        texts.append(label if period is None else f"{period.start}{time}")
+    rows, labels = _sorted_labels(pyarrow().array(texts), False)
+    return Mode(mode.name, labels, rows[mode.rows])
+
+
+def _warn_of_labels(place: str, name: str, labels: list[str], cells: int) -> None:
+    if twins := _look_alikes(labels):
+        warn(
+            f"{place} has {twins[0]!a} and {twins[1]!a}, which differ only in blanks or in how an "
+            "accent is encoded; such labels were kept apart"
+        )
+    if total := next((label for label in labels if label.strip().lower() in _TOTALS), None):
+        warn(f"{place} has the label {total!r}; if its rows add up others, they count twice")
+    if len(labels) * _CELLS_OF_A_PERIOD > cells and _are_moments(_sample(labels), len(labels)):
+        warn(
+            f"{place} holds times, and gets a row for each of its {len(labels):,} moments; to "
+            f"group them, use {name}:hour, {name}:weekday or {name}:date as modes"
+        )
+
+
+def _look_alikes(labels: list[str]) -> tuple[str, str] | None:
+    def tidy(label: str) -> str:
+        return " ".join(unicodedata.normalize("NFC", label).replace("\u200b", "").split())
+
+    untidy = {label: tidied for label in labels if (tidied := tidy(label)) != label}
+    seen = dict.fromkeys(set(untidy.values()).intersection(labels), "")
+    for label, tidied in untidy.items():
+        if tidied in seen:
+            return seen[tidied] or tidied, label
+        seen[tidied] = label
+    return None
+
+
+def _are_moments(sample: list[str], count: int) -> bool:
+    if count < _SAMPLED_LABELS // 2 or not sample:
+        return False
+    if all(map(NUMBER.fullmatch, sample)):
+        numbers = list(map(float, sample))
+        gaps = (later - earlier for earlier, later in itertools.pairwise(numbers))
+        # Consecutive numbers are identifiers.
+        return bool(dates.timestamp_unit(min(numbers), max(numbers))) and max(gaps) > count
+    return all(dates.split_moment(label).time for label in sample)

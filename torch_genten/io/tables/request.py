@@ -1,0 +1,94 @@
+"""What a user asks of a table: which columns become what, and how their cells are read."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...support import checks
+from ...support.dates import DATE_ORDERS
+from ...tensors.coo import DUPLICATES
+
+TIME_PARTS = ("hour", "weekday", "date", "week", "month", "year")
+_NUMBER = re.compile("[0-9]{1,9}")
+
+
+@dataclass(kw_only=True)
+class Request:
+    """The options of `from_table` that concern reading, which its docstring describes."""
+
+    modes: Sequence[str]
+    value: str | Sequence[str] | None = None
+    wide: str | None = None
+    duplicates: str = "sum"
+    skip_missing: bool = False
+    header: bool | None = None
+    sheet: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.modes, str):
+            raise TypeError(f"modes must be a list of column names, but it is {self.modes!r}")
+        self.modes = list(map(str, self.modes))
+        names = self.modes if self.wide is None else [*self.modes, str(self.wide)]
+        checks.check_order("modes", len(names))
+        checks.check_choice("duplicates", self.duplicates, DUPLICATES)
+        checks.check_flag("skip_missing", self.skip_missing)
+        if self.header is not None:
+            checks.check_flag("header", self.header)
+        if self.date_order is not None:
+            checks.check_choice("date_order", self.date_order, DATE_ORDERS)
+        if self.decimal is not None:
+            checks.check_choice("decimal", self.decimal, (".", ","))
+        if len(self.values) > 1 and self.wide is None:
+            raise ValueError("value names several columns, so wide must name the mode they become")
+        if len(set(names)) < len(names):
+            raise ValueError(f"a column is used twice among {names}")
+
+    @property
+    def values(self) -> list[str]:
+        """The columns of values, or with `wide` ranges of them, as the user gave them."""
+        if isinstance(self.value, list | tuple | range):
+            return list(map(str, self.value))
+        return [] if self.value is None else [str(self.value)]
+
+    @property
+    def wanted(self) -> list[str]:
+        """The columns by which the header is found. Ranges are left out."""
+        return [*self.modes, *(v for v in self.values if self.wide is None or ".." not in v)]
+
+
+def split_part(wanted: str) -> tuple[str, str | None]:
+    """Splits `time:hour` into the column and the part of its times."""
+    column, colon, part = wanted.rpartition(":")
+    return (column, part) if colon and part in TIME_PARTS else (wanted, None)
+
+
+def as_number(wanted: str) -> int | None:
+    """Returns the column's number, if it is given as one."""
+    column = split_part(wanted)[0]
+    return int(column) if _NUMBER.fullmatch(column) else None
+
+
+def find_column(wanted: str, names: Sequence[str]) -> tuple[int, str | None] | None:
+    """Returns a column's position and the part of its times. Its own name wins, then a number."""
+    for column, part in ((wanted, None), split_part(wanted)):
+        if column in names:
+            return names.index(column), part
+    number = as_number(wanted)
+    # Among names such as 0, 1 and 2, a number can only be a name.
+    numbered = any(_NUMBER.fullmatch(name) and int(name) <= len(names) for name in names)
+    if number and number <= len(names) and not numbered:
+        return number - 1, split_part(wanted)[1]
+    return None
+
+
+def missing_columns(place: str, wanted: Sequence[str], names: Sequence[str]) -> ValueError:
+    absent = [name for name in wanted if find_column(name, names) is None]
+    listed = ", ".join(repr(name[:40]) for name in names[:30])
+    message = f"{place} has no column {', '.join(map(repr, absent))}; its columns are {listed}"
+    if any(name.rpartition(":")[0] in names for name in absent if ":" in name):
+        message += f". After a colon may come {', '.join(TIME_PARTS)}"
+    elif any(as_number(name) == 0 for name in absent):
+        message += ". They are numbered from 1"
+    return ValueError(message if names else f"{message}none")

@@ -1,0 +1,106 @@
+"""Opens a table, whether it is a file of some format or a data frame."""
+
+import functools
+import io
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from .. import recognition
+from .columns import Columns, pyarrow
+from .delimited import read_delimited, read_utf8
+from .json_lines import is_json_lines, read_json_lines
+from .request import Request
+from .workbook import read_workbook
+
+
+def place_of(table: Any) -> str:
+    return os.fspath(table) if isinstance(table, str | os.PathLike) else "the table"
+
+
+def open_table(table: Any, request: Request) -> Columns:
+    place = place_of(table)
+    if not isinstance(table, str | os.PathLike):
+        return _of_frame(table, place)
+    with open(place, "rb") as file:
+        name = recognition.identify(file)
+        if name == recognition.WORKBOOK:
+            return read_workbook(place, file, request)
+        if request.sheet is not None:
+            raise ValueError(f"sheet is for workbooks, and {place} is not one")
+        if name == recognition.PARQUET:
+            return _of_parquet(place)
+        if name == recognition.ARROW:
+            return _of_frame(_read_arrow(file), place)
+        if name in recognition.TENSORS:
+            raise ValueError(f"{place} is {name}, not a table; use load, or leave out --modes")
+        if name is not None:
+            raise recognition.refusal(place, name)
+        text = read_utf8(place, file)
+    if is_json_lines(text):
+        return read_json_lines(place, text, request)
+    return read_delimited(place, text, request)
+
+
+def _of_parquet(path: str) -> Columns:
+    def opened() -> Any:
+        return pyarrow("parquet").ParquetFile(path)
+
+    @functools.cache
+    def read(position: int) -> Any:
+        with opened() as parquet:
+            return _as_arrow(parquet.read([names[position]])[0])
+
+    with opened() as parquet:
+        names = parquet.schema_arrow.names
+    return Columns(names, read, path)
+
+
+def _read_arrow(file: io.BufferedReader) -> Any:
+    is_stream = file.peek(1)[:1] == b"\xff"
+    data = pyarrow().BufferReader(file.read())
+    table = (
+        pyarrow("ipc").open_stream(data).read_all()
+        if is_stream
+        else pyarrow("feather").read_table(data)
+    )
+    table.validate(full=True)  # pyarrow follows a file's offsets unchecked
+    return table
+
+
+def _of_frame(table: Any, place: str) -> Columns:
+    if isinstance(table, Mapping):
+        keys = list(table)
+    elif hasattr(table, "columns"):
+        keys = list(getattr(table, "column_names", table.columns))
+    else:
+        raise TypeError(f"table must be a path or a data frame, but it is a {type(table).__name__}")
+    lengths: dict[int, str] = {}
+
+    @functools.cache
+    def read(position: int) -> Any:
+        column = _as_arrow(table[keys[position]])
+        lengths.setdefault(len(column), str(keys[position]))
+        if len(lengths) > 1:
+            found = " but ".join(f"{name!r} has {count:,} rows" for count, name in lengths.items())
+            raise ValueError(f"{place} cannot be read: column {found}")
+        return column
+
+    return Columns(list(map(str, keys)), read, place)
+
+
+def _as_arrow(column: Any) -> Any:
+    arrow = pyarrow()
+    if hasattr(column, "to_arrow"):
+        column = column.to_arrow()
+    if not isinstance(column, arrow.Array | arrow.ChunkedArray):
+        try:
+            column = arrow.array(column, from_pandas=True)
+        except (arrow.ArrowInvalid, arrow.ArrowTypeError):  # such as numbers among text
+            column = arrow.array([None if x is None or x != x else str(x) for x in column])
+    kind = column.type.value_type if arrow.types.is_dictionary(column.type) else column.type
+    # polars writes views of strings, which few of pyarrow's functions take.
+    kind = arrow.large_string() if arrow.types.is_string_view(kind) else kind
+    if arrow.types.is_dictionary(column.type):
+        column = column.cast(arrow.dictionary(column.type.index_type, kind))
+    return column.cast(kind)

@@ -1,0 +1,119 @@
+"""Takes a part, such as the hour or the weekday, of each time in a column."""
+
+import datetime
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...results.labels import NUMBER
+from ...support import dates
+from .columns import pyarrow
+from .values import is_missing
+
+# For each part, a key that sorts in calendar order and the label, from a date.
+_PARTS: dict[str, Callable[[datetime.date], tuple[Any, str]]] = {
+    "weekday": lambda day: (day.weekday(), dates.WEEKDAYS[day.weekday()][:3]),
+    "date": lambda day: (day, day.isoformat()),
+    "week": lambda day: (day.isocalendar()[:2], "{:04}-W{:02}".format(*day.isocalendar())),
+    "month": lambda day: (day.month, dates.MONTHS[day.month - 1][:3]),
+    "year": lambda day: (day.year, str(day.year)),
+}
+# The parts that a date still has if it is coarser than a day.
+_PARTS_OF = {"week": ("week",), "month": ("month", "year"), "quarter": ("year",), "year": ("year",)}
+
+
+class UnreadableTime(ValueError):
+    """Says what is wrong with a column's times. The caller names the column."""
+
+
+def time_parts(
+    distinct: Any, part: str, date_order: str | None
+) -> tuple[NDArray[np.int64], list[str]]:
+    """Returns the row of each of a column's distinct cells, and the labels in calendar order."""
+    compute = pyarrow("compute")
+    fields = compute.extract_regex(_as_text(distinct), dates.MOMENT.pattern)
+    # Millions of times have few distinct days and hours, so only those go through Python.
+    days = _joined(fields, "day", "year")
+    if part == "hour":
+        clocks = _joined(fields, "hour", "half")
+        timed = compute.not_equal(clocks, "")
+        untimed = compute.unique(days.filter(compute.invert(timed))).to_pylist()
+        _read_days([text for text in untimed if not is_missing(text)], date_order)
+        if not compute.any(timed).as_py():
+            raise UnreadableTime("has no time of day, such as 13:05")
+        texts, bare = compute.if_else(timed, clocks, days), set(untimed)
+        listed = compute.unique(texts).to_pylist()
+        keyed = {
+            text: (0, "0") if text in bare else _hour(text)  # a bare date is midnight
+            for text in listed
+            if not is_missing(text)
+        }
+    else:
+        texts, listed = days, compute.unique(days).to_pylist()
+        if all(map(is_missing, listed)):
+            raise UnreadableTime("has no date")
+        keyed = _parts_of_days([text for text in listed if not is_missing(text)], part, date_order)
+    labels = [""] * (len(keyed) < len(listed)) + [label for _, label in sorted(set(keyed.values()))]
+    rows = {label: row for row, label in enumerate(labels)}
+    of_listed = np.array([rows[keyed[text][1] if text in keyed else ""] for text in listed])
+    places = compute.index_in(texts, pyarrow().array(listed, texts.type)).to_numpy()
+    return of_listed[places], labels
+
+
+def _joined(fields: Any, first: str, second: str) -> Any:
+    arrow, compute = pyarrow(), pyarrow("compute")
+    parts = (compute.struct_field(fields, name) for name in (first, second))
+    blank = arrow.scalar(" ", arrow.large_string())
+    return compute.utf8_trim_whitespace(compute.binary_join_element_wise(*parts, blank))
+
+
+def _as_text(distinct: Any) -> Any:
+    """Writes times as they read on the clock of their own zone, and Unix times in UTC."""
+    arrow, compute = pyarrow(), pyarrow("compute")
+    if arrow.types.is_floating(distinct.type):
+        distinct = compute.if_else(compute.is_nan(distinct), None, distinct)
+    texts = compute.utf8_trim_whitespace(distinct.cast(arrow.large_string()).fill_null(""))
+    numeric = compute.match_substring_regex(texts, f"^{NUMBER.pattern}$")
+    if not compute.any(numeric).as_py():
+        return texts
+    numbers = compute.if_else(numeric, texts, None).cast(arrow.float64())
+    latest = compute.max(numbers).as_py()
+    if unit := dates.timestamp_unit(latest, latest):
+        seconds = compute.floor(compute.divide(numbers, float(unit))).cast(arrow.int64())
+        written = seconds.cast(arrow.timestamp("s")).cast(arrow.large_string())
+        texts = compute.coalesce(written, texts)
+    return texts
+
+
+def _hour(clock: str) -> tuple[int, str]:
+    hour = dates.hour_of(*clock.split())
+    if hour is None:
+        raise UnreadableTime(f"has the hour {clock!r}, which no clock shows")
+    return hour, str(hour)
+
+
+def _read_days(texts: list[str], date_order: str | None) -> list[list[dates.Period]]:
+    """Returns each way of reading all these dates."""
+    readings = dates.best_readings(texts, date_order)
+    for text, period in zip(texts, readings[0], strict=True):
+        if period is None:
+            order = " in the order of the others" if dates.looks_like_date(text) else ""
+            raise UnreadableTime(f"has {text[:40]!r}, which is not a date{order}")
+    return [[period for period in reading if period] for reading in readings]
+
+
+def _parts_of_days(
+    texts: list[str], part: str, date_order: str | None
+) -> dict[str, tuple[Any, str]]:
+    first, *others = _read_days(texts, date_order)
+    for text, period in zip(texts, first, strict=True):
+        if period.length != "day" and part not in _PARTS_OF[period.length]:
+            raise UnreadableTime(f"has {text!r}, which is a {period.length} and has no {part}")
+    keys = [_PARTS[part](period.start) for period in first]
+    for other in others:
+        for text, key, ours, theirs in zip(texts, keys, first, other, strict=True):
+            if _PARTS[part](theirs.start) != key:
+                raise UnreadableTime(dates.ambiguity(text, ours, theirs))
+    return dict(zip(texts, keys, strict=True))
