@@ -34,7 +34,8 @@ def test_text(file, capsys):
     out = capsys.readouterr().out
     assert "2 x 2 x 3, 2 nonzeros, indices start at 1" in out
     assert (
-        "component 1, weight 4\n  mode 0  2 (1.00)\n  mode 1  2 (1.00)\n  mode 2  3 (1.00)" in out
+        "component 1, weight 4, 64.0% of the explained sum of squares\n"
+        "  mode 0  2 (1.00)\n  mode 1  2 (1.00)\n  mode 2  3 (1.00)" in out
     )
 
 

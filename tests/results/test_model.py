@@ -72,3 +72,36 @@ def test_predict_takes_what_nonzero_gives_and_explains_the_transpose(model, x):
         model.predict(np.argwhere(flags))
     with pytest.raises(ValueError, match=r"such as \[\[1\], \[2\], \[3\]\]"):
         model.predict([1, 2, 3])
+
+
+def test_shares_are_parts_of_the_whole():
+    x = torch.poisson(torch.full((6, 5, 4), 2.0)).double()
+    for model in (genten.cp_als(x, 3, seed=0, l2=0.1), poisson := genten.gcp(x, 3, seed=0)):
+        parts = torch.einsum("r,ir,jr,kr->rijk", model.weights, *model.factors).flatten(1)
+        expected = parts.sum(1) if model is poisson else parts @ parts.sum(0)
+        torch.testing.assert_close(model.shares, expected / expected.sum())
+    assert genten.cp_als(torch.zeros(2, 2), 2).shares.tolist() == [0, 0]
+
+
+def test_top_finds_the_largest_values(monkeypatch):
+    monkeypatch.setattr("torch_genten.results.candidates._SCORES_AT_ONCE", 10)
+    labels = {"a": range(6), "b": range(5), "c": range(4)}
+    model = genten.cp_als(torch.randn(6, 5, 4).double(), 2, labels=labels, l2=0.1)
+    dense = torch.einsum("r,ir,jr,kr->ijk", model.weights, *model.factors)
+    indices = torch.tensor([[0, 5, 2], [-1, 99, 0], [3, 0, 1]])
+    torch.testing.assert_close(model.top(indices, 1, k=2), dense[indices[0], :, indices[2]].topk(2))
+    assert indices[1, 1] == 99
+    assert model.top([4, 0, 2], "b").indices.tolist() == dense[4, :, 2].topk(5).indices.tolist()
+    assert model.top(indices[:, :0], -2, k=3).values.shape == (0, 3)
+    with pytest.raises(IndexError, match=r"indices\[1, 0\] is -1"):
+        model.top(indices, 0)
+    with pytest.raises(ValueError, match="a row for each mode"):
+        model.top(indices[:2], 0)
+
+
+@pytest.mark.parametrize("nonnegative", [False, [2]])
+def test_columns_lead_with_a_positive_entry(nonnegative):
+    model = genten.cp_als(torch.randn(6, 5, 4), 3, seed=1, nonnegative=nonnegative, l2=0.1)
+    for mode in (0, 2 if nonnegative else 1):
+        factor = model.factors[mode]
+        assert torch.equal(factor.amax(0), factor.abs().amax(0))

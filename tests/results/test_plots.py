@@ -22,3 +22,35 @@ def test_agreement_ignores_order_scale_and_paired_signs():
     first = [torch.eye(3), torch.eye(3)]
     assert agreement(first, [-2 * f.flip(1) for f in first]) == pytest.approx(1)
     assert agreement(first, [torch.eye(3), torch.eye(3)[[0, 2, 1]]]) == pytest.approx(1 / 3)
+
+
+def drawn(labels):
+    """The axes of a mode whose rows have the values 1, 2, 3 and so on."""
+    x = torch.outer(torch.arange(1.0, len(labels) + 1), torch.ones(2))
+    figure = genten.cp_als(x, 1, labels={"t": labels, "other": ["a", "b"]}).plot()
+    assert figure._repr_png_()
+    return figure.axes[0]
+
+
+@pytest.mark.parametrize(
+    "in_order",
+    [
+        [f"{month}/13/2023" for month in range(1, 13)],
+        [f"{day}.1.2023" for day in range(8, 20)],
+        [f"{month} 2023" for month in ("Jan", "Feb", "March", "Apr", "May", "June")],
+        [f"2023-W{week:02}" for week in range(1, 9)],
+        ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"],
+    ],
+)
+def test_timelines_are_in_calendar_order(in_order):
+    labels = sorted([*in_order, "", "9999-12-31"])
+    axes = drawn(labels)
+    values = axes.lines[0].get_ydata()
+    ranks = [round(value / values[0] * (labels.index(in_order[0]) + 1)) for value in values]
+    assert ranks == [labels.index(label) + 1 for label in in_order]
+    assert "9999-12-31: " in axes.texts[0].get_text()
+    assert "(empty): " in axes.texts[0].get_text()
+
+
+def test_ambiguous_dates_get_no_timeline():
+    assert not drawn([f"{month}/1/2023" for month in range(1, 13)]).lines

@@ -3,10 +3,9 @@
 import argparse
 import contextlib
 import json
-import math
 import os
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -14,28 +13,17 @@ from ..distributed.processes import join
 from ..kernels.devices import device_of_this_process, named_device, repeatable_on
 from ..results import CPModel
 from ..results.labels import printable
-from ..results.plots import plot_ranks
 from ..solvers.run.restarts import Restart, compare_starts
+from ..solvers.run.splitting import holding_out_alike
 from ..support.team import ALONE
 from . import outputs
 from .components import describe_components
-from .fitting import Fit, check_flags, make_fit, runs_als
+from .fitting import Fit, check_flags, hints_for, make_fit, runs_als
 from .inputs import describe, facts_of, read_input
+from .outcomes import Outcome, best_of, describe_choice, describe_outcome, plot_comparison, summary
 
 _COMPARED_RESTARTS = 3
 _MAX_THREADS = 1024
-
-
-class Outcome(NamedTuple):
-    """The result at one rank.
-
-    `agreement` is that of the other starts with the best.
-    """
-
-    model: CPModel
-    agreement: float | None
-    interrupted: bool
-    seconds: float
 
 
 def under_torchrun() -> bool:
@@ -64,24 +52,37 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
 
     duplicates = "error" if arguments.complete else "sum"
     contents = read_input(arguments, duplicates, team, will_be_prepared=runs_als(arguments))
-    facts, base = facts_of(contents), contents.index_base or 0
+    facts = facts_of(contents) | {"hints": hints_for(contents, arguments)}
     fit = make_fit(contents, arguments, device, team, facts)
     if team.leads and not arguments.json:
         print(describe(facts, arguments), flush=True)
 
     outcomes: list[Outcome] = []
-    written: list[str] = []
+    writer = outputs.Writer(arguments)
     for rank in arguments.rank:
         outcomes.append(_fit_rank(fit, rank, arguments))
-        with team.together():
-            if team.leads:
-                written += outputs.write_model(outcomes[-1].model, arguments, base)
+        outcomes[-1].model._index_base = contents.index_base or 0
+        if team.leads:
+            writer.model(outcomes[-1].model)
         if outcomes[-1].interrupted:
             break
-    if team.leads:
-        _report(outcomes, facts, written, arguments)
+    with team.together():
+        if team.leads:
+            _print(outcomes, facts, arguments)
+            _draw(outcomes, writer, arguments)
+            if writer.written and not arguments.json:
+                print(f"\nwrote {printable(', '.join(writer.written))}")
+            if writer.failures:
+                raise ValueError("; ".join(writer.failures))
     if outcomes[-1].interrupted:
         raise KeyboardInterrupt
+
+
+def _draw(outcomes: list[Outcome], writer: outputs.Writer, arguments: argparse.Namespace) -> None:
+    for outcome in outcomes:
+        writer.plot(outcome.model)
+    if len(arguments.rank) > 1 and arguments.plot:
+        writer.figure(arguments.plot, lambda: plot_comparison(outcomes))
 
 
 def _fit_rank(fit: Fit, rank: int, arguments: argparse.Namespace) -> Outcome:
@@ -99,64 +100,22 @@ def _fit_rank(fit: Fit, rank: int, arguments: argparse.Namespace) -> Outcome:
     run, count = (
         (one_start, arguments.restarts or _COMPARED_RESTARTS) if compared else (whole_run, 1)
     )
-    comparison = compare_starts(run, count, arguments.seed, arguments.init)
+    # Errors on different cells could not be compared.
+    with holding_out_alike(arguments.seed or 0) if compared else contextlib.nullcontext():
+        comparison = compare_starts(run, count, arguments.seed, arguments.init)
     return Outcome(*comparison, time.perf_counter() - started)
 
 
-def _finite(number: float | None) -> float | None:
-    """Returns None for what JSON cannot hold."""
-    return number if number is not None and math.isfinite(number) else None
-
-
-def _summary(outcome: Outcome) -> dict[str, Any]:
-    model = outcome.model
-    return {
-        "rank": len(model.weights),
-        "fit": model.fit,
-        "loss": _finite(model.history[-1].loss),
-        "held_out": _finite(model.held_out),
-        "iterations": len(model.history),
-        "converged": model.converged,
-        "interrupted": outcome.interrupted,
-        "agreement": outcome.agreement,
-        "seconds": outcome.seconds,
-        "weights": model.weights.tolist(),
-    }
-
-
-def _line(outcome: Outcome) -> str:
-    model = outcome.model
-    quality = f"loss {model.history[-1].loss:.8g}" if model.fit is None else f"fit {model.fit:.6g}"
-    if model.held_out is not None:
-        quality += f", held-out {'loss' if model.fit is None else 'error'} {model.held_out:.6g}"
-    ending = "converged" if model.converged else "stopped by --max-iter"
-    agreed = "" if outcome.agreement is None else f", agreement {outcome.agreement:.2f}"
-    return (
-        f"rank {len(model.weights)}: {quality}{agreed} after {len(model.history)} iterations "
-        f"({'interrupted' if outcome.interrupted else ending}), {outcome.seconds:.2f} s"
-    )
-
-
-def _report(
-    outcomes: list[Outcome],
-    facts: dict[str, Any],
-    written: list[str],
-    arguments: argparse.Namespace,
-) -> None:
-    summaries, compared = list(map(_summary, outcomes)), len(arguments.rank) > 1
-    if compared and arguments.plot:
-        ordered = sorted(summaries, key=lambda summary: summary["rank"])
-        names = ("loss" if ordered[0]["fit"] is None else "fit", "agreement")
-        columns = {
-            name: [s[name] for s in ordered] for name in names if ordered[0][name] is not None
-        }
-        outputs.write_figure(plot_ranks([s["rank"] for s in ordered], columns), arguments.plot)
-        written.append(arguments.plot)
+def _print(outcomes: list[Outcome], facts: dict[str, Any], arguments: argparse.Namespace) -> None:
+    compared, best = len(arguments.rank) > 1, best_of(outcomes)
     if arguments.json:
-        print(json.dumps(facts | summaries[-1] | ({"ranks": summaries} if compared else {})))
+        summaries = list(map(summary, outcomes))
+        ranks = {"ranks": summaries, "best_rank": best and len(best.weights)} if compared else {}
+        print(json.dumps(facts | summaries[-1] | ranks), flush=True)
         return
-    print("\n".join(map(_line, outcomes)))
-    if not compared:
-        print(describe_components(outcomes[0].model, arguments.top, facts["index_base"] or 0))
-    if written:
-        print(f"\nwrote {printable(', '.join(written))}")
+    lines = list(map(describe_outcome, outcomes))
+    lines += [describe_choice(outcomes)] if compared else []
+    if shown := best if compared else outcomes[0].model:
+        lines.append(describe_components(shown, arguments.top))
+    lines += [f"\nhint: {hint}" for hint in facts["hints"]]
+    print("\n".join(lines), flush=True)

@@ -21,6 +21,7 @@ from ..tensors.coo import Coo
 
 # Takes the rank, and `seed`, `init`, `restarts` and `checkpoint` by name.
 Fit = Callable[..., CPModel]
+_SAMPLED_VALUES = 1 << 16
 
 
 def runs_als(arguments: argparse.Namespace) -> bool:
@@ -40,6 +41,22 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
         raise ValueError("--refine is for least squares, without --complete")
     if len(set(arguments.rank)) < len(arguments.rank):
         raise ValueError("--rank names a rank twice")
+
+
+def hints_for(contents: Contents, arguments: argparse.Namespace) -> list[str]:
+    """Suggests Poisson where least squares is asked to fit what looks like counts."""
+    item = contents.item
+    if not runs_als(arguments) or isinstance(item, CPModel):
+        return []
+    values = item.values if isinstance(item, Coo) else item.flatten()
+    # A sample is enough for a hint, and spares a large tensor a pass.
+    sample = values[:: len(values) // _SAMPLED_VALUES + 1].double()
+    if not sample.any() or (sample.frac() != 0).any() or not 0 <= sample.min() <= 1:
+        return []
+    return [
+        "the values look like counts, of which least squares fits mainly the largest. Try "
+        "--loss poisson, or --complete if they are ratings and the other cells are unknown"
+    ]
 
 
 def _complete(x: Any, rank: int, *, nonnegative: bool, **options: Any) -> CPModel:

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import math
 
 from torch import Tensor
 
@@ -13,6 +12,7 @@ from ..support.machine import memory_bytes
 from ..support.memory import describe_bytes
 from .components import describe_components
 from .inputs import describe, facts_of, read_input
+from .outcomes import finite
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -21,9 +21,10 @@ def run(arguments: argparse.Namespace) -> None:
     lines = [describe(facts, arguments), f"format: {contents.format}"]
     if isinstance(item, CPModel):
         facts |= {"norm": model_norm(*item), "fit": item.fit, "iterations": len(item.history)}
+        facts |= {"shares": list(map(finite, item.shares.tolist()))}
         lines += [f"norm: {facts['norm']:.6g}"]
         lines += [f"fit: {item.fit:.6g}"] if item.fit is not None else []
-        lines += [describe_components(item, 5, 0)]
+        lines += [describe_components(item, 5)]
     else:
         values = item.flatten() if isinstance(item, Tensor) else item.values
         unknown, needed = int(values.isnan().sum()), run_bytes(item, arguments.rank)
@@ -35,5 +36,5 @@ def run(arguments: argparse.Namespace) -> None:
             f"memory for a run at rank {arguments.rank}: about {describe_bytes(needed)} beside "
             f"torch's own, of {describe_bytes(memory_bytes())} here",
         ]
-    facts["norm"] = facts["norm"] if math.isfinite(facts["norm"]) else None
+    facts["norm"] = finite(facts["norm"])
     print(json.dumps(facts) if arguments.json else "\n".join(lines))

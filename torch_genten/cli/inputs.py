@@ -60,6 +60,7 @@ def read_input(
             arguments.files, index_base=arguments.index_base, shape=arguments.shape, dtype=dtype,
             duplicates=duplicates, variable=arguments.variable, team=team, as_written=as_written,
         )  # fmt: skip
+        _number_rows(contents, arguments.index_base)
         if _skips_missing(arguments):
             _leave_out_nan(contents, arguments.files[0])
     else:
@@ -69,6 +70,17 @@ def read_input(
     if isinstance(contents.item, Coo):
         contents.item = contents.item._replace(values=cast(contents.item.values, dtype))
     return contents
+
+
+def _number_rows(contents: Contents, index_base: int | None) -> None:
+    """Settles the number by which a dense tensor's or a model's first row is shown."""
+    item = contents.item
+    if index_base is not None and not isinstance(item, Coo):
+        contents.index_base = index_base
+    if isinstance(item, CPModel):
+        if contents.index_base is None:
+            contents.index_base = item._index_base or None
+        item._index_base = contents.index_base or 0
 
 
 def _skips_missing(arguments: argparse.Namespace) -> bool:

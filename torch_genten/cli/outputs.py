@@ -1,15 +1,16 @@
 """The files that `torch-genten cp` writes."""
 
 import argparse
+import functools
 import os
 import re
+from collections.abc import Callable
 from typing import Any
 
 from ..io import save
 from ..io.atomic import replacing
 from ..io.saving import suffix_for
 from ..results import CPModel
-from ..results.labels import mode_names
 from ..support.extras import require
 from .inputs import check_outputs
 
@@ -29,16 +30,16 @@ def _picture_format(path: str) -> str:
     return ending
 
 
-def _paths(arguments: argparse.Namespace, rank: int) -> list[str]:
-    """Lists the models' files and then the plot's. With several ranks, each has its own."""
-    paths = [*arguments.output, *filter(None, [arguments.plot])]
-    return [tagged(path, f"rank{rank}") for path in paths] if len(arguments.rank) > 1 else paths
+def _path_for(path: str, rank: int, arguments: argparse.Namespace) -> str:
+    """With several ranks, each has files of its own."""
+    return tagged(path, f"rank{rank}") if len(arguments.rank) > 1 else path
 
 
 def check_all(arguments: argparse.Namespace) -> None:
     for path in arguments.output:
         suffix_for(path, "model")
-    paths = [path for rank in arguments.rank for path in _paths(arguments, rank)]
+    named = [*arguments.output, *filter(None, [arguments.plot])]
+    paths = [_path_for(path, rank, arguments) for rank in arguments.rank for path in named]
     if arguments.plot:
         _picture_format(arguments.plot)
         require("matplotlib", "--plot")
@@ -48,27 +49,45 @@ def check_all(arguments: argparse.Namespace) -> None:
     check_outputs(paths, arguments.files)
 
 
-def write_figure(figure: Any, path: str) -> None:
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format=_picture_format(path), dpi=100)
+class Writer:
+    """Writes the results, each on its own, so that one which fails does not cost the others.
 
+    Attributes:
+        written: the files that are whole.
+        failures: a sentence for each that is not.
+    """
 
-def write_model(model: CPModel, arguments: argparse.Namespace, index_base: int) -> list[str]:
-    def for_people() -> CPModel:
-        """Labels the rows, if they have no labels, by the numbers that they have in the input."""
-        if model.labels or not index_base:
-            return model
-        numbers = (list(map(str, range(1, length + 1))) for length in model._shape)
-        labels = dict(zip(mode_names(None, len(model.factors)), numbers, strict=True))
-        return CPModel(
-            *model, model.history, model.converged, labels, model._method, model.held_out
-        )
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._arguments = arguments
+        self.written: list[str] = []
+        self.failures: list[str] = []
 
-    paths = _paths(arguments, len(model.weights))
-    for path in paths[: len(arguments.output)]:
-        # A checkpoint opens as the model, and saving over it would end the chance to resume.
-        if path != arguments.checkpoint:
-            save(for_people() if suffix_for(path, "model") == ".csv" else model, path)
-    if arguments.plot:
-        write_figure(for_people().plot(), paths[-1])
-    return paths
+    def write(self, path: str, write: Callable[[str], None]) -> None:
+        try:
+            write(path)
+        except Exception as error:  # matplotlib raises all kinds
+            reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+            self.failures.append(f"{path} could not be written: {reason}")
+        else:
+            self.written.append(path)
+
+    def model(self, model: CPModel) -> None:
+        for path in self._arguments.output:
+            path = _path_for(path, len(model.weights), self._arguments)
+            # A checkpoint opens as the model, and saving over it would end the chance to resume.
+            if path == self._arguments.checkpoint:
+                self.written.append(path)
+            else:
+                self.write(path, functools.partial(save, model))
+
+    def plot(self, model: CPModel) -> None:
+        if self._arguments.plot:
+            path = _path_for(self._arguments.plot, len(model.weights), self._arguments)
+            self.figure(path, model.plot)
+
+    def figure(self, path: str, draw: Callable[[], Any]) -> None:
+        def write(path: str) -> None:
+            with replacing(path) as temporary:
+                draw().savefig(temporary, format=_picture_format(path), dpi=100)
+
+        self.write(path, write)

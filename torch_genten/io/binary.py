@@ -36,6 +36,7 @@ def unpack_json(tensor: Tensor) -> Any:
 def pack_model(model: CPModel, prefix: str = "") -> dict[str, Tensor]:
     run = {"history": model.history, "converged": model.converged, "method": model._method}
     run |= {} if model.held_out is None else {"held_out": model.held_out}
+    run |= {"index_base": 1} if model._index_base else {}
     factors = {f"factors.{mode}": factor for mode, factor in enumerate(model.factors)}
     tensors = {"weights": model.weights, **factors, "run": pack_json(run)}
     return {prefix + name: tensor for name, tensor in tensors.items()}
@@ -51,7 +52,8 @@ def unpack_model(file: Any, order: int, prefix: str = "") -> CPModel:
         for number, loss, fit, seconds in run["history"]
     ]
     held_out = float(run["held_out"]) if "held_out" in run else None
-    return CPModel(weights, factors, history, bool(run["converged"]), None, run["method"], held_out)
+    account = dict(run["method"]), held_out, int(run.get("index_base") == 1)
+    return CPModel(weights, factors, history, bool(run["converged"]), None, *account)
 
 
 def write_binary(

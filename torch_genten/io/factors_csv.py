@@ -24,8 +24,9 @@ def write_factors(file: BinaryIO, model: CPModel, labels: Labels | None) -> None
     writer = csv.writer(text)
     writer.writerow(["mode", "label", *(f"component {r + 1}" for r in range(len(model.weights)))])
     writer.writerow(["(weights)", "", *model.weights.tolist()])
-    for name, factor in zip(mode_names(labels, len(model.factors)), model.factors, strict=True):
-        names = map(_inert, labels[name]) if labels else map(str, range(len(factor)))
+    for mode, name in enumerate(mode_names(labels, len(model.factors))):
+        factor = model.factors[mode]
+        names = map(_inert, labels[name]) if labels else map(str, model._row_names(mode))
         rows = (row for part in factor.split(_ROWS_AT_ONCE) for row in part.tolist())
         writer.writerows(
             [_inert(name), label, *row] for label, row in zip(names, rows, strict=True)

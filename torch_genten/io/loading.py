@@ -149,9 +149,7 @@ def _finish_dense(
         raise ValueError(f"shape is {shape}, but {path} has {found}, and is not sparse")
     if isinstance(item, CPModel):
         weights, *factors = (cast(t, dtype) for t in (item.weights, *item.factors))
-        contents.item = CPModel(
-            weights, factors, item.history, item.converged, item.labels, item._method, item.held_out
-        )
+        contents.item = CPModel(weights, factors, item.history, *item._account())
     elif isinstance(item, torch.Tensor):
         contents.item = cast(item, dtype)
     return contents

@@ -87,9 +87,19 @@ def check_labels(labels: GivenLabels | None, shape: Sequence[int]) -> Labels | N
 
 def printable(text: str) -> str:
     """Escapes whatever would move a terminal's cursor or break a line."""
-    hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
-    shown = (repr(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
-    return "".join(shown) or "(empty)"
+    if text.isprintable():
+        return text or "(empty)"
+    return "".join(repr(c)[1:-1] if _is_hidden(c) else c for c in text)
+
+
+def _is_hidden(character: str) -> bool:
+    # Persian, the scripts of India and emoji are spelled with the two joiners.
+    joins = character in "\u200c\u200d"
+    return unicodedata.category(character) in ("Cc", "Cf", "Cs", "Zl", "Zp") and not joins
+
+
+def shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
 
 
 def heaviest(

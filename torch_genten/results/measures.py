@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..kernels.precision import squared_norm
-from ..support.arithmetic import largest_magnitude
+from ..support.arithmetic import as_divisor, largest_magnitude
 
 
 def agreement(first: list[Tensor], second: list[Tensor]) -> float:
@@ -32,12 +32,16 @@ def model_norm(weights: Tensor, factors: list[Tensor]) -> float:
     return float((weights.double() @ grams.prod(0) @ weights.double()).clamp(min=0).sqrt())
 
 
-def upright_signs(factors: list[Tensor]) -> list[Tensor]:
-    """Returns signs for the columns, so that all modes but the last lead with a positive entry."""
-    signs = [1 - 2 * (f.amax(0) < -f.amin(0)).to(f.dtype) for f in factors[:-1]]
-    return [*signs, torch.stack(signs).prod(0)]
+def component_shares(weights: Tensor, factors: list[Tensor], *, of_sum: bool) -> Tensor:
+    """Returns each component's part of the model's sum, or else of its sum of squares.
 
-
-def upright(factors: list[Tensor]) -> list[Tensor]:
-    """Applies `upright_signs`, which leaves the model as it is."""
-    return [f.detach() * sign for f, sign in zip(factors, upright_signs(factors), strict=True)]
+    A part of the squares is the component's inner product with the whole model, so that the parts
+    add up even where components overlap.
+    """
+    wide, *columns = (tensor.detach().cpu().double() for tensor in (weights, *factors))
+    wide = wide / (largest_magnitude(wide) or 1.0)
+    if of_sum:
+        parts = wide * torch.stack([factor.sum(0) for factor in columns]).prod(0)
+    else:
+        parts = wide * (torch.stack([factor.T @ factor for factor in columns]).prod(0) @ wide)
+    return (parts / as_divisor(parts.sum())).to(weights.dtype).to(weights.device)

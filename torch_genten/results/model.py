@@ -8,9 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..support.checks import FLOATING, working_dtype
+from ..support.checks import FLOATING, check_choice, check_integer, check_mode, working_dtype
 from ..support.extras import require
-from .labels import Labels, transform_of
+from .candidates import best_candidates
+from .labels import Labels, mode_names, transform_of
+from .measures import component_shares
 from .plots import plot_components
 
 
@@ -42,6 +44,8 @@ class CPModel(tuple[Tensor, list[Tensor]]):
     held_out: float | None
     # The solver and those of its options that define the loss, as plain JSON values.
     _method: dict[str, Any]
+    # The number by which rows without labels are shown first: that of the file which was fitted.
+    _index_base: int
 
     def __new__(
         cls,
@@ -52,15 +56,20 @@ class CPModel(tuple[Tensor, list[Tensor]]):
         labels: Labels | None = None,
         method: Mapping[str, Any] | None = None,
         held_out: float | None = None,
+        index_base: int = 0,
     ) -> Self:
         model = super().__new__(cls, (weights, factors))
         model.history, model.converged, model.labels = list(history), converged, labels
-        model._method, model.held_out = dict(method or {}), held_out
+        model._method, model.held_out, model._index_base = dict(method or {}), held_out, index_base
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
         history = [tuple(record) for record in self.history]
-        return _restore, (*self, history, self.converged, self.labels, self._method, self.held_out)
+        return _restore, (*self, history, *self._account())
+
+    def _account(self) -> tuple[bool, Labels | None, dict[str, Any], float | None, int]:
+        """Lists the constructor's arguments that follow the history."""
+        return self.converged, self.labels, self._method, self.held_out, self._index_base
 
     @property
     def weights(self) -> Tensor:
@@ -78,6 +87,19 @@ class CPModel(tuple[Tensor, list[Tensor]]):
         return self.history[-1].fit if self.history else None
 
     @property
+    def shares(self) -> Tensor:
+        """Each component's share, of shape (rank,). They add up to 1.
+
+        Under the Poisson loss it is of the events that the model expects, and otherwise of the
+        model's sum of squares. A component that mainly cancels others can have a negative one.
+        """
+        return component_shares(*self, of_sum=self._counts_events)
+
+    @property
+    def _counts_events(self) -> bool:
+        return bool(self._method.get("loss") == "poisson")
+
+    @property
     def transform(self) -> dict[str, Any] | None:
         """How the table's values were changed before the fit, or None.
 
@@ -92,15 +114,42 @@ class CPModel(tuple[Tensor, list[Tensor]]):
 
     def predict(self, indices: Tensor | Sequence[Sequence[int]]) -> Tensor:
         """Returns the model's values, of shape (n,), at `indices` of shape (order, n)."""
-        if isinstance(indices, tuple) and all(hasattr(row, "tolist") for row in indices):
-            indices = torch.stack([torch.as_tensor(row) for row in indices])  # from `nonzero`
-        indices, order = torch.as_tensor(indices, device=self.weights.device), len(self.factors)
+        indices, order = self._as_indices(indices), len(self.factors)
         if indices.shape[:1] != (order,) or indices.dim() != 2:
             raise ValueError(
                 f"indices has shape {tuple(indices.shape)}, but it needs a row for each mode and a "
                 f"column for each cell: ({order}, n).{_advice(indices, order)}"
             )
         return torch.ops.genten.cp_values(indices, self.factors, self.weights)
+
+    def top(self, indices: Tensor | Sequence[Any], mode: int | str, k: int = 10) -> Any:
+        """Returns the `k` rows of `mode` at which the model is largest, for each index.
+
+        Args:
+            indices: (order, n), or (order,) for one. `indices[mode]` is ignored.
+            mode: its number, or its name among the labels.
+
+        Returns:
+            `(values, indices)` as from `torch.topk`, each of shape (n, k) or (k,), the best first.
+            A mode of fewer than `k` rows gives them all.
+        """
+        if isinstance(mode, str):
+            names = mode_names(self.labels, len(self.factors))
+            check_choice("mode", mode, names)
+            mode = names.index(mode)
+        mode = check_mode(check_integer("mode", mode), len(self.factors))
+        return best_candidates(*self, self._as_indices(indices), mode, k)
+
+    def _as_indices(self, indices: Any) -> Tensor:
+        if isinstance(indices, tuple) and all(hasattr(row, "tolist") for row in indices):
+            indices = torch.stack([torch.as_tensor(row) for row in indices])  # from `nonzero`
+        return torch.as_tensor(indices, device=self.weights.device)
+
+    def _row_names(self, mode: int) -> Sequence[Any]:
+        """Returns a mode's labels, or else the numbers by which its rows are shown."""
+        if self.labels:
+            return list(self.labels.values())[mode]
+        return range(self._index_base, self._index_base + len(self.factors[mode]))
 
     def to(self, *arguments: Any, **options: Any) -> "CPModel":
         """Returns the model on another device or in another dtype, with all else that it holds.
@@ -113,8 +162,7 @@ class CPModel(tuple[Tensor, list[Tensor]]):
         narrower = torch.finfo(weights.dtype).max < torch.finfo(self.weights.dtype).max
         if narrower and (self.weights.abs() > torch.finfo(weights.dtype).max).any():
             raise OverflowError(f"the model's weights exceed {weights.dtype}")
-        account = self.converged, copy.deepcopy(self.labels), self._method, self.held_out
-        return CPModel(weights, factors, self.history, *account)
+        return CPModel(weights, factors, self.history, *copy.deepcopy(self._account()))
 
     def numpy(self) -> tuple[NDArray[Any], list[NDArray[Any]]]:
         """Copies `(weights, factors)` to NumPy, for tlviz, pyttb and TensorLy's NumPy backend."""
@@ -129,7 +177,7 @@ class CPModel(tuple[Tensor, list[Tensor]]):
 
     def plot(self, *, components: int = 16) -> Any:
         """Returns a matplotlib figure of the first `components`, and of the run's progress."""
-        return plot_components(*self, self.labels, self.history, components)
+        return plot_components(self, components)
 
     def __repr__(self) -> str:
         fit = "None" if self.fit is None else f"{self.fit:.6g}"

@@ -1,23 +1,26 @@
 """Draws models with matplotlib, without touching pyplot's windows or its backend."""
 
+import contextlib
 import datetime
 import functools
 import io
-import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from ..support.checks import check_integer
 from ..support.extras import require
-from .labels import NUMBER, Labels, heaviest, mode_names, printable
-from .measures import upright
+from .labels import heaviest, mode_names, printable, shortened
+from .timelines import FEW_ROWS, Timeline, timeline_of
 
-_BARS = 5
+if TYPE_CHECKING:
+    from .model import CPModel
+
 _LABEL_CHARACTERS = 42
-# More numbers than this are identifiers, unless neighbouring rows are alike.
-_MAX_ORDERED_NUMBERS = 400
+_MARKED_POINTS = 31
+# Without grey, which marks a negative bar.
+_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")
 
 
 def _figure(width: float, height: float) -> Any:
@@ -32,105 +35,97 @@ def _as_png(figure: Any) -> bytes:
     return buffer.getvalue()
 
 
-def _positions(factor: Tensor, labels: list[str] | None) -> Sequence[Any] | None:
-    """Says where each row lies along an ordered mode, or None if the mode has no order."""
-    centred = factor - factor.mean(0)
-    smooth = (
-        len(factor) > 2 * _BARS
-        and (centred[1:] * centred[:-1]).sum() > 0.7 * centred.square().sum()
-    )
-    if labels is None:
-        return range(len(factor)) if smooth else None
-    if len(labels) <= _BARS:
-        return None
-    if all(map(NUMBER.fullmatch, labels)):
-        numbers = list(map(float, labels))
-        ordered = smooth or len(labels) <= _MAX_ORDERED_NUMBERS
-        return numbers if ordered and all(map(math.isfinite, numbers)) else None
-    try:
-        texts = (label.strip().replace("/", "-") for label in labels)
-        full = (text + "-01" * (len(text) == len("2000-01")) for text in texts)
-        return [datetime.datetime.fromisoformat(text).replace(tzinfo=None) for text in full]
-    except ValueError:
-        return None
+def _font_families(texts: Iterable[str]) -> list[str]:
+    """Lists matplotlib's font, and then installed ones that have the characters which it lacks."""
+    fonts = require("matplotlib.font_manager", "plotting")
+    default = fonts.get_font(fonts.findfont(fonts.FontProperties()))
+    families = [default.family_name]
+    lacking = {ord(c) for text in texts for c in text}.difference(default.get_charmap())
+    for entry in fonts.fontManager.ttflist:
+        is_plain = entry.style == "normal" and entry.weight == 400 and "Last" not in entry.name
+        if lacking and is_plain:
+            with contextlib.suppress(OSError, RuntimeError):  # a font that has gone, or is broken
+                if found := lacking.intersection(fonts.get_font(entry.fname).get_charmap()):
+                    families.append(entry.name)
+                    lacking -= found
+    return families
 
 
-def _draw_line(axes: Any, positions: Sequence[Any], column: Tensor, colour: str) -> None:
-    axes.plot(
-        *zip(*sorted(zip(positions, column.tolist(), strict=True)), strict=True),
-        color=colour,
-        linewidth=1,
-    )
-    if isinstance(positions[0], datetime.datetime):
+def _as_written(text: Any) -> None:
+    """Keeps a user's text from being read as mathematics, or widening the layout."""
+    text.set(parse_math=False, usetex=False, in_layout=False, clip_on=True, fontsize=8)
+
+
+def _draw_line(
+    axes: Any, column: Tensor, names: Sequence[Any], line: Timeline, colour: str
+) -> None:
+    marker = "." if len(line.rows) <= _MARKED_POINTS else None
+    axes.plot(line.places, column[line.rows].tolist(), color=colour, linewidth=1, marker=marker)
+    axes.update_datalim([(axes.dataLim.x0, 0)])  # else a flat line would look like a wave
+    if line.named:
+        axes.set_xticks(line.places, [names[row].strip()[:3] for row in line.rows])
+    elif isinstance(line.places[0], datetime.datetime):
         dates = require("matplotlib.dates", "plotting")
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+    elif all(float(place).is_integer() for place in line.places):
+        axes.locator_params("x", integer=True, nbins=6)
+        axes.ticklabel_format(axis="x", useOffset=False)
+    if strays := line.strays(len(column)):
+        top = heaviest(column[strays], [names[row] for row in strays], 2, 0)
+        note = "; ".join(f"{shortened(label, 16)}: {value:.2f}" for label, value in top)
+        _as_written(axes.text(0.02, 0.97, note, va="top", transform=axes.transAxes, color="0.3"))
 
 
-def _draw_bars(axes: Any, column: Tensor, labels: list[str] | None, colour: str) -> None:
-    top = heaviest(column, labels or range(len(column)), _BARS, 0.01)
+def _draw_bars(axes: Any, column: Tensor, names: Sequence[Any], colour: str) -> None:
+    top = heaviest(column, names, FEW_ROWS, 0.01)
     for row, (label, value) in enumerate(top):
         axes.barh(row, abs(value), color=colour if value >= 0 else "0.5", alpha=0.4)
-        short = label if len(label) <= _LABEL_CHARACTERS else label[: _LABEL_CHARACTERS - 1] + "…"
-        text = short + " (−)" * (value < 0)
-        axes.text(
-            0.015,
-            row,
-            text,
-            va="center",
-            fontsize=8,
-            parse_math=False,
-            clip_on=True,
-            in_layout=False,
-        )
-    axes.set(xlim=(0, max(1, abs(top[0][1]))), ylim=(_BARS - 0.5, -0.5), yticks=[])
+        text = shortened(label, _LABEL_CHARACTERS) + " (−)" * (value < 0)
+        _as_written(axes.text(0.015, row, text, va="center"))
+    axes.set(xlim=(0, max(1, abs(top[0][1]))), ylim=(FEW_ROWS - 0.5, -0.5), yticks=[])
 
 
-def plot_components(
-    weights: Tensor,
-    factors: list[Tensor],
-    labels: Labels | None,
-    history: Sequence[Any],
-    components: int,
-) -> Any:
-    rank, order = min(check_integer("components", components, 1), len(weights)), len(factors)
-    figure = _figure(0.6 + 2.9 * order, 0.5 + 1.0 * rank + 1.5 * bool(history))
-    grid = figure.add_gridspec(
-        rank + bool(history), order, height_ratios=[1] * rank + [1.2] * bool(history)
-    )
-    figure.supylabel("component: weight", fontsize=9)
-    if rank < len(weights):
-        figure.suptitle(f"The first {rank} of {len(weights)} components")
-    for mode, (name, given) in enumerate(
-        zip(mode_names(labels, order), upright(factors), strict=True)
-    ):
-        factor, rows = given.cpu().double(), labels[name] if labels else None
-        positions = _positions(factor, rows)
+def _draw_progress(axes: Any, history: Sequence[Any]) -> None:
+    measure = "loss" if history[-1].fit is None else "fit"
+    values = [getattr(record, measure) for record in history]
+    axes.plot(range(1, len(history) + 1), values, "k.-", markersize=3)
+    axes.set(xlabel="iteration", ylabel=measure)
+    axes.locator_params("x", integer=True)
+    axes.tick_params(labelsize=8)
+
+
+def plot_components(model: "CPModel", components: int) -> Any:
+    count, order, has_history = len(model.weights), len(model.factors), bool(model.history)
+    rank, shares = min(check_integer("components", components, 1), count), model.shares.tolist()
+    figure = _figure(0.6 + 2.9 * order, 0.5 + 1.0 * rank + 1.5 * has_history)
+    heights = [1] * rank + [1.2] * has_history
+    grid = figure.add_gridspec(len(heights), order, height_ratios=heights)
+    figure.supylabel("component: share", fontsize=9)
+    if rank < count:
+        figure.suptitle(f"The first {rank} of {count} components")
+    for mode, name in enumerate(mode_names(model.labels, order)):
+        factor, names = model.factors[mode].detach().cpu().double(), model._row_names(mode)
+        line = timeline_of(factor, names if model.labels else None, model._index_base)
         for r, column in enumerate(factor.T[:rank]):
-            axes, colour = (
-                figure.add_subplot(grid[r, mode]),
-                f"C{(0, 1, 2, 3, 4, 5, 6, 8, 9)[r % 9]}",
-            )
-            if positions is None:
-                _draw_bars(axes, column, rows, colour)
+            axes, colour = figure.add_subplot(grid[r, mode]), _COLOURS[r % len(_COLOURS)]
+            if line is None:
+                _draw_bars(axes, column, names, colour)
             else:
-                _draw_line(axes, positions, column, colour)
-            axes.spines[["top", "right"]].set_visible(False)
+                _draw_line(axes, column, names, line, colour)
             axes.tick_params(labelsize=7, labelbottom=r == rank - 1)
             if r == 0:
-                axes.set_title(printable(name), parse_math=False)
+                axes.set_title(shortened(printable(name), _LABEL_CHARACTERS), parse_math=False)
             if mode == 0:
-                axes.set_ylabel(f"{r + 1}: {float(weights[r]):.3g}", fontsize=9)
-    if history:
-        measure = "loss" if history[-1].fit is None else "fit"
-        axes = figure.add_subplot(grid[-1, :])
-        axes.plot(
-            range(1, len(history) + 1), [getattr(r, measure) for r in history], "k.-", markersize=3
-        )
-        axes.set(xlabel="iteration", ylabel=measure)
-        axes.locator_params("x", integer=True)
-        axes.tick_params(labelsize=8)
+                axes.set_ylabel(f"{r + 1}: {shares[r]:.1%}", fontsize=9)
+    if has_history:
+        _draw_progress(figure.add_subplot(grid[-1, :]), model.history)
+    texts = [text for axes in figure.axes for text in (axes.title, *axes.texts)]
+    families = _font_families(text.get_text() for text in texts)
+    for text in texts:
+        text.set_fontfamily(families)
+    for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     return figure
 

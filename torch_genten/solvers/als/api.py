@@ -95,7 +95,7 @@ def run_als(tensor: SolverTensor, options: AlsOptions) -> CPModel:
     method = {"solver": "cp_als", "nonnegative": nonnegative}
     run = Run(options, data, method, {"accelerate": options.accelerate})
     if options.holdout:
-        held = choose_cells(data.tensor, options.holdout, run.seed)
+        held = choose_cells(data.tensor, options.holdout, run.split_seed)
         data = data.with_tensor(IncompleteTensor.of(data.tensor, held.indices, options.rank))
         run.hold_out(HeldOut(held, data.exponent, data.squared_norm), data.tensor)
     # A checkpoint that lacks this setting is one of plain ALS.

@@ -63,7 +63,7 @@ class Observations:
         implicit_zeros = unstored_are_zeros and coo.nnz < math.prod(coo.shape)
         unknown = None
         if share:
-            coo, held = split_entries(coo, share, run.seed, with_zeros=implicit_zeros)
+            coo, held = split_entries(coo, share, run.split_seed, with_zeros=implicit_zeros)
             data = data.with_tensor(SparseTensor.unpacked(coo))
             run.hold_out(HeldOut(held, data.exponent, data.squared_norm, loss), data.tensor)
             unknown = held if implicit_zeros else None

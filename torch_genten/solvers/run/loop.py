@@ -23,6 +23,8 @@ from .interrupts import Interrupted, deferred_interrupt
 from .options import Options
 from .progress_bar import progress_bar
 from .restarts import Restart, derived_seed, shortfall
+from .snapshot import turn_upright
+from .splitting import COMMON_SEED
 from .starts import Start, make_start
 
 MakeSolver = Callable[[Start], Solver]
@@ -39,6 +41,7 @@ class Run:
     Attributes:
         method: the solver's name, and the options that define its loss.
         settings: the options that choose how it gets there. A resumed run has its checkpoint's.
+        split_seed: chooses the cells that are held out.
     """
 
     def __init__(
@@ -66,7 +69,10 @@ class Run:
             )
             self._resumed = self._checkpoint.load() if options.resume else None
         self.seed = self._choose_seed()
+        if options.holdout and COMMON_SEED.get() is not None:
+            settings = (settings or {}) | {"split_seed": COMMON_SEED.get()}
         self.settings = self._resumed.settings if self._resumed else settings or {}
+        self.split_seed: int = self.settings.get("split_seed", self.seed)
         (self._watched,) = self.team.any(options.callback is not None)
         self._best: CPModel | None = None
         self._ctrl_c = threading.Event()
@@ -247,8 +253,17 @@ class Run:
         history = attempt.exact_history() if exact else attempt.history
         weights, factors = self._data.crew.run(attempt.solver.snapshot)
         prior, held_out = attempt.solver.prior(), attempt.solver.held_out()
+        if isinstance(self.options.init, str):  # given factors keep their signs
+            signs = turn_upright(factors, self._signed_modes())
+            if prior is not None:
+                prior = torch.cat([prior[:1] * signs, prior[1:]])  # its centres turn too
         method = self.method | ({} if prior is None else {"prior": prior.tolist()})
         return CPModel(weights, factors, history, attempt.converged, self.labels, method, held_out)
+
+    def _signed_modes(self) -> list[int]:
+        """Lists the modes whose factors may be negative."""
+        modes, nonnegative = range(len(self.tensor.shape)), self.method.get("nonnegative")
+        return [] if nonnegative is True else [m for m in modes if m not in (nonnegative or ())]
 
     def _better(self, model: CPModel) -> CPModel:
         """Returns this model or the best of the starts that have ended, whichever is better."""

@@ -63,3 +63,18 @@ def unit_snapshot(
         unit_factor(mode, factor) if mode in lengths else factor.clone()
         for mode, factor in enumerate(factors)
     ]
+
+
+def turn_upright(factors: Sequence[Tensor], signed_modes: Sequence[int]) -> Tensor:
+    """Flips columns in pairs, so that they lead with a positive entry. Returns the flips.
+
+    The last of the modes that may be negative takes whatever sign is left.
+    """
+    signs = factors[0].new_ones(len(factors), factors[0].shape[1])
+    for mode in signed_modes[:-1]:
+        signs[mode] = 1 - 2 * (factors[mode].amax(0) < -factors[mode].amin(0)).to(signs.dtype)
+    if signed_modes[:-1]:
+        signs[signed_modes[-1]] = signs.prod(0)
+        for mode in signed_modes:
+            factors[mode].mul_(signs[mode])
+    return signs

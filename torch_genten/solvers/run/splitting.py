@@ -1,6 +1,9 @@
 """Chooses the entries that `holdout` keeps out of the fitting."""
 
+import contextlib
+import contextvars
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -16,6 +19,17 @@ from .restarts import derived_seed
 # A large tensor's share of zeros could not be listed. So they number at most this, or as many as
 # the stored entries that are kept out.
 _ZEROS = 1 << 16
+COMMON_SEED: contextvars.ContextVar[int | None] = contextvars.ContextVar("split", default=None)
+
+
+@contextlib.contextmanager
+def holding_out_alike(seed: int) -> Iterator[None]:
+    """Has every run within keep out the cells of this seed, whatever seed it starts from."""
+    token = COMMON_SEED.set(seed)
+    try:
+        yield
+    finally:
+        COMMON_SEED.reset(token)
 
 
 class Split(NamedTuple):

@@ -1,0 +1,99 @@
+"""Decides whether a mode's rows lie along a line, such as time, and where each of them does."""
+
+import datetime
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..support import dates
+from .labels import NUMBER
+
+# With no more rows than this, bars show them all.
+FEW_ROWS = 5
+# More numbers than this are identifiers, unless neighbouring rows are alike.
+_MAX_ORDERED_NUMBERS = 400
+# A column may hold so many labels that are no dates, such as an empty one, or this share of them.
+_STRAYS, _STRAY_SHARE = 2, 0.02
+# Databases write dates outside these years for "never" and "always".
+_YEARS = range(1000, 2900)
+_SAMPLED_LABELS = 40
+
+
+class Timeline(NamedTuple):
+    """Where a mode's rows lie.
+
+    Attributes:
+        rows: those that have a place, from left to right.
+        places: a number or a `datetime` for each of them.
+        named: whether the places only count the labels, as of weekdays, which then mark the axis.
+    """
+
+    rows: list[int]
+    places: list[Any]
+    named: bool = False
+
+    def strays(self, length: int) -> list[int]:
+        """Lists the rows that have no place."""
+        return [] if len(self.rows) == length else sorted(set(range(length)).difference(self.rows))
+
+
+def timeline_of(factor: Tensor, labels: Sequence[str] | None, index_base: int) -> Timeline | None:
+    """Returns None if the mode has no order."""
+    if labels is None:
+        rows = list(range(len(factor)))
+        return Timeline(rows, [row + index_base for row in rows]) if _is_smooth(factor) else None
+    if len(labels) <= FEW_ROWS:
+        return None
+    for names in (dates.WEEKDAYS, dates.MONTHS):
+        if len(labels) <= len(names) + _STRAYS:
+            numbers = dates.name_numbers(names)
+            if line := _line_of([numbers.get(label.strip().lower()) for label in labels]):
+                return line._replace(named=True)
+    sample = labels[:: len(labels) // _SAMPLED_LABELS + 1]
+    if _mostly([_is_date(label) for label in sample]) and (line := _line_of(_moments(labels))):
+        return line
+    if len(labels) <= _MAX_ORDERED_NUMBERS or _is_smooth(factor):
+        return _line_of(list(map(_number, labels)))
+    return None
+
+
+def _is_smooth(factor: Tensor) -> bool:
+    centred = factor - factor.mean(0)
+    alike = (centred[1:] * centred[:-1]).sum() > 0.7 * centred.square().sum()
+    return len(factor) > 2 * FEW_ROWS and bool(alike)
+
+
+def _mostly(flags: Sequence[bool]) -> bool:
+    return len(flags) - sum(flags) <= max(_STRAYS, _STRAY_SHARE * len(flags))
+
+
+def _line_of(places: Sequence[Any]) -> Timeline | None:
+    if not _mostly([place is not None for place in places]):
+        return None
+    pairs = sorted((place, row) for row, place in enumerate(places) if place is not None)
+    if pairs[0][0] == pairs[-1][0]:
+        return None
+    return Timeline([row for _, row in pairs], [place for place, _ in pairs])
+
+
+def _number(label: str) -> float | None:
+    return float(label) if NUMBER.fullmatch(label) and math.isfinite(float(label)) else None
+
+
+def _is_date(label: str) -> bool:
+    """Leaves bare numbers, years among them, to be drawn as numbers, but for such as 20240304."""
+    is_number = NUMBER.fullmatch(label) and not (len(label) == 8 and label.isdecimal())
+    return not is_number and dates.looks_like_date(label)
+
+
+def _moments(labels: Sequence[str]) -> list[datetime.datetime | None]:
+    moments = list(map(dates.split_moment, labels))
+    periods, *others = dates.best_readings([moment.day for moment in moments], None)
+    return [
+        datetime.datetime.combine(period.start, moment.time or datetime.time())
+        if period and period.start.year in _YEARS and not others
+        else None
+        for moment, period in zip(moments, periods, strict=True)
+    ]
