@@ -166,6 +166,7 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
         help="the model as .safetensors or .ktensor, or its factors as .csv; may be repeated",
     )
     add("--plot", metavar="FILE", help="draw the components, as .png, .svg or .pdf")
+    add("--report", metavar="FILE", help="write the findings as one .html page")
     add(
         "--top",
         type=_positive,

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import json
 import os
 import time
@@ -18,17 +19,14 @@ from ..solvers.run.splitting import holding_out_alike
 from ..support.team import ALONE
 from . import outputs
 from .components import describe_components
-from .fitting import Fit, check_flags, hints_for, make_fit, runs_als
+from .fitting import Fit, check_flags, describe_method, hints_for, make_fit, runs_als, tensor_of
 from .inputs import describe, facts_of, read_input
-from .outcomes import Outcome, best_of, describe_choice, describe_outcome, plot_comparison, summary
+from .messages import WARNINGS_SHOWN, under_torchrun
+from .outcomes import Outcome, best_of, describe_outcomes, plot_comparison, summary
+from .report import Residuals, write_report
 
 _COMPARED_RESTARTS = 3
 _MAX_THREADS = 1024
-
-
-def under_torchrun() -> bool:
-    named = all(name in os.environ for name in ("RANK", "MASTER_ADDR"))
-    return named and os.environ.get("WORLD_SIZE", "1") != "1"
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -68,14 +66,44 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
             break
     with team.together():
         if team.leads:
-            _print(outcomes, facts, arguments)
-            _draw(outcomes, writer, arguments)
+            try:
+                _print(outcomes, facts, arguments)
+            finally:  # whoever reads the output, such as `head`, may have gone
+                _draw(outcomes, writer, arguments)
+                if arguments.report:
+                    report = functools.partial(_report, outcomes, fit, facts, arguments)
+                    writer.write(arguments.report, report)
             if writer.written and not arguments.json:
                 print(f"\nwrote {printable(', '.join(writer.written))}")
             if writer.failures:
                 raise ValueError("; ".join(writer.failures))
     if outcomes[-1].interrupted:
         raise KeyboardInterrupt
+
+
+def _report(
+    outcomes: list[Outcome],
+    fit: functools.partial[CPModel],
+    facts: dict[str, Any],
+    arguments: argparse.Namespace,
+    path: str,
+) -> None:
+    """Writes the page for the best rank, or else for the highest."""
+    model = best_of(outcomes) or max((o.model for o in outcomes), key=lambda m: len(m.weights))
+    lines = [*describe(facts, arguments).splitlines(), describe_method(arguments)]
+    lines += describe_outcomes(outcomes)
+    # Those about the other ranks' components do not apply.
+    others = {text for o in outcomes if o.model is not model for text in o.warnings}
+    own = {text for o in outcomes if o.model is model for text in o.warnings}
+    write_report(
+        path,
+        model,
+        Residuals(model, tensor_of(fit), unstored_are_zeros=not arguments.complete),
+        title=os.path.basename(arguments.files[0]),
+        summary=lines,
+        warnings=[text for text in dict.fromkeys(WARNINGS_SHOWN) if text not in others - own],
+        hints=facts["hints"],
+    )
 
 
 def _draw(outcomes: list[Outcome], writer: outputs.Writer, arguments: argparse.Namespace) -> None:
@@ -86,7 +114,7 @@ def _draw(outcomes: list[Outcome], writer: outputs.Writer, arguments: argparse.N
 
 
 def _fit_rank(fit: Fit, rank: int, arguments: argparse.Namespace) -> Outcome:
-    started, path = time.perf_counter(), arguments.checkpoint
+    started, path, warned = time.perf_counter(), arguments.checkpoint, len(WARNINGS_SHOWN)
 
     def whole_run(first: Restart) -> CPModel:
         restarts = arguments.restarts or 1
@@ -103,7 +131,7 @@ def _fit_rank(fit: Fit, rank: int, arguments: argparse.Namespace) -> Outcome:
     # Errors on different cells could not be compared.
     with holding_out_alike(arguments.seed or 0) if compared else contextlib.nullcontext():
         comparison = compare_starts(run, count, arguments.seed, arguments.init)
-    return Outcome(*comparison, time.perf_counter() - started)
+    return Outcome(*comparison, time.perf_counter() - started, WARNINGS_SHOWN[warned:])
 
 
 def _print(outcomes: list[Outcome], facts: dict[str, Any], arguments: argparse.Namespace) -> None:
@@ -113,8 +141,7 @@ def _print(outcomes: list[Outcome], facts: dict[str, Any], arguments: argparse.N
         ranks = {"ranks": summaries, "best_rank": best and len(best.weights)} if compared else {}
         print(json.dumps(facts | summaries[-1] | ranks), flush=True)
         return
-    lines = list(map(describe_outcome, outcomes))
-    lines += [describe_choice(outcomes)] if compared else []
+    lines = describe_outcomes(outcomes)
     if shown := best if compared else outcomes[0].model:
         lines.append(describe_components(shown, arguments.top))
     lines += [f"\nhint: {hint}" for hint in facts["hints"]]

@@ -16,7 +16,7 @@ from ..solvers import cp_als, cp_complete, gcp
 from ..solvers.run.checkpoints import first_release_identity
 from ..solvers.run.footprint import check_memory
 from ..support.team import Team
-from ..tensors import prepare
+from ..tensors import PreparedTensor, prepare
 from ..tensors.coo import Coo
 
 # Takes the rank, and `seed`, `init`, `restarts` and `checkpoint` by name.
@@ -33,14 +33,21 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
     plain = runs_als(arguments)
     if arguments.resume and not arguments.checkpoint:
         raise ValueError("--resume needs --checkpoint, the file to continue from")
-    if arguments.holdout and distributed:
-        raise ValueError("--holdout runs in one process")
+    if (arguments.holdout or arguments.report) and distributed:
+        raise ValueError(f"--{'holdout' if arguments.holdout else 'report'} runs in one process")
     if not plain and (distributed or arguments.algorithm != "auto"):
         raise ValueError("--complete and --loss run in one process, and take no --algorithm")
     if not plain and arguments.refine:
         raise ValueError("--refine is for least squares, without --complete")
     if len(set(arguments.rank)) < len(arguments.rank):
         raise ValueError("--rank names a rank twice")
+
+
+def describe_method(arguments: argparse.Namespace) -> str:
+    loss = "least squares" if arguments.loss == "gaussian" else f"the {arguments.loss} loss"
+    absent = "unknown" if arguments.complete else "zero"
+    constraint = ", with non-negative factors" * arguments.nonnegative
+    return f"fitted by {loss}{constraint}; cells without an entry count as {absent}"
 
 
 def hints_for(contents: Contents, arguments: argparse.Namespace) -> list[str]:
@@ -67,6 +74,12 @@ def _complete(x: Any, rank: int, *, nonnegative: bool, **options: Any) -> CPMode
     return cp_complete(x, rank, nonnegative=nonnegative, **options)
 
 
+def tensor_of(fit: functools.partial[CPModel]) -> Coo | Tensor:
+    """Returns the entries that `make_fit` gave to its solver."""
+    (x,) = fit.args
+    return Coo(*x.coo()) if isinstance(x, PreparedTensor) else x
+
+
 def _take_tensor(
     contents: Contents, arguments: argparse.Namespace, device: torch.device
 ) -> Coo | Tensor:
@@ -85,7 +98,7 @@ def make_fit(
     device: torch.device,
     team: Team,
     facts: dict[str, Any],
-) -> Fit:
+) -> functools.partial[CPModel]:
     """Chooses the solver that the flags ask for, and gives it the tensor.
 
     This also corrects `facts`, which may be those of one part, or of entries not yet merged.

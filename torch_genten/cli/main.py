@@ -14,8 +14,8 @@ from _torch_genten_startup.command import escape_what_cannot_be_printed
 from .. import __version__
 from ..distributed.processes import PeerLost
 from ..kernels import describe_kernels
-from ..results.labels import printable
 from . import convert, cp, info
+from .messages import WARNINGS_SHOWN, show_error, show_warning
 
 _COMMANDS = {"cp": cp.run, "info": info.run, "convert": convert.run}
 
@@ -26,7 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = show_warning
+            WARNINGS_SHOWN.clear()
             if arguments.version:
                 print(f"torch-genten {__version__} (torch {torch.__version__})")
                 print(f"kernels: {describe_kernels()}")
@@ -36,17 +37,15 @@ def main(argv: Sequence[str] | None = None) -> int:
                 _COMMANDS[arguments.command](arguments)
             sys.stdout.flush()
     except PeerLost as error:
-        return _say("error", str(error), from_every_process=True)
+        return show_error(str(error), from_every_process=True)
     except OSError as error:
         if _is_closed_pipe(error):
             # Python flushes once more as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
-        return _say(
-            "error", f"{error.filename}: {error.strerror}" if error.filename else str(error)
-        )
+        return show_error(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except (ValueError, OverflowError, MemoryError, ImportError, torch.OutOfMemoryError) as error:
-        return _say("error", str(error) or "out of memory")
+        return show_error(str(error) or "out of memory")
     except KeyboardInterrupt:
         return INTERRUPTED
     return 0
@@ -55,13 +54,3 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _is_closed_pipe(error: OSError) -> bool:
     on_windows = os.name == "nt" and error.errno == errno.EINVAL and not error.filename
     return on_windows or isinstance(error, BrokenPipeError)
-
-
-def _show_warning(message: object, *_: object, **__: object) -> None:
-    _say("warning", str(message))
-
-
-def _say(kind: str, message: str, *, from_every_process: bool = False) -> int:
-    if from_every_process or not cp.under_torchrun() or os.environ["RANK"] == "0":
-        print(f"torch-genten: {kind}: {printable(message)}", file=sys.stderr, flush=True)
-    return 1

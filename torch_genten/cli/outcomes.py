@@ -18,6 +18,7 @@ class Outcome(NamedTuple):
     agreement: float | None
     interrupted: bool
     seconds: float
+    warnings: list[str]
 
 
 def finite(number: float | None) -> float | None:
@@ -42,7 +43,7 @@ def summary(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def describe_outcome(outcome: Outcome) -> str:
+def _describe(outcome: Outcome) -> str:
     model = outcome.model
     quality = f"loss {model.history[-1].loss:.8g}" if model.fit is None else f"fit {model.fit:.6g}"
     if model.held_out is not None:
@@ -66,7 +67,11 @@ def best_of(outcomes: Sequence[Outcome]) -> CPModel | None:
     return min(known, key=lambda entry: entry[:2])[2] if len(known) > 1 else None
 
 
-def describe_choice(outcomes: Sequence[Outcome]) -> str:
+def describe_outcomes(outcomes: Sequence[Outcome]) -> list[str]:
+    return [*map(_describe, outcomes), *([_describe_choice(outcomes)] if outcomes[1:] else [])]
+
+
+def _describe_choice(outcomes: Sequence[Outcome]) -> str:
     best = best_of(outcomes)
     if best is None:
         return "a higher rank always fits better; to find the best one, add --holdout 0.1"

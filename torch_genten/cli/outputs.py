@@ -44,6 +44,10 @@ def check_all(arguments: argparse.Namespace) -> None:
         _picture_format(arguments.plot)
         require("matplotlib", "--plot")
         paths += [arguments.plot] * (len(arguments.rank) > 1)
+    if arguments.report:
+        if not arguments.report.lower().endswith((".html", ".htm")):
+            raise ValueError(f"{arguments.report}: a report's name must end in .html")
+        paths.append(arguments.report)
     if arguments.checkpoint and arguments.checkpoint not in arguments.output:
         paths.append(arguments.checkpoint)
     check_outputs(paths, arguments.files)

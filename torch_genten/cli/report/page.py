@@ -1,0 +1,103 @@
+"""Gathers what a report shows, and fills in its template."""
+
+import base64
+import hashlib
+import importlib.resources
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+
+from ... import __version__
+from ...io.atomic import replacing
+from ...results import CPModel
+from ...results.labels import heaviest, mode_names, printable, shortened
+from ...results.timelines import timeline_of
+from ..components import LEAST_SHARE, what_is_shared
+from . import charts
+from .residuals import Residuals
+from .search import LABEL_CHARACTERS, as_script_data, search_index
+
+_LABELS_OF_A_MODE, _PEAKS_OF_A_LINE = 8, 3
+_WORST_ENTRIES, _WORST_SLICES = 15, 5
+# A line has as many points as it is wide, unless all lines together would pass this many.
+_POINTS_OF_A_PAGE, _LEAST_POINTS = 60_000, 32
+
+
+def write_report(
+    path: str,
+    model: CPModel,
+    residuals: Residuals,
+    *,
+    title: str,
+    summary: Sequence[str],
+    warnings: Sequence[str],
+    hints: Sequence[str],
+) -> None:
+    names = [_shown(name) for name in mode_names(model.labels, len(model.factors))]
+    script, index = _source("search.js"), search_index(model)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    page = environment.from_string(_source("page.html")).render(
+        title=_shown(title),
+        summary=map(printable, summary),
+        warnings=list(map(printable, warnings)),
+        hints=hints,
+        modes=names,
+        components=_components(model, names),
+        whole=what_is_shared(model),
+        chart=charts,
+        partly_indexed=[mode for mode in index if len(mode["rows"]) < mode["length"]],
+        index=as_script_data(index),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        style=_source("style.css"),
+        version=__version__,
+        **_misfits(model, residuals),
+    )
+    with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
+        file.write(page)
+
+
+def _source(name: str) -> str:
+    return (importlib.resources.files(__package__) / name).read_text(encoding="utf-8")
+
+
+def _shown(label: object) -> str:
+    return shortened(printable(str(label)), LABEL_CHARACTERS)
+
+
+def _components(model: CPModel, names: list[str]) -> list[dict[str, Any]]:
+    rank, order = len(model.weights), len(names)
+    points = min(max(_POINTS_OF_A_PAGE // (rank * order), _LEAST_POINTS), 2 * charts.WIDTH)
+    components: list[dict[str, Any]] = [
+        {"weight": weight, "share": share, "panels": []}
+        for weight, share in zip(model.weights.tolist(), model.shares.tolist(), strict=True)
+    ]
+    for mode, name in enumerate(names):
+        factor, rows = model.factors[mode].cpu().double(), model._row_names(mode)
+        timeline = timeline_of(factor, rows if model.labels else None, model._index_base)
+        axis = timeline and charts.Axis(timeline, rows, points)
+        count = _PEAKS_OF_A_LINE if axis else _LABELS_OF_A_MODE
+        for component, column in zip(components, factor.T, strict=True):
+            top = [(_shown(n), entry) for n, entry in heaviest(column, rows, count, LEAST_SHARE)]
+            line = {"line": axis.line(column), "ticks": axis.ticks} if axis else {"line": None}
+            component["panels"].append({"name": name, "heaviest": top, **line})
+    return components
+
+
+def _misfits(model: CPModel, residuals: Residuals) -> dict[str, Any]:
+    entries, slices = residuals.measure(_WORST_ENTRIES)
+    rows = [model._row_names(mode) for mode in range(len(model.factors))]
+    return {
+        "entries": [
+            ([_shown(names[row]) for names, row in zip(rows, entry.cell, strict=True)], entry)
+            for entry in entries
+        ],
+        "slices": [
+            [(_shown(names[each.row]), each) for each in worst[:_WORST_SLICES]]
+            for names, worst in zip(rows, slices, strict=True)
+        ],
+        "zeros_left_out": residuals.zeros_left_out,
+    }
