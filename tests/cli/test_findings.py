@@ -107,3 +107,8 @@ def test_a_tensor_file_is_transformed_and_its_nan_counted(command):
     assert "1 of the 3 values are NaN" in command(line, "1 1 3\n1 2 4\n2 2 nan\n")[2]
     assert genten.load("x.safetensors").to_dense().tolist() == [[0.6, 0.8], [0, 0]]
     assert "transformed already" in command("info x.safetensors --log1p")[2]
+
+
+def test_a_table_without_modes_has_its_columns_listed(command):
+    error = command("info t", "shop,time\nA,2024-01-01 10:00\n")[2]
+    assert error.endswith("with --modes or from_table. It begins with 'shop', 'time'\n")

@@ -11,10 +11,11 @@ from torch import Tensor
 from ..io.atomic import check_writable
 from ..io.contents import Contents
 from ..io.loading import cast, read
-from ..io.tables import Request, read_table
+from ..io.tables import Request, column_names, read_table
+from ..io.tns import TABLE_ADVICE
 from ..io.transforms import transform
 from ..results import CPModel
-from ..results.labels import numbered_labels, printable, transform_of
+from ..results.labels import list_names, numbered_labels, printable, transform_of
 from ..support.alerts import warn
 from ..support.team import ALONE, Team
 from ..tensors.coo import Coo, cells_of
@@ -52,23 +53,41 @@ def read_input(
     if transformed and team.size > 1:
         raise ValueError("--log1p and --scale run in one process; convert the file with them first")
     if arguments.modes is None:
-        for name in _TABLE_FLAGS:
-            if getattr(arguments, name) is not None:
-                raise ValueError(f"--{name.replace('_', '-')} is for a table, so it needs --modes")
         as_written = will_be_prepared and duplicates == "sum" and team.size == 1 and not transformed
-        contents = read(
-            arguments.files, index_base=arguments.index_base, shape=arguments.shape, dtype=dtype,
-            duplicates=duplicates, variable=arguments.variable, team=team, as_written=as_written,
-        )  # fmt: skip
-        _number_rows(contents, arguments.index_base)
-        if _skips_missing(arguments):
-            _leave_out_nan(contents, arguments.files[0])
+        contents = _read_tensor(arguments, duplicates, dtype, team, as_written)
     else:
         contents = _read_table(arguments, duplicates, team)
     if transformed:
         _transform(contents, arguments)
     if isinstance(contents.item, Coo):
         contents.item = contents.item._replace(values=cast(contents.item.values, dtype))
+    return contents
+
+
+def _read_tensor(
+    arguments: argparse.Namespace,
+    duplicates: str,
+    dtype: torch.dtype | None,
+    team: Team,
+    as_written: bool,
+) -> Contents:
+    files = arguments.files
+    for name in _TABLE_FLAGS:
+        if getattr(arguments, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} is for a table, so it needs --modes")
+    try:
+        contents = read(
+            files, index_base=arguments.index_base, shape=arguments.shape, dtype=dtype,
+            duplicates=duplicates, variable=arguments.variable, team=team, as_written=as_written,
+        )  # fmt: skip
+    except ValueError as error:
+        is_table = TABLE_ADVICE in str(error) and len(files) == 1 and os.path.isfile(files[0])
+        if is_table and (names := column_names(files[0])):
+            raise ValueError(f"{error}. It begins with {list_names(names)}") from None
+        raise
+    _number_rows(contents, arguments.index_base)
+    if _skips_missing(arguments):
+        _leave_out_nan(contents, files[0])
     return contents
 
 

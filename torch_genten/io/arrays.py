@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..results import CPModel
+from ..results.labels import list_names
 from ..support import checks
 from ..support.team import Team
 from .contents import Contents
@@ -50,7 +51,7 @@ class ArrayFormat(NamedTuple):
 
 def choose_variable(names: Collection[str], wanted: str | None, obvious: Sequence[str] = ()) -> str:
     """Returns the wanted name, the only one, or the only one of the `obvious` candidates."""
-    listed = ", ".join(repr(name[:40]) for name in list(names)[:30]) or "none"
+    listed = list_names(list(names))
     if wanted is not None and wanted not in names:
         raise ValueError(f"it has no variable {wanted!r}; it has {listed}")
     if wanted is None and 1 not in (len(names), len(obvious)):

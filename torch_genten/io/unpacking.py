@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from ..results.labels import list_names
 from .recognition import START_BYTES, ZIP_MAGIC
 
 
@@ -23,7 +24,7 @@ def _only_member(file: io.BufferedReader) -> Any:
     # macOS adds a hidden folder to every archive.
     names = [n for n in archive.namelist() if not (n.endswith("/") or n.startswith("__MACOSX/"))]
     if len(names) != 1:
-        listed = ", ".join(repr(name[:60]) for name in names[:5])
+        listed = list_names(names, 5)
         raise DamagedText(f"the zip archive holds {len(names)} files ({listed}); unpack it")
     return archive.open(names[0])
 

@@ -98,6 +98,12 @@ def _is_hidden(character: str) -> bool:
     return unicodedata.category(character) in ("Cc", "Cf", "Cs", "Zl", "Zp") and not joins
 
 
+def list_names(names: Sequence[str], most: int = 30) -> str:
+    """Quotes the first few names, for a message."""
+    listed = ", ".join(repr(name[:40]) for name in names[:most])
+    return listed + ", …" * (len(names) > most) or "none"
+
+
 def shortened(text: str, length: int) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
 

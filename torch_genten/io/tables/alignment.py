@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ...results.labels import Labels, as_labels
+from ...results.labels import Labels, as_labels, list_names
 from ...support.alerts import warn
 from .modes import Mode
 
@@ -59,7 +59,7 @@ def align(modes: list[Mode], known: Labels, place: str) -> list[Mode]:
 def _renumber(mode: Mode, new_rows: Any, labels: list[str], place: str) -> Mode:
     rows = new_rows[mode.rows]
     if lacking := [mode.labels[row] for row in np.flatnonzero(new_rows < 0)]:
-        listed = ", ".join(repr(label[:40]) for label in lacking[:5]) + ", …" * (len(lacking) > 5)
+        listed = list_names(lacking, 5)
         warn(
             f"{place}: labels[{mode.name!r}] lacks {len(lacking):,} of the table's ({listed}), so "
             f"{(rows < 0).sum():,} entries were left out. If they are the new slices, pass "

@@ -18,8 +18,8 @@ from .times import UnreadableTime, time_parts
 
 # How many of a column's labels are looked at to tell whether they are times.
 _SAMPLED_LABELS = 20
-# Times with fewer cells than this each, on average, are moments and not periods.
-_CELLS_OF_A_PERIOD = 3
+# Times are moments and not periods if each has fewer cells, or they outnumber a decade's hours.
+_CELLS_OF_A_PERIOD, _MOST_PERIODS = 3, 100_000
 _TOTALS = ("total", "totals", "grand total", "subtotal", "sum")
 
 
@@ -124,7 +124,8 @@ def _warn_of_labels(place: str, name: str, labels: list[str], cells: int) -> Non
         )
     if total := next((label for label in labels if label.strip().lower() in _TOTALS), None):
         warn(f"{place} has the label {total!r}; if its rows add up others, they count twice")
-    if len(labels) * _CELLS_OF_A_PERIOD > cells and _are_moments(_sample(labels), len(labels)):
+    scattered = len(labels) * _CELLS_OF_A_PERIOD > cells or len(labels) > _MOST_PERIODS
+    if scattered and _are_moments(_sample(labels), len(labels)):
         warn(
             f"{place} holds times, and gets a row for each of its {len(labels):,} moments; to "
             f"group them, use {name}:hour, {name}:weekday or {name}:date as modes"

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ...results.labels import list_names
 from ...support import checks
 from ...support.dates import DATE_ORDERS
 from ...tensors.coo import DUPLICATES
@@ -85,10 +86,9 @@ def find_column(wanted: str, names: Sequence[str]) -> tuple[int, str | None] | N
 
 def missing_columns(place: str, wanted: Sequence[str], names: Sequence[str]) -> ValueError:
     absent = [name for name in wanted if find_column(name, names) is None]
-    listed = ", ".join(repr(name[:40]) for name in names[:30])
-    message = f"{place} has no column {', '.join(map(repr, absent))}; its columns are {listed}"
+    message = f"{place} has no column {list_names(absent)}; its columns are {list_names(names)}"
     if any(name.rpartition(":")[0] in names for name in absent if ":" in name):
         message += f". After a colon may come {', '.join(TIME_PARTS)}"
     elif any(as_number(name) == 0 for name in absent):
         message += ". They are numbered from 1"
-    return ValueError(message if names else f"{message}none")
+    return ValueError(message)

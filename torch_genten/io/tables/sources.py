@@ -3,6 +3,7 @@
 import functools
 import io
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -40,6 +41,15 @@ def open_table(table: Any, request: Request) -> Columns:
     if is_json_lines(text):
         return read_json_lines(place, text, request)
     return read_delimited(place, text, request)
+
+
+def column_names(path: str) -> list[str]:
+    """Lists the cells of the row that would be a file's header, or none if it is no table."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return open_table(path, Request(modes=["1", "2"], header=True)).names
+    except Exception:  # they only serve to improve another error
+        return []
 
 
 def _of_parquet(path: str) -> Columns:

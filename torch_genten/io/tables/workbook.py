@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from ...results.labels import list_names
 from ...support.alerts import warn
 from ...support.extras import require
 from .columns import Columns, pyarrow, text_columns
@@ -17,7 +18,7 @@ from .request import Request
 def read_workbook(path: str, file: io.BufferedReader, request: Request) -> Columns:
     sheets = _open_sheets(path, file)
     if request.sheet is not None and request.sheet not in sheets:
-        listed = ", ".join(map(repr, sheets))
+        listed = list_names(list(sheets))
         raise ValueError(f"{path} has no sheet {request.sheet!r}; its sheets are {listed}")
     found, errors = [], []
     for title in sheets if request.sheet is None else [request.sheet]:
