@@ -78,6 +78,7 @@ def test_an_entry_that_is_like_a_header_stays(load):
         (f"3 9\n5 6 7\n{BODY}", "line 1: the header counts 9 entries, but there are 3"),
         (f"3\n2 3 3\n{BODY}", "line 5: index 4 is out of range for mode 2"),
         (f"%%TensorMarket coo\n{BODY}", "line 1: '%%TensorMarket coo' is the banner of a format"),
+        ("5,5,\n1,1,2\n", "line 1: the value is empty"),
         ("1::10::5\n", "'::' between its fields.*--modes"),
         ('{"a": 1, "b": 2}\n', "JSON Lines.*--modes"),
         ("%%MatrixMarket matrix coordinate complex hermitian\n1 1 1\n1 1 2 0\n", "is complex"),

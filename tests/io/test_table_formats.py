@@ -114,8 +114,10 @@ def test_a_first_row_that_could_be_either(read):
     ("text", "message", "values"),
     [
         ("a;b;v\nx;y;1.250\nx;z;980\n", "1.250 was read with a decimal point.*1,250", [1.25, 980]),
-        ("a,b,v\nA,x,1\nA ,x,2\n", "'A' and 'A ', which differ only in blanks", [1, 2]),
-        ("a,b,v\n\xe9,x,1\ne\u0301,x,2\n", "how an accent is encoded", [2, 1]),
+        ("a,b,v\nA,x,1\nA ,x,2\n", "'A' and 'A ', which differ only in case, blanks", [1, 2]),
+        ("a,b,v\n\xe9,x,1\ne\u0301,x,2\n", "their encoding", [2, 1]),
+        ("a,b,v\nInc.,x,1\nINC,x,2\n", "'INC' and 'Inc.'", [2, 1]),
+        ("a, b, v\nA, x, 1\n", "a blank before each label", [1]),
         ("a,b,v\nA,x,1\n\ufeffa,b,v\nB,x,2\n", "names come again in 1 of the rows", [1, 2]),
         ("a,b,v\nA,x,1\nTotal,x,1\n", "'Total'; if its rows add up others", [1, 1]),
         ("a,b,v\nA,x,900000000\n", "the values, from 'v', look like timestamps", [9e8]),

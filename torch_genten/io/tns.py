@@ -101,7 +101,8 @@ def _take_sizes(lines: Lines) -> Header | None:
             break
     else:
         return None
-    if not 2 <= order <= MAX_ORDER:
+    lacks_value = layout == ("shape",) and len(_fields(upcoming[0])) > order
+    if lacks_value or not 2 <= order <= MAX_ORDER:
         return None
     header = Header(lines.path, "tns", order, tuple(parts.get("shape", ())) or None)
     for names in layout:

@@ -20,7 +20,9 @@ _ENTRIES_TO_BE_SURE = 10
 _ROWS_OF_A_COUNTER = 10
 _ROW_NAMES = re.compile(r"(?i)|unnamed: \d+|index|level_0|row_?(id|name|number)s?|\.\.\.1")
 _VALUE_NAMES = re.compile(r"(?i)values?|vals?|ratings?|counts?|scores?|weights?|amounts?")
-_MODE_NAMES = re.compile(r"(?i)(unix_?)?time(stamp)?|date(time)?|ts|day|month|year|(.+[_ ])?id")
+_MODE_NAMES = re.compile(
+    r"(?i)(unix_?)?time(stamp)?|date(time)?|ts|day|month|year|(.+[_ ])?id|[ijk]|mode.?\d+"
+)
 
 
 def review(raw: RawEntries, team: Team) -> RawEntries:

@@ -20,6 +20,7 @@ from .times import UnreadableTime, time_parts
 _SAMPLED_LABELS = 20
 # Times are moments and not periods if each has fewer cells, or they outnumber a decade's hours.
 _CELLS_OF_A_PERIOD, _MOST_PERIODS = 3, 100_000
+_INVISIBLE = "\0\u200b\u200e\u200f\ufeff"
 _TOTALS = ("total", "totals", "grand total", "subtotal", "sum")
 
 
@@ -119,9 +120,11 @@ def with_plain_dates(mode: Mode, place: str, date_order: str | None) -> Mode:
 def _warn_of_labels(place: str, name: str, labels: list[str], cells: int) -> None:
     if twins := _look_alikes(labels):
         warn(
-            f"{place} has {twins[0]!a} and {twins[1]!a}, which differ only in blanks or in how an "
-            "accent is encoded; such labels were kept apart"
+            f"{place} has {twins[0]!a} and {twins[1]!a}, which differ only in case, blanks, a "
+            "full stop or their encoding; such labels were kept apart"
         )
+    elif all(label.startswith(" ") for label in labels):
+        warn(f"{place} has a blank before each label, as in {labels[0][:40]!r}; it was kept")
     if total := next((label for label in labels if label.strip().lower() in _TOTALS), None):
         warn(f"{place} has the label {total!r}; if its rows add up others, they count twice")
     scattered = len(labels) * _CELLS_OF_A_PERIOD > cells or len(labels) > _MOST_PERIODS
@@ -133,15 +136,12 @@ def _warn_of_labels(place: str, name: str, labels: list[str], cells: int) -> Non
 
 
 def _look_alikes(labels: list[str]) -> tuple[str, str] | None:
-    def tidy(label: str) -> str:
-        return " ".join(unicodedata.normalize("NFC", label).replace("\u200b", "").split())
-
-    untidy = {label: tidied for label in labels if (tidied := tidy(label)) != label}
-    seen = dict.fromkeys(set(untidy.values()).intersection(labels), "")
-    for label, tidied in untidy.items():
-        if tidied in seen:
-            return seen[tidied] or tidied, label
-        seen[tidied] = label
+    seen: dict[str, str] = {}
+    for label in labels:
+        plain = label if label.isascii() else unicodedata.normalize("NFKC", label)
+        key = " ".join(plain.casefold().split()).strip(_INVISIBLE).removesuffix(".")
+        if seen.setdefault(key, label) is not label:
+            return seen[key], label
     return None
 
 
