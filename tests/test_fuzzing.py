@@ -1,15 +1,21 @@
 """Damaged input must give the right answer or a clear error. FUZZ_SECONDS prolongs it."""
 
 import itertools
+import json
 import math
 import os
 import pickle
 import random
 import re
+import struct
 import time
 
+import numpy as np
+import openpyxl
 import pytest
 import reference
+import scipy.io
+import scipy.sparse
 import torch
 
 import torch_genten as genten
@@ -101,7 +107,35 @@ def test_files_with_headers(tmp_path):
     prepared = genten.prepare((x.indices(), x.values(), past_torch), algorithm="blocked")
     genten.save(prepared, tmp_path / "prepared.safetensors")
     samples = sorted(path.read_bytes() for path in tmp_path.iterdir())
-    for chance in rounds():
+    load_damaged(tmp_path, samples)
+
+
+def test_other_programs_files(tmp_path):
+    dense = np.arange(6.0).reshape(2, 3)
+    np.save(tmp_path / "dense.npy", dense)
+    scipy.sparse.save_npz(tmp_path / "csr.npz", scipy.sparse.csr_array(dense), compressed=False)
+    samples = [
+        *sorted(path.read_bytes() for path in tmp_path.iterdir()),
+        b"%%MatrixMarket matrix coordinate pattern symmetric\n%\n3 3 2\n1 1\n3 2\n",
+        b"%%MatrixMarket tensor coordinate real general\n3 3 2 2\n1 1 1 5\n3 2 2 -1\n",
+        b"%%MatrixMarket matrix array real skew-symmetric\n3 3\n1\n2\n3\n",
+        b"matrix\n2\n2 2\n1\n2\n3\n4\n",
+        b"3 2\n2 3 4\n1 1 1 0.5\n2 2 3 7\n",
+        struct.pack("<iQQ8I2f", 0, 4, 4, 2, 3, 3, 2, 0, 2, 1, 1, 0.5, 7),  # SPLATT
+        struct.pack("<4sII5QHId", b"sptn", 2, 64, 3, 3, 16, 32, 1, 2, 1, 0.5),  # GenTen
+        struct.pack("<4sII3Q2f", b"dntn", 2, 32, 2, 1, 2, 0.5, 7),
+    ]
+    load_damaged(tmp_path, samples, quick=1000)
+
+
+def test_mat_files(tmp_path):
+    scipy.io.savemat(tmp_path / "dense.mat", {"x": np.eye(2)})
+    scipy.io.savemat(tmp_path / "sparse.mat", {"x": scipy.sparse.eye_array(2)})
+    load_damaged(tmp_path, sorted(path.read_bytes() for path in tmp_path.iterdir()), quick=8)
+
+
+def load_damaged(tmp_path, samples, quick=400):
+    for chance in rounds(quick):
         (tmp_path / "x").write_bytes(data := damage(chance.choice(samples), chance))
         try:
             found = genten.load(tmp_path / "x")
@@ -138,6 +172,30 @@ def test_tables(tmp_path):
             continue
         assert tuple(map(len, labels.values())) == tuple(x.shape), data
         assert [len(row.unique()) for row in x.indices()] == list(x.shape), data
+
+
+def test_shaped_tables(tmp_path):
+    rows = [["x", "2024-01-31 10:05", 1], ["y", "2024-02-01T23:00:00Z", 2.5], ["x", "1/13/24", ""]]
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(tmp_path / "t.xlsx")
+    samples = [
+        (tmp_path / "t.xlsx").read_bytes(),
+        "\n".join(json.dumps(dict(zip("abc", row, strict=True))) for row in rows).encode(),
+        *("\n".join(d.join(map(str, row)) for row in rows).encode() for d in ("::", ",", ";")),
+    ]
+    for chance in rounds():
+        (tmp_path / "x").write_bytes(data := damage(chance.choice(samples), chance))
+        modes = [1, chance.choice(["2", "2:hour", "2:week", "2:date", "2:month"])]
+        options = chance.choice([{"value": 3}, {"wide": "w"}, {"date_order": "mdy"}])
+        try:
+            x, labels = genten.from_table(tmp_path / "x", modes, skip_missing=True, **options)
+        except ValueError as error:
+            assert str(tmp_path) in str(error), data  # noqa: PT017
+            continue
+        assert tuple(map(len, labels.values())) == tuple(x.shape), data
+        assert x.values().isfinite().all(), data
 
 
 def spoil(item, chance):

@@ -191,6 +191,14 @@ def test_files_that_matlab_itself_wrote():
     np.testing.assert_allclose(row, [np.arange(9) * np.pi / 4])
 
 
+def test_a_mat_file_that_crashes_scipy(tmp_path):
+    scipy.io.savemat(path := tmp_path / "x.mat", {"x": np.eye(2)})
+    values_tag = struct.pack("<II", 9, 32)
+    path.write_bytes(path.read_bytes().replace(values_tag, struct.pack("<II", 0, 32)))
+    with pytest.raises(ValueError, match=r"x\.mat cannot be read as MATLAB"):
+        genten.load(path)
+
+
 def test_a_missing_reader_says_what_to_install(tmp_path, monkeypatch):
     scipy.io.savemat(tmp_path / "x.mat", {"x": DENSE})
     monkeypatch.setitem(sys.modules, "scipy.io", None)
