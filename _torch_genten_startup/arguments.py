@@ -177,6 +177,24 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object, and no text")
 
 
+def _add_update(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="from cp --output; it is replaced by the updated one")
+    add("files", nargs="+", metavar="FILE", help="the new slices, read as the model's input was")
+    add("--mode", help="the mode that grows (default: as last time, or the one with new labels)")
+    add(
+        "--forget",
+        type=float,
+        default=1.0,
+        metavar="FACTOR",
+        help="multiply the weight of all older slices by this (default: 1)",
+    )
+    add("--output", metavar="FILE", help="write the updated model here, and leave MODEL as it is")
+    add("--device", default="cpu", help="cpu, cuda or cuda:N")
+    add("--json", action="store_true", help="print one JSON object, and no text")
+    _add_input(parser)
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torch-genten", description="Sparse CP tensor decomposition.")
     parser.add_argument(
@@ -188,6 +206,7 @@ def make_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary)
 
     _add_cp(command("cp", "fit a CP model"))
+    _add_update(command("update", "append new slices to a model, and refit it"))
 
     info = command("info", "describe a file, and the memory that a run on it would need")
     info.add_argument("files", nargs="+", metavar="FILE")

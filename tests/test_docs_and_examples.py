@@ -23,7 +23,15 @@ def run(*arguments):
         "README.md",
         *(
             f"docs/{name}.md"
-            for name in ("operators", "solvers", "files", "tables", "tensorly", "compression")
+            for name in (
+                "operators",
+                "solvers",
+                "streams",
+                "files",
+                "tables",
+                "tensorly",
+                "compression",
+            )
         ),
     ],
 )

@@ -4,28 +4,12 @@ import csv
 import json
 import os
 import re
-import warnings
-from pathlib import Path
 
 import pytest
 import torch
 from reference import full, random_factors
 
 import torch_genten as genten
-from torch_genten.cli import main
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, table=None):
-        if table:
-            Path("t").write_text(table)
-        with warnings.catch_warnings(action="always"):
-            return main(line.split()), *capsys.readouterr()
-
-    return run
 
 
 def csv_rows(path):

@@ -95,9 +95,10 @@ def results(device):
         genten.cp_als(x, 2, missing=indices[:, :50], holdout=0.1, **options),
         genten.gcp(x, 2, l2=0.1, **options),
     ]
+    models = [genten.update(models[k], x, 0, 0.5, max_iter=3) for k in (0, -1)] + models
     assert all(model.weights.device == device for model in models)
     rows = genten.fold_in(models[-1], x, 0)
-    factors = [factor.requires_grad_() for factor in models[0].factors]
+    factors = [factor.requires_grad_() for factor in models[2].factors]
     outputs = [
         torch.ops.genten.mttkrp.coo(indices, counts, factors, 0),
         genten.prepare(x).mttkrp(factors, 1),

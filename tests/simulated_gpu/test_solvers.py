@@ -159,3 +159,11 @@ def test_solvers_do_not_inherit_tf32(protected, monkeypatch):
     assert torch.get_float32_matmul_precision() == "high"
     assert {"mm", "bmm"} & set(log.summary()[0])
     assert (abs(model.fit - true_fit(x, model)) < 1e-4) == protected
+
+
+@pytest.mark.parametrize("solver", [genten.cp_als, genten.gcp])
+def test_update(x, solver):
+    model = solver(x, RANK, seed=0, max_iter=3)
+    found, expected = (genten.update(m, x, 2, 0.5, max_iter=2) for m in (model.to(GPU), model))
+    assert_same_model(found, expected)
+    torch.testing.assert_close(found.new_slices, expected.new_slices)

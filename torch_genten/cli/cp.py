@@ -20,7 +20,7 @@ from ..support.team import ALONE
 from . import outputs
 from .components import describe_components
 from .fitting import Fit, check_flags, describe_method, hints_for, make_fit, runs_als, tensor_of
-from .inputs import describe, facts_of, read_input
+from .inputs import describe, facts_of, read_input, reading_of
 from .messages import WARNINGS_SHOWN, under_torchrun
 from .outcomes import Outcome, best_of, describe_outcomes, plot_comparison, summary
 from .report import Residuals, write_report
@@ -60,6 +60,7 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
     for rank in arguments.rank:
         outcomes.append(_fit_rank(fit, rank, arguments))
         outcomes[-1].model._index_base = contents.index_base or 0
+        outcomes[-1].model._method["reading"] = reading_of(arguments, contents)
         if team.leads:
             writer.model(outcomes[-1].model)
         if outcomes[-1].interrupted:

@@ -80,7 +80,7 @@ def tensor_of(fit: functools.partial[CPModel]) -> Coo | Tensor:
     return Coo(*x.coo()) if isinstance(x, PreparedTensor) else x
 
 
-def _take_tensor(
+def take_tensor(
     contents: Contents, arguments: argparse.Namespace, device: torch.device
 ) -> Coo | Tensor:
     """Leaves `contents` without it, so that its memory goes once it has been laid out."""
@@ -106,7 +106,7 @@ def make_fit(
     given = {"max_iter": arguments.max_iter, "tol": arguments.tol, "l2": arguments.l2}
     options = {name: value for name, value in given.items() if value is not None}
     options |= {"holdout": arguments.holdout, "labels": contents.labels, "resume": arguments.resume}
-    held: list[Any] = [_take_tensor(contents, arguments, device)]
+    held: list[Any] = [take_tensor(contents, arguments, device)]
     rank, nonnegative = max(arguments.rank), arguments.nonnegative
     accelerate = False if arguments.no_accelerate else None
     als = {"nonnegative": nonnegative, "accelerate": accelerate, "refine": arguments.refine}

@@ -21,6 +21,7 @@ from ..support.team import ALONE, Team
 from ..tensors.coo import Coo, cells_of
 
 _TABLE_FLAGS = ("value", "wide", "header", "sheet", "date_order", "decimal")
+READING_FLAGS = ("modes", *_TABLE_FLAGS, "duplicates", "skip_missing", "index_base")
 
 
 def _identity(path: str) -> object:
@@ -62,6 +63,14 @@ def read_input(
     if isinstance(contents.item, Coo):
         contents.item = contents.item._replace(values=cast(contents.item.values, dtype))
     return contents
+
+
+def reading_of(arguments: argparse.Namespace, contents: Contents) -> dict[str, Any]:
+    """Lists the flags by which `update` is to read more of the same, for a model to store."""
+    flags = {name: getattr(arguments, name) for name in READING_FLAGS}
+    # A .tns file does not say its first index, and the next one might be taken for another.
+    flags["index_base"] = contents.index_base if contents.format == "tns" else None
+    return {name: value for name, value in flags.items() if value is not None}
 
 
 def _read_tensor(

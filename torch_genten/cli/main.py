@@ -14,10 +14,10 @@ from _torch_genten_startup.command import escape_what_cannot_be_printed
 from .. import __version__
 from ..distributed.processes import PeerLost
 from ..kernels import describe_kernels
-from . import convert, cp, info
+from . import convert, cp, info, update
 from .messages import WARNINGS_SHOWN, show_error, show_warning
 
-_COMMANDS = {"cp": cp.run, "info": info.run, "convert": convert.run}
+_COMMANDS = {"cp": cp.run, "update": update.run, "info": info.run, "convert": convert.run}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

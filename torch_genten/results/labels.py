@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.checks import check_choice, check_integer, check_mode
+
 Labels = dict[str, list[str]]
 GivenLabels = Mapping[str, Iterable[Any]] | Sequence[Iterable[Any]]
 
@@ -61,6 +63,15 @@ def numbered_labels(shape: Sequence[int], index_base: int) -> Labels:
 
 def mode_names(labels: Labels | None, order: int) -> list[str]:
     return list(labels or (f"mode {mode}" for mode in range(order)))
+
+
+def find_mode(mode: int | str, labels: Labels | None, order: int) -> int:
+    """Returns the number, counted from 0, of a mode that is given by its number or its name."""
+    if isinstance(mode, str):
+        names = mode_names(labels, order)
+        check_choice("mode", mode, names)
+        return names.index(mode)
+    return check_mode(check_integer("mode", mode), order)
 
 
 def check_labels(labels: GivenLabels | None, shape: Sequence[int]) -> Labels | None:

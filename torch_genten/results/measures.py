@@ -1,23 +1,42 @@
 """Numbers that describe tensors and models."""
 
+import statistics
+
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..kernels.precision import squared_norm
+from ..kernels.precision import in_widest_dtype, squared_norm
 from ..support.arithmetic import as_divisor, largest_magnitude
 
 
-def agreement(first: list[Tensor], second: list[Tensor]) -> float:
-    """Returns the mean cosine between components, paired off with the most alike first."""
+def pair_off(first: list[Tensor], second: list[Tensor]) -> tuple[list[int], list[float]]:
+    """Gives each component of `first` one of `second`, the most alike first, and their cosines."""
     pairs = zip(first, second, strict=True)
     cosines = torch.stack([normalize(a, dim=0).T @ normalize(b, dim=0) for a, b in pairs])
-    alike, total = cosines.prod(0).abs().cpu(), 0.0
+    alike = cosines.prod(0).abs().cpu()
+    partners, found = [0] * len(alike), [0.0] * len(alike)
     for _ in range(len(alike)):
         row, column = divmod(int(alike.argmax()), len(alike))
-        total += float(alike[row, column])
+        partners[row], found[row] = column, float(alike[row, column])
         alike[row] = alike[:, column] = -1
-    return total / len(alike)
+    return partners, found
+
+
+def agreement(first: list[Tensor], second: list[Tensor]) -> float:
+    """Returns the mean cosine between components that have been paired off."""
+    return statistics.fmean(pair_off(first, second)[1])
+
+
+def unit_columns(weights: Tensor, factors: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """Returns the same model with its lengths in its weights, and their signs in its last mode."""
+    wide, unit = in_widest_dtype(weights), []
+    for factor in factors:
+        lengths = torch.linalg.vector_norm(factor, dim=0, dtype=wide.dtype)
+        wide = wide * lengths
+        unit.append(factor / as_divisor(lengths.to(factor.dtype)))
+    unit[-1] *= torch.where(wide < 0, -1, 1)
+    return wide.abs().to(weights.dtype), unit
 
 
 def stored_norm(values: Tensor) -> float:
@@ -28,8 +47,10 @@ def stored_norm(values: Tensor) -> float:
 
 
 def model_norm(weights: Tensor, factors: list[Tensor]) -> float:
-    grams = torch.stack([factor.double().T @ factor.double() for factor in factors])
-    return float((weights.double() @ grams.prod(0) @ weights.double()).clamp(min=0).sqrt())
+    wide, *columns = map(in_widest_dtype, (weights, *factors))
+    peak = largest_magnitude(wide) or 1.0
+    gram = torch.stack([factor.T @ factor for factor in columns]).prod(0)
+    return peak * float(((wide / peak) @ gram @ (wide / peak)).clamp(min=0).sqrt())
 
 
 def component_shares(weights: Tensor, factors: list[Tensor], *, of_sum: bool) -> Tensor:

@@ -8,11 +8,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..support.checks import FLOATING, check_choice, check_integer, check_mode, working_dtype
+from ..support.checks import FLOATING, working_dtype
 from ..support.extras import require
 from .candidates import best_candidates
-from .labels import Labels, mode_names, transform_of
+from .labels import Labels, find_mode, transform_of
 from .measures import component_shares
+from .new_slices import NewSlices
 from .plots import plot_components
 
 
@@ -109,6 +110,12 @@ class CPModel(tuple[Tensor, list[Tensor]]):
         return transform_of(self.labels)
 
     @property
+    def new_slices(self) -> NewSlices | None:
+        """After `update`, how well the model before it explained the new slices. Else None."""
+        stream = self._method.get("stream")
+        return stream and NewSlices.of(stream, self._counts_events)
+
+    @property
     def _shape(self) -> tuple[int, ...]:
         return tuple(len(factor) for factor in self.factors)
 
@@ -133,11 +140,7 @@ class CPModel(tuple[Tensor, list[Tensor]]):
             `(values, indices)` as from `torch.topk`, each of shape (n, k) or (k,), the best first.
             A mode of fewer than `k` rows gives them all.
         """
-        if isinstance(mode, str):
-            names = mode_names(self.labels, len(self.factors))
-            check_choice("mode", mode, names)
-            mode = names.index(mode)
-        mode = check_mode(check_integer("mode", mode), len(self.factors))
+        mode = find_mode(mode, self.labels, len(self.factors))
         return best_candidates(*self, self._as_indices(indices), mode, k)
 
     def _as_indices(self, indices: Any) -> Tensor:

@@ -187,6 +187,16 @@ def convert_model(model: Any) -> tuple[Any, list[Any]]:
     return from_numpy(weights, "weights"), [from_numpy(factor, "a factor") for factor in factors]
 
 
+def checked_model(model: Any) -> tuple[Tensor, list[Tensor]]:
+    """Returns the weights and factors of a model to go on from."""
+    weights, factors = convert_model(model)
+    checks.check_factors(factors, weights, len(factors), "model")
+    weights = factors[0].new_ones(factors[0].shape[1]) if weights is None else weights
+    if not all(tensor.isfinite().all() for tensor in (weights, *factors)):
+        raise ValueError("the model holds NaN or infinity, but it must be finite")
+    return weights, factors
+
+
 def without_zeros(converted: Converted) -> Any:
     """Returns a sparse form of `x`. That of a dense one lists the cells that are not zero."""
     if converted.masked is not None:

@@ -4,15 +4,22 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ...results.labels import Labels, as_labels, list_names
 from ...support.alerts import warn
+from ...tensors import PreparedTensor
 from .modes import Mode
 
-# For each tensor that `from_table` made and that still lives, its labels. They only serve to
-# catch a tensor whose rows are not a model's.
+# For each tensor that `from_table` made and that still lives, its labels. They serve to
+# compare its rows with a model's.
 LABELS_OF_TENSORS: Any = WeakIdKeyDictionary()
+
+
+def labels_of_table(x: Any) -> Labels | None:
+    """Returns the labels with which `from_table` made this very tensor, if it did."""
+    return LABELS_OF_TENSORS.get(x) if isinstance(x, Tensor | PreparedTensor) else None
 
 
 def given_labels(labels: Any, names: list[str]) -> Labels:

@@ -10,7 +10,7 @@ from ...results.labels import GivenLabels
 from ...tensors.base import SolverTensor
 from ...tensors.incomplete import IncompleteTensor
 from ..run.attempt import Solver
-from ..run.data import AnyArray, solver_tensor, take_array, take_data
+from ..run.data import AnyArray, Data, solver_tensor, take_array, take_data
 from ..run.holdout import HeldOut
 from ..run.loop import Run
 from ..run.options import Callback, CheckpointPath
@@ -90,8 +90,12 @@ def cp_als(
 
 def run_als(tensor: SolverTensor, options: AlsOptions) -> CPModel:
     """Runs ALS on a tensor that has been laid out."""
-    nonnegative = options.nonnegative_modes(len(tensor.shape))
-    data = take_data(tensor, options.rank)
+    return solve_als(take_data(tensor, options.rank), options)
+
+
+def solve_als(data: Data, options: AlsOptions) -> CPModel:
+    """Runs ALS on a tensor that has also been measured."""
+    nonnegative = options.nonnegative_modes(len(data.tensor.shape))
     method = {"solver": "cp_als", "nonnegative": nonnegative}
     run = Run(options, data, method, {"accelerate": options.accelerate})
     if options.holdout:

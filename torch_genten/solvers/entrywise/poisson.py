@@ -53,7 +53,11 @@ class Poisson(FactorSolver):
         self._buffers = [padded_matrix(like, longest, rank) for _ in range(1 + has_exposures)]
         for mode in self.free:
             self.factors[mode].clamp_(min=self._least(as_divisor(self.factors[mode].mean(0))))
-        self.scale((float(wide_sum(like)) or 1.0) / (self._total() or 1.0))
+        self.scale((self._count() or 1.0) / (self._total() or 1.0))
+
+    def _count(self) -> float:
+        """Returns the number of events, which the best model's sum equals."""
+        return float(wide_sum(self.data.coo.values))
 
     def _least(self, mean: Tensor) -> Tensor:
         return torch.finfo(mean.dtype).eps * mean
@@ -85,12 +89,16 @@ class Poisson(FactorSolver):
             total -= wide_sum(self._unknown.model_values(self.factors))
         return float(total)
 
+    def _share_out(self, mode: int, term: Tensor, pull: Tensor) -> None:
+        """Overwrites a factor with the events that each component gets in each row."""
+        torch.mul(term, pull, out=self.factors[mode])
+
     def _update(self, mode: int, terms: Sequence[Tensor], exposure: Tensor, lift: bool) -> None:
         """Fits a factor to the counts, as they are shared out by the model of `terms`."""
         factor = self.factors[mode]
         pull = self._buffers[0][: len(factor)]
         self.data.entries.mttkrp(Elementwise.RATIO, terms, mode, pull)
-        torch.mul(terms[mode], pull, out=factor)
+        self._share_out(mode, terms[mode], pull)
         growing = pull.gt_(exposure) if lift else None
         if self.penalty.l2:
             exposure = (exposure + (exposure.square() + 8 * self.penalty.l2 * factor).sqrt()) / 2

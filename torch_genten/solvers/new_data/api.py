@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...io.tables.alignment import LABELS_OF_TENSORS
+from ...io.tables.alignment import labels_of_table
 from ...kernels.matmul_precision import full_precision
 from ...results.labels import Labels, transform_of
 from ...support import checks
 from ...support.alerts import warn
 from ...support.arithmetic import as_divisor
 from ...tensors import PreparedTensor
-from ...tensors.arrays import convert_model
+from ...tensors.arrays import checked_model
 from ...tensors.coo import Coo, checked_coo
 from ...tensors.sparse import SparseTensor
 from ..entrywise.losses import LossFunction, check_domain, find_loss
@@ -47,16 +47,13 @@ def fold_in(
         max_iter: the most steps to take. There is a warning if a row has not converged by then.
         tol: a row has converged once a step changes its slice of the model by less than this share.
     """
-    (weights, factors), (array, labels) = convert_model(model), take_array(x, None)
-    numbered_by = LABELS_OF_TENSORS.get(x) if isinstance(x, Tensor | PreparedTensor) else None
-    x = array.x
-    checks.check_factors(factors, weights, len(factors), "model")
-    weights = torch.ones_like(factors[0][0]) if weights is None else weights
+    (weights, factors), (array, labels) = checked_model(model), take_array(x, None)
+    numbered_by, x = labels_of_table(x), array.x
     mode = checks.check_mode(checks.check_integer("mode", mode), len(factors))
     max_iter = checks.check_integer("max_iter", max_iter, 1)
     tol = checks.check_nonnegative("tol", tol)
     _check_table(numbered_by, getattr(model, "labels", None), mode)
-    _check_shapes(x, weights, factors, mode)
+    _check_shapes(x, factors, mode)
     _check_labels(labels, getattr(model, "labels", None), mode)
 
     method: dict[str, Any] = dict(getattr(model, "_method", {}))
@@ -112,15 +109,13 @@ def fold_in(
     return rows
 
 
-def _check_shapes(x: Input, weights: Tensor, factors: list[Tensor], mode: int) -> None:
+def _check_shapes(x: Input, factors: list[Tensor], mode: int) -> None:
     shape = tuple(x.shape if isinstance(x, Tensor | PreparedTensor) else checked_coo(x).shape)
     known = tuple(len(factor) for factor in factors)
     if len(shape) != len(known) or any(n != known[m] for m, n in enumerate(shape) if m != mode):
         raise ValueError(
             f"x has shape {shape}, but in all but mode {mode} it must match the model's {known}"
         )
-    if not all(tensor.isfinite().all() for tensor in (weights, *factors)):
-        raise ValueError("the model holds NaN or infinity, but it must be finite")
 
 
 def _check_labels(given: Any, known: Labels | None, mode: int) -> None:

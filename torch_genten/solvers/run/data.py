@@ -13,7 +13,7 @@ from ...results.labels import GivenLabels
 from ...support import checks
 from ...support.arithmetic import times_power_of_two
 from ...tensors import PreparedTensor, prepare
-from ...tensors.arrays import Converted, convert
+from ...tensors.arrays import Converted, convert, without_zeros
 from ...tensors.base import SolverTensor
 from ...tensors.coo import DUPLICATES, Coo, SparseInput, cells_of, checked_coo, coalesce
 from ...tensors.dense import DenseTensor
@@ -106,8 +106,13 @@ def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:
     return (x if isinstance(x, PreparedTensor) else prepare(x, rank=rank))._tensor
 
 
-def take_data(tensor: SolverTensor, rank: int, *, rescale: bool = True) -> Data:
-    """Refuses a tensor that cannot be fitted, and scales extreme values by a power of two."""
+def take_data(
+    tensor: SolverTensor, rank: int, *, rescale: bool = True, least_peak: float = 0.0
+) -> Data:
+    """Refuses a tensor that cannot be fitted, and scales extreme values by a power of two.
+
+    `least_peak` is the magnitude of any part of the tensor that is not among its `values`.
+    """
     team, work = tensor.team, (len(tensor.values) + sum(tensor.shape)) * rank
     dense = isinstance(tensor, DenseTensor)
     most = _DENSE_CREW_WORK // torch.get_num_threads() if dense else _CREW_WORK
@@ -118,7 +123,7 @@ def take_data(tensor: SolverTensor, rank: int, *, rescale: bool = True) -> Data:
         with team.together():
             check_memory(tensor, rank)
             peak, squares = check_finite(tensor)
-        scaled, exponent = tensor, math.frexp(max(team.gather(peak)))[1]
+        scaled, exponent = tensor, math.frexp(max(least_peak, *team.gather(peak)))[1]
         if abs(exponent) <= _SAFE_EXPONENT or not rescale:
             exponent = 0
         else:
@@ -127,6 +132,12 @@ def take_data(tensor: SolverTensor, rank: int, *, rescale: bool = True) -> Data:
         return Data(scaled, exponent, sum(team.gather(squares)), work, crew)
 
     return crew.run(measure)
+
+
+def nonzeros_of(array: Converted) -> Coo:
+    """Returns the entries in any order, for a use in which all other cells are zeros."""
+    x = without_zeros(array)
+    return x._tensor.coo() if isinstance(x, PreparedTensor) else checked_coo(x).widened()
 
 
 def observed_entries(x: Input, duplicates: str, *, nan_is_missing: bool) -> Coo:

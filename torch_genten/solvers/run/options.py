@@ -24,13 +24,13 @@ class Options:
     max_iter: int
     tol: float
     l2: float
-    fixed_modes: Iterable[int]
-    callback: Callback | None
-    progress: bool | None
-    restarts: int
-    labels: GivenLabels | None
-    checkpoint: CheckpointPath
-    resume: bool
+    fixed_modes: Iterable[int] = ()
+    callback: Callback | None = None
+    progress: bool | None = None
+    restarts: int = 1
+    labels: GivenLabels | None = None
+    checkpoint: CheckpointPath = None
+    resume: bool = False
     holdout: float = 0.0
 
     @classmethod

@@ -1,0 +1,89 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from reference import full
+
+import torch_genten as genten
+
+MONDAY = "shop;item;time;n\na;tea;03/06/2024 09:00;1,5\nb;tea;03/06/2024 10:00;3\n"
+TUESDAY = """n;shop;item;time
+3;a;tea;04/06/2024 09:00
+6;b;tea;04/06/2024 09:30
+1;0c;tea;04/06/2024 11:00
+"""
+FIT = "cp t --modes shop,item,time:date --value n --date-order dmy --rank 1 --output m.safetensors"
+
+
+@pytest.mark.parametrize("flags", ["", "--loss poisson", "--nonnegative --log1p --scale item"])
+def test_a_new_table_is_read_as_the_first_was(command, flags):
+    command(f"{FIT} {flags}", MONDAY)
+    before = genten.load("m.safetensors")
+    status, out, error = command("update m.safetensors t", TUESDAY)
+    assert (status, error) == (0, "")
+    assert "new rows: 1 shop, 1 time:date\nthe old model explained " in out
+    after = genten.load("m.safetensors")
+    assert after.labels["shop"] == ["a", "b", "0c"]
+    assert after.labels["time:date"] == ["2024-06-03", "2024-06-04"]
+    assert (after.transform, after._counts_events) == (before.transform, before._counts_events)
+    assert sorted(os.listdir()) == ["m.safetensors", "t"]
+
+
+def test_json_and_another_output(command):
+    command(FIT, MONDAY)
+    before = Path("m.safetensors").read_bytes()
+    found = json.loads(command("update m.safetensors t --json --output n.safetensors", TUESDAY)[1])
+    assert found["slices"] == [
+        {"label": "2024-06-04", "explained": pytest.approx(45 / 46), "error": pytest.approx(1)}
+    ]
+    assert Path("m.safetensors").read_bytes() == before
+    out = command("update n.safetensors t --forget 0.5", TUESDAY.replace("04/", "05/"))[1]
+    assert "at the update before, 97.8%" in out
+
+
+@pytest.mark.parametrize(
+    ("line", "table", "message"),
+    [
+        ("update m.safetensors t --mode time:date", MONDAY, "already has '2024-06-03'"),
+        ("update m.safetensors t", MONDAY, "--mode must name"),
+        ("update m.safetensors t --mode hour", TUESDAY, "one of 'shop', 'item', 'time:date'"),
+        ("update m.safetensors t --forget 2", TUESDAY, "forget is 2"),
+        ("update m.safetensors t", TUESDAY + "x;a;tea;04/06/2024\n", "not a finite number"),
+        ("update m.safetensors t --output m.csv", TUESDAY, "could not be read again"),
+        ("update m.safetensors m.safetensors", TUESDAY, "is the input"),
+        ("update t m.safetensors", "1 1 1\n", "holds no CP model"),
+    ],
+)
+def test_a_refusal_leaves_the_model(command, line, table, message):
+    command(FIT, MONDAY)
+    before = Path("m.safetensors").read_bytes()
+    status, _, error = command(line, table)
+    assert status == 1
+    assert message in error
+    assert Path("m.safetensors").read_bytes() == before
+
+
+def test_a_full_disk_leaves_the_model(command, monkeypatch):
+    command(FIT, MONDAY)
+    before = Path("m.safetensors").read_bytes()
+
+    def fail(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    assert "No space" in command("update m.safetensors t", TUESDAY)[2]
+    assert Path("m.safetensors").read_bytes() == before
+    assert sorted(os.listdir()) == ["m.safetensors", "t"]
+
+
+@pytest.mark.parametrize("flags", ["", "--scale 1"])
+@pytest.mark.parametrize("slice_", [0, 2])
+def test_a_tensor_file_keeps_its_first_index_and_may_count_on(command, slice_, flags):
+    first = "".join(f"{i} 1 {t} 1\n" for i in (1, 2) for t in (0, 1)) + "3 2 1 0\n"
+    command(f"cp t --rank 1 --output m.safetensors {flags}", first)
+    assert command("update m.safetensors t --mode 2", f"1 1 {slice_} 3\n2 1 {slice_} 3\n")[0] == 0
+    expected = torch.zeros(4, 3, 3, dtype=torch.float64)
+    expected[1:3, 1] = torch.tensor([1, 1, 3]) / (2 if flags else 1)
+    torch.testing.assert_close(full(*genten.load("m.safetensors")), expected)

@@ -1,0 +1,156 @@
+"""`torch-genten update`: appends the slices in a file to a stored model."""
+
+import argparse
+import copy
+import json
+import os
+from typing import Any
+
+from torch import Tensor
+
+from ..io import load, recognition, save
+from ..io.contents import Contents
+from ..io.saving import suffix_for
+from ..kernels.devices import named_device
+from ..results import CPModel
+from ..results.labels import Labels, list_names, mode_names, numbered_labels, printable
+from ..solvers import update
+from ..tensors.coo import Coo, cells_of
+from .fitting import take_tensor
+from .inputs import READING_FLAGS, check_outputs, describe, facts_of, read_input
+from .messages import under_torchrun
+from .outcomes import finite
+
+_WORST_SLICES = 3
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if under_torchrun():
+        raise ValueError("update runs in one process")
+    device, output = named_device(arguments.device), arguments.output or arguments.model
+    old = load(arguments.model)
+    if not isinstance(old, CPModel):
+        raise ValueError(
+            f"{arguments.model} holds no CP model; the model comes before the new file"
+        )
+    if suffix_for(output, "model") == ".csv":
+        raise ValueError(f"{output} could not be read again; name a .safetensors file")
+    check_outputs([output], arguments.files)
+
+    arguments, contents = _read_as_before(arguments, old)
+    facts, x = facts_of(contents), take_tensor(contents, arguments, device)
+    mode, labels = _choose_mode(arguments.mode, old, contents.labels), contents.labels
+    if labels is None:
+        x = _in_models_frame(cells_of(x, x != 0) if isinstance(x, Tensor) else x, old, mode, facts)
+        labels = _next_numbers(x, old, mode)
+    elif old.labels is None:
+        raise ValueError(f"{arguments.model} has no labels to match the file's with")
+    new = update(old.to(device), x, mode, arguments.forget, labels=labels)
+    save(new, output)
+
+    findings = _findings(old, new, mode)
+    if arguments.json:
+        print(json.dumps(facts | findings))
+    else:
+        lines = [*_describe_findings(findings, old), f"wrote {output}"]
+        print("\n".join([describe(facts, arguments), *map(printable, lines)]))
+
+
+def _read_as_before(
+    arguments: argparse.Namespace, model: CPModel
+) -> tuple[argparse.Namespace, Contents]:
+    """Fills in the flags that `cp` had, unless they are given anew or do not suit this file."""
+    filled, recorded = copy.copy(arguments), dict(model._method.get("reading", {}))
+    if _is_safetensors(arguments.files[0]):
+        recorded = {}
+    if arguments.modes:
+        recorded.pop("index_base", None)
+    for name in recorded.keys() & READING_FLAGS:
+        given = getattr(arguments, name)
+        if given is None or (name == "skip_missing" and not given):
+            setattr(filled, name, recorded[name])
+    contents = read_input(filled)
+    if contents.format != "tns" and filled.index_base != arguments.index_base:
+        filled.index_base = None
+        contents = read_input(filled)
+    return filled, contents
+
+
+def _is_safetensors(path: str) -> bool:
+    if not os.path.isfile(path):  # a pipe can be read only once
+        return False
+    with open(path, "rb") as file:
+        return recognition.identify(file) == recognition.SAFETENSORS
+
+
+def _choose_mode(given: str | None, model: CPModel, labels: Labels | None) -> int:
+    names = mode_names(model.labels, len(model.factors))
+    if given is not None:
+        found = [m for m, name in enumerate(names) if name in (given, f"mode {given}")]
+    elif "stream" in model._method:
+        found = [model._method["stream"]["mode"]]
+    else:
+        pairs = ((rows, (labels or {}).get(name)) for name, rows in (model.labels or {}).items())
+        found = [m for m, (known, new) in enumerate(pairs) if new and set(known).isdisjoint(new)]
+    if len(found) != 1:
+        raise ValueError(f"--mode must name the mode that grows, one of {list_names(names)}")
+    return found[0]
+
+
+def _in_models_frame(x: Coo, model: CPModel, mode: int, facts: dict[str, Any]) -> Coo:
+    """A sparse file may end before the model's last rows, and count on from its last slice."""
+    if facts["kind"] != "sparse" or len(x.shape) != len(model._shape):
+        return x
+    shape, length = list(map(max, x.shape, model._shape)), model._shape[mode]
+    shape[mode] = x.shape[mode]
+    if x.nnz and x.indices[mode].min() >= length:
+        facts["notes"].append(f"its slices count on from the model's {length:,}")
+        x.indices[mode] -= length
+        shape[mode] -= length
+    return x._replace(shape=tuple(shape))
+
+
+def _next_numbers(x: Coo, model: CPModel, mode: int) -> Labels | None:
+    """Labels a file's rows by number, if the model's are. Only so is its transform applied."""
+    base, known = model._index_base, model.labels
+    if known != numbered_labels(model._shape, base) or len(x.shape) != len(model._shape):
+        return None
+    labels = numbered_labels(x.shape, base)
+    first = base + model._shape[mode]
+    return labels | {list(labels)[mode]: list(map(str, range(first, first + x.shape[mode])))}
+
+
+def _findings(old: CPModel, new: CPModel, mode: int) -> dict[str, Any]:
+    names, met = mode_names(new.labels, len(new.factors)), new.new_slices
+    assert met is not None
+    rows = new._row_names(mode)[old._shape[mode] :]
+    slices = zip(rows, met.by_slice.tolist(), met.errors.tolist(), strict=True)
+    return {
+        "mode": names[mode],
+        "new_rows": {name: new._shape[m] - old._shape[m] for m, name in enumerate(names)},
+        "explained": finite(met.explained),
+        "slices": [
+            {"label": str(row), "explained": finite(share), "error": finite(error)}
+            for row, share, error in slices
+        ],
+        "fit": new.fit,
+        "loss": finite(new.history[-1].loss),
+        "converged": new.converged,
+    }
+
+
+def _describe_findings(findings: dict[str, Any], old: CPModel) -> list[str]:
+    added = ", ".join(f"{count:,} {name}" for name, count in findings["new_rows"].items() if count)
+    whole = "deviance" if old._counts_events else "sum of squares"
+    last = old.new_slices
+    before = "" if last is None else f"; at the update before, {last.explained:.1%}"
+    lines = [
+        f"new rows: {added}",
+        f"the old model explained {findings['explained'] or 0:.1%} of the new {whole}{before}",
+    ]
+    worst = sorted(findings["slices"], key=lambda found: -(found["error"] or 0))[:_WORST_SLICES]
+    listed = (f"{s['label']} ({s['error'] or 0:.4g}, {s['explained'] or 0:.1%})" for s in worst)
+    lines.append(f"largest errors, and shares explained: {'; '.join(listed)}")
+    if findings["fit"] is not None:
+        lines.append(f"estimated fit, to past and present: {findings['fit']:.6g}")
+    return lines

@@ -1,0 +1,33 @@
+"""What an update reports of the slices that it took in."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ..support.arithmetic import as_divisor, largest_magnitude
+
+
+class NewSlices(NamedTuple):
+    """How well a model explained new slices, with nothing but their own rows fitted to them.
+
+    Attributes:
+        explained: the share of their sum of squares, or under the Poisson loss of their deviance
+            from one rate for each slice.
+        by_slice: that share for each slice.
+        errors: for each slice, the norm of its residual, or its deviance.
+    """
+
+    explained: float
+    by_slice: Tensor
+    errors: Tensor
+
+    @classmethod
+    def of(cls, stream: Mapping[str, Any], deviances: bool) -> Self:
+        """Takes a model's record of its stream."""
+        both = [stream["errors"], stream["baselines"]]
+        stored = torch.tensor(both, dtype=torch.float64, device="cpu")
+        errors, baselines = (stored / (largest_magnitude(stored) or 1.0)) ** (1 if deviances else 2)
+        explained = 1 - errors.sum() / as_divisor(baselines.sum())
+        return cls(float(explained), 1 - errors / as_divisor(baselines), stored[0])

@@ -1,0 +1,68 @@
+"""The old model, as it stands for the entries that have gone by."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...results import CPModel
+
+# No slice is discounted further, so that its row of the factor keeps its digits in float32.
+_LEAST_DISCOUNT = 1e-6
+
+
+def discounts_of(model: CPModel, mode: int) -> list[float]:
+    """Returns the weight that each slice along `mode` had in the loss of the model's last fit."""
+    stream, length = model._method.get("stream", {}), model._shape[mode]
+    if stream.get("mode") != mode:
+        return [1.0] * length
+    runs = stream["discounts"]
+    if sum(count for count, _ in runs) != length or not all(0 < w <= 1 for _, w in runs):
+        raise ValueError(f"the model's record of its stream does not fit its {length:,} slices")
+    return [discount for count, discount in runs for _ in range(count)]
+
+
+def discounted(discounts: list[float], forget: float) -> list[float]:
+    return [max(discount * forget, _LEAST_DISCOUNT) for discount in discounts]
+
+
+def as_runs(discounts: list[float]) -> list[list[Any]]:
+    """Lists `[count, discount]` for each run of equal ones, which is how models store them."""
+    return [[len(list(run)), discount] for discount, run in itertools.groupby(discounts)]
+
+
+@dataclass
+class Past:
+    """A model that is about to be updated.
+
+    Attributes:
+        model: its factors have unit columns, and the dtype of the work.
+        shape: that of the updated model.
+        before, now: the weight of each old slice in the last fit's loss, and in this one's.
+    """
+
+    model: CPModel
+    mode: int
+    shape: tuple[int, ...]
+    before: Tensor
+    now: Tensor
+
+    @property
+    def length(self) -> int:
+        """Counts the old slices."""
+        return self.model._shape[self.mode]
+
+    @property
+    def l2(self) -> float:
+        return self.model._method.get("l2") or 0.0
+
+    def scaled(self, factors: list[Tensor], multiples: Tensor) -> list[Tensor]:
+        """Multiplies each old slice's row."""
+        return [f * multiples[:, None] if m == self.mode else f for m, f in enumerate(factors)]
+
+    def padded(self, factors: list[Tensor]) -> list[Tensor]:
+        """Adds zeros for the new rows of every mode, in which the past had no entry."""
+        pairs = zip(factors, self.shape, strict=True)
+        return [torch.nn.functional.pad(f, (0, 0, 0, length - len(f))) for f, length in pairs]
