@@ -19,7 +19,9 @@ from . import (
     paper,
     poisson,
     runs,
+    streams,
     training,
+    tucker,
     tuning,
 )
 from .cases import Settings
@@ -41,6 +43,7 @@ EXPERIMENTS = {
         *(limits.loads, limits.cores),
         *(training.training, embedding.embedding, dense.dense),
         *(models.variants, poisson.poisson, completion.completion, files.loading),
+        *(streams.streams, tucker.tucker),
         *(compression.layers, distributed.distributed),
         *(pretrained.language, pretrained.sentences, pretrained.vit, pretrained.resnet),
     )

@@ -17,31 +17,18 @@ def run(*arguments):
     return subprocess.check_output([sys.executable, *map(str, arguments)], cwd=ROOT, text=True)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        *(
-            f"docs/{name}.md"
-            for name in (
-                "operators",
-                "solvers",
-                "streams",
-                "files",
-                "tables",
-                "tensorly",
-                "compression",
-            )
-        ),
-    ],
-)
+PAGES = [page.relative_to(ROOT) for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])]
+WITH_CODE = [page for page in PAGES if b"```python" in (ROOT / page).read_bytes()]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=Path.as_posix)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(
         r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
     )
     assert blocks
-    exec(compile("\n".join(blocks), page, "exec"), {})
+    exec(compile("\n".join(blocks), str(page), "exec"), {})
 
 
 def test_the_flights_page_finds_what_it_says(tmp_path, monkeypatch, capsys):
@@ -60,7 +47,7 @@ def test_the_flights_page_finds_what_it_says(tmp_path, monkeypatch, capsys):
 
 
 def test_links_between_pages_lead_somewhere():
-    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+    for page in map(ROOT.joinpath, PAGES):
         for name, heading in re.findall(
             r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
         ):

@@ -128,6 +128,26 @@ def test_other_programs_files(tmp_path):
     load_damaged(tmp_path, samples, quick=1000)
 
 
+def test_tucker_models_and_streams(tmp_path):
+    x = torch.rand(2, 3, 2)
+    genten.save(
+        genten.tucker(x, 2, max_iter=1, labels=[range(n) for n in x.shape]),
+        tmp_path / "t.safetensors",
+    )
+    load_damaged(tmp_path, [(tmp_path / "t.safetensors").read_bytes()])
+    genten.save(genten.update(genten.cp_als(x, 1), x, 2, 0.5), tmp_path / "s.safetensors")
+    stream = (tmp_path / "s.safetensors").read_bytes()
+    for chance in rounds(100):
+        data = bytearray(stream)
+        data[chance.randrange(stream.index(b'"stream"'), len(data))] = chance.choice(b'019-.e[]," ')
+        (tmp_path / "x").write_bytes(data)
+        try:
+            model = genten.update(genten.load(tmp_path / "x"), x, 2, max_iter=1)
+        except ValueError:
+            continue
+        assert model._shape == (2, 3, 6)
+
+
 def test_mat_files(tmp_path):
     scipy.io.savemat(tmp_path / "dense.mat", {"x": np.eye(2)})
     scipy.io.savemat(tmp_path / "sparse.mat", {"x": scipy.sparse.eye_array(2)})
@@ -144,6 +164,8 @@ def load_damaged(tmp_path, samples, quick=400):
             continue
         if isinstance(found, genten.CPModel):
             assert {factor.shape[1] for factor in found.factors} == {len(found.weights)}, data
+        elif hasattr(found, "core"):
+            assert [factor.shape[1] for factor in found.factors] == list(found.core.shape), data
         elif isinstance(found, genten.PreparedTensor):
             indices, _, shape = found.coo()
             assert ((indices >= 0) & (torch.tensor(shape) > indices.T).T).all(), data

@@ -9,7 +9,7 @@ import _torch_genten_startup.tensorly_hook  # noqa: F401 - for installs whose .p
 from . import distributed, nn
 from .io import from_table, load, save
 from .results import CPModel
-from .solvers import cp_als, cp_complete, fold_in, gcp, update
+from .solvers import cp_als, cp_complete, fold_in, gcp, tucker, update
 from .tensors import PreparedTensor, prepare
 
 __version__ = "0.1.0"
@@ -27,5 +27,6 @@ __all__ = [
     "nn",
     "prepare",
     "save",
+    "tucker",
     "update",
 ]

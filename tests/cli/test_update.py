@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -87,3 +88,9 @@ def test_a_tensor_file_keeps_its_first_index_and_may_count_on(command, slice_, f
     expected = torch.zeros(4, 3, 3, dtype=torch.float64)
     expected[1:3, 1] = torch.tensor([1, 1, 3]) / (2 if flags else 1)
     torch.testing.assert_close(full(*genten.load("m.safetensors")), expected)
+
+
+@pytest.mark.parametrize("line", ["info m.safetensors", "update m.safetensors t"])
+def test_a_tucker_model_is_refused(command, line):
+    genten.save(genten.tucker(torch.eye(2), 1), "m.safetensors")
+    assert re.search("holds (a Tucker|no CP) model", command(line, MONDAY)[2])

@@ -105,7 +105,8 @@ def results(device):
     ]
     gradients = torch.autograd.grad(sum(out.square().sum() for out in outputs), factors)
     predictions = [model.predict(indices[:, :9] % 4) for model in models]
-    return [t.detach().to(CPU).float() for t in (rows, *outputs, *gradients, *predictions)]
+    cores = [genten.tucker(t, 2, max_iter=2).core.norm() for t in (x, dense)]
+    return [t.detach().to(CPU).float() for t in (rows, *cores, *outputs, *gradients, *predictions)]
 
 
 expected = results(CPU)

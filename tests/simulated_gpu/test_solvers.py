@@ -167,3 +167,11 @@ def test_update(x, solver):
     found, expected = (genten.update(m, x, 2, 0.5, max_iter=2) for m in (model.to(GPU), model))
     assert_same_model(found, expected)
     torch.testing.assert_close(found.new_slices, expected.new_slices)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_tucker(x, dense):
+    x = x.to_dense() if dense else x
+    found, expected = (genten.tucker(t, 2, max_iter=2) for t in (x.to(GPU), x))
+    assert {tensor.device for tensor in (found.core, *found.factors)} == {GPU}
+    torch.testing.assert_close(tuple(found), tuple(expected), check_device=False)

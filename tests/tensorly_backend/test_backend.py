@@ -153,8 +153,6 @@ def test_basic_functions(x):
     ("call", "name"),
     [
         (lambda x: parafac(x, 2, sparsity=0.1), "sparsity"),
-        (lambda x: decomposition.tucker(x, 2), "tucker"),
-        (lambda x: decomposition.Tucker(2, init="random").fit(x), "Tucker"),
         (lambda x: decomposition.non_negative_tucker(x, 2), "non_negative_tucker"),
         (lambda x: decomposition.tensor_train(x, 2), "tensor_train"),
         (lambda x: decomposition.tensor_ring(x, 1), "tensor_ring"),

@@ -3,7 +3,6 @@
 import argparse
 import copy
 import json
-import os
 from typing import Any
 
 from torch import Tensor
@@ -61,7 +60,7 @@ def _read_as_before(
 ) -> tuple[argparse.Namespace, Contents]:
     """Fills in the flags that `cp` had, unless they are given anew or do not suit this file."""
     filled, recorded = copy.copy(arguments), dict(model._method.get("reading", {}))
-    if _is_safetensors(arguments.files[0]):
+    if recognition.is_safetensors(arguments.files[0]):
         recorded = {}
     if arguments.modes:
         recorded.pop("index_base", None)
@@ -74,13 +73,6 @@ def _read_as_before(
         filled.index_base = None
         contents = read_input(filled)
     return filled, contents
-
-
-def _is_safetensors(path: str) -> bool:
-    if not os.path.isfile(path):  # a pipe can be read only once
-        return False
-    with open(path, "rb") as file:
-        return recognition.identify(file) == recognition.SAFETENSORS
 
 
 def _choose_mode(given: str | None, model: CPModel, labels: Labels | None) -> int:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..kernels.allocation import copy_of
 from ..results import CPModel, Record
 from ..results.labels import Labels, check_labels, transform_of, with_transform
+from ..results.tucker import TuckerModel, check_tucker
 from ..support import checks
 from ..support.team import Team
 from ..tensors.coo import Coo
@@ -22,6 +23,7 @@ from .contents import Contents
 from .coordinates import Header, RawEntries
 
 FORMAT, VERSION = "torch-genten", 2
+_KINDS = ("sparse", "dense", "model", "tucker")
 
 
 def pack_json(item: Any) -> Tensor:
@@ -33,24 +35,36 @@ def unpack_json(tensor: Tensor) -> Any:
     return json.loads(tensor.numpy().tobytes())
 
 
-def pack_model(model: CPModel, prefix: str = "") -> dict[str, Tensor]:
-    run = {"history": model.history, "converged": model.converged, "method": model._method}
-    run |= {} if model.held_out is None else {"held_out": model.held_out}
-    run |= {"index_base": 1} if model._index_base else {}
-    factors = {f"factors.{mode}": factor for mode, factor in enumerate(model.factors)}
-    tensors = {"weights": model.weights, **factors, "run": pack_json(run)}
-    return {prefix + name: tensor for name, tensor in tensors.items()}
+def _pack_factors(model: CPModel | TuckerModel, more_of_run: dict[str, Any]) -> dict[str, Tensor]:
+    run = {"history": model.history, "converged": model.converged} | more_of_run
+    return {f"factors.{m}": f for m, f in enumerate(model.factors)} | {"run": pack_json(run)}
 
 
-def unpack_model(file: Any, order: int, prefix: str = "") -> CPModel:
-    weights = file.get_tensor(f"{prefix}weights").clone()
+def _unpack_factors(
+    file: Any, order: int, prefix: str = ""
+) -> tuple[list[Tensor], list[Record], Any]:
+    """Returns the factors, the history, and the whole account of the run."""
     factors = [file.get_tensor(f"{prefix}factors.{mode}").clone() for mode in range(order)]
-    checks.check_factors(factors, weights, order, "the model")
     run = unpack_json(file.get_tensor(f"{prefix}run"))
     history = [
         Record(int(number), float(loss), None if fit is None else float(fit), float(seconds))
         for number, loss, fit, seconds in run["history"]
     ]
+    return factors, history, run
+
+
+def pack_model(model: CPModel, prefix: str = "") -> dict[str, Tensor]:
+    run: dict[str, Any] = {"method": model._method}
+    run |= {} if model.held_out is None else {"held_out": model.held_out}
+    run |= {"index_base": 1} if model._index_base else {}
+    tensors = {"weights": model.weights} | _pack_factors(model, run)
+    return {prefix + name: tensor for name, tensor in tensors.items()}
+
+
+def unpack_model(file: Any, order: int, prefix: str = "") -> CPModel:
+    weights = file.get_tensor(f"{prefix}weights").clone()
+    factors, history, run = _unpack_factors(file, order, prefix)
+    checks.check_factors(factors, weights, order, "the model")
     held_out = float(run["held_out"]) if "held_out" in run else None
     account = dict(run["method"]), held_out, int(run.get("index_base") == 1)
     return CPModel(weights, factors, history, bool(run["converged"]), None, *account)
@@ -58,7 +72,7 @@ def unpack_model(file: Any, order: int, prefix: str = "") -> CPModel:
 
 def write_binary(
     path: str,
-    item: Coo | Tensor | CPModel,
+    item: Coo | Tensor | CPModel | TuckerModel,
     labels: Labels | None,
     more: Mapping[str, Tensor] | None = None,
 ) -> None:
@@ -67,6 +81,8 @@ def write_binary(
         tensors = {"indices": item.indices, "values": item.values}
     elif isinstance(item, Tensor):
         kind, shape, tensors = "dense", tuple(item.shape), {"values": item}
+    elif isinstance(item, TuckerModel):
+        kind, shape, tensors = "tucker", item._shape, {"core": item.core} | _pack_factors(item, {})
     else:
         kind, shape, tensors = "model", item._shape, pack_model(item)
     tensors |= dict(more or {}) | ({"labels": pack_json(labels)} if labels else {})
@@ -81,8 +97,8 @@ def write_binary(
         seen.add(address)
     metadata = {
         "format": FORMAT,
-        # A reader of version 1 would drop the transform, but can have any other file.
-        "format_version": str(VERSION if transform else 1),
+        # A reader of version 1 would drop a transform and knows no Tucker, but can have the rest.
+        "format_version": str(VERSION if transform or kind == "tucker" else 1),
         "kind": kind,
         "shape": json.dumps(shape),
     }
@@ -108,7 +124,7 @@ def open_binary(path: str) -> Iterator[tuple[Any, str, tuple[int, ...]]]:
                     "torch-genten reads; upgrade torch-genten"
                 )
             else:
-                checks.check_choice("its kind", metadata["kind"], ("sparse", "dense", "model"))
+                checks.check_choice("its kind", metadata["kind"], _KINDS)
                 yield file, metadata["kind"], checks.check_shape(json.loads(metadata["shape"]))
     except (
         SafetensorError,
@@ -134,11 +150,25 @@ def read_binary(path: str, team: Team) -> RawEntries | Contents:
             checks.check_lengths(model.factors, shape)
             model.labels = labels
             return Contents(model, "safetensors", labels)
-        values = file.get_tensor("values").clone()
-        checks.check_real("values", values.dtype)
-        if values.shape != shape:
-            raise ValueError(f"its values have shape {tuple(values.shape)}, not {shape}")
-        return Contents(values, "safetensors", labels)
+        if kind == "dense":
+            values = file.get_tensor("values").clone()
+            checks.check_real("values", values.dtype)
+            if values.shape != shape:
+                raise ValueError(f"its values have shape {tuple(values.shape)}, not {shape}")
+            return Contents(values, "safetensors", labels)
+    raise ValueError(f"{path} holds a Tucker model, which only torch_genten.load opens")
+
+
+def read_tucker(path: str) -> TuckerModel | None:
+    """Returns the file's Tucker model, or None if it holds anything else."""
+    with open_binary(path) as (file, kind, shape):
+        if kind != "tucker":
+            return None
+        core, (factors, history, run) = file.get_tensor("core"), _unpack_factors(file, len(shape))
+        check_tucker(core, factors)
+        checks.check_lengths(factors, shape)
+        labels = _read_labels(file, shape)
+        return TuckerModel(core.clone(), factors, history, bool(run["converged"]), labels)
 
 
 def _read_labels(file: Any, shape: tuple[int, ...]) -> Labels | None:

@@ -8,13 +8,16 @@ import torch
 
 from ..results import CPModel
 from ..results.labels import transform_of
+from ..results.tucker import TuckerModel
 from ..support import checks
 from ..support.team import ALONE, Team
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
 from . import tns_review
+from .binary import read_tucker
 from .contents import Contents
 from .coordinates import IndexOutOfRange, RawEntries, concatenate, settle_frame
 from .formats import locate, read_file
+from .recognition import is_safetensors
 
 Path = str | os.PathLike[str]
 
@@ -32,7 +35,7 @@ def load(
     """Reads a tensor or a model from a file, whose format is told by its content.
 
     A sparse file gives a coalesced sparse COO tensor, or a prepared one if the shape has 2**63
-    cells or more. A dense file gives a dense tensor, and a model's file a `CPModel`.
+    cells or more. A dense file gives a dense tensor, and a model's file the model.
 
     Args:
         index_base: 0 or 1, the first index in a sparse text file. By default a header decides.
@@ -43,6 +46,12 @@ def load(
         return_labels: return `(x, labels)`. The labels are None if the file has none.
         variable: which array to read, of a `.mat` or `.npz` file that holds several.
     """
+    name = os.fspath(path)
+    if is_safetensors(name) and (tucker := read_tucker(name)):
+        _check_dtype(dtype)
+        core, *factors = (cast(tensor, dtype) for tensor in (tucker.core, *tucker.factors))
+        tucker = TuckerModel(core, factors, tucker.history, tucker.converged, tucker.labels)
+        return (tucker, tucker.labels) if return_labels else tucker
     contents = read(
         [path],
         index_base=index_base,
@@ -74,8 +83,7 @@ def read(
         shape = None if shape is None else checks.check_shape(shape)
         if index_base not in (None, 0, 1):
             raise ValueError(f"index_base is {index_base!r}; use 0 or 1")
-        if dtype not in (None, *checks.FLOATING):
-            raise TypeError(f"dtype is {dtype!r}; use a floating dtype, such as torch.float32")
+        _check_dtype(dtype)
         names = [os.fspath(path) for path in paths]
         if len(set(names)) < len(names):
             raise ValueError("a file is named twice")
@@ -101,6 +109,11 @@ def read(
             assert isinstance(contents.item, Coo)
             contents.item = contents.item.with_long_indices()
         return contents
+
+
+def _check_dtype(dtype: torch.dtype | None) -> None:
+    if dtype not in (None, *checks.FLOATING):
+        raise TypeError(f"dtype is {dtype!r}; use a floating dtype, such as torch.float32")
 
 
 def _finish_sparse(

@@ -1,6 +1,7 @@
 """Tells a file's format by its content, whether or not we can read that format."""
 
 import io
+import os
 import re
 import zipfile
 
@@ -62,6 +63,14 @@ _MEMBERS = {
 def by_signature(start: bytes) -> str | None:
     """Names the format of a file that begins with these bytes. None may be text."""
     return next((name for name, pattern in _PATTERNS.items() if pattern.match(start)), None)
+
+
+def is_safetensors(path: str) -> bool:
+    """Looks at a regular file only, since a pipe can be read just once."""
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return identify(file) == SAFETENSORS
 
 
 def identify(file: io.BufferedReader) -> str | None:

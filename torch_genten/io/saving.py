@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..results import CPModel
 from ..results.labels import GivenLabels, Labels, check_labels, transform_of
+from ..results.tucker import TuckerModel, check_tucker
 from ..support import checks
 from ..tensors import PreparedTensor
-from ..tensors.arrays import convert, convert_model, is_model
+from ..tensors.arrays import as_tucker, convert, convert_model, is_model
 from ..tensors.coo import Coo, cells_of, checked_coo, coalesce
 from . import toolbox
 from .atomic import replacing
@@ -24,6 +25,7 @@ _SUFFIXES = {
     "sparse tensor": (".safetensors", ".tns", ".sptensor", ".txt"),
     "dense tensor": (".safetensors", ".tns", ".sptensor", ".tensor", ".txt"),
     "model": (".safetensors", ".ktensor", ".txt", ".tns", ".csv"),
+    "Tucker model": (".safetensors",),
 }
 
 
@@ -31,9 +33,10 @@ def suffix_for(path: str, kind: str) -> str:
     name = path.lower()
     suffix = os.path.splitext(name.removesuffix(".gz"))[1]
     if suffix not in _SUFFIXES[kind] or name.endswith(".safetensors.gz"):
+        endings = _SUFFIXES[kind]
         raise ValueError(
-            f"{path}: the name of a {kind}'s file must end in {', '.join(_SUFFIXES[kind])}; "
-            "all but the first may add .gz"
+            f"{path}: the name of a {kind}'s file must end in {', '.join(endings)}"
+            + "; all but the first may add .gz" * (len(endings) > 1)
         )
     return suffix
 
@@ -61,14 +64,16 @@ def save(x: Any, path: str | os.PathLike[str], *, labels: GivenLabels | None = N
     """Writes a tensor or a model. An existing file is replaced only once the new one is whole.
 
     Args:
-        x: any tensor or array that `cp_als` takes, a model, or `(weights, factors)`. Masked cells
-            are saved as NaN.
+        x: any tensor or array that `cp_als` takes, a model, `(weights, factors)` or
+            `(core, factors)`. Masked cells are saved as NaN.
         path: its ending gives the format. `.safetensors` keeps everything. `.tns`, `.sptensor`,
             `.tensor`, `.ktensor` and `.txt` are text for other tools, and `.csv` is a model's
             factors. Text may add `.gz`.
         labels: for each mode's name, the labels of its rows. Those of `x` are the default.
     """
     name = os.fspath(path)
+    if pair := as_tucker(x):
+        return _save_tucker(x if isinstance(x, TuckerModel) else TuckerModel(*pair), name, labels)
     if not is_model(x):
         array = convert(x, PreparedTensor)
         x, labels = array.x, array.labels if labels is None else labels
@@ -89,6 +94,14 @@ def save(x: Any, path: str | os.PathLike[str], *, labels: GivenLabels | None = N
         if name.lower().endswith(".gz"):
             file = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
         _write_text(file, item, suffix, kept)
+
+
+def _save_tucker(model: TuckerModel, path: str, labels: GivenLabels | None) -> None:
+    check_tucker(*model)
+    suffix_for(path, "Tucker model")
+    write_binary(
+        path, model, check_labels(model.labels if labels is None else labels, model._shape)
+    )
 
 
 def _write_text(

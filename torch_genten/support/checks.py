@@ -33,6 +33,13 @@ def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
     return number
 
 
+def check_seed(seed: Any) -> int:
+    seed = check_integer("seed", seed, 0)
+    if seed >= 2**64:
+        raise ValueError(f"seed is {seed}, but it must be below 2**64")
+    return seed
+
+
 def check_shape(shape: Any, least_order: int = 2) -> tuple[int, ...]:
     if not hasattr(shape, "__iter__"):
         raise TypeError(f"shape must be a sequence of integers, but it is {shape!r}")

@@ -20,6 +20,7 @@ from .numpy_habits import as_argument, as_tensor, convert_arguments
 from .operand import Operand, is_sparse
 from .refusal import refuse
 from .svd_start import SparseSvd
+from .tucker import sparse_partial_tucker
 
 TESTED_VERSIONS = ("0.10.0",)
 
@@ -68,6 +69,16 @@ def _refuse_sparse(original: Function, tensor: Any, *arguments: Any, **options: 
     return original(tensor, *arguments, **options)
 
 
+def _partial_tucker(original: Function, *arguments: Any, **options: Any) -> Any:
+    """TensorLy's `tucker` comes here too."""
+    given = inspect.signature(original).bind(*arguments, **options)
+    given.arguments["tensor"] = as_tensor(given.arguments["tensor"])
+    if not is_sparse(given.arguments["tensor"]):
+        return original(**given.arguments)
+    given.apply_defaults()
+    return sparse_partial_tucker(**given.arguments)
+
+
 def _error_calc(
     original: Function,
     tensor: Any,
@@ -112,6 +123,7 @@ _PATCHES: tuple[tuple[str, tuple[str, ...], Function], ...] = (
     ("decomposition._cp.randomised_parafac", ("tensor",), _refuse_sparse),
     ("decomposition._cp.error_calc", ("tensor", "norm_tensor", "mttkrp"), _error_calc),
     ("decomposition._cp.initialize_cp", ("mask",), _initialize_cp),
+    ("decomposition._tucker.partial_tucker", (*_SOLVER, "modes", "init"), _partial_tucker),
     ("cp_tensor.cp_to_tensor", ("cp_tensor", "mask"), _cp_to_tensor),
 )
 

@@ -25,7 +25,8 @@ def _outermost_tensorly_function() -> str | None:
 
 def refuse(name: str) -> NoReturn:
     instead = _INSTEAD.get(
-        name, f"{_DENSE} parafac and its non-negative and constrained forms take sparse tensors."
+        name,
+        f"{_DENSE} tucker, parafac and its constrained forms take sparse tensors.",
     )
     raise ValueError(f"{name} needs a dense tensor, and this one is sparse. {instead}")
 

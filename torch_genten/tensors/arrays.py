@@ -177,8 +177,27 @@ def is_model(item: Any) -> bool:
     )
 
 
+def as_tucker(item: Any) -> tuple[Any, list[Any]] | None:
+    """Returns the unchecked core and factors of a Tucker model of any library, or else None."""
+    if _is(item, "pyttb", "ttensor"):
+        item = item.core.double(), item.factor_matrices
+    elif hasattr(item, "core") and hasattr(item, "factors"):
+        item = item.core, item.factors
+    if not (
+        isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[1], tuple | list)
+    ):
+        return None
+    if getattr(item[0], "ndim", 0) < 2:
+        return None
+    return from_numpy(item[0], "the core"), [from_numpy(factor, "a factor") for factor in item[1]]
+
+
 def convert_model(model: Any) -> tuple[Any, list[Any]]:
     """Returns the weights, which may be None, and the factors. They have not been checked."""
+    if as_tucker(model):
+        raise TypeError(
+            "this needs a CP model, (weights, factors), but it was given a Tucker model"
+        )
     if not is_model(model):
         raise TypeError(f"model must be (weights, factors), but it is a {type(model).__name__}")
     if _is(model, "pyttb", "ktensor"):

@@ -135,12 +135,9 @@ class Als(Solver):
         return account._replace(free_squares=free_squares, fixed_squares=self._fixed_squares)
 
     def _outcome(self, account: Account) -> Step:
-        total = self.data.squared_norm
-        share = min(account.explained / total, 1.0) if total else 1.0
-        residual = times_power_of_two(math.sqrt(total * (1 - share)), self.data.exponent)
+        step = Step.of_squares(account.explained, self.data.squared_norm, self.data.exponent)
         penalty = self.penalty.value(account.free_squares, account.fixed_squares)
-        # This is 1 - sqrt(1 - share), in a form that keeps its digits when the fit is tiny.
-        return Step(residual * residual + penalty, share / (1 + math.sqrt(1 - share)))
+        return step._replace(loss=step.loss + penalty)
 
     def measure(self) -> Measure:
         account = self._account(self.model.explained())

@@ -1,5 +1,6 @@
 """One start of a run: a solver, and the history of its iterations."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...results import Record
+from ...support.arithmetic import times_power_of_two
 from .data import Data
 
 
@@ -24,6 +26,14 @@ class Step(NamedTuple):
     fit: float | None
     converged: bool | None = None
     sharper: bool = False
+
+    @classmethod
+    def of_squares(cls, explained: float, total: float, exponent: int) -> "Step":
+        """Takes ‖X‖² − ‖X − M‖² and ‖X‖², for X and M that were divided by 2**`exponent`."""
+        share = min(explained / total, 1.0) if total else 1.0
+        residual = times_power_of_two(math.sqrt(total * (1 - share)), exponent)
+        # This is 1 - sqrt(1 - share), in a form that keeps its digits when the fit is tiny.
+        return cls(residual * residual, share / (1 + math.sqrt(1 - share)))
 
 
 class Measure(NamedTuple):
@@ -89,7 +99,8 @@ class Attempt:
         started, iteration = time.perf_counter(), len(self.history) + 1
         step = self.data.compute(lambda: self.solver.step(iteration))
         _record(self.history, step, time.perf_counter() - started)
-        self.converged = self._has_settled() if step.converged is None else step.converged
+        verdict = step.converged
+        self.converged = has_settled(self.history, self.tol) if verdict is None else verdict
 
     def exact_history(self) -> list[Record]:
         """Returns the history, with a last record that is right to the model's own precision."""
@@ -98,12 +109,14 @@ class Attempt:
             _record(history, step, history.pop().seconds)
         return history
 
-    def _has_settled(self) -> bool:
-        # Relative, because a very sparse tensor starts on a plateau where the fit is near 1e-7.
-        if len(self.history) < 2 or self.tol == 0:
-            return False
-        before, now = (r.loss if r.fit is None else r.fit for r in self.history[-2:])
-        return abs(now - before) <= self.tol * abs(now)
+
+def has_settled(history: list[Record], tol: float) -> bool:
+    """Applies the usual stopping rule."""
+    # Relative, because a very sparse tensor starts on a plateau where the fit is near 1e-7.
+    if len(history) < 2 or tol == 0:
+        return False
+    before, now = (r.loss if r.fit is None else r.fit for r in history[-2:])
+    return abs(now - before) <= tol * abs(now)
 
 
 def _record(history: list[Record], step: Step, seconds: float) -> None:

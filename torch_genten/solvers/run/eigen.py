@@ -61,14 +61,14 @@ def singular_vectors(
     if length <= (2 * _MAX_BLOCKS if plan.exact else _POWER_STEPS) * block:
         identity = torch.eye(length, dtype=plan.dtype, device=device)
         whole = torch.cat([gram(part) for part in identity.split(block, dim=1)], dim=1)
-        return _upright(_eigh(whole)[1][:, :count].to(plan.dtype))
+        return upright(_eigh(whole)[1][:, :count].to(plan.dtype))
     if plan.exact:
         steps = int(_WORK_BUDGET / (block * (4 * plan.nnz + 16 * length * block)))
         steps = min(max(steps, _MIN_STEPS), _MAX_STEPS)
         return _lanczos(gram, length, count, steps, generator, device)
     start = torch.rand(length, count, dtype=torch.float32, generator=generator, device="cpu")
     with flushing_subnormals(device, length * block):
-        return _subspace_iteration(gram, start.sub_(0.5).to(device, plan.dtype))
+        return improve_vectors(gram, start.sub_(0.5).to(device, plan.dtype), _POWER_STEPS)
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,15 +94,15 @@ def _whitening(vectors: Tensor) -> Tensor:
     return scales[:, None] * (mix * values.clamp(min=floor).rsqrt()) @ mix.T
 
 
-def _subspace_iteration(multiply: Multiply, vectors: Tensor) -> Tensor:
+def improve_vectors(multiply: Multiply, vectors: Tensor, steps: int) -> Tensor:
     """Turns some vectors towards the leading eigenvectors of a positive semi-definite matrix."""
-    for _ in range(_POWER_STEPS - 1):
+    for _ in range(steps - 1):
         images = multiply(vectors)
         vectors = _times(images, _whitening(images))
     images = multiply(vectors)
     # The best combinations of the vectors are then one product further on, for nothing.
     best = _times(images, _eigh(vectors.T @ images)[1])
-    return _upright(torch.linalg.qr(best).Q)
+    return upright(torch.linalg.qr(best).Q)
 
 
 def _lanczos(
@@ -129,9 +129,9 @@ def _lanczos(
             break
         if basis.shape[1] >= _MAX_BLOCKS * block:
             basis, images = basis @ mix[:, : 2 * block], images @ mix[:, : 2 * block]
-    return _upright(vectors[:, :count])
+    return upright(vectors[:, :count])
 
 
-def _upright(vectors: Tensor) -> Tensor:
+def upright(vectors: Tensor) -> Tensor:
     """Makes the largest entry of each column positive."""
     return vectors * torch.where(vectors.amax(0) < -vectors.amin(0), -1, 1)

@@ -48,9 +48,7 @@ class Options:
         self.holdout = checks.check_nonnegative("holdout", self.holdout)
         self.fixed_modes = list_of_modes("fixed_modes", self.fixed_modes)
         if self.seed is not None:
-            self.seed = checks.check_integer("seed", self.seed, 0)
-            if self.seed >= 2**64:
-                raise ValueError(f"seed is {self.seed}, but it must be below 2**64")
+            self.seed = checks.check_seed(self.seed)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function or None, but it is {self.callback!r}")
         if not isinstance(self.checkpoint, str | os.PathLike | None):

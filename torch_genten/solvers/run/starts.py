@@ -106,15 +106,16 @@ def _given(init: Any, shape: tuple[int, ...], rank: int, like: Tensor) -> Start:
     if len(factors) != len(shape):
         raise ValueError(f"init has {len(factors)} factors, but x has {len(shape)} modes")
     factors = [
-        _finite(f"init factor {mode}", factor, (length, rank), like)
+        finite_array(f"init factor {mode}", factor, (length, rank), like)
         for mode, (factor, length) in enumerate(zip(factors, shape, strict=True))
     ]
     if weights is None:
         return Start(like.new_ones(rank), factors)
-    return Start(_finite("init weights", weights, (rank,), like), factors)
+    return Start(finite_array("init weights", weights, (rank,), like), factors)
 
 
-def _finite(name: str, array: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
+def finite_array(name: str, array: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Checks one array of a given start, and gives it the dtype and device of `like`."""
     array = from_numpy(array, name)
     checks.check_dense(name, array, len(shape), str(shape))
     checks.check_real(name, array.dtype)

@@ -1,5 +1,6 @@
 """The old model, as it stands for the entries that have gone by."""
 
+import contextlib
 import itertools
 from dataclasses import dataclass
 from typing import Any
@@ -18,10 +19,11 @@ def discounts_of(model: CPModel, mode: int) -> list[float]:
     stream, length = model._method.get("stream", {}), model._shape[mode]
     if stream.get("mode") != mode:
         return [1.0] * length
-    runs = stream["discounts"]
-    if sum(count for count, _ in runs) != length or not all(0 < w <= 1 for _, w in runs):
-        raise ValueError(f"the model's record of its stream does not fit its {length:,} slices")
-    return [discount for count, discount in runs for _ in range(count)]
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        runs = stream["discounts"]
+        if sum(n for n, _ in runs) == length and all(n > 0 and 0 < d <= 1 for n, d in runs):
+            return [discount for count, discount in runs for _ in range(count)]
+    raise ValueError(f"the model's record of its stream does not fit its {length:,} slices")
 
 
 def discounted(discounts: list[float], forget: float) -> list[float]:

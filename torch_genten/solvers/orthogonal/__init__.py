@@ -1,0 +1,1 @@
+"""`tucker`: higher-order orthogonal iteration, on the kernels of CP."""
