@@ -48,8 +48,8 @@ def test_json_and_another_output(command):
     ("line", "table", "message"),
     [
         ("update m.safetensors t --mode time:date", MONDAY, "already has '2024-06-03'"),
-        ("update m.safetensors t", MONDAY, "--mode must name"),
-        ("update m.safetensors t --mode hour", TUESDAY, "one of 'shop', 'item', 'time:date'"),
+        ("update m.safetensors t", MONDAY, "none has new labels alone"),
+        ("update m.safetensors t --mode hour", TUESDAY, "are 'shop', 'item', 'time:date'"),
         ("update m.safetensors t --forget 2", TUESDAY, "forget is 2"),
         ("update m.safetensors t", TUESDAY + "x;a;tea;04/06/2024\n", "not a finite number"),
         ("update m.safetensors t --output m.csv", TUESDAY, "could not be read again"),

@@ -236,6 +236,12 @@ def test_labels_that_cannot_be_matched_are_warned_of():
         genten.update(tuple(fitted()), x, 2)
 
 
+def test_a_model_that_explains_almost_nothing_is_warned_of():
+    x = torch.eye(40, dtype=torch.float64)
+    with pytest.warns(UserWarning, match="fit is below 0.05"):
+        genten.update(genten.cp_als(x[:, :30], 1, seed=0), x[:, 30:], 1)
+
+
 ONES = torch.ones(2, 1, 1)
 
 

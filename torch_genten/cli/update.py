@@ -85,7 +85,10 @@ def _choose_mode(given: str | None, model: CPModel, labels: Labels | None) -> in
         pairs = ((rows, (labels or {}).get(name)) for name, rows in (model.labels or {}).items())
         found = [m for m, (known, new) in enumerate(pairs) if new and set(known).isdisjoint(new)]
     if len(found) != 1:
-        raise ValueError(f"--mode must name the mode that grows, one of {list_names(names)}")
+        cause = ", since none has new labels alone" * bool(labels and not given and not found)
+        raise ValueError(
+            f"--mode must name the mode that grows{cause}; the modes are {list_names(names)}"
+        )
     return found[0]
 
 

@@ -126,7 +126,7 @@ def _by_label(
     if all_new and len(new) < length:
         raise ValueError(
             f"the model already has {list_names([label for label in theirs if label in rows], 5)} "
-            f"in {name!r}, and an update only appends slices"
+            f"in {name!r}, and an update only appends whole slices"
         )
     if not all_new and len(new) == length:
         warn(

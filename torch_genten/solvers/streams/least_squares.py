@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...results import CPModel
 from ...results.measures import model_norm, unit_columns
+from ...support.alerts import warn
 from ...support.arithmetic import as_divisor, largest_magnitude, times_power_of_two
 from ...tensors.coo import Coo
 from ...tensors.layouts.planning import lay_out
@@ -16,6 +17,9 @@ from ..als.api import solve_als
 from ..als.options import AlsOptions
 from ..run.data import take_data
 from .past import Past
+
+# On real streams with a lower fit than this, a refit could gain a third of it.
+_LEAST_FIT = 0.05
 
 
 def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPModel:
@@ -41,6 +45,11 @@ def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPM
     checked = AlsOptions(**options, init=(model.weights, start), nonnegative=nonnegative, refine=1)
     fitted = solve_als(data, checked)
     fitted.factors[past.mode][: past.length] /= past.now.sqrt()[:, None]
+    if (fitted.fit or 0.0) < _LEAST_FIT:
+        warn(
+            f"the model's fit is below {_LEAST_FIT}, so updates forget nearly all of the data, and "
+            "can end well below a refit. For counts, use the Poisson loss"
+        )
     return fitted
 
 
