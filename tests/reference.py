@@ -1,5 +1,6 @@
 """Plain, obviously right versions of the operators, and generated inputs."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -73,9 +74,9 @@ def random_sparse(shape, nnz, dtype=torch.float64, device="cpu"):
 
 
 def real_data(name):
-    path = ROOT.parent / "shared" / "data" / name
-    if not path.exists():
-        pytest.skip(f"{name} is not beside the checkout")
+    folder = os.environ.get("GENTEN_TEST_DATA")
+    if not folder or not (path := Path(folder, name)).exists():
+        pytest.skip(f"{name} is not in the folder that GENTEN_TEST_DATA names")
     return path
 
 
