@@ -242,6 +242,23 @@ def test_a_model_that_explains_almost_nothing_is_warned_of():
         genten.update(genten.cp_als(x[:, :30], 1, seed=0), x[:, 30:], 1)
 
 
+def test_a_doubt_names_the_component_in_its_place():
+    model = torch.tensor([0.0, 1.0]), [torch.eye(2), torch.eye(2)]
+    with pytest.warns(UserWarning, match="Component 1 of 2 collapsed"):
+        genten.update(model, torch.tensor([[0.0], [1.0]]), 1)
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2], [2, 0, 1]])
+def test_entries_with_any_strides(order):
+    indices = torch.tensor([[0, 0], [1, 0], [2, 0]], dtype=torch.int32)[order].T
+    x = indices, torch.tensor([[2.0, 0], [4, 0], [6, 0]])[order][:, 0], (3, 1)
+    model = genten.update(
+        (torch.ones(1), [torch.tensor([[1.0], [2], [3]]), torch.ones(1, 1)]), x, 1
+    )
+    assert full(*model)[:, 1].tolist() == pytest.approx([2, 4, 6], rel=1e-5)
+    assert genten.tucker(x, 1).core.abs().item() == pytest.approx(56**0.5)
+
+
 ONES = torch.ones(2, 1, 1)
 
 

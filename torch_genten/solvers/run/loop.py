@@ -126,7 +126,7 @@ class Run:
                 model = self._refine(model, propose, rounds, progress)
             if self.team.any(self._ctrl_c.is_set())[0]:
                 raise Interrupted(model)
-        if not self.fixed:
+        if self.options.warns_of_doubts and not self.fixed:
             warn_of_doubts(model)
         return model
 

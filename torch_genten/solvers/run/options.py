@@ -32,6 +32,8 @@ class Options:
     checkpoint: CheckpointPath = None
     resume: bool = False
     holdout: float = 0.0
+    # False leaves it to a caller that will put the components in another order.
+    warns_of_doubts: bool = True
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:

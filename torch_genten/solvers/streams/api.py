@@ -14,11 +14,12 @@ from ...results.labels import GivenLabels, find_mode
 from ...results.measures import pair_off, unit_columns
 from ...support import checks
 from ...tensors.arrays import Converted, checked_model
-from ...tensors.coo import Coo, coalesce
+from ...tensors.coo import Coo, coalesce, without
 from ...tensors.sparse import SparseTensor
 from ..entrywise.losses import check_domain, find_loss
 from ..new_data.api import fold_in
 from ..run.data import AnyArray, check_finite, nonzeros_of, take_array
+from ..run.doubts import warn_of_doubts
 from ..run.footprint import check_memory
 from ..run.interrupts import Interrupted
 from . import counts, least_squares
@@ -72,6 +73,7 @@ def update(
     now = discounted(before, forget)
     past = Past(old, mode, joined.shape, *map(old.weights.new_tensor, (before, now)))
     options = {"rank": rank, "l2": past.l2, "max_iter": max_iter, "tol": tol, "seed": 0}
+    options["warns_of_doubts"] = False
     with full_precision(device):
         new_rows, report = _meet(past, _new_slices(joined, old, mode))
         follow = counts.follow if old._counts_events else least_squares.follow
@@ -84,7 +86,9 @@ def update(
     method = {key: value for key, value in old._method.items() if key != "holdout"} | fitted._method
     method["stream"] = {"mode": mode, "discounts": discounts} | report
     account = fitted.history, fitted.converged, labels, method
-    return CPModel(weights, factors, *account, index_base=old._index_base)
+    updated = CPModel(weights, factors, *account, index_base=old._index_base)
+    warn_of_doubts(updated)
+    return updated
 
 
 def _as_model(model: Any) -> CPModel:
@@ -146,8 +150,8 @@ def _in_old_order(
     """Puts each component in the place of the old one that it is most like."""
     if not math.isfinite(weights.max()):
         raise OverflowError(f"the model's weights exceed {weights.dtype}; scale x down")
-    pairs = [(old, new[: len(old)]) for old, new in zip(past.model.factors, factors, strict=True)]
-    del pairs[past.mode]
-    order, _ = pair_off(*map(list, zip(*pairs, strict=True)))
+    order, _ = pair_off(
+        without(past.padded(past.model.factors), past.mode), without(factors, past.mode)
+    )
     places = torch.tensor(order, device=weights.device)
     return weights[places], [factor[:, places] for factor in factors]

@@ -63,9 +63,8 @@ def _shrinkage(weights: Tensor, factors: list[Tensor], l2: float) -> Tensor:
     pulls *= -power * pulls < wide
     gram = torch.stack([(factor.T @ factor).cpu().double() for factor in factors]).prod(0)
     # Components that are alike share what is given back.
-    return (
-        (pulls / as_divisor(gram.abs() @ (pulls > 0).double())).to(weights.dtype).to(weights.device)
-    )
+    given_back = pulls / as_divisor(gram.abs() @ (pulls > 0).double())
+    return given_back.to(weights.dtype).to(weights.device)
 
 
 def _unexplained_share(
