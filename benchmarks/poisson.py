@@ -38,8 +38,7 @@ def _log_likelihood(case: Case, weights: Any, factors: list[Any]) -> float:
 def _ours(case: Case, seed: int) -> tuple[float, float]:
     """Returns the time for a run with default options, and its result."""
     seconds, model = timed(lambda: genten.gcp(case.coo, case.rank, seed=seed))
-    weights, *factors = (t.cpu().numpy() for t in (model.weights, *model.factors))
-    return seconds, _log_likelihood(case, weights, factors)
+    return seconds, _log_likelihood(case, *model.numpy())
 
 
 def _pyttb(case: Case, start: list[Any]) -> tuple[float, float]:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..kernels.allocation import copy_of
 from ..results import CPModel, Record
 from ..results.labels import Labels, check_labels, transform_of, with_transform
+from ..results.model import Fitted
 from ..results.tucker import TuckerModel, check_tucker
 from ..support import checks
 from ..support.team import Team
@@ -35,7 +36,7 @@ def unpack_json(tensor: Tensor) -> Any:
     return json.loads(tensor.numpy().tobytes())
 
 
-def _pack_factors(model: CPModel | TuckerModel, more_of_run: dict[str, Any]) -> dict[str, Tensor]:
+def _pack_factors(model: Fitted, more_of_run: dict[str, Any]) -> dict[str, Tensor]:
     run = {"history": model.history, "converged": model.converged} | more_of_run
     return {f"factors.{m}": f for m, f in enumerate(model.factors)} | {"run": pack_json(run)}
 

@@ -26,7 +26,29 @@ class Record(NamedTuple):
     seconds: float
 
 
-class CPModel(tuple[Tensor, list[Tensor]]):
+class Fitted(tuple[Tensor, list[Tensor]]):
+    """A pair whose second item is the factors, with an account of the run that found it."""
+
+    history: list[Record]
+    converged: bool
+    labels: Labels | None
+
+    @property
+    def factors(self) -> list[Tensor]:
+        """One (length, rank) matrix for each mode."""
+        return self[1]
+
+    @property
+    def fit(self) -> float | None:
+        """1 − ‖X − M‖ / ‖X‖. None if the loss was not least squares, or is not known."""
+        return self.history[-1].fit if self.history else None
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(len(factor) for factor in self.factors)
+
+
+class CPModel(Fitted):
     """The pair `(weights, factors)`, with an account of the run that found it.
 
     Solvers and `load` make these; the constructor is not public.
@@ -39,9 +61,6 @@ class CPModel(tuple[Tensor, list[Tensor]]):
             loss if that is not least squares. None if none were kept out.
     """
 
-    history: list[Record]
-    converged: bool
-    labels: Labels | None
     held_out: float | None
     # The solver and those of its options that define the loss, as plain JSON values.
     _method: dict[str, Any]
@@ -78,16 +97,6 @@ class CPModel(tuple[Tensor, list[Tensor]]):
         return self[0]
 
     @property
-    def factors(self) -> list[Tensor]:
-        """One (length, rank) matrix for each mode."""
-        return self[1]
-
-    @property
-    def fit(self) -> float | None:
-        """1 − ‖X − M‖ / ‖X‖. None if the loss was not least squares, or is not known."""
-        return self.history[-1].fit if self.history else None
-
-    @property
     def shares(self) -> Tensor:
         """Each component's share, of shape (rank,). They add up to 1.
 
@@ -114,10 +123,6 @@ class CPModel(tuple[Tensor, list[Tensor]]):
         """After `update`, how well the model before it explained the new slices. Else None."""
         stream = self._method.get("stream")
         return stream and NewSlices.of(stream, self._counts_events)
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return tuple(len(factor) for factor in self.factors)
 
     def predict(self, indices: Tensor | Sequence[Sequence[int]]) -> Tensor:
         """Returns the model's values, of shape (n,), at `indices` of shape (order, n)."""

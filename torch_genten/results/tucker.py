@@ -8,18 +8,14 @@ from torch import Tensor
 
 from ..support import checks
 from .labels import Labels
-from .model import Record
+from .model import Fitted, Record
 
 
-class TuckerModel(tuple[Tensor, list[Tensor]]):
+class TuckerModel(Fitted):
     """The pair `(core, factors)`. `history`, `converged` and `labels` are as in a `CPModel`.
 
     `tucker` and `load` make these; the constructor is not public.
     """
-
-    history: list[Record]
-    converged: bool
-    labels: Labels | None
 
     def __new__(
         cls,
@@ -41,20 +37,6 @@ class TuckerModel(tuple[Tensor, list[Tensor]]):
     def core(self) -> Tensor:
         """A dense tensor whose shape is the ranks."""
         return self[0]
-
-    @property
-    def factors(self) -> list[Tensor]:
-        """One (length, rank) matrix for each mode."""
-        return self[1]
-
-    @property
-    def fit(self) -> float | None:
-        """1 − ‖X − M‖ / ‖X‖, or None if it is not known."""
-        return self.history[-1].fit if self.history else None
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return tuple(len(factor) for factor in self.factors)
 
     def __repr__(self) -> str:
         fit = "None" if self.fit is None else f"{self.fit:.6g}"
