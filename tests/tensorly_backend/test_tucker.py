@@ -52,6 +52,7 @@ def test_fixed_factors_a_class_and_a_prepared_tensor(x):
         for t in (x, x.to_dense())
     )
     assert_same(found, expected)
+    assert_same(tucker(x, [2] * 4, fixed_factors=[1], init=list(start.factors)), expected)
     assert_same(Tucker([2] * 4).fit_transform(genten.prepare(x)), tucker(x.to_dense(), [2] * 4))
 
 

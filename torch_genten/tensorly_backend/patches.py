@@ -79,6 +79,16 @@ def _partial_tucker(original: Function, *arguments: Any, **options: Any) -> Any:
     return sparse_partial_tucker(**given.arguments)
 
 
+def _initialize_tucker(original: Function, tensor: Any, *arguments: Any, **options: Any) -> Any:
+    """With `fixed_factors`, TensorLy's `tucker` asks for the core of a list of factors."""
+    tensor = as_tensor(tensor)
+    given = inspect.signature(original).bind(tensor, *arguments, **options)
+    given.apply_defaults()
+    if not is_sparse(tensor) or given.arguments["non_negative"]:
+        return original(tensor, *arguments, **options)
+    return sparse_partial_tucker(**given.arguments, n_iter_max=0, tol=0, verbose=False)[0]
+
+
 def _error_calc(
     original: Function,
     tensor: Any,
@@ -124,6 +134,7 @@ _PATCHES: tuple[tuple[str, tuple[str, ...], Function], ...] = (
     ("decomposition._cp.error_calc", ("tensor", "norm_tensor", "mttkrp"), _error_calc),
     ("decomposition._cp.initialize_cp", ("mask",), _initialize_cp),
     ("decomposition._tucker.partial_tucker", (*_SOLVER, "modes", "init"), _partial_tucker),
+    ("decomposition._tucker.initialize_tucker", (*_SOLVER, "non_negative"), _initialize_tucker),
     ("cp_tensor.cp_to_tensor", ("cp_tensor", "mask"), _cp_to_tensor),
 )
 
