@@ -5,6 +5,7 @@ import pickle
 
 import pytest
 import torch
+import xarray
 from reference import full, icews14, least_cosine, random_factors, real_data, true_fit
 
 import torch_genten as genten
@@ -226,6 +227,13 @@ def test_rows_without_labels_go_by_position():
     assert model.labels == {"user": ["ann", "bo", "row 2"], "item": ["tea"], "day": ["mon", "tue"]}
     numbered = genten.cp_als(x, 1, labels=[range(3), ["a"], [2024]])
     assert genten.update(numbered, x, 2).labels["mode 2"] == ["2024", "2025"]
+
+
+def test_an_xarray_is_matched_by_its_coordinates_or_else_counts_on():
+    x = xarray.DataArray([[1.0, 2], [3, 6]], dims=["shop", "day"], coords={"shop": ["a", "b"]})
+    model = genten.update(genten.cp_als(x, 1), x[::-1].T, "day")
+    assert model.labels == {"shop": ["a", "b"], "day": ["0", "1", "2", "3"]}
+    assert full(*model)[1].tolist() == pytest.approx([3, 6, 3, 6])
 
 
 def test_labels_that_cannot_be_matched_are_warned_of():

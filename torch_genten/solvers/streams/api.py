@@ -23,7 +23,7 @@ from ..run.doubts import warn_of_doubts
 from ..run.footprint import check_memory
 from ..run.interrupts import Interrupted
 from . import counts, least_squares
-from .joining import join
+from .joining import counting_on, join
 from .past import Past, as_runs, discounted, discounts_of
 from .watching import judge
 
@@ -58,11 +58,12 @@ def update(
             matched by position.
         max_iter, tol: as in the solver that fitted the model.
     """
-    old, (array, own) = _as_model(model), take_array(x, None)
+    old, (array, _) = _as_model(model), take_array(x, None)
     mode, rank = find_mode(mode, old.labels, len(old.factors)), len(old.weights)
     if not 0 < checks.check_nonnegative("forget", forget) <= 1:
         raise ValueError(f"forget is {forget}, but it must be above 0 and at most 1")
-    joined, labels = join(old, _entries(array), own or labels_of_table(x), labels, mode)
+    own = counting_on(array.labels, old, mode) or labels_of_table(x)
+    joined, labels = join(old, _entries(array), own, labels, mode)
     device, values = old.weights.device, cast(joined.values, old.weights.dtype)
     joined = Coo(joined.indices.to(device), values.to(device), joined.shape)
     check_memory(joined, rank)

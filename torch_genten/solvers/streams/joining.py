@@ -58,6 +58,17 @@ def join(model: CPModel, x: Coo, own: Any, given: Any, mode: int) -> tuple[Coo, 
     return _on_models_scale(joined, labels, model.transform, applied, named)
 
 
+def counting_on(own: Labels | None, model: CPModel, mode: int) -> Labels | None:
+    """Numbers an xarray's slices on from the model's, where that dimension has no coordinates."""
+    if not own or not model.labels:
+        return own
+    name, known = list(model.labels.items())[mode]
+    numbers = list(map(str, range(len(known) + len(own.get(name, ())))))
+    if known == numbers[: len(known)] and own.get(name) == numbers[: -len(known)]:
+        return own | {name: numbers[len(known) :]}
+    return own
+
+
 def _named(names: list[str], own: Any, given: Any) -> Labels:
     """Returns the labels of `x` under the model's names. If all are there, it is in x's order."""
     named = _under(names, own) if own else {}
