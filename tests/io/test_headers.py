@@ -167,3 +167,9 @@ def test_the_command_says_which_columns_it_took(load, tmp_path, capsys):
     with warnings.catch_warnings(action="always"):
         assert main(["info", str(tmp_path / "x")]) == 0
     assert "took 'user', 'item' as the modes and 'stars' as the value" in capsys.readouterr().out
+
+
+def test_sizes_with_no_entry_below_them_are_refused(tmp_path):
+    (tmp_path / "x.tns").write_text("2\n2; 2;\n")
+    with pytest.raises(ValueError, match="line 2: the value is empty"):
+        genten.load(tmp_path / "x.tns")

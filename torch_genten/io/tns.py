@@ -92,7 +92,7 @@ def _take_sizes(lines: Lines) -> Header | None:
     upcoming = lines.upcoming(_LONGEST_HEADER + 1)
     order = len(_fields(upcoming[-1])) - 1
     rows: list[list[int]] = []
-    for row in map(_whole_numbers, upcoming):
+    for row in map(_whole_numbers, upcoming[:-1]):
         if row is None or len(row) == order + 1:
             break
         rows.append(row)
