@@ -94,3 +94,9 @@ def test_a_tensor_file_keeps_its_first_index_and_may_count_on(command, slice_, f
 def test_a_tucker_model_is_refused(command, line):
     genten.save(genten.tucker(torch.eye(2), 1), "m.safetensors")
     assert re.search("holds (a Tucker|no CP) model", command(line, MONDAY)[2])
+
+
+def test_a_tensor_file_that_counts_on_is_not_taken_twice(command):
+    command("cp t --rank 1 --output m.safetensors", "1 1 1 1\n1 1 2 1\n")
+    assert command("update m.safetensors t --mode 2", "1 1 3 1\n")[0] == 0
+    assert "begin in its slice 3 along mode 2" in command("update m.safetensors t")[2]

@@ -98,7 +98,14 @@ def _in_models_frame(x: Coo, model: CPModel, mode: int, facts: dict[str, Any]) -
         return x
     shape, length = list(map(max, x.shape, model._shape)), model._shape[mode]
     shape[mode] = x.shape[mode]
-    if x.nnz and x.indices[mode].min() >= length:
+    first = int(x.indices[mode].min()) if x.nnz else 0
+    if 0 < first < length:
+        raise ValueError(
+            f"the file's entries begin in its slice {first + 1:,} along mode {mode}, and the model "
+            f"has {length:,}. Number new slices afresh, or on from the model's. If the first are "
+            "only empty, give the very first an entry of 0"
+        )
+    if first >= length:
         facts["notes"].append(f"its slices count on from the model's {length:,}")
         x.indices[mode] -= length
         shape[mode] -= length
