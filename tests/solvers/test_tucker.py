@@ -107,6 +107,13 @@ def test_extreme_values(scale):
     torch.testing.assert_close(scaled.core / scale, plain.core, atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_start_that_meets_no_nonzero_is_replaced(seed):
+    torch.manual_seed(seed)
+    x = torch.randint(40, (4, 100)), torch.ones(100), (40,) * 4
+    assert genten.tucker(x, 1).core.norm() > 0.99
+
+
 def test_other_arrays_and_starts():
     x = random_sparse((8, 7, 6), 90).coalesce()
     whole = genten.tucker(x, 3, max_iter=4, tol=0)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import float64_device, in_widest_dtype, squared_norm
-from ...support.arithmetic import times_power_of_two
+from ...support.arithmetic import largest_magnitude, times_power_of_two
 from ...tensors.base import expand_rows
 from ...tensors.coo import Coo
 from ...tensors.dense import DenseTensor
@@ -27,6 +27,9 @@ _SMALL_CELLS = 1 << 24
 _WIDENED_ENTRIES = 1 << 20
 # A larger Y turns the old factor towards its own vectors in so many products with Y Yᵀ.
 _POWER_STEPS = 2
+# On a very sparse tensor, the modes' vectors may share no nonzero, and no sweep would find one. A
+# start is given up if it explains less than this share of the largest entry's square.
+_LEAST_SHARE = 1e-6
 
 
 class Hooi:
@@ -66,6 +69,14 @@ class Hooi:
 
     def step(self) -> Step:
         """Updates every factor, and returns the squared error and the fit."""
+        is_first, explained = self._core is None, self._sweep()
+        if is_first and explained < _LEAST_SHARE * largest_magnitude(self._tensor.values) ** 2:
+            self._start_at_largest_entry()
+            explained = self._sweep()
+        return Step.of_squares(explained, self._data.squared_norm, self._data.exponent)
+
+    def _sweep(self) -> float:
+        """Returns ‖X‖² − ‖X − M‖²."""
         for mode in self._factors:
             projection = project(self._tensor, self._factors, mode)
             self._factors[mode] = self._leading_vectors(projection, self._factors[mode])
@@ -74,8 +85,15 @@ class Hooi:
             del projection  # its memory must go before the next one's comes
         assert self._core is not None
         # The factors are orthonormal, so the model's norm is the core's.
-        explained = float(squared_norm(self._core.flatten()))
-        return Step.of_squares(explained, self._data.squared_norm, self._data.exponent)
+        return float(squared_norm(self._core.flatten()))
+
+    def _start_at_largest_entry(self) -> None:
+        cell = self._tensor.coordinates(self._tensor.values.abs().argmax()[None])
+        for mode, old in self._factors.items():
+            drawn = torch.rand(old.shape, generator=self._generator, dtype=old.dtype, device="cpu")
+            drawn /= len(drawn) ** 0.5
+            drawn[int(cell[mode]), 0] = len(drawn)
+            self._factors[mode] = torch.linalg.qr(drawn).Q.to(old.device)
 
     def _leading_vectors(self, projection: Projection, old: Tensor) -> Tensor:
         rank, place = old.shape[1], float64_device(old.device)
