@@ -251,9 +251,10 @@ def test_a_model_that_explains_almost_nothing_is_warned_of():
 
 
 def test_a_doubt_names_the_component_in_its_place():
-    model = torch.tensor([0.0, 1.0]), [torch.eye(2), torch.eye(2)]
+    factors = [torch.eye(2, dtype=torch.float64)] * 3
+    model = genten.CPModel(factors[0][1] * 10, factors, method={"l2": 0.1})
     with pytest.warns(UserWarning, match="Component 1 of 2 collapsed"):
-        genten.update(model, torch.tensor([[0.0], [1.0]]), 1)
+        genten.update(model, torch.tensor([[0.0, 0], [0, 5]])[..., None], 2)
 
 
 @pytest.mark.parametrize("order", [[0, 1, 2], [2, 0, 1]])
