@@ -21,11 +21,7 @@ from tensorly.tenalg import unfolding_dot_khatri_rao
 import torch_genten as genten
 from torch_genten.tensors.sparse import SparseTensor
 
-
-@pytest.fixture(autouse=True)
-def _backend():
-    with tl.backend_context("torch_genten"):
-        yield
+pytestmark = pytest.mark.usefixtures("our_backend")
 
 
 @pytest.fixture

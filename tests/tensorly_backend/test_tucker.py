@@ -1,5 +1,4 @@
 import pytest
-import tensorly as tl
 import torch
 from reference import random_sparse
 from tensorly.decomposition import Tucker, partial_tucker, tucker
@@ -9,10 +8,7 @@ import torch_genten as genten
 SHAPE = (9, 70, 8, 3)
 
 
-@pytest.fixture(autouse=True)
-def _backend():
-    with tl.backend_context("torch_genten"):
-        yield
+pytestmark = pytest.mark.usefixtures("our_backend")
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..kernels.precision import in_widest_dtype, squared_norm
-from ..support.arithmetic import as_divisor, largest_magnitude
+from ..support.arithmetic import as_divisor, gram_product, largest_magnitude
 
 
 def pair_off(first: list[Tensor], second: list[Tensor]) -> tuple[list[int], list[float]]:
@@ -49,7 +49,7 @@ def stored_norm(values: Tensor) -> float:
 def model_norm(weights: Tensor, factors: list[Tensor]) -> float:
     wide, *columns = map(in_widest_dtype, (weights, *factors))
     peak = largest_magnitude(wide) or 1.0
-    gram = torch.stack([factor.T @ factor for factor in columns]).prod(0)
+    gram = gram_product(columns)
     return peak * float(((wide / peak) @ gram @ (wide / peak)).clamp(min=0).sqrt())
 
 
@@ -64,5 +64,5 @@ def component_shares(weights: Tensor, factors: list[Tensor], *, of_sum: bool) ->
     if of_sum:
         parts = wide * torch.stack([factor.sum(0) for factor in columns]).prod(0)
     else:
-        parts = wide * (torch.stack([factor.T @ factor for factor in columns]).prod(0) @ wide)
+        parts = wide * (gram_product(columns) @ wide)
     return (parts / as_divisor(parts.sum())).to(weights.dtype).to(weights.device)

@@ -1,5 +1,6 @@
 """Small steps of arithmetic that must not overflow, lose digits or divide by zero."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -19,3 +20,13 @@ def times_power_of_two(values: Any, exponent: int) -> Any:
 def largest_magnitude(values: Tensor) -> float:
     """Returns the largest absolute value: NaN if any value is NaN, and 0 if there is none."""
     return float(torch.stack(values.aminmax()).abs().max()) if values.numel() else 0.0
+
+
+def leading_signs(matrix: Tensor) -> Tensor:
+    """Returns the sign, 1 or −1, of each column's entry of the largest magnitude."""
+    return torch.where(matrix.amax(0) < -matrix.amin(0), -1, 1)
+
+
+def gram_product(factors: Iterable[Tensor]) -> Tensor:
+    """Multiplies the factors' Gram matrices entry by entry, in the factors' own dtype."""
+    return torch.stack([factor.T @ factor for factor in factors]).prod(0)

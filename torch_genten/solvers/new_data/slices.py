@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import float64_device
-from ...support.arithmetic import as_divisor, times_power_of_two
+from ...support.arithmetic import as_divisor, gram_product, times_power_of_two
 from ...tensors.base import SolverTensor, expand_rows
 from ...tensors.coo import Coo, without
 from ..entrywise.completion.prior import RowPrior
@@ -83,7 +83,7 @@ class FixedModel:
         workspace = x.workspace(factors)
         mttkrp = workspace.mttkrp(self.mode, overwrite=True)
         mttkrp = expand_rows(mttkrp, workspace.rows[self.mode], x.shape[self.mode])
-        gram = torch.stack([f.T @ f for f in without(self.factors, self.mode)]).prod(0)
+        gram = gram_product(without(self.factors, self.mode))
         for part in mttkrp.to(place).double().split(self.batch_rows):
             yield Penalised(LeastSquares(gram, part), self.ridge, self.pull), len(part)
 

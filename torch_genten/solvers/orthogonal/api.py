@@ -58,7 +58,7 @@ def tucker(
     tol, seed = checks.check_nonnegative("tol", tol), checks.check_seed(seed)
     x = array.x if checks.is_dense(array.x) else nonzeros_of(array)
     checks.check_order("x", len(x.shape))
-    ranks, labels = check_ranks(ranks, x), check_labels(labels, x.shape)
+    ranks, labels = _check_ranks(ranks, x), check_labels(labels, x.shape)
 
     history: list[Record] = []
     like = x if isinstance(x, Tensor) else x.values
@@ -71,8 +71,8 @@ def tucker(
         return TuckerModel(*hooi.snapshot(), history, has_settled(history, tol), labels)
 
 
-def check_ranks(ranks: Any, x: Coo | Tensor) -> list[int]:
-    """Returns a rank for each mode, once the core and the factors are known to fit."""
+def _check_ranks(ranks: Any, x: Coo | Tensor) -> list[int]:
+    """Returns a rank for each mode, once the core is known to fit."""
     shape, like = tuple(x.shape), x if isinstance(x, Tensor) else x.values
     listed = isinstance(ranks, Iterable) and getattr(ranks, "ndim", 1) > 0
     ranks = list(ranks) if listed else [ranks] * len(shape)

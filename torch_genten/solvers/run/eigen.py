@@ -9,6 +9,7 @@ from torch import Tensor
 from ...kernels.allocation import new_empty
 from ...kernels.precision import float64_device
 from ...kernels.threads import flushing_subnormals
+from ...support.arithmetic import leading_signs
 from ...tensors.base import Multiply, SolverTensor
 from ...tensors.dense import DenseTensor
 
@@ -134,4 +135,4 @@ def _lanczos(
 
 def upright(vectors: Tensor) -> Tensor:
     """Makes the largest entry of each column positive."""
-    return vectors * torch.where(vectors.amax(0) < -vectors.amin(0), -1, 1)
+    return vectors * leading_signs(vectors)

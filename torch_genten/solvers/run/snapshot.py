@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
-from ...support.arithmetic import as_divisor
+from ...support.arithmetic import as_divisor, leading_signs
 from ...support.team import ALONE, Team
 
 
@@ -72,7 +72,7 @@ def turn_upright(factors: Sequence[Tensor], signed_modes: Sequence[int]) -> Tens
     """
     signs = factors[0].new_ones(len(factors), factors[0].shape[1])
     for mode in signed_modes[:-1]:
-        signs[mode] = 1 - 2 * (factors[mode].amax(0) < -factors[mode].amin(0)).to(signs.dtype)
+        signs[mode] = leading_signs(factors[mode])
     if signed_modes[:-1]:
         signs[signed_modes[-1]] = signs.prod(0)
         for mode in signed_modes:

@@ -16,7 +16,6 @@ from ...support import checks
 from ...tensors.arrays import Converted, checked_model
 from ...tensors.coo import Coo, coalesce, without
 from ...tensors.sparse import SparseTensor
-from ..entrywise.losses import check_domain, find_loss
 from ..new_data.api import fold_in
 from ..run.data import AnyArray, check_finite, nonzeros_of, take_array
 from ..run.doubts import warn_of_doubts
@@ -67,8 +66,6 @@ def update(
     device, values = old.weights.device, cast(joined.values, old.weights.dtype)
     joined = Coo(joined.indices.to(device), values.to(device), joined.shape)
     check_memory(joined, rank)
-    if old._counts_events:
-        check_domain(find_loss("poisson"), _new_slices(joined, old, mode), True)
 
     before = discounts_of(old, mode)
     now = discounted(before, forget)
@@ -136,7 +133,10 @@ def _new_slices(joined: Coo, old: CPModel, mode: int) -> Coo:
 
 
 def _meet(past: Past, x: Coo) -> tuple[Tensor, dict[str, list[float]]]:
-    """Returns the old model's best rows for the new slices, and how well they then do."""
+    """Returns the old model's best rows for the new slices, and how well they then do.
+
+    Values that the model's loss cannot take are refused here, by `fold_in`.
+    """
     old, mode = past.model, past.mode
     factors = past.padded(old.factors)
     factors[mode] = old.factors[mode]

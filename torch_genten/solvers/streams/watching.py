@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import float64_device
-from ...support.arithmetic import largest_magnitude
+from ...support.arithmetic import gram_product, largest_magnitude
 from ...tensors.coo import Coo, without
 from ..entrywise.losses import FLOOR
 
@@ -35,7 +35,7 @@ def _by_slice(x: Coo, mode: int, terms: Tensor) -> Tensor:
 def _norms(x: Coo, factors: list[Tensor], mode: int) -> tuple[Tensor, Tensor]:
     scale = largest_magnitude(x.values) or 1.0
     values, rows = x.values / scale, factors[mode].div_(scale)
-    gram = torch.stack([factor.T @ factor for factor in without(factors, mode)]).prod(0)
+    gram = gram_product(without(factors, mode))
     at_entries = _by_slice(x, mode, values * (values - 2 * x.model_values(factors)))
     squares = (at_entries + (rows @ gram * rows).sum(1)).clamp_(min=0)
     return scale * squares.sqrt(), scale * _by_slice(x, mode, values.square()).sqrt()
