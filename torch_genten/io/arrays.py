@@ -1,6 +1,5 @@
 """From the NumPy arrays in another program's binary file to a checked tensor or model."""
 
-import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from ..results import CPModel
 from ..results.labels import list_names
 from ..support import checks
 from ..support.team import Team
+from ..tensors.arrays import scipy_coordinates
 from .contents import Contents
 from .coordinates import Header, RawEntries
 
@@ -63,8 +63,8 @@ def from_scipy(matrix: Any, index_base: int = 0) -> SparseArrays:
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # a conversion follows the offsets unchecked
     coo = matrix.tocoo()
-    rows = coo.coords if hasattr(coo, "coords") else (coo.row, coo.col)
-    return SparseArrays([row + index_base for row in rows], coo.data, coo.shape, index_base)
+    rows = [row + index_base for row in scipy_coordinates(coo)]
+    return SparseArrays(rows, coo.data, coo.shape, index_base)
 
 
 def read_arrays(
@@ -114,8 +114,7 @@ def _entries(item: SparseArrays, header: Header, team: Team) -> RawEntries:
     shape = checks.check_shape(_whole(np.asarray(lengths)).ravel().tolist())
     if len(rows) != len(shape) or any(row.shape != (values.size,) for row in [*rows, values]):
         raise ValueError(f"its indices do not fit its {values.size:,} values and the shape {shape}")
-    size = math.ceil(len(values) / team.size)
-    part = slice(team.member * size, (team.member + 1) * size)
+    part = team.part_of(len(values))
     indices = torch.from_numpy(np.stack([_whole(row[part]) for row in rows]))
     header = header._replace(order=len(shape), shape=shape, index_base=base, is_text=False)
     return RawEntries(header, indices, _real(values[part]))

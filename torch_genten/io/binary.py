@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -193,6 +192,5 @@ def _read_part(file: Any, shape: tuple[int, ...], team: Team) -> tuple[Tensor, T
     checks.check_real("values", values.dtype)
     if len(indices) != len(shape) or max(shape) >= 2**63:
         raise ValueError(f"indices of {len(indices)} modes do not fit the shape {shape}")
-    size = math.ceil(len(values) / team.size)
-    part = slice(team.member * size, (team.member + 1) * size)
+    part = team.part_of(len(values))
     return copy_of(indices[:, part], torch.int64), copy_of(values[part])

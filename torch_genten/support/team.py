@@ -1,6 +1,7 @@
 """The processes that share a tensor. This base class is the team of one."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import TypeVar
 
@@ -22,6 +23,11 @@ class Team:
     def leads(self) -> bool:
         """Whether this is the process that prints and writes."""
         return self.member == 0
+
+    def part_of(self, count: int) -> slice:
+        """Returns this member's run of `count` items. The last members' may be short or empty."""
+        size = math.ceil(count / self.size)
+        return slice(self.member * size, (self.member + 1) * size)
 
     def sum(self, tensor: Tensor) -> Tensor:
         """Sums a contiguous tensor over the members, in place."""

@@ -111,6 +111,11 @@ def _from_compressed(x: Tensor) -> Tensor:
     return x.to_sparse_coo()
 
 
+def scipy_coordinates(coo: Any) -> Any:
+    """Returns a vector of indices for each mode. An older SciPy has only rows and columns."""
+    return coo.coords if hasattr(coo, "coords") else (coo.row, coo.col)
+
+
 def _from_pydata(array: Any) -> Converted:
     unknown = bool(array.fill_value != array.fill_value)
     if array.fill_value != 0 and not unknown:
@@ -140,8 +145,7 @@ def convert_array(x: Any) -> Converted | None:
         return _from_masked(x) if isinstance(x, np.ma.MaskedArray) else Converted(from_numpy(x))
     if _is(x, "scipy.sparse", "sparray") or _is(x, "scipy.sparse", "spmatrix"):
         coo = x.tocoo()
-        rows = coo.coords if hasattr(coo, "coords") else (coo.row, coo.col)
-        return Converted(_entries(np.stack(rows), coo.data, coo.shape))
+        return Converted(_entries(np.stack(scipy_coordinates(coo)), coo.data, coo.shape))
     if _is(x, "sparse", "SparseArray"):
         return _from_pydata(x)
     if _is(x, "pyttb", "tensor"):
