@@ -189,9 +189,11 @@ def test_a_refusal_says_what_would_do(make, message):
         genten.cp_als(make(), 1)
 
 
-def test_none_of_the_libraries_is_imported():
+def test_a_first_call_imports_nothing():
     code = """
 import sys, numpy, torch_genten
+before = set(sys.modules) - {"scipy", "sparse", "pyttb", "xarray", "pandas"}
 torch_genten.cp_als(numpy.eye(3), 1)
-print({"scipy", "sparse", "pyttb", "xarray", "pandas"} & set(sys.modules))"""
+torch_genten.cp_als((numpy.eye(2, dtype=int), numpy.ones(2), (2, 2)), 1)
+print(set(sys.modules) - before)"""
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

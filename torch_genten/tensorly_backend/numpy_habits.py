@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..kernels.precision import in_widest_dtype
 from ..support import checks
-from ..tensors.arrays import convert_array, convert_model, from_numpy, is_model
+from ..tensors.arrays import can_hold_a_mask, convert_array, convert_model, from_numpy, is_model
 from ..tensors.coo import as_torch, checked_coo
 
 
@@ -24,7 +24,7 @@ def torch_dtype(dtype: Any) -> Any:
 def as_tensor(item: Any) -> Any:
     """Makes a dense or COO tensor of any library's array. Anything else passes."""
     # NumPy's own functions also look past a mask.
-    converted = convert_array(item.data if isinstance(item, np.ma.MaskedArray) else item)
+    converted = convert_array(item.data if can_hold_a_mask(item) else item)
     x = item if converted is None else converted.with_zeros_unstored()
     if converted is None or isinstance(x, Tensor):
         return x
@@ -48,7 +48,7 @@ def as_dense_mask(mask: Any, like: Tensor) -> Any:
 def convert_arguments(given: dict[str, Any], takes_a_mask: bool) -> None:
     """Converts the arguments of a decomposition, in place."""
     tensor = given["tensor"]
-    if isinstance(tensor, np.ma.MaskedArray) and np.ma.is_masked(tensor):
+    if can_hold_a_mask(tensor) and np.ma.is_masked(tensor):
         if not takes_a_mask:
             raise ValueError("the array has masked cells, but this function takes no mask")
         known, other = from_numpy(~tensor.mask), as_tensor(given.get("mask"))

@@ -57,6 +57,11 @@ def _is(item: Any, module: str, name: str) -> bool:
     return isinstance(item, getattr(sys.modules.get(module), name, ()))
 
 
+def can_hold_a_mask(item: Any) -> bool:
+    """Says whether this is a masked array. To name `np.ma` would import it, which is slow."""
+    return _is(item, "numpy.ma", "MaskedArray")
+
+
 def from_numpy(array: Any, name: str = "x") -> Any:
     """Views a NumPy array as a tensor, or copies it if torch cannot. Anything else passes."""
     if not isinstance(array, np.ndarray):
@@ -84,7 +89,7 @@ def as_indices(array: Any) -> Any:
 
 
 def _entries(indices: Any, values: Any, shape: Any) -> tuple[Any, Any, Any]:
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+    if can_hold_a_mask(values) and np.ma.is_masked(values):
         raise ValueError("values has masked entries; leave those out, with their indices")
     return as_indices(indices), from_numpy(values, "values"), shape
 
@@ -142,7 +147,7 @@ def convert_array(x: Any) -> Converted | None:
     if isinstance(x, Tensor):
         return Converted(_from_compressed(x) if x.layout in _ROW_MAJOR + _COLUMN_MAJOR else x)
     if isinstance(x, np.ndarray):
-        return _from_masked(x) if isinstance(x, np.ma.MaskedArray) else Converted(from_numpy(x))
+        return _from_masked(x) if can_hold_a_mask(x) else Converted(from_numpy(x))
     if _is(x, "scipy.sparse", "sparray") or _is(x, "scipy.sparse", "spmatrix"):
         coo = x.tocoo()
         return Converted(_entries(np.stack(scipy_coordinates(coo)), coo.data, coo.shape))
