@@ -37,7 +37,8 @@ def _sides(x: Tensor, rank: int) -> dict[str, Side]:
             with tensorly.backend_context("pytorch"):
                 seconds, (weights, factors) = timed(solve)
                 residual = x - tensorly.cp_to_tensor((weights, factors))
-            fit = 1 - (residual.square_().sum() / x.square().sum()).double().sqrt()
+            # A fit of noise is so near 0 that a sum in float32 would round it by over 0.1%.
+            fit = 1 - (residual.double().square_().sum() / x.double().square().sum()).sqrt()
             return 1e3 * seconds / _ITERATIONS, [float(fit)]
 
         return run
