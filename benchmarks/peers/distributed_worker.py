@@ -21,7 +21,8 @@ def _peak_bytes() -> int:
 
 def main() -> None:
     before, path, rank, sent = _peak_bytes(), sys.argv[1], int(sys.argv[2]), [0, 0]
-    options: dict[str, Any] = {"seed": 0, "max_iter": _ITERATIONS, "tol": 0}
+    # An accelerated run begins in float32, and the formula is for rows in float64.
+    options: dict[str, Any] = {"seed": 0, "max_iter": _ITERATIONS, "tol": 0, "accelerate": False}
     if os.environ["WORLD_SIZE"] == "1":
         model = genten.cp_als(genten.load(path), rank, **options)
     else:
