@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...results import CPModel
 from ...solvers.entrywise.losses import LOSSES
-from ...support.arithmetic import as_divisor, largest_magnitude
+from ...support.arithmetic import as_divisor, gram_product, largest_magnitude
 from ...tensors.coo import Coo, without
 
 _ENTRIES_AT_ONCE = 1 << 20
@@ -116,7 +116,7 @@ class Residuals:
             return rows.new_zeros(len(rows))
         if self._loss.name == "poisson":
             return rows @ torch.stack([factor.sum(0) for factor in others]).prod(0)
-        return (rows @ torch.stack([factor.T @ factor for factor in others]).prod(0) * rows).sum(1)
+        return (rows @ gram_product(others) * rows).sum(1)
 
     def _peak_cells(self) -> Tensor:
         """Lists the cells in which the components are largest, where a zero would surprise most."""
