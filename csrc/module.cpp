@@ -39,9 +39,10 @@ PyObject* reaches_mkl(PyObject*, PyObject*) {
   return PyBool_FromLong(genten::SerialBlas::reaches_mkl());
 }
 
+#ifdef _OPENMP
 // exchange_flush_bits(modes) takes a 64-bit word for each OpenMP thread, as bytes. It gives each
 // thread the flush bits of its word, and returns the words that undo this. Only OpenMP promises the
-// same threads twice.
+// same threads twice, so a build without it has no such function.
 PyObject* exchange_flush_bits(PyObject*, PyObject* argument) {
   char* bytes;
   Py_ssize_t size;
@@ -50,18 +51,15 @@ PyObject* exchange_flush_bits(PyObject*, PyObject* argument) {
   std::vector<uint64_t> modes(threads);
   std::memcpy(modes.data(), bytes, threads * sizeof(uint64_t));
   const auto exchange = [&](int k) { modes[k] = genten::exchange_flush_bits(modes[k]); };
-#ifdef _OPENMP
   if (threads == 1 || genten::Crew::led_by_this_thread()) {
     exchange(0);
   } else {
 #pragma omp parallel num_threads(threads)
     exchange(omp_get_thread_num());
   }
-#else
-  exchange(0);
-#endif
   return PyBytes_FromStringAndSize(reinterpret_cast<char*>(modes.data()), size);
 }
+#endif
 
 }  // namespace
 
@@ -70,7 +68,9 @@ PyMODINIT_FUNC PyInit__C() {
                                   {"rehearse", rehearse, METH_O, nullptr},
                                   {"has_openmp", has_openmp, METH_NOARGS, nullptr},
                                   {"reaches_mkl", reaches_mkl, METH_NOARGS, nullptr},
+#ifdef _OPENMP
                                   {"exchange_flush_bits", exchange_flush_bits, METH_O, nullptr},
+#endif
                                   {nullptr, nullptr, 0, nullptr}};
   static PyModuleDef definition{
       PyModuleDef_HEAD_INIT, "_C", nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};

@@ -49,7 +49,11 @@ def test_only_the_kernels_know_devices_and_the_extension():
     telling = re.compile(r"""\.is_(cpu|cuda|mps|xpu)\b|\.type (==|!=|in|not in) |\bnative\.""")
     for module in MODULES:
         source = (PACKAGE / module).read_text(encoding="utf-8")
-        assert module.parts[0] == "kernels" or not telling.search(source), module
+        assert (
+            module.parts[0] == "kernels"
+            or module.stem == "current_device"
+            or not telling.search(source)
+        ), module
 
 
 def test_one_file_has_all_of_torchs_private_names():

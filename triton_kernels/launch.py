@@ -1,6 +1,5 @@
 """Picks a configuration and starts a kernel, on its tensors' device and that device's stream."""
 
-import contextlib
 import functools
 import threading
 from collections.abc import Callable, Sequence
@@ -10,12 +9,17 @@ import torch
 import triton
 from torch import Tensor
 
+from torch_genten.support.current_device import as_current
+
 from .configs import Config
 
 INTERPRETED: bool = triton.knobs.runtime.interpret
 
 # Arguments that change from call to call. Triton would compile anew for some of their values.
 VARYING = ("mode_stride", "mode", "nnz")
+
+# The constants of a kernel on which its best configuration depends.
+_TUNED_BY = ("COUNT", "RANK", "STEP")
 
 # Timing a smaller launch would measure its overhead, and the choice would stick.
 _MIN_NONZEROS_TO_TUNE = 1 << 17
@@ -75,7 +79,7 @@ def _as_triton(config: Config) -> Any:
 @functools.cache
 def _tuner(kernel: Any, configs: tuple[Config, ...], *case: object) -> Any:
     """Makes an autotuner for one `case`. Its choice goes to Triton's cache, for later processes."""
-    key = [name for name in ("COUNT", "RANK", "STEP") if name in kernel.arg_names]
+    key = [name for name in _TUNED_BY if name in kernel.arg_names]
     choices = list(map(_as_triton, configs))
     return triton.autotune(choices, key=key, reset_to_zero=["out"], cache_results=True)(kernel)
 
@@ -83,11 +87,7 @@ def _tuner(kernel: Any, configs: tuple[Config, ...], *case: object) -> Any:
 def _case(arguments: dict[str, Any]) -> list[object]:
     """Lists all that a choice may depend on. The number of nonzeros is not among it."""
     dtypes = [getattr(argument, "dtype", None) for argument in arguments.values()]
-    return [arguments["out"].device, *map(arguments.get, ("COUNT", "RANK", "STEP")), *dtypes]
-
-
-def _on(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+    return [arguments["out"].device, *map(arguments.get, _TUNED_BY), *dtypes]
 
 
 def launch(kernel: Any, grid: Grid, configs: tuple[Config, ...], **arguments: Any) -> None:
@@ -95,14 +95,14 @@ def launch(kernel: Any, grid: Grid, configs: tuple[Config, ...], **arguments: An
     if arguments["nnz"] == 0:
         return
     device = arguments["out"].device
-    with _on(device):
+    with as_current(device):
         if _may_tune(arguments["nnz"]):
             with _tuner_lock:
                 tuner = _tuner(kernel, configs, *_case(arguments))
                 # Timing waits for the GPU, which would spoil the capture of a graph.
                 capturing = device.type == "cuda" and torch.cuda.is_current_stream_capturing()
                 if tuner.cache or not capturing:
-                    return tuner[grid](**arguments, enable_fp_fusion=True)
+                    return start(tuner, grid, arguments)
         start(kernel, grid, arguments | _as_triton(fixed_rule(configs)).all_kwargs())
 
 
@@ -111,7 +111,7 @@ def launch_untuned(
 ) -> None:
     """Starts a kernel that works in place, and so cannot be run again to be timed."""
     if programs:
-        with _on(device):
+        with as_current(device):
             start(kernel, lambda _: (programs,), arguments | _options(warps))
 
 

@@ -86,7 +86,7 @@ def gram():
 
 
 def test_a_launch_on_the_wrong_device_is_caught(monkeypatch):
-    monkeypatch.setattr(launch, "_on", lambda device: torch.cuda.device(0))
+    monkeypatch.setattr(launch, "as_current", lambda device: torch.cuda.device(0))
     with pytest.raises(ptx.KernelFault, match="not on the current device"):
         mttkrp()
 

@@ -12,8 +12,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..kernels.devices import as_current, is_served
+from ..kernels.devices import is_served
 from ..support.alerts import warn
+from ..support.current_device import as_current
 from ..support.team import Team
 
 T = TypeVar("T")
