@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 import torch_genten as genten
 from torch_genten.kernels import cpp, extension
-from torch_genten.kernels.threads import Crew
+from torch_genten.kernels.threads import PersistentRegion
 from torch_genten.solvers.als.solver import Als
 from torch_genten.solvers.run.data import Data, take_data
 from torch_genten.solvers.run.starts import Start
@@ -70,10 +70,10 @@ def _rehearse(
 
     before = torch.get_num_threads()
     torch.set_num_threads(threads)
-    solver = Crew(2).run(lambda: Als(data, Start(None, case.start()), 0.0, [], []))
-    # Within a crew, torch's own operators have one thread, and so count as serial.
+    solver = PersistentRegion(2).run(lambda: Als(data, Start(None, case.start()), 0.0, [], []))
+    # Within a persistent region, torch's own operators have one thread, and so count as serial.
     serial, logs = zip(
-        *Crew(2).run(lambda: [iterate() for _ in range(repeats + 1)][1:]), strict=True
+        *PersistentRegion(2).run(lambda: [iterate() for _ in range(repeats + 1)][1:]), strict=True
     )
     torch.set_num_threads(before)
     numbers, seconds = np.min(logs, axis=0).T

@@ -6,20 +6,20 @@
 #include <cstring>
 #include <vector>
 
-#include "crew.h"
 #include "float_mode.h"
+#include "region.h"
 #include "rehearsal.h"
 #include "serial_blas.h"
 
 namespace {
 
-// call_with_crew(function, threads) returns function().
-PyObject* call_with_crew(PyObject*, PyObject* arguments) {
+// call_in_region(function, threads) returns function().
+PyObject* call_in_region(PyObject*, PyObject* arguments) {
   PyObject *function, *result = nullptr;
   int threads;
   if (!PyArg_ParseTuple(arguments, "Oi", &function, &threads)) return nullptr;
   const genten::SerialBlas serial;
-  genten::Crew::host(threads, [&] { result = PyObject_CallNoArgs(function); });
+  genten::PersistentRegion::host(threads, [&] { result = PyObject_CallNoArgs(function); });
   return result;
 }
 
@@ -51,7 +51,7 @@ PyObject* exchange_flush_bits(PyObject*, PyObject* argument) {
   std::vector<uint64_t> modes(threads);
   std::memcpy(modes.data(), bytes, threads * sizeof(uint64_t));
   const auto exchange = [&](int k) { modes[k] = genten::exchange_flush_bits(modes[k]); };
-  if (threads == 1 || genten::Crew::led_by_this_thread()) {
+  if (threads == 1 || genten::PersistentRegion::led_by_this_thread()) {
     exchange(0);
   } else {
 #pragma omp parallel num_threads(threads)
@@ -64,7 +64,7 @@ PyObject* exchange_flush_bits(PyObject*, PyObject* argument) {
 }  // namespace
 
 PyMODINIT_FUNC PyInit__C() {
-  static PyMethodDef methods[] = {{"call_with_crew", call_with_crew, METH_VARARGS, nullptr},
+  static PyMethodDef methods[] = {{"call_in_region", call_in_region, METH_VARARGS, nullptr},
                                   {"rehearse", rehearse, METH_O, nullptr},
                                   {"has_openmp", has_openmp, METH_NOARGS, nullptr},
                                   {"reaches_mkl", reaches_mkl, METH_NOARGS, nullptr},

@@ -5,9 +5,9 @@
 #include <algorithm>
 #include <cstdint>
 
-#include "crew.h"
 #include "float_mode.h"
 #include "operands.h"
+#include "region.h"
 #include "rehearsal.h"
 
 namespace genten {
@@ -46,7 +46,8 @@ void for_each_piece(int pieces, const Body& body) {
   };
   if (pieces == 1) return job(&body, 0);
   if (Rehearsal* rehearsal = Rehearsal::of_this_thread()) return rehearsal->run(pieces, job, &body);
-  if (Crew* crew = Crew::led_by_this_thread()) return crew->run(pieces, job, &body);
+  if (PersistentRegion* region = PersistentRegion::led_by_this_thread())
+    return region->run(pieces, job, &body);
   run_on_pool(pieces, job, &body);
 }
 

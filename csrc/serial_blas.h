@@ -7,7 +7,7 @@
 // This is null unless torch was built with MKL.
 extern "C" int MKL_Set_Num_Threads_Local(int) __attribute__((weak, visibility("default")));
 #else
-// Only a crew needs it, and only Linux's linker would let it be missing.
+// Only a persistent region needs it, and only Linux's linker would let it be missing.
 inline int (*MKL_Set_Num_Threads_Local)(int) = nullptr;
 #endif
 

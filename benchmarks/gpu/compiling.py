@@ -20,7 +20,7 @@ from torch_genten.kernels.plain.adam import AdamState
 from torch_genten.kernels.plain.conjugate import RowDescent
 from torch_genten.kernels.plain.revival import Revival
 from torch_genten.kernels.triton import TritonKernels
-from torch_genten.support.team import ALONE
+from torch_genten.support.process_group import ONE_PROCESS
 
 from .scan_design import permuted_by_scan
 
@@ -75,7 +75,7 @@ class _AbsentDriver:
 def _row_calls(matrix: Tensor) -> dict[str, Callable[[], object]]:
     kernels, rank = TritonKernels(asynchronous=True), matrix.shape[1]
     system, wide = torch.eye(rank, dtype=torch.float64), matrix.double()
-    factor = ScaledFactor(matrix, system[0], system, system[0], 1.0, 1.0, ALONE)
+    factor = ScaledFactor(matrix, system[0], system, system[0], 1.0, 1.0, ONE_PROCESS)
     equations = system, Mttkrp(matrix, system[0]), factor, 0.5
     descent = RowDescent(matrix, matrix, matrix, matrix, matrix, matrix[0], nonnegative=True)
     state = AdamState(matrix, matrix.clone(), wide, wide)

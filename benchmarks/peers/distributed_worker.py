@@ -26,9 +26,9 @@ def main() -> None:
     if os.environ["WORLD_SIZE"] == "1":
         model = genten.cp_als(genten.load(path), rank, **options)
     else:
-        team, shard = join(), genten.distributed.load(path)
-        options["callback"] = lambda *_: sent.append(team.row_bytes_sent)
-        tensor: Any = spread([Coo(*shard)], rank, team)
+        group, shard = join(), genten.distributed.load(path)
+        options["callback"] = lambda *_: sent.append(group.row_bytes_sent)
+        tensor: Any = spread([Coo(*shard)], rank, group)
         model = genten.cp_als(tensor, rank, **options)
     report = {"fit": model.fit, "seconds": [record.seconds for record in model.history[1:]]}
     print(json.dumps(report | {"sent": sent[-1] - sent[-2], "peak": _peak_bytes() - before}))

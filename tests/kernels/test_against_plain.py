@@ -12,7 +12,7 @@ from torch_genten.kernels import kernels_for, sorting
 from torch_genten.kernels.cpp import CppKernels
 from torch_genten.kernels.factor import Mttkrp, ScaledFactor
 from torch_genten.kernels.plain import Kernels
-from torch_genten.support.team import ALONE
+from torch_genten.support.process_group import ONE_PROCESS
 
 PLAIN, CPP = Kernels(asynchronous=False), CppKernels(asynchronous=False)
 SHAPE = (40, 7, 300)
@@ -61,7 +61,7 @@ def updated(update, rows, rank, dtype, *options):
     matrix, product = torch.randn(2, rows, rank).to(dtype)
     system, (weights, lengths) = design.T @ design / len(design), 0.5 + torch.rand(2, rank).double()
     scales = weights.new_empty(rank), weights.new_empty(rank, rank), weights
-    factor = ScaledFactor(matrix.abs(), *scales, 1e-9, 1e6, ALONE)
+    factor = ScaledFactor(matrix.abs(), *scales, 1e-9, 1e6, ONE_PROCESS)
     factor.measure()
     inner = update(system, Mttkrp(product, lengths), factor, *options)
     stands_for = factor.matrix * factor.weights / factor.norms.clamp(min=1e-300)

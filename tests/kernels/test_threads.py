@@ -1,4 +1,4 @@
-"""Subnormal numbers and the crew: our work has them its way, and the caller keeps its own."""
+"""Subnormal numbers and the persistent region: the caller's threads are left as they were."""
 
 import functools
 import subprocess
@@ -12,7 +12,7 @@ from reference import assert_close, random_coo, random_factors, random_sparse
 
 import torch_genten as genten
 from torch_genten.kernels.extension import HAS_OPENMP
-from torch_genten.kernels.threads import Crew, flushing_subnormals
+from torch_genten.kernels.threads import PersistentRegion, flushing_subnormals
 
 CPU, TINY = torch.device("cpu"), torch.finfo(torch.float32).tiny
 SHAPE = (300, 20, 4000)
@@ -137,7 +137,7 @@ def test_rows_that_sink_to_zero_never_become_subnormal(monkeypatch, kernels):
     assert min(smallest) > TINY / 2
 
 
-def test_a_crew_gives_the_same_bits_as_separate_regions(threads):
+def test_one_region_gives_the_same_bits_as_separate_regions(threads):
     indices, values = random_coo(SHAPE, 100_000)
     x, factors = genten.prepare((indices, values, SHAPE)), random_factors(SHAPE, 16)
 
@@ -145,32 +145,32 @@ def test_a_crew_gives_the_same_bits_as_separate_regions(threads):
         return [x.mttkrp(factors, k % 3) for k in range(30)]
 
     with ThreadPoolExecutor(2) as pool:
-        crews = [pool.submit(Crew(threads).run, work) for _ in range(2)]
-        nested = Crew(threads).run(lambda: Crew(threads).run(work))
-        for results in (nested, *(crew.result() for crew in crews)):
+        regions = [pool.submit(PersistentRegion(threads).run, work) for _ in range(2)]
+        nested = PersistentRegion(threads).run(lambda: PersistentRegion(threads).run(work))
+        for results in (nested, *(region.result() for region in regions)):
             assert all(map(torch.equal, results, work()))
 
 
 @needs_openmp
-def test_lapack_works_in_a_crew_after_the_threads_were_set():
+def test_lapack_works_in_one_region_after_the_threads_were_set():
     code = """if True:
         import torch
-        from torch_genten.kernels.threads import Crew
+        from torch_genten.kernels.threads import PersistentRegion
         torch.set_num_threads(3)
         tall, settings = torch.randn(20_000, 16), torch.__config__.parallel_info()
-        crew = Crew.for_work(tall.device, 1 << 20)
-        q, r = crew.run(lambda: torch.linalg.qr(tall))
-        assert crew.threads == 3 and torch.dist(q @ r, tall) < 1e-2
+        region = PersistentRegion.for_work(tall.device, 1 << 20)
+        q, r = region.run(lambda: torch.linalg.qr(tall))
+        assert region.threads == 3 and torch.dist(q @ r, tall) < 1e-2
         assert torch.__config__.parallel_info() == settings
     """
     # In a process of its own, because the fault is a wait without end.
     assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
 
 
-def test_an_error_leaves_the_crew(threads):
+def test_an_error_leaves_the_region(threads):
     with pytest.raises(ZeroDivisionError):
-        Crew(threads).run(lambda: 1 / 0)
-    assert Crew(threads).run(lambda: 7) == 7
+        PersistentRegion(threads).run(lambda: 1 / 0)
+    assert PersistentRegion(threads).run(lambda: 7) == 7
 
 
 @pytest.mark.parametrize("solve", [genten.cp_als, genten.gcp])

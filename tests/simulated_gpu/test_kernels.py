@@ -17,7 +17,7 @@ from torch_genten.kernels.plain.adam import AdamState
 from torch_genten.kernels.plain.conjugate import RowDescent
 from torch_genten.kernels.plain.fused import Elementwise
 from torch_genten.kernels.plain.revival import Revival
-from torch_genten.support.team import ALONE
+from torch_genten.support.process_group import ONE_PROCESS
 
 PLAIN, TRITON = Kernels(asynchronous=False), kernels_for(GPU)
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
@@ -102,7 +102,7 @@ def updating(rows, rank, dtype, overshoot, nonnegative, padding=0, size=1.0, dea
         for column in dead:
             product[:, column] = -100
         scales = weights.new_empty(rank), weights.new_empty(rank, rank), weights
-        factor = ScaledFactor(matrix.abs_(), *scales, 1e-30, 1e6, ALONE)
+        factor = ScaledFactor(matrix.abs_(), *scales, 1e-30, 1e6, ONE_PROCESS)
         factor.measure()
         arguments = move(own), Mttkrp(product, lengths), factor, overshoot
         if nonnegative:

@@ -16,7 +16,7 @@ from ..results import CPModel
 from ..results.labels import printable
 from ..solvers.run.restarts import Restart, compare_starts
 from ..solvers.run.splitting import holding_out_alike
-from ..support.team import ALONE
+from ..support.process_group import ONE_PROCESS
 from . import outputs
 from .components import describe_components
 from .fitting import Fit, check_flags, describe_method, hints_for, make_fit, runs_als, tensor_of
@@ -43,16 +43,16 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
         if arguments.threads > _MAX_THREADS:
             raise ValueError(f"--threads is {arguments.threads}, but the limit is {_MAX_THREADS}")
         torch.set_num_threads(arguments.threads)
-    team = join(device, arguments.timeout) if under_torchrun() else ALONE
-    with team.together():
-        if team.leads:
+    group = join(device, arguments.timeout) if under_torchrun() else ONE_PROCESS
+    with group.together():
+        if group.is_leader:
             outputs.check_all(arguments)
 
     duplicates = "error" if arguments.complete else "sum"
-    contents = read_input(arguments, duplicates, team, will_be_prepared=runs_als(arguments))
+    contents = read_input(arguments, duplicates, group, will_be_prepared=runs_als(arguments))
     facts = facts_of(contents) | {"hints": hints_for(contents, arguments)}
-    fit = make_fit(contents, arguments, device, team, facts)
-    if team.leads and not arguments.json:
+    fit = make_fit(contents, arguments, device, group, facts)
+    if group.is_leader and not arguments.json:
         print(describe(facts, arguments), flush=True)
 
     outcomes: list[Outcome] = []
@@ -61,12 +61,12 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
         outcomes.append(_fit_rank(fit, rank, arguments))
         outcomes[-1].model._index_base = contents.index_base or 0
         outcomes[-1].model._method["reading"] = reading_of(arguments, contents)
-        if team.leads:
+        if group.is_leader:
             writer.model(outcomes[-1].model)
         if outcomes[-1].interrupted:
             break
-    with team.together():
-        if team.leads:
+    with group.together():
+        if group.is_leader:
             try:
                 _print(outcomes, facts, arguments)
             finally:  # whoever reads the output, such as `head`, may have gone

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from ..distributed.api import spread
-from ..distributed.processes import Processes
+from ..distributed.processes import DistributedGroup
 from ..io.contents import Contents
 from ..results import CPModel
 from ..solvers import cp_als, cp_complete, gcp
 from ..solvers.run.checkpoints import first_release_identity
 from ..solvers.run.footprint import check_memory
-from ..support.team import Team
+from ..support.process_group import ProcessGroup
 from ..tensors import PreparedTensor, prepare
 from ..tensors.coo import Coo
 
@@ -96,7 +96,7 @@ def make_fit(
     contents: Contents,
     arguments: argparse.Namespace,
     device: torch.device,
-    team: Team,
+    group: ProcessGroup,
     facts: dict[str, Any],
 ) -> functools.partial[CPModel]:
     """Chooses the solver that the flags ask for, and gives it the tensor.
@@ -111,10 +111,10 @@ def make_fit(
     accelerate = False if arguments.no_accelerate else None
     als = {"nonnegative": nonnegative, "accelerate": accelerate, "refine": arguments.refine}
 
-    if isinstance(team, Processes):
-        tensor = spread(held, rank, team, arguments.algorithm, arguments.duplicates or "sum")
+    if isinstance(group, DistributedGroup):
+        tensor = spread(held, rank, group, arguments.algorithm, arguments.duplicates or "sum")
         facts["nnz"], facts["merged"] = (
-            sum(team.gather(n)) for n in (len(tensor.values), tensor.merged)
+            sum(group.gather(n)) for n in (len(tensor.values), tensor.merged)
         )
         return functools.partial(cp_als, cast(Any, tensor), **als, **options)
     x = held.pop()

@@ -17,7 +17,7 @@ from ..io.transforms import transform
 from ..results import CPModel
 from ..results.labels import list_names, numbered_labels, printable, transform_of
 from ..support.alerts import warn
-from ..support.team import ALONE, Team
+from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import Coo, cells_of
 
 _TABLE_FLAGS = ("value", "wide", "header", "sheet", "date_order", "decimal")
@@ -43,7 +43,7 @@ def check_outputs(paths: Iterable[str], inputs: Iterable[str]) -> None:
 def read_input(
     arguments: argparse.Namespace,
     duplicates: str = "sum",
-    team: Team = ALONE,
+    group: ProcessGroup = ONE_PROCESS,
     *,
     will_be_prepared: bool = False,
 ) -> Contents:
@@ -51,13 +51,15 @@ def read_input(
     duplicates = arguments.duplicates or duplicates
     dtype = arguments.dtype and getattr(torch, arguments.dtype)
     transformed = arguments.log1p or arguments.scale is not None
-    if transformed and team.size > 1:
+    if transformed and group.size > 1:
         raise ValueError("--log1p and --scale run in one process; convert the file with them first")
     if arguments.modes is None:
-        as_written = will_be_prepared and duplicates == "sum" and team.size == 1 and not transformed
-        contents = _read_tensor(arguments, duplicates, dtype, team, as_written)
+        as_written = (
+            will_be_prepared and duplicates == "sum" and group.size == 1 and not transformed
+        )
+        contents = _read_tensor(arguments, duplicates, dtype, group, as_written)
     else:
-        contents = _read_table(arguments, duplicates, team)
+        contents = _read_table(arguments, duplicates, group)
     if transformed:
         _transform(contents, arguments)
     if isinstance(contents.item, Coo):
@@ -77,7 +79,7 @@ def _read_tensor(
     arguments: argparse.Namespace,
     duplicates: str,
     dtype: torch.dtype | None,
-    team: Team,
+    group: ProcessGroup,
     as_written: bool,
 ) -> Contents:
     files = arguments.files
@@ -87,7 +89,7 @@ def _read_tensor(
     try:
         contents = read(
             files, index_base=arguments.index_base, shape=arguments.shape, dtype=dtype,
-            duplicates=duplicates, variable=arguments.variable, team=team, as_written=as_written,
+            duplicates=duplicates, variable=arguments.variable, group=group, as_written=as_written,
         )  # fmt: skip
     except ValueError as error:
         is_table = TABLE_ADVICE in str(error) and len(files) == 1 and os.path.isfile(files[0])
@@ -115,8 +117,8 @@ def _skips_missing(arguments: argparse.Namespace) -> bool:
     return arguments.skip_missing or getattr(arguments, "complete", False)
 
 
-def _read_table(arguments: argparse.Namespace, duplicates: str, team: Team) -> Contents:
-    if len(arguments.files) > 1 or team.size > 1:
+def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGroup) -> Contents:
+    if len(arguments.files) > 1 or group.size > 1:
         raise ValueError(
             "a table is one file, read by one process; convert it to .safetensors first"
         )

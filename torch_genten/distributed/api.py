@@ -19,7 +19,7 @@ from ..support import checks
 from ..tensors import PreparedTensor
 from ..tensors.arrays import convert, convert_model, is_model, without_zeros
 from ..tensors.coo import Coo, checked_coo
-from .processes import Processes, join
+from .processes import DistributedGroup, join
 from .sharded import ShardedTensor
 
 
@@ -54,16 +54,16 @@ def cp_als(
     """
     parts = shard if isinstance(shard, tuple | list) else [shard]
     devices = [part.device for part in parts if isinstance(part, Tensor | PreparedTensor)]
-    team = join(devices[0]) if devices else join()
-    with team.together():
+    group = join(devices[0]) if devices else join()
+    with group.together():
         options = AlsOptions.among(locals())
         shard = without_zeros(convert(shard, PreparedTensor))
         shards = [shard._tensor.coo() if isinstance(shard, PreparedTensor) else checked_coo(shard)]
-    _check_agreement(team, options)
-    return run_als(spread(shards, options.rank, team), options)
+    _check_agreement(group, options)
+    return run_als(spread(shards, options.rank, group), options)
 
 
-def _check_agreement(team: Processes, options: AlsOptions) -> None:
+def _check_agreement(group: DistributedGroup, options: AlsOptions) -> None:
     names: tuple[str, ...] = (
         "rank",
         "seed",
@@ -79,9 +79,9 @@ def _check_agreement(team: Processes, options: AlsOptions) -> None:
         "checkpoint": "given" if options.checkpoint else None,
         "init": options.init if isinstance(options.init, str) else "given",
     }
-    _check_same(team, settings)
+    _check_same(group, settings)
     if not isinstance(options.init, str):
-        _check_same(team, {"the sum of init": _checksum(options.init)})
+        _check_same(group, {"the sum of init": _checksum(options.init)})
 
 
 def _checksum(init: Any) -> str:
@@ -99,8 +99,8 @@ def _checksum(init: Any) -> str:
     return f"{total(init):.5g}"
 
 
-def _check_same(team: Processes, settings: dict[str, Any]) -> None:
-    first, *others = team.gather(settings)
+def _check_same(group: DistributedGroup, settings: dict[str, Any]) -> None:
+    first, *others = group.gather(settings)
     for member, theirs in enumerate(others, 1):
         for name, value in first.items():
             if theirs[name] != value:
@@ -110,24 +110,28 @@ def _check_same(team: Processes, settings: dict[str, Any]) -> None:
 
 
 def spread(
-    shards: list[Coo], rank: int, team: Processes, algorithm: str = "auto", duplicates: str = "sum"
+    shards: list[Coo],
+    rank: int,
+    group: DistributedGroup,
+    algorithm: str = "auto",
+    duplicates: str = "sum",
 ) -> ShardedTensor:
-    """Makes one tensor of the team's shards. An empty shard takes the others' dtype.
+    """Makes one tensor of the group's shards. An empty shard takes the others' dtype.
 
     `shards` holds this process's one shard, and is emptied so that its memory can go.
     """
     indices, values, shape = shards.pop()
-    _check_same(team, {"the shape": shape, "the device": values.device.type})
-    team.warn_of_a_detour()
-    kinds = team.gather((len(values) > 0, checks.working_dtype(values.dtype)))
+    _check_same(group, {"the shape": shape, "the device": values.device.type})
+    group.warn_of_a_detour()
+    kinds = group.gather((len(values) > 0, checks.working_dtype(values.dtype)))
     dtypes = {dtype for filled, dtype in kinds if filled} or {kinds[0][1]}
     if len(dtypes) > 1:
         raise TypeError("some shards are in float32 and some in float64; cast them to one dtype")
     shards.append(Coo(indices, values.to(dtypes.pop()), shape))
     del indices, values
-    with team.together():
+    with group.together():
         check_memory(shards[0], rank)
-    return ShardedTensor.of(shards, rank, team, algorithm, duplicates)
+    return ShardedTensor.of(shards, rank, group, algorithm, duplicates)
 
 
 def load(
@@ -144,6 +148,6 @@ def load(
     of `torch_genten.load`.
     """
     names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    contents = read(names, index_base=index_base, shape=shape, dtype=dtype, team=join())
+    contents = read(names, index_base=index_base, shape=shape, dtype=dtype, group=join())
     assert isinstance(contents.item, Coo)
     return contents.item

@@ -14,7 +14,7 @@ from ..kernels import sorting
 from ..kernels.allocation import empty
 from ..support.memory import index_dtype
 from ..tensors.coo import Coo
-from .processes import Processes
+from .processes import DistributedGroup
 
 # The loads then differ by about 1%.
 _SAMPLE_PER_PROCESS = 1 << 15
@@ -56,9 +56,9 @@ def _key(indices: Tensor, mode: int, level: int) -> Tensor:
     return indices[mode].double() + scramble(indices, level).double() / 2**31
 
 
-def box_dealer(coo: Coo, team: Processes) -> Dealer:
-    share = min(1.0, _SAMPLE_PER_PROCESS * team.size / max(sum(team.gather(coo.nnz)), 1))
-    generator = torch.Generator().manual_seed(team.member)
+def box_dealer(coo: Coo, group: DistributedGroup) -> Dealer:
+    share = min(1.0, _SAMPLE_PER_PROCESS * group.size / max(sum(group.gather(coo.nnz)), 1))
+    generator = torch.Generator().manual_seed(group.member)
     chosen = (
         torch.randperm(coo.nnz, generator=generator, device="cpu")
         if share == 1
@@ -66,7 +66,7 @@ def box_dealer(coo: Coo, team: Processes) -> Dealer:
             max(coo.nnz, 1), (math.ceil(share * coo.nnz),), generator=generator, device="cpu"
         )
     )
-    sample = torch.cat(team.gather(coo.indices[:, chosen.to(coo.indices.device)].cpu().long()), 1)
+    sample = torch.cat(group.gather(coo.indices[:, chosen.to(coo.indices.device)].cpu().long()), 1)
     levels: list[tuple[int, Tensor]] = []
 
     def deal(indices: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ def box_dealer(coo: Coo, team: Processes) -> Dealer:
         return box
 
     boxes = 1
-    for level, (mode, parts) in enumerate(choose_cuts(coo.shape, team.size)):
+    for level, (mode, parts) in enumerate(choose_cuts(coo.shape, group.size)):
         keys, box = _key(sample, mode, level), deal(sample)
         bounds = keys.new_zeros(boxes, parts - 1)
         for number, row in enumerate(bounds):
@@ -89,16 +89,16 @@ def box_dealer(coo: Coo, team: Processes) -> Dealer:
     return deal
 
 
-def redistribute(coo: Coo, deal: Dealer, team: Processes) -> Coo:
+def redistribute(coo: Coo, deal: Dealer, group: DistributedGroup) -> Coo:
     """Sends each nonzero to its process, one mode at a time, and returns those that arrive."""
     device = coo.values.device
     destinations = empty(coo.nnz, dtype=torch.int32, device=device)
     for part, indices in zip(destinations.split(_CHUNK), coo.indices.split(_CHUNK, 1), strict=True):
         part.copy_(deal(indices))
-    sent = destinations.bincount(minlength=team.size).tolist()
-    received, perm = team.counts_to_receive(sent), sorting.argsort(destinations, team.size)
+    sent = destinations.bincount(minlength=group.size).tolist()
+    received, perm = group.counts_to_receive(sent), sorting.argsort(destinations, group.size)
     del destinations
     indices = empty(len(coo.shape), sum(received), dtype=index_dtype(max(coo.shape)), device=device)
     for row, given in zip(indices, coo.indices, strict=True):
-        row.copy_(team.exchange(sorting.take(given.to(row.dtype), perm), sent, received))
-    return Coo(indices, team.exchange(sorting.take(coo.values, perm), sent, received), coo.shape)
+        row.copy_(group.exchange(sorting.take(given.to(row.dtype), perm), sent, received))
+    return Coo(indices, group.exchange(sorting.take(coo.values, perm), sent, received), coo.shape)

@@ -1,4 +1,4 @@
-"""The default process group, as a `Team`."""
+"""The default group of `torch.distributed`, as the solvers' `ProcessGroup`."""
 
 import atexit
 import builtins
@@ -15,7 +15,7 @@ from torch import Tensor
 from ..kernels.devices import is_served
 from ..support.alerts import warn
 from ..support.current_device import as_current
-from ..support.team import Team
+from ..support.process_group import ProcessGroup
 
 T = TypeVar("T")
 
@@ -41,7 +41,9 @@ def _leave() -> None:
         dist.destroy_process_group()
 
 
-def join(device: torch.device = _CPU, timeout: float = DEFAULT_TIMEOUT_SECONDS) -> "Processes":
+def join(
+    device: torch.device = _CPU, timeout: float = DEFAULT_TIMEOUT_SECONDS
+) -> "DistributedGroup":
     """Starts the default group from torchrun's variables, unless the user has started it.
 
     `device` is where this process keeps its tensors.
@@ -62,7 +64,7 @@ def join(device: torch.device = _CPU, timeout: float = DEFAULT_TIMEOUT_SECONDS) 
                 timeout=datetime.timedelta(seconds=timeout),
             )
         atexit.register(_leave)
-    return Processes(device)
+    return DistributedGroup(device)
 
 
 def _group_device(config: str) -> torch.device:
@@ -71,7 +73,7 @@ def _group_device(config: str) -> torch.device:
     return bound or torch.empty(0, device=config.partition(":")[0]).device
 
 
-class Processes(Team):
+class DistributedGroup(ProcessGroup):
     """Sends each tensor on its own device if the group serves that, and else through another."""
 
     def __init__(self, device: torch.device) -> None:

@@ -19,7 +19,7 @@ from ..tensors.layouts.planning import lay_out
 from ..tensors.sparse import SparseTensor
 from ..tensors.unfolding import SparseUnfolding
 from .partition import box_dealer, redistribute, scramble
-from .processes import Processes
+from .processes import DistributedGroup
 
 
 class RowPlan(NamedTuple):
@@ -36,17 +36,19 @@ class RowPlan(NamedTuple):
     lent_counts: list[int]
 
 
-def _plan_rows(indices: Tensor, length: int, kept: Tensor | None, team: Processes) -> RowPlan:
+def _plan_rows(
+    indices: Tensor, length: int, kept: Tensor | None, group: DistributedGroup
+) -> RowPlan:
     touched = sorting.occurring(indices, length).nonzero().squeeze(1)
     # The highest bid wins, and bids are scattered, which spreads the dense work evenly.
     bids = touched.new_full((length,), -1)
-    bids[touched] = scramble([touched, touched], team.member) * team.size + team.member
-    owners = team.max(bids)[touched] % team.size
-    mine = owners == team.member
+    bids[touched] = scramble([touched, touched], group.member) * group.size + group.member
+    owners = group.max(bids)[touched] % group.size
+    mine = owners == group.member
     owned, (lenders, by_lender) = touched[mine], owners[~mine].sort(stable=True)
-    borrowed, counts = touched[~mine][by_lender], lenders.bincount(minlength=team.size).tolist()
-    lent_counts = team.counts_to_receive(counts)
-    lent = torch.searchsorted(owned, team.exchange(borrowed, counts, lent_counts))
+    borrowed, counts = touched[~mine][by_lender], lenders.bincount(minlength=group.size).tolist()
+    lent_counts = group.counts_to_receive(counts)
+    lent = torch.searchsorted(owned, group.exchange(borrowed, counts, lent_counts))
     places = (
         rows if kept is None else torch.searchsorted(kept, rows) for rows in (owned, borrowed)
     )
@@ -63,17 +65,17 @@ class ShardedTensor(SolverTensor):
     shape: tuple[int, ...]
     local: SparseTensor
     plans: tuple[RowPlan, ...]
-    processes: Processes
+    processes: DistributedGroup
     merged: int
 
     @classmethod
     def of(
-        cls, shards: list[Coo], rank: int, team: Processes, algorithm: str, duplicates: str
+        cls, shards: list[Coo], rank: int, group: DistributedGroup, algorithm: str, duplicates: str
     ) -> Self:
         """Takes the one shard out of its list, so that its memory can go once it has been sent."""
-        coo = redistribute(shards[0], box_dealer(shards[0], team), team)
+        coo = redistribute(shards[0], box_dealer(shards[0], group), group)
         shards.clear()
-        with team.together():
+        with group.together():
             arrived = coo.nnz
             try:
                 coo = coalesce(coo, duplicates)
@@ -81,13 +83,13 @@ class ShardedTensor(SolverTensor):
                 raise ValueError(str(error)) from None
             local, _ = lay_out(coo, algorithm, rank)
         plans = tuple(
-            _plan_rows(indices, length, kept, team)
+            _plan_rows(indices, length, kept, group)
             for indices, length, kept in zip(coo.indices, coo.shape, local.rows, strict=True)
         )
-        return cls(coo.shape, local, plans, team, arrived - coo.nnz)
+        return cls(coo.shape, local, plans, group, arrived - coo.nnz)
 
     @property
-    def team(self) -> Processes:
+    def group(self) -> DistributedGroup:
         return self.processes
 
     @property
@@ -104,7 +106,7 @@ class ShardedTensor(SolverTensor):
         return dataclasses.replace(self, local=self.local.map_values(function))
 
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
-        local, exchange = self.local.workspace(factors), self.team.exchange
+        local, exchange = self.local.workspace(factors), self.group.exchange
         owned = [
             factor.index_select(0, plan.owned).to(self.values.dtype)
             for factor, plan in zip(factors, self.plans, strict=True)
@@ -138,9 +140,11 @@ class ShardedTensor(SolverTensor):
         """Sums X Xᵀ over the fibers, after bringing each fiber whole to one process."""
 
         def by_fiber(indices: Tensor) -> Tensor:
-            return scramble((row for m, row in enumerate(indices) if m != mode), 0) % self.team.size
+            return (
+                scramble((row for m, row in enumerate(indices) if m != mode), 0) % self.group.size
+            )
 
         unfolding = SparseUnfolding(
-            redistribute(self.local.coo(), by_fiber, self.team), mode, dtype
+            redistribute(self.local.coo(), by_fiber, self.group), mode, dtype
         )
-        return lambda vectors: self.team.sum(unfolding.gram(vectors))
+        return lambda vectors: self.group.sum(unfolding.gram(vectors))

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..results import CPModel
 from ..results.labels import list_names
 from ..support import checks
-from ..support.team import Team
+from ..support.process_group import ProcessGroup
 from ..tensors.arrays import scipy_coordinates
 from .contents import Contents
 from .coordinates import Header, RawEntries
@@ -68,13 +68,13 @@ def from_scipy(matrix: Any, index_base: int = 0) -> SparseArrays:
 
 
 def read_arrays(
-    path: str, form: ArrayFormat, variable: str | None, team: Team
+    path: str, form: ArrayFormat, variable: str | None, group: ProcessGroup
 ) -> RawEntries | Contents:
     """Runs a format's reader, and blames any failure on the file."""
     try:
         item, variable = form.read(path, variable)
         if isinstance(item, SparseArrays):
-            return _entries(item, Header(path, form.name, 0, variable=variable), team)
+            return _entries(item, Header(path, form.name, 0, variable=variable), group)
         notes = [f"took the variable {variable!r}"] if variable else []
         return Contents(_dense(item), form.name, index_base=form.index_base, notes=notes)
     except ImportError:
@@ -109,12 +109,12 @@ def _whole(row: NDArray[Any]) -> NDArray[np.int64]:
     return numbers
 
 
-def _entries(item: SparseArrays, header: Header, team: Team) -> RawEntries:
+def _entries(item: SparseArrays, header: Header, group: ProcessGroup) -> RawEntries:
     rows, values, lengths, base = item
     shape = checks.check_shape(_whole(np.asarray(lengths)).ravel().tolist())
     if len(rows) != len(shape) or any(row.shape != (values.size,) for row in [*rows, values]):
         raise ValueError(f"its indices do not fit its {values.size:,} values and the shape {shape}")
-    part = team.part_of(len(values))
+    part = group.part_of(len(values))
     indices = torch.from_numpy(np.stack([_whole(row[part]) for row in rows]))
     header = header._replace(order=len(shape), shape=shape, index_base=base, is_text=False)
     return RawEntries(header, indices, _real(values[part]))

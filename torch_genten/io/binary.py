@@ -16,7 +16,7 @@ from ..results.labels import Labels, check_labels, transform_of, with_transform
 from ..results.model import Fitted
 from ..results.tucker import TuckerModel, check_tucker
 from ..support import checks
-from ..support.team import Team
+from ..support.process_group import ProcessGroup
 from ..tensors.coo import Coo
 from .atomic import replacing
 from .contents import Contents
@@ -139,12 +139,12 @@ def open_binary(path: str) -> Iterator[tuple[Any, str, tuple[int, ...]]]:
         raise ValueError(f"{path} {refusal}")
 
 
-def read_binary(path: str, team: Team) -> RawEntries | Contents:
+def read_binary(path: str, group: ProcessGroup) -> RawEntries | Contents:
     with open_binary(path) as (file, kind, shape):
         labels = _read_labels(file, shape)
         if kind == "sparse":
             header = Header(path, "safetensors", len(shape), shape, index_base=0, is_text=False)
-            return RawEntries(header, *_read_part(file, shape, team), labels)
+            return RawEntries(header, *_read_part(file, shape, group), labels)
         if kind == "model":
             model = unpack_model(file, len(shape))
             checks.check_lengths(model.factors, shape)
@@ -184,7 +184,7 @@ def _read_labels(file: Any, shape: tuple[int, ...]) -> Labels | None:
     return with_transform(labels, record)
 
 
-def _read_part(file: Any, shape: tuple[int, ...], team: Team) -> tuple[Tensor, Tensor]:
+def _read_part(file: Any, shape: tuple[int, ...], group: ProcessGroup) -> tuple[Tensor, Tensor]:
     """Reads this member's indices and values. The file is mapped, so the rest is not touched."""
     indices, values = file.get_tensor("indices"), file.get_tensor("values")
     checks.check_indices(indices)
@@ -192,5 +192,5 @@ def _read_part(file: Any, shape: tuple[int, ...], team: Team) -> tuple[Tensor, T
     checks.check_real("values", values.dtype)
     if len(indices) != len(shape) or max(shape) >= 2**63:
         raise ValueError(f"indices of {len(indices)} modes do not fit the shape {shape}")
-    part = team.part_of(len(values))
+    part = group.part_of(len(values))
     return copy_of(indices[:, part], torch.int64), copy_of(values[part])

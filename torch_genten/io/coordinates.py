@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..results.labels import Labels
-from ..support.team import Team
+from ..support.process_group import ProcessGroup
 from ..tensors.coo import Coo
 
 
@@ -117,10 +117,13 @@ def _check_range(raw: RawEntries, base: int, shape: Sequence[int]) -> None:
 
 
 def settle_frame(
-    parts: Sequence[RawEntries], index_base: int | None, shape: tuple[int, ...] | None, team: Team
+    parts: Sequence[RawEntries],
+    index_base: int | None,
+    shape: tuple[int, ...] | None,
+    group: ProcessGroup,
 ) -> tuple[int, tuple[int, ...]]:
-    """Decides the first index and the shape, the same for every member of the team."""
-    extents = [e for member in team.gather(list(map(Extent.of, parts))) for e in member]
+    """Decides the first index and the shape, the same for every member of the group."""
+    extents = [e for member in group.gather(list(map(Extent.of, parts))) for e in member]
     headers = [extent.header for extent in extents]
     # An empty .tns file has no order of its own.
     _one("number of modes", {h.order: h.path for h in headers if h.order})
@@ -128,7 +131,7 @@ def settle_frame(
     _check_counts(extents)
     known = [e.highest for e in extents if e.highest] or [[-1] * len(shape or [0])]
     highest = [max(column) for column in zip(*known, strict=True)]
-    base = _choose_base(extents, highest, not team.leads) if index_base is None else index_base
+    base = _choose_base(extents, highest, not group.is_leader) if index_base is None else index_base
     shape = shape or next((h.shape for h in headers if h.shape), None)
     if shape is None and max(highest) < 0:
         raise ValueError(f"{headers[0].path} has no entries, so its shape is unknown")

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 
-from ..support.team import Team
+from ..support.process_group import ProcessGroup
 from . import binary, matlab, matrix_market, numpy_files, peer_binaries, recognition, tns, toolbox
 from .arrays import ArrayFormat, read_arrays
 from .contents import Contents
@@ -20,33 +20,33 @@ _ARRAY_FORMATS = {
 }
 
 
-def read_file(path: str, variable: str | None, team: Team) -> RawEntries | Contents:
+def read_file(path: str, variable: str | None, group: ProcessGroup) -> RawEntries | Contents:
     """Returns this member's part of a sparse tensor, or else all that the file holds."""
     with open(path, "rb") as file:
         name = recognition.identify(file)
         if variable is not None and name not in (recognition.NPZ, recognition.MATLAB):
             raise ValueError(f"variable is for .npz and .mat files, and {path} is neither")
         if name is None:
-            return _read_text(Lines(path, file), team)
+            return _read_text(Lines(path, file), group)
     if name == recognition.SAFETENSORS:
-        return binary.read_binary(path, team)
+        return binary.read_binary(path, group)
     if name in _ARRAY_FORMATS:
         if not os.path.isfile(path):
             raise ValueError(f"{path} is {name}, which cannot be read from a pipe")
-        return read_arrays(path, _ARRAY_FORMATS[name], variable, team)
+        return read_arrays(path, _ARRAY_FORMATS[name], variable, group)
     if name in recognition.TABLES:
         raise ValueError(f"{path} is {name}. {tns.TABLE_ADVICE}")
     raise recognition.refusal(path, name)
 
 
-def _read_text(lines: Lines, team: Team) -> RawEntries | Contents:
+def _read_text(lines: Lines, group: ProcessGroup) -> RawEntries | Contents:
     if matrix_market.is_matrix_market(lines):
-        return matrix_market.read(lines, team)
+        return matrix_market.read(lines, group)
     kind = toolbox.kind_of(lines)
     if kind in toolbox.DENSE_READERS:
         return Contents(toolbox.DENSE_READERS[kind](lines), kind, index_base=1)
     header = _sparse_header(lines)
-    return RawEntries(header, *read_entries(lines, header.order, team))
+    return RawEntries(header, *read_entries(lines, header.order, group))
 
 
 def _sparse_header(lines: Lines) -> Header:

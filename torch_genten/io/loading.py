@@ -10,7 +10,7 @@ from ..results import CPModel
 from ..results.labels import transform_of
 from ..results.tucker import TuckerModel
 from ..support import checks
-from ..support.team import ALONE, Team
+from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
 from . import tns_review
 from .binary import read_tucker
@@ -71,14 +71,14 @@ def read(
     dtype: torch.dtype | None = None,
     duplicates: str = "sum",
     variable: str | None = None,
-    team: Team = ALONE,
+    group: ProcessGroup = ONE_PROCESS,
     as_written: bool = False,
 ) -> Contents:
-    """Reads one file, or several as one sparse tensor. In a team, each gets an unmerged part.
+    """Reads one file, or several as one sparse tensor. In a group, each gets an unmerged part.
 
     With `as_written`, the nonzeros are neither sorted nor merged, and their indices may be int32.
     """
-    with team.together():
+    with group.together():
         checks.check_choice("duplicates", duplicates, DUPLICATES)
         shape = None if shape is None else checks.check_shape(shape)
         if index_base not in (None, 0, 1):
@@ -87,11 +87,11 @@ def read(
         names = [os.fspath(path) for path in paths]
         if len(set(names)) < len(names):
             raise ValueError("a file is named twice")
-        whole_files = len(names) >= team.size
-        mine = names[team.member :: team.size] if whole_files else names
-        sharers = ALONE if whole_files else team
+        whole_files = len(names) >= group.size
+        mine = names[group.member :: group.size] if whole_files else names
+        sharers = ONE_PROCESS if whole_files else group
         found = [read_file(name, variable, sharers) for name in mine]
-        if isinstance(found[0], Contents) and len(names) == team.size == 1:
+        if isinstance(found[0], Contents) and len(names) == group.size == 1:
             return _finish_dense(found[0], names[0], shape, dtype)
         parts = [part for part in found if isinstance(part, RawEntries)]
         if len(parts) < len(found):
@@ -101,9 +101,9 @@ def read(
     parts = [tns_review.review(p, sharers) if p.header.format == "tns" else p for p in parts]
     if not parts[0].header.is_text:
         index_base = None
-    base, shape = settle_frame(parts, index_base, shape, team)
-    with team.together():
-        merge = duplicates if team.size == 1 and not as_written else None
+    base, shape = settle_frame(parts, index_base, shape, group)
+    with group.together():
+        merge = duplicates if group.size == 1 and not as_written else None
         contents = _finish_sparse(parts, base, shape, dtype, merge)
         if not as_written:
             assert isinstance(contents.item, Coo)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..support.alerts import warn
 from ..support.checks import MAX_ORDER
-from ..support.team import Team
+from ..support.process_group import ProcessGroup
 from .contents import Contents
 from .coordinates import Header, RawEntries
 from .numbers import read_dense, read_entries, take_integers
@@ -64,16 +64,16 @@ def read_header(lines: Lines) -> Header:
     return header._replace(mirror=banner.mirror)
 
 
-def read(lines: Lines, team: Team) -> RawEntries | Contents:
+def read(lines: Lines, group: ProcessGroup) -> RawEntries | Contents:
     banner, header = _read_banner(lines), read_header(lines)
     assert header.shape is not None
     if banner.dense:
         x = _read_triangle(lines, header) if banner.mirror else read_dense(lines, header.shape)
         return Contents(x, FORMAT, index_base=1)
     if banner.has_values:
-        indices, values = read_entries(lines, header.order, team)
+        indices, values = read_entries(lines, header.order, group)
     else:
-        indices = _read_pattern(lines, header.order, team)
+        indices = _read_pattern(lines, header.order, group)
         values = torch.ones(indices.shape[1], dtype=torch.float64, device="cpu")
     if banner.mirror and (indices[0] < indices[1]).any() and (indices[0] > indices[1]).any():
         warn(
@@ -83,9 +83,9 @@ def read(lines: Lines, team: Team) -> RawEntries | Contents:
     return RawEntries(header, indices, values)
 
 
-def _read_pattern(lines: Lines, order: int, team: Team) -> Tensor:
+def _read_pattern(lines: Lines, order: int, group: ProcessGroup) -> Tensor:
     """Reads lines of indices alone, the last of which the parser takes for a value."""
-    indices, last = read_entries(lines, order - 1, team)
+    indices, last = read_entries(lines, order - 1, group)
     wrong = last[(last.frac() != 0) | (last < 0) | (last >= 2**53)]
     if len(wrong):
         raise ValueError(

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..kernels import kernels_for
 from ..kernels.allocation import empty
 from ..support.checks import MAX_ORDER
-from ..support.team import ALONE, Team
+from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import torch_can_hold
 from .text import Lines, without_comment
 from .unpacking import DamagedText
@@ -77,7 +77,7 @@ def parse(block: bytes, order: int, delimiter: str) -> Parsed:
 def _keep(array: NDArray[Any], dtype: Any) -> Tensor:
     """Copies an array into memory that goes back to the system when freed, unlike the heap's.
 
-    NumPy copies on this thread alone, where torch would start a team for each of ours.
+    NumPy copies on this thread alone, where torch would start a team of threads for each of ours.
     """
     size = array.size * np.dtype(dtype).itemsize
     memory = (
@@ -114,7 +114,7 @@ def describe_fault(line: str, order: int, delimiter: str) -> str:
 
 
 def _parse_in_threads(
-    lines: Lines, order: int, delimiter: str, team: Team
+    lines: Lines, order: int, delimiter: str, group: ProcessGroup
 ) -> Iterator[Parsed | int]:
     """Yields each block parsed, in order. Of another member's block it yields the line count."""
     threads = min(torch.get_num_threads(), _MAX_THREADS)
@@ -122,7 +122,7 @@ def _parse_in_threads(
     damage = None
     with ThreadPoolExecutor(threads) as pool:
         try:
-            for block, ours in lines.blocks(team):
+            for block, ours in lines.blocks(group):
                 pending.append(
                     pool.submit(parse, block, order, delimiter)
                     if ours
@@ -137,11 +137,13 @@ def _parse_in_threads(
         raise lines.error(damage)
 
 
-def read_entries(lines: Lines, order: int, team: Team = ALONE) -> tuple[Tensor, Tensor]:
+def read_entries(
+    lines: Lines, order: int, group: ProcessGroup = ONE_PROCESS
+) -> tuple[Tensor, Tensor]:
     """Reads the rest of the file, or this member's part: indices as written, and values."""
     delimiter = delimiter_of(lines.peek())
     parts: collections.deque[Parsed] = collections.deque()
-    for part in _parse_in_threads(lines, order, delimiter, team):
+    for part in _parse_in_threads(lines, order, delimiter, group):
         lines.number += part if isinstance(part, int) else part.lines
         if isinstance(part, Parsed):
             if part.fault is not None:

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Iterator
 
-from ..support.team import ALONE, Team
+from ..support.process_group import ONE_PROCESS, ProcessGroup
 from .recognition import by_signature
 from .unpacking import DamagedText, compression_of, unpacked_chunks
 
@@ -155,17 +155,17 @@ class Lines:
     def _advance(self) -> None:
         self._at, self.number = self._block.index(b"\n", self._at) + 1, self.number + 1
 
-    def blocks(self, team: Team = ALONE) -> Iterator[tuple[bytes, bool]]:
+    def blocks(self, group: ProcessGroup = ONE_PROCESS) -> Iterator[tuple[bytes, bool]]:
         """Yields the rest in blocks, each with whether it is this member's.
 
         The caller adds their lines to `number`.
         """
-        if team.size > 1 and self._plain:
-            return ((block, True) for block in self._byte_range(team))
+        if group.size > 1 and self._plain:
+            return ((block, True) for block in self._byte_range(group))
         blocks = filter(None, itertools.chain([self._block[self._at :]], self._blocks))
-        return ((block, k % team.size == team.member) for k, block in enumerate(blocks))
+        return ((block, k % group.size == group.member) for k, block in enumerate(blocks))
 
-    def _byte_range(self, team: Team) -> Iterator[bytes]:
+    def _byte_range(self, group: ProcessGroup) -> Iterator[bytes]:
         """Yields this member's part of a plain file, in whole lines, without reading the rest."""
         size = os.fstat(self._file.fileno()).st_size
         self._file.seek(0)
@@ -174,7 +174,7 @@ class Lines:
             body = self._next_line(body)
         if body == 0 and self._file.peek(3)[:3] == codecs.BOM_UTF8:
             body = 3
-        cuts = (body + (size - body) * k // team.size for k in (team.member, team.member + 1))
+        cuts = (body + (size - body) * k // group.size for k in (group.member, group.member + 1))
         begin, end = (cut if cut == body else self._next_line(cut - 1) for cut in cuts)
         self.number, self._skipped_bytes = 0, begin
         self._file.seek(begin)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..support.alerts import warn
 from ..support.dates import timestamp_unit
-from ..support.team import Team
+from ..support.process_group import ProcessGroup
 from .coordinates import Extent, Header, RawEntries
 from .tns import TABLE_ADVICE
 
@@ -25,15 +25,15 @@ _MODE_NAMES = re.compile(
 )
 
 
-def review(raw: RawEntries, team: Team) -> RawEntries:
+def review(raw: RawEntries, group: ProcessGroup) -> RawEntries:
     """Warns of what looks wrong, and drops a first entry that is really the tensor's sizes.
 
     Args:
-        team: the processes that each hold a part of this file.
+        group: the processes that each hold a part of this file.
     """
     if not raw.header.order:
         return raw
-    raw = _without_sizes(raw, team)
+    raw = _without_sizes(raw, group)
     if len(raw.values) and (doubts := _doubts(raw)):
         warn(f"{raw.header.path}: {describe_columns(raw.header)}, but {doubts}. {TABLE_ADVICE}")
     return raw
@@ -53,22 +53,22 @@ def _column_names(header: Header) -> list[str]:
     return [repr(name[:40]) if name else f"column {n}" for n, name in enumerate(names, 1)]
 
 
-def _without_sizes(raw: RawEntries, team: Team) -> RawEntries:
+def _without_sizes(raw: RawEntries, group: ProcessGroup) -> RawEntries:
     header, first = raw.header, raw.header.first_entry
     if not header.shape_is_guess and (header.shape or header.nnz is not None or first is None):
         return raw
-    counts = team.gather(len(raw.values))
+    counts = group.gather(len(raw.values))
     others = sum(counts) - 1
     if header.shape_is_guess:
-        if _largest_indices(raw, team) not in _ends_of(header.shape or ()):
+        if _largest_indices(raw, group) not in _ends_of(header.shape or ()):
             warn(f"{header.path}: the short first line was taken for the shape, {header.shape}")
         return raw
     assert first is not None
     if not others or (first[-1] != others and first[0] != header.order):
         return raw
-    holds_first = team.member == next(member for member, count in enumerate(counts) if count)
+    holds_first = group.member == next(member for member, count in enumerate(counts) if count)
     rest = raw._replace(indices=raw.indices[:, 1:], values=raw.values[1:]) if holds_first else raw
-    largest = _largest_indices(rest, team)
+    largest = _largest_indices(rest, group)
     if first[-1] == others and all(map(int.__le__, largest, first)):
         meaning, shape = "the shape and the count", first[:-1]
     elif first[0] == header.order and largest in _ends_of(first[1:]):
@@ -88,8 +88,8 @@ def _ends_of(shape: tuple[int, ...]) -> list[list[int]]:
     return [list(shape), [length - 1 for length in shape]]
 
 
-def _largest_indices(raw: RawEntries, team: Team) -> list[int]:
-    parts = team.gather(Extent.of(raw).highest)
+def _largest_indices(raw: RawEntries, group: ProcessGroup) -> list[int]:
+    parts = group.gather(Extent.of(raw).highest)
     return [max(column) for column in zip(*parts, strict=True)]
 
 

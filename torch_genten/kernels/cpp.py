@@ -78,7 +78,7 @@ def _update_rows(
     system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float, *, nonnegative: bool
 ) -> float | None:
     """Returns the inner product, or None if this is a case for the plain kernel."""
-    if factor.team.size > 1:
+    if factor.group.size > 1:
         return None
     outcome, inner = native.update_rows.default(
         system, *mttkrp, factor.matrix, factor.norms, factor.cosines, factor.weights,

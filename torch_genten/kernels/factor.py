@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..support.arithmetic import as_divisor
-from ..support.team import Team
+from ..support.process_group import ProcessGroup
 
 
 class Mttkrp(NamedTuple):
@@ -33,7 +33,7 @@ class ScaledFactor:
         least_weight: the least by which a new column is divided as it is stored.
         square_limit: a column is safe from overflow if its squared length is between the
             reciprocal of this and this.
-        team: the processes that share the rows.
+        group: the processes that share the rows.
     """
 
     matrix: Tensor
@@ -42,14 +42,14 @@ class ScaledFactor:
     weights: Tensor
     least_weight: float
     square_limit: float
-    team: Team
+    group: ProcessGroup
 
     def measure(self, gram: Tensor | None = None) -> None:
         """Sets `norms` and `cosines` from `matrix`, or from its Gram matrix if that is known."""
         if gram is None:
             wide = self.matrix.to(self.norms.dtype)
             gram = wide.T @ wide
-        gram = self.team.sum(self.cosines.copy_(gram))
+        gram = self.group.sum(self.cosines.copy_(gram))
         divisors = as_divisor(torch.sqrt(gram.diagonal(), out=self.norms))
         gram.div_(divisors).div_(divisors[:, None]).diagonal().fill_(1)
 
@@ -58,7 +58,7 @@ class ScaledFactor:
         matrix = self.matrix
         # A process may hold no rows at all.
         peaks = torch.maximum(matrix.amax(0), -matrix.amin(0)) if len(matrix) else matrix.sum(0)
-        matrix.div_(as_divisor(self.team.max(peaks)))
+        matrix.div_(as_divisor(self.group.max(peaks)))
         # Entries too small to count would sink on, into subnormal numbers and their slow products.
         limits = torch.finfo(matrix.dtype)
         torch.hardshrink(matrix, min(limits.eps**2, limits.tiny**0.25), out=matrix)
@@ -67,7 +67,7 @@ class ScaledFactor:
 
     def overlaps(self, mttkrp: Mttkrp) -> Tensor:
         """Returns the inner product of the tensor with each component at unit weight."""
-        products = self.team.sum((self.matrix * mttkrp.matrix).sum(0).to(self.norms.dtype))
+        products = self.group.sum((self.matrix * mttkrp.matrix).sum(0).to(self.norms.dtype))
         return products / as_divisor(self.norms) / as_divisor(mttkrp.lengths)
 
     def is_safe(self) -> bool:

@@ -37,20 +37,20 @@ def flushing_subnormals(device: torch.device, entries: int) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Crew:
-    """Runs a function within one long parallel region, if `threads` is above 1; see csrc/crew.h.
+class PersistentRegion:
+    """Runs a function within one OpenMP region, if `threads` is above 1; see csrc/region.h.
 
     Our kernels then lose little to another busy process. Torch's own operators run on one thread
-    in there, so a crew is for work in which they are brief.
+    in there, so it suits work in which they are brief.
     """
 
     threads: int = 1
 
     @classmethod
-    def for_work(cls, device: torch.device, entries: int) -> "Crew":
-        """Returns a crew of all threads if the C++ kernels would share out this much work."""
+    def for_work(cls, device: torch.device, entries: int) -> "PersistentRegion":
+        """Returns a region of all threads if the C++ kernels would share out this much work."""
         threaded = entries >= _MIN_PARALLEL_ENTRIES and isinstance(kernels_for(device), CppKernels)
-        # A crew must hold MKL to one thread; see csrc/serial_blas.h.
+        # A persistent region must hold MKL to one thread; see csrc/serial_blas.h.
         safe = threaded and (
             extension.module.reaches_mkl() or not torch.backends.mkl.is_available()
         )
@@ -60,4 +60,4 @@ class Crew:
         """Returns `function()`."""
         if self.threads == 1:
             return function()
-        return extension.module.call_with_crew(function, self.threads)
+        return extension.module.call_in_region(function, self.threads)

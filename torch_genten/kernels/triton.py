@@ -66,11 +66,11 @@ def _inverse_roots(system: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _measured(factor: ScaledFactor, inners: Tensor, alive: Tensor | None) -> Tensor:
-    """Measures a factor that has been updated, and returns the sum of `inners` over the team."""
-    launchers, team = _launchers(inners.device.type), factor.team
+    """Measures a factor that has been updated, and returns the sum of `inners` over the group."""
+    launchers, group = _launchers(inners.device.type), factor.group
     parts = launchers.gram_parts(factor.matrix)
-    if team.size > 1:
-        parts, inners = (team.sum(terms.sum(0, keepdim=True)) for terms in (parts, inners))
+    if group.size > 1:
+        parts, inners = (group.sum(terms.sum(0, keepdim=True)) for terms in (parts, inners))
     return launchers.measure(factor, parts, inners, alive)
 
 
@@ -151,7 +151,7 @@ class TritonKernels(Kernels):
         launchers = _launchers(system.device.type)
         alive = system.new_zeros(len(system), dtype=torch.int32)
         inners = launchers.nonnegative_rows(system, mttkrp, factor, overshoot, HALS_PASSES, alive)
-        launchers.revive(mttkrp.matrix, factor.matrix, factor.team.max(alive), *revival)
+        launchers.revive(mttkrp.matrix, factor.matrix, factor.group.max(alive), *revival)
         return _measured(factor, inners, alive)
 
     def begin_descent(self, descent: RowDescent, pull: Tensor) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from ..kernels.threads import Crew
+from ..kernels.threads import PersistentRegion
 from ..results import CPModel
 from ..results.labels import GivenLabels
 from ..support import checks
@@ -82,8 +82,8 @@ def gcp(
         raise ValueError("x has no observed entries")
 
     data = take_data(SparseTensor.unpacked(entries), options.rank, rescale=False)
-    if chosen.name == "custom":  # within a crew, the user's function would be on one thread
-        data = data._replace(crew=Crew())
+    if chosen.name == "custom":  # within a region, the user's function would be on one thread
+        data = data._replace(region=PersistentRegion())
     implicit_zeros = not missing and entries.nnz < math.prod(entries.shape)
     check_domain(chosen, entries, implicit_zeros)
     method = {"loss": chosen.name, "unstored": unstored, "nonnegative": chosen.nonnegative}

@@ -29,7 +29,7 @@ class SparseSvd:
             seed = int(copy.deepcopy(random_state).randint(2**31))
             generator = torch.Generator().manual_seed(seed)
             data = take_data(operand.tensor, n_eigenvecs)
-            self._modes = data.crew.run(lambda: list(_svds(data, n_eigenvecs, generator)))
+            self._modes = data.region.run(lambda: list(_svds(data, n_eigenvecs, generator)))
             _revive(operand, [left for left, _, _ in self._modes], generator)
         return self._modes[matrix.mode]
 

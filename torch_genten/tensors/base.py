@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.allocation import empty, new_empty
-from ..support.team import ALONE, Team
+from ..support.process_group import ONE_PROCESS, ProcessGroup
 
 # Arithmetic on the coordinates of so many entries stays in the cache.
 PART_ENTRIES = 1 << 16
@@ -98,8 +98,8 @@ class SolverTensor(ABC):
     shape: tuple[int, ...]
 
     @property
-    def team(self) -> Team:
-        return ALONE
+    def group(self) -> ProcessGroup:
+        return ONE_PROCESS
 
     @property
     @abstractmethod

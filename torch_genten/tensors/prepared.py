@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.precision import under_autocast
-from ..kernels.threads import Crew
+from ..kernels.threads import PersistentRegion
 from ..ops.autocast import widest
 from ..ops.handles import make_handle
 from ..ops.sparse import weighted
@@ -19,7 +19,7 @@ from .layouts.planning import ALGORITHMS, lay_out
 from .sparse import SparseTensor
 
 # Up to this size, the dozens of short steps of a layout gain little from torch's threads.
-_CREW_NONZEROS = 1 << 19
+_REGION_NONZEROS = 1 << 19
 
 
 class PreparedTensor:
@@ -32,9 +32,13 @@ class PreparedTensor:
         coo = checked_coo(x)
         self._dtype = coo.values.dtype
         self._request = algorithm, rank
-        brief = coo.nnz <= _CREW_NONZEROS
-        crew = Crew.for_work(coo.values.device, coo.indices.numel()) if brief else Crew()
-        self._tensor, self._algorithm = crew.run(lambda: lay_out(coo.widened(), algorithm, rank))
+        brief = coo.nnz <= _REGION_NONZEROS
+        region = (
+            PersistentRegion.for_work(coo.values.device, coo.indices.numel())
+            if brief
+            else PersistentRegion()
+        )
+        self._tensor, self._algorithm = region.run(lambda: lay_out(coo.widened(), algorithm, rank))
         self._summed_repeats = coo.nnz - self.nnz
         # `mttkrp` reads only these, so that compiled code does not depend on the nonzeros.
         self._shape, self._device = coo.shape, coo.values.device

@@ -67,7 +67,7 @@ class RowKernels:
             to_same_scale = factor.weights / scale / as_divisor(factor.norms)
             solution.lerp_(factor.matrix.mul_(to_same_scale.to(dtype)), -overshoot)
 
-        products = factor.team.sum(matrix.mul_(solution).sum(0, dtype=system.dtype))
+        products = factor.group.sum(matrix.mul_(solution).sum(0, dtype=system.dtype))
         factor.matrix.copy_(solution)
         factor.weights.copy_(scale * factor.rescale())
         return products @ (scale / lengths)
@@ -95,7 +95,7 @@ class RowKernels:
                     torch.clamp(torch.addmv(goal, block, couplings, alpha=-1), min=0, out=column)
             part.copy_(_overshot(block, part, overshoot, system, target) if overshoot else block)
 
-        inner = factor.team.sum((targets * rows).sum(dtype=system.dtype))
+        inner = factor.group.sum((targets * rows).sum(dtype=system.dtype))
         factor.weights.copy_(factor.rescale())
         return inner
 

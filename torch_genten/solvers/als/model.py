@@ -12,7 +12,7 @@ from ...kernels import kernels_for
 from ...kernels.factor import Mttkrp, ScaledFactor
 from ...kernels.precision import widest_dtype
 from ...support.arithmetic import as_divisor
-from ...support.team import ALONE, Team
+from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...tensors.base import SolverTensor, expand_rows
 from ...tensors.incomplete import FillingWorkspace
 from ..run.checkpoints import restore_into, stored
@@ -40,7 +40,7 @@ class ScaledModel:
 
     def __init__(self, tensor: SolverTensor, start: Sequence[Tensor], norm: float) -> None:
         order, rank, like = len(start), start[0].shape[1], tensor.values
-        self._shape, self._team = tensor.shape, tensor.team
+        self._shape, self._group = tensor.shape, tensor.group
         self._norms = like.new_empty(order, rank, dtype=widest_dtype(like.device))
         self._cosines = self._norms.new_empty(order, rank, rank)
         self.weights = self._norms.new_full((rank,), norm)
@@ -58,7 +58,7 @@ class ScaledModel:
         self._workspace = tensor.workspace(matrices)
         self.rows = self._workspace.rows
         self.factors = [
-            self._as_factor(mode, matrix, self._team)
+            self._as_factor(mode, matrix, self._group)
             for mode, matrix in enumerate(self._workspace.factors)
         ]
 
@@ -74,15 +74,15 @@ class ScaledModel:
             new.matrix.copy_(old.matrix)
         return twin
 
-    def _as_factor(self, mode: int, matrix: Tensor, team: Team) -> ScaledFactor:
+    def _as_factor(self, mode: int, matrix: Tensor, group: ProcessGroup) -> ScaledFactor:
         limits = self._least_weight, self._square_limit
         return ScaledFactor(
-            matrix, self._norms[mode], self._cosines[mode], self.weights, *limits, team
+            matrix, self._norms[mode], self._cosines[mode], self.weights, *limits, group
         )
 
     def _measure_start(self, mode: int, matrix: Tensor) -> tuple[Tensor, Tensor]:
         """Returns a starting factor that float32 can hold, and its columns' lengths as given."""
-        factor = self._as_factor(mode, matrix, ALONE)  # every process has the whole start
+        factor = self._as_factor(mode, matrix, ONE_PROCESS)  # every process has the whole start
         factor.measure(kernels_for(matrix.device).gram(matrix))
         if ((factor.norms < _START_LIMIT) & (factor.norms > 1 / _START_LIMIT)).all():
             return matrix, factor.norms.clone()
@@ -135,7 +135,7 @@ class ScaledModel:
 
     def with_all_rows(self, mode: int, matrix: Tensor) -> Tensor:
         """Completes a matrix like the mode's with the empty rows, and other processes' rows."""
-        return self._team.sum(expand_rows(matrix, self.rows[mode], self._shape[mode]))
+        return self._group.sum(expand_rows(matrix, self.rows[mode], self._shape[mode]))
 
     def _scales(self) -> dict[str, Tensor]:
         return {"norms": self._norms, "cosines": self._cosines, "weights": self.weights}

@@ -38,15 +38,15 @@ def replace_weakest(
 
     `model` is fitted to `tensor` times 2**`exponent`.
     """
-    team, rank = tensor.team, len(model.weights)
+    group, rank = tensor.group, len(model.weights)
     weights = times_power_of_two(model.weights, -exponent).to(tensor.values.dtype)
     present = tensor.workspace(model.factors)
-    overlaps = team.sum((present.mttkrp(0, overwrite=False) * present.factors[0]).sum(0))
+    overlaps = group.sum((present.mttkrp(0, overwrite=False) * present.factors[0]).sum(0))
     candidates = tensor.workspace(_draw_candidates(tensor, weights, model.factors, generator))
     found = _fit_to_residual(tensor, candidates, present.factors, weights, nonnegative)
 
     both = [torch.cat(pair, 1) for pair in zip(present.factors, candidates.factors, strict=True)]
-    gram = torch.stack([team.sum(factor.T @ factor) for factor in both]).prod(0)
+    gram = torch.stack([group.sum(factor.T @ factor) for factor in both]).prod(0)
     signed = [mode for mode in range(len(both)) if mode not in nonnegative]
     overlaps = torch.cat([overlaps, found]).cpu().double()
     kept, refitted = prune(gram.cpu().double(), overlaps, rank, signed=bool(signed), ridge=_RIDGE)
@@ -54,7 +54,7 @@ def replace_weakest(
         return None
 
     factors = [
-        team.sum(expand_rows(factor[:, kept].contiguous(), rows, length)).to(model.weights.dtype)
+        group.sum(expand_rows(factor[:, kept].contiguous(), rows, length)).to(model.weights.dtype)
         for factor, rows, length in zip(both, present.rows, tensor.shape, strict=True)
     ]
     refitted = times_power_of_two(refitted, exponent).to(model.weights.dtype).to(weights.device)
@@ -103,7 +103,7 @@ def _missed_entries(
     waits = torch.empty(2 * _SEARCHED_ENTRIES, dtype=residuals.dtype, device="cpu")
     waits = waits.exponential_(generator=generator)[: entries.nnz] / residuals.square()
     own = waits.argsort()[:count]
-    offers = tensor.team.gather((waits[own], entries.indices.cpu()[:, own]))
+    offers = tensor.group.gather((waits[own], entries.indices.cpu()[:, own]))
     waits, indices = (torch.cat(parts, -1) for parts in zip(*offers, strict=True))
     return indices[:, waits.argsort()[:count]]
 
@@ -119,8 +119,8 @@ def _fit_to_residual(
 
     Their columns end at unit length. Returns the inner product of each with the tensor.
     """
-    team = tensor.team
-    cosines = [team.sum(f.T @ c) for f, c in zip(factors, candidates.factors, strict=True)]
+    group = tensor.group
+    cosines = [group.sum(f.T @ c) for f, c in zip(factors, candidates.factors, strict=True)]
     for _ in range(_POWER_STEPS):
         for mode, factor in enumerate(factors):
             # The residual's MTTKRP is the tensor's less the model's, which needs no pass over it.
@@ -128,6 +128,6 @@ def _fit_to_residual(
             columns = candidates.mttkrp(mode, overwrite=True).addmm_(factor, of_model, alpha=-1)
             if mode in nonnegative:
                 columns.clamp_(min=0)
-            lengths = team.sum(columns.square().sum(0)).sqrt()
-            cosines[mode] = team.sum(factor.T @ columns.div_(as_divisor(lengths)))
+            lengths = group.sum(columns.square().sum(0)).sqrt()
+            cosines[mode] = group.sum(factor.T @ columns.div_(as_divisor(lengths)))
     return lengths + weights @ torch.stack(cosines).prod(0)

@@ -155,7 +155,7 @@ class Als(Solver):
             times_power_of_two(self._free_weights(model.weights), self.data.exponent),
             [self._fixed.get(mode, factor.matrix) for mode, factor in enumerate(model.factors)],
             {mode: model.factors[mode].norms for mode in self.free},
-            HeldRows(self.data.tensor.shape, model.rows, self.data.tensor.team),
+            HeldRows(self.data.tensor.shape, model.rows, self.data.tensor.group),
         )
 
     def state(self) -> dict[str, Tensor]:

@@ -14,7 +14,7 @@ from ...io import binary
 from ...io.atomic import check_writable
 from ...results import CPModel, Record
 from ...support.alerts import warn
-from ...support.team import Team
+from ...support.process_group import ProcessGroup
 from .fingerprint import Fingerprint
 
 # Saving takes at most about this share of a run's time.
@@ -82,13 +82,13 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: str, identity: dict[str, Any], fingerprint: Fingerprint, team: Team
+        self, path: str, identity: dict[str, Any], fingerprint: Fingerprint, group: ProcessGroup
     ) -> None:
-        self.path, self.identity, self.team = path, json.loads(json.dumps(identity)), team
+        self.path, self.identity, self.group = path, json.loads(json.dumps(identity)), group
         self.fingerprint = fingerprint
         self._next_due = 0.0
-        with team.together():
-            if team.leads:
+        with group.together():
+            if group.is_leader:
                 check_writable(path)
 
     def due(self) -> bool:
@@ -96,8 +96,8 @@ class Checkpoint:
 
     def save(self, model: CPModel, progress: Progress) -> None:
         started = time.perf_counter()
-        with self.team.together():
-            if self.team.leads:
+        with self.group.together():
+            if self.group.is_leader:
                 account: dict[str, Any] = progress._asdict() | {"best": progress.best is not None}
                 state = {f"state.{name}": tensor for name, tensor in account.pop("state").items()}
                 account["fingerprint"] = self.fingerprint
@@ -108,9 +108,9 @@ class Checkpoint:
         self._next_due = started + (time.perf_counter() - started) / _TIME_SHARE
 
     def load(self) -> Progress | None:
-        with self.team.together():
-            progress = self._read() if self.team.leads else None
-        return self.team.from_leader(progress)
+        with self.group.together():
+            progress = self._read() if self.group.is_leader else None
+        return self.group.from_leader(progress)
 
     def _read(self) -> Progress | None:
         if not os.path.exists(self.path):

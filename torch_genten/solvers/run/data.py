@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...kernels import kernels_for
-from ...kernels.threads import Crew, flushing_subnormals
+from ...kernels.threads import PersistentRegion, flushing_subnormals
 from ...results.labels import GivenLabels
 from ...support import checks
 from ...support.arithmetic import times_power_of_two
@@ -28,9 +28,9 @@ AnyArray = Any
 
 # Values within 2**±16 can be squared and summed in float32 without overflow or underflow.
 _SAFE_EXPONENT = 16
-# A crew has torch's operators on one thread. Up to this rank and this much work, that costs a
+# A region has torch's operators on one thread. Up to this rank and this much work, that costs a
 # sparse tensor little. A dense one has few, but they are large, so its limit falls with threads.
-_CREW_RANK, _CREW_WORK, _DENSE_CREW_WORK = 64, 1 << 26, 1 << 31
+_REGION_RANK, _REGION_WORK, _DENSE_REGION_WORK = 64, 1 << 26, 1 << 31
 
 
 class Data(NamedTuple):
@@ -40,29 +40,29 @@ class Data(NamedTuple):
         tensor: the user's, divided by 2**`exponent`.
         squared_norm: that of `tensor`.
         work: the size of a pass over it: its entries and its rows, times the rank.
-        crew: the threads that stand by while a solver works on it.
+        region: the threads that stand by while a solver works on it.
     """
 
     tensor: SolverTensor
     exponent: int
     squared_norm: float
     work: int
-    crew: Crew
+    region: PersistentRegion
 
     def compute(self, function: Callable[[], T]) -> T:
-        """Runs a solver's arithmetic within the crew, and with subnormal numbers taken for zero."""
+        """Runs a solver's arithmetic within the region, with subnormal numbers as zero."""
 
         def flushed() -> T:
             with flushing_subnormals(self.tensor.values.device, self.work):
                 return function()
 
-        return self.crew.run(flushed)
+        return self.region.run(flushed)
 
     def identity(self) -> dict[str, Any]:
         identity = {
             "shape": self.tensor.shape,
             "dtype": str(self.tensor.values.dtype),
-            "number of entries": sum(self.tensor.team.gather(len(self.tensor.values))),
+            "number of entries": sum(self.tensor.group.gather(len(self.tensor.values))),
             "norm": times_power_of_two(math.sqrt(self.squared_norm), self.exponent),
         }
         if isinstance(self.tensor, IncompleteTensor):
@@ -74,7 +74,7 @@ class Data(NamedTuple):
         return self._replace(tensor=tensor, squared_norm=check_finite(tensor)[1])
 
     def fingerprint(self) -> Fingerprint:
-        return Fingerprint.of(self.tensor.parts(), math.sqrt(self.squared_norm), self.tensor.team)
+        return Fingerprint.of(self.tensor.parts(), math.sqrt(self.squared_norm), self.tensor.group)
 
 
 def check_finite(tensor: SolverTensor) -> tuple[float, float]:
@@ -113,25 +113,25 @@ def take_data(
 
     `least_peak` is the magnitude of any part of the tensor that is not among its `values`.
     """
-    team, work = tensor.team, (len(tensor.values) + sum(tensor.shape)) * rank
+    group, work = tensor.group, (len(tensor.values) + sum(tensor.shape)) * rank
     dense = isinstance(tensor, DenseTensor)
-    most = _DENSE_CREW_WORK // torch.get_num_threads() if dense else _CREW_WORK
-    brief = team.size == 1 and rank <= _CREW_RANK and work <= most
-    crew = Crew.for_work(tensor.values.device, work) if brief else Crew()
+    most = _DENSE_REGION_WORK // torch.get_num_threads() if dense else _REGION_WORK
+    brief = group.size == 1 and rank <= _REGION_RANK and work <= most
+    region = PersistentRegion.for_work(tensor.values.device, work) if brief else PersistentRegion()
 
     def measure() -> Data:
-        with team.together():
+        with group.together():
             check_memory(tensor, rank)
             peak, squares = check_finite(tensor)
-        scaled, exponent = tensor, math.frexp(max(least_peak, *team.gather(peak)))[1]
+        scaled, exponent = tensor, math.frexp(max(least_peak, *group.gather(peak)))[1]
         if abs(exponent) <= _SAFE_EXPONENT or not rescale:
             exponent = 0
         else:
             scaled = tensor.map_values(lambda stored: times_power_of_two(stored, -exponent))
             _, squares = check_finite(scaled)
-        return Data(scaled, exponent, sum(team.gather(squares)), work, crew)
+        return Data(scaled, exponent, sum(group.gather(squares)), work, region)
 
-    return crew.run(measure)
+    return region.run(measure)
 
 
 def nonzeros_of(array: Converted) -> Coo:

@@ -36,7 +36,7 @@ class SvdPlan(NamedTuple):
 
     @classmethod
     def of(cls, tensor: SolverTensor) -> Self:
-        nnz = sum(tensor.team.gather(len(tensor.values)))
+        nnz = sum(tensor.group.gather(len(tensor.values)))
         few = nnz <= _SMALL_NONZEROS and max(tensor.shape) <= _SMALL_LENGTH
         if few or math.prod(tensor.shape) <= _SMALL_CELLS:
             return cls(True, torch.float64, nnz)

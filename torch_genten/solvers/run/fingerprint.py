@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import float64_device
-from ...support.team import ALONE, Team
+from ...support.process_group import ONE_PROCESS, ProcessGroup
 
 # Checkpoints store the hash, so these must never change. They are those of SplitMix64.
 _STEP, _FIRST, _SECOND = (
@@ -33,7 +33,7 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(
-        cls, parts: Iterable[tuple[Tensor, Tensor]], norm: float, team: Team = ALONE
+        cls, parts: Iterable[tuple[Tensor, Tensor]], norm: float, group: ProcessGroup = ONE_PROCESS
     ) -> "Fingerprint":
         """Hashes the (indices, values) of all parts on all members."""
         cells, values = 0, 0.0
@@ -42,8 +42,8 @@ class Fingerprint(NamedTuple):
             cells += int(hashes.sum())
             place = float64_device(part.device)
             values += float(hashes.to(place).double().mul_(2.0**-63).mul_(part.to(place)).sum())
-        share = math.fsum(team.gather(values)) / (norm or 1.0)
-        return cls(sum(team.gather(cells)) % 2**64, share)
+        share = math.fsum(group.gather(values)) / (norm or 1.0)
+        return cls(sum(group.gather(cells)) % 2**64, share)
 
     def differs_in(self, other: "Fingerprint") -> str | None:
         """Names what the two tensors do not share, if anything."""

@@ -53,11 +53,11 @@ class Run:
     ) -> None:
         self._held: HeldOut | None = None
         self._data = data
-        self.options, self.tensor, self.team = options, data.tensor, data.tensor.team
+        self.options, self.tensor, self.group = options, data.tensor, data.tensor.group
         self.method: dict[str, Any] = {"l2": options.l2} | method
         if options.holdout:
             self.method["holdout"] = options.holdout
-        with self.team.together():
+        with self.group.together():
             self.fixed = options.fixed(len(self.tensor.shape))
             self.labels = check_labels(options.labels, self.tensor.shape)
         self._checkpoint, self._resumed = None, None
@@ -65,7 +65,7 @@ class Run:
             identity = data.identity() | {"rank": options.rank, "fixed_modes": self.fixed}
             path = os.fspath(options.checkpoint)
             self._checkpoint = Checkpoint(
-                path, identity | self.method, data.fingerprint(), self.team
+                path, identity | self.method, data.fingerprint(), self.group
             )
             self._resumed = self._checkpoint.load() if options.resume else None
         self.seed = self._choose_seed()
@@ -73,7 +73,7 @@ class Run:
             settings = (settings or {}) | {"split_seed": COMMON_SEED.get()}
         self.settings = self._resumed.settings if self._resumed else settings or {}
         self.split_seed: int = self.settings.get("split_seed", self.seed)
-        (self._watched,) = self.team.any(options.callback is not None)
+        (self._watched,) = self.group.any(options.callback is not None)
         self._best: CPModel | None = None
         self._ctrl_c = threading.Event()
 
@@ -83,7 +83,7 @@ class Run:
             if seed not in (None, self._resumed.seed):
                 raise ValueError(f"seed is {seed}, but the checkpoint's is {self._resumed.seed}")
             return self._resumed.seed
-        return self.team.from_leader(
+        return self.group.from_leader(
             int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
         )
 
@@ -107,8 +107,8 @@ class Run:
         """Returns the best model of all starts, after `rounds` tries at bettering it."""
         work = functools.partial(self._solve, make_solver, propose, rounds)
         with full_precision(self.tensor.values.device):
-            # Within a crew, the user's callback would find torch on one thread.
-            return work() if self._watched else self._data.crew.run(work)
+            # Within a region, the user's callback would find torch on one thread.
+            return work() if self._watched else self._data.region.run(work)
 
     def _solve(self, make_solver: MakeSolver, propose: Propose | None, rounds: int) -> CPModel:
         restart, attempt = self._first_attempt(make_solver)
@@ -124,14 +124,14 @@ class Run:
                 progress = self._progress(attempt, restart) if self._checkpoint else None
                 del attempt
                 model = self._refine(model, propose, rounds, progress)
-            if self.team.any(self._ctrl_c.is_set())[0]:
+            if self.group.any(self._ctrl_c.is_set())[0]:
                 raise Interrupted(model)
         if self.options.warns_of_doubts and not self.fixed:
             warn_of_doubts(model)
         return model
 
     def _attempt(self, make_solver: MakeSolver, restart: int) -> Attempt:
-        return self._attempt_of(self._data.crew.run(lambda: make_solver(self._start(restart))))
+        return self._attempt_of(self._data.region.run(lambda: make_solver(self._start(restart))))
 
     def _attempt_of(self, solver: Solver) -> Attempt:
         if self._held is not None:
@@ -185,7 +185,7 @@ class Run:
             while len(history) < max_iter and not (attempt.converged or stopped):
                 attempt.advance()
                 show(history[-1])
-                if checkpoint is not None and self.team.any(checkpoint.due())[0]:
+                if checkpoint is not None and self.group.any(checkpoint.due())[0]:
                     save()
                 try:
                     stopped = self._user_stops(lambda: self._model(attempt, exact=False))
@@ -195,7 +195,7 @@ class Run:
                     raise
         model = self._better(self._model(attempt))
         save(model)
-        return model, stopped or self.team.any(self._ctrl_c.is_set())[0]
+        return model, stopped or self.group.any(self._ctrl_c.is_set())[0]
 
     def _refine(
         self,
@@ -227,7 +227,7 @@ class Run:
         attempt, stopped = self._attempt_of(solver), False
         while len(attempt.history) < self.options.max_iter and not (attempt.converged or stopped):
             attempt.advance()
-            (stopped,) = self.team.any(self._ctrl_c.is_set())
+            (stopped,) = self.group.any(self._ctrl_c.is_set())
         return min(model, self._model(attempt), key=shortfall)
 
     def _user_stops(self, make_model: Callable[[], CPModel]) -> bool:
@@ -235,12 +235,12 @@ class Run:
         callback, stopped = self.options.callback, False
         if self._watched:
             model = make_model()
-            with self.team.together():
+            with self.group.together():
                 stopped = bool(callback and callback(model.history[-1], model))
-        return self.team.any(stopped or self._ctrl_c.is_set())[0]
+        return self.group.any(stopped or self._ctrl_c.is_set())[0]
 
     def _bar(self, stage: str, done: int, total: int) -> Any:
-        wanted = self.options.progress if self.team.leads else False
+        wanted = self.options.progress if self.group.is_leader else False
         return progress_bar(wanted, self.method["solver"] + stage, done, total)
 
     def _progress(self, attempt: Attempt, restart: int) -> Progress:
@@ -251,7 +251,7 @@ class Run:
 
     def _model(self, attempt: Attempt, *, exact: bool = True) -> CPModel:
         history = attempt.exact_history() if exact else attempt.history
-        weights, factors = self._data.crew.run(attempt.solver.snapshot)
+        weights, factors = self._data.region.run(attempt.solver.snapshot)
         prior, held_out = attempt.solver.prior(), attempt.solver.held_out()
         if isinstance(self.options.init, str):  # given factors keep their signs
             signs = turn_upright(factors, self._signed_modes())

@@ -9,18 +9,18 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
 from ...support.arithmetic import as_divisor, leading_signs
-from ...support.team import ALONE, Team
+from ...support.process_group import ONE_PROCESS, ProcessGroup
 
 
 class HeldRows(NamedTuple):
     """The rows of `shape` that this process holds in each mode, or None for all.
 
-    The others are zero, or with another member of the team.
+    The others are zero, or with another member of the group.
     """
 
     shape: Sequence[int]
     rows: Sequence[Tensor | None]
-    team: Team
+    group: ProcessGroup
 
 
 def component_order(weights: Tensor, any_mode_fixed: bool) -> Tensor:
@@ -49,13 +49,15 @@ def unit_snapshot(
         raise OverflowError(f"the model's weights exceed {weights.dtype}; scale x down")
     ranking = component_order(weights, len(lengths) < len(factors))
 
-    shape, rows, team = held or HeldRows(list(map(len, factors)), [None] * len(factors), ALONE)
+    shape, rows, group = held or HeldRows(
+        list(map(len, factors)), [None] * len(factors), ONE_PROCESS
+    )
 
     def unit_factor(mode: int, factor: Tensor) -> Tensor:
         unit, norms = new_empty(factor, shape[mode], len(weights)), lengths[mode][ranking]
         divisors = as_divisor(norms).to(unit.dtype)
         kernels_for(unit.device).copy_columns(factor, ranking, divisors, rows[mode], unit)
-        unit = team.sum(unit)
+        unit = group.sum(unit)
         # A component of weight 0 has no direction of its own.
         return unit.index_fill_(1, (norms == 0).nonzero().squeeze(1), len(unit) ** -0.5)
 

@@ -51,11 +51,11 @@ def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:
     """
     like = tensor.values
     if not isinstance(init, str):
-        with tensor.team.together():
+        with tensor.group.together():
             return _given(init, tensor.shape, rank, like)
     if init == "random":
         # Positive factors suit counts, but on signed data they stall far more often.
-        (signed,) = tensor.team.any(bool(len(like) and like.min() < 0))
+        (signed,) = tensor.group.any(bool(len(like) and like.min() < 0))
         draws = new_empty(like, sum(tensor.shape), rank)
         kernels_for(like.device).draw_uniform(seed, 0.5 if signed else 0.0, draws.view(-1))
         return Start(None, list(draws.split(tensor.shape)), seed, random=True)

@@ -1,8 +1,9 @@
 // One long parallel region, in place of the many short ones of a solver's run.
 //
 // An OpenMP region ends only when every thread has had a turn on a core, and threads spin while
-// they wait. Beside another busy process, each region therefore costs milliseconds. Within a crew's
-// region, whichever threads are running take the pieces of a job, and idle ones soon sleep.
+// they wait. Beside another busy process, each region therefore costs milliseconds. Within one
+// persistent region, whichever threads are running take the pieces of a job, and idle ones soon
+// sleep.
 #pragma once
 
 #ifdef _OPENMP
@@ -18,30 +19,30 @@
 
 namespace genten {
 
-class Crew {
+class PersistentRegion {
  public:
-  // The crew that this thread leads, or null.
-  static Crew*& led_by_this_thread() {
-    static thread_local Crew* crew = nullptr;
-    return crew;
+  // The region that this thread leads, or null.
+  static PersistentRegion*& led_by_this_thread() {
+    static thread_local PersistentRegion* region = nullptr;
+    return region;
   }
 
   // Calls `lead`, which must not throw, on this thread, while the others stand by. Without
-  // OpenMP there are no crews.
+  // OpenMP this only calls `lead`.
   template <typename Lead>
   static void host(int threads, const Lead& lead) {
     if (threads == 1 || led_by_this_thread()) return lead();
 #ifdef _OPENMP
-    Crew crew;
+    PersistentRegion region;
 #pragma omp parallel num_threads(threads)
     if (omp_get_thread_num() == 0) {
-      led_by_this_thread() = &crew;
+      led_by_this_thread() = &region;
       lead();
       led_by_this_thread() = nullptr;
-      crew.dismissed_ = true;
-      crew.wake(crew.job_posted_, threads);
+      region.dismissed_ = true;
+      region.wake(region.job_posted_, threads);
     } else {
-      crew.serve();
+      region.serve();
     }
 #else
     lead();

@@ -1,4 +1,4 @@
-"""The processes that share a tensor. This base class is the team of one."""
+"""The processes that share a tensor. This base class stands for a single process."""
 
 import contextlib
 import math
@@ -10,7 +10,7 @@ from torch import Tensor
 T = TypeVar("T")
 
 
-class Team:
+class ProcessGroup:
     """The processes that work on one tensor.
 
     Every member must call the same methods in the same order.
@@ -20,7 +20,7 @@ class Team:
     member = 0
 
     @property
-    def leads(self) -> bool:
+    def is_leader(self) -> bool:
         """Whether this is the process that prints and writes."""
         return self.member == 0
 
@@ -52,4 +52,4 @@ class Team:
         yield
 
 
-ALONE = Team()
+ONE_PROCESS = ProcessGroup()
