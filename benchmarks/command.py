@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from torch_genten.io.numbers import write_lines
+from torch_genten.io.text.numbers import write_lines
 
 from .cases import CORPUS_ROWS, FROSTT_LIKE, Case, Row, Settings
 from .peers.process import ProgramFailed, run_program

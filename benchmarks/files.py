@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from torch_genten.io.numbers import write_lines
+from torch_genten.io.text.numbers import write_lines
 
 from .cases import Settings
 from .peers.process import run_program

@@ -8,7 +8,7 @@ import torch
 from reference import entries, random_sparse, sparse
 
 import torch_genten as genten
-from torch_genten.io import toolbox
+from torch_genten.io.text import toolbox
 
 LABELS = {"who": ["007", "NA", "é\n", "=1+1"], "what": ["", "-3", "@x"]}
 

@@ -12,7 +12,7 @@ import torch
 from reference import entries, full, known_start, random_factors, random_sparse, real_data
 
 import torch_genten as genten
-from torch_genten.io import text
+from torch_genten.io.text import lines
 
 TEXT = "# a comment\n2 1 3 1.5\n\n1 2 1 -2e-1  # another\n2 1 3 1\n"
 SPTENSOR = "// made by hand\nsptensor\n3\n2 2 3\n3\n" + TEXT
@@ -21,7 +21,7 @@ KTENSOR = "ktensor\n2\n1 2\n2\n3 4\nmatrix\n2\n1 2\n1 0\nmatrix\n2\n2 2\n1 2\n3 
 
 @pytest.fixture(params=[3, 1 << 22], ids=["tiny blocks", "one block"])
 def load(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "_BLOCK_BYTES", request.param)
+    monkeypatch.setattr(lines, "_BLOCK_BYTES", request.param)
 
     def run(contents, **options):
         (tmp_path / "x.tns").write_bytes(

@@ -12,7 +12,7 @@ from ..io.atomic import check_writable
 from ..io.contents import Contents
 from ..io.loading import cast, read
 from ..io.tables import Request, column_names, read_table
-from ..io.tns import TABLE_ADVICE
+from ..io.text.tns import TABLE_ADVICE
 from ..io.transforms import transform
 from ..results import CPModel
 from ..results.labels import list_names, numbered_labels, printable, transform_of

@@ -4,12 +4,14 @@ import os
 from collections.abc import Sequence
 
 from ..support.process_group import ProcessGroup
-from . import binary, matlab, matrix_market, numpy_files, peer_binaries, recognition, tns, toolbox
-from .arrays import ArrayFormat, read_arrays
+from . import recognition
+from .binary import matlab, numpy_files, own_format, peer_binaries
+from .binary.arrays import ArrayFormat, read_arrays
 from .contents import Contents
 from .coordinates import Header, RawEntries
-from .numbers import delimiter_of, parse, read_entries
-from .text import Lines
+from .text import matrix_market, tns, toolbox
+from .text.lines import Lines
+from .text.numbers import delimiter_of, parse, read_entries
 
 _ARRAY_FORMATS = {
     recognition.SPLATT: ArrayFormat("SPLATT binary", peer_binaries.read_splatt),
@@ -29,7 +31,7 @@ def read_file(path: str, variable: str | None, group: ProcessGroup) -> RawEntrie
         if name is None:
             return _read_text(Lines(path, file), group)
     if name == recognition.SAFETENSORS:
-        return binary.read_binary(path, group)
+        return own_format.read_binary(path, group)
     if name in _ARRAY_FORMATS:
         if not os.path.isfile(path):
             raise ValueError(f"{path} is {name}, which cannot be read from a pipe")

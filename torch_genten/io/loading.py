@@ -12,12 +12,12 @@ from ..results.tucker import TuckerModel
 from ..support import checks
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
-from . import tns_review
-from .binary import read_tucker
+from .binary.own_format import read_tucker
 from .contents import Contents
 from .coordinates import IndexOutOfRange, RawEntries, concatenate, settle_frame
 from .formats import locate, read_file
 from .recognition import is_safetensors
+from .text import tns_review
 
 Path = str | os.PathLike[str]
 

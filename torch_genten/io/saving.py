@@ -15,11 +15,11 @@ from ..support import checks
 from ..tensors import PreparedTensor
 from ..tensors.arrays import as_tucker, convert, convert_model, is_model
 from ..tensors.coo import Coo, cells_of, checked_coo, coalesce
-from . import toolbox
 from .atomic import replacing
-from .binary import write_binary
-from .factors_csv import write_factors
-from .tns import write_tns
+from .binary.own_format import write_binary
+from .text import toolbox
+from .text.factors_csv import write_factors
+from .text.tns import write_tns
 
 _SUFFIXES = {
     "sparse tensor": (".safetensors", ".tns", ".sptensor", ".txt"),

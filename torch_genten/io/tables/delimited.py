@@ -7,8 +7,8 @@ import re
 from typing import Any
 
 from ...support.alerts import warn
-from ..text import utf8_chunks, within_line_limit
-from ..unpacking import DamagedText
+from ..text.decompression import DamagedText
+from ..text.lines import utf8_chunks, within_line_limit
 from .columns import Columns, pyarrow, text_columns
 from .headers import ROWS_SEARCHED, find_start
 from .request import Request

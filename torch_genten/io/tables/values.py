@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ...results.labels import NUMBER
 from ...support.alerts import warn
 from ...support.dates import timestamp_unit
-from ..numbers import could_be_thousands
+from ..text.numbers import could_be_thousands
 from .columns import Columns, is_text, pyarrow
 from .request import Request
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...io import binary
 from ...io.atomic import check_writable
+from ...io.binary import own_format
 from ...results import CPModel, Record
 from ...support.alerts import warn
 from ...support.process_group import ProcessGroup
@@ -64,15 +64,15 @@ def first_release_identity(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Describes the run in a checkpoint that has no settings. For any other file it is empty."""
     if not os.path.exists(path):
         return {}
-    with binary.open_binary(os.fspath(path)) as (file, _, _):
+    with own_format.open_binary(os.fspath(path)) as (file, _, _):
         if "checkpoint" not in file.keys() or _settings_in(file):  # noqa: SIM118
             return {}
-        return dict(binary.unpack_json(file.get_tensor("checkpoint"))["identity"])
+        return dict(own_format.unpack_json(file.get_tensor("checkpoint"))["identity"])
 
 
 def _settings_in(file: Any) -> dict[str, Any]:
     names = file.keys()
-    return dict(binary.unpack_json(file.get_tensor("settings"))) if "settings" in names else {}
+    return dict(own_format.unpack_json(file.get_tensor("settings"))) if "settings" in names else {}
 
 
 class Checkpoint:
@@ -101,10 +101,10 @@ class Checkpoint:
                 account: dict[str, Any] = progress._asdict() | {"best": progress.best is not None}
                 state = {f"state.{name}": tensor for name, tensor in account.pop("state").items()}
                 account["fingerprint"] = self.fingerprint
-                more = {"settings": binary.pack_json(account.pop("settings"))}
-                more |= {"checkpoint": binary.pack_json(account | {"identity": self.identity})}
-                more |= binary.pack_model(progress.best, "best.") if progress.best else {}
-                binary.write_binary(self.path, model, model.labels, more | state)
+                more = {"settings": own_format.pack_json(account.pop("settings"))}
+                more |= {"checkpoint": own_format.pack_json(account | {"identity": self.identity})}
+                more |= own_format.pack_model(progress.best, "best.") if progress.best else {}
+                own_format.write_binary(self.path, model, model.labels, more | state)
         self._next_due = started + (time.perf_counter() - started) / _TIME_SHARE
 
     def load(self) -> Progress | None:
@@ -116,13 +116,13 @@ class Checkpoint:
         if not os.path.exists(self.path):
             warn(f"{self.path} does not exist yet, so the run starts afresh")
             return None
-        with binary.open_binary(self.path) as (file, _, shape):
+        with own_format.open_binary(self.path) as (file, _, shape):
             names, identity = file.keys(), None
             if "checkpoint" in names:
-                account = binary.unpack_json(file.get_tensor("checkpoint"))
+                account = own_format.unpack_json(file.get_tensor("checkpoint"))
                 identity = dict(account.pop("identity"))
                 account["best"] = (
-                    binary.unpack_model(file, len(shape), "best.") if account["best"] else None
+                    own_format.unpack_model(file, len(shape), "best.") if account["best"] else None
                 )
                 account["history"] = [Record(*record) for record in account["history"]]
                 if "fingerprint" in account:

@@ -8,10 +8,10 @@ import re
 import torch
 from torch import Tensor
 
-from ..support.alerts import warn
-from ..support.dates import timestamp_unit
-from ..support.process_group import ProcessGroup
-from .coordinates import Extent, Header, RawEntries
+from ...support.alerts import warn
+from ...support.dates import timestamp_unit
+from ...support.process_group import ProcessGroup
+from ..coordinates import Extent, Header, RawEntries
 from .tns import TABLE_ADVICE
 
 # With fewer entries, a first line can equal the shape and count by chance.

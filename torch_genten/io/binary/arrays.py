@@ -8,13 +8,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..results import CPModel
-from ..results.labels import list_names
-from ..support import checks
-from ..support.process_group import ProcessGroup
-from ..tensors.arrays import scipy_coordinates
-from .contents import Contents
-from .coordinates import Header, RawEntries
+from ...results import CPModel
+from ...results.labels import list_names
+from ...support import checks
+from ...support.process_group import ProcessGroup
+from ...tensors.arrays import scipy_coordinates
+from ..contents import Contents
+from ..coordinates import Header, RawEntries
 
 
 class SparseArrays(NamedTuple):

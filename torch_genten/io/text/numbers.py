@@ -13,13 +13,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..kernels import kernels_for
-from ..kernels.allocation import empty
-from ..support.checks import MAX_ORDER
-from ..support.process_group import ONE_PROCESS, ProcessGroup
-from ..tensors.coo import torch_can_hold
-from .text import Lines, without_comment
-from .unpacking import DamagedText
+from ...kernels import kernels_for
+from ...kernels.allocation import empty
+from ...support.checks import MAX_ORDER
+from ...support.process_group import ONE_PROCESS, ProcessGroup
+from ...tensors.coo import torch_can_hold
+from .decompression import DamagedText
+from .lines import Lines, without_comment
 
 _CPU = torch.device("cpu")
 # Reading a file cannot feed more threads than this.

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..support.alerts import warn
-from ..support.checks import MAX_ORDER
-from ..support.process_group import ProcessGroup
-from .contents import Contents
-from .coordinates import Header, RawEntries
+from ...support.alerts import warn
+from ...support.checks import MAX_ORDER
+from ...support.process_group import ProcessGroup
+from ..contents import Contents
+from ..coordinates import Header, RawEntries
+from .lines import Lines
 from .numbers import read_dense, read_entries, take_integers
-from .text import Lines
 
 FORMAT = "Matrix Market"
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")

@@ -10,17 +10,17 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from ..kernels.allocation import copy_of
-from ..results import CPModel, Record
-from ..results.labels import Labels, check_labels, transform_of, with_transform
-from ..results.model import Fitted
-from ..results.tucker import TuckerModel, check_tucker
-from ..support import checks
-from ..support.process_group import ProcessGroup
-from ..tensors.coo import Coo
-from .atomic import replacing
-from .contents import Contents
-from .coordinates import Header, RawEntries
+from ...kernels.allocation import copy_of
+from ...results import CPModel, Record
+from ...results.labels import Labels, check_labels, transform_of, with_transform
+from ...results.model import Fitted
+from ...results.tucker import TuckerModel, check_tucker
+from ...support import checks
+from ...support.process_group import ProcessGroup
+from ...tensors.coo import Coo
+from ..atomic import replacing
+from ..contents import Contents
+from ..coordinates import Header, RawEntries
 
 FORMAT, VERSION = "torch-genten", 2
 _KINDS = ("sparse", "dense", "model", "tucker")

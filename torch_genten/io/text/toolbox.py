@@ -6,13 +6,13 @@ from typing import BinaryIO
 import torch
 from torch import Tensor
 
-from ..results import CPModel
-from ..support.alerts import warn
-from ..support.checks import MAX_ORDER
-from ..tensors.coo import Coo
-from .coordinates import Header
+from ...results import CPModel
+from ...support.alerts import warn
+from ...support.checks import MAX_ORDER
+from ...tensors.coo import Coo
+from ..coordinates import Header
+from .lines import Lines
 from .numbers import describe_fault, header_words, parse, read_dense, take_integers, write_lines
-from .text import Lines
 
 KINDS = ("sptensor", "tensor", "ktensor", "matrix", "facmatrix")
 _BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}

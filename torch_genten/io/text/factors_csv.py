@@ -4,8 +4,8 @@ import csv
 import io
 from typing import BinaryIO
 
-from ..results import CPModel
-from ..results.labels import NUMBER, Labels, mode_names
+from ...results import CPModel
+from ...results.labels import NUMBER, Labels, mode_names
 
 _ROWS_AT_ONCE = 1 << 14
 

@@ -7,9 +7,9 @@ import os
 import re
 from collections.abc import Iterator
 
-from ..support.process_group import ONE_PROCESS, ProcessGroup
-from .recognition import by_signature
-from .unpacking import DamagedText, compression_of, unpacked_chunks
+from ...support.process_group import ONE_PROCESS, ProcessGroup
+from ..recognition import by_signature
+from .decompression import DamagedText, compression_of, unpacked_chunks
 
 # The copies that a block goes through then stay in the cache.
 _BLOCK_BYTES = 1 << 20

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..support.alerts import warn
-from ..support.extras import require
+from ...support.alerts import warn
+from ...support.extras import require
 from .arrays import Found, SparseArrays, choose_variable, from_scipy
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.extras import require
+from ...support.extras import require
 from . import matlab_reader
 from .arrays import Found, Item, ModelArrays, SparseArrays, choose_variable, from_scipy
 

@@ -8,10 +8,11 @@ import warnings
 from collections.abc import Sequence
 from typing import BinaryIO
 
-from ..support.alerts import warn
-from ..support.checks import MAX_ORDER
-from ..tensors.coo import Coo
-from .coordinates import Header
+from ...support.alerts import warn
+from ...support.checks import MAX_ORDER
+from ...tensors.coo import Coo
+from ..coordinates import Header
+from .lines import Lines
 from .numbers import (
     could_be_thousands,
     delimiter_of,
@@ -20,7 +21,6 @@ from .numbers import (
     split_fields,
     write_lines,
 )
-from .text import Lines
 
 TABLE_ADVICE = (
     "To read a table, give the names or numbers of the columns that are its modes, with --modes "

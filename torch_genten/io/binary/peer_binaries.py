@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support import checks
+from ...support import checks
 from .arrays import Found, SparseArrays
 
 

@@ -8,8 +8,8 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..results.labels import list_names
-from .recognition import START_BYTES, ZIP_MAGIC
+from ...results.labels import list_names
+from ..recognition import START_BYTES, ZIP_MAGIC
 
 
 class DamagedText(ValueError):

@@ -1,0 +1,1 @@
+"""Binary files: our own format, and the arrays of other programs."""

@@ -1,0 +1,1 @@
+"""Text files of tensors and models: their lines, their numbers, and each format."""
