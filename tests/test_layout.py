@@ -15,7 +15,7 @@ LEVELS = [
     {"tensors", "results"},
     {"io"},
     {"solvers"},
-    {"distributed", "nn", "tensorly_backend"},
+    {"compat", "distributed", "nn", "tensorly_backend"},
     {"cli"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LEVELS) for part in parts}

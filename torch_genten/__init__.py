@@ -7,10 +7,13 @@ two operators and the names in `__all__` are public; the other subpackages are n
 import _torch_genten_startup.tensorly_hook  # noqa: F401 - for installs whose .pth file never ran
 
 from . import distributed, nn
+from .compat.pickles import register_former_modules as _register_former_modules
 from .io import from_table, load, save
 from .results import CPModel
 from .solvers import cp_als, cp_complete, fold_in, gcp, tucker, update
 from .tensors import PreparedTensor, prepare
+
+_register_former_modules()
 
 __version__ = "0.1.0"
 

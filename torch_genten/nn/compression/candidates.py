@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..factorize import Metric, factorize, orthogonal_terms
+from ..kinds import counterpart
+from ..layers import CPLayer
+from ..table import CPTable, tied_to
+from ..weights import current, grouped_shape, grouped_weight, is_linear
 from .budget import Curve
-from .factorize import Metric, factorize, orthogonal_terms
-from .kinds import counterpart
-from .layers import CPLayer
-from .table import CPTable, tied_to
-from .weights import current, grouped_shape, grouped_weight, is_linear
 
 
 def costs(layers: dict[str, nn.Module]) -> Curve:

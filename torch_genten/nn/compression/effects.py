@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..layers import CPLayer
+from ..weights import is_transposed
 from .batches import count_samples, split
-from .layers import CPLayer
 from .outputs import expected_outputs, squared_error
 from .probing import watching
-from .weights import is_transposed
 
 # Each measurement runs the whole model, on one sample in so many.
 _ONE_IN = 8

@@ -6,14 +6,14 @@ from typing import Any
 
 from torch import nn
 
+from ..kinds import counterpart
+from ..layers import CPLayer
+from ..sliced import sliced_like
+from ..weights import grouped_shape
 from .candidates import with_tied_layers
 from .copying import Opened
-from .kinds import counterpart
-from .layers import CPLayer
 from .obstacles import tied_groups
 from .selection import candidates
-from .sliced import sliced_like
-from .weights import grouped_shape
 
 
 def _stored(state_dict: Mapping[str, Any], name: str, key: str) -> Any:

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.devices import is_failure_of_the_machine
-from ..ops.torch_private import tensors_in, with_tensors_cloned
+from ...kernels.devices import is_failure_of_the_machine
+from ...ops.torch_private import tensors_in, with_tensors_cloned
 
 # The last eighth of the samples is held out, but no more batches than make up this many.
 _HELD_OUT_SHARE, _HELD_OUT_SAMPLES = 1 / 8, 32

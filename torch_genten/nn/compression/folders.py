@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..support.extras import require
+from ...support.extras import require
 from .loading import load_compressed
 
 # A buffer that still holds this number throughout has not been computed.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from .weights import grouped_shape, is_linear, trains
+from ..weights import grouped_shape, is_linear, trains
 
 # The names under which attention modules keep the number of their heads, or the width of one.
 _HEAD_COUNTS = ("num_heads", "num_attention_heads", "n_heads", "n_head")

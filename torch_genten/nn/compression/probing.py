@@ -15,12 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.devices import is_failure_of_the_machine
-from ..support import checks
+from ...kernels.devices import is_failure_of_the_machine
+from ...support import checks
+from ..factorize import Metric
+from ..weights import grouped_shape, is_linear, is_transposed
 from .batches import call, count_samples
-from .factorize import Metric
 from .outputs import backward_at_random
-from .weights import grouped_shape, is_linear, is_transposed
 
 # Probing takes so many samples, and goes on while the layers have seen too few positions.
 _MIN_SAMPLES, _MAX_SAMPLES, _POSITIONS = 32, 4096, 8192

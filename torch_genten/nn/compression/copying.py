@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .attention import Attention, leave_fused_paths
-from .layers import CPLayer
+from ..attention import Attention, leave_fused_paths
+from ..layers import CPLayer
+from ..pretrained import adapt_to_transformers
 from .obstacles import attention_obstacle
-from .pretrained import adapt_to_transformers
 
 
 def copied(module: nn.Module, replacements: Mapping[Any, Any]) -> nn.Module:

@@ -5,17 +5,17 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
+from ..factorize import Metric, balanced, factorize
+from ..layers import CPLayer
+from ..report import Comparison
+from ..sliced import sliced_like
+from ..weights import grouped_weight, is_linear
 from .accounting import count_parameters, weight_error
 from .allocation import Allotment
 from .bundles import Bundle, families
 from .effects import Gauge
-from .factorize import Metric, balanced, factorize
-from .layers import CPLayer
 from .probing import Probe, diagonal, root, summed
 from .progress import Bar
-from .report import Comparison
-from .sliced import sliced_like
-from .weights import grouped_weight, is_linear
 
 # Shared factors cost more multiply-adds, so their error must be below this share of the SVDs'.
 _MARGIN = 0.95

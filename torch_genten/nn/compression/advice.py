@@ -1,7 +1,7 @@
 """Warnings about a compressed model, each with the option to try."""
 
-from ..support.alerts import warn
-from .report import Report
+from ...support.alerts import warn
+from ..report import Report
 from .selection import Choice
 
 # A model that keeps this share of its parameters has barely shrunk.

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..ops.torch_private import tensors_in
-from ..support import checks
+from ...ops.torch_private import tensors_in
+from ...support import checks
 from .batches import call, count_samples
 
 # What transformers' models return beside their answer.

@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..layers import CPLayer
+from ..shared_stage import SharedStage
+from ..table import CPTable
 from .batches import call
 from .effects import Gauge
-from .layers import CPLayer
 from .probing import channels, watching
-from .shared_stage import SharedStage
-from .table import CPTable
 
 # The pull towards the decomposition, as a share of each component's energy. It does not fade with
 # more batches, since those are seldom as varied as the inputs that the model will meet.

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 
 from torch import nn
 
-from .layers import CPLayer
-from .weights import is_transposed, plain_class
+from ..layers import CPLayer
+from ..weights import is_transposed, plain_class
 
 Choice = str | Iterable[str] | Callable[[str, nn.Module], bool] | None
 

@@ -8,23 +8,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.matmul_precision import without_tf32
-from ..support import checks
+from ...kernels.matmul_precision import without_tf32
+from ...support import checks
+from ..attention import leave_fused_paths
+from ..layers import CPLayer
+from ..report import Change, Report
 from .accounting import Measurements, counted_multiply_adds, make_report
 from .advice import warn_of_a_poor_result
 from .allocation import allocate
-from .attention import leave_fused_paths
 from .batches import Calibration, count_samples
 from .candidates import Candidate, costs
 from .copying import Opened, copied
 from .effects import Gauge, setting_aside
-from .layers import CPLayer
 from .obstacles import obstacles, tied_groups
 from .outputs import expected_outputs, squared_error
 from .probing import Probe
 from .progress import Bar
 from .refitting import refit
-from .report import Change, Report
 from .selection import Choice, choose, plain_layers
 from .sharing import Trials
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from ..layers import CPLayer
+from ..report import Change, LayerReport, Left, Report
+from ..weights import grouped_weight, is_transposed, plain_class
 from .batches import call, count_samples
-from .layers import CPLayer
 from .obstacles import attention_obstacle
-from .report import Change, LayerReport, Left, Report
 from .selection import plain_layers
-from .weights import grouped_weight, is_transposed, plain_class
 
 
 class Measurements(NamedTuple):

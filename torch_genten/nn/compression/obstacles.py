@@ -13,9 +13,9 @@ from typing import Any
 from torch import nn
 from torch.nn.utils import prune
 
-from ..ops.torch_private import hooks_of
-from .attention import Attention
-from .weights import is_linear, plain_class
+from ...ops.torch_private import hooks_of
+from ..attention import Attention
+from ..weights import is_linear, plain_class
 
 _Reads = tuple[set[str], set[str]]
 
