@@ -12,8 +12,8 @@ import torch_genten as genten
 from torch_genten.kernels import cpp, extension
 from torch_genten.kernels.threads import PersistentRegion
 from torch_genten.solvers.als.solver import Als
-from torch_genten.solvers.run.data import Data, take_data
-from torch_genten.solvers.run.starts import Start
+from torch_genten.solvers.data import Data, take_data
+from torch_genten.solvers.starts.initial import Start
 
 from .cases import CORPUS_ROWS, EIGHT_ROWS, FROSTT_LIKE, Case, Settings
 from .report import Table

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 
 import torch_genten as genten
-from torch_genten.solvers.run.starts import make_start
+from torch_genten.solvers.starts.initial import make_start
 from torch_genten.support.extras import require
 
 from .cases import CORPUS_ROWS, Case, Settings

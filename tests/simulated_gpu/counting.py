@@ -10,8 +10,8 @@ from simulator import GPU, driver, stream
 from torch_genten.triton_kernels import launch as launching
 
 import torch_genten as genten
-from torch_genten.solvers.entrywise import quasi_newton, sampling
-from torch_genten.solvers.run.attempt import Attempt
+from torch_genten.solvers.driver.loop import Attempt
+from torch_genten.solvers.gcp import quasi_newton, sampling
 
 SECTOR = 32
 

@@ -12,8 +12,8 @@ from simulator import GPU, stream
 import torch_genten as genten
 from torch_genten.kernels import matmul_precision
 from torch_genten.solvers.als import accelerated
-from torch_genten.solvers.entrywise import descent, poisson, quasi_newton, sampling
-from torch_genten.solvers.entrywise.completion import search
+from torch_genten.solvers.completion import search
+from torch_genten.solvers.gcp import descent, poisson, quasi_newton, sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(collapsed|cancel each other)")
 SHAPE, RANK = (12, 10, 40), 2

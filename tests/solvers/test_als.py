@@ -21,8 +21,8 @@ from reference import (
 import torch_genten as genten
 from torch_genten.solvers.als.model import ScaledModel
 from torch_genten.solvers.als.solver import Als
-from torch_genten.solvers.run.data import take_data
-from torch_genten.solvers.run.starts import Start
+from torch_genten.solvers.data import take_data
+from torch_genten.solvers.starts.initial import Start
 from torch_genten.tensors.dense import DenseTensor
 
 

@@ -5,7 +5,7 @@ import torch
 from reference import full, random_factors
 
 import torch_genten as genten
-from torch_genten.solvers.new_data import api, slices
+from torch_genten.solvers.fold_in import api, slices
 
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("error:.*have not converged")]
 

@@ -7,10 +7,10 @@ from pyttb.gcp import handles
 from reference import full, icews14, least_cosine, sparse
 
 import torch_genten as genten
-from torch_genten.solvers.entrywise import quasi_newton, sampling
-from torch_genten.solvers.entrywise.losses import LOSSES
-from torch_genten.solvers.entrywise.observations import Observations
-from torch_genten.solvers.run.data import observed_entries
+from torch_genten.solvers.cp.observations import Observations
+from torch_genten.solvers.data import observed_entries
+from torch_genten.solvers.gcp import quasi_newton, sampling
+from torch_genten.solvers.gcp.losses import LOSSES
 from torch_genten.tensors.entries import padded_copy
 
 DRAWS = {

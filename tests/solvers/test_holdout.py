@@ -8,8 +8,8 @@ import torch
 from reference import full, random_factors
 
 import torch_genten as genten
-from torch_genten.solvers.run.holdout import HeldOut
-from torch_genten.solvers.run.loop import Run
+from torch_genten.solvers.driver.holdout import HeldOut
+from torch_genten.solvers.driver.run import Run
 
 pytestmark = pytest.mark.long
 

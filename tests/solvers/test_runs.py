@@ -10,7 +10,7 @@ from reference import ALGORITHMS, full, random_coo, random_sparse, sparse
 import torch_genten as genten
 from torch_genten.kernels import kernels_for
 from torch_genten.kernels.plain import Kernels
-from torch_genten.solvers.entrywise import descent, quasi_newton, sampling
+from torch_genten.solvers.gcp import descent, quasi_newton, sampling
 
 SOLVERS = {
     "als": functools.partial(genten.cp_als, l2=0.01),

@@ -3,9 +3,9 @@ import reference
 import torch
 
 import torch_genten as genten
-from torch_genten.solvers.run import eigen
-from torch_genten.solvers.run.data import solver_tensor
-from torch_genten.solvers.run.starts import make_start
+from torch_genten.solvers.data import solver_tensor
+from torch_genten.solvers.starts import eigen
+from torch_genten.solvers.starts.initial import make_start
 from torch_genten.tensors import unfolding
 
 

@@ -9,8 +9,8 @@ from reference import random_sparse, sparse
 from tensorly.decomposition import tucker as dense_tucker
 
 import torch_genten as genten
-from torch_genten.solvers.orthogonal import hooi, projections
-from torch_genten.solvers.run import eigen
+from torch_genten.solvers.starts import eigen
+from torch_genten.solvers.tucker import hooi, projections
 
 pytestmark = pytest.mark.long
 

@@ -15,7 +15,7 @@ from reference import full
 
 import torch_genten as genten
 from torch_genten.cli import main
-from torch_genten.solvers.entrywise import quasi_newton
+from torch_genten.solvers.gcp import quasi_newton
 
 FOLDER = Path(__file__).with_name("version_2") / "runs"
 START = [torch.arange(1.0, 2 * n + 1).view(n, 2).sin().add(1.5).double() for n in (6, 5, 4)]

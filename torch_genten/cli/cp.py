@@ -14,8 +14,8 @@ from ..distributed.processes import join
 from ..kernels.devices import device_of_this_process, named_device, repeatable_on
 from ..results import CPModel
 from ..results.labels import printable
-from ..solvers.run.restarts import Restart, compare_starts
-from ..solvers.run.splitting import holding_out_alike
+from ..solvers.cp.held_out import holding_out_alike
+from ..solvers.driver.restarts import Restart, compare_starts
 from ..support.process_group import ONE_PROCESS
 from . import outputs
 from .components import describe_components

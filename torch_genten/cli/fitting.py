@@ -12,9 +12,11 @@ from ..distributed.api import spread
 from ..distributed.processes import DistributedGroup
 from ..io.contents import Contents
 from ..results import CPModel
-from ..solvers import cp_als, cp_complete, gcp
-from ..solvers.run.checkpoints import first_release_identity
-from ..solvers.run.footprint import check_memory
+from ..solvers.als.api import cp_als
+from ..solvers.completion.api import cp_complete
+from ..solvers.driver.checkpoints import first_release_identity
+from ..solvers.gcp.api import gcp
+from ..solvers.memory import check_memory
 from ..support.process_group import ProcessGroup
 from ..tensors import PreparedTensor, prepare
 from ..tensors.coo import Coo

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..results import CPModel
 from ..results.measures import model_norm, stored_norm
-from ..solvers.run.footprint import run_bytes
+from ..solvers.memory import run_bytes
 from ..support.machine import memory_bytes
 from ..support.memory import describe_bytes
 from .components import describe_components

@@ -13,7 +13,7 @@ from ..io.saving import suffix_for
 from ..kernels.devices import named_device
 from ..results import CPModel
 from ..results.labels import Labels, list_names, mode_names, numbered_labels, printable
-from ..solvers import update
+from ..solvers.online.api import update
 from ..tensors.coo import Coo, cells_of
 from .fitting import take_tensor
 from .inputs import READING_FLAGS, check_outputs, describe, facts_of, read_input

@@ -6,14 +6,15 @@ moved, but a pickle may also hold a function, as in `functools.partial(cp_als, r
 
 import sys
 
-# For each public package, the former modules of names that it exports.
-_FORMER_MODULES = {
-    "torch_genten.nn": ("folders", "loading"),
-}
+_FORMER_MODULES = """
+    nn.folders nn.loading solvers.als.api solvers.generalized solvers.new_data solvers.new_data.api
+    solvers.entrywise solvers.entrywise.completion solvers.entrywise.completion.api
+    solvers.orthogonal solvers.orthogonal.api solvers.streams solvers.streams.api
+"""
 
 
 def register_former_modules() -> None:
-    """Lets each former module that is gone stand for the package which exports its names."""
-    for package, modules in _FORMER_MODULES.items():
-        for module in modules:
-            sys.modules.setdefault(f"{package}.{module}", sys.modules[package])
+    """Lets each former module stand for the public package that exports its names."""
+    for module in _FORMER_MODULES.split():
+        package = "torch_genten.nn" if module.startswith("nn.") else "torch_genten"
+        sys.modules.setdefault(f"torch_genten.{module}", sys.modules[package])

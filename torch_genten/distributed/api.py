@@ -12,9 +12,9 @@ from ..results import CPModel
 from ..results.labels import GivenLabels
 from ..solvers.als.api import run_als
 from ..solvers.als.options import AlsOptions
-from ..solvers.run.footprint import check_memory
-from ..solvers.run.options import Callback, CheckpointPath
-from ..solvers.run.starts import Init
+from ..solvers.driver.options import Callback, CheckpointPath
+from ..solvers.memory import check_memory
+from ..solvers.starts.initial import Init
 from ..support import checks
 from ..tensors import PreparedTensor
 from ..tensors.arrays import convert, convert_model, is_model, without_zeros

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from ..kernels.matmul_precision import full_precision
 from ..solvers.als.solver import Als
-from ..solvers.run.data import take_data
-from ..solvers.run.starts import Start
+from ..solvers.data import take_data
+from ..solvers.starts.initial import Start
 from ..support.arithmetic import as_divisor
 from ..tensors.dense import DenseTensor
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..kernels.bounds import check_bounds
 from ..ops.torch_private import stored_entries
-from ..solvers.run.data import check_finite
-from ..solvers.run.footprint import check_memory
+from ..solvers.data import check_finite
+from ..solvers.memory import check_memory
 from ..support import checks
 from ..tensors import PreparedTensor, prepare
 from ..tensors.coo import Coo, checked_coo, coalesce

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..solvers.run.data import Data, take_data
-from ..solvers.run.eigen import SvdPlan, singular_vectors
+from ..solvers.data import Data, take_data
+from ..solvers.starts.eigen import SvdPlan, singular_vectors
 from ..support.arithmetic import as_divisor, times_power_of_two
 from ..tensors.sparse import SparseTensor
 from .operand import Operand, Unfolding

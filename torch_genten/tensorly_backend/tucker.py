@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..kernels.allocation import check_fits
 from ..kernels.matmul_precision import full_precision
-from ..solvers.orthogonal.api import start_of
-from ..solvers.orthogonal.hooi import Hooi
-from ..solvers.run.data import nonzeros_of, take_array
+from ..solvers.data import nonzeros_of, take_array
+from ..solvers.tucker.api import start_of
+from ..solvers.tucker.hooi import Hooi
 from ..support import checks
 from ..support.alerts import warn
 from ..tensors.coo import Coo

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...results import CPModel
-from ...solvers.entrywise.losses import LOSSES
+from ...solvers.gcp.losses import LOSSES
 from ...support.arithmetic import as_divisor, gram_product, largest_magnitude
 from ...tensors.coo import Coo, without
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from ...tensors.base import SolverTensor
 from ...tensors.dense import DenseTensor
 from ...tensors.incomplete import IncompleteTensor
-from ..run.attempt import Step
-from ..run.checkpoints import as_state, stored_numbers
-from ..run.data import Data
-from ..run.starts import Start
+from ..data import Data
+from ..driver.checkpoints import as_state, stored_numbers
+from ..driver.loop import Step
+from ..starts.initial import Start
 from .extrapolation import Pace
 from .model import ScaledModel
 from .options import AlsOptions

@@ -9,13 +9,13 @@ from ...results import CPModel
 from ...results.labels import GivenLabels
 from ...tensors.base import SolverTensor
 from ...tensors.incomplete import IncompleteTensor
-from ..run.attempt import Solver
-from ..run.data import AnyArray, Data, solver_tensor, take_array, take_data
-from ..run.holdout import HeldOut
-from ..run.loop import Run
-from ..run.options import Callback, CheckpointPath
-from ..run.splitting import choose_cells
-from ..run.starts import Init, Start
+from ..cp.held_out import choose_cells
+from ..data import AnyArray, Data, solver_tensor, take_array, take_data
+from ..driver.holdout import HeldOut
+from ..driver.loop import Solver
+from ..driver.options import Callback, CheckpointPath
+from ..driver.run import Run
+from ..starts.initial import Init, Start
 from .accelerated import AcceleratedAls, float32_copy
 from .missing import Coordinates, with_missing_cells
 from .options import AlsOptions

@@ -16,8 +16,8 @@ from ...tensors.base import SolverTensor
 from ...tensors.coo import Coo, checked_coo
 from ...tensors.dense import DenseTensor
 from ...tensors.incomplete import IncompleteTensor
-from ..run.data import Input, solver_tensor
-from ..run.footprint import check_memory
+from ..data import Input, solver_tensor
+from ..memory import check_memory
 
 # A tensor, a NumPy array or nested lists.
 Coordinates = Any

@@ -15,7 +15,7 @@ from ...support.arithmetic import as_divisor
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...tensors.base import SolverTensor, expand_rows
 from ...tensors.incomplete import FillingWorkspace
-from ..run.checkpoints import restore_into, stored
+from ..driver.checkpoints import restore_into, stored
 
 # No new column is divided by a weight below this share of the tensor's norm.
 _LEAST_WEIGHT = 1e-9

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ...support import checks
-from ..run.options import Options, check_modes, list_of_modes
+from ..driver.options import Options, check_modes, list_of_modes
 
 
 @dataclass(kw_only=True)

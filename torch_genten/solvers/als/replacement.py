@@ -15,8 +15,8 @@ from ...results import CPModel
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ...tensors.base import SolverTensor, Workspace, expand_rows
 from ...tensors.coo import Coo, without
-from ..run.pruning import prune
-from ..run.starts import Start
+from ..starts.initial import Start
+from ..starts.pruning import prune
 
 _POWER_STEPS = 5
 # Residuals are looked at in this many random entries, and as many of the largest.

@@ -12,11 +12,11 @@ from ...kernels.plain.revival import Revival
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ...tensors.base import SolverTensor
 from ...tensors.incomplete import IncompleteTensor
-from ..run.attempt import Measure, Solver, Step
-from ..run.data import Data
-from ..run.penalty import Penalty
-from ..run.snapshot import HeldRows, unit_snapshot
-from ..run.starts import Start
+from ..cp.ridge import Penalty
+from ..cp.snapshot import HeldRows, unit_snapshot
+from ..data import Data
+from ..driver.loop import Measure, Solver, Step
+from ..starts.initial import Start
 from .model import ScaledModel
 from .sweep import sweep
 from .updates import Exact, NonNegative, OverRelaxed, Update

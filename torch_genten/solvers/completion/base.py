@@ -1,0 +1,23 @@
+"""What the solvers for completion share."""
+
+import math
+
+from ...kernels.precision import squared_norm
+from ..cp.factors import FactorSolver
+from ..cp.observations import Observations
+from ..starts.initial import Start
+
+
+class Completion(FactorSolver):
+    """A model of the stored entries alone. A generated start is scaled to their size."""
+
+    def __init__(self, data: Observations, start: Start, l2: float) -> None:
+        super().__init__(data, start, l2)
+        if start.weights is None:
+            found = float(squared_norm(data.entries.model_values(self.factors)))
+            self.scale(math.sqrt(data.squared_norm / found) if data.squared_norm and found else 1.0)
+
+    def fit_at(self, error: float) -> float:
+        """Returns the fit at this sum of squared errors."""
+        total = self.data.squared_norm
+        return 1 - math.sqrt(error / total) if total else 1.0

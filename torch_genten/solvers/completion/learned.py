@@ -1,0 +1,81 @@
+"""Completion with no `l2` to choose: the data say how far each mode's rows are shrunk."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...kernels.precision import in_widest_dtype
+from ...support.arithmetic import as_divisor, times_power_of_two
+from ..cp.observations import Observations
+from ..cp.snapshot import component_order
+from ..driver.checkpoints import as_state, restore_into, stored_numbers
+from ..driver.loop import Measure, Step
+from ..starts.initial import Start
+from .base import Completion
+from .posterior import Sweeper
+from .prior import RowPrior
+from .search import HELD_SWEEPS, Search, uncertain_about
+
+
+class LearnedCompletion(Completion):
+    """An iteration is a sweep of `Posterior`. From a generated start, the first is a `Search`."""
+
+    def __init__(self, data: Observations, start: Start, nonnegative: bool, tol: float) -> None:
+        super().__init__(data, start, 0.0)
+        self._search = Search(data, start, nonnegative) if start.weights is None else None
+        self._belief = uncertain_about(data, self.factors, nonnegative)
+        self._sweeper: Sweeper | None = None
+        self._tol, self.scalar_state = tol, {"fit": math.inf, "change": math.inf}
+
+    def step(self, iteration: int) -> Step:
+        if iteration == 1 and self._search is not None:
+            self._belief = self._search.run(self.factors)
+            self.factors = self._belief.factors
+        else:
+            self._sweeper = self._sweeper or Sweeper(self._belief)
+            for _ in range(HELD_SWEEPS if iteration == 1 else 0):
+                self._sweeper.sweep(learn=False)
+            self._sweeper.sweep(learn=True)
+        fit, last = self.fit_at(self._belief.error), self.scalar_state
+        self.scalar_state = {"fit": fit, "change": abs(fit - last["fit"])}
+        # This fit can fall as well as rise, so one small change may be a mere turning point.
+        quiet = max(self.scalar_state["change"], last["change"]) <= self._tol * abs(fit)
+        # The free energy holds a density of the data, which depends on their unit.
+        unit = self.data.coo.nnz * self.data.exponent * math.log(2)
+        return Step(self._belief.loss + unit, fit, quiet and self._tol > 0)
+
+    def measure(self) -> Measure:
+        raise ValueError("the checkpoint is damaged: it has no hash of its tensor")
+
+    def prior(self) -> Tensor:
+        belief, (weights, factors, lengths) = self._belief, self.whole_model()
+        ones = torch.ones_like(weights)
+        divisors = torch.stack([as_divisor(lengths.get(m, ones)) for m in range(len(factors))])
+        # Most entries lie in the rows that are known best, so each row counts by its entries.
+        spreads = [
+            in_widest_dtype(indices.bincount(minlength=len(spread))) @ in_widest_dtype(spread)
+            for indices, spread in zip(self.data.coo.indices, belief.spreads, strict=True)
+        ]
+        stiffness = in_widest_dtype(belief.stiffness())
+        prior = RowPrior(
+            centres=belief.centres / divisors,
+            firmness=times_power_of_two(stiffness.sqrt() * divisors, self.data.exponent),
+            spreads=torch.stack(spreads) / self.data.coo.nnz / divisors.square(),
+        )
+        order = component_order(weights.to(factors[0].dtype), len(lengths) < len(factors))
+        return torch.stack(prior)[..., order]
+
+    def row_state(self, mode: int) -> dict[str, Tensor]:
+        return super().row_state(mode) | {"spreads": self._belief.spreads[mode]}
+
+    def _prior_state(self) -> dict[str, Tensor]:
+        return {"centres": self._belief.centres, "variances": self._belief.variances}
+
+    def state(self) -> dict[str, Tensor]:
+        return super().state() | self._prior_state() | as_state({"noise": self._belief.noise})
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        super().restore(state)
+        restore_into(self._prior_state(), state)
+        self._belief.noise = stored_numbers(state, ["noise"])["noise"]

@@ -1,0 +1,116 @@
+"""Completion with a given `l2`, by alternating least squares."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from ...support.arithmetic import times_power_of_two
+from ...tensors.entries import padded_copy
+from ..cp.factors import balancing_multiples, column_lengths
+from ..cp.observations import Observations
+from ..driver.loop import Measure, Step
+from ..driver.restarts import derived_seed
+from ..starts.initial import Start
+from .base import Completion
+from .posterior import Sweeper
+from .rows import MAX_RIDGE, Effort, RowEquations, squared_error
+from .search import Search, draw_factors
+
+# A component has faded if its values are below this share of the model's error.
+_FADED = 1e-3
+# A new component would not survive the whole penalty. It gets these shares of it, a sweep each.
+_RISING_SHARES = tuple(0.6**power for power in range(10, 0, -1))
+
+
+class PenalisedCompletion(Completion):
+    """An iteration is a sweep over the modes. From a generated start, the first is a `Search`."""
+
+    def __init__(self, data: Observations, start: Start, l2: float, nonnegative: bool) -> None:
+        super().__init__(data, start, l2)
+        self._nonnegative, self._effort = nonnegative, Effort.of(data, nonnegative, steps=2)
+        self._ridge, self._seed = min(self.penalty.scaled_l2, MAX_RIDGE), start.seed
+        # With one free mode the problem is convex, and a given start is meant to be refined.
+        searches = start.weights is None and len(self.free) > 1
+        self._search = Search(data, start, nonnegative) if searches else None
+
+    @functools.cached_property
+    def _equations(self) -> RowEquations:
+        return RowEquations(self.data, self.factors[0].shape[1], self._nonnegative)
+
+    def step(self, iteration: int) -> Step:
+        if iteration == 1 and self._search is not None:
+            self._begin(self._search)
+        else:
+            if iteration == 2 and self._search is not None:
+                self._revive()
+            self._sweep(self._effort, self._ridge)
+        return self._outcome(self.balance())
+
+    def _begin(self, search: Search) -> None:
+        belief = search.run(self.factors)
+        lengths = torch.stack([column_lengths(belief.factors[mode]) for mode in self.free])
+        for mode, multiples in zip(self.free, balancing_multiples(lengths), strict=True):
+            belief.rescale(mode, multiples)
+        # `holdout` may return this iteration's model, which so must have felt the penalty.
+        Sweeper(belief).sweep(learn=False, l2=self._ridge)
+        self.factors = belief.factors
+
+    def _revive(self) -> None:
+        """Tries anew the components that the learned prior let fade. Zero is always a minimum."""
+        data, order = self.data, len(self.factors)
+        if len(self.free) < order:
+            return
+        deviation = math.sqrt(squared_error(data.entries, self.factors) / data.coo.nnz)
+        sizes = torch.stack([column_lengths(f) / math.sqrt(len(f)) for f in self.factors]).prod(0)
+        faded = sizes < _FADED * deviation
+        count = int(faded.sum())
+        if not count:
+            return
+        before, loss = list(map(padded_copy, self.factors)), self.measure().loss
+        size = (deviation / math.sqrt(len(faded))) ** (1 / order)
+        generator = torch.Generator().manual_seed(derived_seed(self._seed, 1))
+        drawn = draw_factors(data, count, size, self._nonnegative, generator)
+        for factor, columns in zip(self.factors, drawn, strict=True):
+            factor[:, faded] = columns
+        for share in _RISING_SHARES:
+            self._sweep(self._effort, self._ridge * torch.where(faded, share, 1.0).to(drawn[0]))
+            self.balance()
+        if not self.measure().loss < loss:
+            self.factors = before
+
+    def _sweep(self, effort: Effort, ridge: Tensor | float, damping: float = 0.0) -> None:
+        """Updates each free mode. `damping` times the mean diagonal is a further ridge."""
+        zeros = self.factors[0].new_zeros(self.factors[0].shape[1])
+        for mode in self.free:
+            diagonal = self._equations.diagonal(self.factors, mode)
+            further = damping * diagonal.mean(0) if damping else zeros
+            self._equations.descend(self.factors, mode, further + ridge, zeros, effort)
+
+    def _outcome(self, penalty: float) -> Step:
+        error = squared_error(self.data.entries, self.factors)
+        distance = times_power_of_two(math.sqrt(error), self.data.exponent)
+        return Step(distance * distance + penalty, self.fit_at(error))
+
+    def measure(self) -> Measure:
+        size = times_power_of_two(math.sqrt(self.data.squared_norm), self.data.exponent)
+        loss = self._outcome(self.penalty_value()).loss
+        return Measure.of(loss, size * size, self.factors[0].dtype)
+
+
+class FirstReleaseCompletion(PenalisedCompletion):
+    """The method of checkpoints that name none. Its first iteration sweeps under falling ridges."""
+
+    def __init__(self, data: Observations, start: Start, l2: float) -> None:
+        super().__init__(data, start, l2, nonnegative=False)
+        self._effort = Effort(4, 1.0)
+
+    def _begin(self, search: Search) -> None:
+        for sweep in range(45):
+            self._sweep(Effort(2, 1.0), self._ridge, damping=3 * 0.9**sweep)
+            self.balance()
+        self._sweep(self._effort, self._ridge)
+
+    def _revive(self) -> None:
+        """That method never did."""

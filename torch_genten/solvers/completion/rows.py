@@ -1,0 +1,70 @@
+"""Improves one factor, each of whose rows has least-squares equations of its own."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...kernels import kernels_for
+from ...kernels.plain.conjugate import RowDescent
+from ...kernels.plain.fused import Elementwise
+from ...kernels.precision import squared_norm
+from ...tensors.entries import Entries, padded_matrix
+from ..cp.observations import Observations
+
+# A larger ridge would make no difference, but its square could overflow float32.
+MAX_RIDGE = 2.0**60
+
+
+class Effort(NamedTuple):
+    """How many steps of conjugate gradients an update takes, and by what they are stretched."""
+
+    steps: int
+    stretch: float
+
+    @classmethod
+    def of(cls, data: Observations, nonnegative: bool, steps: int) -> "Effort":
+        """While the other factors still move, it pays to take few `steps` and to overshoot."""
+        if len(data.free) == 1:
+            return cls(8, 1.0)
+        return cls(steps + 1, 1.0) if nonnegative else cls(steps, 1.6)
+
+
+def squared_error(entries: Entries, factors: Sequence[Tensor]) -> float:
+    """Sums the squares of the model's errors at the entries."""
+    return float(squared_norm(entries.model_values(factors).sub_(entries.coo.values)))
+
+
+class RowEquations:
+    """Applies the equations of all rows at once, in a pass over the entries, and forms none."""
+
+    def __init__(self, data: Observations, rank: int, nonnegative: bool) -> None:
+        self._entries, self._nonnegative, like = data.entries, nonnegative, data.coo.values
+        self._kernels = kernels_for(like.device)
+        longest = max(data.coo.shape[mode] for mode in data.free)
+        self._buffers = [padded_matrix(like, longest, rank) for _ in range(4)]
+
+    def diagonal(self, factors: Sequence[Tensor], mode: int) -> Tensor:
+        """Begins an update, and returns each row's diagonal, which `descend` spoils."""
+        out = self._buffers[0][: len(factors[mode])]
+        return self._entries.mttkrp(Elementwise.SQUARES, factors, mode, out)
+
+    def descend(
+        self, factors: Sequence[Tensor], mode: int, ridge: Tensor, pull: Tensor, effort: Effort
+    ) -> None:
+        """Lowers the squared error plus Σ ridge · b² − 2 pull · b over the rows b of the mode.
+
+        `ridge` is (rank,) or has a row for each of the factor's, and `pull` is (rank,).
+        """
+        factor = factors[mode]
+        diagonal, remainder, direction, image = (b[: len(factor)] for b in self._buffers)
+        shift = torch.finfo(factor.dtype).eps * diagonal.mean(0)
+        self._entries.mttkrp(Elementwise.RESIDUAL, factors, mode, remainder)
+        matrices = factor, remainder, diagonal, direction, ridge.expand_as(factor)
+        descent = RowDescent(*matrices, shift, self._nonnegative)
+        self._kernels.begin_descent(descent, pull)
+        trial = [*factors[:mode], direction, *factors[mode + 1 :]]
+        for left in reversed(range(min(effort.steps, factor.shape[1]))):
+            self._entries.mttkrp(Elementwise.MODEL, trial, mode, image)
+            self._kernels.advance_descent(descent, image, effort.stretch, not left)

@@ -1,0 +1,174 @@
+"""Finds a good start for completion: fits more components than are wanted, and prunes them.
+
+With few entries for each unknown, most starts at the wanted rank end in a poor minimum. Spare
+components give the fit a way round, and under a learned prior they cannot overfit.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ...kernels.plain.products import product_of_rows
+from ...kernels.precision import in_widest_dtype
+from ...support.arithmetic import as_divisor
+from ...tensors.entries import padded_copy
+from ..cp.observations import Observations
+from ..starts.initial import Start
+from ..starts.pruning import prune, regular_inverse
+from .posterior import Posterior, Sweeper
+from .rows import squared_error
+
+# These constants were chosen on planted models, MovieLens, and the amino acid and kinetic data.
+_MAX_WIDENING = 3
+# The prior and the noise are held for the first sweeps after a change. They would learn from it.
+HELD_SWEEPS, _HELD_AFTER_PRUNING = 5, 3
+_MIN_SWEEPS, _MAX_SWEEPS, _SWEEPS_AFTER_PRUNING = 10, 40, 5
+# The noise begins at this share of the variance that is left, so that weak components can grow.
+FIRST_NOISE_SHARE = 0.1
+# Gains in free energy, for each entry, below which the sweeps end, and the cycles.
+_LEAST_GAIN, _LEAST_CYCLE_GAIN = 1e-3, 1e-2
+_CYCLES = 4
+# A component is wasted if it alone explains less than so many times the noise of one entry, or if
+# it is this much like a heavier one.
+_IDLE_ENERGY, _TWIN_COSINE = 10.0, 0.8
+_RIDGE = 1e-10
+_CHUNK_ENTRIES = 1 << 19
+
+
+class Search:
+    """The search from one generated start."""
+
+    def __init__(self, data: Observations, start: Start, nonnegative: bool) -> None:
+        self._data, self._nonnegative = data, nonnegative
+        self._generator = torch.Generator().manual_seed(start.seed)
+        self._rank, self._random = start.factors[0].shape[1], start.random
+        # More components than a row has entries would cost time and memory, and find nothing.
+        affordable = data.coo.nnz // sum(data.coo.shape)
+        self._width = min(max(affordable, self._rank + 1), _MAX_WIDENING * self._rank)
+
+    def run(self, factors: Sequence[Tensor]) -> Posterior:
+        """Returns a posterior of the wanted rank, from the start's `factors`."""
+        if len(self._data.free) < len(factors):  # a fixed factor has no spare columns
+            belief = uncertain_about(self._data, factors, self._nonnegative)
+            self._settle(belief, HELD_SWEEPS, _MAX_SWEEPS)
+            return belief
+        best = self._narrowed(self._first_belief(factors))
+        for _ in range(_CYCLES):
+            useful = self._useful(best)
+            if len(useful) == self._rank or best.error <= self._negligible_error():
+                break
+            fresh = self._fresh(self._width - len(useful), math.sqrt(best.noise))
+            wider = best.with_components(useful, fresh)
+            wider.noise *= FIRST_NOISE_SHARE
+            found = self._narrowed(wider)
+            gain = best.loss - found.loss
+            best = found if gain > 0 else best
+            if not gain > _LEAST_CYCLE_GAIN * self._data.coo.nnz:
+                break
+        return best
+
+    def _negligible_error(self) -> float:
+        return torch.finfo(self._data.coo.values.dtype).eps * self._data.squared_norm
+
+    def _first_belief(self, factors: Sequence[Tensor]) -> Posterior:
+        mean, deviation = _mean_and_deviation(self._data)
+        belief = self._fresh(self._width, deviation)
+        for mode, (drawn, given) in enumerate(zip(belief.factors, factors, strict=True)):
+            # The first component is the data's mean, which random ones would take long to find.
+            level = abs(mean) ** (1 / len(factors))
+            negative = mean < 0 and mode == 0 and not self._nonnegative
+            drawn[:, 0].mul_(0.1).add_(-level if negative else level)
+            if not self._random:
+                columns = drawn[:, 1 : self._rank + 1]
+                columns.copy_(normalize(given, dim=0) * columns.norm(dim=0))
+            belief.centres[mode] = drawn.mean(0)
+        return belief
+
+    def _fresh(self, count: int, deviation: float) -> Posterior:
+        """Draws components whose sum has about this standard deviation."""
+        like, order = self._data.coo.values, len(self._data.shape)
+        size = (deviation / math.sqrt(self._width)) ** (1 / order)
+        factors = draw_factors(self._data, count, size, self._nonnegative, self._generator)
+        variance, noise = like.new_tensor(2 * size**2), FIRST_NOISE_SHARE * deviation**2
+        return Posterior(self._data, factors, variance, noise, self._nonnegative)
+
+    def _settle(self, belief: Posterior, held: int, most: int) -> None:
+        sweeper = Sweeper(belief)
+        for sweep in range(most):
+            before = belief.loss
+            sweeper.sweep(learn=sweep >= held)
+            if sweep >= _MIN_SWEEPS and before - belief.loss < _LEAST_GAIN * self._data.coo.nnz:
+                break
+
+    def _narrowed(self, belief: Posterior) -> Posterior:
+        """Fits a wide posterior, and prunes it to the wanted rank in two rounds."""
+        self._settle(belief, HELD_SWEEPS, _MAX_SWEEPS)
+        for rank in sorted({(belief.rank + self._rank) // 2, self._rank}, reverse=True):
+            gram, overlaps, lengths = self._inner_products(belief)
+            kept, weights = prune(gram, overlaps, rank, signed=not self._nonnegative, ridge=_RIDGE)
+            # A component that has faded keeps its size: a weight fitted to it would be noise.
+            alive = lengths[kept].square() > belief.noise
+            multiples = torch.where(alive, weights / as_divisor(lengths[kept]), 1)
+            belief = belief.with_components(kept)
+            belief.rescale(0, multiples.abs() if self._nonnegative else multiples)
+            self._settle(belief, _HELD_AFTER_PRUNING, _SWEEPS_AFTER_PRUNING)
+        return belief
+
+    def _inner_products(self, belief: Posterior) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns the arguments of `prune`, and the components' lengths, over the entries."""
+        indices, values, _ = self._data.entries.coo
+        sums = in_widest_dtype(values.new_zeros(belief.rank, belief.rank + 1))
+        step = max(_CHUNK_ENTRIES // belief.rank, 1)
+        for rows, part in zip(indices.split(step, 1), values.split(step), strict=True):
+            terms = in_widest_dtype(product_of_rows(list(rows), belief.factors))
+            sums[:, :-1].addmm_(terms.T, terms)
+            sums[:, -1].addmv_(terms.T, in_widest_dtype(part))
+        sums = sums.cpu().double()
+        lengths = sums.diagonal().sqrt()
+        # A component that has faded is made to explain nothing, lest its direction be missed.
+        scales = torch.where(lengths.square() > belief.noise, 1 / as_divisor(lengths), 0)
+        gram = (sums[:, :-1] * scales * scales[:, None]).fill_diagonal_(1)
+        return gram, sums[:, -1] * scales, lengths
+
+    def _useful(self, belief: Posterior) -> list[int]:
+        """Lists the components that are neither idle nor the twin of a heavier one."""
+        gram, _, lengths = self._inner_products(belief)
+        own_energy = lengths.square() / regular_inverse(gram, _RIDGE).diagonal()
+        units = [normalize(in_widest_dtype(factor), dim=0) for factor in belief.factors]
+        cosines = torch.stack([unit.T @ unit for unit in units]).abs().cpu()
+        # Two components that differ in one mode alone could be one.
+        alike = cosines.sort(0).values[1:].prod(0) > _TWIN_COSINE
+        twin = (alike & (lengths[:, None] < lengths)).any(1)
+        return ((own_energy >= _IDLE_ENERGY * belief.noise) & ~twin).nonzero().flatten().tolist()
+
+
+def draw_factors(
+    data: Observations, rank: int, size: float, nonnegative: bool, generator: torch.Generator
+) -> list[Tensor]:
+    """Draws padded factors whose entries have this root mean square."""
+    factors = []
+    for length in data.coo.shape:
+        draws = torch.rand(length, rank, dtype=torch.float32, generator=generator, device="cpu")
+        draws = draws.to(data.coo.values).sub_(0.5).mul_(size * math.sqrt(12))
+        factors.append(padded_copy(draws.abs_() if nonnegative else draws))
+    return factors
+
+
+def _mean_and_deviation(data: Observations) -> tuple[float, float]:
+    values = in_widest_dtype(data.coo.values)
+    deviation, mean = (float(number) for number in torch.std_mean(values, correction=0))
+    least = torch.finfo(data.coo.values.dtype).eps ** 0.5 * abs(mean)
+    return mean, max(deviation, least) or 1.0
+
+
+def uncertain_about(data: Observations, factors: Sequence[Tensor], nonnegative: bool) -> Posterior:
+    """Begins from these factors, with a prior that is as wide as they are large."""
+    _, deviation = _mean_and_deviation(data)
+    squares = torch.stack([factor.square().mean(0) for factor in factors])
+    variances = 2 * torch.where(squares > 0, squares, deviation ** (2 / len(factors)))
+    error = squared_error(data.entries, factors) / data.coo.nnz
+    noise = min(error, FIRST_NOISE_SHARE * deviation**2)
+    return Posterior(data, factors, variances, noise, nonnegative)

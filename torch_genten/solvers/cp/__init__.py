@@ -1,0 +1,1 @@
+"""What the solvers for CP models share, whatever their loss."""

@@ -1,0 +1,142 @@
+"""The base of the solvers that keep their weights inside the factors."""
+
+import torch
+from torch import Tensor
+
+from ...kernels import kernels_for
+from ...kernels.allocation import new_empty
+from ...kernels.precision import wide_sum, widest_dtype
+from ...support.arithmetic import times_power_of_two
+from ...tensors.base import expand_rows
+from ...tensors.entries import padded_copy
+from ..driver.checkpoints import as_state, stored, stored_numbers
+from ..driver.loop import Solver
+from ..starts.initial import Start
+from .observations import Observations
+from .ridge import Penalty
+from .snapshot import unit_snapshot
+
+# Within these sizes, the kernel for a whole Gram matrix is faster than torch's norms of columns.
+_GRAM_RANK, _GRAM_ENTRIES = 64, 1 << 14
+
+
+def column_lengths(factor: Tensor) -> Tensor:
+    """Returns the length of each column, in the widest dtype."""
+    kernels, limits = kernels_for(factor.device), torch.finfo(factor.dtype)
+    if factor.shape[1] <= _GRAM_RANK and factor.numel() >= _GRAM_ENTRIES:
+        squares = kernels.gram(factor).diagonal()
+        if kernels.asynchronous:
+            return squares.sqrt()  # there `gram` has the widest range, and a test would wait
+        if ((squares < limits.max) & (squares > limits.tiny**0.5)).all():
+            return squares.sqrt()
+    return torch.linalg.vector_norm(factor, dim=0, dtype=widest_dtype(factor.device))
+
+
+def balancing_multiples(lengths: Tensor) -> Tensor:
+    """Returns what gives a component's columns, of these (modes, rank) lengths, one length."""
+    common = lengths.log().mean(0).exp()
+    return torch.where(common > 0, common / lengths, 1)
+
+
+class FactorSolver(Solver):
+    """The user's model is that of `factors` times 2**`exponent`.
+
+    A factor holds only the rows in `data.rows`, and is in the form of `padded_matrix`.
+    """
+
+    def __init__(self, data: Observations, start: Start, l2: float) -> None:
+        self.data, self.free = data, data.free
+        self.factors = [padded_copy(self.held_rows(m, f)) for m, f in enumerate(start.factors)]
+        self.penalty = Penalty(l2, len(self.free), data.exponent)
+        # Plain numbers that change in a step, by the names under which checkpoints store them.
+        self.scalar_state: dict[str, float] = {}
+        if start.weights is not None:
+            self.factors[self.free[0]] *= times_power_of_two(start.weights, -data.exponent)
+        self.balance()
+
+    def balance(self) -> float:
+        """Gives a component's free columns one length, at which its penalty is least.
+
+        Returns that penalty.
+        """
+        lengths = torch.stack([column_lengths(factor) for factor in self.factors])
+        multiples = balancing_multiples(lengths[self.free])
+        for mode, multiple in zip(self.free, multiples, strict=True):
+            self.factors[mode] *= multiple.to(self.factors[mode].dtype)
+            lengths[mode] *= multiple
+        return self._penalty_on(lengths)
+
+    def scale(self, multiple: float) -> None:
+        """Multiplies the model, evenly in all free modes."""
+        for mode in self.free:
+            self.factors[mode] *= abs(multiple) ** (1 / len(self.free))
+        if multiple < 0:
+            self.factors[self.free[0]].neg_()
+
+    def column_sums(self, skipped: int | None = None) -> Tensor:
+        """Multiplies the modes' column sums, which gives each component's sum over all cells.
+
+        With a mode `skipped`, that is the sum's gradient in any row of that mode's factor.
+        """
+        sums = [wide_sum(f, 0) for m, f in enumerate(self.factors) if m != skipped]
+        return torch.stack(sums).prod(0)
+
+    def penalty_value(self) -> float:
+        """Returns the penalty on the present factors, at the user's scale."""
+        if not self.penalty.l2:
+            return 0.0
+        return self._penalty_on(torch.stack([column_lengths(factor) for factor in self.factors]))
+
+    def _penalty_on(self, lengths: Tensor) -> float:
+        if not self.penalty.l2:
+            return 0.0
+        squares = lengths.square().sum(1).tolist()
+        fixed = sum(square for mode, square in enumerate(squares) if mode not in self.free)
+        return self.penalty.value(sum(squares[mode] for mode in self.free), fixed)
+
+    def dropped_row(self, mode: int) -> Tensor:
+        """Returns the row of a slice with no entries. An unseen user is best taken for average."""
+        return self.factors[mode].mean(0)
+
+    def whole_model(self) -> tuple[Tensor, list[Tensor], dict[int, Tensor]]:
+        """Returns the weights, the factors with all rows, and the free ones' columns' lengths."""
+        factors = list(self.factors)
+        for mode, rows in enumerate(self.data.rows):
+            if rows is not None:
+                whole = new_empty(factors[mode], self.data.shape[mode], factors[mode].shape[1])
+                whole.copy_(self.dropped_row(mode))
+                factors[mode] = whole.index_copy_(0, rows, factors[mode])
+        lengths = {mode: column_lengths(factors[mode]) for mode in self.free}
+        weights = torch.stack(list(lengths.values())).prod(0)
+        return times_power_of_two(weights, self.data.exponent), factors, lengths
+
+    def snapshot(self) -> tuple[Tensor, list[Tensor]]:
+        return unit_snapshot(*self.whole_model())
+
+    def row_state(self, mode: int) -> dict[str, Tensor]:
+        """Names the matrices, with a row for each of a free mode's, that change in a step."""
+        return {"factors": self.factors[mode]}
+
+    def with_all_rows(self, mode: int, matrix: Tensor) -> Tensor:
+        """Puts zeros for the dropped rows into a matrix like the mode's, as checkpoints have it."""
+        return expand_rows(matrix, self.data.rows[mode], self.data.shape[mode])
+
+    def held_rows(self, mode: int, whole: Tensor) -> Tensor:
+        """Undoes `with_all_rows`."""
+        rows = self.data.rows[mode]
+        return whole if rows is None else whole[rows.to(whole.device)]
+
+    def state(self) -> dict[str, Tensor]:
+        matrices = {
+            f"{name}.{mode}": self.with_all_rows(mode, matrix)
+            for mode in self.free
+            for name, matrix in self.row_state(mode).items()
+        }
+        return matrices | as_state(self.scalar_state)
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        for mode in self.free:
+            for name, matrix in self.row_state(mode).items():
+                whole = stored(state, f"{name}.{mode}", (self.data.shape[mode], matrix.shape[1]))
+                matrix.copy_(self.held_rows(mode, whole))
+        self.scalar_state = stored_numbers(state, self.scalar_state)

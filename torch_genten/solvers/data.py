@@ -1,0 +1,158 @@
+"""Takes in the tensor to be decomposed: checks its values, and brings them to a safe scale."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..kernels import kernels_for
+from ..kernels.threads import PersistentRegion, flushing_subnormals
+from ..results.labels import GivenLabels
+from ..support import checks
+from ..support.arithmetic import times_power_of_two
+from ..tensors import PreparedTensor, prepare
+from ..tensors.arrays import Converted, convert, without_zeros
+from ..tensors.base import SolverTensor
+from ..tensors.coo import DUPLICATES, Coo, SparseInput, cells_of, checked_coo, coalesce
+from ..tensors.dense import DenseTensor
+from ..tensors.incomplete import IncompleteTensor
+from .driver.fingerprint import Fingerprint, hash_cells
+from .memory import check_memory
+
+T = TypeVar("T")
+Input = SparseInput | PreparedTensor
+# What users may pass: an `Input`, or any array of `tensors/arrays.py`.
+AnyArray = Any
+
+# Values within 2**±16 can be squared and summed in float32 without overflow or underflow.
+_SAFE_EXPONENT = 16
+# A region has torch's operators on one thread. Up to this rank and this much work, that costs a
+# sparse tensor little. A dense one has few, but they are large, so its limit falls with threads.
+_REGION_RANK, _REGION_WORK, _DENSE_REGION_WORK = 64, 1 << 26, 1 << 31
+
+
+class Data(NamedTuple):
+    """A tensor that is ready to be fitted.
+
+    Attributes:
+        tensor: the user's, divided by 2**`exponent`.
+        squared_norm: that of `tensor`.
+        work: the size of a pass over it: its entries and its rows, times the rank.
+        region: the threads that stand by while a solver works on it.
+    """
+
+    tensor: SolverTensor
+    exponent: int
+    squared_norm: float
+    work: int
+    region: PersistentRegion
+
+    def compute(self, function: Callable[[], T]) -> T:
+        """Runs a solver's arithmetic within the region, with subnormal numbers as zero."""
+
+        def flushed() -> T:
+            with flushing_subnormals(self.tensor.values.device, self.work):
+                return function()
+
+        return self.region.run(flushed)
+
+    def identity(self) -> dict[str, Any]:
+        identity = {
+            "shape": self.tensor.shape,
+            "dtype": str(self.tensor.values.dtype),
+            "number of entries": sum(self.tensor.group.gather(len(self.tensor.values))),
+            "norm": times_power_of_two(math.sqrt(self.squared_norm), self.exponent),
+        }
+        if isinstance(self.tensor, IncompleteTensor):
+            identity["hash of the missing cells"] = hash_cells(self.tensor.unknown)
+        return identity
+
+    def with_tensor(self, tensor: SolverTensor) -> "Data":
+        """Puts a part of the tensor, at the same scale, in the place of the whole."""
+        return self._replace(tensor=tensor, squared_norm=check_finite(tensor)[1])
+
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint.of(self.tensor.parts(), math.sqrt(self.squared_norm), self.tensor.group)
+
+
+def check_finite(tensor: SolverTensor) -> tuple[float, float]:
+    """Refuses NaN and infinity, and returns the largest magnitude and the sum of squares."""
+    values = tensor.values
+    peak, squares = kernels_for(values.device).measure_values(values)
+    if not math.isfinite(peak):
+        position = (~values.isfinite()).nonzero()[0]
+        coordinate = tuple(tensor.coordinates(position).flatten().tolist())
+        raise ValueError(
+            f"x holds {float(values[position])} at coordinate {coordinate}, "
+            "but every value must be finite"
+        )
+    return peak, squares
+
+
+def take_array(x: AnyArray, labels: GivenLabels | None) -> tuple[Converted, GivenLabels | None]:
+    """Converts a solver's first argument, and returns its own labels unless others are given."""
+    array = convert(x, PreparedTensor, SolverTensor)
+    return array, array.labels if labels is None else labels
+
+
+def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:
+    """Lays a user's tensor out, unless that has been done."""
+    if isinstance(x, SolverTensor):
+        return x
+    if isinstance(x, Tensor) and checks.is_dense(x):
+        return DenseTensor.of(x)
+    return (x if isinstance(x, PreparedTensor) else prepare(x, rank=rank))._tensor
+
+
+def take_data(
+    tensor: SolverTensor, rank: int, *, rescale: bool = True, least_peak: float = 0.0
+) -> Data:
+    """Refuses a tensor that cannot be fitted, and scales extreme values by a power of two.
+
+    `least_peak` is the magnitude of any part of the tensor that is not among its `values`.
+    """
+    group, work = tensor.group, (len(tensor.values) + sum(tensor.shape)) * rank
+    dense = isinstance(tensor, DenseTensor)
+    most = _DENSE_REGION_WORK // torch.get_num_threads() if dense else _REGION_WORK
+    brief = group.size == 1 and rank <= _REGION_RANK and work <= most
+    region = PersistentRegion.for_work(tensor.values.device, work) if brief else PersistentRegion()
+
+    def measure() -> Data:
+        with group.together():
+            check_memory(tensor, rank)
+            peak, squares = check_finite(tensor)
+        scaled, exponent = tensor, math.frexp(max(least_peak, *group.gather(peak)))[1]
+        if abs(exponent) <= _SAFE_EXPONENT or not rescale:
+            exponent = 0
+        else:
+            scaled = tensor.map_values(lambda stored: times_power_of_two(stored, -exponent))
+            _, squares = check_finite(scaled)
+        return Data(scaled, exponent, sum(group.gather(squares)), work, region)
+
+    return region.run(measure)
+
+
+def nonzeros_of(array: Converted) -> Coo:
+    """Returns the entries in any order, for a use in which all other cells are zeros."""
+    x = without_zeros(array)
+    return x._tensor.coo() if isinstance(x, PreparedTensor) else checked_coo(x).widened()
+
+
+def observed_entries(x: Input, duplicates: str, *, nan_is_missing: bool) -> Coo:
+    """Returns the stored entries, zeros among them, in sorted order."""
+    checks.check_choice("duplicates", duplicates, DUPLICATES)
+    if isinstance(x, Tensor) and checks.is_dense(x):
+        dense = DenseTensor.of(x).entries
+        return cells_of(dense, ~dense.isnan() if nan_is_missing else None).compact_copy()
+    if isinstance(x, PreparedTensor):
+        if x._summed_repeats and duplicates != "sum":
+            raise ValueError(
+                f"x had {x._summed_repeats:,} repeated coordinates, which prepare added up; "
+                "pass the tensor itself, or set duplicates to sum"
+            )
+        coo = x._tensor.coo()
+    else:
+        coo = checked_coo(x)
+    return coalesce(coo.widened(), duplicates).compact_copy()

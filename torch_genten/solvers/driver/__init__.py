@@ -1,0 +1,1 @@
+"""The one outer loop, with stopping, restarts, checkpoints, holdout and interrupts."""

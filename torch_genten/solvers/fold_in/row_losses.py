@@ -1,0 +1,115 @@
+"""The loss of each new slice, as a function of its factor row alone. All is in float64."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...kernels.plain.products import product_of_rows
+from ...tensors.coo import Coo, without
+from ..gcp.losses import Loss, derivatives
+from .quadratics import times
+
+
+class RowLoss(ABC):
+    """One function for each of n rows. `is_quadratic` says that Newton's step is exact."""
+
+    is_quadratic: bool
+
+    @abstractmethod
+    def values(self, rows: Tensor) -> Tensor:
+        """Returns (n,), each row's loss up to a constant."""
+
+    @abstractmethod
+    def derivatives(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the gradients, and semidefinite Hessians: one for each row, or one for all."""
+
+
+@dataclass
+class LeastSquares(RowLoss):
+    """That of slices with every cell known, from their MTTKRP and the others' Gram product."""
+
+    gram: Tensor
+    mttkrp: Tensor
+    is_quadratic = True
+
+    def values(self, rows: Tensor) -> Tensor:
+        return ((rows @ self.gram - 2 * self.mttkrp) * rows).sum(1)
+
+    def derivatives(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return 2 * (times(self.gram[None], rows) - self.mttkrp), 2 * self.gram[None]
+
+
+@dataclass
+class AtEntries(RowLoss):
+    """Any loss, summed over listed entries.
+
+    Attributes:
+        factors: the model's, with the weights in them. That of `mode` is not used.
+        zeros_slope: (rank,), for the Poisson loss with unlisted zeros: the gradient of the model's
+            sum over a slice. It stands for the term m of every cell's loss.
+    """
+
+    entries: Coo
+    factors: list[Tensor]
+    mode: int
+    loss: Loss
+    zeros_slope: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        self.is_quadratic = self.loss.name == "gaussian"
+
+    def _with(self, rows: Tensor) -> list[Tensor]:
+        return [*self.factors[: self.mode], rows.contiguous(), *self.factors[self.mode + 1 :]]
+
+    def values(self, rows: Tensor) -> Tensor:
+        model = self.entries.model_values(self._with(rows))
+        terms, sums = self.loss.function(self.entries.values, model), rows.new_zeros(len(rows))
+        if self.zeros_slope is not None:
+            terms, sums = terms - model, rows @ self.zeros_slope
+        return sums.index_add_(0, self.entries.indices[self.mode].long(), terms)
+
+    def derivatives(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        factors, data = self._with(rows), self.entries.values
+        model = self.entries.model_values(factors)
+        slopes, curvatures = derivatives(self.loss.function, data, model, 2)
+        if self.loss.name == "custom":
+            # Where a robust loss is straight, the parabola about the datum with its slope serves.
+            parabolas = (slopes / (model - data)).abs().nan_to_num(0, 0)
+            curvatures = torch.where(curvatures > 0, curvatures, parabolas)
+        curvatures = curvatures.clamp(min=0)
+        if self.zeros_slope is None:
+            gradients = self.entries.mttkrp(slopes.contiguous(), factors, self.mode)
+        else:
+            gradients = self.entries.mttkrp(slopes - 1, factors, self.mode) + self.zeros_slope
+        indices, others = (
+            without(list(self.entries.indices), self.mode),
+            without(factors, self.mode),
+        )
+        columns = (
+            product_of_rows(indices, [factor[:, r] for factor in others]).mul_(curvatures)
+            for r in range(rows.shape[1])
+        )
+        hessians = [self.entries.mttkrp(column, factors, self.mode) for column in columns]
+        return gradients, torch.stack(hessians, 1)
+
+
+@dataclass
+class Penalised(RowLoss):
+    """Another loss plus Σ ridge · b² − 2 pull · b. Each is (rank,), or `ridge` is (n, rank)."""
+
+    plain: RowLoss
+    ridge: Tensor
+    pull: Tensor
+
+    def __post_init__(self) -> None:
+        self.is_quadratic = self.plain.is_quadratic
+
+    def values(self, rows: Tensor) -> Tensor:
+        return self.plain.values(rows) + ((self.ridge * rows - 2 * self.pull) * rows).sum(1)
+
+    def derivatives(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        gradients, hessians = self.plain.derivatives(rows)
+        gradients = gradients + 2 * (self.ridge * rows - self.pull)
+        return gradients, hessians + 2 * torch.diag_embed(self.ridge)

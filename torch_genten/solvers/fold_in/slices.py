@@ -1,0 +1,126 @@
+"""Turns a model and its new slices into losses of their rows, a batch of slices at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...kernels.precision import float64_device
+from ...support.arithmetic import as_divisor, gram_product, times_power_of_two
+from ...tensors.base import SolverTensor, expand_rows
+from ...tensors.coo import Coo, without
+from ..completion.prior import RowPrior
+from ..gcp.losses import Loss
+from ..gcp.sample import every_cell
+from .row_losses import AtEntries, LeastSquares, Penalised, RowLoss
+
+# A batch's Hessians have at most so many entries, and so have its slices if their zeros are listed.
+BATCH_ENTRIES = 1 << 22
+
+
+@dataclass
+class FixedModel:
+    """A model in float64, as the new rows of `mode` see it.
+
+    The unknowns are the rows times `scales`, so they fit the data divided by 2**`exponent`.
+
+    Attributes:
+        factors: the model's. The signs of its weights are in one of the other modes.
+        scales: (rank,), the magnitudes of its weights, divided by that power.
+        ridge, pull: (rank,), the penalty on the unknowns; see `Penalised`.
+        spreads: (order, rank), the variances of the factors' entries, under a learned prior.
+    """
+
+    factors: list[Tensor]
+    mode: int
+    scales: Tensor
+    ridge: Tensor
+    pull: Tensor
+    spreads: Tensor | None
+
+    @classmethod
+    def of(
+        cls,
+        weights: Tensor,
+        factors: list[Tensor],
+        mode: int,
+        method: dict[str, Any],
+        exponent: int,
+    ) -> "FixedModel":
+        """Takes the penalty or the prior from the model's `method`."""
+        place = float64_device(weights.device)
+        weights, *factors = (
+            t.detach().to(place).double().contiguous() for t in (weights, *factors)
+        )
+        factors[mode - 1] = factors[mode - 1] * weights.sign()
+        scales, divisors = times_power_of_two(weights.abs(), -exponent), as_divisor(weights.abs())
+        if "prior" in method:
+            prior = RowPrior(*weights.new_tensor(method["prior"]))
+            ridge = (prior.firmness[mode] / divisors).square()
+            pull = ridge * prior.centres[mode] * scales
+            return cls(factors, mode, scales, ridge, pull, prior.spreads * (weights != 0))
+        # The penalty was on factors with the weights spread evenly over them.
+        ridge = (method.get("l2") or 0.0) ** 0.5 * divisors ** (1 / len(factors) - 1)
+        return cls(factors, mode, scales, ridge.square().clamp(max=1e100), 0 * ridge, None)
+
+    @property
+    def batch_rows(self) -> int:
+        return max(BATCH_ENTRIES // len(self.scales) ** 2, 1)
+
+    def start(self, count: int) -> Tensor:
+        """Returns so many copies of the mode's mean row."""
+        return (self.factors[self.mode].mean(0) * self.scales).expand(count, -1)
+
+    def least_squares(self, x: SolverTensor) -> Iterator[tuple[RowLoss, int]]:
+        """Yields each batch's loss and its number of rows, where every cell of `x` is known."""
+        place = self.scales.device
+        if x.values.device == place:
+            x = x.map_values(Tensor.double)
+        factors = [factor.to(x.values.dtype).to(x.values.device) for factor in self.factors]
+        factors[self.mode] = factors[0].new_zeros(x.shape[self.mode], len(self.scales))
+        workspace = x.workspace(factors)
+        mttkrp = workspace.mttkrp(self.mode, overwrite=True)
+        mttkrp = expand_rows(mttkrp, workspace.rows[self.mode], x.shape[self.mode])
+        gram = gram_product(without(self.factors, self.mode))
+        for part in mttkrp.to(place).double().split(self.batch_rows):
+            yield Penalised(LeastSquares(gram, part), self.ridge, self.pull), len(part)
+
+    def at_entries(self, x: Coo, loss: Loss, implicit_zeros: bool) -> Iterator[tuple[RowLoss, int]]:
+        """Yields the same for any loss. But for the Poisson loss, zeros are listed."""
+        place, zeros_slope, step = self.scales.device, None, self.batch_rows
+        x = Coo(x.indices.to(place), x.values.to(place).double(), x.shape)
+        if implicit_zeros and loss.name == "poisson":
+            zeros_slope = torch.stack([f.sum(0) for f in without(self.factors, self.mode)]).prod(0)
+        elif implicit_zeros:
+            step = min(step, BATCH_ENTRIES // x.slice_cells(self.mode))
+        for entries in _batches(x, self.mode, step):
+            if implicit_zeros and zeros_slope is None:
+                entries = every_cell(entries, None)
+            plain = AtEntries(entries, self.factors, self.mode, loss, zeros_slope)
+            ridge = self.ridge + self._uncertainty(entries)
+            yield Penalised(plain, ridge, self.pull), entries.shape[self.mode]
+
+    def _uncertainty(self, entries: Coo) -> Tensor | float:
+        """Returns the ridge that the other factors' variances add, as they did in the fitting."""
+        if self.spreads is None:
+            return 0.0
+        squares = [factor.square() for factor in self.factors]
+        squares[self.mode] = self.start(entries.shape[self.mode])
+        expected = [square + spread for square, spread in zip(squares, self.spreads, strict=True)]
+        added = entries.row_sums(expected, self.mode) - entries.row_sums(squares, self.mode)
+        return added.clamp_(min=0)
+
+
+def _batches(x: Coo, mode: int, step: int) -> Iterator[Coo]:
+    """Cuts a tensor into runs of `step` slices, each numbered from 0."""
+    x, length = x.select(x.indices[mode].argsort(stable=True)), x.shape[mode]
+    rows = x.indices[mode].long().contiguous()
+    firsts = list(range(0, length, step))
+    bounds = torch.searchsorted(rows, rows.new_tensor([*firsts, length])).tolist()
+    for first, begin, end in zip(firsts, bounds, bounds[1:], strict=False):
+        shape = (*x.shape[:mode], min(step, length - first), *x.shape[mode + 1 :])
+        batch = Coo(x.indices[:, begin:end], x.values[begin:end], shape).compact_copy()
+        batch.indices[mode] -= first
+        yield batch

@@ -1,0 +1,64 @@
+"""The base of the solvers that need nothing of a loss but its value and its slope."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...support.arithmetic import largest_magnitude
+from ..cp.factors import FactorSolver
+from ..cp.observations import Observations
+from ..driver.loop import Measure
+from ..starts.initial import Start
+from .losses import Loss
+from .sample import Sample
+
+
+class AnyLoss(FactorSolver):
+    """Minimises the loss on `judge`, which is all the entries or a fixed sample of them.
+
+    A non-negative factor is the square of what the method moves, which lets its entries differ by
+    orders of magnitude, as the rows of real tensors do.
+    """
+
+    def __init__(
+        self, data: Observations, start: Start, l2: float, loss: Loss, judge: Sample
+    ) -> None:
+        super().__init__(data, start, l2)
+        self.loss, self.judge = loss, judge
+
+    def loss_value(self, model: Tensor | None = None) -> float:
+        """Returns the loss on `judge`, where the `model`'s values may be given, and the penalty."""
+        model = self.judge.model_values(self.factors) if model is None else model
+        return float(self.judge.loss(self.loss, model)) + self._sum() + self.penalty_value()
+
+    def _sum(self) -> float:
+        return float(self.column_sums().sum()) if self.judge.less_the_sum else 0.0
+
+    def measure(self) -> Measure:
+        model = self.judge.model_values(self.factors)
+        # The terms of a loss may cancel, and those of a close fit are mostly rounding.
+        size = abs(float(self.judge.loss(self.loss, 2 * model).nan_to_num(0, 0, 0)))
+        return Measure.of(self.loss_value(model), size, self.factors[0].dtype)
+
+    def scale_start(self, sample: Sample, *, finely: bool = True) -> None:
+        """Takes the multiple of the start that has the least loss on a sample."""
+        model, total, stored = sample.model_values(self.factors), self._sum(), self.data.coo
+
+        def best_of(multiples: list[float]) -> float:
+            losses = torch.stack([sample.loss(self.loss, m * model) + m * total for m in multiples])
+            if not losses.isfinite().any():
+                raise ValueError(
+                    "the loss is not finite at the start; "
+                    "if it needs a positive model, set nonnegative"
+                )
+            return multiples[int(losses.nan_to_num(math.inf, math.inf, math.inf).argmin())]
+
+        size = float(model.square().mean().sqrt()) or 1.0
+        peak = largest_magnitude(stored.values) or 1.0
+        # Far below the data lies the mean of a sparse tensor. A signed start near 0 would stall.
+        density = stored.nnz / math.prod(stored.shape) if self.data.implicit_zeros else 1.0
+        lowest = math.log2(max(density, 1e-30) / 1024) if self.loss.nonnegative else -4
+        powers = [peak / size * 2.0**k for k in range(6, int(lowest) - 1, -1)]
+        best = best_of([1.0, *powers, *(-power for power in powers if not self.loss.nonnegative)])
+        self.scale(best_of([best * 2 ** (k / 8) for k in (0, *range(-7, 8))]) if finely else best)

@@ -1,0 +1,156 @@
+"""The Poisson loss, exactly, by multiplicative updates (Chi and Kolda, 2012)."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...kernels import kernels_for
+from ...kernels.allocation import new_empty
+from ...kernels.plain.fused import Elementwise
+from ...kernels.precision import in_widest_dtype, wide_sum
+from ...support.arithmetic import as_divisor
+from ...tensors.entries import Entries, padded_copy, padded_matrix
+from ..cp.factors import FactorSolver
+from ..cp.observations import Observations
+from ..driver.loop import Measure, Step
+from ..driver.restarts import derived_seed
+from ..starts.initial import Start
+from .losses import FLOOR
+
+# An entry that ought to grow is lifted to this share of its column's mean. From 0 it never would.
+_LIFT = 1e-3
+# Annealing raises the model's terms to these powers, a sweep each. On ICEWS14 and codex-m, the
+# components chose their parts of the tensor between 0.4 and 0.7, so it is slow there.
+_POWERS = (*(0.4 + 0.3 * k / 90 for k in range(90)), *(0.7 + 0.3 * k / 20 for k in range(20)))
+# At a low power, components can become exactly alike, and would then never part. So every few
+# sweeps each entry is shaken by up to this share.
+_SHAKE, _SWEEPS_TO_A_SHAKE = 0.1, 10
+# An iteration gains little, so the run goes on until this many would gain less than `tol`.
+_ITERATIONS_TO_JUDGE = 3
+
+
+class Poisson(FactorSolver):
+    """An update shares each count out among the components, in proportion to their terms.
+
+    From a generated start, the first iteration is annealed. It begins by sharing the counts more
+    evenly than that, so that no component seizes a part of the tensor by the luck of the start.
+    """
+
+    def __init__(
+        self, data: Observations, start: Start, l2: float, tol: float, first_release: bool
+    ) -> None:
+        """The method of the `first_release` has no annealing, and three updates for each mode."""
+        super().__init__(data, start, l2)
+        self._first_release, self._tol, self._seed = first_release, tol, start.seed
+        self.scalar_state = {} if first_release else {"loss": math.inf}
+        self._anneals = start.weights is None and len(self.free) > 1 and not first_release
+        self._kernels, like = kernels_for(data.coo.values.device), data.coo.values
+        self._unknown = None if data.unknown is None else Entries(data.unknown, data.rank)
+        longest, rank = max(data.coo.shape[mode] for mode in self.free), self.factors[0].shape[1]
+        has_exposures = self._unknown is not None or not data.implicit_zeros
+        self._buffers = [padded_matrix(like, longest, rank) for _ in range(1 + has_exposures)]
+        for mode in self.free:
+            self.factors[mode].clamp_(min=self._least(as_divisor(self.factors[mode].mean(0))))
+        self.scale((self._count() or 1.0) / (self._total() or 1.0))
+
+    def _count(self) -> float:
+        """Returns the number of events, which the best model's sum equals."""
+        return float(wide_sum(self.data.coo.values))
+
+    def _least(self, mean: Tensor) -> Tensor:
+        return torch.finfo(mean.dtype).eps * mean
+
+    def dropped_row(self, mode: int) -> Tensor:
+        mean = super().dropped_row(mode)
+        return self._least(mean) if self.data.implicit_zeros else mean
+
+    def _exposure(self, mode: int) -> Tensor:
+        """Returns how the model's sum grows with each entry of the factor, or with any row's."""
+        out = self._buffers[-1][: len(self.factors[mode])]
+        if not self.data.implicit_zeros:
+            return self.data.entries.mttkrp(Elementwise.ONES, self.factors, mode, out)
+        everywhere = self.column_sums(mode).to(out.dtype)
+        if self._unknown is None:
+            return everywhere
+        unknown = self._unknown.mttkrp(Elementwise.ONES, self.factors, mode, out)
+        return torch.sub(everywhere, unknown, out=out).clamp_(min=self._least(everywhere))
+
+    def _total(self, at_entries: Tensor | None = None) -> float:
+        """Sums the model over the cells that count. It may be given its values `at_entries`."""
+        if not self.data.implicit_zeros:
+            entries = self.data.entries
+            return float(
+                wide_sum(entries.model_values(self.factors) if at_entries is None else at_entries)
+            )
+        total = self.column_sums().sum()
+        if self._unknown is not None:
+            total -= wide_sum(self._unknown.model_values(self.factors))
+        return float(total)
+
+    def _share_out(self, mode: int, term: Tensor, pull: Tensor) -> None:
+        """Overwrites a factor with the events that each component gets in each row."""
+        torch.mul(term, pull, out=self.factors[mode])
+
+    def _update(self, mode: int, terms: Sequence[Tensor], exposure: Tensor, lift: bool) -> None:
+        """Fits a factor to the counts, as they are shared out by the model of `terms`."""
+        factor = self.factors[mode]
+        pull = self._buffers[0][: len(factor)]
+        self.data.entries.mttkrp(Elementwise.RATIO, terms, mode, pull)
+        self._share_out(mode, terms[mode], pull)
+        growing = pull.gt_(exposure) if lift else None
+        if self.penalty.l2:
+            exposure = (exposure + (exposure.square() + 8 * self.penalty.l2 * factor).sqrt()) / 2
+        mean = factor.div_(as_divisor(exposure)).mean(0)
+        least = self._least(mean)
+        if growing is not None:
+            least = torch.addcmul(least, growing, _LIFT * mean - least, out=growing)
+        torch.maximum(factor, least, out=factor)
+
+    def _anneal(self) -> None:
+        terms = list(map(padded_copy, self.factors))
+        for sweep, power in enumerate(_POWERS):
+            if sweep % _SWEEPS_TO_A_SHAKE == 0:
+                self.balance()
+                self._shake(sweep)
+                for factor, term in zip(self.factors, terms, strict=True):
+                    _raise(factor, power, term)
+            for mode in self.free:
+                self._update(mode, terms, self._exposure(mode), lift=False)
+                _raise(self.factors[mode], power, terms[mode])
+
+    def _shake(self, sweep: int) -> None:
+        for mode in self.free:
+            draws = new_empty(self.factors[mode], *self.factors[mode].shape)
+            seed = derived_seed(self._seed, 1, sweep, mode)
+            self._kernels.draw_uniform(seed, 0.5, draws.view(-1))
+            self.factors[mode] *= draws.mul_(2 * _SHAKE).add_(1)
+
+    def step(self, iteration: int) -> Step:
+        if iteration == 1 and self._anneals:
+            self._anneal()
+        for mode in self.free:
+            exposure = self._exposure(mode)
+            for update in range(3 if self._first_release else 1):
+                self._update(mode, self.factors, exposure, lift=update == 0)
+        loss = self._measure(self.balance()).loss
+        if self._first_release:
+            return Step(loss, None)
+        gain, self.scalar_state["loss"] = self.scalar_state["loss"] - loss, loss
+        quiet = _ITERATIONS_TO_JUDGE * abs(gain) <= self._tol * abs(loss)
+        return Step(loss, None, quiet and self._tol > 0)
+
+    def measure(self) -> Measure:
+        return self._measure(self.penalty_value())
+
+    def _measure(self, penalty: float) -> Measure:
+        model = self.data.entries.model_values(self.factors)
+        total, values = self._total(model), self.data.entries.coo.values
+        logs = in_widest_dtype(model).add_(FLOOR).log_()
+        return Measure.of(total - float(logs.mul_(values).sum()) + penalty, total, values.dtype)
+
+
+def _raise(matrix: Tensor, power: float, out: Tensor) -> None:
+    # `torch.pow` takes several times as long.
+    torch.log(matrix, out=out).mul_(power).exp_()

@@ -1,0 +1,127 @@
+"""Any loss on a small tensor, by L-BFGS on exact gradients.
+
+`torch.optim` has this method too, but importing it takes longer than most of these runs.
+"""
+
+import collections
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...kernels.precision import in_widest_dtype
+from ...support.arithmetic import as_divisor
+from ...tensors.entries import padded_copy
+from ..cp.observations import Observations
+from ..driver.loop import Step
+from ..starts.initial import Start
+from .any_loss import AnyLoss
+from .losses import Loss
+from .sample import Sample, every_cell
+
+# Up to so many entries, a run of exact steps took less time than one of sampled steps.
+_MAX_ENTRIES = 1 << 18
+_STEPS, _MEMORY = 25, 10
+# The first step changes the factors by this share of their size.
+_FIRST_STEP = 0.1
+# A step is halved, so many times at most, until it gains this share of what its slope promises.
+_HALVINGS, _LEAST_GAIN = 30, 1e-4
+# So much of the mean is added to each estimate of curvature, which may be far too low.
+_CURVATURE_FLOOR = 0.1
+
+# A step, the change in the gradient that came with it, and their inner product.
+Pair = tuple[Tensor, Tensor, Tensor]
+
+
+def exact_sample(data: Observations) -> Sample | None:
+    """Returns all that the loss sums over, if exact gradients are cheaper than sampled ones."""
+    if (math.prod(data.shape) if data.implicit_zeros else data.coo.nnz) > _MAX_ENTRIES:
+        return None
+    entries = every_cell(data.coo, data.unknown) if data.implicit_zeros else data.coo
+    return Sample(entries, entries.nnz, 1.0)
+
+
+class QuasiNewton(AnyLoss):
+    """An iteration is a few dozen steps. Each begins with no memory, so a checkpoint needs none."""
+
+    def __init__(
+        self, data: Observations, start: Start, l2: float, loss: Loss, exact: Sample
+    ) -> None:
+        super().__init__(data, start, l2, loss, exact)
+        if loss.nonnegative:
+            for mode in self.free:  # a root of zero would have no gradient
+                self.factors[mode].clamp_(min=1e-6 * self.factors[mode].mean(0))
+        self.scale_start(exact)
+
+    def _flat(self, matrices: Sequence[Tensor]) -> Tensor:
+        return in_widest_dtype(torch.cat(list(matrices)).flatten())
+
+    def _loss_at(self, point: Tensor) -> tuple[float, Tensor]:
+        """Sets the factors from their roots, and returns the loss and the model's values."""
+        entries = point.square() if self.loss.nonnegative else point
+        lengths = [len(self.factors[mode]) for mode in self.free]
+        for mode, rows in zip(
+            self.free, entries.view(sum(lengths), -1).split(lengths), strict=True
+        ):
+            self.factors[mode].copy_(rows)
+        model = self.judge.model_values(self.factors)
+        return self.loss_value(model), model
+
+    def _gradient(self, point: Tensor, slopes: Tensor) -> Tensor:
+        gradient = self._flat([self.judge.gradient(slopes, self.factors, m) for m in self.free])
+        if not self.loss.nonnegative:
+            return gradient.add_(point, alpha=2 * self.penalty.l2)
+        return gradient.add_(point.square(), alpha=2 * self.penalty.l2).mul_(2 * point)
+
+    def _inverse_curvatures(self, point: Tensor, slopes: Tensor) -> Tensor:
+        """Estimates them, up to a common multiple, from the squares of the gradient's terms."""
+        squares = [padded_copy(factor.square()) for factor in self.factors]
+        weights = (slopes / as_divisor(slopes.abs().max())).square_()
+        sums = self._flat([self.judge.gradient(weights, squares, mode) for mode in self.free])
+        sums = sums.mul_(point.square()) if self.loss.nonnegative else sums
+        sums /= as_divisor(sums.mean())
+        return 1 / (sums + _CURVATURE_FLOOR)
+
+    def step(self, iteration: int) -> Step:
+        self.balance()
+        point = self._flat([self.factors[mode] for mode in self.free])
+        point = point.sqrt() if self.loss.nonnegative else point
+        loss, model = self._loss_at(point)
+        slopes = self.judge.slopes(self.loss, model)
+        gradient, scaling = self._gradient(point, slopes), self._inverse_curvatures(point, slopes)
+        pairs: collections.deque[Pair] = collections.deque(maxlen=_MEMORY)
+        for _ in range(_STEPS):
+            step = _direction(gradient, scaling, pairs)
+            if not pairs:
+                step *= _FIRST_STEP * point.norm() / as_divisor(step.norm())
+            promised = -float(step @ gradient)
+            for halvings in range(_HALVINGS if promised > 0 else 0):
+                found, model = self._loss_at(point + step)
+                if found < loss - _LEAST_GAIN * promised / 2**halvings:
+                    break
+                step /= 2
+            else:
+                self._loss_at(point)
+                break
+            point, loss, before = point + step, found, gradient
+            gradient = self._gradient(point, self.judge.slopes(self.loss, model))
+            change = gradient - before
+            if (product := step @ change) > 0:
+                pairs.append((step, change, product))
+        return Step(loss, None)
+
+
+def _direction(gradient: Tensor, scaling: Tensor, pairs: Sequence[Pair]) -> Tensor:
+    """Multiplies the downhill direction by the inverse curvature that the pairs imply."""
+    direction, shares = -gradient, []
+    for step, change, product in reversed(pairs):
+        shares.append(step @ direction / product)
+        direction.addcmul_(change, shares[-1], value=-1)
+    direction *= scaling
+    if pairs:
+        _, change, product = pairs[-1]
+        direction *= product / (change @ (scaling * change))
+    for step, change, product in pairs:
+        direction.addcmul_(step, shares.pop() - change @ direction / product)
+    return direction

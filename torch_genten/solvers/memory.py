@@ -1,0 +1,37 @@
+"""How much memory a run takes, and whether there is that much."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..kernels.allocation import check_fits
+from ..support import checks
+from ..tensors.base import SolverTensor
+from ..tensors.coo import Coo
+from ..tensors.dimension_tree import room_entries
+
+
+def _model_bytes(shape: Sequence[int], rank: int, itemsize: int) -> int:
+    """Counts what a run holds beside the tensor: its start, factors and rank × rank work."""
+    return 2 * sum(shape) * rank * itemsize + (len(shape) + 4) * rank * rank * 8
+
+
+def run_bytes(x: Coo | Tensor, rank: int) -> int:
+    """Estimates the memory of `cp_als`, with the input, its prepared copy and the model."""
+    values = x if isinstance(x, Tensor) else x.values
+    size = checks.working_dtype(values.dtype).itemsize
+    if isinstance(x, Tensor):
+        partial = min(room_entries(x.shape, rank, size), x.numel() * rank / max(*x.shape, 1))
+        held = (x.numel() + int(partial)) * size
+    else:
+        # The input has 8-byte indices, and the prepared copy 4-byte ones.
+        held = x.nnz * (12 * len(x.shape) + 2 * size)
+    return held + _model_bytes(x.shape, rank, size) * 3 // 2
+
+
+def check_memory(tensor: SolverTensor | Coo, rank: int) -> None:
+    """Refuses what is sure not to fit."""
+    if 0 in tensor.shape:
+        raise ValueError(f"x has shape {tensor.shape}, but every mode needs a length of at least 1")
+    needed = _model_bytes(tensor.shape, rank, checks.working_dtype(tensor.values.dtype).itemsize)
+    check_fits(f"rank {rank} on shape {tensor.shape}", needed, tensor.values.device)

@@ -1,0 +1,158 @@
+"""`update`: its arguments, and the steps from the old model to the new one."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...io.loading import cast
+from ...io.tables.alignment import labels_of_table
+from ...kernels.matmul_precision import full_precision
+from ...results import CPModel
+from ...results.labels import GivenLabels, find_mode
+from ...results.measures import pair_off, unit_columns
+from ...support import checks
+from ...tensors.arrays import Converted, checked_model
+from ...tensors.coo import Coo, coalesce, without
+from ...tensors.sparse import SparseTensor
+from ..cp.degeneracy import warn_of_doubts
+from ..data import AnyArray, check_finite, nonzeros_of, take_array
+from ..driver.interrupts import Interrupted
+from ..fold_in.api import fold_in
+from ..memory import check_memory
+from . import counts, least_squares
+from .joining import counting_on, join
+from .new_slices import judge
+from .past import Past, as_runs, discounted, discounts_of
+
+# The new slices' rows are fitted so closely before the old model is judged by them.
+_ROW_TOLERANCE = 1e-5
+
+
+def update(
+    model: Any,
+    x: AnyArray,
+    mode: int | str,
+    forget: float = 1.0,
+    *,
+    labels: GivenLabels | None = None,
+    max_iter: int = 100,
+    tol: float = 1e-5,
+) -> CPModel:
+    """Returns the model with the slices of `x` appended along `mode`, and refitted to all.
+
+    The model stands for the old entries, so they are not needed. Its loss, constraints, `l2`,
+    labels and transform are kept, and so is the order of its components. The result's
+    `new_slices` says how well the old model explained `x`. Neither argument is changed.
+
+    Args:
+        model: fitted by least squares or the Poisson loss, with zeros in the unstored cells. For a
+            plain `(weights, factors)` pair, the loss is least squares.
+        x: the new slices alone, as any array that `cp_als` takes. Its other modes may be longer
+            than the model's. If it is from `from_table` or xarray, rows are matched by label.
+        mode: its number, or its name among the labels.
+        forget: above 0 and at most 1. Each update multiplies the weight of all older slices by it.
+        labels: for some or all modes' names, the labels of the rows of `x`. The other modes are
+            matched by position.
+        max_iter, tol: as in the solver that fitted the model.
+    """
+    old, (array, _) = _as_model(model), take_array(x, None)
+    mode, rank = find_mode(mode, old.labels, len(old.factors)), len(old.weights)
+    if not 0 < checks.check_nonnegative("forget", forget) <= 1:
+        raise ValueError(f"forget is {forget}, but it must be above 0 and at most 1")
+    own = counting_on(array.labels, old, mode) or labels_of_table(x)
+    joined, labels = join(old, _entries(array), own, labels, mode)
+    device, values = old.weights.device, cast(joined.values, old.weights.dtype)
+    joined = Coo(joined.indices.to(device), values.to(device), joined.shape)
+    check_memory(joined, rank)
+
+    before = discounts_of(old, mode)
+    now = discounted(before, forget)
+    past = Past(old, mode, joined.shape, *map(old.weights.new_tensor, (before, now)))
+    options = {"rank": rank, "l2": past.l2, "max_iter": max_iter, "tol": tol, "seed": 0}
+    options["warns_of_doubts"] = False
+    with full_precision(device):
+        new_rows, report = _meet(past, _new_slices(joined, old, mode))
+        follow = counts.follow if old._counts_events else least_squares.follow
+        try:
+            fitted = follow(past, joined, new_rows, options)
+        except Interrupted:  # its model is still discounted, and so of no use
+            raise KeyboardInterrupt from None
+        weights, factors = _in_old_order(past, *unit_columns(*fitted))
+    discounts = as_runs(now + [1.0] * len(new_rows))
+    method = {key: value for key, value in old._method.items() if key != "holdout"} | fitted._method
+    method["stream"] = {"mode": mode, "discounts": discounts} | report
+    account = fitted.history, fitted.converged, labels, method
+    updated = CPModel(weights, factors, *account, index_base=old._index_base)
+    warn_of_doubts(updated)
+    return updated
+
+
+def _as_model(model: Any) -> CPModel:
+    """Refuses a model that cannot stand for its data. Its copy has unit columns."""
+    weights, factors = checked_model(model)
+    dtype = checks.working_dtype(weights.dtype)
+    weights, factors = unit_columns(
+        weights.detach().to(dtype), [f.detach().to(dtype) for f in factors]
+    )
+    if not isinstance(model, CPModel):
+        return CPModel(weights, factors)
+    method = model._method
+    if method.get("solver") == "cp_complete" or method.get("unstored") == "missing":
+        raise ValueError(
+            "the model was fitted to the stored entries alone, and cannot say which cells those "
+            "were; use fold_in, or fit all the entries again"
+        )
+    if method.get("loss", "gaussian") not in ("gaussian", "poisson"):
+        raise ValueError(
+            f"update follows least squares and the Poisson loss, but the model has the "
+            f"{method['loss']} loss; use fold_in, or fit all the entries again"
+        )
+    return CPModel(weights, factors, model.history, *model._account())
+
+
+def _entries(array: Converted) -> Coo:
+    if array.has_unknown_cells:
+        raise ValueError("x has unknown cells, but in an update all that is not stored is zero")
+    entries = coalesce(nonzeros_of(array))
+    if 0 in entries.shape:
+        raise ValueError(
+            f"x has shape {entries.shape}, but every mode needs a length of at least 1"
+        )
+    check_finite(SparseTensor.unpacked(entries))
+    return entries
+
+
+def _new_slices(joined: Coo, old: CPModel, mode: int) -> Coo:
+    """Numbers the new slices from 0 again."""
+    indices, shape = joined.indices.clone(), list(joined.shape)
+    indices[mode] -= old._shape[mode]
+    shape[mode] -= old._shape[mode]
+    return Coo(indices, joined.values, tuple(shape))
+
+
+def _meet(past: Past, x: Coo) -> tuple[Tensor, dict[str, list[float]]]:
+    """Returns the old model's best rows for the new slices, and how well they then do.
+
+    Values that the model's loss cannot take are refused here, by `fold_in`.
+    """
+    old, mode = past.model, past.mode
+    factors = past.padded(old.factors)
+    factors[mode] = old.factors[mode]
+    rows = fold_in(CPModel(old.weights, factors, method=old._method), x, mode, tol=_ROW_TOLERANCE)
+    factors[mode] = rows
+    return rows, judge(old.weights, factors, x, mode, counts=old._counts_events)
+
+
+def _in_old_order(
+    past: Past, weights: Tensor, factors: list[Tensor]
+) -> tuple[Tensor, list[Tensor]]:
+    """Puts each component in the place of the old one that it is most like."""
+    if not math.isfinite(weights.max()):
+        raise OverflowError(f"the model's weights exceed {weights.dtype}; scale x down")
+    order, _ = pair_off(
+        without(past.padded(past.model.factors), past.mode), without(factors, past.mode)
+    )
+    places = torch.tensor(order, device=weights.device)
+    return weights[places], [factor[:, places] for factor in factors]

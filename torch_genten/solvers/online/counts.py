@@ -1,0 +1,107 @@
+"""One step of a stream under the Poisson loss, by incremental EM (Neal and Hinton, 1998).
+
+The old events stay with the components among which the old model shared them out. So all that an
+update needs of them is how many each component has in each row, and the old model says that.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...kernels.precision import wide_sum
+from ...results import CPModel
+from ...results.measures import unit_columns
+from ...support.arithmetic import as_divisor
+from ...tensors.coo import Coo, without
+from ...tensors.sparse import SparseTensor
+from ..cp.factors import column_lengths
+from ..cp.observations import Observations
+from ..cp.snapshot import unit_snapshot
+from ..data import take_data
+from ..driver.loop import Measure
+from ..driver.options import Options
+from ..driver.run import Run
+from ..gcp.poisson import Poisson
+from ..starts.initial import Start
+from .past import Past
+
+
+def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPModel:
+    """Fits the past and `x`, from the old model with `new_rows` for the new slices.
+
+    A slice whose row is multiplied by d has the weight d in the loss.
+    """
+    model, mode = past.model, past.mode
+    start = past.padded(past.scaled(model.factors, past.now))
+    start[mode][past.length :] = new_rows
+    # Without this, an event in a row that is new, or new to every component, would go to one of
+    # them by the luck of rounding.
+    for m, factor in enumerate(start):
+        if m == mode:
+            factor[past.length :] += new_rows.mean()
+        else:
+            factor += factor.mean(0)
+
+    checked = Options(**options, init=(model.weights, start))
+    data = take_data(SparseTensor.unpacked(x), checked.rank, rescale=False)
+    method = {"solver": "gcp", "loss": "poisson", "unstored": "zero", "nonnegative": True}
+    run = Run(checked, data, method)
+    observed = Observations.of(x, data, run, unstored_are_zeros=True)
+    return run.solve(lambda start: _WithOldEvents(observed, start, checked, past))
+
+
+def _old_events(past: Past) -> tuple[list[Tensor], float]:
+    """Returns each mode's discounted events by row and component, and the loss that they hide."""
+    model, order = past.model, len(past.shape)
+    weights, factors = unit_columns(model.weights, past.scaled(model.factors, past.before))
+    factors = [factor * weights ** (1 / order) for factor in factors]
+    sums = [factor.sum(0) for factor in factors]
+    # At a minimum of the loss, the events are these.
+    events = [
+        factor * (torch.stack(without(sums, m)).prod(0) + 2 * past.l2 * factor)
+        for m, factor in enumerate(factors)
+    ]
+    # The rows of the stream's mode give a component's total, which the other modes must share.
+    total, decay = events[past.mode].sum(0), past.now / past.before
+    events, factors = past.scaled(events, decay), past.scaled(factors, decay)
+    kept = events[past.mode].sum(0) / as_divisor(total)
+    events = [counts if m == past.mode else counts * kept for m, counts in enumerate(events)]
+
+    penalty = past.l2 * order * float(wide_sum(weights ** (2 / order)))
+    recorded = model.history[-1].loss - penalty if model.history else 0.0
+    expected = float(torch.stack([wide_sum(factor, 0) for factor in factors]).prod(0).sum())
+    offset = float(decay[-1]) * recorded - expected + _log_likelihood(events, factors)
+    return past.padded(events), offset
+
+
+def _log_likelihood(events: list[Tensor], factors: list[Tensor]) -> float:
+    tiny, pairs = torch.finfo(factors[0].dtype).tiny, zip(events, factors, strict=True)
+    return float(sum(wide_sum(f.clamp(min=tiny).log_().mul_(counts)) for counts, f in pairs))
+
+
+class _WithOldEvents(Poisson):
+    """Its loss is that of the new events, plus an upper bound on that of the old ones."""
+
+    def __init__(self, data: Observations, start: Start, options: Options, past: Past) -> None:
+        self._past = past
+        self._old_events, self._offset = _old_events(past)
+        super().__init__(data, start, options.l2, options.tol, first_release=False)
+
+    def _count(self) -> float:
+        return super()._count() + float(wide_sum(self._old_events[0]))
+
+    def _share_out(self, mode: int, term: Tensor, pull: Tensor) -> None:
+        torch.addcmul(self._old_events[mode], term, pull, out=self.factors[mode])
+
+    def _measure(self, penalty: float) -> Measure:
+        of_old = self._offset - _log_likelihood(self._old_events, self.factors)
+        return super()._measure(penalty + of_old)
+
+    def snapshot(self) -> tuple[Tensor, list[Tensor]]:
+        past, factors = self._past, [factor.clone() for factor in self.factors]
+        # The old rows are scaled as a whole, since those that were discounted far have lost digits.
+        old, rows = past.model.factors[past.mode], factors[past.mode][: past.length]
+        rows.copy_(old * (rows.sum(0) / as_divisor(past.now @ old)))
+        lengths = list(map(column_lengths, factors))
+        return unit_snapshot(torch.stack(lengths).prod(0), factors, dict(enumerate(lengths)))

@@ -1,0 +1,179 @@
+"""Numbers new slices as a model's rows are numbered, and extends its labels and its transform."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from ...io.transforms import transform
+from ...results import CPModel
+from ...results.labels import Labels, as_labels, list_names, transform_of, with_transform
+from ...support.alerts import warn
+from ...tensors.coo import Coo, coalesce
+
+
+def join(model: CPModel, x: Coo, own: Any, given: Any, mode: int) -> tuple[Coo, Labels | None]:
+    """Returns `x` within the shape of the updated model, and that model's labels.
+
+    Args:
+        x: the new slices, each coordinate once.
+        own: the labels that `x` came with, if any.
+        given: the user's, for some or all of the modes. They win over `own`.
+    """
+    if len(x.shape) != len(model._shape):
+        raise ValueError(f"x has shape {x.shape}, but the model has {len(model._shape)} modes")
+    if model.labels is None:
+        if given is not None:
+            raise ValueError("labels were given, but the model has none to match them with")
+        if own:
+            warn("the model has no labels, so the rows of x are matched to its own by position")
+        return _by_position(x, model._shape, mode), None
+
+    named = _named(list(model.labels), own, given)
+    if len(named) == len(x.shape):
+        x = _in_order(x, list(named), list(model.labels))
+    indices, labels = x.indices.long().clone(), {}
+    for m, (name, known) in enumerate(model.labels.items()):
+        if name in named:
+            labels[name], rows = _by_label(name, known, named[name], x.shape[m], m == mode)
+            indices[m] = indices.new_tensor(rows)[indices[m]]
+        else:
+            labels[name] = _numbered(name, known, _joint_length(x, model._shape, m, mode))
+            indices[m] += len(known) * (m == mode)
+    joined = coalesce(Coo(indices, x.values, tuple(map(len, labels.values()))))
+    if model.transform is None and not any(map(transform_of, (own, given))):
+        return joined, labels
+    if len(named) < len(x.shape):
+        raise ValueError(
+            "the model's values were transformed, so x needs labels for every mode. They say "
+            "whether it has been too; make it with from_table"
+        )
+    applied = transform_of(given) or transform_of(own)
+    return _on_models_scale(joined, labels, model.transform, applied, named)
+
+
+def counting_on(own: Labels | None, model: CPModel, mode: int) -> Labels | None:
+    """Numbers an xarray's slices on from the model's, where that dimension has no coordinates."""
+    if not own or not model.labels:
+        return own
+    name, known = list(model.labels.items())[mode]
+    numbers = list(map(str, range(len(known) + len(own.get(name, ())))))
+    if known == numbers[: len(known)] and own.get(name) == numbers[: -len(known)]:
+        return own | {name: numbers[len(known) :]}
+    return own
+
+
+def _named(names: list[str], own: Any, given: Any) -> Labels:
+    """Returns the labels of `x` under the model's names. If all are there, it is in x's order."""
+    named = _under(names, own) if own else {}
+    if given is None:
+        return named
+    if not isinstance(given, Mapping | list | tuple):
+        raise TypeError(f"labels must map modes' names to labels, but it is {type(given).__name__}")
+    if len(given) == len(names):
+        return named | _under(names, given)
+    if not isinstance(given, Mapping) or not set(given) <= set(names):
+        raise ValueError(f"labels must have some of the model's modes, {list_names(names)}")
+    named = named or {name: [] for name in names if name in given}
+    return named | {name: as_labels(name, rows) for name, rows in given.items()}
+
+
+def _under(names: list[str], labels: Any) -> Labels:
+    """Takes labels for every mode. Modes whose names are not the model's go by their position."""
+    if not isinstance(labels, Mapping):
+        labels = dict(zip(names, labels, strict=True))
+    theirs = list(labels)
+    if set(theirs) != set(names):
+        if any(name in names and name != ours for name, ours in zip(theirs, names, strict=True)):
+            raise ValueError(f"x has the modes {theirs}, but the model has {names}")
+        theirs = names
+    return {name: as_labels(name, rows) for name, rows in zip(theirs, labels.values(), strict=True)}
+
+
+def _in_order(x: Coo, theirs: list[str], names: list[str]) -> Coo:
+    order = [theirs.index(name) for name in names]
+    return Coo(x.indices[order], x.values, tuple(x.shape[m] for m in order))
+
+
+def _joint_length(x: Coo, shape: tuple[int, ...], m: int, mode: int) -> int:
+    if m == mode:
+        return shape[m] + x.shape[m]
+    if x.shape[m] < shape[m]:
+        raise ValueError(
+            f"x has shape {x.shape}, but in all but mode {mode} it must be at least as long as "
+            f"the model's {shape}, or else have labels"
+        )
+    return x.shape[m]
+
+
+def _by_position(x: Coo, shape: tuple[int, ...], mode: int) -> Coo:
+    indices = x.indices.long().clone()
+    indices[mode] += shape[mode]
+    return Coo(
+        indices, x.values, tuple(_joint_length(x, shape, m, mode) for m in range(len(shape)))
+    )
+
+
+def _by_label(
+    name: str, known: list[str], theirs: list[str], length: int, all_new: bool
+) -> tuple[list[str], list[int]]:
+    """Returns a mode's labels with the new ones last, and the row of each of `theirs`."""
+    if len(theirs) != length:
+        raise ValueError(
+            f"labels[{name!r}] has {len(theirs):,} labels, but that mode of x has length {length:,}"
+        )
+    if not all_new and theirs[: len(known)] == known:
+        return list(theirs), list(range(length))
+    rows = {label: row for row, label in enumerate(known)}
+    if len(set(theirs)) < length or (len(rows) < len(known) and not all_new):
+        raise ValueError(f"{name!r} has a label twice, so its rows cannot be matched")
+    new = [label for label in theirs if label not in rows]
+    if all_new and len(new) < length:
+        raise ValueError(
+            f"the model already has {list_names([label for label in theirs if label in rows], 5)} "
+            f"in {name!r}, and an update only appends whole slices"
+        )
+    if not all_new and len(new) == length:
+        warn(
+            f"the model knows none of the labels in {name!r} ({list_names(new, 3)}), so all were "
+            f"added. Its own are such as {list_names(known, 3)}"
+        )
+    rows |= {label: row for row, label in enumerate(new, len(known))}
+    return [*known, *new], [rows[label] for label in theirs]
+
+
+def _numbered(name: str, known: list[str], length: int) -> list[str]:
+    """Labels new rows by number. Labels that count up go on counting."""
+    if length == len(known):
+        return list(known)
+    first = int(known[0]) if known[0].isdecimal() else 0
+    if any(label != str(number) for number, label in enumerate(known, first)):
+        warn(f"the new rows of {name!r} were labelled by number; pass labels={{{name!r}: [...]}}")
+        return [*known, *(f"row {row}" for row in range(len(known), length))]
+    return list(map(str, range(first, first + length)))
+
+
+def _on_models_scale(
+    x: Coo,
+    labels: Labels,
+    wanted: dict[str, Any] | None,
+    applied: dict[str, Any] | None,
+    theirs: Labels,
+) -> tuple[Coo, Labels]:
+    """Gives the values the model's transform. Only new slices are divided by their own norms."""
+    if wanted is None or (applied and any(applied[k] != wanted[k] for k in ("log1p", "scale"))):
+        raise ValueError("x does not have the model's log1p and scale; leave those options out")
+    scale = wanted["scale"]
+    if applied is None:
+        x, changed = transform(x, labels, wanted["log1p"], scale)
+        applied, theirs = transform_of(changed), labels
+    if scale is None:
+        return x, with_transform(labels, dict(wanted))
+    assert applied is not None
+    by_label = dict(zip(theirs[scale], applied["divisors"], strict=True))
+    used = [by_label.get(label, 1.0) for label in labels[scale]]
+    divisors = [*wanted["divisors"], *used[len(wanted["divisors"]) :]]
+    multiples = [done / due for done, due in zip(used, divisors, strict=True)]
+    by_slice = torch.tensor(multiples, dtype=x.values.dtype, device=x.values.device)
+    values = x.values * by_slice[x.indices[list(labels).index(scale)]]
+    return x._replace(values=values), with_transform(labels, wanted | {"divisors": divisors})

@@ -1,0 +1,81 @@
+"""One step of a stream under least squares: ALS on the old model plus the new nonzeros."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...results import CPModel
+from ...results.measures import model_norm, unit_columns
+from ...support.alerts import warn
+from ...support.arithmetic import as_divisor, largest_magnitude, times_power_of_two
+from ...tensors.coo import Coo
+from ...tensors.layouts.planning import lay_out
+from ...tensors.streamed import StreamedTensor
+from ..als.api import solve_als
+from ..als.options import AlsOptions
+from ..data import take_data
+from .past import Past
+
+# On real streams with a lower fit than this, a refit could gain a third of it.
+_LEAST_FIT = 0.05
+
+
+def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPModel:
+    """Fits the past and `x`, from the old model with `new_rows` for the new slices.
+
+    A slice whose row is multiplied by √d has the weight d in the loss.
+    """
+    model, rank = past.model, len(past.model.weights)
+    weights, factors = unit_columns(model.weights, past.scaled(model.factors, past.before.sqrt()))
+    stand_in = weights + _shrinkage(weights, factors, past.l2)
+    unexplained = _unexplained_share(weights, stand_in, factors, model.fit)
+    factors = past.scaled(factors, (past.now / past.before).sqrt())
+    new = lay_out(x, "auto", rank)[0]
+    tensor = StreamedTensor(x.shape, new, stand_in, past.padded(factors))
+
+    data = take_data(tensor, rank, least_peak=largest_magnitude(stand_in))
+    norm = model_norm(times_power_of_two(stand_in, -data.exponent), factors)
+    data = data._replace(squared_norm=data.squared_norm + (1 + unexplained) * norm * norm)
+    start = past.padded(past.scaled(model.factors, past.now.sqrt()))
+    start[past.mode][past.length :] = new_rows
+    nonnegative = model._method.get("nonnegative", False)
+    # ALS alone would never move a component to a new pattern that shares no row with it.
+    checked = AlsOptions(**options, init=(model.weights, start), nonnegative=nonnegative, refine=1)
+    fitted = solve_als(data, checked)
+    fitted.factors[past.mode][: past.length] /= past.now.sqrt()[:, None]
+    if (fitted.fit or 0.0) < _LEAST_FIT:
+        warn(
+            f"the model's fit is below {_LEAST_FIT}, so updates forget nearly all of the data, and "
+            "can end well below a refit. For counts, use the Poisson loss"
+        )
+    return fitted
+
+
+def _shrinkage(weights: Tensor, factors: list[Tensor], l2: float) -> Tensor:
+    """Returns what `l2` took from the weights. Each update would otherwise take it again."""
+    if not l2:
+        return torch.zeros_like(weights)
+    wide, power = weights.cpu().double(), 2 / len(factors) - 1
+    pulls = l2 * as_divisor(wide) ** power
+    # A component at which the loss curves downwards is at no minimum, but on its way to zero.
+    pulls *= -power * pulls < wide
+    gram = torch.stack([(factor.T @ factor).cpu().double() for factor in factors]).prod(0)
+    # Components that are alike share what is given back.
+    given_back = pulls / as_divisor(gram.abs() @ (pulls > 0).double())
+    return given_back.to(weights.dtype).to(weights.device)
+
+
+def _unexplained_share(
+    weights: Tensor, stand_in: Tensor, factors: list[Tensor], fit: float | None
+) -> float:
+    """Returns the squares of the past that the stand-in lacks, as a share of its own.
+
+    The residual of a least-squares fit is orthogonal to the model, so they follow from `fit`.
+    """
+    norm = model_norm(stand_in, factors)
+    if fit is None or fit <= 0 or not 0 < norm < math.inf:
+        return 0.0
+    explained = 1 - (model_norm(stand_in - weights, factors) / norm) ** 2
+    return max(explained / (fit * (2 - fit)) - 1, 0.0)

@@ -1,1 +1,0 @@
-"""What all solvers share: the outer loop, options, starts, checkpoints and interrupts."""

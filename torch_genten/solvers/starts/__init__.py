@@ -1,0 +1,1 @@
+"""The factors from which a solver begins."""
