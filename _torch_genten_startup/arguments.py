@@ -1,6 +1,8 @@
 """The command line's grammar. It is parsed before torch is imported, so `--help` is instant."""
 
 import argparse
+import io
+import sys
 from typing import Any, NoReturn
 
 # The exit status after Ctrl-C.
@@ -196,6 +198,10 @@ def _add_update(parser: argparse.ArgumentParser) -> None:
 
 
 def make_parser() -> argparse.ArgumentParser:
+    """Returns the command's parser, and makes standard output ready for whatever it prints."""
+    # On Windows, output that goes to a file or a pipe is in an encoding with few characters.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = _Parser(prog="torch-genten", description="Sparse CP tensor decomposition.")
     parser.add_argument(
         "--version", action="store_true", help="show the version and the kernels in use"

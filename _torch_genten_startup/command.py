@@ -1,21 +1,12 @@
 """The entry point of `torch-genten`, which answers `--help` and bad flags without loading torch."""
 
 import gc
-import io
-import sys
 
 from .arguments import INTERRUPTED, make_parser
 
 
-def escape_what_cannot_be_printed() -> None:
-    """On Windows, output that goes to a file or a pipe is in an encoding with few characters."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
-
-
 def main() -> int:
     """Runs the command, and returns its exit status."""
-    escape_what_cannot_be_printed()
     make_parser().parse_args()
     # Torch's import makes many lasting objects. To search them for garbage, then and again at
     # the exit, would take longer than reading most files.

@@ -1,15 +1,20 @@
+"""Rules for the package's source, which hold in a checkout and where it is installed."""
+
 import ast
+import graphlib
+import importlib.util
 import inspect
 import re
 from pathlib import Path
 
+import pytest
 from reference import ROOT
 
 import torch_genten as genten
 
 # A part may import only from those on a lower level.
 LEVELS = [
-    {"support", "triton_kernels"},
+    {"support"},
     {"kernels"},
     {"ops"},
     {"tensors", "results"},
@@ -19,41 +24,68 @@ LEVELS = [
     {"cli"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LEVELS) for part in parts}
-PACKAGE = Path(genten.__file__).parent
-MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.glob("*/**/*.py"))
 
 
-def nodes(module):
-    return ast.walk(ast.parse((PACKAGE / module).read_text(encoding="utf-8")))
+def sources_of(package):
+    """Maps the names of a package's modules to their source. `__init__` is kept in a name."""
+    folder = Path(importlib.util.find_spec(package).origin).parent
+    paths = {path.relative_to(folder).with_suffix(""): path for path in folder.rglob("*.py")}
+    return {
+        ".".join([package, *name.parts]): path.read_text("utf-8") for name, path in paths.items()
+    }
+
+
+# In a checkout, the Triton kernels lie outside the package's own folder.
+SOURCES = {
+    **sources_of("torch_genten"),
+    **sources_of("torch_genten.triton_kernels"),
+    **sources_of("_torch_genten_startup"),
+}
+
+
+def part_of(module):
+    package, part, *_ = f"{module}.".split(".")
+    part = part.removeprefix("triton_")  # they are one of the three sets of kernels
+    return part if package == "torch_genten" and part in LEVEL else None
 
 
 def imports(module):
-    for node in nodes(module):
-        if isinstance(node, ast.ImportFrom):
-            yield node.level, (node.module or "").partition(".")[0]
-        elif isinstance(node, ast.Import):
-            yield from ((0, alias.name.partition(".")[0]) for alias in node.names)
+    """Yields what a module imports, also within functions and for type checking alone."""
+    for node in ast.walk(ast.parse(SOURCES[module])):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            relative = "." * node.level + (node.module or "")
+            origin = importlib.util.resolve_name(relative, module.rpartition(".")[0])
+            for name in (f"{origin}.{alias.name}" for alias in node.names):
+                yield name if {name, f"{name}.__init__"} & SOURCES.keys() else origin
+
+
+def test_every_part_is_seen():
+    assert {part_of(module) for module in SOURCES} == {*LEVEL, None}
+    assert "torch_genten.triton_kernels.launch" in SOURCES
 
 
 def test_imports_run_one_way():
-    for module in MODULES:
-        part = module.parts[0]
-        for dots, name in imports(module):
-            leaves_the_part = dots == len(module.parts)
-            assert not leaves_the_part or LEVEL.get(name, LEVEL["nn"]) < LEVEL[part], (module, name)
-            assert name != "torch_genten", module
-            assert name != "tensorly" or part == "tensorly_backend", module
+    for module in filter(part_of, SOURCES):
+        part = part_of(module)
+        for name in imports(module):
+            if part_of(name) not in (part, None):
+                assert LEVEL[part_of(name)] < LEVEL[part], (module, name)
+            assert name != "torch_genten" or part == "cli", module
+            assert name.partition(".")[0] != "tensorly" or part == "tensorly_backend", module
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module.removesuffix(".__init__"): set(imports(module)) for module in SOURCES}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("torch_genten.cli.main") < order.index("_torch_genten_startup.command")
 
 
 def test_only_the_kernels_know_devices_and_the_extension():
     telling = re.compile(r"""\.is_(cpu|cuda|mps|xpu)\b|\.type (==|!=|in|not in) |\bnative\.""")
-    for module in MODULES:
-        source = (PACKAGE / module).read_text(encoding="utf-8")
-        assert (
-            module.parts[0] == "kernels"
-            or module.stem == "current_device"
-            or not telling.search(source)
-        ), module
+    found = {module for module, source in SOURCES.items() if telling.search(source)}
+    assert set(map(part_of, found)) == {"kernels"}
 
 
 def test_one_file_has_all_of_torchs_private_names():
@@ -61,10 +93,11 @@ def test_one_file_has_all_of_torchs_private_names():
     private = re.compile(
         r"\btorch(?!\.ops\._genten)(\.\w+)*\._[a-zA-Z]|forward_ad\._|\._(indices|values|nnz)\(|\._\w+_hooks"
     )
-    found = [m for m in MODULES if private.search((PACKAGE / m).read_text(encoding="utf-8"))]
-    assert found == [Path("ops/torch_private.py")]
+    found = [module for module, source in SOURCES.items() if private.search(source)]
+    assert found == ["torch_genten.ops.torch_private"]
 
 
+@pytest.mark.skipif(not (ROOT / "docs").exists(), reason="the manual is not installed")
 def test_the_public_names_are_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
     for package in (genten, genten.nn, genten.distributed):

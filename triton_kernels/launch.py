@@ -9,7 +9,7 @@ import torch
 import triton
 from torch import Tensor
 
-from torch_genten.support.current_device import as_current
+from torch_genten.kernels.devices import as_current
 
 from .configs import Config
 

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import torch
 
 from _torch_genten_startup.arguments import INTERRUPTED, make_parser
-from _torch_genten_startup.command import escape_what_cannot_be_printed
 
 from .. import __version__
 from ..distributed.processes import PeerLost
@@ -22,7 +21,6 @@ _COMMANDS = {"cp": cp.run, "update": update.run, "info": info.run, "convert": co
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = make_parser()
-    escape_what_cannot_be_printed()
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():

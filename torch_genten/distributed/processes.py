@@ -12,9 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..kernels.devices import is_served
+from ..kernels.devices import as_current, is_served
 from ..support.alerts import warn
-from ..support.current_device import as_current
 from ..support.process_group import ProcessGroup
 
 T = TypeVar("T")

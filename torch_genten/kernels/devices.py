@@ -9,8 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.current_device import as_current
-
 
 def named_device(name: str) -> torch.device:
     """Returns the device that the command's `--device` names, if this machine has it."""
@@ -32,6 +30,11 @@ def device_of_this_process(named: torch.device) -> torch.device:
 def is_served(device: torch.device, backends: str) -> bool:
     """Says whether a process group with backends such as "cpu:gloo,cuda:nccl" takes its tensors."""
     return f",{device.type}:" in f",{backends}"
+
+
+def as_current(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Makes a GPU the current one for the length of a block."""
+    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..support.checks import FLOATING, working_dtype
+from ..support.checks import FLOATING, check_integer, working_dtype
 from ..support.extras import require
 from .candidates import best_candidates
 from .labels import Labels, find_mode, transform_of
@@ -185,7 +185,8 @@ class CPModel(Fitted):
 
     def plot(self, *, components: int = 16) -> Any:
         """Returns a matplotlib figure of the first `components`, and of the run's progress."""
-        return plot_components(self, components)
+        shares = self.shares[: check_integer("components", components, 1)].tolist()
+        return plot_components(self.factors, shares, self.history, self.labels, self._index_base)
 
     def __repr__(self) -> str:
         fit = "None" if self.fit is None else f"{self.fit:.6g}"

@@ -5,17 +5,13 @@ import datetime
 import functools
 import io
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
-from ..support.checks import check_integer
 from ..support.extras import require
-from .labels import heaviest, mode_names, printable, shortened
+from .labels import Labels, heaviest, mode_names, printable, shortened
 from .timelines import FEW_ROWS, Timeline, timeline_of
-
-if TYPE_CHECKING:
-    from .model import CPModel
 
 _LABEL_CHARACTERS = 42
 _MARKED_POINTS = 31
@@ -96,18 +92,25 @@ def _draw_progress(axes: Any, history: Sequence[Any]) -> None:
     axes.tick_params(labelsize=8)
 
 
-def plot_components(model: "CPModel", components: int) -> Any:
-    count, order, has_history = len(model.weights), len(model.factors), bool(model.history)
-    rank, shares = min(check_integer("components", components, 1), count), model.shares.tolist()
+def plot_components(
+    factors: Sequence[Tensor],
+    shares: Sequence[float],
+    history: Sequence[Any],
+    labels: Labels | None,
+    index_base: int,
+) -> Any:
+    """Draws the first components of a CP model: as many as there are `shares`."""
+    rank, order, count, has_history = len(shares), len(factors), factors[0].shape[1], bool(history)
     figure = _figure(0.6 + 2.9 * order, 0.5 + 1.0 * rank + 1.5 * has_history)
     heights = [1] * rank + [1.2] * has_history
     grid = figure.add_gridspec(len(heights), order, height_ratios=heights)
     figure.supylabel("component: share", fontsize=9)
     if rank < count:
         figure.suptitle(f"The first {rank} of {count} components")
-    for mode, name in enumerate(mode_names(model.labels, order)):
-        factor, names = model.factors[mode].detach().cpu().double(), model._row_names(mode)
-        line = timeline_of(factor, names if model.labels else None, model._index_base)
+    for mode, name in enumerate(mode_names(labels, order)):
+        factor = factors[mode].detach().cpu().double()
+        names: Any = labels[name] if labels else range(index_base, index_base + len(factor))
+        line = timeline_of(factor, names if labels else None, index_base)
         for r, column in enumerate(factor.T[:rank]):
             axes, colour = figure.add_subplot(grid[r, mode]), _COLOURS[r % len(_COLOURS)]
             if line is None:
@@ -120,7 +123,7 @@ def plot_components(model: "CPModel", components: int) -> Any:
             if mode == 0:
                 axes.set_ylabel(f"{r + 1}: {shares[r]:.1%}", fontsize=9)
     if has_history:
-        _draw_progress(figure.add_subplot(grid[-1, :]), model.history)
+        _draw_progress(figure.add_subplot(grid[-1, :]), history)
     texts = [text for axes in figure.axes for text in (axes.title, *axes.texts)]
     families = _font_families(text.get_text() for text in texts)
     for text in texts:
