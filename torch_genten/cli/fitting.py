@@ -115,9 +115,7 @@ def make_fit(
 
     if isinstance(group, DistributedGroup):
         tensor = spread(held, rank, group, arguments.algorithm, arguments.duplicates or "sum")
-        facts["nnz"], facts["merged"] = (
-            sum(group.gather(n)) for n in (len(tensor.values), tensor.merged)
-        )
+        facts["nnz"], facts["merged"] = (sum(group.gather(n)) for n in (tensor.nnz, tensor.merged))
         return functools.partial(cp_als, cast(Any, tensor), **als, **options)
     x = held.pop()
     if arguments.complete and arguments.loss == "gaussian":

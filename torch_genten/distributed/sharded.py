@@ -4,7 +4,6 @@ Each factor row that a nonzero touches has one owner among the processes that to
 MTTKRP the others send it their partial sums, and before the next it sends them the new row.
 """
 
-import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import sorting
-from ..tensors.base import BoundWorkspace, Multiply, SolverTensor, ValueMap, Workspace
+from ..tensors.base import BoundWorkspace, ExtendedTensor, Multiply, Workspace
 from ..tensors.coo import Coo, RepeatedCoordinate, coalesce
 from ..tensors.layouts.planning import lay_out
 from ..tensors.sparse import SparseTensor
@@ -56,14 +55,12 @@ def _plan_rows(
 
 
 @dataclass(frozen=True)
-class ShardedTensor(SolverTensor):
+class ShardedTensor(ExtendedTensor[SparseTensor]):
     """This process's part of a tensor.
 
     `merged` counts the repeats that this process merged.
     """
 
-    shape: tuple[int, ...]
-    local: SparseTensor
     plans: tuple[RowPlan, ...]
     processes: DistributedGroup
     merged: int
@@ -92,23 +89,10 @@ class ShardedTensor(SolverTensor):
     def group(self) -> DistributedGroup:
         return self.processes
 
-    @property
-    def values(self) -> Tensor:
-        return self.local.values
-
-    def coordinates(self, positions: Tensor) -> Tensor:
-        return self.local.coordinates(positions)
-
-    def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
-        return self.local.parts()
-
-    def map_values(self, function: ValueMap) -> Self:
-        return dataclasses.replace(self, local=self.local.map_values(function))
-
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
-        local, exchange = self.local.workspace(factors), self.group.exchange
+        local, exchange = self.stored.workspace(factors), self.group.exchange
         owned = [
-            factor.index_select(0, plan.owned).to(self.values.dtype)
+            factor.index_select(0, plan.owned).to(self.dtype)
             for factor, plan in zip(factors, self.plans, strict=True)
         ]
         # At first every mode, since a resumed run overwrites the owned rows.
@@ -145,6 +129,6 @@ class ShardedTensor(SolverTensor):
             )
 
         unfolding = SparseUnfolding(
-            redistribute(self.local.coo(), by_fiber, self.group), mode, dtype
+            redistribute(self.stored.coo(), by_fiber, self.group), mode, dtype
         )
         return lambda vectors: self.group.sum(unfolding.gram(vectors))

@@ -53,7 +53,7 @@ class Data(NamedTuple):
         """Runs a solver's arithmetic within the region, with subnormal numbers as zero."""
 
         def flushed() -> T:
-            with flushing_subnormals(self.tensor.values.device, self.work):
+            with flushing_subnormals(self.tensor.device, self.work):
                 return function()
 
         return self.region.run(flushed)
@@ -61,8 +61,8 @@ class Data(NamedTuple):
     def identity(self) -> dict[str, Any]:
         identity = {
             "shape": self.tensor.shape,
-            "dtype": str(self.tensor.values.dtype),
-            "number of entries": sum(self.tensor.group.gather(len(self.tensor.values))),
+            "dtype": str(self.tensor.dtype),
+            "number of entries": sum(self.tensor.group.gather(self.tensor.nnz)),
             "norm": times_power_of_two(math.sqrt(self.squared_norm), self.exponent),
         }
         if isinstance(self.tensor, IncompleteTensor):
@@ -79,16 +79,16 @@ class Data(NamedTuple):
 
 def check_finite(tensor: SolverTensor) -> tuple[float, float]:
     """Refuses NaN and infinity, and returns the largest magnitude and the sum of squares."""
-    values = tensor.values
-    peak, squares = kernels_for(values.device).measure_values(values)
-    if not math.isfinite(peak):
-        position = (~values.isfinite()).nonzero()[0]
-        coordinate = tuple(tensor.coordinates(position).flatten().tolist())
+    measures = list(map(kernels_for(tensor.device).measure_values, tensor.value_parts()))
+    peaks = [peak for peak, _ in measures]
+    if not all(map(math.isfinite, peaks)):
+        indices, values = next(part for part in tensor.parts() if not part[1].isfinite().all())
+        position = int((~values.isfinite()).nonzero()[0])
         raise ValueError(
-            f"x holds {float(values[position])} at coordinate {coordinate}, "
-            "but every value must be finite"
+            f"x holds {float(values[position])} at coordinate "
+            f"{tuple(indices[:, position].tolist())}, but every value must be finite"
         )
-    return peak, squares
+    return max(peaks, default=0.0), sum(squares for _, squares in measures)
 
 
 def take_array(x: AnyArray, labels: GivenLabels | None) -> tuple[Converted, GivenLabels | None]:
@@ -113,11 +113,11 @@ def take_data(
 
     `least_peak` is the magnitude of any part of the tensor that is not among its `values`.
     """
-    group, work = tensor.group, (len(tensor.values) + sum(tensor.shape)) * rank
+    group, work = tensor.group, (tensor.nnz + sum(tensor.shape)) * rank
     dense = isinstance(tensor, DenseTensor)
     most = _DENSE_REGION_WORK // torch.get_num_threads() if dense else _REGION_WORK
     brief = group.size == 1 and rank <= _REGION_RANK and work <= most
-    region = PersistentRegion.for_work(tensor.values.device, work) if brief else PersistentRegion()
+    region = PersistentRegion.for_work(tensor.device, work) if brief else PersistentRegion()
 
     def measure() -> Data:
         with group.together():

@@ -33,5 +33,5 @@ def check_memory(tensor: SolverTensor | Coo, rank: int) -> None:
     """Refuses what is sure not to fit."""
     if 0 in tensor.shape:
         raise ValueError(f"x has shape {tensor.shape}, but every mode needs a length of at least 1")
-    needed = _model_bytes(tensor.shape, rank, checks.working_dtype(tensor.values.dtype).itemsize)
-    check_fits(f"rank {rank} on shape {tensor.shape}", needed, tensor.values.device)
+    needed = _model_bytes(tensor.shape, rank, checks.working_dtype(tensor.dtype).itemsize)
+    check_fits(f"rank {rank} on shape {tensor.shape}", needed, tensor.device)

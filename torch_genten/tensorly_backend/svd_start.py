@@ -40,7 +40,7 @@ def _svds(data: Data, rank: int, generator: torch.Generator) -> Iterator[Svd]:
     They are the lengths of its positive and its negative part, which is all that TensorLy's
     non-negative start needs of it. The other starts need nothing.
     """
-    tensor, like = data.tensor, data.tensor.values
+    tensor, like = data.tensor, data.tensor.like
     assert isinstance(tensor, SparseTensor)
     plan = SvdPlan.of(tensor)
     for unfolding, length in zip(tensor.unfoldings(plan.dtype), tensor.shape, strict=True):

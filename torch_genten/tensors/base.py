@@ -1,9 +1,10 @@
 """All that a solver knows of a tensor."""
 
+import dataclasses
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Self
+from typing import Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ ValueMap = Callable[[Tensor], Tensor]
 Multiply = Callable[[Tensor], Tensor]
 # Given a mode and a matrix, writes the MTTKRP along that mode to the matrix.
 BoundMttkrp = Callable[[int, Tensor], None]
+Stored = TypeVar("Stored", bound="StoredTensor")
 
 
 class Workspace(ABC):
@@ -93,28 +95,37 @@ class BoundWorkspace(Workspace):
 
 
 class SolverTensor(ABC):
-    """A sparse, dense or distributed tensor."""
+    """A source of nonzeros. It need not hold them all in memory, and they may be spread out.
+
+    Attributes:
+        shape: the length of each mode.
+        dtype: that of the values, float32 or float64.
+        device: where the values arrive, and where the factors live.
+        nnz: the number of entries that this process has.
+    """
 
     shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+    nnz: int
 
     @property
     def group(self) -> ProcessGroup:
+        """The processes among which the entries are shared."""
         return ONE_PROCESS
 
     @property
-    @abstractmethod
-    def values(self) -> Tensor:
-        """Every value that this process stores, once, as a float32 or float64 vector."""
+    def like(self) -> Tensor:
+        """An empty vector, from which new matrices take the dtype and the device."""
+        return torch.empty(0, dtype=self.dtype, device=self.device)
 
     @abstractmethod
-    def coordinates(self, positions: Tensor) -> Tensor:
-        """Returns the (order, n) int64 coordinates of `values[positions]`."""
-
     def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yields this process's entries as (indices, values), a few at a time."""
-        for first in range(0, len(self.values), PART_ENTRIES):
-            values = self.values[first : first + PART_ENTRIES]
-            yield self.coordinates(first + torch.arange(len(values), device=values.device)), values
+        """Yields this process's entries as (indices, values), a few at a time, each cell once."""
+
+    def value_parts(self) -> Iterator[Tensor]:
+        """Yields the values alone, which a subclass may be able to do faster than `parts`."""
+        return (values for _, values in self.parts())
 
     @abstractmethod
     def map_values(self, function: ValueMap) -> Self:
@@ -124,12 +135,58 @@ class SolverTensor(ABC):
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
         """Copies the factors into this tensor's dtype, in the form that it multiplies fastest."""
 
-    @abstractmethod
     def unfolding_grams(self, dtype: torch.dtype) -> Iterator[Multiply]:
         """Yields for each mode the map Q -> X Xᵀ Q, where X is the unfolding along it.
 
         Q has this dtype. It is on the CPU if the tensor's own device lacks float64.
         """
+        raise ValueError(f"init is 'svd', which a {type(self).__name__} does not support")
+
+
+class StoredTensor(SolverTensor):
+    """A tensor whose values are all in memory, so that any entry can be looked up."""
+
+    def __post_init__(self) -> None:
+        # The subclasses are frozen dataclasses, which refuse plain assignment.
+        vars(self).update(dtype=self.values.dtype, device=self.values.device, nnz=len(self.values))
+
+    @property
+    @abstractmethod
+    def values(self) -> Tensor:
+        """Every value that this process stores, once, as a vector."""
+
+    @abstractmethod
+    def coordinates(self, positions: Tensor) -> Tensor:
+        """Returns the (order, n) int64 coordinates of `values[positions]`."""
+
+    def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for first in range(0, self.nnz, PART_ENTRIES):
+            values = self.values[first : first + PART_ENTRIES]
+            yield self.coordinates(first + torch.arange(len(values), device=self.device)), values
+
+    def value_parts(self) -> Iterator[Tensor]:
+        yield self.values
+
+
+@dataclasses.dataclass(frozen=True)
+class ExtendedTensor(StoredTensor, Generic[Stored]):
+    """The entries of `stored`, and something more that only the subclass's workspace knows."""
+
+    shape: tuple[int, ...]
+    stored: Stored
+
+    @property
+    def values(self) -> Tensor:
+        return self.stored.values
+
+    def coordinates(self, positions: Tensor) -> Tensor:
+        return self.stored.coordinates(positions)
+
+    def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return self.stored.parts()
+
+    def map_values(self, function: ValueMap) -> Self:
+        return dataclasses.replace(self, stored=self.stored.map_values(function))
 
 
 def expand_rows(matrix: Tensor, rows: Tensor | None, length: int) -> Tensor:

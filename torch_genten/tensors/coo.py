@@ -36,6 +36,14 @@ class Coo(NamedTuple):
         return len(self.values)
 
     @property
+    def dtype(self) -> torch.dtype:
+        return self.values.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.values.device
+
+    @property
     def mostly_zeros(self) -> bool:
         return 10 * self.nnz < math.prod(self.shape)
 

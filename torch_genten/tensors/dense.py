@@ -14,7 +14,7 @@ from ..kernels.allocation import copy_of
 from ..kernels.precision import float64_device, in_working_dtype
 from ..kernels.sorting import steps_of
 from ..support import checks
-from .base import Multiply, SolverTensor, ValueMap, Workspace
+from .base import Multiply, StoredTensor, ValueMap, Workspace
 from .dimension_tree import DimensionTree
 
 # The products of several blocks with some vectors are held at once, up to this many entries.
@@ -22,7 +22,7 @@ _PRODUCT_ENTRIES = 1 << 20
 
 
 @dataclass(frozen=True)
-class DenseTensor(SolverTensor):
+class DenseTensor(StoredTensor):
     shape: tuple[int, ...]
     entries: Tensor
 

@@ -4,7 +4,6 @@ Least squares fills those in with the model's values. That makes the tensor a su
 part and a sparse one, and so its MTTKRP the sum of theirs.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.precision import float64_device, squared_norm, wide_sum
-from .base import Multiply, SolverTensor, ValueMap, Workspace
+from .base import ExtendedTensor, Multiply, SolverTensor, Workspace
 from .coo import Coo, coalesce
 from .dense import DenseTensor
 from .layouts.planning import lay_out
@@ -50,18 +49,16 @@ def _one_for_each_slice(cells: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 @dataclass(frozen=True)
-class IncompleteTensor(SolverTensor):
-    """`known` has zeros in the cells that `unknown`, from `distinct_cells`, lists."""
+class IncompleteTensor(ExtendedTensor[DenseTensor | SparseTensor]):
+    """`stored` has zeros in the cells that `unknown`, from `distinct_cells`, lists."""
 
-    shape: tuple[int, ...]
-    known: DenseTensor | SparseTensor
     unknown: Tensor
 
     @classmethod
     def of(cls, x: Coo | SolverTensor, unknown: Tensor, rank: int) -> Self:
         """Forgets what `x` has in these cells, which may repeat."""
         if isinstance(x, IncompleteTensor):
-            return cls.of(x.known, torch.cat([x.unknown, unknown.long()], 1), rank)
+            return cls.of(x.stored, torch.cat([x.unknown, unknown.long()], 1), rank)
         unknown = distinct_cells(unknown, x.shape)
         if isinstance(x, DenseTensor):
             known = x.map_values(lambda cells: cells.index_put(tuple(unknown), cells.new_zeros(())))
@@ -74,26 +71,13 @@ class IncompleteTensor(SolverTensor):
         entries = Coo(torch.cat([kept.indices.long(), zeros], 1), values, x.shape)
         return cls(x.shape, lay_out(entries, "auto", rank)[0], unknown)
 
-    @property
-    def values(self) -> Tensor:
-        return self.known.values
-
-    def coordinates(self, positions: Tensor) -> Tensor:
-        return self.known.coordinates(positions)
-
-    def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
-        return self.known.parts()
-
-    def map_values(self, function: ValueMap) -> Self:
-        return dataclasses.replace(self, known=self.known.map_values(function))
-
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
         known_cells = max(math.prod(self.shape) - self.unknown.shape[1], 1)
         mean = float(wide_sum(self.values)) * (1 / known_cells)
-        return FillingWorkspace(self.known.workspace(factors), self.unknown, mean)
+        return FillingWorkspace(self.stored.workspace(factors), self.unknown, mean)
 
     def unfolding_grams(self, dtype: torch.dtype) -> Iterator[Multiply]:
-        return self.known.unfolding_grams(dtype)
+        return self.stored.unfolding_grams(dtype)
 
 
 class FillingWorkspace(Workspace):

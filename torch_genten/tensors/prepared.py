@@ -30,18 +30,18 @@ class PreparedTensor:
 
     def __init__(self, x: SparseInput, algorithm: str, rank: int | None) -> None:
         coo = checked_coo(x)
-        self._dtype = coo.values.dtype
+        self._dtype = coo.dtype
         self._request = algorithm, rank
         brief = coo.nnz <= _REGION_NONZEROS
         region = (
-            PersistentRegion.for_work(coo.values.device, coo.indices.numel())
+            PersistentRegion.for_work(coo.device, coo.indices.numel())
             if brief
             else PersistentRegion()
         )
         self._tensor, self._algorithm = region.run(lambda: lay_out(coo.widened(), algorithm, rank))
         self._summed_repeats = coo.nnz - self.nnz
         # `mttkrp` reads only these, so that compiled code does not depend on the nonzeros.
-        self._shape, self._device = coo.shape, coo.values.device
+        self._shape, self._device = coo.shape, coo.device
         self._handle = make_handle(functools.partial(_mttkrp, self._tensor))
 
     @property
@@ -52,7 +52,7 @@ class PreparedTensor:
     @property
     def nnz(self) -> int:
         """The number of stored entries, after repeated coordinates were added up."""
-        return len(self._tensor.values)
+        return self._tensor.nnz
 
     @property
     def dtype(self) -> torch.dtype:
@@ -135,9 +135,9 @@ def _mttkrp(
     # An exported program comes here with new factors, and without the checks in the method.
     checks.check_lengths(factors, tensor.shape)
     checks.check_factors(factors, weights, len(tensor.shape), "x")
-    checks.check_device("factors[0]", factors[0], "x", tensor.values.device)
+    checks.check_device("factors[0]", factors[0], "x", tensor.device)
     dtype = checks.working_dtype(factors[0].dtype)
-    if tensor.values.dtype != dtype:
+    if tensor.dtype != dtype:
         tensor = tensor.map_values(lambda values: values.to(dtype))
     out = tensor.mttkrp([factor.to(dtype) for factor in factors], mode)
     return weighted(out, weights, factors[0].dtype)

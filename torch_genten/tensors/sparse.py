@@ -15,7 +15,7 @@ from .base import (
     PART_ENTRIES,
     BoundWorkspace,
     Multiply,
-    SolverTensor,
+    StoredTensor,
     ValueMap,
     Workspace,
     expand_rows,
@@ -32,7 +32,7 @@ _CAST_ROWS = 1 << 14
 
 
 @dataclass(frozen=True)
-class SparseTensor(SolverTensor):
+class SparseTensor(StoredTensor):
     """The layout numbers only `rows[mode]` in each mode, or all its rows if that is None."""
 
     shape: tuple[int, ...]
@@ -80,9 +80,9 @@ class SparseTensor(SolverTensor):
     def mttkrp(self, factors: Sequence[Tensor], mode: int) -> Tensor:
         """Computes one MTTKRP into a new matrix, with factors in the dtype of `values`."""
         rank = factors[0].shape[1]
-        if rank == 0 or len(self.values) == 0:
+        if rank == 0 or self.nnz == 0:
             return self.values.new_zeros(self.shape[mode], rank)
-        pad = len(self.values) >= _NONZEROS_TO_PAD_A_ROW * sum(self.shape)
+        pad = self.nnz >= _NONZEROS_TO_PAD_A_ROW * sum(self.shape)
         width = self._padded(rank) if pad else rank
 
         def matrix(m: int, factor: Tensor) -> Tensor:
@@ -107,7 +107,7 @@ class SparseTensor(SolverTensor):
         return (SparseUnfolding(coo, mode, dtype) for mode in range(len(self.shape)))
 
     def _padded(self, rank: int) -> int:
-        return kernels_for(self.values.device).padded_rank(rank, self.values.dtype)
+        return kernels_for(self.device).padded_rank(rank, self.dtype)
 
     def _allocate(self, mode: int, width: int) -> Tensor:
         rows = self.rows[mode]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,37 +10,24 @@ import torch
 from torch import Tensor
 
 from ..kernels.allocation import copy_of
-from .base import Multiply, SolverTensor, ValueMap, Workspace
+from .base import ExtendedTensor, ValueMap, Workspace
 from .sparse import SparseTensor
 
 
 @dataclass(frozen=True)
-class StreamedTensor(SolverTensor):
-    """The sum of `new` and of the model `(weights, factors)`. `values` are those of `new` alone."""
+class StreamedTensor(ExtendedTensor[SparseTensor]):
+    """The sum of the new nonzeros, which are `stored`, and of the model `(weights, factors)`."""
 
-    shape: tuple[int, ...]
-    new: SparseTensor
     weights: Tensor
     factors: Sequence[Tensor]
-
-    @property
-    def values(self) -> Tensor:
-        return self.new.values
-
-    def coordinates(self, positions: Tensor) -> Tensor:
-        return self.new.coordinates(positions)
 
     def map_values(self, function: ValueMap) -> Self:
         weights = function(self.weights)
         factors = [factor.to(weights.dtype) for factor in self.factors]
-        new = self.new.map_values(function)
-        return dataclasses.replace(self, new=new, weights=weights, factors=factors)
+        return dataclasses.replace(super().map_values(function), weights=weights, factors=factors)
 
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
         return _StreamedWorkspace(self, [copy_of(f, self.weights.dtype) for f in factors])
-
-    def unfolding_grams(self, dtype: torch.dtype) -> Iterator[Multiply]:
-        raise ValueError("a stream goes on from its model, and takes no SVD start")
 
 
 class _StreamedWorkspace(Workspace):
@@ -58,6 +45,6 @@ class _StreamedWorkspace(Workspace):
     def _multiply(self, mode: int, out: Tensor) -> None:
         others = (self._overlap(m) for m in range(len(self.factors)) if m != mode)
         mix = functools.reduce(torch.mul, others, self._tensor.weights[:, None])
-        of_new = self._tensor.new.mttkrp(self.factors, mode)
+        of_new = self._tensor.stored.mttkrp(self.factors, mode)
         torch.addmm(of_new, self._tensor.factors[mode], mix, out=out)
         self._overlaps.pop(mode, None)

@@ -34,9 +34,9 @@ def float32_copy(data: Data, rank: int) -> SolverTensor | None:
     """Returns the tensor with float32 values, if it is in float64 and the copy would pay."""
     tensor = data.tensor
     # A copy of a dense tensor would take half its memory again. Guesses would be lost in the cast.
-    if tensor.values.dtype != torch.float64 or isinstance(tensor, DenseTensor | IncompleteTensor):
+    if tensor.dtype != torch.float64 or isinstance(tensor, DenseTensor | IncompleteTensor):
         return None
-    work = sum(tensor.group.gather(len(tensor.values))) * rank
+    work = sum(tensor.group.gather(tensor.nnz)) * rank
     if work < _MIN_FLOAT32_WORK or math.prod(tensor.shape) > _MAX_FLOAT32_CELLS:
         return None
     return tensor.map_values(Tensor.float)

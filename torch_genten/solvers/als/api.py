@@ -7,7 +7,7 @@ import torch
 
 from ...results import CPModel
 from ...results.labels import GivenLabels
-from ...tensors.base import SolverTensor
+from ...tensors.base import SolverTensor, StoredTensor
 from ...tensors.incomplete import IncompleteTensor
 from ..cp.held_out import choose_cells
 from ..data import AnyArray, Data, solver_tensor, take_array, take_data
@@ -95,6 +95,8 @@ def run_als(tensor: SolverTensor, options: AlsOptions) -> CPModel:
 
 def solve_als(data: Data, options: AlsOptions) -> CPModel:
     """Runs ALS on a tensor that has also been measured."""
+    if (options.refine or options.holdout) and not isinstance(data.tensor, StoredTensor):
+        raise ValueError("refine and holdout look entries up, so x must have them all in memory")
     nonnegative = options.nonnegative_modes(len(data.tensor.shape))
     method = {"solver": "cp_als", "nonnegative": nonnegative}
     run = Run(options, data, method, {"accelerate": options.accelerate})
@@ -115,6 +117,7 @@ def solve_als(data: Data, options: AlsOptions) -> CPModel:
     def propose(model: CPModel, generator: torch.Generator) -> Solver | None:
         accelerated = accelerate is not False
         searched = (accelerated and rough()) or data.tensor
+        assert isinstance(searched, StoredTensor)
         start = replace_weakest(searched, data.exponent, nonnegative, model, generator)
         return None if start is None else make_solver(start, accelerated)
 

@@ -35,7 +35,7 @@ def with_missing_cells(
     else:
         whole = checked_coo(x).widened()
     check_memory(whole, rank)
-    lists = [] if missing is None else [_checked(missing, whole.shape, whole.values.device)]
+    lists = [] if missing is None else [_checked(missing, whole.shape, whole.device)]
     unknown = torch.cat(lists if masked is None else [*lists, masked.nonzero().T], 1)
     if not unknown.shape[1]:
         return solver_tensor(x, rank)

@@ -25,7 +25,7 @@ _START_LIMIT = 1e6
 
 def _square_limit(tensor: SolverTensor) -> float:
     """Returns a squared length such that a product of columns within it is far from overflow."""
-    return torch.finfo(tensor.values.dtype).max ** (0.5 / len(tensor.shape))
+    return torch.finfo(tensor.dtype).max ** (0.5 / len(tensor.shape))
 
 
 class ScaledModel:
@@ -39,7 +39,7 @@ class ScaledModel:
     """
 
     def __init__(self, tensor: SolverTensor, start: Sequence[Tensor], norm: float) -> None:
-        order, rank, like = len(start), start[0].shape[1], tensor.values
+        order, rank, like = len(start), start[0].shape[1], tensor.like
         self._shape, self._group = tensor.shape, tensor.group
         self._norms = like.new_empty(order, rank, dtype=widest_dtype(like.device))
         self._cosines = self._norms.new_empty(order, rank, rank)
@@ -68,7 +68,7 @@ class ScaledModel:
         twin._norms, twin._cosines, twin.weights = (t.clone() for t in self._scales().values())
         twin._square_limit = _square_limit(tensor)
         # Both hold the same rows, which so need not be put back among the empty ones.
-        blank = tensor.values.new_zeros(len(self.weights))
+        blank = tensor.like.new_zeros(len(self.weights))
         twin._lay_out(tensor, [blank.expand(length, -1) for length in self._shape])
         for new, old in zip(twin.factors, self.factors, strict=True):
             new.matrix.copy_(old.matrix)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...results import CPModel
 from ...support.arithmetic import as_divisor, times_power_of_two
-from ...tensors.base import SolverTensor, Workspace, expand_rows
+from ...tensors.base import StoredTensor, Workspace, expand_rows
 from ...tensors.coo import Coo, without
 from ..starts.initial import Start
 from ..starts.pruning import prune
@@ -28,7 +28,7 @@ _RIDGE = 1e-6
 
 
 def replace_weakest(
-    tensor: SolverTensor,
+    tensor: StoredTensor,
     exponent: int,
     nonnegative: list[int],
     model: CPModel,
@@ -39,7 +39,7 @@ def replace_weakest(
     `model` is fitted to `tensor` times 2**`exponent`.
     """
     group, rank = tensor.group, len(model.weights)
-    weights = times_power_of_two(model.weights, -exponent).to(tensor.values.dtype)
+    weights = times_power_of_two(model.weights, -exponent).to(tensor.dtype)
     present = tensor.workspace(model.factors)
     overlaps = group.sum((present.mttkrp(0, overwrite=False) * present.factors[0]).sum(0))
     candidates = tensor.workspace(_draw_candidates(tensor, weights, model.factors, generator))
@@ -64,7 +64,7 @@ def replace_weakest(
 
 
 def _draw_candidates(
-    tensor: SolverTensor, weights: Tensor, factors: Sequence[Tensor], generator: torch.Generator
+    tensor: StoredTensor, weights: Tensor, factors: Sequence[Tensor], generator: torch.Generator
 ) -> list[Tensor]:
     """Starts half of them at random, and half at single entries that the model misses."""
     rank, like = len(weights), tensor.values
@@ -82,7 +82,7 @@ def _draw_candidates(
 
 
 def _missed_entries(
-    tensor: SolverTensor,
+    tensor: StoredTensor,
     weights: Tensor,
     factors: Sequence[Tensor],
     count: int,
@@ -109,7 +109,7 @@ def _missed_entries(
 
 
 def _fit_to_residual(
-    tensor: SolverTensor,
+    tensor: StoredTensor,
     candidates: Workspace,
     factors: Sequence[Tensor],
     weights: Tensor,

@@ -64,7 +64,7 @@ class Als(Solver):
         tensor: SolverTensor | None = None,
     ) -> None:
         """Works on `tensor`, if given, in place of `data.tensor`, of which it is a cast."""
-        self.data, self._kernels = data, kernels_for(data.tensor.values.device)
+        self.data, self._kernels = data, kernels_for(data.tensor.device)
         self.free = [mode for mode in range(len(start.factors)) if mode not in fixed]
         self.penalty = Penalty(l2, len(self.free), data.exponent)
         self._fixed = {mode: start.factors[mode].clone() for mode in fixed}

@@ -71,7 +71,7 @@ class Search:
         return best
 
     def _negligible_error(self) -> float:
-        return torch.finfo(self._data.coo.values.dtype).eps * self._data.squared_norm
+        return torch.finfo(self._data.coo.dtype).eps * self._data.squared_norm
 
     def _first_belief(self, factors: Sequence[Tensor]) -> Posterior:
         mean, deviation = _mean_and_deviation(self._data)
@@ -160,7 +160,7 @@ def draw_factors(
 def _mean_and_deviation(data: Observations) -> tuple[float, float]:
     values = in_widest_dtype(data.coo.values)
     deviation, mean = (float(number) for number in torch.std_mean(values, correction=0))
-    least = torch.finfo(data.coo.values.dtype).eps ** 0.5 * abs(mean)
+    least = torch.finfo(data.coo.dtype).eps ** 0.5 * abs(mean)
     return mean, max(deviation, least) or 1.0
 
 

@@ -45,8 +45,7 @@ def split_entries(entries: Coo, share: float, seed: int, *, with_zeros: bool) ->
     # Resumed runs must choose as their checkpoints did.
     chosen = torch.randperm(entries.nnz, generator=generator, device="cpu") < count
     training, held = (
-        entries.select(flags.nonzero().squeeze(1).to(entries.values.device))
-        for flags in (~chosen, chosen)
+        entries.select(flags.nonzero().squeeze(1).to(entries.device)) for flags in (~chosen, chosen)
     )
     if with_zeros:
         zeros = _draw_zeros(entries, share, max(count, _ZEROS), generator)
@@ -58,7 +57,7 @@ def split_entries(entries: Coo, share: float, seed: int, *, with_zeros: bool) ->
 def choose_cells(tensor: SolverTensor, share: float, seed: int) -> Coo:
     """Returns the cells to keep out of a tensor whose unstored cells are zeros."""
     if isinstance(tensor, IncompleteTensor):
-        held = outside(choose_cells(tensor.known, share, seed), tensor.unknown)
+        held = outside(choose_cells(tensor.stored, share, seed), tensor.unknown)
         if not held.nnz:
             raise ValueError(f"holdout is {share}, which keeps out none of the known cells")
         return held
@@ -98,7 +97,7 @@ def _draw_zeros(entries: Coo, share: float, most: int, generator: torch.Generato
     def draw(length: int) -> Tensor:
         return torch.randint(length, (draws,), generator=generator, device="cpu")
 
-    drawn = torch.stack([draw(length) for length in entries.shape]).to(entries.values.device)
+    drawn = torch.stack([draw(length) for length in entries.shape]).to(entries.device)
     drawn = distinct_cells(drawn, entries.shape)
     candidates = Coo(drawn, entries.values.new_zeros(drawn.shape[1]), entries.shape)
     return outside(candidates, entries.indices)

@@ -59,7 +59,7 @@ class Observations:
         A slice of unknown cells is always dropped. One of zeros is if `drop_zero_slices` says
         that its best row is zero. `loss` is for the held-out error.
         """
-        coo, share = entries._replace(values=data.tensor.values), run.options.holdout
+        coo, share = entries._replace(values=next(data.tensor.value_parts())), run.options.holdout
         implicit_zeros = unstored_are_zeros and coo.nnz < math.prod(coo.shape)
         unknown = None
         if share:

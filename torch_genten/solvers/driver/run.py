@@ -106,7 +106,7 @@ class Run:
     ) -> CPModel:
         """Returns the best model of all starts, after `rounds` tries at bettering it."""
         work = functools.partial(self._solve, make_solver, propose, rounds)
-        with full_precision(self.tensor.values.device):
+        with full_precision(self.tensor.device):
             # Within a region, the user's callback would find torch on one thread.
             return work() if self._watched else self._data.region.run(work)
 
@@ -274,6 +274,6 @@ class Run:
 
     def _remade(self, model: CPModel, history: list[Record]) -> CPModel:
         """Gives a model this history, and the labels and device that one from a file lacks."""
-        moved = model.to(self.tensor.values.device)
+        moved = model.to(self.tensor.device)
         moved.history, moved.labels = list(history), self.labels
         return moved

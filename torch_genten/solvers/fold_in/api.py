@@ -91,7 +91,7 @@ def fold_in(
         ):
             options = {"loss": loss, "nonnegative": nonnegative, "l2": method.get("l2") or 0.0}
             return _sampled(weights, factors, entries, mode, max_iter=max_iter, tol=tol, **options)
-        entries = entries._replace(values=data.tensor.values)
+        entries = entries._replace(values=next(data.tensor.value_parts()))
         batches = fixed.at_entries(entries, chosen, implicit_zeros)
 
     parts, unconverged = [], 0

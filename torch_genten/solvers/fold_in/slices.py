@@ -76,9 +76,9 @@ class FixedModel:
     def least_squares(self, x: SolverTensor) -> Iterator[tuple[RowLoss, int]]:
         """Yields each batch's loss and its number of rows, where every cell of `x` is known."""
         place = self.scales.device
-        if x.values.device == place:
+        if x.device == place:
             x = x.map_values(Tensor.double)
-        factors = [factor.to(x.values.dtype).to(x.values.device) for factor in self.factors]
+        factors = [factor.to(x.dtype).to(x.device) for factor in self.factors]
         factors[self.mode] = factors[0].new_zeros(x.shape[self.mode], len(self.scales))
         workspace = x.workspace(factors)
         mttkrp = workspace.mttkrp(self.mode, overwrite=True)

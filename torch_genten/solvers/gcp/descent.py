@@ -39,7 +39,7 @@ class Descent(AnyLoss):
         seed: int,
         first_release: bool,
     ) -> None:
-        device = data.coo.values.device
+        device = data.coo.device
         self._tol, self._seed, self._kernels = options.tol, seed, kernels_for(device)
         self._draws_on = device if first_release else torch.device("cpu")
         # A zero's loss is then nearly m, whose sum has a closed form. Only the rest is sampled.

@@ -139,7 +139,7 @@ def find_loss(loss: Any) -> Loss:
 
 def _first_absent(entries: Coo) -> tuple[int, ...]:
     """Finds the first cell with no entry, which is the first that its sorted entry is not in."""
-    numbers = torch.arange(entries.nnz + 1, device=entries.values.device)
+    numbers = torch.arange(entries.nnz + 1, device=entries.device)
     differs = numbers == entries.nnz
     cells: list[Tensor] = []
     for row, length in zip(

@@ -46,7 +46,7 @@ class Poisson(FactorSolver):
         self._first_release, self._tol, self._seed = first_release, tol, start.seed
         self.scalar_state = {} if first_release else {"loss": math.inf}
         self._anneals = start.weights is None and len(self.free) > 1 and not first_release
-        self._kernels, like = kernels_for(data.coo.values.device), data.coo.values
+        self._kernels, like = kernels_for(data.coo.device), data.coo.values
         self._unknown = None if data.unknown is None else Entries(data.unknown, data.rank)
         longest, rank = max(data.coo.shape[mode] for mode in self.free), self.factors[0].shape[1]
         has_exposures = self._unknown is not None or not data.implicit_zeros

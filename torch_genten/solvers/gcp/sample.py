@@ -48,7 +48,7 @@ class Sample:
     def slopes(self, loss: Loss, model: Tensor) -> Tensor:
         """Returns the derivative of that estimate by each of the model's values."""
         parts = list(self._terms(loss.slope, model, model.new_ones(()).expand_as(model)))
-        return torch.cat(parts).to(self.entries.values.dtype)
+        return torch.cat(parts).to(self.entries.dtype)
 
     def gradient(self, slopes: Tensor, factors: Sequence[Tensor], mode: int) -> Tensor:
         """Turns those derivatives into the gradient in one factor."""

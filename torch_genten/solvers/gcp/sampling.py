@@ -115,7 +115,7 @@ class FirstReleaseSampler(Sampler):
         self.size = max(_MIN_SAMPLE, 2 * sum(data.shape), data.coo.nnz // STEPS)
 
     def _draw(self, size: int, generator: torch.Generator) -> Sample:
-        x, device = self._data.coo, self._data.coo.values.device
+        x, device = self._data.coo, self._data.coo.device
 
         def draw(length: int, dtype: torch.dtype) -> Tensor:
             return torch.randint(length, (size,), generator=generator, dtype=dtype, device=device)

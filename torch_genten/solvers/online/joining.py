@@ -174,6 +174,6 @@ def _on_models_scale(
     used = [by_label.get(label, 1.0) for label in labels[scale]]
     divisors = [*wanted["divisors"], *used[len(wanted["divisors"]) :]]
     multiples = [done / due for done, due in zip(used, divisors, strict=True)]
-    by_slice = torch.tensor(multiples, dtype=x.values.dtype, device=x.values.device)
+    by_slice = torch.tensor(multiples, dtype=x.dtype, device=x.device)
     values = x.values * by_slice[x.indices[list(labels).index(scale)]]
     return x._replace(values=values), with_transform(labels, wanted | {"divisors": divisors})

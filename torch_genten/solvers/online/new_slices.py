@@ -19,7 +19,7 @@ def judge(
     Under least squares they are the norms of the residual and of the slice. For `counts` they are
     deviances, and knowing nothing is one rate for all of a slice's cells.
     """
-    place = float64_device(x.values.device)
+    place = float64_device(x.device)
     weights, values, *factors = (t.to(place).double() for t in (weights, x.values, *factors))
     x = Coo(x.indices.to(place), values, x.shape)
     factors = [factor.contiguous() for factor in factors]

@@ -36,12 +36,12 @@ class SvdPlan(NamedTuple):
 
     @classmethod
     def of(cls, tensor: SolverTensor) -> Self:
-        nnz = sum(tensor.group.gather(len(tensor.values)))
+        nnz = sum(tensor.group.gather(tensor.nnz))
         few = nnz <= _SMALL_NONZEROS and max(tensor.shape) <= _SMALL_LENGTH
         if few or math.prod(tensor.shape) <= _SMALL_CELLS:
             return cls(True, torch.float64, nnz)
         # A dense tensor is too large to be copied.
-        dtype = tensor.values.dtype if isinstance(tensor, DenseTensor) else torch.float32
+        dtype = tensor.dtype if isinstance(tensor, DenseTensor) else torch.float32
         return cls(False, dtype, nnz)
 
 

@@ -49,13 +49,14 @@ def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:
 
     Numbers are drawn on the CPU, so that a seed gives the same start on every device.
     """
-    like = tensor.values
+    like = tensor.like
     if not isinstance(init, str):
         with tensor.group.together():
             return _given(init, tensor.shape, rank, like)
     if init == "random":
         # Positive factors suit counts, but on signed data they stall far more often.
-        (signed,) = tensor.group.any(bool(len(like) and like.min() < 0))
+        negative = any(len(values) and values.min() < 0 for values in tensor.value_parts())
+        (signed,) = tensor.group.any(negative)
         draws = new_empty(like, sum(tensor.shape), rank)
         kernels_for(like.device).draw_uniform(seed, 0.5 if signed else 0.0, draws.view(-1))
         return Start(None, list(draws.split(tensor.shape)), seed, random=True)

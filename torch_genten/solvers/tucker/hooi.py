@@ -48,12 +48,12 @@ class Hooi:
         """
         self._ranks, self._shape = list(ranks), tuple(x.shape)
         tensor, self._rows = _laid_out(x, self._ranks)
-        self._plan, self._dtype = SvdPlan.of(tensor), tensor.values.dtype
+        self._plan, self._dtype = SvdPlan.of(tensor), tensor.dtype
         if self._plan.exact:  # a small tensor can afford float64, which Lanczos needs
             tensor = tensor.map_values(in_widest_dtype)
         self._data = take_data(tensor, max(ranks))
         assert isinstance(self._data.tensor, SparseTensor | DenseTensor)
-        self._tensor, like = self._data.tensor, self._data.tensor.values
+        self._tensor, like = self._data.tensor, self._data.tensor.like
         self._generator = torch.Generator().manual_seed(seed)
         if start is None:
             grams = self._tensor.unfolding_grams(self._plan.dtype)

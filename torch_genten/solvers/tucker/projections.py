@@ -66,7 +66,7 @@ def _repeated(tensor: SparseTensor, factors: Factors, columns: Tensor) -> list[T
 def _panels(tensor: SparseTensor, factors: Factors, mode: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Goes through all those choices. Yields the numbers of some, and their MTTKRP along `mode`."""
     count = math.prod(factor.shape[1] for factor in factors.values())
-    for columns in torch.arange(count, device=tensor.values.device).split(_PANEL):
+    for columns in torch.arange(count, device=tensor.device).split(_PANEL):
         yield columns, tensor.mttkrp(_repeated(tensor, factors, columns), mode)
 
 
