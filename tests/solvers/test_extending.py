@@ -7,6 +7,7 @@ import torch
 from reference import full, mttkrp, random_sparse
 
 import torch_genten as genten
+from torch_genten.objective.losses import Loss
 from torch_genten.tensors.base import BoundWorkspace, SolverTensor
 
 pytestmark = pytest.mark.long
@@ -66,3 +67,30 @@ def test_what_such_a_tensor_cannot_do_is_refused(tmp_path):
     cell = ", ".join(map(str, x.indices()[:, -1].tolist()))
     with pytest.raises(ValueError, match=rf"inf at coordinate \({cell}\)"):
         genten.cp_als(in_files(x, tmp_path), 2)
+
+
+class Expectile(Loss):
+    """Squares, of which those above the model count nine times."""
+
+    name = "expectile"
+    domain = "below 100"
+
+    def admits(self, x):
+        return x < 100
+
+    def value(self, x, m):
+        return torch.where(x > m, 9, 1) * (x - m).square()
+
+
+def test_a_loss(tmp_path):
+    """A constant m on as many zeros as ones has the loss 9 (1 − m)² + m², which is least at 0.9."""
+    x = torch.tensor([[0.0, 1], [1, 0]]).double()
+    options = {"init": [torch.ones(2, 1)] * 2, "fixed_modes": [0], "tol": 1e-12}
+    genten.save(genten.gcp(x, 1, loss=Expectile(), **options), tmp_path / "m.safetensors")
+    model = genten.load(tmp_path / "m.safetensors")
+    torch.testing.assert_close(full(*model), torch.full_like(x, 0.9))
+    torch.testing.assert_close(genten.fold_in(model, x, 1, loss=Expectile()), model.factors[1])
+    with pytest.raises(ValueError, match="pass it as loss"):
+        genten.fold_in(model, x, 1)
+    with pytest.raises(ValueError, match="the expectile loss needs every entry to be below 100"):
+        genten.gcp(100 * x, 1, loss=Expectile())

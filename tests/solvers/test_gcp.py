@@ -7,10 +7,10 @@ from pyttb.gcp import handles
 from reference import full, icews14, least_cosine, sparse
 
 import torch_genten as genten
+from torch_genten.objective.losses import LOSSES
 from torch_genten.solvers.cp.observations import Observations
 from torch_genten.solvers.data import observed_entries
 from torch_genten.solvers.gcp import quasi_newton, sampling
-from torch_genten.solvers.gcp.losses import LOSSES
 from torch_genten.tensors.entries import padded_copy
 
 DRAWS = {
@@ -153,7 +153,7 @@ def test_samples_that_cannot_cover_the_cells_get_a_warning():
 @pytest.mark.long
 def test_bernoulli_on_mostly_zeros_estimates_its_loss_and_beats_the_truth(method):
     odds = full(torch.ones(2), [(torch.randn(n, 2) - 0.2).relu() for n in (50, 40, 30)])
-    x, function = DRAWS["bernoulli"](odds), LOSSES["bernoulli"].function
+    x, function = DRAWS["bernoulli"](odds), LOSSES["bernoulli"].value
     assert x.mean() < 0.1
     model = genten.gcp(x.to_sparse(), 2, loss="bernoulli", seed=0, tol=1e-4)
     found = function(x, full(*model)).sum().item()

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...objective.losses import LOSSES
 from ...results import CPModel
-from ...solvers.gcp.losses import LOSSES
 from ...support.arithmetic import as_divisor, gram_product, largest_magnitude
 from ...tensors.coo import Coo, without
 
@@ -97,9 +97,9 @@ class Residuals:
         return torch.ops.genten.cp_values(indices, self._factors, self._weights)
 
     def _error(self, values: Tensor, modelled: Tensor) -> Tensor:
-        loss = self._loss.function(values, modelled)
+        loss = self._loss.value(values, modelled)
         if self._loss.name in _BEST_MULTIPLE:
-            loss = loss - self._loss.function(values, _BEST_MULTIPLE[self._loss.name] * values)
+            loss = loss - self._loss.value(values, _BEST_MULTIPLE[self._loss.name] * values)
         return loss
 
     def _size(self, values: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Self
 
 from torch import Tensor
 
+from ...objective.losses import LossFunction
 from ...tensors.coo import Coo
 from ...tensors.entries import Entries
 from ...tensors.layouts.numbering import drop_empty_slices
@@ -14,7 +15,6 @@ from ...tensors.sparse import SparseTensor
 from ..data import Data
 from ..driver.holdout import HeldOut
 from ..driver.run import Run
-from ..gcp.losses import LossFunction
 from .held_out import split_entries
 
 

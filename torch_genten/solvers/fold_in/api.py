@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...io.tables.alignment import labels_of_table
 from ...kernels.matmul_precision import full_precision
+from ...objective.losses import LossFunction, check_domain, find_loss
 from ...results.labels import Labels, transform_of
 from ...support import checks
 from ...support.alerts import warn
@@ -19,7 +20,6 @@ from ...tensors.coo import Coo, checked_coo
 from ...tensors.sparse import SparseTensor
 from ..data import AnyArray, Input, observed_entries, solver_tensor, take_array, take_data
 from ..gcp.api import gcp
-from ..gcp.losses import LossFunction, check_domain, find_loss
 from .newton import minimise
 from .slices import BATCH_ENTRIES, FixedModel
 

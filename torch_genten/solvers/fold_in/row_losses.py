@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ...kernels.plain.products import product_of_rows
+from ...objective.losses import Loss, derivatives
 from ...tensors.coo import Coo, without
-from ..gcp.losses import Loss, derivatives
 from .quadratics import times
 
 
@@ -65,7 +65,7 @@ class AtEntries(RowLoss):
 
     def values(self, rows: Tensor) -> Tensor:
         model = self.entries.model_values(self._with(rows))
-        terms, sums = self.loss.function(self.entries.values, model), rows.new_zeros(len(rows))
+        terms, sums = self.loss.value(self.entries.values, model), rows.new_zeros(len(rows))
         if self.zeros_slope is not None:
             terms, sums = terms - model, rows @ self.zeros_slope
         return sums.index_add_(0, self.entries.indices[self.mode].long(), terms)
@@ -73,8 +73,8 @@ class AtEntries(RowLoss):
     def derivatives(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         factors, data = self._with(rows), self.entries.values
         model = self.entries.model_values(factors)
-        slopes, curvatures = derivatives(self.loss.function, data, model, 2)
-        if self.loss.name == "custom":
+        slopes, curvatures = derivatives(self.loss.value, data, model, 2)
+        if self.loss.is_custom:
             # Where a robust loss is straight, the parabola about the datum with its slope serves.
             parabolas = (slopes / (model - data)).abs().nan_to_num(0, 0)
             curvatures = torch.where(curvatures > 0, curvatures, parabolas)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import float64_device
+from ...objective.losses import Loss
 from ...support.arithmetic import as_divisor, gram_product, times_power_of_two
 from ...tensors.base import SolverTensor, expand_rows
 from ...tensors.coo import Coo, without
 from ..completion.prior import RowPrior
-from ..gcp.losses import Loss
 from ..gcp.sample import every_cell
 from .row_losses import AtEntries, LeastSquares, Penalised, RowLoss
 

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from ...objective.losses import Loss
 from ...support.arithmetic import largest_magnitude
 from ..cp.factors import FactorSolver
 from ..cp.observations import Observations
 from ..driver.loop import Measure
 from ..starts.initial import Start
-from .losses import Loss
 from .sample import Sample
 
 

@@ -1,9 +1,11 @@
 """`gcp`: CP with a loss of the user's choice, by the method that suits it."""
 
+import copy
 import math
 from collections.abc import Iterable
 
 from ...kernels.threads import PersistentRegion
+from ...objective.losses import Loss, LossFunction, check_domain, find_loss
 from ...results import CPModel
 from ...results.labels import GivenLabels
 from ...support import checks
@@ -18,7 +20,6 @@ from ..driver.options import Callback, CheckpointPath, Options
 from ..driver.run import Run
 from ..starts.initial import Init, Start, nonnegative_start
 from .descent import Descent
-from .losses import Loss, LossFunction, check_domain, find_loss
 from .poisson import Poisson
 from .quasi_newton import QuasiNewton, exact_sample
 
@@ -68,7 +69,8 @@ def gcp(
     unstored = "missing" if array.has_unknown_cells else unstored
     checks.check_flag("nonnegative", nonnegative)
     chosen, missing = find_loss(loss), unstored == "missing"
-    chosen = chosen._replace(nonnegative=chosen.nonnegative or nonnegative)
+    chosen = copy.copy(chosen)
+    chosen.nonnegative = chosen.nonnegative or nonnegative
     duplicates = duplicates or ("error" if missing else "sum")
     if chosen.name == "gaussian" and not missing:
         if duplicates != "sum" and not checks.is_dense(x):
@@ -82,17 +84,21 @@ def gcp(
         raise ValueError("x has no observed entries")
 
     data = take_data(SparseTensor.unpacked(entries), options.rank, rescale=False)
-    if chosen.name == "custom":  # within a region, the user's function would be on one thread
+    if chosen.is_custom:  # within a region, the user's function would be on one thread
         data = data._replace(region=PersistentRegion())
     implicit_zeros = not missing and entries.nnz < math.prod(entries.shape)
     check_domain(chosen, entries, implicit_zeros)
-    method = {"loss": chosen.name, "unstored": unstored, "nonnegative": chosen.nonnegative}
+    method = {
+        "loss": "custom" if chosen.is_custom else chosen.name,
+        "unstored": unstored,
+        "nonnegative": chosen.nonnegative,
+    }
     # A checkpoint without this setting is the first release's, and resumes by its methods.
     run = Run(options, data, {"solver": "gcp"} | method, {"methods": 2})
     first_release, poisson = not run.settings, chosen.name == "poisson"
     observed = Observations.of(
         entries, data, run,
-        unstored_are_zeros=not missing, drop_zero_slices=poisson, loss=chosen.function,
+        unstored_are_zeros=not missing, drop_zero_slices=poisson, loss=chosen.value,
     )  # fmt: skip
 
     exact = None if poisson or first_release else exact_sample(observed)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...kernels.plain.adam import MEAN_DECAY, SQUARE_DECAY, AdamState
 from ...kernels.precision import in_widest_dtype, wide_sum
+from ...objective.losses import Loss
 from ...support.alerts import warn
 from ...tensors.coo import without
 from ..cp.observations import Observations
@@ -17,7 +18,6 @@ from ..driver.options import Options
 from ..driver.restarts import derived_seed
 from ..starts.initial import Start
 from .any_loss import AnyLoss
-from .losses import Loss
 from .sample import Sample
 from .sampling import STEPS, FirstReleaseSampler, Sampler, WeightedSampler
 

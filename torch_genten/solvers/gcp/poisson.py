@@ -10,6 +10,7 @@ from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
 from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import in_widest_dtype, wide_sum
+from ...objective.losses import FLOOR
 from ...support.arithmetic import as_divisor
 from ...tensors.entries import Entries, padded_copy, padded_matrix
 from ..cp.factors import FactorSolver
@@ -17,7 +18,6 @@ from ..cp.observations import Observations
 from ..driver.loop import Measure, Step
 from ..driver.restarts import derived_seed
 from ..starts.initial import Start
-from .losses import FLOOR
 
 # An entry that ought to grow is lifted to this share of its column's mean. From 0 it never would.
 _LIFT = 1e-3

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import in_widest_dtype
+from ...objective.losses import Loss
 from ...support.arithmetic import as_divisor
 from ...tensors.entries import padded_copy
 from ..cp.observations import Observations
 from ..driver.loop import Step
 from ..starts.initial import Start
 from .any_loss import AnyLoss
-from .losses import Loss
 from .sample import Sample, every_cell
 
 # Up to so many entries, a run of exact steps took less time than one of sampled steps.

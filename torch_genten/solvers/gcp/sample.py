@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import in_widest_dtype
+from ...objective.losses import Loss, LossFunction
 from ...tensors.coo import Coo
 from ...tensors.entries import with_padding
-from .losses import Loss, LossFunction
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Sample:
 
     def loss(self, loss: Loss, model: Tensor) -> Tensor:
         """Estimates the whole loss from the model's values."""
-        return sum(part.sum() for part in self._terms(loss.function, model, model))  # type: ignore[return-value]
+        return sum(part.sum() for part in self._terms(loss.value, model, model))  # type: ignore[return-value]
 
     def slopes(self, loss: Loss, model: Tensor) -> Tensor:
         """Returns the derivative of that estimate by each of the model's values."""

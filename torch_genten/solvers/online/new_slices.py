@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import float64_device
+from ...objective.losses import FLOOR
 from ...support.arithmetic import gram_product, largest_magnitude
 from ...tensors.coo import Coo, without
-from ..gcp.losses import FLOOR
 
 
 def judge(

@@ -1,0 +1,1 @@
+"""What a fit minimises: the loss, the penalties, and the record of both."""
