@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 import torch_genten as genten
 from torch_genten.kernels import cpp, extension
 from torch_genten.kernels.threads import PersistentRegion
+from torch_genten.objective import Objective
 from torch_genten.solvers.als.solver import Als
 from torch_genten.solvers.data import Data, take_data
 from torch_genten.solvers.starts.initial import Start
@@ -70,7 +71,9 @@ def _rehearse(
 
     before = torch.get_num_threads()
     torch.set_num_threads(threads)
-    solver = PersistentRegion(2).run(lambda: Als(data, Start(None, case.start()), 0.0, [], []))
+    solver = PersistentRegion(2).run(
+        lambda: Als(data, Start(None, case.start()), Objective.of(len(case.coo.shape)))
+    )
     # Within a persistent region, torch's own operators have one thread, and so count as serial.
     serial, logs = zip(
         *PersistentRegion(2).run(lambda: [iterate() for _ in range(repeats + 1)][1:]), strict=True

@@ -149,7 +149,7 @@ def test_ranks_are_compared(command, tmp_path):
         ("--nonnegative", {"solver": "cp_als", "nonnegative": [0, 1]}),
         ("--complete --duplicates mean", {"solver": "cp_complete", "l2": None}),
         ("--complete --duplicates mean --l2 0", {"solver": "cp_complete", "l2": 0}),
-        ("--complete --duplicates mean --nonnegative", {"l2": None, "nonnegative": True}),
+        ("--complete --duplicates mean --nonnegative", {"l2": None, "nonnegative": [0, 1]}),
         ("--loss poisson", {"loss": "poisson", "unstored": "zero"}),
         ("--loss gamma --complete --duplicates max", {"loss": "gamma", "unstored": "missing"}),
     ],
@@ -157,7 +157,7 @@ def test_ranks_are_compared(command, tmp_path):
 def test_other_models(command, flags, method):
     line = f"cp t.csv --modes user,film --value stars --rank 1 --max-iter 3 {flags}"
     assert command(f"{line} --output m.safetensors")[0] == 0
-    assert method.items() <= genten.load("m.safetensors")._method.items()
+    assert method.items() <= genten.load("m.safetensors")._objective.as_json().items()
 
 
 @pytest.mark.parametrize(

@@ -29,12 +29,13 @@ def test_residuals_against_every_cell(monkeypatch, loss, form):
     monkeypatch.setattr("torch_genten.cli.report.residuals._ENTRIES_AT_ONCE", 17)
     x = torch.poisson(full(torch.tensor([30.0, 9]).double(), random_factors((6, 5, 4), 2)).abs())
     x[x == x.max()] = 0  # a surprise that is not stored
-    model = genten.gcp(x.to_sparse(), 1, loss=loss, seed=0)
+    unstored = "missing" if form == "observed" else "zero"
+    model = genten.gcp(x.to_sparse(), 1, loss=loss, unstored=unstored, seed=0)
     m, counted = full(*model), x != 0 if form == "observed" else torch.ones_like(x).bool()
     errors = counted * ((x - m) ** 2 if loss == "gaussian" else torch.xlogy(x, x / m) - x + m)
     sizes = counted.double() if form == "observed" else x**2 if loss == "gaussian" else x
     given = x if form == "dense" else cells_of(x, x != 0)
-    entries, slices = Residuals(model, given, form != "observed").measure(3)
+    entries, slices = Residuals(model, given).measure(3)
     assert [errors[tuple(e.cell)] for e in entries] == errors.flatten().topk(3).values.tolist()
     for cell, *values in entries:
         assert values == pytest.approx([float(x[tuple(cell)]), float(m[tuple(cell)])])

@@ -19,6 +19,7 @@ from reference import (
 )
 
 import torch_genten as genten
+from torch_genten.objective import Objective
 from torch_genten.solvers.als.model import ScaledModel
 from torch_genten.solvers.als.solver import Als
 from torch_genten.solvers.data import take_data
@@ -346,7 +347,7 @@ def test_the_equations_that_python_forms_are_those_that_the_kernels_solve(monkey
 def test_overshooting_is_successive_over_relaxation():
     x, factors = torch.randn(7, 30, 5).double(), random_factors((7, 30, 5), 4)
     start = Start(torch.ones(4).double(), list(factors))
-    als = Als(take_data(DenseTensor.of(x), 4), start, 0.0, [], [])
+    als = Als(take_data(DenseTensor.of(x), 4), start, Objective.of(3))
     for iteration, overshoot in enumerate([0, 0.8, 0.8], 1):
         als.overshoot = overshoot
         fit = als.step(iteration).fit

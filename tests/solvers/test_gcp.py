@@ -7,6 +7,7 @@ from pyttb.gcp import handles
 from reference import full, icews14, least_cosine, sparse
 
 import torch_genten as genten
+from torch_genten.objective import Objective
 from torch_genten.objective.losses import LOSSES
 from torch_genten.solvers.cp.observations import Observations
 from torch_genten.solvers.data import observed_entries
@@ -40,7 +41,9 @@ def dense_loss_and_gradients(name, x, factors):
 
 def observations(x, unknown=None):
     entries = observed_entries(x.to_sparse(), "sum", nan_is_missing=False)
-    return Observations(entries, (None,) * 3, entries.shape, [0, 1, 2], True, unknown, 0, 1.0, 2)
+    return Observations(
+        entries, (None,) * 3, entries.shape, Objective.of(3), True, unknown, 0, 1.0, 2
+    )
 
 
 def loss_and_gradients(name, sample, factors):

@@ -65,8 +65,8 @@ def test_it_ends_near_a_refit_and_knows_its_fit(options):
     assert true_fit(x, model) == pytest.approx(refit.fit, rel=0.01)
     assert model.fit == pytest.approx(true_fit(x, model), rel=0.01)
     assert float(model.weights.sum() / refit.weights.sum()) == pytest.approx(1, rel=0.02)
-    assert model._method.items() >= refit._method.items()
-    assert all(model.factors[mode].min() >= 0 for mode in refit._method["nonnegative"])
+    assert model._objective == refit._objective
+    assert all(model.factors[mode].min() >= 0 for mode in refit._objective.nonnegative_modes)
 
 
 @pytest.mark.parametrize("l2", [0.0, 1.0])
@@ -134,7 +134,7 @@ def test_slices_that_are_long_forgotten_keep_their_rows(solver):
     x = planted(rank=1)[0].float()
     model = stream(solver(x[..., :4], 1, seed=0), x, 4, 1, forget=0.01)
     assert true_fit(x, model) > 0.99
-    assert len(model._method["stream"]["discounts"]) < 6
+    assert len(model._stream.discounts) < 6
 
 
 def test_components_keep_their_places():
@@ -182,7 +182,7 @@ def test_nothing_is_changed_and_a_stored_stream_goes_on_alike(tmp_path):
     first, *others = (genten.update(twin, x[..., :3], 2, 0.5) for twin in twins)
     torch.testing.assert_close(list(map(tuple, others)), [tuple(first)] * 2)
     torch.testing.assert_close(tuple(model), tuple(before), rtol=0, atol=0)
-    assert model._method == before._method
+    assert (model._objective, model._stream) == (before._objective, before._stream)
     assert torch.equal(random, torch.get_rng_state())
 
 

@@ -60,7 +60,7 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
     for rank in arguments.rank:
         outcomes.append(_fit_rank(fit, rank, arguments))
         outcomes[-1].model._index_base = contents.index_base or 0
-        outcomes[-1].model._method["reading"] = reading_of(arguments, contents)
+        outcomes[-1].model._reading = reading_of(arguments, contents)
         if group.is_leader:
             writer.model(outcomes[-1].model)
         if outcomes[-1].interrupted:
@@ -99,7 +99,7 @@ def _report(
     write_report(
         path,
         model,
-        Residuals(model, tensor_of(fit), unstored_are_zeros=not arguments.complete),
+        Residuals(model, tensor_of(fit)),
         title=os.path.basename(arguments.files[0]),
         summary=lines,
         warnings=[text for text in dict.fromkeys(WARNINGS_SHOWN) if text not in others - own],

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..distributed.api import spread
 from ..distributed.processes import DistributedGroup
 from ..io.contents import Contents
-from ..results import CPModel
+from ..results import CPModel, Fitted
 from ..solvers.als.api import cp_als
 from ..solvers.completion.api import cp_complete
 from ..solvers.driver.checkpoints import first_release_identity
@@ -55,7 +55,7 @@ def describe_method(arguments: argparse.Namespace) -> str:
 def hints_for(contents: Contents, arguments: argparse.Namespace) -> list[str]:
     """Suggests Poisson where least squares is asked to fit what looks like counts."""
     item = contents.item
-    if not runs_als(arguments) or isinstance(item, CPModel):
+    if not runs_als(arguments) or isinstance(item, Fitted):
         return []
     values = item.values if isinstance(item, Coo) else item.flatten()
     # A sample is enough for a hint, and spares a large tensor a pass.
@@ -87,7 +87,7 @@ def take_tensor(
 ) -> Coo | Tensor:
     """Leaves `contents` without it, so that its memory goes once it has been laid out."""
     item, contents.item = contents.item, torch.empty(0)
-    if isinstance(item, CPModel):
+    if isinstance(item, Fitted):
         raise ValueError(f"{arguments.files[0]} holds a model, not a tensor; see torch-genten info")
     if isinstance(item, Tensor):
         return item.to(device)

@@ -5,7 +5,7 @@ import json
 
 from torch import Tensor
 
-from ..results import CPModel
+from ..results import CPModel, Fitted
 from ..results.measures import model_norm, stored_norm
 from ..solvers.memory import run_bytes
 from ..support.machine import memory_bytes
@@ -26,6 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
         lines += [f"fit: {item.fit:.6g}"] if item.fit is not None else []
         lines += [describe_components(item, 5)]
     else:
+        assert not isinstance(item, Fitted)
         values = item.flatten() if isinstance(item, Tensor) else item.values
         unknown, needed = int(values.isnan().sum()), run_bytes(item, arguments.rank)
         norm = stored_norm(values[~values.isnan()] if unknown else values)

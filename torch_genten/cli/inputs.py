@@ -14,7 +14,7 @@ from ..io.loading import cast, read
 from ..io.tables import Request, column_names, read_table
 from ..io.text.tns import TABLE_ADVICE
 from ..io.transforms import transform
-from ..results import CPModel
+from ..results import CPModel, Fitted, TuckerModel
 from ..results.labels import list_names, numbered_labels, printable, transform_of
 from ..support.alerts import warn
 from ..support.process_group import ONE_PROCESS, ProcessGroup
@@ -96,6 +96,8 @@ def _read_tensor(
         if is_table and (names := column_names(files[0])):
             raise ValueError(f"{error}. It begins with {list_names(names)}") from None
         raise
+    if isinstance(contents.item, TuckerModel):
+        raise ValueError(f"{files[0]} holds a Tucker model, which only torch_genten.load opens")
     _number_rows(contents, arguments.index_base)
     if _skips_missing(arguments):
         _leave_out_nan(contents, files[0])
@@ -141,7 +143,7 @@ def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGr
 def _leave_out_nan(contents: Contents, path: str) -> None:
     """Counts the values that are NaN. A dense tensor keeps them, as its mark of the unknown."""
     item = contents.item
-    if isinstance(item, CPModel):
+    if isinstance(item, Fitted):
         return
     unknown = (item.values if isinstance(item, Coo) else item).isnan()
     if count := int(unknown.sum()):
@@ -152,7 +154,7 @@ def _leave_out_nan(contents: Contents, path: str) -> None:
 
 def _transform(contents: Contents, arguments: argparse.Namespace) -> None:
     item, scale = contents.item, arguments.scale
-    if isinstance(item, CPModel):
+    if isinstance(item, Fitted):
         raise ValueError("--log1p and --scale are for a tensor or a table, and this is a model")
     coo = item if isinstance(item, Coo) else cells_of(item)
     labels = contents.labels or numbered_labels(coo.shape, contents.index_base or 0)
@@ -167,8 +169,8 @@ def _transform(contents: Contents, arguments: argparse.Namespace) -> None:
 def facts_of(contents: Contents) -> dict[str, Any]:
     item, transform = contents.item, transform_of(contents.labels)
     facts: dict[str, Any] = {"format": contents.format}
-    if isinstance(item, CPModel):
-        facts |= {"kind": "model", "shape": item._shape, "nnz": None, "rank": len(item.weights)}
+    if isinstance(item, Fitted):
+        facts |= {"kind": "model", "shape": item._shape, "nnz": None, "rank": len(item[0])}
     elif isinstance(item, Tensor):
         facts |= {"kind": "dense", "shape": tuple(item.shape), "nnz": item.numel()}
     else:

@@ -59,7 +59,7 @@ def _read_as_before(
     arguments: argparse.Namespace, model: CPModel
 ) -> tuple[argparse.Namespace, Contents]:
     """Fills in the flags that `cp` had, unless they are given anew or do not suit this file."""
-    filled, recorded = copy.copy(arguments), dict(model._method.get("reading", {}))
+    filled, recorded = copy.copy(arguments), dict(model._reading)
     if recognition.is_safetensors(arguments.files[0]):
         recorded = {}
     if arguments.modes:
@@ -79,8 +79,8 @@ def _choose_mode(given: str | None, model: CPModel, labels: Labels | None) -> in
     names = mode_names(model.labels, len(model.factors))
     if given is not None:
         found = [m for m, name in enumerate(names) if name in (given, f"mode {given}")]
-    elif "stream" in model._method:
-        found = [model._method["stream"]["mode"]]
+    elif model._stream:
+        found = [model._stream.mode]
     else:
         pairs = ((rows, (labels or {}).get(name)) for name, rows in (model.labels or {}).items())
         found = [m for m, (known, new) in enumerate(pairs) if new and set(known).isdisjoint(new)]

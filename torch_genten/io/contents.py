@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..results import CPModel
+from ..results import Fitted
 from ..results.labels import Labels
 from ..tensors import PreparedTensor, prepare
 from ..tensors.coo import Coo, as_torch, torch_can_hold
@@ -22,7 +22,7 @@ class Contents:
         notes: the choices that the reader made, for the command to say.
     """
 
-    item: Coo | Tensor | CPModel
+    item: Coo | Tensor | Fitted
     format: str
     labels: Labels | None = None
     index_base: int | None = None

@@ -6,17 +6,14 @@ from typing import Any
 
 import torch
 
-from ..results import CPModel
+from ..results import Fitted
 from ..results.labels import transform_of
-from ..results.tucker import TuckerModel
 from ..support import checks
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
-from .binary.own_format import read_tucker
 from .contents import Contents
 from .coordinates import IndexOutOfRange, RawEntries, concatenate, settle_frame
 from .formats import locate, read_file
-from .recognition import is_safetensors
 from .text import tns_review
 
 Path = str | os.PathLike[str]
@@ -46,12 +43,6 @@ def load(
         return_labels: return `(x, labels)`. The labels are None if the file has none.
         variable: which array to read, of a `.mat` or `.npz` file that holds several.
     """
-    name = os.fspath(path)
-    if is_safetensors(name) and (tucker := read_tucker(name)):
-        _check_dtype(dtype)
-        core, *factors = (cast(tensor, dtype) for tensor in (tucker.core, *tucker.factors))
-        tucker = TuckerModel(core, factors, tucker.history, tucker.converged, tucker.labels)
-        return (tucker, tucker.labels) if return_labels else tucker
     contents = read(
         [path],
         index_base=index_base,
@@ -83,7 +74,8 @@ def read(
         shape = None if shape is None else checks.check_shape(shape)
         if index_base not in (None, 0, 1):
             raise ValueError(f"index_base is {index_base!r}; use 0 or 1")
-        _check_dtype(dtype)
+        if dtype not in (None, *checks.FLOATING):
+            raise TypeError(f"dtype is {dtype!r}; use a floating dtype, such as torch.float32")
         names = [os.fspath(path) for path in paths]
         if len(set(names)) < len(names):
             raise ValueError("a file is named twice")
@@ -109,11 +101,6 @@ def read(
             assert isinstance(contents.item, Coo)
             contents.item = contents.item.with_long_indices()
         return contents
-
-
-def _check_dtype(dtype: torch.dtype | None) -> None:
-    if dtype not in (None, *checks.FLOATING):
-        raise TypeError(f"dtype is {dtype!r}; use a floating dtype, such as torch.float32")
 
 
 def _finish_sparse(
@@ -157,12 +144,11 @@ def _finish_dense(
     contents: Contents, path: str, shape: tuple[int, ...] | None, dtype: torch.dtype | None
 ) -> Contents:
     item = contents.item
-    found = item._shape if isinstance(item, CPModel) else tuple(item.shape)
+    found = item._shape if isinstance(item, Fitted) else tuple(item.shape)
     if shape not in (None, found):
         raise ValueError(f"shape is {shape}, but {path} has {found}, and is not sparse")
-    if isinstance(item, CPModel):
-        weights, *factors = (cast(t, dtype) for t in (item.weights, *item.factors))
-        contents.item = CPModel(weights, factors, item.history, *item._account())
+    if isinstance(item, Fitted):
+        contents.item = item._with(*(cast(t, dtype) for t in item._tensors().values()))
     elif isinstance(item, torch.Tensor):
         contents.item = cast(item, dtype)
     return contents

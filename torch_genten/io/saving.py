@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..results import CPModel
+from ..results import CPModel, Fitted
 from ..results.labels import GivenLabels, Labels, check_labels, transform_of
 from ..results.tucker import TuckerModel, check_tucker
 from ..support import checks
@@ -41,7 +41,11 @@ def suffix_for(path: str, kind: str) -> str:
     return suffix
 
 
-def _checked(x: Any) -> tuple[Coo | Tensor | CPModel, str, tuple[int, ...]]:
+def _checked(x: Any) -> tuple[Coo | Tensor | Fitted, str, tuple[int, ...]]:
+    if pair := as_tucker(x):
+        check_tucker(*pair)
+        model = x if isinstance(x, TuckerModel) else TuckerModel(*pair)
+        return model, "Tucker model", model._shape
     if checks.is_dense(x):
         checks.check_order("x", x.dim())
         checks.check_real("x", x.dtype)
@@ -72,16 +76,12 @@ def save(x: Any, path: str | os.PathLike[str], *, labels: GivenLabels | None = N
         labels: for each mode's name, the labels of its rows. Those of `x` are the default.
     """
     name = os.fspath(path)
-    if pair := as_tucker(x):
-        return _save_tucker(x if isinstance(x, TuckerModel) else TuckerModel(*pair), name, labels)
-    if not is_model(x):
+    if not (is_model(x) or as_tucker(x)):
         array = convert(x, PreparedTensor)
         x, labels = array.x, array.labels if labels is None else labels
     item, kind, shape = _checked(x)
     suffix = suffix_for(name, kind)
-    kept = check_labels(
-        item.labels if labels is None and isinstance(item, CPModel) else labels, shape
-    )
+    kept = check_labels(getattr(item, "labels", None) if labels is None else labels, shape)
     if suffix == ".safetensors":
         return write_binary(name, item, kept)
     if kept and suffix != ".csv":
@@ -96,17 +96,7 @@ def save(x: Any, path: str | os.PathLike[str], *, labels: GivenLabels | None = N
         _write_text(file, item, suffix, kept)
 
 
-def _save_tucker(model: TuckerModel, path: str, labels: GivenLabels | None) -> None:
-    check_tucker(*model)
-    suffix_for(path, "Tucker model")
-    write_binary(
-        path, model, check_labels(model.labels if labels is None else labels, model._shape)
-    )
-
-
-def _write_text(
-    file: Any, item: Coo | Tensor | CPModel, suffix: str, labels: Labels | None
-) -> None:
+def _write_text(file: Any, item: Any, suffix: str, labels: Labels | None) -> None:
     if isinstance(item, CPModel):
         if suffix == ".csv":
             return write_factors(file, item, labels)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.matmul_precision import full_precision
+from ..objective import Objective
 from ..solvers.als.solver import Als
 from ..solvers.data import take_data
 from ..solvers.starts.initial import Start
@@ -100,9 +101,9 @@ def _refine(
 ) -> tuple[Tensor, list[Tensor]]:
     """Runs ALS on a weight of norm 1, from a start whose squared error is about `error`."""
     rank, first = start.factors[0].shape[1], max(error, _ROUNDING)
-    als = Als(take_data(DenseTensor.of(weight), rank), start, 0.0, [], [])
+    als = Als(take_data(DenseTensor.of(weight), rank), start, Objective.of(3))
     for iteration in range(1, iterations + 1):
-        als.penalty.l2 = _RIDGE * max(error, _ROUNDING) * rank ** (-2 / 3)
+        als.ridge.l2 = _RIDGE * max(error, _ROUNDING) * rank ** (-2 / 3)
         before, error = error, (1 - (als.step(iteration).fit or 0)) ** 2
         gain = before - error
         if iteration >= _MIN_ITERATIONS and gain <= tolerance * before * (error / first) ** 2:

@@ -1,5 +1,7 @@
-"""The fitted model, and ways to look at it."""
+"""The fitted models, and ways to look at them."""
 
-from .model import CPModel, Record
+from .fitted import Fitted, Record
+from .model import CPModel
+from .tucker import TuckerModel
 
-__all__ = ["CPModel", "Record"]
+__all__ = ["CPModel", "Fitted", "Record", "TuckerModel"]

@@ -1,12 +1,27 @@
 """What an update reports of the slices that it took in."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..support.arithmetic import as_divisor, largest_magnitude
+
+
+class Stream(NamedTuple):
+    """What a model keeps of its last update. Files store these fields by their names.
+
+    Attributes:
+        mode: the mode that grew.
+        discounts: the weight of each slice in the loss, as `[count, weight]` for each run of them.
+        errors: the old model's error on each new slice.
+        baselines: the same errors for a model that knows nothing.
+    """
+
+    mode: int
+    discounts: list[list[Any]]
+    errors: list[float]
+    baselines: list[float]
 
 
 class NewSlices(NamedTuple):
@@ -24,9 +39,8 @@ class NewSlices(NamedTuple):
     errors: Tensor
 
     @classmethod
-    def of(cls, stream: Mapping[str, Any], deviances: bool) -> Self:
-        """Takes a model's record of its stream."""
-        both = [stream["errors"], stream["baselines"]]
+    def of(cls, stream: Stream, deviances: bool) -> Self:
+        both = [stream.errors, stream.baselines]
         stored = torch.tensor(both, dtype=torch.float64, device="cpu")
         errors, baselines = (stored / (largest_magnitude(stored) or 1.0)) ** (1 if deviances else 2)
         explained = 1 - errors.sum() / as_divisor(baselines.sum())

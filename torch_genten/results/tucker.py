@@ -1,14 +1,13 @@
 """A fitted Tucker model."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..support import checks
-from .labels import Labels
-from .model import Fitted, Record
+from .fitted import Fitted
 
 
 class TuckerModel(Fitted):
@@ -17,18 +16,7 @@ class TuckerModel(Fitted):
     `tucker` and `load` make these; the constructor is not public.
     """
 
-    def __new__(
-        cls,
-        core: Tensor,
-        factors: list[Tensor],
-        history: Sequence[Sequence[Any]] = (),
-        converged: bool = False,
-        labels: Labels | None = None,
-    ) -> Self:
-        model = super().__new__(cls, (core, factors))
-        model.history = [Record(*record) for record in history]
-        model.converged, model.labels = converged, labels
-        return model
+    _FIRST = "core"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (*self, list(map(tuple, self.history)), self.converged, self.labels)
@@ -39,11 +27,7 @@ class TuckerModel(Fitted):
         return self[0]
 
     def __repr__(self) -> str:
-        fit = "None" if self.fit is None else f"{self.fit:.6g}"
-        return (
-            f"TuckerModel(shape={self._shape}, ranks={tuple(self.core.shape)}, fit={fit}, "
-            f"iterations={len(self.history)}, converged={self.converged})"
-        )
+        return self._describe(f"ranks={tuple(self.core.shape)}")
 
 
 def check_tucker(core: Tensor, factors: Sequence[Tensor]) -> None:

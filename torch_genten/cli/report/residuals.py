@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...objective.losses import LOSSES
 from ...results import CPModel
 from ...support.arithmetic import as_divisor, gram_product, largest_magnitude
 from ...tensors.coo import Coo, without
@@ -44,8 +43,9 @@ class Residuals:
         zeros_left_out: whether there are unstored zeros that the slices' errors cannot include.
     """
 
-    def __init__(self, model: CPModel, x: Coo | Tensor, unstored_are_zeros: bool) -> None:
-        self._x, self._loss = x, LOSSES[model._method.get("loss", "gaussian")]
+    def __init__(self, model: CPModel, x: Coo | Tensor) -> None:
+        self._x, self._loss = x, model._objective.loss
+        unstored_are_zeros = model._objective.unstored == "zero"
         self._zeros = unstored_are_zeros and isinstance(x, Coo)
         self._observed_only = not unstored_are_zeros
         self._sums_zeros = self._zeros and self._loss.name in ("gaussian", "poisson")

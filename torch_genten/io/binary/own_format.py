@@ -11,9 +11,8 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from ...kernels.allocation import copy_of
-from ...results import CPModel, Record
+from ...results import CPModel, Fitted
 from ...results.labels import Labels, check_labels, transform_of, with_transform
-from ...results.model import Fitted
 from ...results.tucker import TuckerModel, check_tucker
 from ...support import checks
 from ...support.process_group import ProcessGroup
@@ -35,44 +34,39 @@ def unpack_json(tensor: Tensor) -> Any:
     return json.loads(tensor.numpy().tobytes())
 
 
-def _pack_factors(model: Fitted, more_of_run: dict[str, Any]) -> dict[str, Tensor]:
-    run = {"history": model.history, "converged": model.converged} | more_of_run
-    return {f"factors.{m}": f for m, f in enumerate(model.factors)} | {"run": pack_json(run)}
-
-
-def _unpack_factors(
-    file: Any, order: int, prefix: str = ""
-) -> tuple[list[Tensor], list[Record], Any]:
-    """Returns the factors, the history, and the whole account of the run."""
-    factors = [file.get_tensor(f"{prefix}factors.{mode}").clone() for mode in range(order)]
-    run = unpack_json(file.get_tensor(f"{prefix}run"))
-    history = [
-        Record(int(number), float(loss), None if fit is None else float(fit), float(seconds))
-        for number, loss, fit, seconds in run["history"]
-    ]
-    return factors, history, run
-
-
-def pack_model(model: CPModel, prefix: str = "") -> dict[str, Tensor]:
-    run: dict[str, Any] = {"method": model._method}
-    run |= {} if model.held_out is None else {"held_out": model.held_out}
-    run |= {"index_base": 1} if model._index_base else {}
-    tensors = {"weights": model.weights} | _pack_factors(model, run)
+def pack_model(model: Fitted, prefix: str = "") -> dict[str, Tensor]:
+    """Returns the tensors that a file holds for a CP or Tucker model, apart from its labels."""
+    run: dict[str, Any] = {"history": model.history, "converged": model.converged}
+    if isinstance(model, CPModel):
+        run["method"] = model._method_as_json()
+        run |= {} if model.held_out is None else {"held_out": model.held_out}
+        run |= {"index_base": 1} if model._index_base else {}
+    tensors = model._tensors() | {"run": pack_json(run)}
     return {prefix + name: tensor for name, tensor in tensors.items()}
 
 
-def unpack_model(file: Any, order: int, prefix: str = "") -> CPModel:
-    weights = file.get_tensor(f"{prefix}weights").clone()
-    factors, history, run = _unpack_factors(file, order, prefix)
-    checks.check_factors(factors, weights, order, "the model")
+def unpack_model(file: Any, kind: str, shape: tuple[int, ...], prefix: str = "") -> Fitted:
+    """Reads back, and checks, what `pack_model` gave."""
+    first = file.get_tensor(prefix + ("core" if kind == "tucker" else "weights")).clone()
+    factors = [file.get_tensor(f"{prefix}factors.{mode}").clone() for mode in range(len(shape))]
+    run = unpack_json(file.get_tensor(f"{prefix}run"))
+    history = [
+        (int(number), float(loss), None if fit is None else float(fit), float(seconds))
+        for number, loss, fit, seconds in run["history"]
+    ]
+    shared = first, factors, history, bool(run["converged"]), None
+    checks.check_lengths(factors, shape)
+    if kind == "tucker":
+        check_tucker(first, factors)
+        return TuckerModel(*shared)
+    checks.check_factors(factors, first, len(shape), "the model")
     held_out = float(run["held_out"]) if "held_out" in run else None
-    account = dict(run["method"]), held_out, int(run.get("index_base") == 1)
-    return CPModel(weights, factors, history, bool(run["converged"]), None, *account)
+    return CPModel(*shared, dict(run["method"]), held_out, int(run.get("index_base") == 1))
 
 
 def write_binary(
     path: str,
-    item: Coo | Tensor | CPModel | TuckerModel,
+    item: Coo | Tensor | Fitted,
     labels: Labels | None,
     more: Mapping[str, Tensor] | None = None,
 ) -> None:
@@ -81,10 +75,9 @@ def write_binary(
         tensors = {"indices": item.indices, "values": item.values}
     elif isinstance(item, Tensor):
         kind, shape, tensors = "dense", tuple(item.shape), {"values": item}
-    elif isinstance(item, TuckerModel):
-        kind, shape, tensors = "tucker", item._shape, {"core": item.core} | _pack_factors(item, {})
     else:
-        kind, shape, tensors = "model", item._shape, pack_model(item)
+        kind = "tucker" if isinstance(item, TuckerModel) else "model"
+        shape, tensors = item._shape, pack_model(item)
     tensors |= dict(more or {}) | ({"labels": pack_json(labels)} if labels else {})
     if transform := transform_of(labels):
         tensors["transform"] = pack_json(transform)
@@ -145,30 +138,15 @@ def read_binary(path: str, group: ProcessGroup) -> RawEntries | Contents:
         if kind == "sparse":
             header = Header(path, "safetensors", len(shape), shape, index_base=0, is_text=False)
             return RawEntries(header, *_read_part(file, shape, group), labels)
-        if kind == "model":
-            model = unpack_model(file, len(shape))
-            checks.check_lengths(model.factors, shape)
-            model.labels = labels
-            return Contents(model, "safetensors", labels)
         if kind == "dense":
             values = file.get_tensor("values").clone()
             checks.check_real("values", values.dtype)
             if values.shape != shape:
                 raise ValueError(f"its values have shape {tuple(values.shape)}, not {shape}")
             return Contents(values, "safetensors", labels)
-    raise ValueError(f"{path} holds a Tucker model, which only torch_genten.load opens")
-
-
-def read_tucker(path: str) -> TuckerModel | None:
-    """Returns the file's Tucker model, or None if it holds anything else."""
-    with open_binary(path) as (file, kind, shape):
-        if kind != "tucker":
-            return None
-        core, (factors, history, run) = file.get_tensor("core"), _unpack_factors(file, len(shape))
-        check_tucker(core, factors)
-        checks.check_lengths(factors, shape)
-        labels = _read_labels(file, shape)
-        return TuckerModel(core.clone(), factors, history, bool(run["converged"]), labels)
+        model = unpack_model(file, kind, shape)
+        model.labels = labels
+        return Contents(model, "safetensors", labels)
 
 
 def _read_labels(file: Any, shape: tuple[int, ...]) -> Labels | None:

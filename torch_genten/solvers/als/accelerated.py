@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...objective import Objective
 from ...tensors.base import SolverTensor
 from ...tensors.dense import DenseTensor
 from ...tensors.incomplete import IncompleteTensor
@@ -15,7 +16,6 @@ from ..driver.loop import Step
 from ..starts.initial import Start
 from .extrapolation import Pace
 from .model import ScaledModel
-from .options import AlsOptions
 from .solver import Account, Als
 
 # A sweep with less work than this, in entries times the rank, spends its time outside the kernels.
@@ -49,16 +49,10 @@ class AcceleratedAls(Als):
     """
 
     def __init__(
-        self,
-        data: Data,
-        start: Start,
-        options: AlsOptions,
-        fixed: list[int],
-        nonnegative: list[int],
-        rough: SolverTensor | None,
+        self, data: Data, start: Start, objective: Objective, tol: float, rough: SolverTensor | None
     ) -> None:
-        super().__init__(data, start, options.l2, fixed, nonnegative, rough)
-        self._tol, self._pace = options.tol, Pace()
+        super().__init__(data, start, objective, rough)
+        self._tol, self._pace = tol, Pace()
         self._is_rough, self._needs_float64 = rough is not None, False
         # Before the first sweep, the model is zero as far as the stopping rule is concerned.
         self._last = Account(0.0, 0.0)
@@ -88,7 +82,7 @@ class AcceleratedAls(Als):
 
     def _score(self, account: Account) -> float:
         """Returns a constant minus the loss, which keeps its digits when the fit is tiny."""
-        return account.explained - self.penalty.scaled_l2 * account.free_squares
+        return account.explained - self.ridge.scaled_l2 * account.free_squares
 
     def _rounding(self, account: Account) -> float:
         eps = torch.finfo(self.model.factors[0].matrix.dtype).eps

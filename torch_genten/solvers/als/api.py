@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import torch
 
+from ...objective import Objective
 from ...results import CPModel
 from ...results.labels import GivenLabels
 from ...tensors.base import SolverTensor, StoredTensor
@@ -97,9 +98,11 @@ def solve_als(data: Data, options: AlsOptions) -> CPModel:
     """Runs ALS on a tensor that has also been measured."""
     if (options.refine or options.holdout) and not isinstance(data.tensor, StoredTensor):
         raise ValueError("refine and holdout look entries up, so x must have them all in memory")
-    nonnegative = options.nonnegative_modes(len(data.tensor.shape))
-    method = {"solver": "cp_als", "nonnegative": nonnegative}
-    run = Run(options, data, method, {"accelerate": options.accelerate})
+    order = len(data.tensor.shape)
+    nonnegative = options.nonnegative_modes(order)
+    with data.tensor.group.together():
+        objective = Objective.of(order, options.l2, nonnegative, fixed_modes=options.fixed(order))
+    run = Run(options, data, objective, {"accelerate": options.accelerate})
     if options.holdout:
         held = choose_cells(data.tensor, options.holdout, run.split_seed)
         data = data.with_tensor(IncompleteTensor.of(data.tensor, held.indices, options.rank))
@@ -111,8 +114,8 @@ def solve_als(data: Data, options: AlsOptions) -> CPModel:
 
     def make_solver(start: Start, accelerated: bool | None = accelerate) -> Solver:
         if start.weights is None if accelerated is None else accelerated:
-            return AcceleratedAls(data, start, options, run.fixed, nonnegative, rough())
-        return Als(data, start, options.l2, run.fixed, nonnegative)
+            return AcceleratedAls(data, start, objective, options.tol, rough())
+        return Als(data, start, objective)
 
     def propose(model: CPModel, generator: torch.Generator) -> Solver | None:
         accelerated = accelerate is not False

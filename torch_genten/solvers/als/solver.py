@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ...kernels import kernels_for
 from ...kernels.plain.revival import Revival
+from ...objective import Objective
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ...tensors.base import SolverTensor
 from ...tensors.incomplete import IncompleteTensor
-from ..cp.ridge import Penalty
+from ..cp.ridge import Ridge
 from ..cp.snapshot import HeldRows, unit_snapshot
 from ..data import Data
 from ..driver.loop import Measure, Solver, Step
@@ -48,28 +49,24 @@ class Als(Solver):
     """The state of a run, at the scale of `data.tensor`.
 
     Attributes:
-        penalty: on the factors' squares. It may be changed between steps.
-        overshoot: how far an update goes past its solution. So may this.
+        ridge: the `L2` penalty, which may be changed between steps.
+        overshoot: how far an update goes past its solution, which may be changed too.
     """
 
     overshoot = 0.0
 
     def __init__(
-        self,
-        data: Data,
-        start: Start,
-        l2: float,
-        fixed: list[int],
-        nonnegative: list[int],
-        tensor: SolverTensor | None = None,
+        self, data: Data, start: Start, objective: Objective, tensor: SolverTensor | None = None
     ) -> None:
-        """Works on `tensor`, if given, in place of `data.tensor`, of which it is a cast."""
-        self.data, self._kernels = data, kernels_for(data.tensor.device)
-        self.free = [mode for mode in range(len(start.factors)) if mode not in fixed]
-        self.penalty = Penalty(l2, len(self.free), data.exponent)
+        """Works on `data.tensor`, or on `tensor`, which has the same entries in another dtype."""
+        fixed = list(objective.fixed_modes)
+        self.data = data
+        self.free = objective.free_modes
+        self.ridge = Ridge(objective.l2, len(self.free), data.exponent)
+        self._kernels = kernels_for(data.tensor.device)
         self._fixed = {mode: start.factors[mode].clone() for mode in fixed}
         self._incomplete = isinstance(data.tensor, IncompleteTensor)
-        self._nonnegative = set(nonnegative) - set(fixed)
+        self._nonnegative = set(objective.nonnegative_modes) - set(fixed)
 
         factors = [f.abs() if m in self._nonnegative else f for m, f in enumerate(start.factors)]
         self.model = ScaledModel(tensor or data.tensor, factors, math.sqrt(data.squared_norm))
@@ -91,7 +88,7 @@ class Als(Solver):
 
     def _sweep(self, iteration: int) -> Account:
         updates = {mode: self._update_for(mode, iteration) for mode in self.free}
-        explained = sweep(self.model, updates, self._add_ridge if self.penalty.scaled_l2 else None)
+        explained = sweep(self.model, updates, self._add_ridge if self.ridge.scaled_l2 else None)
         self._start_weights = None
         return self._account(explained)
 
@@ -111,7 +108,7 @@ class Als(Solver):
     def _add_ridge(self, system: Tensor) -> None:
         """Adds the penalty on each weight squared, for free columns that are equally long."""
         weights = self.model.weights if self._start_weights is None else self._start_weights
-        ridge, l2 = self._free_weights(weights) ** (2 / len(self.free) - 2), self.penalty.scaled_l2
+        ridge, l2 = self._free_weights(weights) ** (2 / len(self.free) - 2), self.ridge.scaled_l2
         if self._fixed_product is not None:
             ridge = ridge / self._fixed_product / self._fixed_product
         largest = torch.finfo(system.dtype).max
@@ -128,7 +125,7 @@ class Als(Solver):
         # On a GPU, reading these numbers is the iteration's one wait.
         found = torch.cat(numbers).tolist()
         account = Account(found[rank], _sum_of_squares(found[:rank]))
-        if not self.penalty.l2:
+        if not self.ridge.l2:
             return account
         modes, free_weights = len(self.free), found[rank + 1 :] or found[:rank]
         free_squares = modes * _sum_of_squares(weight ** (1 / modes) for weight in free_weights)
@@ -136,7 +133,7 @@ class Als(Solver):
 
     def _outcome(self, account: Account) -> Step:
         step = Step.of_squares(account.explained, self.data.squared_norm, self.data.exponent)
-        penalty = self.penalty.value(account.free_squares, account.fixed_squares)
+        penalty = self.ridge.value(account.free_squares, account.fixed_squares)
         return step._replace(loss=step.loss + penalty)
 
     def measure(self) -> Measure:

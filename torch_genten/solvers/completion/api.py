@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from ...objective import Objective
 from ...results import CPModel
 from ...results.labels import GivenLabels
 from ...support import checks
@@ -71,19 +72,25 @@ def run_completion(
     if entries.nnz == 0:
         raise ValueError("x has no observed entries")
     data = take_data(SparseTensor.unpacked(entries), options.rank)
-    method = {"solver": "cp_complete", "holdout": options.holdout}
-    method |= ({"l2": None} if learned else {}) | ({"nonnegative": True} if nonnegative else {})
+    order = len(entries.shape)
+    objective = Objective.of(
+        order,
+        None if learned else options.l2,
+        range(order) if nonnegative else (),
+        unstored="missing",
+        fixed_modes=options.fixed(order),
+    )
     # A checkpoint without this setting is the first release's, and resumes by its method.
-    run = Run(options, data, method, {"methods": 2})
+    run = Run(options, data, objective, {"methods": 2})
     observed = Observations.of(entries, data, run)
 
     def make_solver(start: Start) -> Solver:
         if nonnegative:
             start = nonnegative_start(start, run.fixed)
         if learned:
-            return LearnedCompletion(observed, start, nonnegative, options.tol)
+            return LearnedCompletion(observed, start, options.tol)
         if run.settings:
-            return PenalisedCompletion(observed, start, options.l2, nonnegative)
-        return FirstReleaseCompletion(observed, start, options.l2)
+            return PenalisedCompletion(observed, start)
+        return FirstReleaseCompletion(observed, start)
 
     return run.solve(make_solver)

@@ -11,8 +11,8 @@ from ..starts.initial import Start
 class Completion(FactorSolver):
     """A model of the stored entries alone. A generated start is scaled to their size."""
 
-    def __init__(self, data: Observations, start: Start, l2: float) -> None:
-        super().__init__(data, start, l2)
+    def __init__(self, data: Observations, start: Start) -> None:
+        super().__init__(data, start)
         if start.weights is None:
             found = float(squared_norm(data.entries.model_values(self.factors)))
             self.scale(math.sqrt(data.squared_norm / found) if data.squared_norm and found else 1.0)

@@ -21,8 +21,9 @@ from .search import HELD_SWEEPS, Search, uncertain_about
 class LearnedCompletion(Completion):
     """An iteration is a sweep of `Posterior`. From a generated start, the first is a `Search`."""
 
-    def __init__(self, data: Observations, start: Start, nonnegative: bool, tol: float) -> None:
-        super().__init__(data, start, 0.0)
+    def __init__(self, data: Observations, start: Start, tol: float) -> None:
+        super().__init__(data, start)
+        nonnegative = data.nonnegative
         self._search = Search(data, start, nonnegative) if start.weights is None else None
         self._belief = uncertain_about(data, self.factors, nonnegative)
         self._sweeper: Sweeper | None = None

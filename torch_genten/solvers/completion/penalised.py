@@ -27,10 +27,11 @@ _RISING_SHARES = tuple(0.6**power for power in range(10, 0, -1))
 class PenalisedCompletion(Completion):
     """An iteration is a sweep over the modes. From a generated start, the first is a `Search`."""
 
-    def __init__(self, data: Observations, start: Start, l2: float, nonnegative: bool) -> None:
-        super().__init__(data, start, l2)
+    def __init__(self, data: Observations, start: Start) -> None:
+        super().__init__(data, start)
+        nonnegative = data.nonnegative
         self._nonnegative, self._effort = nonnegative, Effort.of(data, nonnegative, steps=2)
-        self._ridge, self._seed = min(self.penalty.scaled_l2, MAX_RIDGE), start.seed
+        self._ridge, self._seed = min(self.ridge.scaled_l2, MAX_RIDGE), start.seed
         # With one free mode the problem is convex, and a given start is meant to be refined.
         searches = start.weights is None and len(self.free) > 1
         self._search = Search(data, start, nonnegative) if searches else None
@@ -102,8 +103,8 @@ class PenalisedCompletion(Completion):
 class FirstReleaseCompletion(PenalisedCompletion):
     """The method of checkpoints that name none. Its first iteration sweeps under falling ridges."""
 
-    def __init__(self, data: Observations, start: Start, l2: float) -> None:
-        super().__init__(data, start, l2, nonnegative=False)
+    def __init__(self, data: Observations, start: Start) -> None:
+        super().__init__(data, start)
         self._effort = Effort(4, 1.0)
 
     def _begin(self, search: Search) -> None:

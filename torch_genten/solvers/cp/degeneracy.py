@@ -53,11 +53,11 @@ def _cancelling(model: CPModel) -> str | None:
 def _collapsed(model: CPModel) -> str | None:
     if model.fit == 1 and not model.weights.any():
         return None  # the tensor itself is zero
-    weights, l2 = model.weights.cpu().double(), model._method["l2"]
+    weights, l2 = model.weights.cpu().double(), model._objective.l2
     share, remedy = _COLLAPSED_SHARE, "Lower the rank, or try another start."
     if l2:
         share, remedy = _PENALISED_SHARE, "Lower l2 or the rank."
-    elif l2 is None and model.fit is not None:
+    elif model._objective.learns_prior and model.fit is not None:
         share = max(share, _FADED_SHARE * (1 - model.fit))
         remedy = "The data support no more; lower the rank."
     collapsed = weights <= weights.max() * share

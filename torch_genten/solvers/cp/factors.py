@@ -13,7 +13,7 @@ from ..driver.checkpoints import as_state, stored, stored_numbers
 from ..driver.loop import Solver
 from ..starts.initial import Start
 from .observations import Observations
-from .ridge import Penalty
+from .ridge import Ridge
 from .snapshot import unit_snapshot
 
 # Within these sizes, the kernel for a whole Gram matrix is faster than torch's norms of columns.
@@ -44,10 +44,10 @@ class FactorSolver(Solver):
     A factor holds only the rows in `data.rows`, and is in the form of `padded_matrix`.
     """
 
-    def __init__(self, data: Observations, start: Start, l2: float) -> None:
+    def __init__(self, data: Observations, start: Start) -> None:
         self.data, self.free = data, data.free
         self.factors = [padded_copy(self.held_rows(m, f)) for m, f in enumerate(start.factors)]
-        self.penalty = Penalty(l2, len(self.free), data.exponent)
+        self.ridge = Ridge(data.objective.l2, len(self.free), data.exponent)
         # Plain numbers that change in a step, by the names under which checkpoints store them.
         self.scalar_state: dict[str, float] = {}
         if start.weights is not None:
@@ -83,16 +83,16 @@ class FactorSolver(Solver):
 
     def penalty_value(self) -> float:
         """Returns the penalty on the present factors, at the user's scale."""
-        if not self.penalty.l2:
+        if not self.ridge.l2:
             return 0.0
         return self._penalty_on(torch.stack([column_lengths(factor) for factor in self.factors]))
 
     def _penalty_on(self, lengths: Tensor) -> float:
-        if not self.penalty.l2:
+        if not self.ridge.l2:
             return 0.0
         squares = lengths.square().sum(1).tolist()
         fixed = sum(square for mode, square in enumerate(squares) if mode not in self.free)
-        return self.penalty.value(sum(squares[mode] for mode in self.free), fixed)
+        return self.ridge.value(sum(squares[mode] for mode in self.free), fixed)
 
     def dropped_row(self, mode: int) -> Tensor:
         """Returns the row of a slice with no entries. An unseen user is best taken for average."""

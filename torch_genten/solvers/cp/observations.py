@@ -7,6 +7,7 @@ from typing import Self
 
 from torch import Tensor
 
+from ...objective import Objective
 from ...objective.losses import LossFunction
 from ...tensors.coo import Coo
 from ...tensors.entries import Entries
@@ -26,7 +27,6 @@ class Observations:
         coo: the stored entries, sorted, and numbered among `rows`.
         rows: for each mode, the rows that the solver holds, or None if it holds all.
         shape: that of the user's tensor.
-        free: the modes that are not fixed.
         implicit_zeros: whether there are unstored cells that count as zeros.
         unknown: cells that do not, because they are kept out. None if there are none.
         squared_norm: the sum of the squares of the values.
@@ -36,7 +36,7 @@ class Observations:
     coo: Coo
     rows: tuple[Tensor | None, ...]
     shape: tuple[int, ...]
-    free: list[int]
+    objective: Objective
     implicit_zeros: bool
     unknown: Coo | None
     exponent: int
@@ -67,13 +67,29 @@ class Observations:
             data = data.with_tensor(SparseTensor.unpacked(coo))
             run.hold_out(HeldOut(held, data.exponent, data.squared_norm, loss), data.tensor)
             unknown = held if implicit_zeros else None
-        free = [mode for mode in range(len(coo.shape)) if mode not in run.fixed]
+        free = run.objective.free_modes
         drops = not implicit_zeros or (drop_zero_slices and coo.nnz and unknown is None)
         compact, rows = drop_empty_slices(coo, free if drops else ())
         scale = data.exponent, data.squared_norm
         return cls(
-            compact, rows, coo.shape, free, implicit_zeros, unknown, *scale, run.options.rank
+            compact,
+            rows,
+            coo.shape,
+            run.objective,
+            implicit_zeros,
+            unknown,
+            *scale,
+            run.options.rank,
         )
+
+    @functools.cached_property
+    def free(self) -> list[int]:
+        """The modes that are not fixed."""
+        return self.objective.free_modes
+
+    @functools.cached_property
+    def nonnegative(self) -> bool:
+        return bool(self.objective.nonnegative_modes)
 
     @functools.cached_property
     def entries(self) -> Entries:

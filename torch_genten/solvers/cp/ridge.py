@@ -1,14 +1,15 @@
-"""The penalty that `l2` adds to every solver's loss."""
+"""The `L2` penalty, for a solver that works on the user's tensor divided by a power of two."""
 
 import math
 from dataclasses import dataclass
 
 
 @dataclass
-class Penalty:
+class Ridge:
     """l2 · Σ ‖factor‖² for a model that is fitted to the user's tensor divided by 2**`exponent`.
 
-    The model's scale, that power included, is spread evenly over the factors that are not fixed.
+    The model's scale, that power included, is spread evenly over the `free_modes` factors that are
+    not fixed.
     """
 
     l2: float
@@ -24,6 +25,7 @@ class Penalty:
         return 2.0 ** min(math.log2(self.l2) + shift, 1023)
 
     def value(self, free_squares: float, fixed_squares: float) -> float:
-        """Returns it at the user's scale, from the sums of the free and fixed factors' squares."""
+        """Returns the penalty at the user's scale, from the sums of the factors' squares."""
+        # The fourth power of this could overflow where the whole product does not.
         stretch = 2.0 ** (self.exponent / self.free_modes / 2)
         return self.l2 * (free_squares * stretch * stretch * stretch * stretch + fixed_squares)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...io.atomic import check_writable
 from ...io.binary import own_format
+from ...objective import Objective
 from ...results import CPModel, Record
 from ...support.alerts import warn
 from ...support.process_group import ProcessGroup
@@ -116,13 +117,14 @@ class Checkpoint:
         if not os.path.exists(self.path):
             warn(f"{self.path} does not exist yet, so the run starts afresh")
             return None
-        with own_format.open_binary(self.path) as (file, _, shape):
+        with own_format.open_binary(self.path) as (file, kind, shape):
             names, identity = file.keys(), None
             if "checkpoint" in names:
                 account = own_format.unpack_json(file.get_tensor("checkpoint"))
-                identity = dict(account.pop("identity"))
+                identity = {"holdout": 0.0} | dict(account.pop("identity"))
+                identity |= Objective.from_json(identity, len(shape)).as_json()
                 account["best"] = (
-                    own_format.unpack_model(file, len(shape), "best.") if account["best"] else None
+                    own_format.unpack_model(file, kind, shape, "best.") if account["best"] else None
                 )
                 account["history"] = [Record(*record) for record in account["history"]]
                 if "fingerprint" in account:

@@ -58,7 +58,7 @@ class Options:
         if self.resume and self.checkpoint is None:
             raise ValueError("resume needs checkpoint, the file to continue from")
 
-    def fixed(self, order: int) -> list[int]:
+    def fixed(self, order: int) -> tuple[int, ...]:
         fixed = check_modes("fixed_modes", self.fixed_modes, order)
         if len(fixed) == order:
             raise ValueError("fixed_modes holds every mode, which leaves nothing to fit")
@@ -66,7 +66,7 @@ class Options:
             raise ValueError(
                 f"fixed_modes needs the factors to keep in init, but init is {self.init!r}"
             )
-        return fixed
+        return tuple(fixed)
 
 
 def list_of_modes(name: str, modes: Any) -> list[int]:

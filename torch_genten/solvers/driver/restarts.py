@@ -38,7 +38,7 @@ def shortfall(model: CPModel) -> float:
     if model.held_out is not None:
         return model.held_out
     # The fit keeps its digits where the loss does not, but knows nothing of a penalty.
-    penalised = model._method["l2"] != 0
+    penalised = model._objective.l2 or model._objective.learns_prior
     return model.history[-1].loss if penalised or model.fit is None else -model.fit
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from ...kernels.matmul_precision import full_precision
+from ...objective import Objective
 from ...results import CPModel, Record
 from ...results.labels import check_labels
 from ...tensors.base import SolverTensor
@@ -39,7 +40,7 @@ class Run:
     """One call of a solver.
 
     Attributes:
-        method: the solver's name, and the options that define its loss.
+        objective: what is minimised.
         settings: the options that choose how it gets there. A resumed run has its checkpoint's.
         split_seed: chooses the cells that are held out.
     """
@@ -48,24 +49,21 @@ class Run:
         self,
         options: Options,
         data: Data,
-        method: dict[str, Any],
+        objective: Objective,
         settings: dict[str, Any] | None = None,
     ) -> None:
         self._held: HeldOut | None = None
         self._data = data
         self.options, self.tensor, self.group = options, data.tensor, data.tensor.group
-        self.method: dict[str, Any] = {"l2": options.l2} | method
-        if options.holdout:
-            self.method["holdout"] = options.holdout
+        self.objective, self.fixed = objective, objective.fixed_modes
         with self.group.together():
-            self.fixed = options.fixed(len(self.tensor.shape))
             self.labels = check_labels(options.labels, self.tensor.shape)
         self._checkpoint, self._resumed = None, None
         if options.checkpoint is not None:
-            identity = data.identity() | {"rank": options.rank, "fixed_modes": self.fixed}
+            identity = data.identity() | {"rank": options.rank, "holdout": options.holdout}
             path = os.fspath(options.checkpoint)
             self._checkpoint = Checkpoint(
-                path, identity | self.method, data.fingerprint(), self.group
+                path, identity | objective.as_json(), data.fingerprint(), self.group
             )
             self._resumed = self._checkpoint.load() if options.resume else None
         self.seed = self._choose_seed()
@@ -143,7 +141,7 @@ class Run:
         resumed, self._resumed = self._resumed, None
         restart = resumed.restart if resumed else 0
         # Neither a hash nor a name vouches for these.
-        if resumed and (resumed.fingerprint is None or self.method.get("loss") == "custom"):
+        if resumed and (resumed.fingerprint is None or self.objective.loss.is_custom):
             self._check_loss(make_solver, resumed)
         attempt = self._attempt(make_solver, restart)
         if resumed:
@@ -241,7 +239,7 @@ class Run:
 
     def _bar(self, stage: str, done: int, total: int) -> Any:
         wanted = self.options.progress if self.group.is_leader else False
-        return progress_bar(wanted, self.method["solver"] + stage, done, total)
+        return progress_bar(wanted, self.objective.solver + stage, done, total)
 
     def _progress(self, attempt: Attempt, restart: int) -> Progress:
         return Progress(
@@ -257,13 +255,13 @@ class Run:
             signs = turn_upright(factors, self._signed_modes())
             if prior is not None:
                 prior = torch.cat([prior[:1] * signs, prior[1:]])  # its centres turn too
-        method = self.method | ({} if prior is None else {"prior": prior.tolist()})
-        return CPModel(weights, factors, history, attempt.converged, self.labels, method, held_out)
+        model = CPModel(weights, factors, history, attempt.converged, self.labels, None, held_out)
+        model._objective, model._prior, model._holdout = self.objective, prior, self.options.holdout
+        return model
 
     def _signed_modes(self) -> list[int]:
         """Lists the modes whose factors may be negative."""
-        modes, nonnegative = range(len(self.tensor.shape)), self.method.get("nonnegative")
-        return [] if nonnegative is True else [m for m in modes if m not in (nonnegative or ())]
+        return [m for m in self.objective.free_modes if m not in self.objective.nonnegative_modes]
 
     def _better(self, model: CPModel) -> CPModel:
         """Returns this model or the best of the starts that have ended, whichever is better."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...io.tables.alignment import labels_of_table
 from ...kernels.matmul_precision import full_precision
 from ...objective.losses import LossFunction, check_domain, find_loss
+from ...results import CPModel
 from ...results.labels import Labels, transform_of
 from ...support import checks
 from ...support.alerts import warn
@@ -56,18 +57,16 @@ def fold_in(
     _check_shapes(x, factors, mode)
     _check_labels(labels, getattr(model, "labels", None), mode)
 
-    method: dict[str, Any] = dict(getattr(model, "_method", {}))
-    loss = loss or method.get("loss", "gaussian")
-    if loss == "custom":
+    fitted = model if isinstance(model, CPModel) else CPModel(weights, factors)
+    objective = fitted._objective
+    if loss is None and objective.loss.is_custom:
         raise ValueError("the model was fitted with a function of your own; pass it as loss")
-    chosen, rank = find_loss(loss), len(weights)
+    chosen, rank = find_loss(loss or objective.loss), len(weights)
     squares = chosen.name == "gaussian"
-    if not squares:
-        method.pop("prior", None)  # it weighs a row against squared errors
-    missing = method.get("solver") == "cp_complete" or method.get("unstored") == "missing"
-    missing = missing or array.has_unknown_cells
-    nonnegative = method.get("nonnegative", False)
-    nonnegative = mode in nonnegative if isinstance(nonnegative, list) else nonnegative
+    # A learned prior weighs a row against squared errors, so it does not suit another loss.
+    prior = fitted._prior if squares else None
+    missing = objective.unstored == "missing" or array.has_unknown_cells
+    nonnegative = mode in objective.nonnegative_modes
     if chosen.nonnegative and any(f.min() < 0 for m, f in enumerate(factors) if m != mode):
         raise ValueError(f"the {chosen.name} loss needs a model with no negative entries")
     nonnegative = nonnegative or chosen.nonnegative
@@ -78,7 +77,7 @@ def fold_in(
         entries = observed_entries(x, duplicates, nan_is_missing=missing)
     tensor = solver_tensor(x, rank) if entries is None else SparseTensor.unpacked(entries)
     data = take_data(tensor, rank, rescale=squares)
-    fixed = FixedModel.of(weights, factors, mode, method, data.exponent)
+    fixed = FixedModel.of(weights, factors, mode, objective, prior, data.exponent)
     if entries is None or (squares and not missing):
         batches = fixed.least_squares(data.tensor)
     else:
@@ -89,7 +88,7 @@ def fold_in(
             and chosen.name != "poisson"
             and entries.slice_cells(mode) > BATCH_ENTRIES
         ):
-            options = {"loss": loss, "nonnegative": nonnegative, "l2": method.get("l2") or 0.0}
+            options = {"loss": chosen, "nonnegative": nonnegative, "l2": objective.l2}
             return _sampled(weights, factors, entries, mode, max_iter=max_iter, tol=tol, **options)
         entries = entries._replace(values=next(data.tensor.value_parts()))
         batches = fixed.at_entries(entries, chosen, implicit_zeros)

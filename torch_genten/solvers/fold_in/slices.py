@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...kernels.precision import float64_device
+from ...objective import Objective
 from ...objective.losses import Loss
 from ...support.arithmetic import as_divisor, gram_product, times_power_of_two
 from ...tensors.base import SolverTensor, expand_rows
@@ -46,23 +46,24 @@ class FixedModel:
         weights: Tensor,
         factors: list[Tensor],
         mode: int,
-        method: dict[str, Any],
+        objective: Objective,
+        learned: Tensor | None,
         exponent: int,
     ) -> "FixedModel":
-        """Takes the penalty or the prior from the model's `method`."""
+        """Takes the penalty from `objective`, unless the model has a `learned` prior."""
         place = float64_device(weights.device)
         weights, *factors = (
             t.detach().to(place).double().contiguous() for t in (weights, *factors)
         )
         factors[mode - 1] = factors[mode - 1] * weights.sign()
         scales, divisors = times_power_of_two(weights.abs(), -exponent), as_divisor(weights.abs())
-        if "prior" in method:
-            prior = RowPrior(*weights.new_tensor(method["prior"]))
+        if learned is not None:
+            prior = RowPrior(*learned.to(place).double())
             ridge = (prior.firmness[mode] / divisors).square()
             pull = ridge * prior.centres[mode] * scales
             return cls(factors, mode, scales, ridge, pull, prior.spreads * (weights != 0))
         # The penalty was on factors with the weights spread evenly over them.
-        ridge = (method.get("l2") or 0.0) ** 0.5 * divisors ** (1 / len(factors) - 1)
+        ridge = objective.l2**0.5 * divisors ** (1 / len(factors) - 1)
         return cls(factors, mode, scales, ridge.square().clamp(max=1e100), 0 * ridge, None)
 
     @property

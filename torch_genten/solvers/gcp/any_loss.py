@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from ...objective.losses import Loss
 from ...support.arithmetic import largest_magnitude
 from ..cp.factors import FactorSolver
 from ..cp.observations import Observations
@@ -21,11 +20,10 @@ class AnyLoss(FactorSolver):
     orders of magnitude, as the rows of real tensors do.
     """
 
-    def __init__(
-        self, data: Observations, start: Start, l2: float, loss: Loss, judge: Sample
-    ) -> None:
-        super().__init__(data, start, l2)
-        self.loss, self.judge = loss, judge
+    def __init__(self, data: Observations, start: Start, judge: Sample) -> None:
+        super().__init__(data, start)
+        self.loss = data.objective.loss
+        self.judge = judge
 
     def loss_value(self, model: Tensor | None = None) -> float:
         """Returns the loss on `judge`, where the `model`'s values may be given, and the penalty."""
@@ -58,7 +56,7 @@ class AnyLoss(FactorSolver):
         peak = largest_magnitude(stored.values) or 1.0
         # Far below the data lies the mean of a sparse tensor. A signed start near 0 would stall.
         density = stored.nnz / math.prod(stored.shape) if self.data.implicit_zeros else 1.0
-        lowest = math.log2(max(density, 1e-30) / 1024) if self.loss.nonnegative else -4
+        lowest = math.log2(max(density, 1e-30) / 1024) if self.data.nonnegative else -4
         powers = [peak / size * 2.0**k for k in range(6, int(lowest) - 1, -1)]
-        best = best_of([1.0, *powers, *(-power for power in powers if not self.loss.nonnegative)])
+        best = best_of([1.0, *powers, *(-power for power in powers if not self.data.nonnegative)])
         self.scale(best_of([best * 2 ** (k / 8) for k in (0, *range(-7, 8))]) if finely else best)

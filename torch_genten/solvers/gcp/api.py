@@ -1,10 +1,10 @@
 """`gcp`: CP with a loss of the user's choice, by the method that suits it."""
 
-import copy
 import math
 from collections.abc import Iterable
 
 from ...kernels.threads import PersistentRegion
+from ...objective import Objective
 from ...objective.losses import Loss, LossFunction, check_domain, find_loss
 from ...results import CPModel
 from ...results.labels import GivenLabels
@@ -69,8 +69,7 @@ def gcp(
     unstored = "missing" if array.has_unknown_cells else unstored
     checks.check_flag("nonnegative", nonnegative)
     chosen, missing = find_loss(loss), unstored == "missing"
-    chosen = copy.copy(chosen)
-    chosen.nonnegative = chosen.nonnegative or nonnegative
+    nonnegative = nonnegative or chosen.nonnegative
     duplicates = duplicates or ("error" if missing else "sum")
     if chosen.name == "gaussian" and not missing:
         if duplicates != "sum" and not checks.is_dense(x):
@@ -88,13 +87,17 @@ def gcp(
         data = data._replace(region=PersistentRegion())
     implicit_zeros = not missing and entries.nnz < math.prod(entries.shape)
     check_domain(chosen, entries, implicit_zeros)
-    method = {
-        "loss": "custom" if chosen.is_custom else chosen.name,
-        "unstored": unstored,
-        "nonnegative": chosen.nonnegative,
-    }
+    order = len(entries.shape)
+    objective = Objective.of(
+        order,
+        options.l2,
+        range(order) if nonnegative else (),
+        loss=chosen,
+        unstored=unstored,
+        fixed_modes=options.fixed(order),
+    )
     # A checkpoint without this setting is the first release's, and resumes by its methods.
-    run = Run(options, data, {"solver": "gcp"} | method, {"methods": 2})
+    run = Run(options, data, objective, {"methods": 2})
     first_release, poisson = not run.settings, chosen.name == "poisson"
     observed = Observations.of(
         entries, data, run,
@@ -104,15 +107,15 @@ def gcp(
     exact = None if poisson or first_release else exact_sample(observed)
 
     def make_solver(start: Start) -> Solver:
-        if chosen.nonnegative:
+        if nonnegative:
             start = nonnegative_start(start, run.fixed)
         if poisson:
-            return Poisson(observed, start, options.l2, options.tol, first_release)
+            return Poisson(observed, start, options.tol, first_release)
         if start.weights is None and not run.fixed:
             start = _suited_start(start, observed, chosen, first_release)
         if exact is not None:
-            return QuasiNewton(observed, start, options.l2, chosen, exact)
-        return Descent(observed, start, options, chosen, run.seed, first_release)
+            return QuasiNewton(observed, start, exact)
+        return Descent(observed, start, options.tol, run.seed, first_release)
 
     return run.solve(make_solver)
 
@@ -122,11 +125,12 @@ def _suited_start(start: Start, data: Observations, loss: Loss, first_release: b
     mostly_zeros = data.implicit_zeros and data.coo.mostly_zeros
     if loss.name == "bernoulli" and mostly_zeros:
         # Small odds have nearly the Poisson loss, which needs no sampling.
-        poisson = Poisson(data, start, 0.0, 0.0, first_release)
+        poisson = Poisson(data, start, 0.0, first_release)
+        poisson.ridge.l2 = 0.0
         for iteration in range(1, _POISSON_ITERATIONS + 1):
             poisson.step(iteration)
         return Start(None, poisson.factors)
-    if loss.name == "bernoulli-logit" and not loss.nonnegative:
+    if loss.name == "bernoulli-logit" and not data.nonnegative:
         for factor in start.factors:
             factor.sub_(factor.mean())  # the data have one sign, but the model needs both
             if mostly_zeros:  # one component must give every cell the same low odds

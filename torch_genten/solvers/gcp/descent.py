@@ -8,13 +8,11 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...kernels.plain.adam import MEAN_DECAY, SQUARE_DECAY, AdamState
 from ...kernels.precision import in_widest_dtype, wide_sum
-from ...objective.losses import Loss
 from ...support.alerts import warn
 from ...tensors.coo import without
 from ..cp.observations import Observations
 from ..driver.checkpoints import stored
 from ..driver.loop import Step
-from ..driver.options import Options
 from ..driver.restarts import derived_seed
 from ..starts.initial import Start
 from .any_loss import AnyLoss
@@ -34,16 +32,19 @@ class Descent(AnyLoss):
         self,
         data: Observations,
         start: Start,
-        options: Options,
-        loss: Loss,
+        tol: float,
         seed: int,
         first_release: bool,
     ) -> None:
         device = data.coo.device
-        self._tol, self._seed, self._kernels = options.tol, seed, kernels_for(device)
+        self._tol, self._seed, self._kernels = tol, seed, kernels_for(device)
         self._draws_on = device if first_release else torch.device("cpu")
         # A zero's loss is then nearly m, whose sum has a closed form. Only the rest is sampled.
-        less_the_sum = data.implicit_zeros and loss.name == "bernoulli" and data.coo.mostly_zeros
+        less_the_sum = (
+            data.implicit_zeros
+            and data.objective.loss.name == "bernoulli"
+            and data.coo.mostly_zeros
+        )
         generator = self._generator(0)
         self._sampler: Sampler = (
             FirstReleaseSampler(data, less_the_sum)
@@ -56,7 +57,7 @@ class Descent(AnyLoss):
                 "that they miss, and its loss higher than reported. The poisson and bernoulli "
                 "losses sum the zeros exactly."
             )
-        super().__init__(data, start, options.l2, loss, self._sampler.for_the_loss(generator))
+        super().__init__(data, start, self._sampler.for_the_loss(generator))
         sample = self.judge if first_release else self._sampler.for_a_step(generator)
         self.scale_start(sample, finely=not first_release)
 
@@ -75,7 +76,7 @@ class Descent(AnyLoss):
         return torch.Generator(self._draws_on).manual_seed(derived_seed(self._seed, 1, iteration))
 
     def _root(self, mode: int) -> Tensor:
-        return self.factors[mode].sqrt() if self.loss.nonnegative else self.factors[mode]
+        return self.factors[mode].sqrt() if self.data.nonnegative else self.factors[mode]
 
     def _descend(self, states: dict[int, AdamState], sample: Sample, rate: float) -> None:
         slopes = sample.slopes(self.loss, sample.model_values(self.factors))
@@ -86,7 +87,7 @@ class Descent(AnyLoss):
             zeros = state.mean.new_zeros(state.mean.shape[1])
             shared = torch.stack(without(sums, mode)).prod(0) if sums else zeros
             own_rate = rate * self._typical[mode]
-            self._kernels.adam_step(state, gradients.pop(mode), shared, self.penalty.l2, own_rate)
+            self._kernels.adam_step(state, gradients.pop(mode), shared, self.ridge.l2, own_rate)
 
     def step(self, iteration: int) -> Step:
         loss, cuts, steps = (self.scalar_state[name] for name in ("loss", "cuts", "steps"))

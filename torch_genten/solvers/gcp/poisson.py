@@ -38,11 +38,9 @@ class Poisson(FactorSolver):
     evenly than that, so that no component seizes a part of the tensor by the luck of the start.
     """
 
-    def __init__(
-        self, data: Observations, start: Start, l2: float, tol: float, first_release: bool
-    ) -> None:
+    def __init__(self, data: Observations, start: Start, tol: float, first_release: bool) -> None:
         """The method of the `first_release` has no annealing, and three updates for each mode."""
-        super().__init__(data, start, l2)
+        super().__init__(data, start)
         self._first_release, self._tol, self._seed = first_release, tol, start.seed
         self.scalar_state = {} if first_release else {"loss": math.inf}
         self._anneals = start.weights is None and len(self.free) > 1 and not first_release
@@ -100,8 +98,8 @@ class Poisson(FactorSolver):
         self.data.entries.mttkrp(Elementwise.RATIO, terms, mode, pull)
         self._share_out(mode, terms[mode], pull)
         growing = pull.gt_(exposure) if lift else None
-        if self.penalty.l2:
-            exposure = (exposure + (exposure.square() + 8 * self.penalty.l2 * factor).sqrt()) / 2
+        if self.ridge.l2:
+            exposure = (exposure + (exposure.square() + 8 * self.ridge.l2 * factor).sqrt()) / 2
         mean = factor.div_(as_divisor(exposure)).mean(0)
         least = self._least(mean)
         if growing is not None:

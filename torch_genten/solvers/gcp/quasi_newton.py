@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import in_widest_dtype
-from ...objective.losses import Loss
 from ...support.arithmetic import as_divisor
 from ...tensors.entries import padded_copy
 from ..cp.observations import Observations
@@ -45,11 +44,9 @@ def exact_sample(data: Observations) -> Sample | None:
 class QuasiNewton(AnyLoss):
     """An iteration is a few dozen steps. Each begins with no memory, so a checkpoint needs none."""
 
-    def __init__(
-        self, data: Observations, start: Start, l2: float, loss: Loss, exact: Sample
-    ) -> None:
-        super().__init__(data, start, l2, loss, exact)
-        if loss.nonnegative:
+    def __init__(self, data: Observations, start: Start, exact: Sample) -> None:
+        super().__init__(data, start, exact)
+        if data.nonnegative:
             for mode in self.free:  # a root of zero would have no gradient
                 self.factors[mode].clamp_(min=1e-6 * self.factors[mode].mean(0))
         self.scale_start(exact)
@@ -59,7 +56,7 @@ class QuasiNewton(AnyLoss):
 
     def _loss_at(self, point: Tensor) -> tuple[float, Tensor]:
         """Sets the factors from their roots, and returns the loss and the model's values."""
-        entries = point.square() if self.loss.nonnegative else point
+        entries = point.square() if self.data.nonnegative else point
         lengths = [len(self.factors[mode]) for mode in self.free]
         for mode, rows in zip(
             self.free, entries.view(sum(lengths), -1).split(lengths), strict=True
@@ -70,23 +67,23 @@ class QuasiNewton(AnyLoss):
 
     def _gradient(self, point: Tensor, slopes: Tensor) -> Tensor:
         gradient = self._flat([self.judge.gradient(slopes, self.factors, m) for m in self.free])
-        if not self.loss.nonnegative:
-            return gradient.add_(point, alpha=2 * self.penalty.l2)
-        return gradient.add_(point.square(), alpha=2 * self.penalty.l2).mul_(2 * point)
+        if not self.data.nonnegative:
+            return gradient.add_(point, alpha=2 * self.ridge.l2)
+        return gradient.add_(point.square(), alpha=2 * self.ridge.l2).mul_(2 * point)
 
     def _inverse_curvatures(self, point: Tensor, slopes: Tensor) -> Tensor:
         """Estimates them, up to a common multiple, from the squares of the gradient's terms."""
         squares = [padded_copy(factor.square()) for factor in self.factors]
         weights = (slopes / as_divisor(slopes.abs().max())).square_()
         sums = self._flat([self.judge.gradient(weights, squares, mode) for mode in self.free])
-        sums = sums.mul_(point.square()) if self.loss.nonnegative else sums
+        sums = sums.mul_(point.square()) if self.data.nonnegative else sums
         sums /= as_divisor(sums.mean())
         return 1 / (sums + _CURVATURE_FLOOR)
 
     def step(self, iteration: int) -> Step:
         self.balance()
         point = self._flat([self.factors[mode] for mode in self.free])
-        point = point.sqrt() if self.loss.nonnegative else point
+        point = point.sqrt() if self.data.nonnegative else point
         loss, model = self._loss_at(point)
         slopes = self.judge.slopes(self.loss, model)
         gradient, scaling = self._gradient(point, slopes), self._inverse_curvatures(point, slopes)

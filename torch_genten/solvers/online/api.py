@@ -12,6 +12,7 @@ from ...kernels.matmul_precision import full_precision
 from ...results import CPModel
 from ...results.labels import GivenLabels, find_mode
 from ...results.measures import pair_off, unit_columns
+from ...results.new_slices import Stream
 from ...support import checks
 from ...tensors.arrays import Converted, checked_model
 from ...tensors.coo import Coo, coalesce, without
@@ -81,10 +82,10 @@ def update(
             raise KeyboardInterrupt from None
         weights, factors = _in_old_order(past, *unit_columns(*fitted))
     discounts = as_runs(now + [1.0] * len(new_rows))
-    method = {key: value for key, value in old._method.items() if key != "holdout"} | fitted._method
-    method["stream"] = {"mode": mode, "discounts": discounts} | report
-    account = fitted.history, fitted.converged, labels, method
-    updated = CPModel(weights, factors, *account, index_base=old._index_base)
+    updated = old._with(weights, *factors)
+    updated.history, updated.converged, updated.labels = fitted.history, fitted.converged, labels
+    updated.held_out, updated._holdout = None, 0.0
+    updated._stream = Stream(mode, discounts, **report)
     warn_of_doubts(updated)
     return updated
 
@@ -98,18 +99,18 @@ def _as_model(model: Any) -> CPModel:
     )
     if not isinstance(model, CPModel):
         return CPModel(weights, factors)
-    method = model._method
-    if method.get("solver") == "cp_complete" or method.get("unstored") == "missing":
+    objective = model._objective
+    if objective.unstored == "missing":
         raise ValueError(
             "the model was fitted to the stored entries alone, and cannot say which cells those "
             "were; use fold_in, or fit all the entries again"
         )
-    if method.get("loss", "gaussian") not in ("gaussian", "poisson"):
+    if objective.loss.name not in ("gaussian", "poisson"):
         raise ValueError(
             f"update follows least squares and the Poisson loss, but the model has the "
-            f"{method['loss']} loss; use fold_in, or fit all the entries again"
+            f"{objective.loss.name} loss; use fold_in, or fit all the entries again"
         )
-    return CPModel(weights, factors, model.history, *model._account())
+    return model._with(weights, *factors)
 
 
 def _entries(array: Converted) -> Coo:
@@ -140,7 +141,7 @@ def _meet(past: Past, x: Coo) -> tuple[Tensor, dict[str, list[float]]]:
     old, mode = past.model, past.mode
     factors = past.padded(old.factors)
     factors[mode] = old.factors[mode]
-    rows = fold_in(CPModel(old.weights, factors, method=old._method), x, mode, tol=_ROW_TOLERANCE)
+    rows = fold_in(old._with(old.weights, *factors), x, mode, tol=_ROW_TOLERANCE)
     factors[mode] = rows
     return rows, judge(old.weights, factors, x, mode, counts=old._counts_events)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import wide_sum
+from ...objective import Objective
 from ...results import CPModel
 from ...results.measures import unit_columns
 from ...support.arithmetic import as_divisor
@@ -45,8 +46,8 @@ def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPM
 
     checked = Options(**options, init=(model.weights, start))
     data = take_data(SparseTensor.unpacked(x), checked.rank, rescale=False)
-    method = {"solver": "gcp", "loss": "poisson", "unstored": "zero", "nonnegative": True}
-    run = Run(checked, data, method)
+    order = len(x.shape)
+    run = Run(checked, data, Objective.of(order, past.l2, range(order), loss=model._objective.loss))
     observed = Observations.of(x, data, run, unstored_are_zeros=True)
     return run.solve(lambda start: _WithOldEvents(observed, start, checked, past))
 
@@ -86,7 +87,7 @@ class _WithOldEvents(Poisson):
     def __init__(self, data: Observations, start: Start, options: Options, past: Past) -> None:
         self._past = past
         self._old_events, self._offset = _old_events(past)
-        super().__init__(data, start, options.l2, options.tol, first_release=False)
+        super().__init__(data, start, options.tol, first_release=False)
 
     def _count(self) -> float:
         return super()._count() + float(wide_sum(self._old_events[0]))

@@ -40,7 +40,7 @@ def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPM
     data = data._replace(squared_norm=data.squared_norm + (1 + unexplained) * norm * norm)
     start = past.padded(past.scaled(model.factors, past.now.sqrt()))
     start[past.mode][past.length :] = new_rows
-    nonnegative = model._method.get("nonnegative", False)
+    nonnegative = model._objective.nonnegative_modes
     # ALS alone would never move a component to a new pattern that shares no row with it.
     checked = AlsOptions(**options, init=(model.weights, start), nonnegative=nonnegative, refine=1)
     fitted = solve_als(data, checked)

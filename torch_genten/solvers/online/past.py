@@ -16,11 +16,11 @@ _LEAST_DISCOUNT = 1e-6
 
 def discounts_of(model: CPModel, mode: int) -> list[float]:
     """Returns the weight that each slice along `mode` had in the loss of the model's last fit."""
-    stream, length = model._method.get("stream", {}), model._shape[mode]
-    if stream.get("mode") != mode:
+    length = model._shape[mode]
+    if model._stream is None or model._stream.mode != mode:
         return [1.0] * length
-    with contextlib.suppress(KeyError, TypeError, ValueError):
-        runs = stream["discounts"]
+    with contextlib.suppress(TypeError, ValueError):
+        runs = model._stream.discounts
         if sum(n for n, _ in runs) == length and all(n > 0 and 0 < d <= 1 for n, d in runs):
             return [discount for count, discount in runs for _ in range(count)]
     raise ValueError(f"the model's record of its stream does not fit its {length:,} slices")
@@ -58,7 +58,7 @@ class Past:
 
     @property
     def l2(self) -> float:
-        return self.model._method.get("l2") or 0.0
+        return self.model._objective.l2
 
     def scaled(self, factors: list[Tensor], multiples: Tensor) -> list[Tensor]:
         """Multiplies each old slice's row."""

@@ -33,7 +33,7 @@ class Start(NamedTuple):
     random: bool = False
 
 
-def nonnegative_start(start: Start, fixed: list[int]) -> Start:
+def nonnegative_start(start: Start, fixed: Sequence[int]) -> Start:
     """Takes the magnitudes of a start, for a model in which no factor may be negative."""
     for mode in fixed:
         if start.factors[mode].min() < 0:

@@ -1,0 +1,130 @@
+"""What CP and Tucker models have in common."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..support.checks import FLOATING, working_dtype
+from .labels import Labels
+
+
+class Record(NamedTuple):
+    """One iteration of a run, as `model.history` lists it and a callback receives it.
+
+    Attributes:
+        iteration: its number, counted from 1.
+        loss: the objective after it, penalties included.
+        fit: 1 − ‖X − M‖ / ‖X‖ after it, or None unless the loss is least squares.
+        seconds: the time that it took.
+    """
+
+    iteration: int
+    loss: float
+    fit: float | None
+    seconds: float
+
+
+class Fitted(tuple[Tensor, list[Tensor]]):
+    """A pair whose second item is the factors, with an account of the run that found it."""
+
+    # The name of the pair's first item.
+    _FIRST: ClassVar[str]
+    history: list[Record]
+    converged: bool
+    labels: Labels | None
+    held_out: float | None = None
+
+    def __new__(
+        cls,
+        first: Tensor,
+        factors: list[Tensor],
+        history: Iterable[Sequence[Any]] = (),
+        converged: bool = False,
+        labels: Labels | None = None,
+    ) -> Self:
+        model = super().__new__(cls, (first, factors))
+        model.history = [Record(*record) for record in history]
+        model.converged = converged
+        model.labels = labels
+        return model
+
+    @property
+    def factors(self) -> list[Tensor]:
+        """One (length, rank) matrix for each mode."""
+        return self[1]
+
+    @property
+    def fit(self) -> float | None:
+        """1 − ‖X − M‖ / ‖X‖. None if the loss was not least squares, or is not known."""
+        return self.history[-1].fit if self.history else None
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(len(factor) for factor in self.factors)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        """Returns the pair's tensors, under the names that files give them."""
+        return {self._FIRST: self[0]} | {f"factors.{m}": f for m, f in enumerate(self.factors)}
+
+    def _with(self, first: Tensor, *factors: Tensor) -> Self:
+        """Returns a model of these tensors, with all else that this one holds."""
+        twin = tuple.__new__(type(self), (first, list(factors)))
+        vars(twin).update(vars(self), history=list(self.history))
+        return twin
+
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        """Returns the model on another device or in another dtype, with all else that it holds.
+
+        It takes the arguments of `Tensor.to`.
+        """
+        moved = self._with(*(t.to(*arguments, **options) for t in self._tensors().values()))
+        moved.labels = copy.deepcopy(self.labels)
+        dtype = moved[0].dtype
+        if dtype not in FLOATING:
+            raise TypeError(f"a model cannot have dtype {dtype}; use a real floating one")
+        largest = torch.finfo(dtype).max
+        if largest < torch.finfo(self[0].dtype).max and (self[0].abs() > largest).any():
+            raise OverflowError(f"the model's {self._FIRST} would exceed {dtype}")
+        return moved
+
+    def numpy(self) -> tuple[NDArray[Any], list[NDArray[Any]]]:
+        """Copies the pair to NumPy, for tlviz, pyttb and TensorLy's NumPy backend."""
+        dtype = working_dtype(self[0].dtype)
+        tensors = (t.detach().cpu().to(dtype, copy=True) for t in self._tensors().values())
+        first, *factors = (tensor.numpy() for tensor in tensors)
+        return first, factors
+
+    def _as_indices(self, indices: Any) -> Tensor:
+        if isinstance(indices, tuple) and all(hasattr(row, "tolist") for row in indices):
+            indices = torch.stack([torch.as_tensor(row) for row in indices])  # from `nonzero`
+        return torch.as_tensor(indices, device=self[0].device)
+
+    def _as_cells(self, indices: Any) -> Tensor:
+        """Converts the argument of `predict`, and requires the shape (order, n)."""
+        indices = self._as_indices(indices)
+        order = len(self.factors)
+        if indices.shape[:1] != (order,) or indices.dim() != 2:
+            raise ValueError(
+                f"indices has shape {tuple(indices.shape)}, but it needs a row for each mode and a "
+                f"column for each cell: ({order}, n).{_advice(indices, order)}"
+            )
+        return indices
+
+    def _describe(self, size: str) -> str:
+        fit = "None" if self.fit is None else f"{self.fit:.6g}"
+        held_out = "" if self.held_out is None else f" held_out={self.held_out:.6g},"
+        return (
+            f"{type(self).__name__}(shape={self._shape}, {size}, fit={fit},{held_out} "
+            f"iterations={len(self.history)}, converged={self.converged})"
+        )
+
+
+def _advice(indices: Tensor, order: int) -> str:
+    if indices.shape == (order,):
+        return " For one cell, pass a column, such as " + str([[int(i)] for i in indices]) + "."
+    transposed = indices.dim() == 2 and indices.shape[1] == order
+    return " These have a row for each cell, so pass their transpose." * transposed
