@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -140,3 +142,30 @@ def test_a_loss_of_ones_own_must_be_passed_again():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         genten.fold_in((None, random_factors((4, 5), 2)), torch.ones(1, 5).double(), 0, **options)
+
+
+@pytest.mark.parametrize("fixed", [[1], [0, 1]])
+@pytest.mark.parametrize(
+    ("solve", "options"),
+    [
+        (genten.cp_als, {}),
+        (genten.cp_complete, {}),
+        (genten.gcp, {}),
+        (genten.gcp, {"loss": "bernoulli"}),
+    ],
+)
+def test_the_penalty_has_the_scale_that_fixed_modes_gave_it(solve, options, fixed, tmp_path):
+    start = [3 * torch.randn(n, 2).double().relu() + 0.1 for n in (9, 8, 7)]
+    x = torch.poisson(full(torch.full((2,), 0.3), start))
+    x = x.clamp(max=1) if options else x
+    model = solve(x, 2, init=start, fixed_modes=fixed, l2=1.0, tol=1e-14, max_iter=600, **options)
+    genten.save(model, tmp_path / "m.safetensors")
+    for twin in (model, genten.load(tmp_path / "m.safetensors"), copy.deepcopy(model)):
+        torch.testing.assert_close(genten.fold_in(twin, x, 2), model.factors[2], rtol=0, atol=1e-4)
+
+
+def test_a_fixed_mode_s_new_rows_on_paper():
+    """The weight is 6 · 3 / (3² + 9) = 1, so a new row b has the loss (6 − b)² + 9 b²."""
+    x, start = torch.tensor([[6.0]]), [torch.tensor([[3.0]]), torch.ones(1, 1)]
+    model = genten.cp_als(x, 1, init=start, fixed_modes=[0], l2=9.0)
+    assert genten.fold_in(model, x, 0).item() == pytest.approx(0.6)

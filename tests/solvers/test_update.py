@@ -137,6 +137,33 @@ def test_slices_that_are_long_forgotten_keep_their_rows(solver):
     assert len(model._stream.discounts) < 6
 
 
+@pytest.mark.parametrize("solver", [genten.cp_als, genten.gcp])
+@pytest.mark.parametrize("fixed", [[0], [0, 1]])
+@pytest.mark.parametrize("l2", [0.0, 5.0])
+def test_fixed_modes_stay_and_the_rest_ends_near_a_refit(solver, fixed, l2):
+    rates, factors = planted()
+    x, options = torch.poisson(rates), {"fixed_modes": fixed, "l2": l2, "tol": 1e-8}
+    first = solver(x[..., :20], 3, init=[*factors[:2], factors[2][:20]], **options)
+    model = stream(first, x, 20, 4)
+    assert all(torch.equal(model.factors[mode], factors[mode]) for mode in fixed)
+    refit = solver(x, 3, init=model, **options)
+    assert (full(*model) - full(*refit)).norm() < 0.02 * full(*refit).norm()
+    assert model.history[-1].loss == pytest.approx(refit.history[-1].loss, rel=0.03)
+
+
+@pytest.mark.parametrize("solver", [genten.cp_als, genten.gcp])
+def test_a_fixed_mode_that_grows_keeps_its_old_rows(solver):
+    x, factors = planted()
+    start = [*factors[:2], factors[2][:30]]
+    old = solver(x[..., :30], 3, init=start, fixed_modes=[1, 2])
+    model = genten.update(old, x[..., 30:], 2, forget=0.3)
+    assert torch.equal(model.factors[2][:30], start[2])
+    assert true_fit(x, model) > 0.999
+    with pytest.warns(UserWarning, match="'mode 1' is fixed, so its 12 new rows are zero"):
+        wider = genten.update(old, x[..., 30:].repeat(1, 2, 1), 2)
+    assert torch.equal(wider.factors[1], torch.cat([start[1], 0 * start[1]]))
+
+
 def test_components_keep_their_places():
     x = torch.zeros(2, 2, 3).index_put_(
         tuple(torch.tensor([[0, 1, 1]] * 2 + [[0, 1, 2]])), torch.tensor([2.0, 1, 9])

@@ -1,8 +1,10 @@
 """The record of what a fit minimises. Every solver reads it, and the model keeps it."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
+
+from torch import Tensor
 
 from ..support import checks
 from .losses import LOSSES, FunctionLoss, Loss
@@ -59,6 +61,19 @@ class Objective:
         if self.loss.name != "gaussian":
             return "gcp"
         return "cp_als" if self.unstored == "zero" else "cp_complete"
+
+    def weight_power(self, mode: int) -> float:
+        """Returns the power of the weights that a mode's factor carries where a penalty sees it."""
+        return 0.0 if mode in self.fixed_modes else 1 / len(self.free_modes)
+
+    def at_true_scale(self, weights: Tensor, factors: Sequence[Tensor]) -> list[Tensor]:
+        """Spreads a model's weights evenly over the factors that are not fixed."""
+        return [factor * weights ** self.weight_power(m) for m, factor in enumerate(factors)]
+
+    def penalty(self, weights: Tensor, factors: Sequence[Tensor]) -> float:
+        """Sums the penalties on a model whose free factors have unit columns."""
+        pairs = zip(self.at_true_scale(weights, factors), self.penalties, strict=True)
+        return sum(penalty.value(factor) for factor, own in pairs for penalty in own)
 
     def as_json(self) -> dict[str, Any]:
         """Returns the form in which files and pickles hold it. A user's code is not stored."""

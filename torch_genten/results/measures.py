@@ -28,14 +28,17 @@ def agreement(first: list[Tensor], second: list[Tensor]) -> float:
     return statistics.fmean(pair_off(first, second)[1])
 
 
-def unit_columns(weights: Tensor, factors: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-    """Returns the same model with its lengths in its weights, and their signs in its last mode."""
-    wide, unit = in_widest_dtype(weights), []
-    for factor in factors:
-        lengths = torch.linalg.vector_norm(factor, dim=0, dtype=wide.dtype)
+def unit_columns(
+    weights: Tensor, factors: list[Tensor], modes: list[int]
+) -> tuple[Tensor, list[Tensor]]:
+    """Moves the lengths of these modes' columns into the weights, and their signs into the last."""
+    wide = in_widest_dtype(weights)
+    unit = list(factors)
+    for mode in modes:
+        lengths = torch.linalg.vector_norm(factors[mode], dim=0, dtype=wide.dtype)
         wide = wide * lengths
-        unit.append(factor / as_divisor(lengths.to(factor.dtype)))
-    unit[-1] *= torch.where(wide < 0, -1, 1)
+        unit[mode] = factors[mode] / as_divisor(lengths.to(factors[mode].dtype))
+    unit[modes[-1]] *= torch.where(wide < 0, -1, 1)
     return wide.abs().to(weights.dtype), unit
 
 

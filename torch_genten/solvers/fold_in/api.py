@@ -89,7 +89,8 @@ def fold_in(
             and entries.slice_cells(mode) > BATCH_ENTRIES
         ):
             options = {"loss": chosen, "nonnegative": nonnegative, "l2": objective.l2}
-            return _sampled(weights, factors, entries, mode, max_iter=max_iter, tol=tol, **options)
+            options |= {"max_iter": max_iter, "tol": tol}
+            return _sampled(weights, factors, entries, mode, objective.weight_power(mode), options)
         entries = entries._replace(values=next(data.tensor.value_parts()))
         batches = fixed.at_entries(entries, chosen, implicit_zeros)
 
@@ -149,11 +150,15 @@ def _check_table(given: Labels | None, known: Labels | None, mode: int) -> None:
 
 
 def _sampled(
-    weights: Tensor, factors: list[Tensor], entries: Coo, mode: int, **options: Any
+    weights: Tensor, factors: list[Tensor], entries: Coo, mode: int, power: float, options: Any
 ) -> Tensor:
-    """Fits the rows by `gcp`, for slices with too many zeros to list."""
-    share = weights.abs() ** (1 / len(factors))
-    start = [factor * share for factor in factors]
+    """Fits the rows by `gcp`, for slices with too many zeros to list.
+
+    The rows carry this `power` of the weights, as they did under the model's own penalty.
+    """
+    share = weights.abs() ** power
+    rest = weights.abs() ** ((1 - power) / (len(factors) - 1))
+    start = [factor * (share if m == mode else rest) for m, factor in enumerate(factors)]
     start[mode - 1] = start[mode - 1] * weights.sign()
     start[mode] = start[mode].mean(0).expand(entries.shape[mode], -1)
     others = [m for m in range(len(factors)) if m != mode]

@@ -62,8 +62,8 @@ class FixedModel:
             ridge = (prior.firmness[mode] / divisors).square()
             pull = ridge * prior.centres[mode] * scales
             return cls(factors, mode, scales, ridge, pull, prior.spreads * (weights != 0))
-        # The penalty was on factors with the weights spread evenly over them.
-        ridge = objective.l2**0.5 * divisors ** (1 / len(factors) - 1)
+        # An unknown is a row times the weights, of which the penalty saw only a power.
+        ridge = objective.l2**0.5 * divisors ** (objective.weight_power(mode) - 1)
         return cls(factors, mode, scales, ridge.square().clamp(max=1e100), 0 * ridge, None)
 
     @property

@@ -10,10 +10,11 @@ from ...io.loading import cast
 from ...io.tables.alignment import labels_of_table
 from ...kernels.matmul_precision import full_precision
 from ...results import CPModel
-from ...results.labels import GivenLabels, find_mode
+from ...results.labels import GivenLabels, find_mode, mode_names
 from ...results.measures import pair_off, unit_columns
 from ...results.new_slices import Stream
 from ...support import checks
+from ...support.alerts import warn
 from ...tensors.arrays import Converted, checked_model
 from ...tensors.coo import Coo, coalesce, without
 from ...tensors.sparse import SparseTensor
@@ -44,7 +45,7 @@ def update(
     """Returns the model with the slices of `x` appended along `mode`, and refitted to all.
 
     The model stands for the old entries, so they are not needed. Its loss, constraints, `l2`,
-    labels and transform are kept, and so is the order of its components. The result's
+    fixed modes, labels and transform are kept, and so is the order of its components. The result's
     `new_slices` says how well the old model explained `x`. Neither argument is changed.
 
     Args:
@@ -71,8 +72,14 @@ def update(
     before = discounts_of(old, mode)
     now = discounted(before, forget)
     past = Past(old, mode, joined.shape, *map(old.weights.new_tensor, (before, now)))
-    options = {"rank": rank, "l2": past.l2, "max_iter": max_iter, "tol": tol, "seed": 0}
-    options["warns_of_doubts"] = False
+    options: dict[str, Any] = {
+        "rank": rank,
+        "l2": past.objective.l2,
+        "max_iter": max_iter,
+        "tol": tol,
+        "seed": 0,
+    }
+    options |= {"warns_of_doubts": False, "fixed_modes": past.objective.fixed_modes}
     with full_precision(device):
         new_rows, report = _meet(past, _new_slices(joined, old, mode))
         follow = counts.follow if old._counts_events else least_squares.follow
@@ -80,25 +87,22 @@ def update(
             fitted = follow(past, joined, new_rows, options)
         except Interrupted:  # its model is still discounted, and so of no use
             raise KeyboardInterrupt from None
-        weights, factors = _in_old_order(past, *unit_columns(*fitted))
+        weights, factors = _in_old_order(past, *unit_columns(*fitted, past.objective.free_modes))
     discounts = as_runs(now + [1.0] * len(new_rows))
     updated = old._with(weights, *factors)
     updated.history, updated.converged, updated.labels = fitted.history, fitted.converged, labels
     updated.held_out, updated._holdout = None, 0.0
     updated._stream = Stream(mode, discounts, **report)
-    warn_of_doubts(updated)
+    if not past.objective.fixed_modes:
+        warn_of_doubts(updated)
     return updated
 
 
 def _as_model(model: Any) -> CPModel:
     """Refuses a model that cannot stand for its data. Its copy has unit columns."""
     weights, factors = checked_model(model)
-    dtype = checks.working_dtype(weights.dtype)
-    weights, factors = unit_columns(
-        weights.detach().to(dtype), [f.detach().to(dtype) for f in factors]
-    )
     if not isinstance(model, CPModel):
-        return CPModel(weights, factors)
+        model = CPModel(weights, factors)
     objective = model._objective
     if objective.unstored == "missing":
         raise ValueError(
@@ -110,6 +114,9 @@ def _as_model(model: Any) -> CPModel:
             f"update follows least squares and the Poisson loss, but the model has the "
             f"{objective.loss.name} loss; use fold_in, or fit all the entries again"
         )
+    dtype = checks.working_dtype(weights.dtype)
+    weights, *factors = (tensor.detach().to(dtype) for tensor in (weights, *factors))
+    weights, factors = unit_columns(weights, factors, objective.free_modes)
     return model._with(weights, *factors)
 
 
@@ -152,8 +159,24 @@ def _in_old_order(
     """Puts each component in the place of the old one that it is most like."""
     if not math.isfinite(weights.max()):
         raise OverflowError(f"the model's weights exceed {weights.dtype}; scale x down")
+    for mode in past.objective.fixed_modes:
+        _restore_fixed(past, factors[mode], mode)
+    if past.objective.fixed_modes:  # the components have then kept their places
+        return weights, factors
     order, _ = pair_off(
         without(past.padded(past.model.factors), past.mode), without(factors, past.mode)
     )
     places = torch.tensor(order, device=weights.device)
     return weights[places], [factor[:, places] for factor in factors]
+
+
+def _restore_fixed(past: Past, factor: Tensor, mode: int) -> None:
+    """Gives a fixed factor its old rows back, since discounting has changed their last bits."""
+    old = past.model.factors[mode]
+    factor[: len(old)] = old
+    if mode != past.mode and len(factor) > len(old):
+        name = mode_names(past.model.labels, len(past.shape))[mode]
+        warn(
+            f"the factor of {name!r} is fixed, so its {len(factor) - len(old):,} new rows are zero "
+            "and the model ignores their entries. To fit them, fit again without fixed_modes"
+        )

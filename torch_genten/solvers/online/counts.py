@@ -10,9 +10,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import wide_sum
-from ...objective import Objective
 from ...results import CPModel
-from ...results.measures import unit_columns
 from ...support.arithmetic import as_divisor
 from ...tensors.coo import Coo, without
 from ...tensors.sparse import SparseTensor
@@ -39,28 +37,29 @@ def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPM
     # Without this, an event in a row that is new, or new to every component, would go to one of
     # them by the luck of rounding.
     for m, factor in enumerate(start):
-        if m == mode:
+        if m == mode and m in past.objective.free_modes:
             factor[past.length :] += new_rows.mean()
-        else:
+        elif m in past.objective.free_modes:
             factor += factor.mean(0)
 
     checked = Options(**options, init=(model.weights, start))
     data = take_data(SparseTensor.unpacked(x), checked.rank, rescale=False)
-    order = len(x.shape)
-    run = Run(checked, data, Objective.of(order, past.l2, range(order), loss=model._objective.loss))
+    run = Run(checked, data, past.objective)
     observed = Observations.of(x, data, run, unstored_are_zeros=True)
     return run.solve(lambda start: _WithOldEvents(observed, start, checked, past))
 
 
 def _old_events(past: Past) -> tuple[list[Tensor], float]:
     """Returns each mode's discounted events by row and component, and the loss that they hide."""
-    model, order = past.model, len(past.shape)
-    weights, factors = unit_columns(model.weights, past.scaled(model.factors, past.before))
-    factors = [factor * weights ** (1 / order) for factor in factors]
+    model, objective = past.model, past.objective
+    weights, factors = past.as_last_fitted(1)
+    penalty = objective.penalty(weights, factors)
+    factors = objective.at_true_scale(weights, factors)
     sums = [factor.sum(0) for factor in factors]
-    # At a minimum of the loss, the events are these.
+    # At a minimum of the loss, the events are these. A fixed factor does not feel the penalty.
+    ridges = [objective.l2 * (m in objective.free_modes) for m in range(len(factors))]
     events = [
-        factor * (torch.stack(without(sums, m)).prod(0) + 2 * past.l2 * factor)
+        factor * (torch.stack(without(sums, m)).prod(0) + 2 * ridges[m] * factor)
         for m, factor in enumerate(factors)
     ]
     # The rows of the stream's mode give a component's total, which the other modes must share.
@@ -69,7 +68,6 @@ def _old_events(past: Past) -> tuple[list[Tensor], float]:
     kept = events[past.mode].sum(0) / as_divisor(total)
     events = [counts if m == past.mode else counts * kept for m, counts in enumerate(events)]
 
-    penalty = past.l2 * order * float(wide_sum(weights ** (2 / order)))
     recorded = model.history[-1].loss - penalty if model.history else 0.0
     expected = float(torch.stack([wide_sum(factor, 0) for factor in factors]).prod(0).sum())
     offset = float(decay[-1]) * recorded - expected + _log_likelihood(events, factors)
@@ -90,7 +88,7 @@ class _WithOldEvents(Poisson):
         super().__init__(data, start, options.tol, first_release=False)
 
     def _count(self) -> float:
-        return super()._count() + float(wide_sum(self._old_events[0]))
+        return super()._count() + float(wide_sum(self._old_events[self.free[0]]))
 
     def _share_out(self, mode: int, term: Tensor, pull: Tensor) -> None:
         torch.addcmul(self._old_events[mode], term, pull, out=self.factors[mode])
@@ -104,5 +102,5 @@ class _WithOldEvents(Poisson):
         # The old rows are scaled as a whole, since those that were discounted far have lost digits.
         old, rows = past.model.factors[past.mode], factors[past.mode][: past.length]
         rows.copy_(old * (rows.sum(0) / as_divisor(past.now @ old)))
-        lengths = list(map(column_lengths, factors))
-        return unit_snapshot(torch.stack(lengths).prod(0), factors, dict(enumerate(lengths)))
+        lengths = {mode: column_lengths(factors[mode]) for mode in self.free}
+        return unit_snapshot(torch.stack(list(lengths.values())).prod(0), factors, lengths)

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...objective import Objective
 from ...results import CPModel
-from ...results.measures import model_norm, unit_columns
+from ...results.measures import model_norm
 from ...support.alerts import warn
 from ...support.arithmetic import as_divisor, largest_magnitude, times_power_of_two
 from ...tensors.coo import Coo
@@ -28,8 +29,8 @@ def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPM
     A slice whose row is multiplied by √d has the weight d in the loss.
     """
     model, rank = past.model, len(past.model.weights)
-    weights, factors = unit_columns(model.weights, past.scaled(model.factors, past.before.sqrt()))
-    stand_in = weights + _shrinkage(weights, factors, past.l2)
+    weights, factors = past.as_last_fitted(0.5)
+    stand_in = weights + _shrinkage(weights, factors, past.objective)
     unexplained = _unexplained_share(weights, stand_in, factors, model.fit)
     factors = past.scaled(factors, (past.now / past.before).sqrt())
     new = lay_out(x, "auto", rank)[0]
@@ -42,7 +43,10 @@ def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPM
     start[past.mode][past.length :] = new_rows
     nonnegative = model._objective.nonnegative_modes
     # ALS alone would never move a component to a new pattern that shares no row with it.
-    checked = AlsOptions(**options, init=(model.weights, start), nonnegative=nonnegative, refine=1)
+    refine = int(not past.objective.fixed_modes)
+    checked = AlsOptions(
+        **options, init=(model.weights, start), nonnegative=nonnegative, refine=refine
+    )
     fitted = solve_als(data, checked)
     fitted.factors[past.mode][: past.length] /= past.now.sqrt()[:, None]
     if (fitted.fit or 0.0) < _LEAST_FIT:
@@ -53,15 +57,16 @@ def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPM
     return fitted
 
 
-def _shrinkage(weights: Tensor, factors: list[Tensor], l2: float) -> Tensor:
+def _shrinkage(weights: Tensor, factors: list[Tensor], objective: Objective) -> Tensor:
     """Returns what `l2` took from the weights. Each update would otherwise take it again."""
-    if not l2:
+    if not objective.l2:
         return torch.zeros_like(weights)
-    wide, power = weights.cpu().double(), 2 / len(factors) - 1
-    pulls = l2 * as_divisor(wide) ** power
-    # A component at which the loss curves downwards is at no minimum, but on its way to zero.
-    pulls *= -power * pulls < wide
+    wide = weights.cpu().double()
+    power = 2 / len(objective.free_modes) - 1
     gram = torch.stack([(factor.T @ factor).cpu().double() for factor in factors]).prod(0)
+    pulls = objective.l2 * as_divisor(wide) ** power
+    # A component at which the loss curves downwards is at no minimum, but on its way to zero.
+    pulls *= -power * pulls < wide * gram.diagonal()
     # Components that are alike share what is given back.
     given_back = pulls / as_divisor(gram.abs() @ (pulls > 0).double())
     return given_back.to(weights.dtype).to(weights.device)

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...objective import Objective
 from ...results import CPModel
+from ...results.measures import unit_columns
 
 # No slice is discounted further, so that its row of the factor keeps its digits in float32.
 _LEAST_DISCOUNT = 1e-6
@@ -40,7 +42,7 @@ class Past:
     """A model that is about to be updated.
 
     Attributes:
-        model: its factors have unit columns, and the dtype of the work.
+        model: it has the dtype of the work, and its factors have unit columns unless they are fixed.
         shape: that of the updated model.
         before, now: the weight of each old slice in the last fit's loss, and in this one's.
     """
@@ -57,8 +59,13 @@ class Past:
         return self.model._shape[self.mode]
 
     @property
-    def l2(self) -> float:
-        return self.model._objective.l2
+    def objective(self) -> Objective:
+        return self.model._objective
+
+    def as_last_fitted(self, power: float) -> tuple[Tensor, list[Tensor]]:
+        """Returns the model as its last fit saw it: each row times a power of its discount."""
+        factors = self.scaled(self.model.factors, self.before**power)
+        return unit_columns(self.model.weights, factors, self.objective.free_modes)
 
     def scaled(self, factors: list[Tensor], multiples: Tensor) -> list[Tensor]:
         """Multiplies each old slice's row."""
