@@ -10,10 +10,8 @@ from . import distributed, nn
 from .compat.pickles import register_former_modules as _register_former_modules
 from .io import from_table, load, save
 from .results import CPModel
-from .solvers.als.api import cp_als
-from .solvers.completion.api import cp_complete
+from .solvers.api import cp_als, cp_complete, gcp
 from .solvers.fold_in.api import fold_in
-from .solvers.gcp.api import gcp
 from .solvers.online.api import update
 from .solvers.tucker.api import tucker
 from .tensors import PreparedTensor, prepare

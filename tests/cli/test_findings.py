@@ -46,9 +46,9 @@ def test_rows_are_numbered_as_in_the_input(command, first, files):
 def test_the_planted_rank_is_named(command, monkeypatch):
     x = full(torch.ones(3).double(), [f - f.mean() for f in random_factors((12, 11, 10), 3)])
     genten.save(x + 0.3 * x.std() * torch.randn_like(x), "x.safetensors")
-    seeds, choose = set(), genten.solvers.als.api.choose_cells
+    seeds, choose = set(), genten.solvers.als.problem.choose_cells
     monkeypatch.setattr(
-        "torch_genten.solvers.als.api.choose_cells",
+        "torch_genten.solvers.als.problem.choose_cells",
         lambda tensor, share, seed: seeds.add(seed) or choose(tensor, share, seed),
     )
     line = "cp x.safetensors --rank 1,3,12 --holdout 0.2 --seed 5"

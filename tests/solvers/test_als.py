@@ -318,7 +318,7 @@ def test_model_predicts_and_pickles():
         ({"l2": -1}, "l2 is -1"),
         ({"seed": -1}, "seed is -1"),
         ({"callback": 3}, "callback must be a function"),
-        ({"accelerate": "yes"}, "accelerate must be True, False or None"),
+        ({"accelerate": "yes"}, "accelerate must be True or False"),
         ({"refine": -1}, "refine is -1"),
         ({"refine": True}, "refine must be an integer"),
         ({"refine": 1, "fixed_modes": [0]}, "which fixed_modes forbids"),

@@ -8,8 +8,7 @@ import torch
 from reference import full, random_factors
 
 import torch_genten as genten
-from torch_genten.solvers.driver.holdout import HeldOut
-from torch_genten.solvers.driver.run import Run
+from torch_genten.solvers.cp.problem import CpProblem
 
 pytestmark = pytest.mark.long
 
@@ -31,13 +30,13 @@ MEAN_LOSSES = {
 @pytest.fixture
 def kept_out(monkeypatch):
     """Gathers each run's held-out cells, which no public name gives."""
-    cells, hold_out = [], Run.hold_out
+    cells, hold_out = [], CpProblem.hold_out
 
-    def record(run, held: HeldOut, training):
-        cells.append(tuple(held.entries.indices.long()))
-        hold_out(run, held, training)
+    def record(problem, held, *rest):
+        cells.append(tuple(held.indices.long()))
+        hold_out(problem, held, *rest)
 
-    monkeypatch.setattr(Run, "hold_out", record)
+    monkeypatch.setattr(CpProblem, "hold_out", record)
     return cells
 
 

@@ -1,5 +1,6 @@
 import math
 import pickle
+import signal
 
 import numpy as np
 import pytest
@@ -130,6 +131,62 @@ def test_other_arrays_and_starts():
     assert genten.tucker(torch.ones(2, 3, dtype=torch.int64), 1).core.item() == pytest.approx(
         6**0.5
     )
+
+
+@pytest.mark.parametrize("calls", [2, 3, 5])
+@pytest.mark.parametrize("form", ["sparse", "dense", "lanczos"])
+def test_resume_gives_the_same_bits(form, calls, dtype, tmp_path, monkeypatch):
+    x = random_sparse((9, 90, 7), 300, dtype)
+    x = x.to_dense() if form == "dense" else x
+    if form == "lanczos":  # it draws random numbers in every step
+        monkeypatch.setattr(projections, "_MOST_ENTRIES", 0)
+        monkeypatch.setattr(projections, "_MOST_PER_FACTOR_ENTRY", 0)
+    options, path, seen = {"max_iter": 3, "tol": 0, "restarts": 2}, tmp_path / "c", []
+    expected = genten.tucker(x, 3, seed=5, **options)
+
+    def stop(record, model):
+        seen.append(record)
+        model.factors[0].zero_()  # it is a copy
+        return len(seen) == calls
+
+    genten.tucker(x, 3, seed=5, checkpoint=path, callback=stop, **options)
+    model = genten.tucker(x, 3, seed=None, checkpoint=path, resume=True, callback=stop, **options)
+    assert len(seen) == 6
+    for found in (model, genten.load(path)):
+        torch.testing.assert_close(tuple(found), tuple(expected), rtol=0, atol=0)
+        assert [r[:3] for r in found.history] == [r[:3] for r in expected.history]
+
+
+def test_a_checkpoint_of_another_run_is_refused(tmp_path):
+    indices, options = torch.tensor([[0, 1, 3], [0, 1, 2]]), {"checkpoint": tmp_path / "c"}
+    x = indices, torch.tensor([1.0, 2, 3]), (9, 9)
+    genten.tucker(x, 2, **options)
+    for solve, other, rank, message in [
+        (genten.tucker, x, 1, r"its ranks is \[2, 2\]"),
+        (genten.tucker, (indices + 1, *x[1:]), 2, "its hash of the slices"),
+        (genten.tucker, (indices, x[1].double(), x[2]), 2, "its dtype"),
+        (genten.cp_als, x, 2, "its solver is tucker"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            solve(other, rank, resume=True, **options)
+
+
+def test_restarts_keep_the_best_and_no_seed_draws_one():
+    x, ends = random_sparse((12, 11, 10), 300), []
+    model = genten.tucker(x, 2, restarts=4, max_iter=1, callback=lambda r, _: ends.append(r.fit))
+    assert len(set(ends)) == 4
+    assert (model.fit, ends[0]) == (max(ends), genten.tucker(x, 2, max_iter=1).fit)
+    first, second = (genten.tucker(x, 2, init="random", seed=None, max_iter=1) for _ in range(2))
+    assert first.fit != second.fit
+
+
+def test_ctrl_c_keeps_the_model():
+    x = random_sparse((8, 7, 6), 90)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        genten.tucker(x, 2, callback=lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGINT, previous)
+    torch.testing.assert_close(tuple(caught.value.model), tuple(genten.tucker(x, 2, max_iter=1)))
 
 
 def test_tensorly_takes_the_result():

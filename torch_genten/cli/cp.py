@@ -2,9 +2,11 @@
 
 import argparse
 import contextlib
+import dataclasses
 import functools
 import json
 import os
+import statistics
 import time
 from typing import Any
 
@@ -14,12 +16,19 @@ from ..distributed.processes import join
 from ..kernels.devices import device_of_this_process, named_device, repeatable_on
 from ..results import CPModel
 from ..results.labels import printable
-from ..solvers.cp.held_out import holding_out_alike
-from ..solvers.driver.restarts import Restart, compare_starts
+from ..results.measures import agreement
+from ..solvers.cp.degeneracy import warn_if_degenerate
+from ..solvers.data import take_array
+from ..solvers.driver.interrupts import Interrupted
+from ..solvers.driver.restarts import Restart, Restarts
+from ..solvers.fitting import fit
+from ..solvers.options import CpOptions
 from ..support.process_group import ONE_PROCESS
+from ..tensors import PreparedTensor
+from ..tensors.coo import Coo
 from . import outputs
 from .components import describe_components
-from .fitting import Fit, check_flags, describe_method, hints_for, make_fit, runs_als, tensor_of
+from .fitting import check_flags, describe_method, hints_for, options_of, runs_als, solver_input
 from .inputs import describe, facts_of, read_input, reading_of
 from .messages import WARNINGS_SHOWN, under_torchrun
 from .outcomes import Outcome, best_of, describe_outcomes, plot_comparison, summary
@@ -51,14 +60,15 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
     duplicates = "error" if arguments.complete else "sum"
     contents = read_input(arguments, duplicates, group, will_be_prepared=runs_als(arguments))
     facts = facts_of(contents) | {"hints": hints_for(contents, arguments)}
-    fit = make_fit(contents, arguments, device, group, facts)
+    options = options_of(arguments, contents.labels)
+    x = solver_input(contents, arguments, device, group, facts)
     if group.is_leader and not arguments.json:
         print(describe(facts, arguments), flush=True)
 
     outcomes: list[Outcome] = []
     writer = outputs.Writer(arguments)
     for rank in arguments.rank:
-        outcomes.append(_fit_rank(fit, rank, arguments))
+        outcomes.append(_fit_rank(x, dataclasses.replace(options, rank=rank), arguments))
         outcomes[-1].model._index_base = contents.index_base or 0
         outcomes[-1].model._reading = reading_of(arguments, contents)
         if group.is_leader:
@@ -72,7 +82,7 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
             finally:  # whoever reads the output, such as `head`, may have gone
                 _draw(outcomes, writer, arguments)
                 if arguments.report:
-                    report = functools.partial(_report, outcomes, fit, facts, arguments)
+                    report = functools.partial(_report, outcomes, x, facts, arguments)
                     writer.write(arguments.report, report)
             if writer.written and not arguments.json:
                 print(f"\nwrote {printable(', '.join(writer.written))}")
@@ -83,11 +93,7 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
 
 
 def _report(
-    outcomes: list[Outcome],
-    fit: functools.partial[CPModel],
-    facts: dict[str, Any],
-    arguments: argparse.Namespace,
-    path: str,
+    outcomes: list[Outcome], x: Any, facts: dict[str, Any], arguments: argparse.Namespace, path: str
 ) -> None:
     """Writes the page for the best rank, or else for the highest."""
     model = best_of(outcomes) or max((o.model for o in outcomes), key=lambda m: len(m.weights))
@@ -99,7 +105,7 @@ def _report(
     write_report(
         path,
         model,
-        Residuals(model, tensor_of(fit)),
+        Residuals(model, Coo(*x.coo()) if isinstance(x, PreparedTensor) else x),
         title=os.path.basename(arguments.files[0]),
         summary=lines,
         warnings=[text for text in dict.fromkeys(WARNINGS_SHOWN) if text not in others - own],
@@ -114,25 +120,32 @@ def _draw(outcomes: list[Outcome], writer: outputs.Writer, arguments: argparse.N
         writer.figure(arguments.plot, lambda: plot_comparison(outcomes))
 
 
-def _fit_rank(fit: Fit, rank: int, arguments: argparse.Namespace) -> Outcome:
-    started, path, warned = time.perf_counter(), arguments.checkpoint, len(WARNINGS_SHOWN)
-
-    def whole_run(first: Restart) -> CPModel:
-        restarts = arguments.restarts or 1
-        return fit(rank, seed=first.seed, init=first.init, restarts=restarts, checkpoint=path)
-
-    def one_start(start: Restart) -> CPModel:
-        own_path = path and outputs.tagged(path, f"rank{rank}-start{start.number + 1}")
-        return fit(rank, seed=start.seed, init=start.init, checkpoint=own_path)
-
+def _fit_rank(x: Any, options: CpOptions, arguments: argparse.Namespace) -> Outcome:
+    """Where ranks are compared, each start is a run of its own, so that all its models are kept."""
+    started, warned = time.perf_counter(), len(WARNINGS_SHOWN)
     compared = len(arguments.rank) > 1
-    run, count = (
-        (one_start, arguments.restarts or _COMPARED_RESTARTS) if compared else (whole_run, 1)
-    )
-    # Errors on different cells could not be compared.
-    with holding_out_alike(arguments.seed or 0) if compared else contextlib.nullcontext():
-        comparison = compare_starts(run, count, arguments.seed, arguments.init)
-    return Outcome(*comparison, time.perf_counter() - started, WARNINGS_SHOWN[warned:])
+    models: list[CPModel] = []
+
+    def fit_start(start: Restart) -> tuple[CPModel, bool]:
+        own = dataclasses.replace(options, seed=start.seed, init=start.init)
+        if compared:
+            own.restarts = 1
+            own.split_seed = options.seed or 0  # errors on different cells could not be compared
+            tag = f"rank{own.rank}-start{start.number + 1}"
+            own.checkpoint = own.checkpoint and outputs.tagged(own.checkpoint, tag)
+        try:
+            models.append(fit(take_array(x), own))
+        except Interrupted as interruption:
+            models.append(interruption.model)
+            return models[-1], True
+        return models[-1], False
+
+    count = (arguments.restarts or _COMPARED_RESTARTS) if compared else 1
+    best, interrupted = Restarts[CPModel](count, options.seed, options.init).run(fit_start)
+    warn_if_degenerate(best)
+    scores = [agreement(best.factors, other.factors) for other in models if other is not best]
+    mean = statistics.mean(scores) if scores else None
+    return Outcome(best, mean, interrupted, time.perf_counter() - started, WARNINGS_SHOWN[warned:])
 
 
 def _print(outcomes: list[Outcome], facts: dict[str, Any], arguments: argparse.Namespace) -> None:

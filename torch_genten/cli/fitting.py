@@ -1,9 +1,7 @@
 """From the flags of `torch-genten cp` to a solver and its input."""
 
 import argparse
-import functools
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,18 +9,16 @@ from torch import Tensor
 from ..distributed.api import spread
 from ..distributed.processes import DistributedGroup
 from ..io.contents import Contents
-from ..results import CPModel, Fitted
-from ..solvers.als.api import cp_als
-from ..solvers.completion.api import cp_complete
-from ..solvers.driver.checkpoints import first_release_identity
-from ..solvers.gcp.api import gcp
+from ..results import Fitted
+from ..results.labels import Labels
+from ..solvers.api import cp_als, cp_complete, gcp
 from ..solvers.memory import check_memory
+from ..solvers.options import CpOptions
+from ..support.alerts import warn
 from ..support.process_group import ProcessGroup
-from ..tensors import PreparedTensor, prepare
+from ..tensors import prepare
 from ..tensors.coo import Coo
 
-# Takes the rank, and `seed`, `init`, `restarts` and `checkpoint` by name.
-Fit = Callable[..., CPModel]
 _SAMPLED_VALUES = 1 << 16
 
 
@@ -41,6 +37,8 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
         raise ValueError("--complete and --loss run in one process, and take no --algorithm")
     if not plain and arguments.refine:
         raise ValueError("--refine is for least squares, without --complete")
+    if not plain and arguments.no_accelerate:
+        warn("--no-accelerate has no effect with --complete or --loss, which never extrapolate")
     if len(set(arguments.rank)) < len(arguments.rank):
         raise ValueError("--rank names a rank twice")
 
@@ -68,20 +66,6 @@ def hints_for(contents: Contents, arguments: argparse.Namespace) -> list[str]:
     ]
 
 
-def _complete(x: Any, rank: int, *, nonnegative: bool, **options: Any) -> CPModel:
-    path = options["resume"] and options["checkpoint"]
-    # The first release fitted non-negative factors by `gcp`, and its runs go on that way.
-    if nonnegative and path and first_release_identity(path):
-        return gcp(x, rank, loss="gaussian", unstored="missing", nonnegative=True, **options)
-    return cp_complete(x, rank, nonnegative=nonnegative, **options)
-
-
-def tensor_of(fit: functools.partial[CPModel]) -> Coo | Tensor:
-    """Returns the entries that `make_fit` gave to its solver."""
-    (x,) = fit.args
-    return Coo(*x.coo()) if isinstance(x, PreparedTensor) else x
-
-
 def take_tensor(
     contents: Contents, arguments: argparse.Namespace, device: torch.device
 ) -> Coo | Tensor:
@@ -94,39 +78,43 @@ def take_tensor(
     return Coo(item.indices.to(device), item.values.to(device), item.shape)
 
 
-def make_fit(
+def options_of(arguments: argparse.Namespace, labels: Labels | None) -> CpOptions:
+    """Turns the flags into options. Those that are absent have the Python function's defaults."""
+    is_squares = arguments.loss == "gaussian"
+    function = gcp if not is_squares else cp_complete if arguments.complete else cp_als
+    flags = vars(arguments) | {"accelerate": False if arguments.no_accelerate else None}
+    defaults = function.__kwdefaults__ or {}
+    given: dict[str, Any] = {name: flags[name] for name in defaults if flags.get(name) is not None}
+    given["unstored"] = "missing" if arguments.complete else "zero"
+    given["duplicates"] = None  # the reader has merged repeats already
+    given["labels"] = labels
+    return CpOptions(rank=max(arguments.rank), **defaults | given)
+
+
+def solver_input(
     contents: Contents,
     arguments: argparse.Namespace,
     device: torch.device,
     group: ProcessGroup,
     facts: dict[str, Any],
-) -> functools.partial[CPModel]:
-    """Chooses the solver that the flags ask for, and gives it the tensor.
+) -> Any:
+    """Takes the tensor out of `contents`, and lays it out once for all the ranks.
 
     This also corrects `facts`, which may be those of one part, or of entries not yet merged.
     """
-    given = {"max_iter": arguments.max_iter, "tol": arguments.tol, "l2": arguments.l2}
-    options = {name: value for name, value in given.items() if value is not None}
-    options |= {"holdout": arguments.holdout, "labels": contents.labels, "resume": arguments.resume}
     held: list[Any] = [take_tensor(contents, arguments, device)]
-    rank, nonnegative = max(arguments.rank), arguments.nonnegative
-    accelerate = False if arguments.no_accelerate else None
-    als = {"nonnegative": nonnegative, "accelerate": accelerate, "refine": arguments.refine}
-
+    rank = max(arguments.rank)
     if isinstance(group, DistributedGroup):
         tensor = spread(held, rank, group, arguments.algorithm, arguments.duplicates or "sum")
-        facts["nnz"], facts["merged"] = (sum(group.gather(n)) for n in (tensor.nnz, tensor.merged))
-        return functools.partial(cp_als, cast(Any, tensor), **als, **options)
+        facts["nnz"] = sum(group.gather(tensor.nnz))
+        facts["merged"] = sum(group.gather(tensor.merged))
+        return tensor
     x = held.pop()
-    if arguments.complete and arguments.loss == "gaussian":
-        return functools.partial(_complete, x, nonnegative=nonnegative, **options)
-    if not runs_als(arguments):
-        unstored = "missing" if arguments.complete else "zero"
-        return functools.partial(
-            gcp, x, loss=arguments.loss, unstored=unstored, nonnegative=nonnegative, **options
-        )
-    if isinstance(x, Coo):
+    if isinstance(x, Coo) and runs_als(arguments):
         check_memory(x, rank)
         x = prepare(x, algorithm=arguments.algorithm, rank=rank)
-        facts["nnz"], facts["merged"] = x.nnz, facts["merged"] + x._summed_repeats
-    return functools.partial(cp_als, x, **als, **options)
+        facts["nnz"] = x.nnz
+        facts["merged"] += x._summed_repeats
+    elif arguments.algorithm != "auto":
+        warn("--algorithm has no effect on a dense tensor")
+    return x

@@ -10,14 +10,14 @@ from torch import Tensor
 from ..io.loading import Path, read
 from ..results import CPModel
 from ..results.labels import GivenLabels
-from ..solvers.als.api import run_als
-from ..solvers.als.options import AlsOptions
-from ..solvers.driver.options import Callback, CheckpointPath
+from ..solvers.cp.degeneracy import warn_if_degenerate
+from ..solvers.fitting import fit
 from ..solvers.memory import check_memory
+from ..solvers.options import Callback, CheckpointPath, CpOptions, Modes
 from ..solvers.starts.initial import Init
 from ..support import checks
 from ..tensors import PreparedTensor
-from ..tensors.arrays import convert, convert_model, is_model, without_zeros
+from ..tensors.arrays import Converted, convert, convert_model, is_model, without_zeros
 from ..tensors.coo import Coo, checked_coo
 from .processes import DistributedGroup, join
 from .sharded import ShardedTensor
@@ -32,10 +32,10 @@ def cp_als(
     max_iter: int = 100,
     tol: float = 1e-5,
     l2: float = 0.0,
-    nonnegative: bool | Iterable[int] = False,
+    nonnegative: bool | Modes = False,
     accelerate: bool | None = None,
     refine: int = 0,
-    fixed_modes: Iterable[int] = (),
+    fixed_modes: Modes = (),
     callback: Callback | None = None,
     progress: bool | None = None,
     restarts: int = 1,
@@ -56,32 +56,25 @@ def cp_als(
     devices = [part.device for part in parts if isinstance(part, Tensor | PreparedTensor)]
     group = join(devices[0]) if devices else join()
     with group.together():
-        options = AlsOptions.among(locals())
+        options = CpOptions(
+            rank=rank, init=init, seed=seed, max_iter=max_iter, tol=tol, l2=l2,
+            nonnegative=nonnegative, accelerate=accelerate, refine=refine, fixed_modes=fixed_modes,
+            callback=callback, progress=progress, restarts=restarts, labels=labels,
+            checkpoint=checkpoint, resume=resume,
+        )  # fmt: skip
         shard = without_zeros(convert(shard, PreparedTensor))
         shards = [shard._tensor.coo() if isinstance(shard, PreparedTensor) else checked_coo(shard)]
     _check_agreement(group, options)
-    return run_als(spread(shards, options.rank, group), options)
+    return warn_if_degenerate(fit(Converted(spread(shards, options.rank, group)), options))
 
 
-def _check_agreement(group: DistributedGroup, options: AlsOptions) -> None:
-    names: tuple[str, ...] = (
-        "rank",
-        "seed",
-        "max_iter",
-        "tol",
-        "l2",
-        "fixed_modes",
-        "restarts",
-        "resume",
-    )
-    names += ("nonnegative", "accelerate", "refine")
-    settings = {name: getattr(options, name) for name in names} | {
-        "checkpoint": "given" if options.checkpoint else None,
-        "init": options.init if isinstance(options.init, str) else "given",
-    }
+def _check_agreement(group: DistributedGroup, options: CpOptions) -> None:
+    own = ("callback", "progress", "labels", "loss")
+    settings = {name: value for name, value in vars(options).items() if name not in own}
+    settings["checkpoint"] = "given" if options.checkpoint else None
+    settings["init"] = options.init if isinstance(options.init, str) else "given"
+    settings["the sum of init"] = _checksum(options.init)
     _check_same(group, settings)
-    if not isinstance(options.init, str):
-        _check_same(group, {"the sum of init": _checksum(options.init)})
 
 
 def _checksum(init: Any) -> str:
@@ -90,11 +83,8 @@ def _checksum(init: Any) -> str:
     def total(item: Any) -> float:
         if hasattr(item, "sum"):
             return float(item.sum())
-        return (
-            sum(map(total, item))
-            if isinstance(item, Iterable) and not isinstance(item, str)
-            else 0.0
-        )
+        is_list = isinstance(item, Iterable) and not isinstance(item, str)
+        return sum(map(total, item)) if is_list else 0.0
 
     return f"{total(init):.5g}"
 

@@ -37,7 +37,7 @@ class CPEmbedding(torch.nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        checks.check_flag("sparse", sparse)
+        sparse = checks.check_flag("sparse", sparse)
         self.shape, self.sparse = checks.check_shape(shape), sparse
         self.rank = check_rank(rank, sum(self.shape), device, dtype)
         self.factors = torch.nn.ParameterList(

@@ -9,6 +9,7 @@ from ..kernels.matmul_precision import full_precision
 from ..objective import Objective
 from ..solvers.als.solver import Als
 from ..solvers.data import take_data
+from ..solvers.driver.loop import Attempt
 from ..solvers.starts.initial import Start
 from ..support.arithmetic import as_divisor
 from ..tensors.dense import DenseTensor
@@ -102,16 +103,19 @@ def _refine(
     """Runs ALS on a weight of norm 1, from a start whose squared error is about `error`."""
     rank, first = start.factors[0].shape[1], max(error, _ROUNDING)
     als = Als(take_data(DenseTensor.of(weight), rank), start, Objective.of(3))
-    for iteration in range(1, iterations + 1):
-        als.ridge.l2 = _RIDGE * max(error, _ROUNDING) * rank ** (-2 / 3)
-        before, error = error, (1 - (als.step(iteration).fit or 0)) ** 2
+    attempt = Attempt(als)
+    als.ridge.l2 = _RIDGE * first * rank ** (-2 / 3)
+    for record in attempt.iterate(iterations):
+        before, error = error, (1 - (record.fit or 0)) ** 2
         gain = before - error
-        if iteration >= _MIN_ITERATIONS and gain <= tolerance * before * (error / first) ** 2:
+        has_settled = gain <= tolerance * before * (error / first) ** 2
+        if record.iteration == iterations or (record.iteration >= _MIN_ITERATIONS and has_settled):
             break
+        als.ridge.l2 = _RIDGE * max(error, _ROUNDING) * rank ** (-2 / 3)
         als.overshoot = _OVERSHOOT if gain < _CRAWLING * before else 0.0
     # The last step ends at each mode's minimum.
     als.overshoot = 0.0
-    als.step(iteration + 1)
+    attempt.advance()
     return als.snapshot()
 
 

@@ -49,11 +49,21 @@ class Objective:
         return [mode for mode, own in enumerate(self.penalties) if NonNegative() in own]
 
     @property
+    def signed_modes(self) -> list[int]:
+        """The free modes whose factors may have negative entries."""
+        return [mode for mode in self.free_modes if mode not in self.nonnegative_modes]
+
+    @property
     def l2(self) -> float:
         """The strength of the `L2` that all modes have, or 0."""
         ridges = (penalty for penalty in self.penalties[0] if isinstance(penalty, L2))
         shared = (ridge for ridge in ridges if all(ridge in own for own in self.penalties))
         return next(shared, L2(0.0)).strength
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether anything is added to the loss. A constraint that holds adds nothing."""
+        return self.learns_prior or any(p != NonNegative() for own in self.penalties for p in own)
 
     @property
     def solver(self) -> str:

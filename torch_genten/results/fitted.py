@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import torch
 from numpy.typing import NDArray
@@ -66,9 +66,27 @@ class Fitted(tuple[Tensor, list[Tensor]]):
     def _shape(self) -> tuple[int, ...]:
         return tuple(len(factor) for factor in self.factors)
 
+    def _shortfall(self) -> float:
+        """Ranks the models of one run: the lowest is the best."""
+        if self.held_out is not None:
+            return self.held_out
+        # The fit keeps its digits where the loss does not, but it knows nothing of a penalty.
+        return self.history[-1].loss if self.fit is None or self._is_penalised else -self.fit
+
+    @property
+    def _is_penalised(self) -> bool:
+        return False
+
     def _tensors(self) -> dict[str, Tensor]:
         """Returns the pair's tensors, under the names that files give them."""
         return {self._FIRST: self[0]} | {f"factors.{m}": f for m, f in enumerate(self.factors)}
+
+    def _parameters(self) -> dict[str, Tensor]:
+        """Returns all the tensors that a solver has fitted, by name."""
+        return self._tensors()
+
+    def _copy(self) -> Self:
+        return self._with(*(tensor.clone() for tensor in self._tensors().values()))
 
     def _with(self, first: Tensor, *factors: Tensor) -> Self:
         """Returns a model of these tensors, with all else that this one holds."""
@@ -121,6 +139,9 @@ class Fitted(tuple[Tensor, list[Tensor]]):
             f"{type(self).__name__}(shape={self._shape}, {size}, fit={fit},{held_out} "
             f"iterations={len(self.history)}, converged={self.converged})"
         )
+
+
+Model = TypeVar("Model", bound=Fitted)
 
 
 def _advice(indices: Tensor, order: int) -> str:

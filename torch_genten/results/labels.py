@@ -65,13 +65,13 @@ def mode_names(labels: Labels | None, order: int) -> list[str]:
     return list(labels or (f"mode {mode}" for mode in range(order)))
 
 
-def find_mode(mode: int | str, labels: Labels | None, order: int) -> int:
+def find_mode(mode: int | str, labels: Labels | None, order: int, name: str = "mode") -> int:
     """Returns the number, counted from 0, of a mode that is given by its number or its name."""
     if isinstance(mode, str):
         names = mode_names(labels, order)
-        check_choice("mode", mode, names)
+        check_choice(name, mode, names)
         return names.index(mode)
-    return check_mode(check_integer("mode", mode), order)
+    return check_mode(check_integer(name, mode), order, name)
 
 
 def check_labels(labels: GivenLabels | None, shape: Sequence[int]) -> Labels | None:

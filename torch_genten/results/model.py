@@ -77,6 +77,9 @@ class CPModel(Fitted):
         }
         return self._objective.as_json() | {key: part for key, part in optional.items() if part}
 
+    def _parameters(self) -> dict[str, Tensor]:
+        return self._tensors() | ({} if self._prior is None else {"prior": self._prior})
+
     def __reduce__(self) -> tuple[Any, ...]:
         run = list(map(tuple, self.history)), self.converged, self.labels
         return _restore, (*self, *run, self._method_as_json(), self.held_out, self._index_base)
@@ -94,6 +97,10 @@ class CPModel(Fitted):
         model's sum of squares. A component that mainly cancels others can have a negative one.
         """
         return component_shares(*self, of_sum=self._counts_events)
+
+    @property
+    def _is_penalised(self) -> bool:
+        return self._objective.is_penalised
 
     @property
     def _counts_events(self) -> bool:

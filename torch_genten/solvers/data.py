@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..kernels import kernels_for
 from ..kernels.threads import PersistentRegion, flushing_subnormals
-from ..results.labels import GivenLabels
 from ..support import checks
 from ..support.arithmetic import times_power_of_two
 from ..tensors import PreparedTensor, prepare
@@ -91,10 +90,9 @@ def check_finite(tensor: SolverTensor) -> tuple[float, float]:
     return max(peaks, default=0.0), sum(squares for _, squares in measures)
 
 
-def take_array(x: AnyArray, labels: GivenLabels | None) -> tuple[Converted, GivenLabels | None]:
-    """Converts a solver's first argument, and returns its own labels unless others are given."""
-    array = convert(x, PreparedTensor, SolverTensor)
-    return array, array.labels if labels is None else labels
+def take_array(x: AnyArray) -> Converted:
+    """Converts a solver's first argument."""
+    return convert(x, PreparedTensor, SolverTensor)
 
 
 def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:

@@ -6,6 +6,7 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +26,7 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    if isinstance(value, bool | np.bool_) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, but it is {value!r}")
     number = operator.index(value)
     if minimum is not None and number < minimum:
@@ -33,10 +34,10 @@ def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
     return number
 
 
-def check_seed(seed: Any) -> int:
-    seed = check_integer("seed", seed, 0)
+def check_seed(name: str, seed: Any) -> int:
+    seed = check_integer(name, seed, 0)
     if seed >= 2**64:
-        raise ValueError(f"seed is {seed}, but it must be below 2**64")
+        raise ValueError(f"{name} is {seed}, but it must be below 2**64")
     return seed
 
 
@@ -74,14 +75,17 @@ def check_order(name: str, order: int, least: int = 2) -> None:
         raise ValueError(f"{name} has {order:,} modes, but the limit is {MAX_ORDER}")
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     if not (isinstance(value, str) and value in choices):
         raise ValueError(f"{name} is {value!r}; use one of {', '.join(choices)}")
+    return value
 
 
-def check_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} must be True or False here, but it is {value!r}")
+def check_flag(name: str, value: Any) -> bool:
+    """Takes Python's and NumPy's booleans, and the integers 0 and 1."""
+    if not (isinstance(value, numbers.Integral | np.bool_) and value in (0, 1)):
+        raise TypeError(f"{name} must be True or False, but it is {value!r}")
+    return bool(value)
 
 
 def check_nonnegative(name: str, value: Any) -> float:

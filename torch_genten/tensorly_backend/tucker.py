@@ -12,8 +12,9 @@ from torch import Tensor
 from ..kernels.allocation import check_fits
 from ..kernels.matmul_precision import full_precision
 from ..solvers.data import nonzeros_of, take_array
-from ..solvers.tucker.api import start_of
-from ..solvers.tucker.hooi import Hooi
+from ..solvers.driver.loop import Attempt
+from ..solvers.driver.restarts import Restart
+from ..solvers.tucker.problem import TuckerProblem
 from ..support import checks
 from ..support.alerts import warn
 from ..tensors.coo import Coo
@@ -40,7 +41,7 @@ def sparse_partial_tucker(
         refuse("svd")
     if getattr(tensor, "requires_grad", False):
         raise ValueError("tucker on a sparse tensor passes no gradient back; pass x.detach()")
-    x = nonzeros_of(take_array(tensor, None)[0])
+    x = nonzeros_of(take_array(tensor))
     order = len(x.shape)
     modes = [checks.check_mode(mode, order) for mode in (range(order) if modes is None else modes)]
     if len(set(modes)) < len(modes) or not modes:
@@ -59,10 +60,10 @@ def sparse_partial_tucker(
         init = [random.random_sample(size) for size in zip(lengths, ranks, strict=True)]
     errors: list[float] = []
     with full_precision(x.values.device):
-        start = start_of(init, lengths, ranks, seed, x.values)
-        hooi = Hooi(_rearranged(x, modes, whole), ranks, start, seed)
-        for iteration in range(n_iter_max):
-            errors.append(1 - (hooi.step().fit or 0.0))
+        problem = TuckerProblem(_rearranged(x, modes, whole), ranks)
+        hooi = problem.solver(Restart(0, seed, init))
+        for iteration, record in enumerate(Attempt(hooi).iterate(n_iter_max)):
+            errors.append(1 - (record.fit or 0.0))
             if verbose:
                 print(f"iteration {iteration}: reconstruction error {errors[-1]}")
             if iteration > 1 and tol and abs(errors[-2] - errors[-1]) < tol:

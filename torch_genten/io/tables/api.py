@@ -67,7 +67,7 @@ def from_table(
         The tensor, and for each mode's name the labels of its rows. Those also carry the record
         of `log1p` and `scale` to a solver's `labels`, and so to `model.transform`.
     """
-    checks.check_flag("log1p", log1p)
+    log1p = checks.check_flag("log1p", log1p)
     given: dict[str, Any] = {"modes": modes, "value": value}
     request = Request(
         **given, wide=wide, duplicates=duplicates, skip_missing=skip_missing,

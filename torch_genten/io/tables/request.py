@@ -34,9 +34,9 @@ class Request:
         names = self.modes if self.wide is None else [*self.modes, str(self.wide)]
         checks.check_order("modes", len(names))
         checks.check_choice("duplicates", self.duplicates, DUPLICATES)
-        checks.check_flag("skip_missing", self.skip_missing)
+        self.skip_missing = checks.check_flag("skip_missing", self.skip_missing)
         if self.header is not None:
-            checks.check_flag("header", self.header)
+            self.header = checks.check_flag("header", self.header)
         if self.date_order is not None:
             checks.check_choice("date_order", self.date_order, DATE_ORDERS)
         if self.decimal is not None:

@@ -5,11 +5,11 @@ import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ...support.progress import Bar
 from .budget import choose_ranks
 from .candidates import Candidate
 from .effects import Gauge
 from .probing import Probe
-from .progress import Bar
 
 # An error below this share of a layer's square would be measured as rounding.
 _MEASURABLE = 1e-6

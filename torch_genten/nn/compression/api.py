@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ...kernels.matmul_precision import without_tf32
 from ...support import checks
+from ...support.progress import Bar
 from ..attention import leave_fused_paths
 from ..layers import CPLayer
 from ..report import Change, Report
@@ -23,7 +24,6 @@ from .effects import Gauge, setting_aside
 from .obstacles import obstacles, tied_groups
 from .outputs import expected_outputs, squared_error
 from .probing import Probe
-from .progress import Bar
 from .refitting import refit
 from .selection import Choice, choose, plain_layers
 from .sharing import Trials
@@ -49,7 +49,7 @@ def compress(
             convolutions with a kernel larger than 1. "*" takes every layer that can be replaced.
         shared_factors: whether linear layers may share factors between heads, projections or
             blocks, where that is more accurate. It costs time, and multiply-adds in the result.
-        progress: whether to show progress bars. None shows them on a terminal.
+        progress: whether to show progress bars. None shows them on a terminal, for long steps.
     """
     if not isinstance(module, nn.Module):
         raise TypeError(f"module must be a torch.nn.Module, but it is a {type(module).__name__}")

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
+from ...support.progress import Bar
 from ..factorize import Metric, balanced, factorize
 from ..layers import CPLayer
 from ..report import Comparison
@@ -15,7 +16,6 @@ from .allocation import Allotment
 from .bundles import Bundle, families
 from .effects import Gauge
 from .probing import Probe, diagonal, root, summed
-from .progress import Bar
 
 # Shared factors cost more multiply-adds, so their error must be below this share of the SVDs'.
 _MARGIN = 0.95

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ...objective import Objective
+from ...results import CPModel
 from ...tensors.base import SolverTensor
 from ...tensors.dense import DenseTensor
 from ...tensors.incomplete import IncompleteTensor
 from ..data import Data
 from ..driver.checkpoints import as_state, stored_numbers
-from ..driver.loop import Step
+from ..driver.solver import Step
 from ..starts.initial import Start
 from .extrapolation import Pace
 from .model import ScaledModel
@@ -58,21 +59,23 @@ class AcceleratedAls(Als):
         self._last = Account(0.0, 0.0)
 
     def step(self, iteration: int) -> Step:
-        sharper = self._is_rough and (self._needs_float64 or self._pace.finishing)
-        if sharper:
+        more_precise = self._is_rough and (self._needs_float64 or self._pace.finishing)
+        if more_precise:
             self._leave_float32()
         self.overshoot = self._pace.overshoot
         before, now = self._last, self._sweep(iteration)
         step, last_step = self._outcome(now), self._outcome(before)
         gain = self._score(now) - self._score(before)
-        rose = iteration > 1 and not sharper and (gain < 0 or step.loss > last_step.loss)
+        rose = iteration > 1 and not more_precise and (gain < 0 or step.loss > last_step.loss)
         if rose and -gain <= self._rounding(now):
             now, step, gain = before, last_step, 0.0
         self._last, self._needs_float64 = now, not self._float32_can_tell(gain, now)
 
         fit, last_fit = step.fit or 0.0, last_step.fit or 0.0
         quiet = self._tol > 0 and abs(fit - last_fit) <= self._pace.least_change(fit, self._tol)
-        return step._replace(converged=self._pace.observe(iteration, gain, quiet), sharper=sharper)
+        return step._replace(
+            converged=self._pace.observe(iteration, gain, quiet), more_precise=more_precise
+        )
 
     def _float32_can_tell(self, gain: float, account: Account) -> bool:
         explained, weight_squares, *_ = account
@@ -102,9 +105,9 @@ class AcceleratedAls(Als):
         if not self._is_rough:
             return None
         account = self._account(self._float64_model().explained())
-        return self._outcome(account)._replace(sharper=True)
+        return self._outcome(account)._replace(more_precise=True)
 
-    def snapshot(self) -> tuple[Tensor, list[Tensor]]:
+    def snapshot(self) -> CPModel:
         return self._snapshot_of(self._float64_model() if self._is_rough else self.model)
 
     def state(self) -> dict[str, Tensor]:

@@ -10,13 +10,14 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...kernels.plain.revival import Revival
 from ...objective import Objective
+from ...results import CPModel
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ...tensors.base import SolverTensor
 from ...tensors.incomplete import IncompleteTensor
 from ..cp.ridge import Ridge
 from ..cp.snapshot import HeldRows, unit_snapshot
 from ..data import Data
-from ..driver.loop import Measure, Solver, Step
+from ..driver.solver import Measure, Solver, Step
 from ..starts.initial import Start
 from .model import ScaledModel
 from .sweep import sweep
@@ -45,7 +46,7 @@ def _sum_of_squares(numbers: Iterable[float]) -> float:
     return sum(number * number for number in numbers)
 
 
-class Als(Solver):
+class Als(Solver[CPModel]):
     """The state of a run, at the scale of `data.tensor`.
 
     Attributes:
@@ -143,10 +144,10 @@ class Als(Solver):
         dtype = self.model.factors[0].matrix.dtype
         return Measure.of(self._outcome(account).loss, size * size, dtype)
 
-    def snapshot(self) -> tuple[Tensor, list[Tensor]]:
+    def snapshot(self) -> CPModel:
         return self._snapshot_of(self.model)
 
-    def _snapshot_of(self, model: ScaledModel) -> tuple[Tensor, list[Tensor]]:
+    def _snapshot_of(self, model: ScaledModel) -> CPModel:
         model.release_spare()
         return unit_snapshot(
             times_power_of_two(self._free_weights(model.weights), self.data.exponent),

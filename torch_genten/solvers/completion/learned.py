@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import in_widest_dtype
+from ...results import CPModel
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ..cp.observations import Observations
-from ..cp.snapshot import component_order
+from ..cp.snapshot import component_order, unit_snapshot
 from ..driver.checkpoints import as_state, restore_into, stored_numbers
-from ..driver.loop import Measure, Step
+from ..driver.solver import Step
 from ..starts.initial import Start
 from .base import Completion
 from .posterior import Sweeper
@@ -46,11 +47,9 @@ class LearnedCompletion(Completion):
         unit = self.data.coo.nnz * self.data.exponent * math.log(2)
         return Step(self._belief.loss + unit, fit, quiet and self._tol > 0)
 
-    def measure(self) -> Measure:
-        raise ValueError("the checkpoint is damaged: it has no hash of its tensor")
-
-    def prior(self) -> Tensor:
-        belief, (weights, factors, lengths) = self._belief, self.whole_model()
+    def snapshot(self) -> CPModel:
+        belief = self._belief
+        weights, factors, lengths = self.whole_model()
         ones = torch.ones_like(weights)
         divisors = torch.stack([as_divisor(lengths.get(m, ones)) for m in range(len(factors))])
         # Most entries lie in the rows that are known best, so each row counts by its entries.
@@ -65,7 +64,9 @@ class LearnedCompletion(Completion):
             spreads=torch.stack(spreads) / self.data.coo.nnz / divisors.square(),
         )
         order = component_order(weights.to(factors[0].dtype), len(lengths) < len(factors))
-        return torch.stack(prior)[..., order]
+        model = unit_snapshot(weights, factors, lengths)
+        model._prior = torch.stack(prior)[..., order]
+        return model
 
     def row_state(self, mode: int) -> dict[str, Tensor]:
         return super().row_state(mode) | {"spreads": self._belief.spreads[mode]}

@@ -10,8 +10,8 @@ from ...support.arithmetic import times_power_of_two
 from ...tensors.entries import padded_copy
 from ..cp.factors import balancing_multiples, column_lengths
 from ..cp.observations import Observations
-from ..driver.loop import Measure, Step
 from ..driver.restarts import derived_seed
+from ..driver.solver import Measure, Step
 from ..starts.initial import Start
 from .base import Completion
 from .posterior import Sweeper
@@ -30,7 +30,7 @@ class PenalisedCompletion(Completion):
     def __init__(self, data: Observations, start: Start) -> None:
         super().__init__(data, start)
         nonnegative = data.nonnegative
-        self._nonnegative, self._effort = nonnegative, Effort.of(data, nonnegative, steps=2)
+        self._nonnegative = nonnegative
         self._ridge, self._seed = min(self.ridge.scaled_l2, MAX_RIDGE), start.seed
         # With one free mode the problem is convex, and a given start is meant to be refined.
         searches = start.weights is None and len(self.free) > 1
@@ -46,7 +46,7 @@ class PenalisedCompletion(Completion):
         else:
             if iteration == 2 and self._search is not None:
                 self._revive()
-            self._sweep(self._effort, self._ridge)
+            self._sweep(self._ridge)
         return self._outcome(self.balance())
 
     def _begin(self, search: Search) -> None:
@@ -76,18 +76,22 @@ class PenalisedCompletion(Completion):
         for factor, columns in zip(self.factors, drawn, strict=True):
             factor[:, faded] = columns
         for share in _RISING_SHARES:
-            self._sweep(self._effort, self._ridge * torch.where(faded, share, 1.0).to(drawn[0]))
+            self._sweep(self._ridge * torch.where(faded, share, 1.0).to(drawn[0]))
             self.balance()
         if not self.measure().loss < loss:
             self.factors = before
 
-    def _sweep(self, effort: Effort, ridge: Tensor | float, damping: float = 0.0) -> None:
-        """Updates each free mode. `damping` times the mean diagonal is a further ridge."""
-        zeros = self.factors[0].new_zeros(self.factors[0].shape[1])
+    def _sweep(self, ridge: Tensor | float) -> None:
         for mode in self.free:
-            diagonal = self._equations.diagonal(self.factors, mode)
-            further = damping * diagonal.mean(0) if damping else zeros
-            self._equations.descend(self.factors, mode, further + ridge, zeros, effort)
+            self._equations.diagonal(self.factors, mode)
+            self._descend(mode, ridge, self._effort(mode))
+
+    def _effort(self, mode: int) -> Effort:
+        return Effort.of(self.data, self._nonnegative, steps=2)
+
+    def _descend(self, mode: int, ridge: Tensor | float, effort: Effort) -> None:
+        zeros = self.factors[0].new_zeros(self.factors[0].shape[1])
+        self._equations.descend(self.factors, mode, zeros + ridge, zeros, effort)
 
     def _outcome(self, penalty: float) -> Step:
         error = squared_error(self.data.entries, self.factors)
@@ -98,20 +102,3 @@ class PenalisedCompletion(Completion):
         size = times_power_of_two(math.sqrt(self.data.squared_norm), self.data.exponent)
         loss = self._outcome(self.penalty_value()).loss
         return Measure.of(loss, size * size, self.factors[0].dtype)
-
-
-class FirstReleaseCompletion(PenalisedCompletion):
-    """The method of checkpoints that name none. Its first iteration sweeps under falling ridges."""
-
-    def __init__(self, data: Observations, start: Start) -> None:
-        super().__init__(data, start)
-        self._effort = Effort(4, 1.0)
-
-    def _begin(self, search: Search) -> None:
-        for sweep in range(45):
-            self._sweep(Effort(2, 1.0), self._ridge, damping=3 * 0.9**sweep)
-            self.balance()
-        self._sweep(self._effort, self._ridge)
-
-    def _revive(self) -> None:
-        """That method never did."""

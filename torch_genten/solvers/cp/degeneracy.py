@@ -1,5 +1,7 @@
 """Signs that a fitted model should not be trusted, and what to do about each."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -19,20 +21,23 @@ _FADED_SHARE = 1e-3
 
 
 class DoubtfulModel(UserWarning):
-    """Warns that some of a model's components mean nothing."""
+    """Warns that some of a model's components mean nothing: they cancel, or have collapsed."""
 
 
-def warn_of_doubts(model: CPModel) -> None:
-    """Warns once if components have diverged and cancel each other, or have collapsed to zero."""
-    doubts = [doubt for doubt in (_cancelling(model), _collapsed(model)) if doubt]
-    if doubts:
-        warn(" ".join(doubts), DoubtfulModel)
+def warn_if_degenerate(model: CPModel) -> CPModel:
+    """Warns once if components have diverged or collapsed, and returns the model.
+
+    With fixed modes the components are the user's own, so nothing is said of them.
+    """
+    if not model._objective.fixed_modes and (signs := [*_cancelling(model), *_collapsed(model)]):
+        warn(" ".join(signs), DoubtfulModel)
+    return model
 
 
-def _cancelling(model: CPModel) -> str | None:
+def _cancelling(model: CPModel) -> Iterator[str]:
     weights = model.weights.cpu().double()
     if not weights.any():
-        return None
+        return
     weights = weights / weights.max()
     gram = kernels_for(model.weights.device).gram
     cosines = torch.stack([gram(factor).cpu().double() for factor in model.factors]).prod(0)
@@ -43,16 +48,16 @@ def _cancelling(model: CPModel) -> str | None:
         theirs = weights * suspects
         squares = float(theirs @ theirs)
         if theirs @ cosines @ theirs < share * squares and squares > size * (weights @ along):
-            return (
+            yield (
                 f"{_name(suspects)} have diverged and cancel each other, so their weights and "
                 "factors mean little. Raise l2, make the factors nonnegative, or lower the rank."
             )
-    return None
+            return
 
 
-def _collapsed(model: CPModel) -> str | None:
+def _collapsed(model: CPModel) -> Iterator[str]:
     if model.fit == 1 and not model.weights.any():
-        return None  # the tensor itself is zero
+        return  # the tensor itself is zero
     weights, l2 = model.weights.cpu().double(), model._objective.l2
     share, remedy = _COLLAPSED_SHARE, "Lower the rank, or try another start."
     if l2:
@@ -62,9 +67,8 @@ def _collapsed(model: CPModel) -> str | None:
         remedy = "The data support no more; lower the rank."
     collapsed = weights <= weights.max() * share
     collapsed |= bool(l2) and model.fit is not None and abs(model.fit) < _COLLAPSED_SHARE**1.5
-    if not collapsed.any():
-        return None
-    return f"{_name(collapsed)} collapsed to zero. {remedy}"
+    if collapsed.any():
+        yield f"{_name(collapsed)} collapsed to zero. {remedy}"
 
 
 def _name(flags: Tensor) -> str:

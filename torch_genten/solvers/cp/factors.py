@@ -6,11 +6,12 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
 from ...kernels.precision import wide_sum, widest_dtype
+from ...results import CPModel
 from ...support.arithmetic import times_power_of_two
 from ...tensors.base import expand_rows
 from ...tensors.entries import padded_copy
 from ..driver.checkpoints import as_state, stored, stored_numbers
-from ..driver.loop import Solver
+from ..driver.solver import Solver
 from ..starts.initial import Start
 from .observations import Observations
 from .ridge import Ridge
@@ -38,7 +39,7 @@ def balancing_multiples(lengths: Tensor) -> Tensor:
     return torch.where(common > 0, common / lengths, 1)
 
 
-class FactorSolver(Solver):
+class FactorSolver(Solver[CPModel]):
     """The user's model is that of `factors` times 2**`exponent`.
 
     A factor holds only the rows in `data.rows`, and is in the form of `padded_matrix`.
@@ -110,7 +111,7 @@ class FactorSolver(Solver):
         weights = torch.stack(list(lengths.values())).prod(0)
         return times_power_of_two(weights, self.data.exponent), factors, lengths
 
-    def snapshot(self) -> tuple[Tensor, list[Tensor]]:
+    def snapshot(self) -> CPModel:
         return unit_snapshot(*self.whole_model())
 
     def row_state(self, mode: int) -> dict[str, Tensor]:

@@ -1,14 +1,15 @@
-"""Chooses the entries that `holdout` keeps out of the fitting."""
+"""Chooses the entries that `holdout` keeps out, and measures a CP model's error on them."""
 
-import contextlib
-import contextvars
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ...kernels.precision import in_widest_dtype, squared_norm
+from ...objective.losses import Loss
+from ...results import Fitted
+from ...support.arithmetic import times_power_of_two
 from ...tensors.base import SolverTensor
 from ...tensors.coo import Coo, coalesce
 from ...tensors.dense import DenseTensor
@@ -19,28 +20,47 @@ from ..driver.restarts import derived_seed
 # A large tensor's share of zeros could not be listed. So they number at most this, or as many as
 # the stored entries that are kept out.
 _ZEROS = 1 << 16
-COMMON_SEED: contextvars.ContextVar[int | None] = contextvars.ContextVar("split", default=None)
 
 
-@contextlib.contextmanager
-def holding_out_alike(seed: int) -> Iterator[None]:
-    """Has every run within keep out the cells of this seed, whatever seed it starts from."""
-    token = COMMON_SEED.set(seed)
-    try:
-        yield
-    finally:
-        COMMON_SEED.reset(token)
+@dataclass(frozen=True)
+class HeldOutEntries:
+    """The entries that are kept out, with the user's values divided by 2**`exponent`.
+
+    Attributes:
+        training_squares: the sum of the squares of the values that are fitted.
+        loss: the loss whose mean is the error. With None, the error is the root mean square.
+    """
+
+    entries: Coo
+    exponent: int
+    training_squares: float
+    loss: Loss | None
+
+    def error(self, model: Fitted) -> float:
+        """Returns a CP model's error on these entries, at the user's scale."""
+        factors = [factor.contiguous() for factor in model.factors]
+        shortest = min(range(len(factors)), key=lambda mode: len(factors[mode]))
+        factors[shortest] = factors[shortest] * times_power_of_two(model[0], -self.exponent)
+        data = self.entries.values
+        values = self.entries.model_values(factors)
+        if self.loss is not None:
+            return float(self.loss.value(in_widest_dtype(data), in_widest_dtype(values)).mean())
+        squares = float(squared_norm(values.sub_(data)))
+        return times_power_of_two(math.sqrt(squares / len(data)), self.exponent)
+
+    def whole_fit(self, training_fit: float, error: float) -> float:
+        """Returns the fit over the fitted entries and these together."""
+        held = times_power_of_two(error, -self.exponent) ** 2 * self.entries.nnz
+        total = self.training_squares + float(squared_norm(self.entries.values))
+        squares = (1 - training_fit) ** 2 * self.training_squares + held
+        return 1 - math.sqrt(squares / total) if total else 1.0
 
 
-class Split(NamedTuple):
-    """The stored entries that are left to fit, and the cells that are kept out."""
+def split_entries(entries: Coo, share: float, seed: int, *, with_zeros: bool) -> tuple[Coo, Coo]:
+    """Splits sorted entries into those to fit and a share to keep out.
 
-    training: Coo
-    held: Coo
-
-
-def split_entries(entries: Coo, share: float, seed: int, *, with_zeros: bool) -> Split:
-    """Keeps out a share of sorted entries, and `with_zeros` some unstored cells as well."""
+    If `with_zeros` is set, some unstored cells are kept out as well.
+    """
     generator, count = _generator(seed), _count_held(share, entries.nnz)
     # Resumed runs must choose as their checkpoints did.
     chosen = torch.randperm(entries.nnz, generator=generator, device="cpu") < count
@@ -51,7 +71,7 @@ def split_entries(entries: Coo, share: float, seed: int, *, with_zeros: bool) ->
         zeros = _draw_zeros(entries, share, max(count, _ZEROS), generator)
         indices = torch.cat([held.indices, zeros.indices.to(held.indices.dtype)], 1)
         held = Coo(indices, torch.cat([held.values, zeros.values]), entries.shape)
-    return Split(training, held)
+    return training, held
 
 
 def choose_cells(tensor: SolverTensor, share: float, seed: int) -> Coo:
@@ -62,7 +82,7 @@ def choose_cells(tensor: SolverTensor, share: float, seed: int) -> Coo:
             raise ValueError(f"holdout is {share}, which keeps out none of the known cells")
         return held
     if isinstance(tensor, SparseTensor):
-        return split_entries(coalesce(tensor.coo()), share, seed, with_zeros=True).held
+        return split_entries(coalesce(tensor.coo()), share, seed, with_zeros=True)[1]
     assert isinstance(tensor, DenseTensor)
     values = tensor.values
     order = torch.randperm(len(values), generator=_generator(seed), device="cpu")

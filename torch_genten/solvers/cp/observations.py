@@ -3,20 +3,23 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Self
 
 from torch import Tensor
 
 from ...objective import Objective
-from ...objective.losses import LossFunction
+from ...objective.losses import check_domain
+from ...results import CPModel
 from ...tensors.coo import Coo
 from ...tensors.entries import Entries
 from ...tensors.layouts.numbering import drop_empty_slices
 from ...tensors.sparse import SparseTensor
 from ..data import Data
-from ..driver.holdout import HeldOut
+from ..driver.restarts import Restart
 from ..driver.run import Run
+from ..options import CpOptions
+from ..starts.initial import Start, nonnegative_start
 from .held_out import split_entries
+from .problem import CpProblem
 
 
 @dataclass
@@ -43,45 +46,6 @@ class Observations:
     squared_norm: float
     rank: int
 
-    @classmethod
-    def of(
-        cls,
-        entries: Coo,
-        data: Data,
-        run: Run,
-        *,
-        unstored_are_zeros: bool = False,
-        drop_zero_slices: bool = False,
-        loss: LossFunction | None = None,
-    ) -> Self:
-        """Takes the sorted entries behind `data`, and gives `run` those that it keeps out.
-
-        A slice of unknown cells is always dropped. One of zeros is if `drop_zero_slices` says
-        that its best row is zero. `loss` is for the held-out error.
-        """
-        coo, share = entries._replace(values=next(data.tensor.value_parts())), run.options.holdout
-        implicit_zeros = unstored_are_zeros and coo.nnz < math.prod(coo.shape)
-        unknown = None
-        if share:
-            coo, held = split_entries(coo, share, run.split_seed, with_zeros=implicit_zeros)
-            data = data.with_tensor(SparseTensor.unpacked(coo))
-            run.hold_out(HeldOut(held, data.exponent, data.squared_norm, loss), data.tensor)
-            unknown = held if implicit_zeros else None
-        free = run.objective.free_modes
-        drops = not implicit_zeros or (drop_zero_slices and coo.nnz and unknown is None)
-        compact, rows = drop_empty_slices(coo, free if drops else ())
-        scale = data.exponent, data.squared_norm
-        return cls(
-            compact,
-            rows,
-            coo.shape,
-            run.objective,
-            implicit_zeros,
-            unknown,
-            *scale,
-            run.options.rank,
-        )
-
     @functools.cached_property
     def free(self) -> list[int]:
         """The modes that are not fixed."""
@@ -95,3 +59,40 @@ class Observations:
     def entries(self) -> Entries:
         """The entries of `coo`, laid out for passes over them all."""
         return Entries(self.coo, self.rank)
+
+
+class EntrywiseProblem(CpProblem):
+    """The base of the problems whose solvers evaluate the model at each stored entry.
+
+    The tensor must be from `SparseTensor.unpacked`, with its entries sorted.
+    """
+
+    @property
+    def drops_zero_slices(self) -> bool:
+        """Whether a slice of zeros can be dropped. One with no known cell always is."""
+        return self.objective.loss.name == "poisson"
+
+    def __init__(
+        self, data: Data, objective: Objective, options: CpOptions, run: Run[CPModel]
+    ) -> None:
+        super().__init__(data, objective, options, run)
+        assert isinstance(data.tensor, SparseTensor)
+        self.seed = run.seed
+        coo = data.tensor.layout.stored
+        zeros = objective.unstored == "zero" and coo.nnz < math.prod(coo.shape)
+        if objective.unstored == "missing" and coo.nnz == 0:
+            raise ValueError("x has no observed entries")
+        check_domain(objective.loss, coo, zeros)
+        unknown = None
+        if options.holdout:
+            coo, held = split_entries(coo, options.holdout, self.split_seed, with_zeros=zeros)
+            loss = objective.loss if self.name == "gcp" else None
+            self.hold_out(held, SparseTensor.unpacked(coo), loss)
+            unknown = held if zeros else None
+        drops = not zeros or (self.drops_zero_slices and coo.nnz and unknown is None)
+        compact, rows = drop_empty_slices(coo, objective.free_modes if drops else ())
+        sizes = data.exponent, self.training.squared_norm, options.rank
+        self.observed = Observations(compact, rows, coo.shape, objective, zeros, unknown, *sizes)
+
+    def start(self, restart: Restart) -> Start:
+        return nonnegative_start(super().start(restart), self.objective)

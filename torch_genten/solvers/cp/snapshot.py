@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
+from ...results import CPModel
 from ...support.arithmetic import as_divisor, leading_signs
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 
@@ -35,7 +36,7 @@ def unit_snapshot(
     factors: Sequence[Tensor],
     lengths: Mapping[int, Tensor],
     held: HeldRows | None = None,
-) -> tuple[Tensor, list[Tensor]]:
+) -> CPModel:
     """Copies a model, with unit columns and the heaviest component first.
 
     Args:
@@ -61,10 +62,8 @@ def unit_snapshot(
         # A component of weight 0 has no direction of its own.
         return unit.index_fill_(1, (norms == 0).nonzero().squeeze(1), len(unit) ** -0.5)
 
-    return weights[ranking], [
-        unit_factor(mode, factor) if mode in lengths else factor.clone()
-        for mode, factor in enumerate(factors)
-    ]
+    copies = [unit_factor(m, f) if m in lengths else f.clone() for m, f in enumerate(factors)]
+    return CPModel(weights[ranking], copies)
 
 
 def turn_upright(factors: Sequence[Tensor], signed_modes: Sequence[int]) -> Tensor:

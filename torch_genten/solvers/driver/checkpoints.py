@@ -5,42 +5,57 @@ import math
 import os
 import time
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...io.atomic import check_writable
-from ...io.binary import own_format
-from ...objective import Objective
-from ...results import CPModel, Record
+from ...io.binary.own_format import (
+    open_binary,
+    pack_json,
+    pack_model,
+    unpack_json,
+    unpack_model,
+    write_binary,
+)
+from ...results import Fitted, Record
 from ...support.alerts import warn
 from ...support.process_group import ProcessGroup
 from .fingerprint import Fingerprint
 
-# Saving takes at most about this share of a run's time.
+# Checkpoints are spaced so that saving takes at most about this share of a run's time.
 _TIME_SHARE = 0.1
 
 
-class Progress(NamedTuple):
-    """How far a run has come.
+@dataclass
+class Saved:
+    """How far a run had come. A checkpoint stores these fields by their names.
 
-    `best` is of the starts that have ended. The rest is about start number `restart`.
+    Attributes:
+        restart: the number of the start that was under way.
+        best: the best model of the starts before that one.
+        history, converged, state: those of the start that was under way.
+        settings: the options that chose the method, which a resumed run keeps.
+        identity: the description of the tensor and of the objective.
+        fingerprint: the hash of the entries, if the release that wrote the checkpoint made one.
     """
 
     seed: int
     tol: float
     restart: int
-    best: CPModel | None
+    best: Any
     history: list[Record]
     converged: bool
     state: dict[str, Tensor]
     settings: dict[str, Any]
-    # None in a checkpoint that was written without one.
+    identity: dict[str, Any]
     fingerprint: Fingerprint | None = None
 
 
 def stored(state: dict[str, Tensor], name: str, shape: tuple[int, ...]) -> Tensor:
+    """Returns one tensor of a solver's state, which must have this shape."""
     if name not in state or state[name].shape != shape:
         raise ValueError(f"the checkpoint is damaged: {name} is missing or has another shape")
     return state[name]
@@ -57,98 +72,73 @@ def stored_numbers(state: dict[str, Tensor], names: Iterable[str]) -> dict[str, 
 
 
 def restore_into(targets: dict[str, Tensor], state: dict[str, Tensor]) -> None:
+    """Overwrites each target with the tensor of the same name in a solver's state."""
     for name, target in targets.items():
         target.copy_(stored(state, name, target.shape))
 
 
-def first_release_identity(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Describes the run in a checkpoint that has no settings. For any other file it is empty."""
-    if not os.path.exists(path):
-        return {}
-    with own_format.open_binary(os.fspath(path)) as (file, _, _):
-        if "checkpoint" not in file.keys() or _settings_in(file):  # noqa: SIM118
-            return {}
-        return dict(own_format.unpack_json(file.get_tensor("checkpoint"))["identity"])
-
-
-def _settings_in(file: Any) -> dict[str, Any]:
-    names = file.keys()
-    return dict(own_format.unpack_json(file.get_tensor("settings"))) if "settings" in names else {}
-
-
 class Checkpoint:
-    """The file to which a run saves itself.
+    """The file to which a run saves itself. Only the group's leader reads and writes it."""
 
-    A resumed run must share `identity`, which describes the tensor and the loss, and `fingerprint`.
-    """
-
-    def __init__(
-        self, path: str, identity: dict[str, Any], fingerprint: Fingerprint, group: ProcessGroup
-    ) -> None:
-        self.path, self.identity, self.group = path, json.loads(json.dumps(identity)), group
-        self.fingerprint = fingerprint
+    def __init__(self, path: str | os.PathLike[str], group: ProcessGroup) -> None:
+        self._path = os.fspath(path)
+        self._group = group
         self._next_due = 0.0
         with group.together():
             if group.is_leader:
-                check_writable(path)
+                check_writable(self._path)
 
-    def due(self) -> bool:
-        return time.perf_counter() >= self._next_due
+    def is_due(self) -> bool:
+        return self._group.any(time.perf_counter() >= self._next_due)[0]
 
-    def save(self, model: CPModel, progress: Progress) -> None:
+    def save(self, model: Fitted, saved: Saved) -> None:
+        """Writes a file that opens as `model`, and from which the run can go on."""
         started = time.perf_counter()
-        with self.group.together():
-            if self.group.is_leader:
-                account: dict[str, Any] = progress._asdict() | {"best": progress.best is not None}
-                state = {f"state.{name}": tensor for name, tensor in account.pop("state").items()}
-                account["fingerprint"] = self.fingerprint
-                more = {"settings": own_format.pack_json(account.pop("settings"))}
-                more |= {"checkpoint": own_format.pack_json(account | {"identity": self.identity})}
-                more |= own_format.pack_model(progress.best, "best.") if progress.best else {}
-                own_format.write_binary(self.path, model, model.labels, more | state)
+        with self._group.together():
+            if self._group.is_leader:
+                fields: dict[str, Any] = vars(saved) | {"best": saved.best is not None}
+                more = {f"state.{name}": tensor for name, tensor in fields.pop("state").items()}
+                more["settings"] = pack_json(fields.pop("settings"))
+                more["checkpoint"] = pack_json(fields)
+                more |= pack_model(saved.best, "best.") if saved.best else {}
+                write_binary(self._path, model, model.labels, more)
         self._next_due = started + (time.perf_counter() - started) / _TIME_SHARE
 
-    def load(self) -> Progress | None:
-        with self.group.together():
-            progress = self._read() if self.group.is_leader else None
-        return self.group.from_leader(progress)
+    def load(self) -> Saved | None:
+        """Returns what was saved, or None, with a warning, if there is no file yet."""
+        with self._group.together():
+            saved = self._read() if self._group.is_leader else None
+        return self._group.from_leader(saved)
 
-    def _read(self) -> Progress | None:
-        if not os.path.exists(self.path):
-            warn(f"{self.path} does not exist yet, so the run starts afresh")
+    def _read(self) -> Saved | None:
+        if not os.path.exists(self._path):
+            warn(f"{self._path} does not exist yet, so the run starts afresh")
             return None
-        with own_format.open_binary(self.path) as (file, kind, shape):
-            names, identity = file.keys(), None
+        with open_binary(self._path) as (file, kind, shape):
+            names = file.keys()
             if "checkpoint" in names:
-                account = own_format.unpack_json(file.get_tensor("checkpoint"))
-                identity = {"holdout": 0.0} | dict(account.pop("identity"))
-                identity |= Objective.from_json(identity, len(shape)).as_json()
-                account["best"] = (
-                    own_format.unpack_model(file, kind, shape, "best.") if account["best"] else None
-                )
-                account["history"] = [Record(*record) for record in account["history"]]
-                if "fingerprint" in account:
-                    account["fingerprint"] = Fingerprint(*account["fingerprint"])
                 state = {n[6:]: file.get_tensor(n).clone() for n in names if n.startswith("state.")}
-                progress = Progress(**account, state=state, settings=_settings_in(file))
-        if identity is None:
-            raise ValueError(
-                f"{self.path} is no checkpoint; to start from a model, pass it as init"
-            )
-        self._check_identity(identity)
-        difference = progress.fingerprint and progress.fingerprint.differs_in(self.fingerprint)
-        if difference:
-            raise ValueError(f"{self.path} is from another tensor, with other {difference}")
-        return progress
+                settings = unpack_json(file.get_tensor("settings")) if "settings" in names else {}
+                fields = unpack_json(file.get_tensor("checkpoint"))
+                saved = Saved(**fields, state=state, settings=dict(settings))
+                saved.best = unpack_model(file, kind, shape, "best.") if saved.best else None
+                saved.history = [Record(*record) for record in saved.history]
+                saved.identity = dict(saved.identity)
+                saved.fingerprint = saved.fingerprint and Fingerprint(*saved.fingerprint)
+                return saved
+        raise ValueError(f"{self._path} is no checkpoint; to start from a model, pass it as init")
 
-    def _check_identity(self, identity: dict[str, Any]) -> None:
-        for name in self.identity | identity:
-            ours, theirs = self.identity.get(name), identity.get(name)
-            close = (
-                isinstance(ours, float) and isinstance(theirs, float) and math.isclose(ours, theirs)
-            )
-            if not (close or ours == theirs):
+    def check_same_run(self, saved: Saved, identity: dict[str, Any], hashed: Fingerprint) -> None:
+        """Refuses what was saved if it is of another tensor or objective than these describe."""
+        identity = json.loads(json.dumps(identity))
+        for name in identity | saved.identity:
+            ours, theirs = identity.get(name), saved.identity.get(name)
+            if isinstance(ours, float) and isinstance(theirs, float) and math.isclose(ours, theirs):
+                continue
+            if ours != theirs:
                 raise ValueError(
-                    f"{self.path} is from another run: its {name} is {theirs}, "
+                    f"{self._path} is from another run: its {name} is {theirs}, "
                     f"and this run's is {ours}"
                 )
+        if difference := saved.fingerprint and saved.fingerprint.differs_in(hashed):
+            raise ValueError(f"{self._path} is from another tensor, with other {difference}")

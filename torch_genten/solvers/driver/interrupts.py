@@ -4,12 +4,17 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
-
-from ...results import CPModel
+from typing import Any
 
 
 class Interrupted(KeyboardInterrupt):
-    def __init__(self, model: CPModel) -> None:
+    """What a solver raises after Ctrl-C, once its iteration has ended and its checkpoint is saved.
+
+    Attributes:
+        model: the best model so far.
+    """
+
+    def __init__(self, model: Any) -> None:
         super().__init__("the model so far is this exception's `model`")
         self.model = model
 

@@ -1,31 +1,20 @@
-"""Several starts of one run: how each begins, which is best, and how far they agree."""
+"""Several starts of one run: how each begins, and which is the best."""
 
-import statistics
-import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from ...results import CPModel
-from ...results.measures import agreement
-from ..cp.degeneracy import DoubtfulModel, warn_of_doubts
-from ..starts.initial import Init
-from .interrupts import Interrupted
+from ...results.fitted import Fitted, Model
 
 
 class Restart(NamedTuple):
-    """Start number `number` of a run, counted from 0. All but the first are random."""
+    """One start of a run: its number from 0, its seed, and its `init` option."""
 
     number: int
-    seed: int | None
-    init: Init
-
-    @classmethod
-    def of_run(cls, number: int, seed: int | None, init: Init) -> "Restart":
-        if number == 0:
-            return cls(0, seed, init)
-        return cls(number, None if seed is None else derived_seed(seed, number), "random")
+    seed: Any
+    init: Any
 
 
 def derived_seed(seed: int, *stream: int) -> int:
@@ -33,36 +22,41 @@ def derived_seed(seed: int, *stream: int) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=stream).generate_state(1, np.uint64)[0])
 
 
-def shortfall(model: CPModel) -> float:
-    """Ranks the models of one run: the lowest is the best."""
-    if model.held_out is not None:
-        return model.held_out
-    # The fit keeps its digits where the loss does not, but knows nothing of a penalty.
-    penalised = model._objective.l2 or model._objective.learns_prior
-    return model.history[-1].loss if penalised or model.fit is None else -model.fit
+@dataclass
+class Restarts(Generic[Model]):
+    """Makes `count` starts. The first has `init` and `seed`, and the others are random.
 
+    Attributes:
+        number: that of the start which is under way.
+        best: the best model of the starts before that one.
+    """
 
-class Comparison(NamedTuple):
-    """The best of some starts. `agreement` is that of the others with it, if there were any."""
+    count: int
+    seed: int | None
+    init: Any
+    number: int = 0
+    best: Model | None = None
 
-    model: CPModel
-    agreement: float | None
-    interrupted: bool
+    @property
+    def current(self) -> Restart:
+        if self.number == 0:
+            return Restart(0, self.seed, self.init)
+        seed = None if self.seed is None else derived_seed(self.seed, self.number)
+        return Restart(self.number, seed, "random")
 
+    def better(self, model: Model) -> Model:
+        """Returns this model if it beats those of the earlier starts, and else their best."""
+        return min(self.best or model, model, key=Fitted._shortfall)
 
-def compare_starts(
-    fit: Callable[[Restart], CPModel], count: int, seed: int | None, init: Init
-) -> Comparison:
-    """Makes each start a run of its own, so that no model is dropped before all can be compared."""
-    models, interrupted = [], False
-    try:
-        with warnings.catch_warnings(action="ignore", category=DoubtfulModel):
-            for number in range(count):
-                models.append(fit(Restart.of_run(number, seed, init)))
-    except Interrupted as interruption:
-        models.append(interruption.model)
-        interrupted = True
-    best, *others = sorted(models, key=shortfall)
-    warn_of_doubts(best)
-    scores = [agreement(best.factors, other.factors) for other in others]
-    return Comparison(best, statistics.mean(scores) if scores else None, interrupted)
+    def run(self, fit: Callable[[Restart], tuple[Model, bool]]) -> tuple[Model, bool]:
+        """Returns the best model that `fit` reaches, and whether the user stopped a start.
+
+        `fit` returns the same two things for one start.
+        """
+        while True:
+            model, stopped = fit(self.current)
+            model = self.better(model)
+            if stopped or self.number + 1 >= self.count:
+                return model, stopped
+            self.best = model
+            self.number += 1

@@ -11,16 +11,16 @@ from ...io.tables.alignment import labels_of_table
 from ...kernels.matmul_precision import full_precision
 from ...objective.losses import LossFunction, check_domain, find_loss
 from ...results import CPModel
-from ...results.labels import Labels, transform_of
-from ...support import checks
+from ...results.labels import Labels, find_mode, transform_of
 from ...support.alerts import warn
 from ...support.arithmetic import as_divisor
 from ...tensors import PreparedTensor
-from ...tensors.arrays import checked_model
+from ...tensors.arrays import Converted, checked_model
 from ...tensors.coo import Coo, checked_coo
 from ...tensors.sparse import SparseTensor
 from ..data import AnyArray, Input, observed_entries, solver_tensor, take_array, take_data
-from ..gcp.api import gcp
+from ..fitting import fit
+from ..options import CpOptions
 from .newton import minimise
 from .slices import BATCH_ENTRIES, FixedModel
 
@@ -28,7 +28,7 @@ from .slices import BATCH_ENTRIES, FixedModel
 def fold_in(
     model: Any,
     x: AnyArray,
-    mode: int,
+    mode: int | str,
     *,
     loss: str | LossFunction | None = None,
     duplicates: str | None = None,
@@ -48,11 +48,12 @@ def fold_in(
         max_iter: the most steps to take. There is a warning if a row has not converged by then.
         tol: a row has converged once a step changes its slice of the model by less than this share.
     """
-    (weights, factors), (array, labels) = checked_model(model), take_array(x, None)
-    numbered_by, x = labels_of_table(x), array.x
-    mode = checks.check_mode(checks.check_integer("mode", mode), len(factors))
-    max_iter = checks.check_integer("max_iter", max_iter, 1)
-    tol = checks.check_nonnegative("tol", tol)
+    weights, factors = checked_model(model)
+    checked = CpOptions(rank=len(weights), duplicates=duplicates, max_iter=max_iter, tol=tol)
+    max_iter, tol = checked.max_iter, checked.tol
+    array = take_array(x)
+    numbered_by, x, labels = labels_of_table(x), array.x, array.labels
+    mode = find_mode(mode, getattr(model, "labels", None), len(factors))
     _check_table(numbered_by, getattr(model, "labels", None), mode)
     _check_shapes(x, factors, mode)
     _check_labels(labels, getattr(model, "labels", None), mode)
@@ -162,7 +163,10 @@ def _sampled(
     start[mode - 1] = start[mode - 1] * weights.sign()
     start[mode] = start[mode].mean(0).expand(entries.shape[mode], -1)
     others = [m for m in range(len(factors)) if m != mode]
-    fitted = gcp(entries, len(weights), init=start, fixed_modes=others, seed=0, **options)
+    fitted = fit(
+        Converted(entries),
+        CpOptions(rank=len(weights), init=start, fixed_modes=others, seed=0, **options),
+    )
     if not fitted.converged:
         _warn_unconverged("The rows", options["max_iter"])
     return (fitted.factors[mode] * fitted.weights).to(share) / as_divisor(share)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...support.arithmetic import largest_magnitude
 from ..cp.factors import FactorSolver
 from ..cp.observations import Observations
-from ..driver.loop import Measure
+from ..driver.solver import Measure
 from ..starts.initial import Start
 from .sample import Sample
 

@@ -12,12 +12,12 @@ from ...support.alerts import warn
 from ...tensors.coo import without
 from ..cp.observations import Observations
 from ..driver.checkpoints import stored
-from ..driver.loop import Step
 from ..driver.restarts import derived_seed
+from ..driver.solver import Step
 from ..starts.initial import Start
 from .any_loss import AnyLoss
 from .sample import Sample
-from .sampling import STEPS, FirstReleaseSampler, Sampler, WeightedSampler
+from .sampling import STEPS, Sampler
 
 # The first step size, as a share of a factor's typical entry.
 _FIRST_RATE = 0.1
@@ -28,29 +28,18 @@ _CUT, _MAX_CUTS = 0.4, 7
 class Descent(AnyLoss):
     """An iteration is a few dozen steps, and is undone if it raises the loss on a fixed sample."""
 
-    def __init__(
-        self,
-        data: Observations,
-        start: Start,
-        tol: float,
-        seed: int,
-        first_release: bool,
-    ) -> None:
-        device = data.coo.device
-        self._tol, self._seed, self._kernels = tol, seed, kernels_for(device)
-        self._draws_on = device if first_release else torch.device("cpu")
+    _sampler_kind = Sampler
+
+    def __init__(self, data: Observations, start: Start, tol: float, seed: int) -> None:
+        self.data = data
+        self._tol = tol
+        self._seed = seed
+        self._kernels = kernels_for(data.coo.device)
         # A zero's loss is then nearly m, whose sum has a closed form. Only the rest is sampled.
-        less_the_sum = (
-            data.implicit_zeros
-            and data.objective.loss.name == "bernoulli"
-            and data.coo.mostly_zeros
-        )
+        is_odds = data.objective.loss.name == "bernoulli"
+        less_the_sum = is_odds and data.implicit_zeros and data.coo.mostly_zeros
         generator = self._generator(0)
-        self._sampler: Sampler = (
-            FirstReleaseSampler(data, less_the_sum)
-            if first_release
-            else WeightedSampler(data, less_the_sum, generator)
-        )
+        self._sampler = self._sampler_kind(data, less_the_sum, generator)
         if self._sampler.sees_too_few_cells:
             warn(
                 "x has too many cells for samples to cover, so the model may be far off in some "
@@ -58,22 +47,23 @@ class Descent(AnyLoss):
                 "losses sum the zeros exactly."
             )
         super().__init__(data, start, self._sampler.for_the_loss(generator))
-        sample = self.judge if first_release else self._sampler.for_a_step(generator)
-        self.scale_start(sample, finely=not first_release)
-
-        self._typical, self._moments = {}, {}
-        for mode in self.free:
-            root = self._root(mode)
-            rows = data.shape[mode] if first_release else len(root)
-            self._typical[mode] = (
-                math.sqrt(float(root.square().sum()) / rows / root.shape[1]) or 1.0
-            )
-            self._moments[mode] = in_widest_dtype(root[:0]).new_zeros(2, *root.shape)
-        # `steps` counts those behind the moments.
+        self._scale_on_sample(generator)
+        self._typical = {mode: self._typical_entry(mode) or 1.0 for mode in self.free}
+        like = in_widest_dtype(self.factors[0][:0])
+        self._moments = {mode: like.new_zeros(2, *self.factors[mode].shape) for mode in self.free}
+        # `steps` counts Adam's steps since its moments were last cleared.
         self.scalar_state = {"loss": self.loss_value(), "cuts": 0, "steps": 0}
 
+    def _scale_on_sample(self, generator: torch.Generator) -> None:
+        self.scale_start(self._sampler.for_a_step(generator))
+
+    def _typical_entry(self, mode: int) -> float:
+        """Returns the root mean square of what Adam moves in a mode."""
+        root = self._root(mode)
+        return math.sqrt(float(root.square().sum()) / len(root) / root.shape[1])
+
     def _generator(self, iteration: int) -> torch.Generator:
-        return torch.Generator(self._draws_on).manual_seed(derived_seed(self._seed, 1, iteration))
+        return torch.Generator().manual_seed(derived_seed(self._seed, 1, iteration))
 
     def _root(self, mode: int) -> Tensor:
         return self.factors[mode].sqrt() if self.data.nonnegative else self.factors[mode]

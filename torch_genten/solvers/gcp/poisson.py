@@ -15,8 +15,8 @@ from ...support.arithmetic import as_divisor
 from ...tensors.entries import Entries, padded_copy, padded_matrix
 from ..cp.factors import FactorSolver
 from ..cp.observations import Observations
-from ..driver.loop import Measure, Step
 from ..driver.restarts import derived_seed
+from ..driver.solver import Measure, Step
 from ..starts.initial import Start
 
 # An entry that ought to grow is lifted to this share of its column's mean. From 0 it never would.
@@ -38,13 +38,14 @@ class Poisson(FactorSolver):
     evenly than that, so that no component seizes a part of the tensor by the luck of the start.
     """
 
-    def __init__(self, data: Observations, start: Start, tol: float, first_release: bool) -> None:
-        """The method of the `first_release` has no annealing, and three updates for each mode."""
+    def __init__(self, data: Observations, start: Start, tol: float) -> None:
         super().__init__(data, start)
-        self._first_release, self._tol, self._seed = first_release, tol, start.seed
-        self.scalar_state = {} if first_release else {"loss": math.inf}
-        self._anneals = start.weights is None and len(self.free) > 1 and not first_release
-        self._kernels, like = kernels_for(data.coo.device), data.coo.values
+        like = data.coo.values
+        self.scalar_state = {"loss": math.inf}
+        self._tol = tol
+        self._seed = start.seed
+        self._anneals = start.weights is None and len(self.free) > 1
+        self._kernels = kernels_for(like.device)
         self._unknown = None if data.unknown is None else Entries(data.unknown, data.rank)
         longest, rank = max(data.coo.shape[mode] for mode in self.free), self.factors[0].shape[1]
         has_exposures = self._unknown is not None or not data.implicit_zeros
@@ -129,12 +130,8 @@ class Poisson(FactorSolver):
         if iteration == 1 and self._anneals:
             self._anneal()
         for mode in self.free:
-            exposure = self._exposure(mode)
-            for update in range(3 if self._first_release else 1):
-                self._update(mode, self.factors, exposure, lift=update == 0)
+            self._update(mode, self.factors, self._exposure(mode), lift=True)
         loss = self._measure(self.balance()).loss
-        if self._first_release:
-            return Step(loss, None)
         gain, self.scalar_state["loss"] = self.scalar_state["loss"] - loss, loss
         quiet = _ITERATIONS_TO_JUDGE * abs(gain) <= self._tol * abs(loss)
         return Step(loss, None, quiet and self._tol > 0)

@@ -14,7 +14,7 @@ from ...kernels.precision import in_widest_dtype
 from ...support.arithmetic import as_divisor
 from ...tensors.entries import padded_copy
 from ..cp.observations import Observations
-from ..driver.loop import Step
+from ..driver.solver import Step
 from ..starts.initial import Start
 from .any_loss import AnyLoss
 from .sample import Sample, every_cell

@@ -1,8 +1,7 @@
-"""The ways to draw a `Sample` that has no bias."""
+"""Draws a `Sample` whose loss and gradient have no bias."""
 
 import functools
 import math
-from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
@@ -18,13 +17,28 @@ _MIN_SAMPLE = 1 << 12
 _MIN_FIXED_SAMPLE = 1 << 18
 
 
-class Sampler(ABC):
-    """Draws up to `size` stored entries for a step, and as many cells if unstored ones count."""
+class Sampler:
+    """Draws up to `size` stored entries for a step, and as many cells if unstored ones count.
 
-    size: int
+    Each coordinate of a cell is drawn half evenly, and half in proportion to its slice's entries. A
+    sparse tensor's model is large where its rows have many entries. That is a tiny share of the
+    cells, which even draws alone would all but miss.
+    """
 
-    def __init__(self, data: Observations, less_the_sum: bool) -> None:
-        self._data, self._less_the_sum = data, less_the_sum
+    def __init__(self, data: Observations, less_the_sum: bool, generator: torch.Generator) -> None:
+        self._data = data
+        self._less_the_sum = less_the_sum
+        stored = data.entries.coo
+        if (unknown := data.unknown) is not None:
+            indices = torch.cat([stored.indices, unknown.indices.to(stored.indices.dtype)], 1)
+            values = torch.nn.functional.pad(stored.values, (0, unknown.nnz), value=math.nan)
+            stored = Coo(indices, values, stored.shape)
+        self._stored = stored
+        self.size = max(_MIN_SAMPLE, sum(stored.shape) // 2, stored.nnz // STEPS)
+        modes = zip(stored.indices, stored.shape, strict=True) if data.implicit_zeros else ()
+        # Where the model's sum is added exactly, little of the loss is left to find in the cells.
+        self._run = max(_MIN_SAMPLE, self.size // 8) if less_the_sum else self.size
+        self._pools = [_pool(rows, length, self._run, generator) for rows, length in modes]
 
     def for_a_step(self, generator: torch.Generator) -> Sample:
         return self._draw(self.size, generator)
@@ -39,9 +53,6 @@ class Sampler(ABC):
         sampled = data.implicit_zeros and not self._less_the_sum
         return sampled and math.prod(data.shape) > draws * max(data.coo.nnz, 1)
 
-    @abstractmethod
-    def _draw(self, size: int, generator: torch.Generator) -> Sample: ...
-
     def _sample(
         self, stored: Coo, weight: float, cells: Tensor | None, cell_weights: Tensor | float
     ) -> Sample:
@@ -51,28 +62,6 @@ class Sampler(ABC):
         both = Coo(torch.cat([stored.indices, cells], 1), values, stored.shape)
         flags = self._data.unknown is not None, self._less_the_sum
         return Sample(both, stored.nnz, weight, cell_weights, *flags)
-
-
-class WeightedSampler(Sampler):
-    """Draws each coordinate of a cell half evenly, and half in proportion to its slice's entries.
-
-    A sparse tensor's model is large where its rows have many entries. That is a tiny share of the
-    cells, which even draws alone would all but miss.
-    """
-
-    def __init__(self, data: Observations, less_the_sum: bool, generator: torch.Generator) -> None:
-        super().__init__(data, less_the_sum)
-        stored, unknown = data.entries.coo, data.unknown
-        if unknown is not None:
-            indices = torch.cat([stored.indices, unknown.indices.to(stored.indices.dtype)], 1)
-            values = torch.nn.functional.pad(stored.values, (0, unknown.nnz), value=math.nan)
-            stored = Coo(indices, values, stored.shape)
-        self._stored = stored
-        self.size = max(_MIN_SAMPLE, sum(stored.shape) // 2, stored.nnz // STEPS)
-        modes = zip(stored.indices, stored.shape, strict=True) if data.implicit_zeros else ()
-        # Without the model's sum, little of the loss is left in the cells.
-        self._run = max(_MIN_SAMPLE, self.size // 8) if less_the_sum else self.size
-        self._pools = [_pool(rows, length, self._run, generator) for rows, length in modes]
 
     def _draw(self, size: int, generator: torch.Generator) -> Sample:
         def below(bound: int) -> int:
@@ -105,23 +94,3 @@ def _pool(rows: Tensor, length: int, run: int, generator: torch.Generator) -> tu
     order = torch.randperm(len(pool), generator=generator, device="cpu").to(pool.device)
     pool = sorting.take(pool, torch.cat([order, order[:run]]))
     return pool, sorting.take(inverse_chances, pool)
-
-
-class FirstReleaseSampler(Sampler):
-    """The uniform draws of checkpoints that name no method. Their losses rest on these bits."""
-
-    def __init__(self, data: Observations, less_the_sum: bool) -> None:
-        super().__init__(data, less_the_sum)
-        self.size = max(_MIN_SAMPLE, 2 * sum(data.shape), data.coo.nnz // STEPS)
-
-    def _draw(self, size: int, generator: torch.Generator) -> Sample:
-        x, device = self._data.coo, self._data.coo.device
-
-        def draw(length: int, dtype: torch.dtype) -> Tensor:
-            return torch.randint(length, (size,), generator=generator, dtype=dtype, device=device)
-
-        stored = x if x.nnz <= size else x.select(draw(x.nnz, torch.int64))
-        cells = None
-        if self._data.implicit_zeros:
-            cells = torch.stack([draw(length, x.indices.dtype) for length in x.shape])
-        return self._sample(stored, x.nnz / max(stored.nnz, 1), cells, math.prod(x.shape) / size)

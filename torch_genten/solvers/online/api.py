@@ -18,11 +18,12 @@ from ...support.alerts import warn
 from ...tensors.arrays import Converted, checked_model
 from ...tensors.coo import Coo, coalesce, without
 from ...tensors.sparse import SparseTensor
-from ..cp.degeneracy import warn_of_doubts
+from ..cp.degeneracy import warn_if_degenerate
 from ..data import AnyArray, check_finite, nonzeros_of, take_array
 from ..driver.interrupts import Interrupted
 from ..fold_in.api import fold_in
 from ..memory import check_memory
+from ..options import CpOptions
 from . import counts, least_squares
 from .joining import counting_on, join
 from .new_slices import judge
@@ -41,6 +42,7 @@ def update(
     labels: GivenLabels | None = None,
     max_iter: int = 100,
     tol: float = 1e-5,
+    progress: bool | None = None,
 ) -> CPModel:
     """Returns the model with the slices of `x` appended along `mode`, and refitted to all.
 
@@ -57,10 +59,12 @@ def update(
         forget: above 0 and at most 1. Each update multiplies the weight of all older slices by it.
         labels: for some or all modes' names, the labels of the rows of `x`. The other modes are
             matched by position.
-        max_iter, tol: as in the solver that fitted the model.
+        max_iter, tol, progress: as in the solver that fitted the model.
     """
-    old, (array, _) = _as_model(model), take_array(x, None)
+    old = _as_model(model)
+    array = take_array(x)
     mode, rank = find_mode(mode, old.labels, len(old.factors)), len(old.weights)
+    options = CpOptions(rank=rank, seed=0, max_iter=max_iter, tol=tol, progress=progress)
     if not 0 < checks.check_nonnegative("forget", forget) <= 1:
         raise ValueError(f"forget is {forget}, but it must be above 0 and at most 1")
     own = counting_on(array.labels, old, mode) or labels_of_table(x)
@@ -72,14 +76,6 @@ def update(
     before = discounts_of(old, mode)
     now = discounted(before, forget)
     past = Past(old, mode, joined.shape, *map(old.weights.new_tensor, (before, now)))
-    options: dict[str, Any] = {
-        "rank": rank,
-        "l2": past.objective.l2,
-        "max_iter": max_iter,
-        "tol": tol,
-        "seed": 0,
-    }
-    options |= {"warns_of_doubts": False, "fixed_modes": past.objective.fixed_modes}
     with full_precision(device):
         new_rows, report = _meet(past, _new_slices(joined, old, mode))
         follow = counts.follow if old._counts_events else least_squares.follow
@@ -93,9 +89,7 @@ def update(
     updated.history, updated.converged, updated.labels = fitted.history, fitted.converged, labels
     updated.held_out, updated._holdout = None, 0.0
     updated._stream = Stream(mode, discounts, **report)
-    if not past.objective.fixed_modes:
-        warn_of_doubts(updated)
-    return updated
+    return warn_if_degenerate(updated)
 
 
 def _as_model(model: Any) -> CPModel:

@@ -4,8 +4,6 @@ The old events stay with the components among which the old model shared them ou
 update needs of them is how many each component has in each row, and the old model says that.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -15,18 +13,18 @@ from ...support.arithmetic import as_divisor
 from ...tensors.coo import Coo, without
 from ...tensors.sparse import SparseTensor
 from ..cp.factors import column_lengths
-from ..cp.observations import Observations
+from ..cp.observations import EntrywiseProblem, Observations
 from ..cp.snapshot import unit_snapshot
 from ..data import take_data
-from ..driver.loop import Measure
-from ..driver.options import Options
 from ..driver.run import Run
+from ..driver.solver import Measure
 from ..gcp.poisson import Poisson
+from ..options import CpOptions
 from ..starts.initial import Start
 from .past import Past
 
 
-def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPModel:
+def follow(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
     """Fits the past and `x`, from the old model with `new_rows` for the new slices.
 
     A slice whose row is multiplied by d has the weight d in the loss.
@@ -42,11 +40,22 @@ def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPM
         elif m in past.objective.free_modes:
             factor += factor.mean(0)
 
-    checked = Options(**options, init=(model.weights, start))
-    data = take_data(SparseTensor.unpacked(x), checked.rank, rescale=False)
-    run = Run(checked, data, past.objective)
-    observed = Observations.of(x, data, run, unstored_are_zeros=True)
-    return run.solve(lambda start: _WithOldEvents(observed, start, checked, past))
+    options.init = model.weights, start
+    data = take_data(SparseTensor.unpacked(x), options.rank, rescale=False)
+    run: Run[CPModel] = Run(options)
+    problem = _CountsProblem(data, past.objective, options, run)
+    problem.past = past
+    return run.solve(problem)
+
+
+class _CountsProblem(EntrywiseProblem):
+    name = "gcp"
+    past: Past
+    # A slice without new events still has old ones.
+    drops_zero_slices = False
+
+    def solver_from(self, start: Start) -> Poisson:
+        return _WithOldEvents(self.observed, start, self.options.tol, self.past)
 
 
 def _old_events(past: Past) -> tuple[list[Tensor], float]:
@@ -82,10 +91,10 @@ def _log_likelihood(events: list[Tensor], factors: list[Tensor]) -> float:
 class _WithOldEvents(Poisson):
     """Its loss is that of the new events, plus an upper bound on that of the old ones."""
 
-    def __init__(self, data: Observations, start: Start, options: Options, past: Past) -> None:
+    def __init__(self, data: Observations, start: Start, tol: float, past: Past) -> None:
         self._past = past
         self._old_events, self._offset = _old_events(past)
-        super().__init__(data, start, options.tol, first_release=False)
+        super().__init__(data, start, tol)
 
     def _count(self) -> float:
         return super()._count() + float(wide_sum(self._old_events[self.free[0]]))
@@ -97,7 +106,7 @@ class _WithOldEvents(Poisson):
         of_old = self._offset - _log_likelihood(self._old_events, self.factors)
         return super()._measure(penalty + of_old)
 
-    def snapshot(self) -> tuple[Tensor, list[Tensor]]:
+    def snapshot(self) -> CPModel:
         past, factors = self._past, [factor.clone() for factor in self.factors]
         # The old rows are scaled as a whole, since those that were discounted far have lost digits.
         old, rows = past.model.factors[past.mode], factors[past.mode][: past.length]

@@ -1,7 +1,6 @@
 """One step of a stream under least squares: ALS on the old model plus the new nonzeros."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,16 +13,17 @@ from ...support.arithmetic import as_divisor, largest_magnitude, times_power_of_
 from ...tensors.coo import Coo
 from ...tensors.layouts.planning import lay_out
 from ...tensors.streamed import StreamedTensor
-from ..als.api import solve_als
-from ..als.options import AlsOptions
+from ..als.problem import AlsProblem
 from ..data import take_data
+from ..driver.run import Run
+from ..options import CpOptions
 from .past import Past
 
 # On real streams with a lower fit than this, a refit could gain a third of it.
 _LEAST_FIT = 0.05
 
 
-def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPModel:
+def follow(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
     """Fits the past and `x`, from the old model with `new_rows` for the new slices.
 
     A slice whose row is multiplied by √d has the weight d in the loss.
@@ -41,13 +41,11 @@ def follow(past: Past, x: Coo, new_rows: Tensor, options: dict[str, Any]) -> CPM
     data = data._replace(squared_norm=data.squared_norm + (1 + unexplained) * norm * norm)
     start = past.padded(past.scaled(model.factors, past.now.sqrt()))
     start[past.mode][past.length :] = new_rows
-    nonnegative = model._objective.nonnegative_modes
+    options.init = model.weights, start
     # ALS alone would never move a component to a new pattern that shares no row with it.
-    refine = int(not past.objective.fixed_modes)
-    checked = AlsOptions(
-        **options, init=(model.weights, start), nonnegative=nonnegative, refine=refine
-    )
-    fitted = solve_als(data, checked)
+    options.refine = 0 if past.objective.fixed_modes else 1
+    run: Run[CPModel] = Run(options, accelerate=None)
+    fitted = run.solve(AlsProblem(data, past.objective, options, run))
     fitted.factors[past.mode][: past.length] /= past.now.sqrt()[:, None]
     if (fitted.fit or 0.0) < _LEAST_FIT:
         warn(

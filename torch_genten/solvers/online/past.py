@@ -42,7 +42,7 @@ class Past:
     """A model that is about to be updated.
 
     Attributes:
-        model: it has the dtype of the work, and its factors have unit columns unless they are fixed.
+        model: in the dtype of the work, with unit columns in the factors that are not fixed.
         shape: that of the updated model.
         before, now: the weight of each old slice in the last fit's loss, and in this one's.
     """
@@ -63,7 +63,7 @@ class Past:
         return self.model._objective
 
     def as_last_fitted(self, power: float) -> tuple[Tensor, list[Tensor]]:
-        """Returns the model as its last fit saw it: each row times a power of its discount."""
+        """Returns the model as last fitted, with each row times a power of its discount."""
         factors = self.scaled(self.model.factors, self.before**power)
         return unit_columns(self.model.weights, factors, self.objective.free_modes)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
+from ...objective import Objective
 from ...support import checks
 from ...support.arithmetic import largest_magnitude
 from ...tensors.arrays import convert_model, from_numpy, is_model
@@ -33,15 +34,17 @@ class Start(NamedTuple):
     random: bool = False
 
 
-def nonnegative_start(start: Start, fixed: Sequence[int]) -> Start:
-    """Takes the magnitudes of a start, for a model in which no factor may be negative."""
-    for mode in fixed:
+def nonnegative_start(start: Start, objective: Objective) -> Start:
+    """Takes the magnitudes of the start's factors that may not be negative, and of its weights."""
+    modes = objective.nonnegative_modes
+    for mode in set(modes).intersection(objective.fixed_modes):
         if start.factors[mode].min() < 0:
             raise ValueError(
                 f"the fixed factor of mode {mode} has negative entries, which this model cannot"
             )
-    weights = None if start.weights is None else start.weights.abs()
-    return start._replace(weights=weights, factors=[factor.abs() for factor in start.factors])
+    factors = [factor.abs() if m in modes else factor for m, factor in enumerate(start.factors)]
+    weights = start.weights.abs() if modes and start.weights is not None else start.weights
+    return start._replace(weights=weights, factors=factors)
 
 
 def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:

@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...kernels.precision import float64_device, in_widest_dtype, squared_norm
+from ...kernels.allocation import copy_of
+from ...kernels.precision import float64_device, squared_norm
+from ...results import TuckerModel
 from ...support.arithmetic import largest_magnitude, times_power_of_two
 from ...tensors.base import expand_rows
-from ...tensors.coo import Coo
 from ...tensors.dense import DenseTensor
-from ...tensors.layouts.numbering import drop_empty_slices
-from ...tensors.layouts.planning import lay_out
 from ...tensors.sparse import SparseTensor
-from ..data import check_finite, take_data
-from ..driver.loop import Step
+from ..data import Data
+from ..driver.checkpoints import stored
+from ..driver.solver import Solver, Step
 from ..starts.eigen import SvdPlan, improve_vectors, singular_vectors, upright
 from .projections import Held, Projection, project
 
@@ -32,45 +33,52 @@ _POWER_STEPS = 2
 _LEAST_SHARE = 1e-6
 
 
-class Hooi:
-    """The state of a run. Each factor in turn becomes the leading singular vectors of its Y."""
+class Original(NamedTuple):
+    """The user's tensor: its shape, each mode's rows that have entries, and an empty vector."""
+
+    shape: tuple[int, ...]
+    rows: Sequence[Tensor | None]
+    like: Tensor
+
+
+class Hooi(Solver[TuckerModel]):
+    """Each factor in turn becomes the leading singular vectors of its projection, Y."""
 
     def __init__(
         self,
-        x: Coo | Tensor,
+        data: Data,
+        original: Original,
+        plan: SvdPlan,
         ranks: Sequence[int],
         start: Sequence[Tensor] | None,
         seed: int,
     ) -> None:
-        """Begins from `start`, or else from the singular vectors of the unfoldings of `x`.
-
-        A sparse `x` may have one mode more than there are ranks. That one is left whole.
-        """
-        self._ranks, self._shape = list(ranks), tuple(x.shape)
-        tensor, self._rows = _laid_out(x, self._ranks)
-        self._plan, self._dtype = SvdPlan.of(tensor), tensor.dtype
-        if self._plan.exact:  # a small tensor can afford float64, which Lanczos needs
-            tensor = tensor.map_values(in_widest_dtype)
-        self._data = take_data(tensor, max(ranks))
-        assert isinstance(self._data.tensor, SparseTensor | DenseTensor)
-        self._tensor, like = self._data.tensor, self._data.tensor.like
+        """Begins from `start`, or else from the singular vectors of the tensor's unfoldings."""
+        assert isinstance(data.tensor, SparseTensor | DenseTensor)
+        self._tensor = tensor = data.tensor
+        self._data = data
+        self._original = original
+        self._plan = plan
+        self._ranks = ranks
         self._generator = torch.Generator().manual_seed(seed)
         if start is None:
-            grams = self._tensor.unfolding_grams(self._plan.dtype)
+            grams = tensor.unfolding_grams(plan.dtype)
             start = [
-                singular_vectors(next(grams), self._plan, n, rank, self._generator, like.device)
-                for n, rank in zip(tensor.shape, ranks, strict=False)
+                singular_vectors(next(grams), plan, length, rank, self._generator, tensor.device)
+                for length, rank in zip(tensor.shape, ranks, strict=False)
             ]
         else:
-            pairs = zip(start, self._rows, strict=False)
+            pairs = zip(start, original.rows, strict=False)
             start = [f if rows is None else f[rows.to(f.device)] for f, rows in pairs]
-        self._factors = {m: f.to(like.dtype).to(like.device) for m, f in enumerate(start)}
+        self._factors = {m: f.to(tensor.dtype).to(tensor.device) for m, f in enumerate(start)}
         self._core: Tensor | None = None
 
-    def step(self) -> Step:
-        """Updates every factor, and returns the squared error and the fit."""
-        is_first, explained = self._core is None, self._sweep()
-        if is_first and explained < _LEAST_SHARE * largest_magnitude(self._tensor.values) ** 2:
+    def step(self, iteration: int) -> Step:
+        explained = self._sweep()
+        if (
+            iteration == 1
+            and explained < _LEAST_SHARE * largest_magnitude(self._tensor.values) ** 2
+        ):
             self._start_at_largest_entry()
             explained = self._sweep()
         return Step.of_squares(explained, self._data.squared_norm, self._data.exponent)
@@ -79,7 +87,10 @@ class Hooi:
         """Returns ‖X‖² − ‖X − M‖²."""
         for mode in self._factors:
             projection = project(self._tensor, self._factors, mode)
-            self._factors[mode] = self._leading_vectors(projection, self._factors[mode])
+            # A checkpoint holds contiguous factors, and other strides would round differently.
+            self._factors[mode] = self._leading_vectors(
+                projection, self._factors[mode]
+            ).contiguous()
             if mode == len(self._factors) - 1:
                 self._core = self._core_from(projection)
             del projection  # its memory must go before the next one's comes
@@ -117,33 +128,27 @@ class Hooi:
         whole = self._tensor.shape[last + 1 :]
         return product.reshape(*self._ranks[:-1], *whole, self._ranks[-1]).movedim(-1, last)
 
-    def snapshot(self) -> tuple[Tensor, list[Tensor]]:
-        """Returns the core and the factors, at the scale and with all the rows of `x`."""
+    def snapshot(self) -> TuckerModel:
+        shape, rows, like = self._original
         core = self._core
         if core is None:
             core = self._core_from(project(self._tensor, self._factors, len(self._ranks) - 1))
-        core = times_power_of_two(core, self._data.exponent).to(self._dtype).contiguous()
+        core = times_power_of_two(core, self._data.exponent).to(like.dtype).contiguous()
         if not core.isfinite().all():
             raise OverflowError(f"the model's core exceeds {core.dtype}; scale x down")
-        return core, [
-            expand_rows(factor.to(self._dtype).contiguous(), self._rows[mode], self._shape[mode])
-            for mode, factor in self._factors.items()
-        ]
+        factors = self._factors.items()
+        return TuckerModel(
+            core, [expand_rows(copy_of(f, like.dtype), rows[m], shape[m]) for m, f in factors]
+        )
 
+    def state(self) -> dict[str, Tensor]:
+        factors = {f"factors.{mode}": factor for mode, factor in self._factors.items()}
+        return factors | {"generator": self._generator.get_state()}
 
-def _laid_out(
-    x: Coo | Tensor, ranks: list[int]
-) -> tuple[SparseTensor | DenseTensor, Sequence[Tensor | None]]:
-    """Also returns the rows that it keeps. An empty slice's row of the factor is zero."""
-    if isinstance(x, Tensor):
-        return DenseTensor.of(x), [None] * x.dim()
-    check_finite(SparseTensor.unpacked(x))  # while the coordinates are still the user's
-    compact, rows = drop_empty_slices(x, range(len(ranks)) if x.nnz else ())
-    # A factor needs at least as many rows as columns.
-    enough = [mode for mode, rank in enumerate(ranks) if compact.shape[mode] >= rank]
-    if len(enough) < len(ranks):
-        compact, rows = drop_empty_slices(x, enough)
-    return lay_out(compact, "auto", None)[0], rows
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self._generator.set_state(stored(state, "generator", self._generator.get_state().shape))
+        for mode, old in self._factors.items():
+            self._factors[mode] = stored(state, f"factors.{mode}", old.shape).to(old)
 
 
 def _left_singular_vectors(matrix: Tensor, count: int) -> Tensor:

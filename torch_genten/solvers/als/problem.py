@@ -1,0 +1,60 @@
+"""Least squares on all cells, as the driver sees it."""
+
+import functools
+
+import torch
+
+from ...objective import Objective
+from ...results import CPModel
+from ...tensors.base import SolverTensor, StoredTensor
+from ...tensors.incomplete import IncompleteTensor
+from ..cp.held_out import choose_cells
+from ..cp.problem import CpProblem
+from ..data import Data
+from ..driver.run import Run
+from ..driver.solver import Solver
+from ..options import CpOptions
+from ..starts.initial import Start
+from .accelerated import AcceleratedAls, float32_copy
+from .replacement import replace_weakest
+from .solver import Als
+
+
+class AlsProblem(CpProblem):
+    """Chooses between plain and accelerated ALS, and proposes the starts of `refine`."""
+
+    name = "cp_als"
+
+    def __init__(
+        self, data: Data, objective: Objective, options: CpOptions, run: Run[CPModel]
+    ) -> None:
+        super().__init__(data, objective, options, run)
+        if (options.refine or options.holdout) and not isinstance(data.tensor, StoredTensor):
+            raise ValueError("refine and holdout look entries up, so x must have them in memory")
+        self.rounds = options.refine
+        # A checkpoint that lacks this setting is one of plain ALS.
+        self._accelerate = run.settings.get("accelerate", False)
+        if options.holdout:
+            held = choose_cells(data.tensor, options.holdout, self.split_seed)
+            self.hold_out(held, IncompleteTensor.of(data.tensor, held.indices, options.rank))
+
+    @functools.cached_property
+    def _in_float32(self) -> SolverTensor | None:
+        # A fixed factor would come back from float32 with its digits lost.
+        if self.objective.fixed_modes:
+            return None
+        return float32_copy(self.training, self.options.rank)
+
+    def solver_from(self, start: Start, *, given_by_user: bool = True) -> Solver[CPModel]:
+        is_plain_by_default = given_by_user and start.weights is not None
+        if self._accelerate is False or (self._accelerate is None and is_plain_by_default):
+            return Als(self.training, start, self.objective)
+        tol = self.options.tol
+        return AcceleratedAls(self.training, start, self.objective, tol, self._in_float32)
+
+    def propose(self, model: CPModel, generator: torch.Generator) -> Solver[CPModel] | None:
+        tensor = (self._accelerate is not False and self._in_float32) or self.training.tensor
+        assert isinstance(tensor, StoredTensor)
+        nonnegative = self.objective.nonnegative_modes
+        start = replace_weakest(tensor, self.data.exponent, nonnegative, model, generator)
+        return start and self.watched(self.solver_from(start, given_by_user=False))

@@ -1,0 +1,77 @@
+"""A CP model to be fitted, as the driver sees it: its starts, its holdout and its final form."""
+
+from abc import abstractmethod
+
+import torch
+
+from ...objective import Objective
+from ...objective.losses import Loss
+from ...results import CPModel
+from ...tensors.base import SolverTensor
+from ...tensors.coo import Coo
+from ..data import Data
+from ..driver.holdout import EarlyStopping
+from ..driver.restarts import Restart
+from ..driver.run import Run
+from ..driver.solver import Problem, Solver
+from ..options import CpOptions
+from ..starts.initial import Start, make_start
+from .held_out import HeldOutEntries
+from .snapshot import turn_upright
+
+
+class CpProblem(Problem[CPModel]):
+    """A subclass supplies the method, in `solver_from`.
+
+    Attributes:
+        training: the data without the entries that are kept out.
+        split_seed: chooses those entries.
+    """
+
+    def __init__(
+        self, data: Data, objective: Objective, options: CpOptions, run: Run[CPModel]
+    ) -> None:
+        self.data = self.training = data
+        self.objective = objective
+        self.options = options
+        self.identity = {"rank": options.rank, "holdout": options.holdout} | objective.as_json()
+        self.identity["solver"] = self.name
+        self.has_user_code = objective.loss.is_custom
+        self.split_seed: int = run.settings.get("split_seed", run.seed)
+        self.held_out: HeldOutEntries | None = None
+
+    def hold_out(self, held: Coo, training: SolverTensor, loss: Loss | None = None) -> None:
+        """Has each model judged on the `held` entries, and fitted to `training` alone."""
+        self.training = self.data.with_tensor(training)
+        self.held_out = HeldOutEntries(held, self.data.exponent, self.training.squared_norm, loss)
+
+    @abstractmethod
+    def solver_from(self, start: Start) -> Solver[CPModel]:
+        """Makes the solver that begins from these factors."""
+
+    def start(self, restart: Restart) -> Start:
+        tensor, rank = self.training.tensor, self.options.rank
+        start = make_start(tensor, rank, restart.init, restart.seed)
+        if restart.number and self.objective.fixed_modes:
+            given = make_start(tensor, rank, self.options.init, restart.seed)
+            for mode in self.objective.fixed_modes:
+                start.factors[mode] = given.factors[mode]
+        return start
+
+    def solver(self, restart: Restart) -> Solver[CPModel]:
+        return self.watched(self.solver_from(self.start(restart)))
+
+    def watched(self, solver: Solver[CPModel]) -> Solver[CPModel]:
+        """Adds early stopping to a solver, if entries are kept out."""
+        return EarlyStopping(solver, self.held_out, self.options.tol) if self.held_out else solver
+
+    def finish(self, model: CPModel) -> CPModel:
+        if isinstance(self.options.init, str):  # given factors keep their signs
+            signs = turn_upright(model.factors, self.objective.signed_modes)
+            if model._prior is not None:  # its centres turn with the factors
+                prior = model._prior
+                model._prior = torch.cat([prior[:1] * signs.to(prior.device), prior[1:]])
+        model.labels = self.options.labels
+        model._objective = self.objective
+        model._holdout = self.options.holdout
+        return model

@@ -1,0 +1,59 @@
+"""From a tensor and its options to a CP model. Each objective has one method, chosen here."""
+
+from typing import Any
+
+from ..compat.checkpoints import as_it_began
+from ..kernels.threads import PersistentRegion
+from ..results import CPModel
+from ..results.labels import check_labels
+from ..support import checks
+from ..tensors.arrays import Converted
+from ..tensors.base import SolverTensor
+from ..tensors.sparse import SparseTensor
+from .als.missing import with_missing_cells
+from .als.problem import AlsProblem
+from .completion.problem import CompletionProblem
+from .cp.problem import CpProblem
+from .data import observed_entries, solver_tensor, take_data
+from .driver.run import Run
+from .gcp.problem import GcpProblem
+from .options import CpOptions
+
+_PROBLEMS = {kind.name: kind for kind in (AlsProblem, CompletionProblem, GcpProblem)}
+
+
+def fit(array: Converted, options: CpOptions) -> CPModel:
+    """Fits a CP model. It is left to the caller to warn of degenerate components."""
+    tensor = _laid_out(array, options)
+    with tensor.group.together():
+        labels = array.labels if options.labels is None else options.labels
+        options.labels = check_labels(labels, tensor.shape)
+        objective = options.objective(len(tensor.shape))
+    # Only the first release's checkpoints have no settings, so these must never be empty.
+    settings: dict[str, Any] = {"accelerate": options.accelerate}
+    if options.holdout and options.split_seed is not None:
+        settings["split_seed"] = options.split_seed
+    run: Run[CPModel] = Run(options, tensor.group, **settings)
+    kind: type[CpProblem] = _PROBLEMS[objective.solver]
+    if run.saved is not None:
+        kind, objective = as_it_began(run.saved, kind, objective)
+    # Only least squares is the same at every scale.
+    data = take_data(tensor, options.rank, rescale=kind.name != "gcp")
+    del tensor  # if it was rescaled, its memory can go
+    if objective.loss.is_custom:  # within the region, the user's code would be on one thread
+        data = data._replace(region=PersistentRegion())
+    return run.solve(kind(data, objective, options, run))
+
+
+def _laid_out(array: Converted, options: CpOptions) -> SolverTensor:
+    """Lays the tensor out for ALS, or lists its entries for the solvers that evaluate each."""
+    unknown = options.unstored == "missing"
+    duplicates = options.duplicates or ("error" if unknown else "sum")
+    if unknown or options.loss.name != "gaussian":
+        return SparseTensor.unpacked(observed_entries(array.x, duplicates, nan_is_missing=unknown))
+    x = array.with_zeros_unstored()
+    if duplicates != "sum" and not checks.is_dense(x):
+        x = observed_entries(x, duplicates, nan_is_missing=False)
+    if options.missing is not None or array.masked is not None:
+        return with_missing_cells(x, options.missing, array.masked, options.rank)
+    return solver_tensor(x, options.rank)
