@@ -6,8 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels.bounds import check_bounds
 from ..support import checks
 from .fitted import Fitted
+
+# `predict` takes so few cells at a time that their partial products have about this many entries.
+_PRODUCTS_AT_ONCE = 1 << 22
 
 
 class TuckerModel(Fitted):
@@ -25,6 +29,20 @@ class TuckerModel(Fitted):
     def core(self) -> Tensor:
         """A dense tensor whose shape is the ranks."""
         return self[0]
+
+    def predict(self, indices: Tensor | Sequence[Sequence[int]]) -> Tensor:
+        """Returns the model's values, of shape (n,), at `indices` of shape (order, n)."""
+        indices = self._as_cells(indices)
+        checks.check_index_dtype("indices", indices)
+        check_bounds(indices, self._shape)
+        values = []
+        for part in indices.split(_PRODUCTS_AT_ONCE // self.core[0].numel() + 1, dim=1):
+            first, *others = (factor[rows] for factor, rows in zip(self.factors, part, strict=True))
+            products = first @ self.core.flatten(1)
+            for rows in others:
+                products = (rows[:, None] @ products.unflatten(1, (rows.shape[1], -1))).squeeze(1)
+            values.append(products.squeeze(1))
+        return torch.cat(values)
 
     def __repr__(self) -> str:
         return self._describe(f"ranks={tuple(self.core.shape)}")
