@@ -122,6 +122,20 @@ def test_a_checkpoint_belongs_to_its_loss_function(x, tmp_path):
     assert solve(loss=lambda x, m: (m - x) ** 2, resume=True).history == model.history
 
 
+@pytest.mark.parametrize("cut", [1, 2])
+@pytest.mark.long
+def test_resume_from_given_factors_with_unknown_cells(cut, tmp_path):
+    shape, path = (5, 9, 4), tmp_path / "c"
+    x = full(torch.ones(2), [torch.rand(n, 2) for n in shape]) * (torch.rand(shape) < 0.7)
+    options = {"init": [torch.rand(n, 2).double() for n in shape], "tol": 0}
+    options["missing"] = (torch.rand(shape) < 0.07).nonzero().T
+    for tensor in (x, x.to_sparse()):
+        genten.cp_als(tensor, 2, max_iter=cut, checkpoint=path, **options)
+        resumed = genten.cp_als(tensor, 2, max_iter=4, checkpoint=path, resume=True, **options)
+        expected = genten.cp_als(tensor, 2, max_iter=4, **options)
+        assert [r.loss for r in resumed.history] == [r.loss for r in expected.history]
+
+
 def test_restarts_keep_the_best(x):
     ends = []
     model = genten.cp_als(

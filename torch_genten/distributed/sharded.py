@@ -95,7 +95,7 @@ class ShardedTensor(ExtendedTensor[SparseTensor]):
             factor.index_select(0, plan.owned).to(self.dtype)
             for factor, plan in zip(factors, self.plans, strict=True)
         ]
-        # At first every mode, since a resumed run overwrites the owned rows.
+        # At first every mode, since the solver may scale the owned rows before its first MTTKRP.
         changed = set(range(len(factors)))
 
         def mttkrp(mode: int, out: Tensor) -> None:

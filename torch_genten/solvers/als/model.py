@@ -40,7 +40,7 @@ class ScaledModel:
 
     def __init__(self, tensor: SolverTensor, start: Sequence[Tensor], norm: float) -> None:
         order, rank, like = len(start), start[0].shape[1], tensor.like
-        self._shape, self._group = tensor.shape, tensor.group
+        self._group = tensor.group
         self._norms = like.new_empty(order, rank, dtype=widest_dtype(like.device))
         self._cosines = self._norms.new_empty(order, rank, rank)
         self.weights = self._norms.new_full((rank,), norm)
@@ -55,6 +55,7 @@ class ScaledModel:
                 factor.norms.fill_(1)
 
     def _lay_out(self, tensor: SolverTensor, matrices: Sequence[Tensor]) -> None:
+        self._tensor = tensor
         self._workspace = tensor.workspace(matrices)
         self.rows = self._workspace.rows
         self.factors = [
@@ -69,7 +70,7 @@ class ScaledModel:
         twin._square_limit = _square_limit(tensor)
         # Both hold the same rows, which so need not be put back among the empty ones.
         blank = tensor.like.new_zeros(len(self.weights))
-        twin._lay_out(tensor, [blank.expand(length, -1) for length in self._shape])
+        twin._lay_out(tensor, [blank.expand(length, -1) for length in tensor.shape])
         for new, old in zip(twin.factors, self.factors, strict=True):
             new.matrix.copy_(old.matrix)
         return twin
@@ -135,7 +136,7 @@ class ScaledModel:
 
     def with_all_rows(self, mode: int, matrix: Tensor) -> Tensor:
         """Completes a matrix like the mode's with the empty rows, and other processes' rows."""
-        return self._group.sum(expand_rows(matrix, self.rows[mode], self._shape[mode]))
+        return self._group.sum(expand_rows(matrix, self.rows[mode], self._tensor.shape[mode]))
 
     def _scales(self) -> dict[str, Tensor]:
         return {"norms": self._norms, "cosines": self._cosines, "weights": self.weights}
@@ -146,10 +147,15 @@ class ScaledModel:
         return factors | self._scales() | self._workspace.state()
 
     def restore(self, state: dict[str, Tensor], modes: Sequence[int]) -> None:
-        """Takes back what `state` gave, before the first MTTKRP."""
+        """Takes back what `state` gave."""
         restore_into(self._scales(), state)
+        matrices = [
+            stored(state, f"factors.{mode}", (length, len(self.weights))).to(self._tensor.like)
+            if mode in modes
+            else self.with_all_rows(mode, self.factors[mode].matrix)
+            for mode, length in enumerate(self._tensor.shape)
+        ]
+        # The old workspace may hold partial products of the start, so a new one takes its place.
+        del self._workspace, self.factors
+        self._lay_out(self._tensor, matrices)
         self._workspace.restore(state)
-        for mode in modes:
-            matrix, rows = self.factors[mode].matrix, self.rows[mode]
-            whole = stored(state, f"factors.{mode}", (self._shape[mode], matrix.shape[1]))
-            matrix.copy_(whole if rows is None else whole[rows.to(whole.device)])
