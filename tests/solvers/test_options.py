@@ -8,6 +8,7 @@ import torch
 from reference import full, random_factors
 
 import torch_genten as genten
+from torch_genten.solvers.gcp import quasi_newton
 
 pytestmark = [
     pytest.mark.long,
@@ -19,7 +20,7 @@ CP_SOLVERS = {
     "als": genten.cp_als,
     "learned": genten.cp_complete,
     "penalised": functools.partial(genten.cp_complete, l2=0.1),
-    "exact": functools.partial(genten.gcp, loss=lambda x, m: (x - m).square()),
+    "gradients": functools.partial(genten.gcp, loss=lambda x, m: (x - m).square()),
 }
 
 
@@ -40,6 +41,29 @@ def test_modes_by_name_and_numpy_s_values(name, x):
     expected = solve(fixed_modes=[1], nonnegative=True)
     assert_same_run(solve(fixed_modes=["b"], nonnegative=np.True_, progress=np.False_), expected)
     assert_same_run(solve(fixed_modes=np.array([-2]), nonnegative=["c", 0, "b"]), expected)
+
+
+@pytest.mark.parametrize("name", [*CP_SOLVERS, "sampled"])
+@pytest.mark.parametrize("modes", [[0], [1, 2]])
+def test_only_the_listed_modes_are_nonnegative(name, modes, monkeypatch):
+    if name == "sampled":
+        monkeypatch.setattr(quasi_newton, "_MAX_ENTRIES", 0)
+    signed = random_factors((14, 12, 10), 2)
+    planted = [factor.relu() if mode in modes else factor for mode, factor in enumerate(signed)]
+    x = full(torch.ones(2), planted)
+    solve = CP_SOLVERS.get(name, CP_SOLVERS["gradients"])
+    model = solve(
+        x + 0.01 * torch.randn_like(x), 2, nonnegative=modes, seed=0, restarts=3, tol=1e-4
+    )
+    assert [mode for mode, factor in enumerate(model.factors) if factor.min() >= 0] == modes
+    assert (full(*model) - x).norm() < 0.02 * x.norm()
+    assert genten.fold_in(model, -x, modes[0], loss="gaussian").min() >= 0
+
+
+@pytest.mark.parametrize("name", CP_SOLVERS)
+def test_a_fixed_mode_cannot_be_made_nonnegative(name, x):
+    with pytest.raises(ValueError, match="the fixed factor of mode 1 has negative entries"):
+        CP_SOLVERS[name](x, 2, init=random_factors(SHAPE, 2), fixed_modes=[1], nonnegative=[1])
 
 
 def test_fold_in_takes_a_mode_s_name(x):

@@ -14,7 +14,7 @@ from ..data import Data
 from ..driver.run import Run
 from ..driver.solver import Solver
 from ..options import CpOptions
-from ..starts.initial import Start
+from ..starts.initial import Start, check_fixed_signs
 from .accelerated import AcceleratedAls, float32_copy
 from .replacement import replace_weakest
 from .solver import Als
@@ -46,6 +46,8 @@ class AlsProblem(CpProblem):
         return float32_copy(self.training, self.options.rank)
 
     def solver_from(self, start: Start, *, given_by_user: bool = True) -> Solver[CPModel]:
+        if self.options.nonnegative not in (True, False):  # True means the modes that are free
+            check_fixed_signs(start, self.objective)
         is_plain_by_default = given_by_user and start.weights is not None
         if self._accelerate is False or (self._accelerate is None and is_plain_by_default):
             return Als(self.training, start, self.objective)

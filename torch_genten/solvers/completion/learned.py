@@ -24,9 +24,8 @@ class LearnedCompletion(Completion):
 
     def __init__(self, data: Observations, start: Start, tol: float) -> None:
         super().__init__(data, start)
-        nonnegative = data.nonnegative
-        self._search = Search(data, start, nonnegative) if start.weights is None else None
-        self._belief = uncertain_about(data, self.factors, nonnegative)
+        self._search = Search(data, start) if start.weights is None else None
+        self._belief = uncertain_about(data, self.factors)
         self._sweeper: Sweeper | None = None
         self._tol, self.scalar_state = tol, {"fit": math.inf, "change": math.inf}
 

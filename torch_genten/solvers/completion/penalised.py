@@ -29,16 +29,14 @@ class PenalisedCompletion(Completion):
 
     def __init__(self, data: Observations, start: Start) -> None:
         super().__init__(data, start)
-        nonnegative = data.nonnegative
-        self._nonnegative = nonnegative
         self._ridge, self._seed = min(self.ridge.scaled_l2, MAX_RIDGE), start.seed
         # With one free mode the problem is convex, and a given start is meant to be refined.
         searches = start.weights is None and len(self.free) > 1
-        self._search = Search(data, start, nonnegative) if searches else None
+        self._search = Search(data, start) if searches else None
 
     @functools.cached_property
     def _equations(self) -> RowEquations:
-        return RowEquations(self.data, self.factors[0].shape[1], self._nonnegative)
+        return RowEquations(self.data, self.factors[0].shape[1])
 
     def step(self, iteration: int) -> Step:
         if iteration == 1 and self._search is not None:
@@ -72,7 +70,7 @@ class PenalisedCompletion(Completion):
         before, loss = list(map(padded_copy, self.factors)), self.measure().loss
         size = (deviation / math.sqrt(len(faded))) ** (1 / order)
         generator = torch.Generator().manual_seed(derived_seed(self._seed, 1))
-        drawn = draw_factors(data, count, size, self._nonnegative, generator)
+        drawn = draw_factors(data, count, size, generator)
         for factor, columns in zip(self.factors, drawn, strict=True):
             factor[:, faded] = columns
         for share in _RISING_SHARES:
@@ -87,7 +85,7 @@ class PenalisedCompletion(Completion):
             self._descend(mode, ridge, self._effort(mode))
 
     def _effort(self, mode: int) -> Effort:
-        return Effort.of(self.data, self._nonnegative, steps=2)
+        return Effort.of(self.data, mode, steps=2)
 
     def _descend(self, mode: int, ridge: Tensor | float, effort: Effort) -> None:
         zeros = self.factors[0].new_zeros(self.factors[0].shape[1])

@@ -32,15 +32,11 @@ class Posterior:
     """
 
     def __init__(
-        self,
-        data: Observations,
-        factors: Sequence[Tensor],
-        variances: Tensor,
-        noise: float,
-        nonnegative: bool,
+        self, data: Observations, factors: Sequence[Tensor], variances: Tensor, noise: float
     ) -> None:
-        """Takes padded factors for its own, and believes that their entries are exact."""
-        self.data, self.factors, self.nonnegative = data, list(factors), nonnegative
+        """Takes over padded factors, and starts their entries with a variance of 0."""
+        self.data = data
+        self.factors = list(factors)
         like, rank = factors[0], factors[0].shape[1]
         self.spreads = [padded_matrix(like, *factor.shape) for factor in factors]
         self.centres = torch.stack([factor.mean(0) for factor in factors])
@@ -75,7 +71,7 @@ class Posterior:
             return [torch.cat(pair, -1) for pair in zip(parts, getattr(added, name), strict=True)]
 
         factors, variances = list(map(padded_copy, joined("factors"))), joined("variances")
-        twin = type(self)(self.data, factors, torch.stack(variances), self.noise, self.nonnegative)
+        twin = type(self)(self.data, factors, torch.stack(variances), self.noise)
         twin.centres = torch.stack(joined("centres"))
         for spread, values in zip(twin.spreads, joined("spreads"), strict=True):
             spread.copy_(values)
@@ -87,8 +83,7 @@ class Sweeper:
 
     def __init__(self, belief: Posterior) -> None:
         self._belief, self._data = belief, belief.data
-        self._equations = RowEquations(self._data, belief.rank, belief.nonnegative)
-        self._effort = Effort.of(self._data, belief.nonnegative, steps=3)
+        self._equations = RowEquations(self._data, belief.rank)
         # The expected square of each entry of the factors.
         self._squares = [padded_matrix(factor, *factor.shape) for factor in belief.factors]
         longest = max(self._data.coo.shape[mode] for mode in self._data.free)
@@ -125,7 +120,7 @@ class Sweeper:
         added = torch.sub(expected, diagonal, out=spread).clamp_(min=0)
         torch.add(added, stiffness + l2, out=ridge)
         pull = stiffness * belief.centres[mode]
-        self._equations.descend(belief.factors, mode, ridge, pull, self._effort)
+        self._equations.descend(belief.factors, mode, ridge, pull, Effort.of(self._data, mode, 3))
         uncertainty = wide_sum(added.mul_(factor).mul_(factor)) if last else 0.0
         precision = torch.add(expected, stiffness, out=spread).clamp_(min=_least_variance(spread))
         precision.reciprocal_().mul_(belief.noise).clamp_(min=_least_variance(spread))

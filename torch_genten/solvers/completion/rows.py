@@ -24,11 +24,11 @@ class Effort(NamedTuple):
     stretch: float
 
     @classmethod
-    def of(cls, data: Observations, nonnegative: bool, steps: int) -> "Effort":
+    def of(cls, data: Observations, mode: int, steps: int) -> "Effort":
         """While the other factors still move, it pays to take few `steps` and to overshoot."""
         if len(data.free) == 1:
             return cls(8, 1.0)
-        return cls(steps + 1, 1.0) if nonnegative else cls(steps, 1.6)
+        return cls(steps + 1, 1.0) if mode in data.nonnegative else cls(steps, 1.6)
 
 
 def squared_error(entries: Entries, factors: Sequence[Tensor]) -> float:
@@ -39,8 +39,10 @@ def squared_error(entries: Entries, factors: Sequence[Tensor]) -> float:
 class RowEquations:
     """Applies the equations of all rows at once, in a pass over the entries, and forms none."""
 
-    def __init__(self, data: Observations, rank: int, nonnegative: bool) -> None:
-        self._entries, self._nonnegative, like = data.entries, nonnegative, data.coo.values
+    def __init__(self, data: Observations, rank: int) -> None:
+        like = data.coo.values
+        self._entries = data.entries
+        self._nonnegative = data.nonnegative
         self._kernels = kernels_for(like.device)
         longest = max(data.coo.shape[mode] for mode in data.free)
         self._buffers = [padded_matrix(like, longest, rank) for _ in range(4)]
@@ -62,7 +64,7 @@ class RowEquations:
         shift = torch.finfo(factor.dtype).eps * diagonal.mean(0)
         self._entries.mttkrp(Elementwise.RESIDUAL, factors, mode, remainder)
         matrices = factor, remainder, diagonal, direction, ridge.expand_as(factor)
-        descent = RowDescent(*matrices, shift, self._nonnegative)
+        descent = RowDescent(*matrices, shift, mode in self._nonnegative)
         self._kernels.begin_descent(descent, pull)
         trial = [*factors[:mode], direction, *factors[mode + 1 :]]
         for left in reversed(range(min(effort.steps, factor.shape[1]))):

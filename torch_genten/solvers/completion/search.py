@@ -41,8 +41,9 @@ _CHUNK_ENTRIES = 1 << 19
 class Search:
     """The search from one generated start."""
 
-    def __init__(self, data: Observations, start: Start, nonnegative: bool) -> None:
-        self._data, self._nonnegative = data, nonnegative
+    def __init__(self, data: Observations, start: Start) -> None:
+        self._data = data
+        self._signed = data.objective.signed_modes
         self._generator = torch.Generator().manual_seed(start.seed)
         self._rank, self._random = start.factors[0].shape[1], start.random
         # More components than a row has entries would cost time and memory, and find nothing.
@@ -52,7 +53,7 @@ class Search:
     def run(self, factors: Sequence[Tensor]) -> Posterior:
         """Returns a posterior of the wanted rank, from the start's `factors`."""
         if len(self._data.free) < len(factors):  # a fixed factor has no spare columns
-            belief = uncertain_about(self._data, factors, self._nonnegative)
+            belief = uncertain_about(self._data, factors)
             self._settle(belief, HELD_SWEEPS, _MAX_SWEEPS)
             return belief
         best = self._narrowed(self._first_belief(factors))
@@ -79,7 +80,7 @@ class Search:
         for mode, (drawn, given) in enumerate(zip(belief.factors, factors, strict=True)):
             # The first component is the data's mean, which random ones would take long to find.
             level = abs(mean) ** (1 / len(factors))
-            negative = mean < 0 and mode == 0 and not self._nonnegative
+            negative = mean < 0 and mode in self._signed[:1]
             drawn[:, 0].mul_(0.1).add_(-level if negative else level)
             if not self._random:
                 columns = drawn[:, 1 : self._rank + 1]
@@ -91,9 +92,9 @@ class Search:
         """Draws components whose sum has about this standard deviation."""
         like, order = self._data.coo.values, len(self._data.shape)
         size = (deviation / math.sqrt(self._width)) ** (1 / order)
-        factors = draw_factors(self._data, count, size, self._nonnegative, self._generator)
+        factors = draw_factors(self._data, count, size, self._generator)
         variance, noise = like.new_tensor(2 * size**2), FIRST_NOISE_SHARE * deviation**2
-        return Posterior(self._data, factors, variance, noise, self._nonnegative)
+        return Posterior(self._data, factors, variance, noise)
 
     def _settle(self, belief: Posterior, held: int, most: int) -> None:
         sweeper = Sweeper(belief)
@@ -108,12 +109,14 @@ class Search:
         self._settle(belief, HELD_SWEEPS, _MAX_SWEEPS)
         for rank in sorted({(belief.rank + self._rank) // 2, self._rank}, reverse=True):
             gram, overlaps, lengths = self._inner_products(belief)
-            kept, weights = prune(gram, overlaps, rank, signed=not self._nonnegative, ridge=_RIDGE)
+            kept, weights = prune(gram, overlaps, rank, signed=bool(self._signed), ridge=_RIDGE)
             # A component that has faded keeps its size: a weight fitted to it would be noise.
             alive = lengths[kept].square() > belief.noise
             multiples = torch.where(alive, weights / as_divisor(lengths[kept]), 1)
             belief = belief.with_components(kept)
-            belief.rescale(0, multiples.abs() if self._nonnegative else multiples)
+            belief.rescale(
+                min(self._signed, default=0), multiples if self._signed else multiples.abs()
+            )
             self._settle(belief, _HELD_AFTER_PRUNING, _SWEEPS_AFTER_PRUNING)
         return belief
 
@@ -146,14 +149,14 @@ class Search:
 
 
 def draw_factors(
-    data: Observations, rank: int, size: float, nonnegative: bool, generator: torch.Generator
+    data: Observations, rank: int, size: float, generator: torch.Generator
 ) -> list[Tensor]:
     """Draws padded factors whose entries have this root mean square."""
     factors = []
-    for length in data.coo.shape:
+    for mode, length in enumerate(data.coo.shape):
         draws = torch.rand(length, rank, dtype=torch.float32, generator=generator, device="cpu")
         draws = draws.to(data.coo.values).sub_(0.5).mul_(size * math.sqrt(12))
-        factors.append(padded_copy(draws.abs_() if nonnegative else draws))
+        factors.append(padded_copy(draws.abs_() if mode in data.nonnegative else draws))
     return factors
 
 
@@ -164,11 +167,11 @@ def _mean_and_deviation(data: Observations) -> tuple[float, float]:
     return mean, max(deviation, least) or 1.0
 
 
-def uncertain_about(data: Observations, factors: Sequence[Tensor], nonnegative: bool) -> Posterior:
+def uncertain_about(data: Observations, factors: Sequence[Tensor]) -> Posterior:
     """Begins from these factors, with a prior that is as wide as they are large."""
     _, deviation = _mean_and_deviation(data)
     squares = torch.stack([factor.square().mean(0) for factor in factors])
     variances = 2 * torch.where(squares > 0, squares, deviation ** (2 / len(factors)))
     error = squared_error(data.entries, factors) / data.coo.nnz
     noise = min(error, FIRST_NOISE_SHARE * deviation**2)
-    return Posterior(data, factors, variances, noise, nonnegative)
+    return Posterior(data, factors, variances, noise)

@@ -72,7 +72,7 @@ class FactorSolver(Solver[CPModel]):
         for mode in self.free:
             self.factors[mode] *= abs(multiple) ** (1 / len(self.free))
         if multiple < 0:
-            self.factors[self.free[0]].neg_()
+            self.factors[self.data.objective.signed_modes[0]].neg_()
 
     def column_sums(self, skipped: int | None = None) -> Tensor:
         """Multiplies the modes' column sums, which gives each component's sum over all cells.

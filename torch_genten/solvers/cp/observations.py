@@ -52,8 +52,9 @@ class Observations:
         return self.objective.free_modes
 
     @functools.cached_property
-    def nonnegative(self) -> bool:
-        return bool(self.objective.nonnegative_modes)
+    def nonnegative(self) -> list[int]:
+        """The modes whose factors may have no negative entries."""
+        return self.objective.nonnegative_modes
 
     @functools.cached_property
     def entries(self) -> Entries:

@@ -56,7 +56,8 @@ class AnyLoss(FactorSolver):
         peak = largest_magnitude(stored.values) or 1.0
         # Far below the data lies the mean of a sparse tensor. A signed start near 0 would stall.
         density = stored.nnz / math.prod(stored.shape) if self.data.implicit_zeros else 1.0
-        lowest = math.log2(max(density, 1e-30) / 1024) if self.data.nonnegative else -4
+        signed = self.data.objective.signed_modes
+        lowest = -4 if signed else math.log2(max(density, 1e-30) / 1024)
         powers = [peak / size * 2.0**k for k in range(6, int(lowest) - 1, -1)]
-        best = best_of([1.0, *powers, *(-power for power in powers if not self.data.nonnegative)])
+        best = best_of([1.0, *powers, *(-power for power in powers if signed)])
         self.scale(best_of([best * 2 ** (k / 8) for k in (0, *range(-7, 8))]) if finely else best)

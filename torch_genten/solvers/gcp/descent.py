@@ -66,7 +66,7 @@ class Descent(AnyLoss):
         return torch.Generator().manual_seed(derived_seed(self._seed, 1, iteration))
 
     def _root(self, mode: int) -> Tensor:
-        return self.factors[mode].sqrt() if self.data.nonnegative else self.factors[mode]
+        return self.factors[mode].sqrt() if mode in self.data.nonnegative else self.factors[mode]
 
     def _descend(self, states: dict[int, AdamState], sample: Sample, rate: float) -> None:
         slopes = sample.slopes(self.loss, sample.model_values(self.factors))

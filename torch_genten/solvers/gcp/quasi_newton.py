@@ -46,9 +46,12 @@ class QuasiNewton(AnyLoss):
 
     def __init__(self, data: Observations, start: Start, exact: Sample) -> None:
         super().__init__(data, start, exact)
-        if data.nonnegative:
-            for mode in self.free:  # a root of zero would have no gradient
-                self.factors[mode].clamp_(min=1e-6 * self.factors[mode].mean(0))
+        for mode in set(self.free).intersection(data.nonnegative):
+            # A root of zero would have no gradient.
+            self.factors[mode].clamp_(min=1e-6 * self.factors[mode].mean(0))
+        # Flags the entries of a point that are the square roots of the factors' entries.
+        flags = [torch.full_like(self.factors[m], m in data.nonnegative) for m in self.free]
+        self._is_root = self._flat(flags).bool()
         self.scale_start(exact)
 
     def _flat(self, matrices: Sequence[Tensor]) -> Tensor:
@@ -56,7 +59,7 @@ class QuasiNewton(AnyLoss):
 
     def _loss_at(self, point: Tensor) -> tuple[float, Tensor]:
         """Sets the factors from their roots, and returns the loss and the model's values."""
-        entries = point.square() if self.data.nonnegative else point
+        entries = torch.where(self._is_root, point.square(), point)
         lengths = [len(self.factors[mode]) for mode in self.free]
         for mode, rows in zip(
             self.free, entries.view(sum(lengths), -1).split(lengths), strict=True
@@ -67,23 +70,22 @@ class QuasiNewton(AnyLoss):
 
     def _gradient(self, point: Tensor, slopes: Tensor) -> Tensor:
         gradient = self._flat([self.judge.gradient(slopes, self.factors, m) for m in self.free])
-        if not self.data.nonnegative:
-            return gradient.add_(point, alpha=2 * self.ridge.l2)
-        return gradient.add_(point.square(), alpha=2 * self.ridge.l2).mul_(2 * point)
+        gradient.add_(torch.where(self._is_root, point.square(), point), alpha=2 * self.ridge.l2)
+        return gradient.mul_(torch.where(self._is_root, 2 * point, 1))
 
     def _inverse_curvatures(self, point: Tensor, slopes: Tensor) -> Tensor:
         """Estimates them, up to a common multiple, from the squares of the gradient's terms."""
         squares = [padded_copy(factor.square()) for factor in self.factors]
         weights = (slopes / as_divisor(slopes.abs().max())).square_()
         sums = self._flat([self.judge.gradient(weights, squares, mode) for mode in self.free])
-        sums = sums.mul_(point.square()) if self.data.nonnegative else sums
+        sums *= torch.where(self._is_root, point.square(), 1)
         sums /= as_divisor(sums.mean())
         return 1 / (sums + _CURVATURE_FLOOR)
 
     def step(self, iteration: int) -> Step:
         self.balance()
         point = self._flat([self.factors[mode] for mode in self.free])
-        point = point.sqrt() if self.data.nonnegative else point
+        point = torch.where(self._is_root, point.sqrt(), point)
         loss, model = self._loss_at(point)
         slopes = self.judge.slopes(self.loss, model)
         gradient, scaling = self._gradient(point, slopes), self._inverse_curvatures(point, slopes)

@@ -34,14 +34,19 @@ class Start(NamedTuple):
     random: bool = False
 
 
-def nonnegative_start(start: Start, objective: Objective) -> Start:
-    """Takes the magnitudes of the start's factors that may not be negative, and of its weights."""
-    modes = objective.nonnegative_modes
-    for mode in set(modes).intersection(objective.fixed_modes):
+def check_fixed_signs(start: Start, objective: Objective) -> None:
+    """Refuses a fixed factor with negative entries, in a mode that is to be non-negative."""
+    for mode in set(objective.nonnegative_modes).intersection(objective.fixed_modes):
         if start.factors[mode].min() < 0:
             raise ValueError(
                 f"the fixed factor of mode {mode} has negative entries, which this model cannot"
             )
+
+
+def nonnegative_start(start: Start, objective: Objective) -> Start:
+    """Takes the magnitudes of the start's factors that may not be negative, and of its weights."""
+    check_fixed_signs(start, objective)
+    modes = objective.nonnegative_modes
     factors = [factor.abs() if m in modes else factor for m, factor in enumerate(start.factors)]
     weights = start.weights.abs() if modes and start.weights is not None else start.weights
     return start._replace(weights=weights, factors=factors)
