@@ -70,6 +70,10 @@ class ScaledFactor:
         products = self.group.sum((self.matrix * mttkrp.matrix).sum(0).to(self.norms.dtype))
         return products / as_divisor(self.norms) / as_divisor(mttkrp.lengths)
 
+    def at_lengths(self, lengths: Tensor) -> Tensor:
+        """Returns a copy of the matrix whose columns have these lengths."""
+        return self.matrix * (lengths / as_divisor(self.norms))
+
     def is_safe(self) -> bool:
         """Says whether the columns, as last measured, are safe from overflow and underflow."""
         squares = self.norms.square()

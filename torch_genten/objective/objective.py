@@ -1,6 +1,6 @@
 """The record of what a fit minimises. Every solver reads it, and the model keeps it."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -33,11 +33,17 @@ class Objective:
 
     @classmethod
     def of(
-        cls, order: int, l2: float | None = 0.0, nonnegative: Container[int] = (), **fields: Any
+        cls,
+        order: int,
+        l2: float | None = 0.0,
+        nonnegative: Iterable[int] = (),
+        others: Iterable[tuple[int, Penalty]] = (),
+        **fields: Any,
     ) -> Self:
         """Makes the objective that the solvers' options describe. An `l2` of None is learned."""
-        ridge: tuple[Penalty, ...] = (L2(l2),) if l2 else ()
-        penalties = [(*ridge, NonNegative()) if m in nonnegative else ridge for m in range(order)]
+        placed = [(mode, L2(l2)) for mode in range(order)] if l2 else []
+        every = [*placed, *((mode, NonNegative()) for mode in nonnegative), *others]
+        penalties = [tuple(penalty for m, penalty in every if m == mode) for mode in range(order)]
         return cls(tuple(penalties), learns_prior=l2 is None, **fields)
 
     @property
@@ -50,8 +56,8 @@ class Objective:
 
     @property
     def signed_modes(self) -> list[int]:
-        """The free modes whose factors may have negative entries."""
-        return [mode for mode in self.free_modes if mode not in self.nonnegative_modes]
+        """The free modes whose factors may change sign without changing the objective."""
+        return [m for m in self.free_modes if m not in [*self.nonnegative_modes, *self.custom]]
 
     @property
     def l2(self) -> float:
@@ -59,6 +65,16 @@ class Objective:
         ridges = (penalty for penalty in self.penalties[0] if isinstance(penalty, L2))
         shared = (ridge for ridge in ridges if all(ridge in own for own in self.penalties))
         return next(shared, L2(0.0)).strength
+
+    @property
+    def custom(self) -> dict[int, Penalty]:
+        """By mode, the penalties for which the solvers have no method but their `prox`."""
+        direct = L2(self.l2), NonNegative()
+        return {m: p for m, own in enumerate(self.penalties) for p in own if p not in direct}
+
+    @property
+    def has_user_code(self) -> bool:
+        return self.loss.is_custom or bool(self.custom)
 
     @property
     def is_penalised(self) -> bool:
@@ -94,6 +110,7 @@ class Objective:
             "l2": None if self.learns_prior else self.l2,
             "nonnegative": self.nonnegative_modes,
             "fixed_modes": list(self.fixed_modes),
+            "custom_penalties": list(self.custom),
         }
 
     @classmethod
@@ -108,6 +125,7 @@ class Objective:
             order,
             None if l2 is None else checks.check_nonnegative("l2", l2),
             range(order) if nonnegative is True else nonnegative,
+            [(mode, Penalty()) for mode in stored.get("custom_penalties", ())],
             loss=LOSSES.get(stored.get("loss", "gaussian")) or FunctionLoss(),
             unstored=unstored,
             fixed_modes=tuple(checks.check_mode(m, order) for m in stored.get("fixed_modes", ())),

@@ -1,17 +1,17 @@
 """Penalties and constraints on one factor."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from torch import Tensor
 
 
-class Penalty(ABC):
+class Penalty:
     """A term of the objective that depends on one factor alone.
 
     It sees the factor at its true scale: with the model's weights spread evenly over the modes that
     are not fixed. It must treat all columns alike, since the components are sorted at the end.
+    No file holds a user's code, so in a loaded model this base class stands for a subclass.
 
     Attributes:
         ties_rows: whether a slice without entries may get a row that is not zero, for instance
@@ -20,13 +20,13 @@ class Penalty(ABC):
 
     ties_rows = True
 
-    @abstractmethod
     def value(self, factor: Tensor) -> float:
         """Returns the penalty on a (length, rank) factor."""
+        raise NotImplementedError
 
-    @abstractmethod
     def prox(self, factor: Tensor, step: float) -> Tensor:
         """Returns the matrix A that minimises step · value(A) + ‖A − factor‖² / 2."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)

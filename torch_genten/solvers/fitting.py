@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import torch
+
 from ..compat.checkpoints import as_it_began
 from ..kernels.threads import PersistentRegion
 from ..results import CPModel
@@ -9,12 +11,13 @@ from ..results.labels import check_labels
 from ..support import checks
 from ..tensors.arrays import Converted
 from ..tensors.base import SolverTensor
+from ..tensors.coo import Coo
 from ..tensors.sparse import SparseTensor
 from .als.missing import with_missing_cells
 from .als.problem import AlsProblem
 from .completion.problem import CompletionProblem
 from .cp.problem import CpProblem
-from .data import observed_entries, solver_tensor, take_data
+from .data import nonzeros_of, observed_entries, solver_tensor, take_data
 from .driver.run import Run
 from .gcp.problem import GcpProblem
 from .options import CpOptions
@@ -37,10 +40,10 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
     kind: type[CpProblem] = _PROBLEMS[objective.solver]
     if run.saved is not None:
         kind, objective = as_it_began(run.saved, kind, objective)
-    # Only least squares is the same at every scale.
-    data = take_data(tensor, options.rank, rescale=kind.name != "gcp")
+    # Only least squares, with or without a ridge, can be moved to another scale.
+    data = take_data(tensor, options.rank, rescale=kind.name != "gcp" and not objective.custom)
     del tensor  # if it was rescaled, its memory can go
-    if objective.loss.is_custom:  # within the region, the user's code would be on one thread
+    if objective.has_user_code:  # within the region, the user's code would be on one thread
         data = data._replace(region=PersistentRegion())
     return run.solve(kind(data, objective, options, run))
 
@@ -54,6 +57,17 @@ def _laid_out(array: Converted, options: CpOptions) -> SolverTensor:
     x = array.with_zeros_unstored()
     if duplicates != "sum" and not checks.is_dense(x):
         x = observed_entries(x, duplicates, nan_is_missing=False)
+    ties_rows = any(penalty.ties_rows for penalty in (options.penalties or {}).values())
+    if ties_rows and not (checks.is_dense(x) or isinstance(x, SolverTensor)):
+        x = _without_empty_slices(nonzeros_of(Converted(x)))
     if options.missing is not None or array.masked is not None:
         return with_missing_cells(x, options.missing, array.masked, options.rank)
     return solver_tensor(x, options.rank)
+
+
+def _without_empty_slices(x: Coo) -> Coo:
+    """Stores a zero in every slice, so that the layout drops none."""
+    steps = torch.arange(max(x.shape), device=x.device)
+    cells = torch.stack([steps % length for length in x.shape])
+    values = torch.nn.functional.pad(x.values, (0, len(steps)))
+    return Coo(torch.cat([x.indices.long(), cells], 1), values, x.shape)

@@ -1,7 +1,7 @@
 """The solvers' options. Each is declared once, with its type and the check of its value."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Annotated, Any
@@ -12,6 +12,7 @@ import torch
 from ..objective import Objective
 from ..objective.losses import find_loss
 from ..objective.objective import UNSTORED
+from ..objective.penalties import Penalty
 from ..results import Record
 from ..results.labels import find_mode
 from ..support.checks import check_choice, check_flag, check_integer, check_nonnegative, check_seed
@@ -84,6 +85,7 @@ class CpOptions(RunOptions):
     """The further options of a CP model.
 
     Attributes:
+        penalties: for some modes, a further `Penalty`.
         split_seed: chooses the cells that are held out, in place of `seed`. Runs from different
             seeds can then be compared on the same cells.
     """
@@ -95,6 +97,7 @@ class CpOptions(RunOptions):
     l2: Annotated[float | None, _optional(check_nonnegative)] = 0.0
     nonnegative: Annotated[bool | Modes, _flag_or_modes] = False
     fixed_modes: Annotated[Modes, _modes] = ()
+    penalties: Mapping[Any, Penalty] | None = None
     holdout: Annotated[float, check_nonnegative] = 0.0
     split_seed: int | None = None
     missing: Any = None
@@ -124,6 +127,10 @@ class CpOptions(RunOptions):
         listed = range(order) if self.nonnegative is True else self.nonnegative or ()
         constrained = numbers("nonnegative", listed)
         nonnegative = range(order) if self.loss.nonnegative else constrained
-        return Objective.of(
-            order, self.l2, nonnegative, loss=self.loss, unstored=self.unstored, fixed_modes=fixed
-        )
+        others = [(numbers("penalties", [m])[0], p) for m, p in (self.penalties or {}).items()]
+        parts = {"loss": self.loss, "unstored": self.unstored, "fixed_modes": fixed}
+        objective = Objective.of(order, self.l2, nonnegative, others, **parts)
+        is_plain_als = objective.solver == "cp_als" and not (self.accelerate or self.refine)
+        if any(len(objective.penalties[mode]) > 1 or not is_plain_als for mode, _ in others):
+            raise ValueError("a penalty of your own needs plain ALS, and no other in its mode")
+        return objective

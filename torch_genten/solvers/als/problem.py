@@ -33,7 +33,7 @@ class AlsProblem(CpProblem):
             raise ValueError("refine and holdout look entries up, so x must have them in memory")
         self.rounds = options.refine
         # A checkpoint that lacks this setting is one of plain ALS.
-        self._accelerate = run.settings.get("accelerate", False)
+        self._accelerate = False if objective.custom else run.settings.get("accelerate", False)
         if options.holdout:
             held = choose_cells(data.tensor, options.holdout, self.split_seed)
             self.hold_out(held, IncompleteTensor.of(data.tensor, held.indices, options.rank))

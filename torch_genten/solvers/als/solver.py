@@ -21,7 +21,7 @@ from ..driver.solver import Measure, Solver, Step
 from ..starts.initial import Start
 from .model import ScaledModel
 from .sweep import sweep
-from .updates import Exact, NonNegative, OverRelaxed, Update
+from .updates import Exact, NonNegative, OverRelaxed, Proximal, Update
 
 # A larger ridge would make no difference, but could overflow float32.
 _MAX_RIDGE = 1e30
@@ -68,6 +68,7 @@ class Als(Solver[CPModel]):
         self._fixed = {mode: start.factors[mode].clone() for mode in fixed}
         self._incomplete = isinstance(data.tensor, IncompleteTensor)
         self._nonnegative = set(objective.nonnegative_modes) - set(fixed)
+        self._custom = {m: penalty for m, penalty in objective.custom.items() if m not in fixed}
 
         factors = [f.abs() if m in self._nonnegative else f for m, f in enumerate(start.factors)]
         self.model = ScaledModel(tensor or data.tensor, factors, math.sqrt(data.squared_norm))
@@ -94,6 +95,8 @@ class Als(Solver[CPModel]):
         return self._account(explained)
 
     def _update_for(self, mode: int, iteration: int) -> Update:
+        if mode in self._custom:
+            return Proximal(self._kernels, self._custom[mode], self._true_lengths())
         if mode in self._nonnegative:
             revival = Revival(self.model.rows[mode], iteration * len(self.model.factors) + mode)
             start_weights = self._start_weights if mode == self.free[0] else None
@@ -105,6 +108,10 @@ class Als(Solver[CPModel]):
     def _free_weights(self, weights: Tensor) -> Tensor:
         """Returns the weights that go with the fixed factors as they were given."""
         return weights if self._fixed_product is None else weights / self._fixed_product
+
+    def _true_lengths(self) -> Tensor:
+        """Returns the length of each free column when the weights are spread evenly."""
+        return self._free_weights(self.model.weights) ** (1 / len(self.free))
 
     def _add_ridge(self, system: Tensor) -> None:
         """Adds the penalty on each weight squared, for free columns that are equally long."""
@@ -135,6 +142,8 @@ class Als(Solver[CPModel]):
     def _outcome(self, account: Account) -> Step:
         step = Step.of_squares(account.explained, self.data.squared_norm, self.data.exponent)
         penalty = self.ridge.value(account.free_squares, account.fixed_squares)
+        for mode, custom in self._custom.items():
+            penalty += custom.value(self.model.factors[mode].at_lengths(self._true_lengths()))
         return step._replace(loss=step.loss + penalty)
 
     def measure(self) -> Measure:

@@ -36,7 +36,7 @@ class CpProblem(Problem[CPModel]):
         self.options = options
         self.identity = {"rank": options.rank, "holdout": options.holdout} | objective.as_json()
         self.identity["solver"] = self.name
-        self.has_user_code = objective.loss.is_custom
+        self.has_user_code = objective.has_user_code
         self.split_seed: int = run.settings.get("split_seed", run.seed)
         self.held_out: HeldOutEntries | None = None
 

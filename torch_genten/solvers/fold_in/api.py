@@ -62,6 +62,8 @@ def fold_in(
     objective = fitted._objective
     if loss is None and objective.loss.is_custom:
         raise ValueError("the model was fitted with a function of your own; pass it as loss")
+    if mode in objective.custom:
+        raise ValueError(f"mode {mode} has a penalty of your own, which fold_in cannot apply")
     chosen, rank = find_loss(loss or objective.loss), len(weights)
     squares = chosen.name == "gaussian"
     # A learned prior weighs a row against squared errors, so it does not suit another loss.

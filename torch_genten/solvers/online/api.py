@@ -103,10 +103,11 @@ def _as_model(model: Any) -> CPModel:
             "the model was fitted to the stored entries alone, and cannot say which cells those "
             "were; use fold_in, or fit all the entries again"
         )
-    if objective.loss.name not in ("gaussian", "poisson"):
+    if objective.loss.name not in ("gaussian", "poisson") or objective.custom:
+        found = "a penalty of your own" if objective.custom else f"the {objective.loss.name} loss"
         raise ValueError(
-            f"update follows least squares and the Poisson loss, but the model has the "
-            f"{objective.loss.name} loss; use fold_in, or fit all the entries again"
+            f"update follows least squares and the Poisson loss, but the model has {found}; "
+            "use fold_in, or fit all the entries again"
         )
     dtype = checks.working_dtype(weights.dtype)
     weights, *factors = (tensor.detach().to(dtype) for tensor in (weights, *factors))
