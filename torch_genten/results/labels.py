@@ -48,6 +48,11 @@ def with_transform(labels: Labels, transform: dict[str, Any] | None) -> Labels:
     return labels if transform is None else TransformedLabels(labels, transform)
 
 
+def labels_of_table(x: Any) -> Labels | None:
+    """Returns the labels with which `from_table` made this tensor, if it did."""
+    return with_transform(*x._table_labels) if getattr(x, "_table_labels", None) else None
+
+
 def as_labels(name: object, rows: Any) -> list[str]:
     """Copies one mode's labels as text."""
     if isinstance(rows, str) or not isinstance(rows, Iterable):

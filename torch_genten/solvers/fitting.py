@@ -7,7 +7,8 @@ import torch
 from ..compat.checkpoints import as_it_began
 from ..kernels.threads import PersistentRegion
 from ..results import CPModel
-from ..results.labels import check_labels
+from ..results.labels import check_labels, labels_of_table
+from ..results.matching import check_start_labels
 from ..support import checks
 from ..tensors.arrays import Converted
 from ..tensors.base import SolverTensor
@@ -31,6 +32,7 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
     with tensor.group.together():
         labels = array.labels if options.labels is None else options.labels
         options.labels = check_labels(labels, tensor.shape)
+        check_start_labels(options.init, options.labels or labels_of_table(array.x))
         objective = options.objective(len(tensor.shape))
     # Only the first release's checkpoints have no settings, so these must never be empty.
     settings: dict[str, Any] = {"accelerate": options.accelerate}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from ..ops.torch_private import stored_entries
 from ..support import checks
 from ..support.memory import index_dtype
 
+T = TypeVar("T")
 SparseInput = Tensor | tuple[Tensor, Tensor, Sequence[int]]
 DUPLICATES = ("sum", "mean", "max", "error")
 
@@ -98,9 +99,9 @@ class Coo(NamedTuple):
         return self.mttkrp(torch.ones_like(self.values), factors, mode)
 
 
-def without(matrices: Sequence[Tensor], mode: int) -> list[Tensor]:
-    """Lists the matrices of the other modes."""
-    return [*matrices[:mode], *matrices[mode + 1 :]]
+def without(items: Sequence[T], mode: int) -> list[T]:
+    """Takes one item for each mode, and lists those of the other modes."""
+    return [*items[:mode], *items[mode + 1 :]]
 
 
 def checked_coo(x: SparseInput, least_order: int = 2) -> Coo:

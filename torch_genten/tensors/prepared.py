@@ -28,6 +28,9 @@ class PreparedTensor:
     `prepare` makes these; the constructor is not public.
     """
 
+    # What `from_table` left on the tensor that was prepared, if anything.
+    _table_labels: Any = None
+
     def __init__(self, x: SparseInput, algorithm: str, rank: int | None) -> None:
         coo = checked_coo(x)
         self._dtype = coo.dtype
@@ -158,8 +161,11 @@ def prepare(x: Any, *, algorithm: str = "auto", rank: int | None = None) -> Prep
     if rank is not None:
         rank = checks.check_integer("rank", rank, 1)
     if isinstance(x, PreparedTensor):
-        return _restore(*x._tensor.coo(), *x._origin, algorithm, rank)
-    return PreparedTensor(without_zeros(convert(x)), algorithm, rank)
+        prepared = _restore(*x._tensor.coo(), *x._origin, algorithm, rank)
+    else:
+        prepared = PreparedTensor(without_zeros(convert(x)), algorithm, rank)
+    prepared._table_labels = getattr(x, "_table_labels", None)
+    return prepared
 
 
 def _restore(

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...results.labels import Labels, transform_of
+from ...results.matching import labels_by_name
 from ...support import checks
 from ...tensors import PreparedTensor
 from ...tensors.coo import Coo, RepeatedCoordinate, coalesce
 from ..contents import Contents
 from ..transforms import transform
-from .alignment import LABELS_OF_TENSORS, align, given_labels
+from .alignment import align
 from .columns import Columns, pyarrow
 from .modes import Mode, read_mode, with_plain_dates
 from .request import Request, find_column, missing_columns
@@ -83,8 +84,9 @@ def from_table(
         same_rows = labels and scale and labels.get(scale) == contents.labels.get(scale)
         divisors = recorded["divisors"] if same_rows else None
     contents.item, found = transform(contents.item, contents.labels, log1p, scale, divisors)
-    x = contents.for_user()
-    LABELS_OF_TENSORS[x] = found
+    x: Any = contents.for_user()
+    # These are built-in types, so that a saved tensor still opens without this package.
+    x._table_labels = dict(found), transform_of(found)
     return x, found
 
 
@@ -98,7 +100,7 @@ def read_table(table: Any, request: Request, labels: Any = None) -> Contents:
     if len(set(names)) < len(names):
         raise ValueError(f"a column is used twice among {names}")
     if labels is not None:
-        modes = align(modes, given_labels(labels, names), place)
+        modes = align(modes, labels_by_name(labels, names, "table"), place)
     indices = np.stack([mode.rows for mode in modes])
     kept = ~np.isnan(values) & (indices >= 0).all(0)
     if not kept.any():

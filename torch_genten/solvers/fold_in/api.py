@@ -1,24 +1,30 @@
 """`fold_in`: its arguments, and the method that suits them."""
 
-import itertools
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...io.tables.alignment import labels_of_table
 from ...kernels.matmul_precision import full_precision
 from ...objective.losses import LossFunction, check_domain, find_loss
 from ...results import CPModel
-from ...results.labels import Labels, find_mode, transform_of
+from ...results.labels import (
+    GivenLabels,
+    Labels,
+    check_labels,
+    find_mode,
+    labels_of_table,
+    transform_of,
+)
+from ...results.matching import match_labels, warn_of_positions
 from ...support.alerts import warn
 from ...support.arithmetic import as_divisor
 from ...tensors import PreparedTensor
 from ...tensors.arrays import Converted, checked_model
-from ...tensors.coo import Coo, checked_coo
+from ...tensors.coo import Coo, checked_coo, without
 from ...tensors.sparse import SparseTensor
-from ..data import AnyArray, Input, observed_entries, solver_tensor, take_array, take_data
+from ..data import AnyArray, observed_entries, solver_tensor, take_array, take_data
 from ..fitting import fit
 from ..options import CpOptions
 from .newton import minimise
@@ -34,6 +40,7 @@ def fold_in(
     duplicates: str | None = None,
     max_iter: int = 200,
     tol: float = 1e-8,
+    labels: GivenLabels | None = None,
 ) -> Tensor:
     """Fits (new slices, rank) rows of `mode`'s factor to `x`, with all else held fixed.
 
@@ -43,22 +50,40 @@ def fold_in(
     Args:
         model: a fitted model. For a plain `(weights, factors)` pair, the loss is least squares.
         x: the new slices. Its other modes are as long as the model's.
+        mode: its number, or its name among the labels.
         loss: in place of the model's. A function must be passed again, since it is not stored.
         duplicates: as in `gcp`.
         max_iter: the most steps to take. There is a warning if a row has not converged by then.
         tol: a row has converged once a step changes its slice of the model by less than this share.
+        labels: those of `x`, for every mode, unless it comes straight from `from_table` or xarray.
+            They must be the model's in all but `mode`. Without them, a labelled model is matched to
+            `x` by position, with a warning.
+
+    Returns:
+        The rows, as a (new slices, rank) matrix.
+
+    Example:
+        >>> model = torch.ones(1), [torch.ones(3, 1), torch.tensor([[1.0], [2.0]])]
+        >>> genten.fold_in(model, torch.tensor([[2.0, 4.0]]), 0)
+        tensor([[2.]])
     """
     weights, factors = checked_model(model)
+    fitted = model if isinstance(model, CPModel) else CPModel(weights, factors)
     checked = CpOptions(rank=len(weights), duplicates=duplicates, max_iter=max_iter, tol=tol)
     max_iter, tol = checked.max_iter, checked.tol
+    mode = find_mode(mode, fitted.labels, len(factors))
     array = take_array(x)
-    numbered_by, x, labels = labels_of_table(x), array.x, array.labels
-    mode = find_mode(mode, getattr(model, "labels", None), len(factors))
-    _check_table(numbered_by, getattr(model, "labels", None), mode)
-    _check_shapes(x, factors, mode)
-    _check_labels(labels, getattr(model, "labels", None), mode)
+    table_labels, x = labels_of_table(x), array.x
+    shape = tuple(x.shape if isinstance(x, Tensor | PreparedTensor) else checked_coo(x).shape)
+    if fitted.labels and len(shape) == len(factors):
+        given = check_labels(labels, shape) or array.labels or table_labels
+        _check_labels(given, fitted.labels, mode, is_xarray=given is array.labels)
+    if without(shape, mode) != without(fitted._shape, mode) or len(shape) != len(factors):
+        raise ValueError(
+            f"x has shape {shape}, but in all but mode {mode} it must match the model's "
+            f"{fitted._shape}"
+        )
 
-    fitted = model if isinstance(model, CPModel) else CPModel(weights, factors)
     objective = fitted._objective
     if loss is None and objective.loss.is_custom:
         raise ValueError("the model was fitted with a function of your own; pass it as loss")
@@ -112,43 +137,26 @@ def fold_in(
     return rows
 
 
-def _check_shapes(x: Input, factors: list[Tensor], mode: int) -> None:
-    shape = tuple(x.shape if isinstance(x, Tensor | PreparedTensor) else checked_coo(x).shape)
-    known = tuple(len(factor) for factor in factors)
-    if len(shape) != len(known) or any(n != known[m] for m, n in enumerate(shape) if m != mode):
-        raise ValueError(
-            f"x has shape {shape}, but in all but mode {mode} it must match the model's {known}"
-        )
-
-
-def _check_labels(given: Any, known: Labels | None, mode: int) -> None:
-    pairs = zip(given.values(), known.items(), strict=True) if given and known else ()
-    for m, (rows, (name, own)) in enumerate(pairs):
-        if m != mode and rows != own:
+def _check_labels(given: Labels | None, known: Labels, mode: int, *, is_xarray: bool) -> None:
+    """Refuses new slices that were numbered or transformed unlike the model's data."""
+    advice = "for a table, make x with from_table(..., labels=model.labels)"
+    by_position = [] if given else without(list(known), mode)
+    for name, theirs in without(list(zip(known, (given or {}).values(), strict=False)), mode):
+        # A table's labels may only be other names for the model's rows, and so are not refused.
+        rows = match_labels(name, known[name], theirs, "refuse" if is_xarray else "drop")
+        if len(rows) != len(known[name]) or any(row not in (k, -1) for k, row in enumerate(rows)):
             raise ValueError(
-                f"in mode {m}, x has other labels than the model's {name!r}, or another order"
+                f"in {name!r}, x has other rows: it has other labels than the model's {name!r}, or "
+                f"another order; {advice}"
             )
-
-
-def _check_table(given: Labels | None, known: Labels | None, mode: int) -> None:
-    """Refuses a tensor from `from_table` that was numbered or transformed unlike the model's."""
-    if not given or not known or len(given) != len(known):
+        by_position += [name] * (-1 in rows)
+    warn_of_positions(by_position)
+    if is_xarray or not given:
         return
-    advice = "make x with from_table(..., labels=model.labels)"
-    for m, (rows, (name, own)) in enumerate(zip(given.values(), known.items(), strict=True)):
-        if m == mode or rows == own:
-            continue
-        moved = set(own).intersection(
-            label for label, ours in itertools.zip_longest(rows, own) if label != ours
-        )
-        if moved or len(rows) != len(own):
-            raise ValueError(f"in {name!r}, x has other rows than the model; {advice}")
-        # The model may only call the same rows by other names.
-        warn(f"in {name!r}, x has other labels than the model; unless they mean the same, {advice}")
-    theirs, ours = (dict(transform_of(labels) or {}) for labels in (given, known))
-    if ours.get("scale") == list(known)[mode]:
-        theirs["divisors"] = ours["divisors"]  # new slices have norms of their own
-    if theirs != ours:
+    applied, wanted = (dict(transform_of(labels) or {}) for labels in (given, known))
+    if wanted.get("scale") == list(known)[mode]:
+        applied["divisors"] = wanted["divisors"]  # new slices have norms of their own
+    if applied != wanted:
         raise ValueError(f"x does not have the model's log1p and scale; {advice}")
 
 

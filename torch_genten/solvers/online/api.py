@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from ...io.loading import cast
-from ...io.tables.alignment import labels_of_table
 from ...kernels.matmul_precision import full_precision
 from ...results import CPModel
-from ...results.labels import GivenLabels, find_mode, mode_names
+from ...results.labels import GivenLabels, find_mode, labels_of_table, mode_names
 from ...results.measures import pair_off, unit_columns
 from ...results.new_slices import Stream
 from ...support import checks
@@ -58,7 +57,7 @@ def update(
         mode: its number, or its name among the labels.
         forget: above 0 and at most 1. Each update multiplies the weight of all older slices by it.
         labels: for some or all modes' names, the labels of the rows of `x`. The other modes are
-            matched by position.
+            matched by position, with a warning.
         max_iter, tol, progress: as in the solver that fitted the model.
     """
     old = _as_model(model)
@@ -143,7 +142,9 @@ def _meet(past: Past, x: Coo) -> tuple[Tensor, dict[str, list[float]]]:
     old, mode = past.model, past.mode
     factors = past.padded(old.factors)
     factors[mode] = old.factors[mode]
-    rows = fold_in(old._with(old.weights, *factors), x, mode, tol=_ROW_TOLERANCE)
+    widened = old._with(old.weights, *factors)
+    widened.labels = None  # the rows have been matched already
+    rows = fold_in(widened, x, mode, tol=_ROW_TOLERANCE)
     factors[mode] = rows
     return rows, judge(old.weights, factors, x, mode, counts=old._counts_events)
 

@@ -7,7 +7,8 @@ import torch
 
 from ...io.transforms import transform
 from ...results import CPModel
-from ...results.labels import Labels, as_labels, list_names, transform_of, with_transform
+from ...results.labels import Labels, list_names, transform_of, with_transform
+from ...results.matching import labels_by_name, match_labels, warn_of_positions
 from ...support.alerts import warn
 from ...tensors.coo import Coo, coalesce
 
@@ -40,6 +41,7 @@ def join(model: CPModel, x: Coo, own: Any, given: Any, mode: int) -> tuple[Coo, 
         else:
             labels[name] = _numbered(name, known, _joint_length(x, model._shape, m, mode))
             indices[m] += len(known) * (m == mode)
+    warn_of_positions([name for m, name in enumerate(labels) if m != mode and name not in named])
     joined = coalesce(Coo(indices, x.values, tuple(map(len, labels.values()))))
     if model.transform is None and not any(map(transform_of, (own, given))):
         return joined, labels
@@ -65,29 +67,18 @@ def counting_on(own: Labels | None, model: CPModel, mode: int) -> Labels | None:
 
 def _named(names: list[str], own: Any, given: Any) -> Labels:
     """Returns the labels of `x` under the model's names. If all are there, it is in x's order."""
-    named = _under(names, own) if own else {}
-    if given is None:
-        return named
-    if not isinstance(given, Mapping | list | tuple):
-        raise TypeError(f"labels must map modes' names to labels, but it is {type(given).__name__}")
-    if len(given) == len(names):
-        return named | _under(names, given)
-    if not isinstance(given, Mapping) or not set(given) <= set(names):
-        raise ValueError(f"labels must have some of the model's modes, {list_names(names)}")
-    named = named or {name: [] for name in names if name in given}
-    return named | {name: as_labels(name, rows) for name, rows in given.items()}
-
-
-def _under(names: list[str], labels: Any) -> Labels:
-    """Takes labels for every mode. Modes whose names are not the model's go by their position."""
-    if not isinstance(labels, Mapping):
-        labels = dict(zip(names, labels, strict=True))
-    theirs = list(labels)
-    if set(theirs) != set(names):
-        if any(name in names and name != ours for name, ours in zip(theirs, names, strict=True)):
-            raise ValueError(f"x has the modes {theirs}, but the model has {names}")
-        theirs = names
-    return {name: as_labels(name, rows) for name, rows in zip(theirs, labels.values(), strict=True)}
+    named: Labels = {}
+    for labels in (own, given):
+        has_every_mode = isinstance(labels, Mapping) and len(labels) == len(names)
+        if has_every_mode and set(labels) != set(names):
+            # Modes whose names are not the model's go by their position.
+            if any(
+                name in names and name != ours for name, ours in zip(labels, names, strict=True)
+            ):
+                raise ValueError(f"x has the modes {list(labels)}, but the model has {names}")
+            labels = list(labels.values())
+        named |= {} if labels is None else labels_by_name(labels, names, "model")
+    return named
 
 
 def _in_order(x: Coo, theirs: list[str], names: list[str]) -> Coo:
@@ -122,24 +113,20 @@ def _by_label(
         raise ValueError(
             f"labels[{name!r}] has {len(theirs):,} labels, but that mode of x has length {length:,}"
         )
-    if not all_new and theirs[: len(known)] == known:
-        return list(theirs), list(range(length))
-    rows = {label: row for row, label in enumerate(known)}
-    if len(set(theirs)) < length or (len(rows) < len(known) and not all_new):
-        raise ValueError(f"{name!r} has a label twice, so its rows cannot be matched")
-    new = [label for label in theirs if label not in rows]
+    rows = match_labels(name, known, theirs, "append")
+    new = [label for label, row in zip(theirs, rows, strict=True) if row >= len(known)]
     if all_new and len(new) < length:
+        old = [known[row] for row in rows if row < len(known)]
         raise ValueError(
-            f"the model already has {list_names([label for label in theirs if label in rows], 5)} "
-            f"in {name!r}, and an update only appends whole slices"
+            f"the model already has {list_names(old, 5)} in {name!r}, and an update only appends "
+            "whole slices"
         )
     if not all_new and len(new) == length:
         warn(
             f"the model knows none of the labels in {name!r} ({list_names(new, 3)}), so all were "
             f"added. Its own are such as {list_names(known, 3)}"
         )
-    rows |= {label: row for row, label in enumerate(new, len(known))}
-    return [*known, *new], [rows[label] for label in theirs]
+    return [*known, *new], rows
 
 
 def _numbered(name: str, known: list[str], length: int) -> list[str]:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...kernels.allocation import check_fits
 from ...results import TuckerModel
-from ...results.labels import GivenLabels, check_labels
+from ...results.labels import GivenLabels, check_labels, labels_of_table
+from ...results.matching import check_start_labels
 from ...support import checks
 from ...tensors.coo import Coo
 from ..data import AnyArray, nonzeros_of, take_array
@@ -63,6 +64,7 @@ def tucker(
     x = array.x if checks.is_dense(array.x) else nonzeros_of(array)
     checks.check_order("x", len(x.shape))
     checked = check_labels(array.labels if labels is None else labels, x.shape)
+    check_start_labels(init, checked or labels_of_table(array.x))
     run: Run[TuckerModel] = Run(options)
     return run.solve(TuckerProblem(x, _check_ranks(ranks, x), checked))
 
