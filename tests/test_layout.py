@@ -1,6 +1,7 @@
 """Rules for the package's source, which hold in a checkout and where it is installed."""
 
 import ast
+import doctest
 import graphlib
 import importlib.util
 import inspect
@@ -8,6 +9,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 from reference import ROOT
 
 import torch_genten as genten
@@ -110,3 +112,11 @@ def test_the_public_names_are_documented():
             # Not `inspect.getdoc`, which would accept the docstring of a base class.
             assert vars(item).get("__doc__") if inspect.isclass(item) else item.__doc__, name
             assert re.search(rf"[`.]{name}\b", manual), name
+
+
+def test_the_examples_in_public_docstrings_run():
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    for name in genten.__all__:
+        names = {"torch": torch, "genten": genten}
+        runner.run(parser.get_doctest(getattr(genten, name).__doc__, names, name, None, 0))
+    assert runner.failures == 0 < runner.tries

@@ -9,8 +9,11 @@ import _torch_genten_startup.tensorly_hook  # noqa: F401 - for installs whose .p
 from . import distributed, nn
 from .compat.pickles import register_former_modules as _register_former_modules
 from .io import from_table, load, save
-from .results import CPModel
+from .results import CPModel, Record, TuckerModel
+from .results.new_slices import NewSlices
 from .solvers.api import cp_als, cp_complete, gcp
+from .solvers.cp.degeneracy import DoubtfulModel
+from .solvers.driver.interrupts import Interrupted
 from .solvers.fold_in.api import fold_in
 from .solvers.online.api import update
 from .solvers.tucker.api import tucker
@@ -22,7 +25,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CPModel",
+    "DoubtfulModel",
+    "Interrupted",
+    "NewSlices",
     "PreparedTensor",
+    "Record",
+    "TuckerModel",
     "cp_als",
     "cp_complete",
     "distributed",

@@ -121,7 +121,9 @@ def test_the_default_does_not_overfit_rows_with_few_entries(nonnegative, dtype):
 @pytest.mark.long
 def test_components_that_the_data_do_not_support_get_a_warning():
     x = full(torch.ones(1), random_factors((20, 20, 20), 1))
-    with pytest.warns(UserWarning, match="Components 2 and 3 of 3 collapsed.*lower the rank"):
+    with pytest.warns(
+        genten.DoubtfulModel, match="Components 2 and 3 of 3 collapsed.*lower the rank"
+    ):
         genten.cp_complete(hide(x + 0.1 * torch.randn_like(x), 0.3), 3, seed=0)
 
 

@@ -183,7 +183,7 @@ def test_restarts_keep_the_best_and_no_seed_draws_one():
 def test_ctrl_c_keeps_the_model():
     x = random_sparse((8, 7, 6), 90)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with pytest.raises(KeyboardInterrupt) as caught:
+    with pytest.raises(genten.Interrupted) as caught:
         genten.tucker(x, 2, callback=lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, previous)
     torch.testing.assert_close(tuple(caught.value.model), tuple(genten.tucker(x, 2, max_iter=1)))

@@ -1,5 +1,6 @@
 """CP-ALS across the processes of `torch.distributed`. Every process makes the same calls."""
 
 from .api import cp_als, load
+from .processes import PeerLost
 
-__all__ = ["cp_als", "load"]
+__all__ = ["PeerLost", "cp_als", "load"]

@@ -23,7 +23,7 @@ _CPU = torch.device("cpu")
 
 
 class PeerLost(ConnectionError):
-    pass
+    """Raised in the remaining processes when another has died, or has not answered in time."""
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ from .compression.folders import from_pretrained
 from .compression.loading import load_compressed
 from .embedding import CPEmbedding
 from .layers import CPConv1d, CPConv2d, CPConv3d, CPLinear
+from .report import Report
 
 __all__ = [
     "CPConv1d",
@@ -12,6 +13,7 @@ __all__ = [
     "CPConv3d",
     "CPEmbedding",
     "CPLinear",
+    "Report",
     "compress",
     "from_pretrained",
     "load_compressed",

@@ -56,7 +56,7 @@ class Comparison(NamedTuple):
 
 @dataclass(frozen=True)
 class Report:
-    """Prints as a table.
+    """What `compress` did to a network. It prints as a table.
 
     Attributes:
         layers: one for each chosen layer, skipped ones too.

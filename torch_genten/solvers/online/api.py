@@ -59,6 +59,14 @@ def update(
         labels: for some or all modes' names, the labels of the rows of `x`. The other modes are
             matched by position, with a warning.
         max_iter, tol, progress: as in the solver that fitted the model.
+
+    Returns:
+        A new model, which has rows for the old slices and for those of `x`.
+
+    Example:
+        >>> model = genten.cp_als(torch.tensor([[1.0], [2.0]]), 1)
+        >>> genten.update(model, torch.tensor([[3.0], [6.0]]), 1).factors[1].shape
+        torch.Size([2, 1])
     """
     old = _as_model(model)
     array = take_array(x)
