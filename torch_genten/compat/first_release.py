@@ -107,7 +107,7 @@ class _Descent(Descent):
         return torch.Generator(self.data.coo.device).manual_seed(seed)
 
     def _scale_on_sample(self, generator: torch.Generator) -> None:
-        self.scale_start(self.judge, finely=False)
+        self.scale_start(self.loss_sample, finely=False)
 
     def _typical_entry(self, mode: int) -> float:
         held_share = len(self.factors[mode]) / self.data.shape[mode]

@@ -27,9 +27,12 @@ AnyArray = Any
 
 # Values within 2**±16 can be squared and summed in float32 without overflow or underflow.
 _SAFE_EXPONENT = 16
-# A region has torch's operators on one thread. Up to this rank and this much work, that costs a
-# sparse tensor little. A dense one has few, but they are large, so its limit falls with threads.
-_REGION_RANK, _REGION_WORK, _DENSE_REGION_WORK = 64, 1 << 26, 1 << 31
+# In a persistent region, torch's own operators have one thread. Up to this rank and this much work,
+# that costs a sparse tensor little.
+_REGION_RANK, _REGION_WORK = 64, 1 << 26
+# A dense tensor needs few of torch's operators, but large ones. So its limit is this much work,
+# divided by the number of threads.
+_DENSE_REGION_WORK = 1 << 31
 
 
 class Data(NamedTuple):
@@ -37,8 +40,8 @@ class Data(NamedTuple):
 
     Attributes:
         tensor: the user's, divided by 2**`exponent`.
-        squared_norm: that of `tensor`.
-        work: the size of a pass over it: its entries and its rows, times the rank.
+        squared_norm: the sum of the squares of the values of `tensor`.
+        work: the size of a pass over the tensor: its entries plus its rows, times the rank.
         region: the threads that stand by while a solver works on it.
     """
 
@@ -109,9 +112,10 @@ def take_data(
 ) -> Data:
     """Refuses a tensor that cannot be fitted, and scales extreme values by a power of two.
 
-    `least_peak` is the magnitude of any part of the tensor that is not among its `values`.
+    `least_peak` is the size of any part of the tensor that is not among its stored entries.
     """
-    group, work = tensor.group, (tensor.nnz + sum(tensor.shape)) * rank
+    group = tensor.group
+    work = (tensor.nnz + sum(tensor.shape)) * rank
     dense = isinstance(tensor, DenseTensor)
     most = _DENSE_REGION_WORK // torch.get_num_threads() if dense else _REGION_WORK
     brief = group.size == 1 and rank <= _REGION_RANK and work <= most
@@ -121,7 +125,8 @@ def take_data(
         with group.together():
             check_memory(tensor, rank)
             peak, squares = check_finite(tensor)
-        scaled, exponent = tensor, math.frexp(max(least_peak, *group.gather(peak)))[1]
+        scaled = tensor
+        exponent = math.frexp(max(least_peak, *group.gather(peak)))[1]
         if abs(exponent) <= _SAFE_EXPONENT or not rescale:
             exponent = 0
         else:

@@ -30,7 +30,7 @@ def run_bytes(x: Coo | Tensor, rank: int) -> int:
 
 
 def check_memory(tensor: SolverTensor | Coo, rank: int) -> None:
-    """Refuses what is sure not to fit."""
+    """Refuses a run whose factors are sure not to fit in memory."""
     if 0 in tensor.shape:
         raise ValueError(f"x has shape {tensor.shape}, but every mode needs a length of at least 1")
     needed = _model_bytes(tensor.shape, rank, checks.working_dtype(tensor.dtype).itemsize)

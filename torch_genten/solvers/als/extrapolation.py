@@ -7,35 +7,42 @@ gone too far, after Ang, Cohen, Gillis and Hien's heuristic extrapolation with r
 
 from dataclasses import dataclass
 
-# These were chosen on CoDEx-M, ICEWS14, amino acid fluorescence, COVID-19 serology and planted
-# models. Most settings near them took within a fifth as many sweeps.
+# The constants here were chosen on CoDEx-M, ICEWS14, amino acid fluorescence, COVID-19 serology and
+# planted models. Most settings near them took within a fifth as many sweeps.
+
+# β begins at the first of these values, and never exceeds the second.
 _FIRST, _MOST = 0.8, 0.9
-_GROWTH, _RESTART = 1.15, 1.3
-# An overshoot dies away by β² in each sweep. Gains that fall nearly that fast are its doing.
+# While progress is slow, the distance of β from 1 is divided by this after each sweep.
+_GROWTH = 1.15
+# When β has gone too far, it is divided by this.
+_RESTART = 1.3
+# An overshoot dies away by β² in each sweep. If the gains fall faster than β to this power, they
+# come from undoing the overshoot, and so β is too large.
 _OVERSHOT_POWER = 1.8
-# The first sweeps choose the minimum. Overshooting in them cost ICEWS14 half a percent of its fit.
+# This many sweeps are plain, since they choose the minimum. Overshooting in them cost ICEWS14 half
+# a percent of its fit.
 _PLAIN_SWEEPS = 3
 # Plain ALS goes on for as long as each sweep's gain is below this share of the one before.
 _FAST_DECAY = 0.25
-# An overshoot takes this many sweeps to gather speed, before which its gains say little.
+# An overshoot takes this many sweeps to gather speed, and until then its gains are not judged.
 _SWEEPS_OF_GRACE = 2
-# Gains that grow by this factor lead off a plateau, however small they still are.
+# A run whose gains grow by this factor is leaving a plateau, and goes on however small they are.
 _ESCAPE = 1.3
-# One small gain may be that of a restart.
+# This many sweeps in a row must gain too little, since a single one may only follow a restart.
 _QUIET_SWEEPS = 2
-# The plain sweep at the end also takes out the overshoot, which is worth a few sweeps' gains.
+# The plain sweep at the end also undoes the overshoot, so it may gain this many times as much.
 _FINISHING_ALLOWANCE = 4
 
 
 @dataclass
-class Pace:
-    """The state of that rule. Checkpoints store each field by its name.
+class Extrapolation:
+    """The state of the adaptive overshoot. Checkpoints store each field by its name.
 
     Attributes:
         share: β, which is 0 until plain ALS has become slow.
-        overshot_sweeps: how many have been made since then.
-        last_gain: that of the sweep before, as plain updates would have had it.
-        quiet_sweeps: how many in a row have changed the fit too little to go on.
+        overshot_sweeps: the number of sweeps that have been extrapolated.
+        last_gain: the last sweep's fall in the loss, as plain updates would have had it.
+        quiet_sweeps: the number of sweeps in a row that changed the fit too little to go on.
     """
 
     share: float = 0.0
@@ -59,9 +66,8 @@ class Pace:
         A plain sweep must exceed `tol` times the fit. Where progress is slow, an extrapolated one
         does the work of (1 + β) / (1 − β) of those.
         """
-        worth = (
-            (1 + self.share) / (1 - self.share) * (_FINISHING_ALLOWANCE if self.finishing else 1)
-        )
+        worth = (1 + self.share) / (1 - self.share)
+        worth *= _FINISHING_ALLOWANCE if self.finishing else 1
         if self.overshot_sweeps < _SWEEPS_OF_GRACE:
             worth = 1
         # Near a fit of 1, a small change can be a large part of the error that is left.
@@ -70,11 +76,12 @@ class Pace:
     def observe(self, iteration: int, gain: float, quiet: bool) -> bool:
         """Adapts to a sweep that lowered the loss by `gain`, and says whether the run is over."""
         if self.finishing:
-            # If this was not quiet, the overshoot had been hiding the way on.
+            # If this plain sweep still gained, the run goes on with a smaller overshoot.
             self.share /= _RESTART
             self.quiet_sweeps = 0
             return quiet
-        before, self.last_gain = self.last_gain, max(gain, 0.0) / (1 - self.share**2)
+        before = self.last_gain
+        self.last_gain = max(gain, 0.0) / (1 - self.share**2)
         growing = self.share > 0 and self.last_gain > _ESCAPE * before
         self.quiet_sweeps = self.quiet_sweeps + 1 if quiet and not growing else 0
         if self.finishing:

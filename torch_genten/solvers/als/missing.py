@@ -46,17 +46,13 @@ def with_missing_cells(
     return tensor
 
 
-def _is_of_arrays(missing: Any) -> bool:
-    """Says whether this is a tuple such as `np.nonzero` gives."""
-    return isinstance(missing, tuple) and all(isinstance(row, np.ndarray) for row in missing)
-
-
 def _checked(missing: Coordinates, shape: tuple[int, ...], device: torch.device) -> Tensor:
     form = f"({len(shape)}, n), one column for each unknown cell"
     try:
-        indices = torch.as_tensor(
-            as_indices(np.stack(missing) if _is_of_arrays(missing) else missing)
+        is_from_nonzero = isinstance(missing, tuple) and all(
+            isinstance(r, np.ndarray) for r in missing
         )
+        indices = torch.as_tensor(as_indices(np.stack(missing) if is_from_nonzero else missing))
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"missing must be coordinates of shape {form}") from None
     if indices.dtype == torch.bool:

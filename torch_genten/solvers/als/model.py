@@ -17,9 +17,9 @@ from ...tensors.base import SolverTensor, expand_rows
 from ...tensors.incomplete import FillingWorkspace
 from ..driver.checkpoints import restore_into, stored
 
-# No new column is divided by a weight below this share of the tensor's norm.
+# A new column is divided by its old weight, but never by less than this share of the tensor's norm.
 _LEAST_WEIGHT = 1e-9
-# Starting columns whose lengths are within this factor of 1 are scaled only in the working copy.
+# A starting factor is rescaled before it is cast if a length is further than this factor from 1.
 _START_LIMIT = 1e6
 
 
@@ -39,7 +39,9 @@ class ScaledModel:
     """
 
     def __init__(self, tensor: SolverTensor, start: Sequence[Tensor], norm: float) -> None:
-        order, rank, like = len(start), start[0].shape[1], tensor.like
+        order = len(start)
+        rank = start[0].shape[1]
+        like = tensor.like
         self._group = tensor.group
         self._norms = like.new_empty(order, rank, dtype=widest_dtype(like.device))
         self._cosines = self._norms.new_empty(order, rank, rank)
@@ -68,7 +70,7 @@ class ScaledModel:
         twin = copy.copy(self)
         twin._norms, twin._cosines, twin.weights = (t.clone() for t in self._scales().values())
         twin._square_limit = _square_limit(tensor)
-        # Both hold the same rows, which so need not be put back among the empty ones.
+        # Both workspaces hold the same rows, so those are copied straight from one to the other.
         blank = tensor.like.new_zeros(len(self.weights))
         twin._lay_out(tensor, [blank.expand(length, -1) for length in tensor.shape])
         for new, old in zip(twin.factors, self.factors, strict=True):
@@ -99,13 +101,13 @@ class ScaledModel:
     def fill_in(self) -> Tensor:
         """Puts the model's values in an incomplete tensor's unknown cells.
 
-        Returns what to add to ‖X‖² − ‖X − M‖², as it was before, so that it counts the known alone.
+        Returns the correction that makes the last ‖X‖² − ‖X − M‖² count the known cells alone.
         """
         assert isinstance(self._workspace, FillingWorkspace)
         return self._workspace.fill_in(self.weights / as_divisor(self._norms).prod(0))
 
     def fill_in_from(self, weights: Tensor) -> None:
-        """Begins with the values of the start, with these weights, if it fits better than zero."""
+        """Fills the unknown cells from the start with these weights, if it fits better than 0."""
         assert isinstance(self._workspace, FillingWorkspace)
         own = self.weights.clone()
         self.weights.copy_(weights)

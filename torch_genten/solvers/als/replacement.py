@@ -19,9 +19,9 @@ from ..starts.initial import Start
 from ..starts.pruning import prune
 
 _POWER_STEPS = 5
-# Residuals are looked at in this many random entries, and as many of the largest.
+# The search for large residuals looks at this many random entries, and as many of the largest.
 _SEARCHED_ENTRIES = 1 << 15
-# A candidate that starts at one entry has this much of its length elsewhere.
+# A candidate that starts at one entry gets noise of this relative size in its other rows.
 _SPREAD = 1e-3
 # This keeps the components' Gram matrix invertible where a candidate repeats another.
 _RIDGE = 1e-6
@@ -38,7 +38,8 @@ def replace_weakest(
 
     `model` is fitted to `tensor` times 2**`exponent`.
     """
-    group, rank = tensor.group, len(model.weights)
+    group = tensor.group
+    rank = len(model.weights)
     weights = times_power_of_two(model.weights, -exponent).to(tensor.dtype)
     present = tensor.workspace(model.factors)
     overlaps = group.sum((present.mttkrp(0, overwrite=False) * present.factors[0]).sum(0))
@@ -66,8 +67,9 @@ def replace_weakest(
 def _draw_candidates(
     tensor: StoredTensor, weights: Tensor, factors: Sequence[Tensor], generator: torch.Generator
 ) -> list[Tensor]:
-    """Starts half of them at random, and half at single entries that the model misses."""
-    rank, like = len(weights), tensor.values
+    """Draws the candidates: half at random, and half at entries that the model misses."""
+    rank = len(weights)
+    like = tensor.values
     drawn = [
         torch.rand(length, rank, generator=generator, dtype=torch.float32, device="cpu")
         for length in tensor.shape
@@ -99,7 +101,8 @@ def _missed_entries(
     first, *others = (factor.to(values.dtype) for factor in factors)
     residuals = (entries.values - entries.model_values([first * weights, *others])).cpu()
 
-    # The lowest of these waiting times are a sample in proportion to the squares.
+    # Each entry gets an exponential waiting time whose rate is its squared residual. Those with the
+    # shortest times are then a weighted sample without replacement.
     waits = torch.empty(2 * _SEARCHED_ENTRIES, dtype=residuals.dtype, device="cpu")
     waits = waits.exponential_(generator=generator)[: entries.nnz] / residuals.square()
     own = waits.argsort()[:count]

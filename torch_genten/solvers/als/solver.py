@@ -1,4 +1,4 @@
-"""ALS as the outer loop drives it: a sweep for each step, and the account of loss and fit."""
+"""ALS as the driver runs it: a sweep for each step, and the loss and fit that follow from it."""
 
 import math
 from collections.abc import Iterable
@@ -27,13 +27,13 @@ from .updates import Exact, NonNegative, OverRelaxed, Proximal, Update
 _MAX_RIDGE = 1e30
 
 
-class Account(NamedTuple):
+class Totals(NamedTuple):
     """What a sweep has reached, at the solver's scale.
 
     Attributes:
         explained: ‖X‖² − ‖X − M‖².
-        weight_squares: their sum, which sets the scale of the rounding error in `explained`.
-        free_squares, fixed_squares: the sums that the penalty takes.
+        weight_squares: the sum of the squared weights, which scales the rounding in `explained`.
+        free_squares, fixed_squares: the sums of the free and the fixed factors' squares, for `l2`.
     """
 
     explained: float
@@ -75,7 +75,7 @@ class Als(Solver[CPModel]):
         lengths = self.model.start_lengths[fixed]
         self._fixed_product = as_divisor(lengths.prod(0)) if fixed else None
         self._fixed_squares = float(lengths.square().sum()) if fixed else 0.0
-        # The first sweep goes by the start's own weights, if they have a meaning.
+        # The first sweep uses the start's own weights, unless the start was generated.
         self._start_weights: Tensor | None = self.model.weights.clone()
         if start.weights is not None:
             given = times_power_of_two(
@@ -88,11 +88,11 @@ class Als(Solver[CPModel]):
     def step(self, iteration: int) -> Step:
         return self._outcome(self._sweep(iteration))
 
-    def _sweep(self, iteration: int) -> Account:
+    def _sweep(self, iteration: int) -> Totals:
         updates = {mode: self._update_for(mode, iteration) for mode in self.free}
         explained = sweep(self.model, updates, self._add_ridge if self.ridge.scaled_l2 else None)
         self._start_weights = None
-        return self._account(explained)
+        return self._totals(explained)
 
     def _update_for(self, mode: int, iteration: int) -> Update:
         if mode in self._custom:
@@ -101,9 +101,9 @@ class Als(Solver[CPModel]):
             revival = Revival(self.model.rows[mode], iteration * len(self.model.factors) + mode)
             start_weights = self._start_weights if mode == self.free[0] else None
             return NonNegative(self._kernels, self.overshoot, revival, start_weights)
-        return (
-            OverRelaxed(self._kernels, self.overshoot) if self.overshoot else Exact(self._kernels)
-        )
+        if self.overshoot:
+            return OverRelaxed(self._kernels, self.overshoot)
+        return Exact(self._kernels)
 
     def _free_weights(self, weights: Tensor) -> Tensor:
         """Returns the weights that go with the fixed factors as they were given."""
@@ -114,9 +114,10 @@ class Als(Solver[CPModel]):
         return self._free_weights(self.model.weights) ** (1 / len(self.free))
 
     def _add_ridge(self, system: Tensor) -> None:
-        """Adds the penalty on each weight squared, for free columns that are equally long."""
+        """Adds `l2` to the normal equations, whose unknowns are the rows times the weights."""
         weights = self.model.weights if self._start_weights is None else self._start_weights
-        ridge, l2 = self._free_weights(weights) ** (2 / len(self.free) - 2), self.ridge.scaled_l2
+        ridge = self._free_weights(weights) ** (2 / len(self.free) - 2)
+        l2 = self.ridge.scaled_l2
         if self._fixed_product is not None:
             ridge = ridge / self._fixed_product / self._fixed_product
         largest = torch.finfo(system.dtype).max
@@ -124,34 +125,36 @@ class Als(Solver[CPModel]):
             ridge.clamp_(max=min(_MAX_RIDGE / l2, largest)), alpha=min(l2, largest)
         )
 
-    def _account(self, explained: Tensor) -> Account:
+    def _totals(self, explained: Tensor) -> Totals:
         """Sums up a sweep. It also renews the guesses in any unknown cells, for the next."""
         if self._incomplete:
             explained = explained + self.model.fill_in()
-        rank, numbers = len(self.model.weights), [self.model.weights, explained[None]]
+        rank = len(self.model.weights)
+        numbers = [self.model.weights, explained[None]]
         numbers += [] if self._fixed_product is None else [self._free_weights(self.model.weights)]
         # On a GPU, reading these numbers is the iteration's one wait.
         found = torch.cat(numbers).tolist()
-        account = Account(found[rank], _sum_of_squares(found[:rank]))
+        totals = Totals(found[rank], _sum_of_squares(found[:rank]))
         if not self.ridge.l2:
-            return account
-        modes, free_weights = len(self.free), found[rank + 1 :] or found[:rank]
+            return totals
+        modes = len(self.free)
+        free_weights = found[rank + 1 :] or found[:rank]
         free_squares = modes * _sum_of_squares(weight ** (1 / modes) for weight in free_weights)
-        return account._replace(free_squares=free_squares, fixed_squares=self._fixed_squares)
+        return totals._replace(free_squares=free_squares, fixed_squares=self._fixed_squares)
 
-    def _outcome(self, account: Account) -> Step:
-        step = Step.of_squares(account.explained, self.data.squared_norm, self.data.exponent)
-        penalty = self.ridge.value(account.free_squares, account.fixed_squares)
+    def _outcome(self, totals: Totals) -> Step:
+        step = Step.of_squares(totals.explained, self.data.squared_norm, self.data.exponent)
+        penalty = self.ridge.value(totals.free_squares, totals.fixed_squares)
         for mode, custom in self._custom.items():
             penalty += custom.value(self.model.factors[mode].at_lengths(self._true_lengths()))
         return step._replace(loss=step.loss + penalty)
 
     def measure(self) -> Measure:
-        account = self._account(self.model.explained())
-        size = math.sqrt(self.data.squared_norm + account.weight_squares)
+        totals = self._totals(self.model.explained())
+        size = math.sqrt(self.data.squared_norm + totals.weight_squares)
         size = times_power_of_two(size, self.data.exponent)
         dtype = self.model.factors[0].matrix.dtype
-        return Measure.of(self._outcome(account).loss, size * size, dtype)
+        return Measure.of(self._outcome(totals).loss, size * size, dtype)
 
     def snapshot(self) -> CPModel:
         return self._snapshot_of(self.model)

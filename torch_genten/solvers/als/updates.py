@@ -12,6 +12,7 @@ from ...kernels.plain.revival import Revival
 from ...objective.penalties import Penalty
 from ...support.arithmetic import as_divisor
 
+# A proximal step costs far less than the MTTKRP that it follows, so an update takes this many.
 _PROXIMAL_STEPS = 20
 
 
@@ -55,9 +56,9 @@ class NonNegative(Update):
     until one lowers the loss.
 
     Attributes:
-        overshoot: as in `OverRelaxed`, for the rows in which it does no harm.
-        revival: chooses those directions.
-        start_weights: the weights of the start, in a run's first update alone.
+        overshoot: as in `OverRelaxed`, but only in the rows whose loss it does not raise.
+        revival: chooses the new directions.
+        start_weights: the weights of the start, in a run's first update, and None after that.
     """
 
     overshoot: float

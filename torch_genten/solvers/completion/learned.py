@@ -16,49 +16,51 @@ from ..starts.initial import Start
 from .base import Completion
 from .posterior import Sweeper
 from .prior import RowPrior
-from .search import HELD_SWEEPS, Search, uncertain_about
+from .search import HELD_SWEEPS, Search, initial_posterior
 
 
 class LearnedCompletion(Completion):
-    """An iteration is a sweep of `Posterior`. From a generated start, the first is a `Search`."""
+    """An iteration is a sweep of variational Bayes, but a generated start gets a `Search` first."""
 
     def __init__(self, data: Observations, start: Start, tol: float) -> None:
         super().__init__(data, start)
         self._search = Search(data, start) if start.weights is None else None
-        self._belief = uncertain_about(data, self.factors)
+        self._posterior = initial_posterior(data, self.factors)
         self._sweeper: Sweeper | None = None
-        self._tol, self.scalar_state = tol, {"fit": math.inf, "change": math.inf}
+        self._tol = tol
+        self.scalar_state = {"fit": math.inf, "change": math.inf}
 
     def step(self, iteration: int) -> Step:
         if iteration == 1 and self._search is not None:
-            self._belief = self._search.run(self.factors)
-            self.factors = self._belief.factors
+            self._posterior = self._search.run(self.factors)
+            self.factors = self._posterior.factors
         else:
-            self._sweeper = self._sweeper or Sweeper(self._belief)
+            self._sweeper = self._sweeper or Sweeper(self._posterior)
             for _ in range(HELD_SWEEPS if iteration == 1 else 0):
                 self._sweeper.sweep(learn=False)
             self._sweeper.sweep(learn=True)
-        fit, last = self.fit_at(self._belief.error), self.scalar_state
+        fit = self.fit_at(self._posterior.error)
+        last = self.scalar_state
         self.scalar_state = {"fit": fit, "change": abs(fit - last["fit"])}
         # This fit can fall as well as rise, so one small change may be a mere turning point.
         quiet = max(self.scalar_state["change"], last["change"]) <= self._tol * abs(fit)
-        # The free energy holds a density of the data, which depends on their unit.
+        # The free energy includes a density of the data, so it is corrected for their rescaling.
         unit = self.data.coo.nnz * self.data.exponent * math.log(2)
-        return Step(self._belief.loss + unit, fit, quiet and self._tol > 0)
+        return Step(self._posterior.loss + unit, fit, quiet and self._tol > 0)
 
     def snapshot(self) -> CPModel:
-        belief = self._belief
+        posterior = self._posterior
         weights, factors, lengths = self.whole_model()
         ones = torch.ones_like(weights)
         divisors = torch.stack([as_divisor(lengths.get(m, ones)) for m in range(len(factors))])
         # Most entries lie in the rows that are known best, so each row counts by its entries.
         spreads = [
             in_widest_dtype(indices.bincount(minlength=len(spread))) @ in_widest_dtype(spread)
-            for indices, spread in zip(self.data.coo.indices, belief.spreads, strict=True)
+            for indices, spread in zip(self.data.coo.indices, posterior.spreads, strict=True)
         ]
-        stiffness = in_widest_dtype(belief.stiffness())
+        stiffness = in_widest_dtype(posterior.stiffness())
         prior = RowPrior(
-            centres=belief.centres / divisors,
+            centres=posterior.centres / divisors,
             firmness=times_power_of_two(stiffness.sqrt() * divisors, self.data.exponent),
             spreads=torch.stack(spreads) / self.data.coo.nnz / divisors.square(),
         )
@@ -68,15 +70,15 @@ class LearnedCompletion(Completion):
         return model
 
     def row_state(self, mode: int) -> dict[str, Tensor]:
-        return super().row_state(mode) | {"spreads": self._belief.spreads[mode]}
+        return super().row_state(mode) | {"spreads": self._posterior.spreads[mode]}
 
     def _prior_state(self) -> dict[str, Tensor]:
-        return {"centres": self._belief.centres, "variances": self._belief.variances}
+        return {"centres": self._posterior.centres, "variances": self._posterior.variances}
 
     def state(self) -> dict[str, Tensor]:
-        return super().state() | self._prior_state() | as_state({"noise": self._belief.noise})
+        return super().state() | self._prior_state() | as_state({"noise": self._posterior.noise})
 
     def restore(self, state: dict[str, Tensor]) -> None:
         super().restore(state)
         restore_into(self._prior_state(), state)
-        self._belief.noise = stored_numbers(state, ["noise"])["noise"]
+        self._posterior.noise = stored_numbers(state, ["noise"])["noise"]

@@ -20,16 +20,18 @@ from .search import Search, draw_factors
 
 # A component has faded if its values are below this share of the model's error.
 _FADED = 1e-3
-# A new component would not survive the whole penalty. It gets these shares of it, a sweep each.
+# The whole penalty would shrink a new component to zero, so it rises through these shares, one for
+# each sweep.
 _RISING_SHARES = tuple(0.6**power for power in range(10, 0, -1))
 
 
 class PenalisedCompletion(Completion):
-    """An iteration is a sweep over the modes. From a generated start, the first is a `Search`."""
+    """An iteration is a sweep over the modes, but a generated start gets a `Search` first."""
 
     def __init__(self, data: Observations, start: Start) -> None:
         super().__init__(data, start)
-        self._ridge, self._seed = min(self.ridge.scaled_l2, MAX_RIDGE), start.seed
+        self._ridge = min(self.ridge.scaled_l2, MAX_RIDGE)
+        self._seed = start.seed
         # With one free mode the problem is convex, and a given start is meant to be refined.
         searches = start.weights is None and len(self.free) > 1
         self._search = Search(data, start) if searches else None
@@ -48,17 +50,18 @@ class PenalisedCompletion(Completion):
         return self._outcome(self.balance())
 
     def _begin(self, search: Search) -> None:
-        belief = search.run(self.factors)
-        lengths = torch.stack([column_lengths(belief.factors[mode]) for mode in self.free])
+        posterior = search.run(self.factors)
+        lengths = torch.stack([column_lengths(posterior.factors[mode]) for mode in self.free])
         for mode, multiples in zip(self.free, balancing_multiples(lengths), strict=True):
-            belief.rescale(mode, multiples)
-        # `holdout` may return this iteration's model, which so must have felt the penalty.
-        Sweeper(belief).sweep(learn=False, l2=self._ridge)
-        self.factors = belief.factors
+            posterior.rescale(mode, multiples)
+        # `holdout` may return this iteration's model, so it must respect the penalty too.
+        Sweeper(posterior).sweep(learn=False, l2=self._ridge)
+        self.factors = posterior.factors
 
     def _revive(self) -> None:
-        """Tries anew the components that the learned prior let fade. Zero is always a minimum."""
-        data, order = self.data, len(self.factors)
+        """Redraws the components that faded in the search, since zero is a local minimum."""
+        data = self.data
+        order = len(self.factors)
         if len(self.free) < order:
             return
         deviation = math.sqrt(squared_error(data.entries, self.factors) / data.coo.nnz)
@@ -67,7 +70,8 @@ class PenalisedCompletion(Completion):
         count = int(faded.sum())
         if not count:
             return
-        before, loss = list(map(padded_copy, self.factors)), self.measure().loss
+        before = list(map(padded_copy, self.factors))
+        loss = self.measure().loss
         size = (deviation / math.sqrt(len(faded))) ** (1 / order)
         generator = torch.Generator().manual_seed(derived_seed(self._seed, 1))
         drawn = draw_factors(data, count, size, generator)

@@ -20,15 +20,15 @@ from .rows import MAX_RIDGE, Effort, RowEquations, squared_error
 
 
 class Posterior:
-    """What is believed of a model.
+    """The approximate posterior of the factors, with the learned prior and noise.
 
     Attributes:
         factors: the entries' means, which are the model.
         spreads: the entries' variances, in matrices of the same shapes.
-        centres, variances: (order, rank), the prior of each column.
+        centres, variances: (order, rank), the mean and the variance of each column's prior.
         noise: the variance of the data about the model.
         error: the sum of the squared errors, after the last sweep.
-        loss: the free energy then, which is lower for a model that is more probable.
+        loss: the variational free energy after the last sweep. Lower is better.
     """
 
     def __init__(
@@ -37,13 +37,16 @@ class Posterior:
         """Takes over padded factors, and starts their entries with a variance of 0."""
         self.data = data
         self.factors = list(factors)
-        like, rank = factors[0], factors[0].shape[1]
+        like = factors[0]
+        rank = factors[0].shape[1]
         self.spreads = [padded_matrix(like, *factor.shape) for factor in factors]
         self.centres = torch.stack([factor.mean(0) for factor in factors])
         self.variances = variances.to(like).expand(len(factors), rank).clone()
         mean_square = data.squared_norm / data.coo.nnz or 1.0
         self._least_noise = torch.finfo(like.dtype).eps ** 2 * mean_square
-        self.noise, self.error, self.loss = max(noise, self._least_noise), math.inf, math.inf
+        self.noise = max(noise, self._least_noise)
+        self.error = math.inf
+        self.loss = math.inf
 
     @property
     def rank(self) -> int:
@@ -54,7 +57,7 @@ class Posterior:
         return (self.noise / self.variances).clamp_(max=MAX_RIDGE)
 
     def rescale(self, mode: int, multiples: Tensor) -> None:
-        """Multiplies a mode's columns, and all that is believed of them."""
+        """Multiplies a mode's columns, with their variances and their prior."""
         multiples = multiples.to(self.centres)
         self.factors[mode] *= multiples
         self.centres[mode] *= multiples
@@ -70,7 +73,8 @@ class Posterior:
                 return parts
             return [torch.cat(pair, -1) for pair in zip(parts, getattr(added, name), strict=True)]
 
-        factors, variances = list(map(padded_copy, joined("factors"))), joined("variances")
+        factors = list(map(padded_copy, joined("factors")))
+        variances = joined("variances")
         twin = type(self)(self.data, factors, torch.stack(variances), self.noise)
         twin.centres = torch.stack(joined("centres"))
         for spread, values in zip(twin.spreads, joined("spreads"), strict=True):
@@ -81,63 +85,72 @@ class Posterior:
 class Sweeper:
     """Improves a posterior, in memory that it keeps from one sweep to the next."""
 
-    def __init__(self, belief: Posterior) -> None:
-        self._belief, self._data = belief, belief.data
-        self._equations = RowEquations(self._data, belief.rank)
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+        self._data = posterior.data
+        self._equations = RowEquations(self._data, posterior.rank)
         # The expected square of each entry of the factors.
-        self._squares = [padded_matrix(factor, *factor.shape) for factor in belief.factors]
+        self._squares = [padded_matrix(factor, *factor.shape) for factor in posterior.factors]
         longest = max(self._data.coo.shape[mode] for mode in self._data.free)
-        self._buffers = [padded_matrix(belief.centres, longest, belief.rank) for _ in range(2)]
-        for mode in range(len(belief.factors)):
+        self._buffers = [
+            padded_matrix(posterior.centres, longest, posterior.rank) for _ in range(2)
+        ]
+        for mode in range(len(posterior.factors)):
             self._renew_squares(mode)
 
     def _renew_squares(self, mode: int) -> None:
-        factor = self._belief.factors[mode]
-        torch.addcmul(self._belief.spreads[mode], factor, factor, out=self._squares[mode])
+        factor = self._posterior.factors[mode]
+        torch.addcmul(self._posterior.spreads[mode], factor, factor, out=self._squares[mode])
 
     def sweep(self, *, learn: bool, l2: float = 0.0) -> None:
         """Updates each free mode, and if it is to `learn`, the prior and the noise as well."""
-        belief, count = self._belief, self._data.coo.nnz
+        posterior = self._posterior
+        count = self._data.coo.nnz
         divergences = []
         for mode in self._data.free:
             uncertainty = self._update(mode, l2, last=mode == self._data.free[-1])
             divergences.append(self._divergence(mode, learn))
-        belief.error = squared_error(self._data.entries, belief.factors)
-        expected = belief.error + uncertainty
+        posterior.error = squared_error(self._data.entries, posterior.factors)
+        expected = posterior.error + uncertainty
         if learn:
-            belief.noise = max(expected / count, belief._least_noise)
-        misfit = count * math.log(2 * math.pi * belief.noise) + expected / belief.noise
-        belief.loss = misfit / 2 + float(torch.stack(divergences).sum())
+            posterior.noise = max(expected / count, posterior._least_noise)
+        misfit = count * math.log(2 * math.pi * posterior.noise) + expected / posterior.noise
+        posterior.loss = misfit / 2 + float(torch.stack(divergences).sum())
 
     def _update(self, mode: int, l2: float, *, last: bool) -> float:
-        """Returns, if `last`, what the variances add to the expected sum of squared errors."""
-        belief, stiffness = self._belief, self._belief.stiffness()[mode]
-        factor, spread = belief.factors[mode], belief.spreads[mode]
+        """Updates a mode. The `last` one returns what the variances add to the squared error."""
+        posterior = self._posterior
+        stiffness = self._posterior.stiffness()[mode]
+        factor, spread = posterior.factors[mode], posterior.spreads[mode]
         expected, ridge = (buffer[: len(factor)] for buffer in self._buffers)
         self._data.entries.mttkrp(Elementwise.ONES, self._squares, mode, expected)
-        diagonal = self._equations.diagonal(belief.factors, mode)
-        # Until it is known anew, `spread` holds what the others' variances add to the diagonal.
+        diagonal = self._equations.diagonal(posterior.factors, mode)
+        # To save memory, `spread` first holds what the other modes' variances add to the diagonal.
         added = torch.sub(expected, diagonal, out=spread).clamp_(min=0)
         torch.add(added, stiffness + l2, out=ridge)
-        pull = stiffness * belief.centres[mode]
-        self._equations.descend(belief.factors, mode, ridge, pull, Effort.of(self._data, mode, 3))
+        pull = stiffness * posterior.centres[mode]
+        self._equations.descend(
+            posterior.factors, mode, ridge, pull, Effort.of(self._data, mode, 3)
+        )
         uncertainty = wide_sum(added.mul_(factor).mul_(factor)) if last else 0.0
         precision = torch.add(expected, stiffness, out=spread).clamp_(min=_least_variance(spread))
-        precision.reciprocal_().mul_(belief.noise).clamp_(min=_least_variance(spread))
+        precision.reciprocal_().mul_(posterior.noise).clamp_(min=_least_variance(spread))
         self._renew_squares(mode)
         return float(uncertainty + wide_sum(expected.mul_(spread))) if last else 0.0
 
     def _divergence(self, mode: int, learn: bool) -> Tensor:
         """Returns the Kullback-Leibler divergence of a mode's rows from their prior."""
-        belief = self._belief
-        factor, spread = belief.factors[mode], belief.spreads[mode]
+        posterior = self._posterior
+        factor, spread = posterior.factors[mode], posterior.spreads[mode]
         work = self._buffers[0][: len(factor)]
         if learn:
-            belief.centres[mode] = factor.mean(0)
-        scatter = torch.sub(factor, belief.centres[mode], out=work).square_().add_(spread).mean(0)
+            posterior.centres[mode] = factor.mean(0)
+        scatter = (
+            torch.sub(factor, posterior.centres[mode], out=work).square_().add_(spread).mean(0)
+        )
         if learn:
-            belief.variances[mode] = scatter
-        variance = belief.variances[mode]
+            posterior.variances[mode] = scatter
+        variance = posterior.variances[mode]
         own = len(factor) * wide_sum(scatter / variance - 1 + variance.log())
         return (own - wide_sum(torch.log(spread, out=work))) / 2
 

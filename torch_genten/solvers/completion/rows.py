@@ -25,7 +25,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, data: Observations, mode: int, steps: int) -> "Effort":
-        """While the other factors still move, it pays to take few `steps` and to overshoot."""
+        """Takes few `steps` and overshoots, which pays while the other factors still move."""
         if len(data.free) == 1:
             return cls(8, 1.0)
         return cls(steps + 1, 1.0) if mode in data.nonnegative else cls(steps, 1.6)
@@ -48,7 +48,7 @@ class RowEquations:
         self._buffers = [padded_matrix(like, longest, rank) for _ in range(4)]
 
     def diagonal(self, factors: Sequence[Tensor], mode: int) -> Tensor:
-        """Begins an update, and returns each row's diagonal, which `descend` spoils."""
+        """Begins an update. Returns the diagonal of each row's equations, until `descend` runs."""
         out = self._buffers[0][: len(factors[mode])]
         return self._entries.mttkrp(Elementwise.SQUARES, factors, mode, out)
 

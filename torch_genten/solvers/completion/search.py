@@ -21,31 +21,38 @@ from ..starts.pruning import prune, regular_inverse
 from .posterior import Posterior, Sweeper
 from .rows import squared_error
 
-# These constants were chosen on planted models, MovieLens, and the amino acid and kinetic data.
+# The constants here were chosen on planted models, MovieLens, and the amino acid and kinetic data.
+
+# The search fits at most this many times the wanted number of components.
 _MAX_WIDENING = 3
-# The prior and the noise are held for the first sweeps after a change. They would learn from it.
+# The prior and the noise stay fixed for this many sweeps after a start or a pruning, since they
+# would otherwise adapt to a model that has not settled.
 HELD_SWEEPS, _HELD_AFTER_PRUNING = 5, 3
-_MIN_SWEEPS, _MAX_SWEEPS, _SWEEPS_AFTER_PRUNING = 10, 40, 5
+_MIN_SWEEPS, _MAX_SWEEPS = 10, 40
+_SWEEPS_AFTER_PRUNING = 5
 # The noise begins at this share of the variance that is left, so that weak components can grow.
 FIRST_NOISE_SHARE = 0.1
-# Gains in free energy, for each entry, below which the sweeps end, and the cycles.
+# The sweeps, and the cycles of widening and pruning, end when the free energy falls by less than
+# this for each entry.
 _LEAST_GAIN, _LEAST_CYCLE_GAIN = 1e-3, 1e-2
 _CYCLES = 4
-# A component is wasted if it alone explains less than so many times the noise of one entry, or if
-# it is this much like a heavier one.
-_IDLE_ENERGY, _TWIN_COSINE = 10.0, 0.8
+# A component is idle if it alone explains less than this many times the noise of one entry.
+_IDLE_ENERGY = 10.0
+# A component is the twin of a heavier one if their cosine is above this.
+_TWIN_COSINE = 0.8
 _RIDGE = 1e-10
 _CHUNK_ENTRIES = 1 << 19
 
 
 class Search:
-    """The search from one generated start."""
+    """Initializes completion by fitting extra components and then pruning them."""
 
     def __init__(self, data: Observations, start: Start) -> None:
         self._data = data
         self._signed = data.objective.signed_modes
         self._generator = torch.Generator().manual_seed(start.seed)
-        self._rank, self._random = start.factors[0].shape[1], start.random
+        self._rank = start.factors[0].shape[1]
+        self._random = start.random
         # More components than a row has entries would cost time and memory, and find nothing.
         affordable = data.coo.nnz // sum(data.coo.shape)
         self._width = min(max(affordable, self._rank + 1), _MAX_WIDENING * self._rank)
@@ -53,10 +60,10 @@ class Search:
     def run(self, factors: Sequence[Tensor]) -> Posterior:
         """Returns a posterior of the wanted rank, from the start's `factors`."""
         if len(self._data.free) < len(factors):  # a fixed factor has no spare columns
-            belief = uncertain_about(self._data, factors)
-            self._settle(belief, HELD_SWEEPS, _MAX_SWEEPS)
-            return belief
-        best = self._narrowed(self._first_belief(factors))
+            posterior = initial_posterior(self._data, factors)
+            self._settle(posterior, HELD_SWEEPS, _MAX_SWEEPS)
+            return posterior
+        best = self._narrowed(self._first_posterior(factors))
         for _ in range(_CYCLES):
             useful = self._useful(best)
             if len(useful) == self._rank or best.error <= self._negligible_error():
@@ -74,10 +81,10 @@ class Search:
     def _negligible_error(self) -> float:
         return torch.finfo(self._data.coo.dtype).eps * self._data.squared_norm
 
-    def _first_belief(self, factors: Sequence[Tensor]) -> Posterior:
+    def _first_posterior(self, factors: Sequence[Tensor]) -> Posterior:
         mean, deviation = _mean_and_deviation(self._data)
-        belief = self._fresh(self._width, deviation)
-        for mode, (drawn, given) in enumerate(zip(belief.factors, factors, strict=True)):
+        posterior = self._fresh(self._width, deviation)
+        for mode, (drawn, given) in enumerate(zip(posterior.factors, factors, strict=True)):
             # The first component is the data's mean, which random ones would take long to find.
             level = abs(mean) ** (1 / len(factors))
             negative = mean < 0 and mode in self._signed[:1]
@@ -85,67 +92,69 @@ class Search:
             if not self._random:
                 columns = drawn[:, 1 : self._rank + 1]
                 columns.copy_(normalize(given, dim=0) * columns.norm(dim=0))
-            belief.centres[mode] = drawn.mean(0)
-        return belief
+            posterior.centres[mode] = drawn.mean(0)
+        return posterior
 
     def _fresh(self, count: int, deviation: float) -> Posterior:
         """Draws components whose sum has about this standard deviation."""
-        like, order = self._data.coo.values, len(self._data.shape)
+        like = self._data.coo.values
+        order = len(self._data.shape)
         size = (deviation / math.sqrt(self._width)) ** (1 / order)
         factors = draw_factors(self._data, count, size, self._generator)
-        variance, noise = like.new_tensor(2 * size**2), FIRST_NOISE_SHARE * deviation**2
+        variance = like.new_tensor(2 * size**2)
+        noise = FIRST_NOISE_SHARE * deviation**2
         return Posterior(self._data, factors, variance, noise)
 
-    def _settle(self, belief: Posterior, held: int, most: int) -> None:
-        sweeper = Sweeper(belief)
+    def _settle(self, posterior: Posterior, held: int, most: int) -> None:
+        sweeper = Sweeper(posterior)
         for sweep in range(most):
-            before = belief.loss
+            before = posterior.loss
             sweeper.sweep(learn=sweep >= held)
-            if sweep >= _MIN_SWEEPS and before - belief.loss < _LEAST_GAIN * self._data.coo.nnz:
+            if sweep >= _MIN_SWEEPS and before - posterior.loss < _LEAST_GAIN * self._data.coo.nnz:
                 break
 
-    def _narrowed(self, belief: Posterior) -> Posterior:
+    def _narrowed(self, posterior: Posterior) -> Posterior:
         """Fits a wide posterior, and prunes it to the wanted rank in two rounds."""
-        self._settle(belief, HELD_SWEEPS, _MAX_SWEEPS)
-        for rank in sorted({(belief.rank + self._rank) // 2, self._rank}, reverse=True):
-            gram, overlaps, lengths = self._inner_products(belief)
+        self._settle(posterior, HELD_SWEEPS, _MAX_SWEEPS)
+        for rank in sorted({(posterior.rank + self._rank) // 2, self._rank}, reverse=True):
+            gram, overlaps, lengths = self._inner_products(posterior)
             kept, weights = prune(gram, overlaps, rank, signed=bool(self._signed), ridge=_RIDGE)
             # A component that has faded keeps its size: a weight fitted to it would be noise.
-            alive = lengths[kept].square() > belief.noise
+            alive = lengths[kept].square() > posterior.noise
             multiples = torch.where(alive, weights / as_divisor(lengths[kept]), 1)
-            belief = belief.with_components(kept)
-            belief.rescale(
+            posterior = posterior.with_components(kept)
+            posterior.rescale(
                 min(self._signed, default=0), multiples if self._signed else multiples.abs()
             )
-            self._settle(belief, _HELD_AFTER_PRUNING, _SWEEPS_AFTER_PRUNING)
-        return belief
+            self._settle(posterior, _HELD_AFTER_PRUNING, _SWEEPS_AFTER_PRUNING)
+        return posterior
 
-    def _inner_products(self, belief: Posterior) -> tuple[Tensor, Tensor, Tensor]:
+    def _inner_products(self, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
         """Returns the arguments of `prune`, and the components' lengths, over the entries."""
         indices, values, _ = self._data.entries.coo
-        sums = in_widest_dtype(values.new_zeros(belief.rank, belief.rank + 1))
-        step = max(_CHUNK_ENTRIES // belief.rank, 1)
+        sums = in_widest_dtype(values.new_zeros(posterior.rank, posterior.rank + 1))
+        step = max(_CHUNK_ENTRIES // posterior.rank, 1)
         for rows, part in zip(indices.split(step, 1), values.split(step), strict=True):
-            terms = in_widest_dtype(product_of_rows(list(rows), belief.factors))
+            terms = in_widest_dtype(product_of_rows(list(rows), posterior.factors))
             sums[:, :-1].addmm_(terms.T, terms)
             sums[:, -1].addmv_(terms.T, in_widest_dtype(part))
         sums = sums.cpu().double()
         lengths = sums.diagonal().sqrt()
-        # A component that has faded is made to explain nothing, lest its direction be missed.
-        scales = torch.where(lengths.square() > belief.noise, 1 / as_divisor(lengths), 0)
+        # A faded component gets a scale of 0, so that pruning drops it first.
+        scales = torch.where(lengths.square() > posterior.noise, 1 / as_divisor(lengths), 0)
         gram = (sums[:, :-1] * scales * scales[:, None]).fill_diagonal_(1)
         return gram, sums[:, -1] * scales, lengths
 
-    def _useful(self, belief: Posterior) -> list[int]:
+    def _useful(self, posterior: Posterior) -> list[int]:
         """Lists the components that are neither idle nor the twin of a heavier one."""
-        gram, _, lengths = self._inner_products(belief)
+        gram, _, lengths = self._inner_products(posterior)
         own_energy = lengths.square() / regular_inverse(gram, _RIDGE).diagonal()
-        units = [normalize(in_widest_dtype(factor), dim=0) for factor in belief.factors]
+        units = [normalize(in_widest_dtype(factor), dim=0) for factor in posterior.factors]
         cosines = torch.stack([unit.T @ unit for unit in units]).abs().cpu()
         # Two components that differ in one mode alone could be one.
         alike = cosines.sort(0).values[1:].prod(0) > _TWIN_COSINE
         twin = (alike & (lengths[:, None] < lengths)).any(1)
-        return ((own_energy >= _IDLE_ENERGY * belief.noise) & ~twin).nonzero().flatten().tolist()
+        return ((own_energy >= _IDLE_ENERGY * posterior.noise) & ~twin).nonzero().flatten().tolist()
 
 
 def draw_factors(
@@ -167,7 +176,7 @@ def _mean_and_deviation(data: Observations) -> tuple[float, float]:
     return mean, max(deviation, least) or 1.0
 
 
-def uncertain_about(data: Observations, factors: Sequence[Tensor]) -> Posterior:
+def initial_posterior(data: Observations, factors: Sequence[Tensor]) -> Posterior:
     """Begins from these factors, with a prior that is as wide as they are large."""
     _, deviation = _mean_and_deviation(data)
     squares = torch.stack([factor.square().mean(0) for factor in factors])

@@ -9,14 +9,17 @@ from ...kernels import kernels_for
 from ...results import CPModel
 from ...support.alerts import warn
 
-# Components cancel if their sum keeps less than the first share of their squared weights. The
-# second share is enough if those squares are also so many times the whole model's. Converged fits
-# of real tensors kept a tenth or more. A default run on a tensor with no best fit kept a fifth.
-_CANCELLED_SHARE, _LARGE_CANCELLED_SHARE, _LARGE = 0.08, 0.25, 3.0
-# A component this much lighter than the heaviest changes no digit of a float64 fit. One that a
-# penalty has brought to the second share is on its way there.
+# Components cancel if the squared norm of their sum is below this share of their squared weights.
+# Converged fits of real tensors kept a tenth or more.
+_CANCELLED_SHARE = 0.08
+# This larger share is enough if their squared weights are also `_LARGE` times the model's squared
+# norm. A default run on a tensor with no best fit kept a fifth.
+_LARGE_CANCELLED_SHARE = 0.25
+_LARGE = 3.0
+# A component has collapsed below this share of the heaviest weight, where it changes no digit of a
+# float64 fit. Under a penalty, one that is below the second share is bound to get there.
 _COLLAPSED_SHARE, _PENALISED_SHARE = 1e-8, 1e-4
-# Under a learned prior, a component has faded away if it is this share of the model's error.
+# Under a learned prior, a component has faded away below this share of the model's error.
 _FADED_SHARE = 1e-3
 
 
@@ -58,7 +61,8 @@ def _cancelling(model: CPModel) -> Iterator[str]:
 def _collapsed(model: CPModel) -> Iterator[str]:
     if model.fit == 1 and not model.weights.any():
         return  # the tensor itself is zero
-    weights, l2 = model.weights.cpu().double(), model._objective.l2
+    weights = model.weights.cpu().double()
+    l2 = model._objective.l2
     share, remedy = _COLLAPSED_SHARE, "Lower the rank, or try another start."
     if l2:
         share, remedy = _PENALISED_SHARE, "Lower l2 or the rank."

@@ -17,36 +17,40 @@ from .observations import Observations
 from .ridge import Ridge
 from .snapshot import unit_snapshot
 
-# Within these sizes, the kernel for a whole Gram matrix is faster than torch's norms of columns.
+# Up to this rank, and from this many entries on, our kernel for a whole Gram matrix is faster than
+# torch's norms of the columns.
 _GRAM_RANK, _GRAM_ENTRIES = 64, 1 << 14
 
 
 def column_lengths(factor: Tensor) -> Tensor:
     """Returns the length of each column, in the widest dtype."""
-    kernels, limits = kernels_for(factor.device), torch.finfo(factor.dtype)
+    kernels = kernels_for(factor.device)
+    limits = torch.finfo(factor.dtype)
     if factor.shape[1] <= _GRAM_RANK and factor.numel() >= _GRAM_ENTRIES:
         squares = kernels.gram(factor).diagonal()
         if kernels.asynchronous:
-            return squares.sqrt()  # there `gram` has the widest range, and a test would wait
+            # A GPU sums in the widest dtype anyway, and testing the range would wait for it.
+            return squares.sqrt()
         if ((squares < limits.max) & (squares > limits.tiny**0.5)).all():
             return squares.sqrt()
     return torch.linalg.vector_norm(factor, dim=0, dtype=widest_dtype(factor.device))
 
 
 def balancing_multiples(lengths: Tensor) -> Tensor:
-    """Returns what gives a component's columns, of these (modes, rank) lengths, one length."""
+    """From (modes, rank) lengths, finds the multiples that make a component's columns as long."""
     common = lengths.log().mean(0).exp()
     return torch.where(common > 0, common / lengths, 1)
 
 
 class FactorSolver(Solver[CPModel]):
-    """The user's model is that of `factors` times 2**`exponent`.
+    """A solver whose `factors`, times 2**`exponent`, are the user's model.
 
     A factor holds only the rows in `data.rows`, and is in the form of `padded_matrix`.
     """
 
     def __init__(self, data: Observations, start: Start) -> None:
-        self.data, self.free = data, data.free
+        self.data = data
+        self.free = data.free
         self.factors = [padded_copy(self.held_rows(m, f)) for m, f in enumerate(start.factors)]
         self.ridge = Ridge(data.objective.l2, len(self.free), data.exponent)
         # Plain numbers that change in a step, by the names under which checkpoints store them.
@@ -96,7 +100,7 @@ class FactorSolver(Solver[CPModel]):
         return self.ridge.value(sum(squares[mode] for mode in self.free), fixed)
 
     def dropped_row(self, mode: int) -> Tensor:
-        """Returns the row of a slice with no entries. An unseen user is best taken for average."""
+        """Returns the row of a slice with no entries, for which the mean is the best guess."""
         return self.factors[mode].mean(0)
 
     def whole_model(self) -> tuple[Tensor, list[Tensor], dict[int, Tensor]]:

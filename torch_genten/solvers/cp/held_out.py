@@ -17,8 +17,8 @@ from ...tensors.incomplete import IncompleteTensor, distinct_cells, outside
 from ...tensors.sparse import SparseTensor
 from ..driver.restarts import derived_seed
 
-# A large tensor's share of zeros could not be listed. So they number at most this, or as many as
-# the stored entries that are kept out.
+# A share of a large tensor's zeros could not be listed. So the zeros that are kept out number at
+# most this, or as many as the stored entries that are kept out.
 _ZEROS = 1 << 16
 
 
@@ -61,8 +61,9 @@ def split_entries(entries: Coo, share: float, seed: int, *, with_zeros: bool) ->
 
     If `with_zeros` is set, some unstored cells are kept out as well.
     """
-    generator, count = _generator(seed), _count_held(share, entries.nnz)
-    # Resumed runs must choose as their checkpoints did.
+    generator = _generator(seed)
+    count = _count_held(share, entries.nnz)
+    # This draw must never change, since a resumed run has to keep out the same entries.
     chosen = torch.randperm(entries.nnz, generator=generator, device="cpu") < count
     training, held = (
         entries.select(flags.nonzero().squeeze(1).to(entries.device)) for flags in (~chosen, chosen)
@@ -105,7 +106,7 @@ def _draw_zeros(entries: Coo, share: float, most: int, generator: torch.Generato
     """Takes each unstored cell with a chance of `share`, or less if that would give over `most`."""
     cells = math.prod(entries.shape)
     zeros = cells - entries.nnz
-    # So many draws, which may repeat, reach each cell with that chance.
+    # The draws may repeat. Their number is chosen so that each cell is hit with the wanted chance.
     if not zeros:
         draws = 0
     elif zeros < most / share:

@@ -50,7 +50,8 @@ class CpProblem(Problem[CPModel]):
         """Makes the solver that begins from these factors."""
 
     def start(self, restart: Restart) -> Start:
-        tensor, rank = self.training.tensor, self.options.rank
+        tensor = self.training.tensor
+        rank = self.options.rank
         start = make_start(tensor, rank, restart.init, restart.seed)
         if restart.number and self.objective.fixed_modes:
             given = make_start(tensor, rank, self.options.init, restart.seed)

@@ -55,11 +55,12 @@ def unit_snapshot(
     )
 
     def unit_factor(mode: int, factor: Tensor) -> Tensor:
-        unit, norms = new_empty(factor, shape[mode], len(weights)), lengths[mode][ranking]
+        unit = new_empty(factor, shape[mode], len(weights))
+        norms = lengths[mode][ranking]
         divisors = as_divisor(norms).to(unit.dtype)
         kernels_for(unit.device).copy_columns(factor, ranking, divisors, rows[mode], unit)
         unit = group.sum(unit)
-        # A component of weight 0 has no direction of its own.
+        # A column of zeros has no direction, so it becomes a constant one of unit length.
         return unit.index_fill_(1, (norms == 0).nonzero().squeeze(1), len(unit) ** -0.5)
 
     copies = [unit_factor(m, f) if m in lengths else f.clone() for m, f in enumerate(factors)]

@@ -14,7 +14,7 @@ from ...support.process_group import ONE_PROCESS, ProcessGroup
 _STEP, _FIRST, _SECOND = (
     odd - 2**64 for odd in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )
-# Sums in another order differ by a few roundings of the tensor's norm, far less than this.
+# Two hashes of values count as equal within this. Summing in another order changes them far less.
 _TOLERANCE = 1e-12
 
 
@@ -36,7 +36,8 @@ class Fingerprint(NamedTuple):
         cls, parts: Iterable[tuple[Tensor, Tensor]], norm: float, group: ProcessGroup = ONE_PROCESS
     ) -> "Fingerprint":
         """Hashes the (indices, values) of all parts on all members."""
-        cells, values = 0, 0.0
+        cells = 0
+        values = 0.0
         for indices, part in parts:
             hashes = _hash_columns(indices)
             cells += int(hashes.sum())

@@ -87,7 +87,8 @@ class Run(Generic[Model]):
     def _resume(self, saved: Saved) -> Attempt[Model]:
         """Takes up the start at which the checkpoint stands, if it is this run's."""
         assert self._checkpoint is not None
-        problem, restarts = self._problem, self._restarts
+        problem = self._problem
+        restarts = self._restarts
         self._checkpoint.check_same_run(saved, self._identity, self._fingerprint)
         restarts.number = saved.restart
         problem.upgrade(saved, self._check_loss)
@@ -135,7 +136,8 @@ class Run(Generic[Model]):
 
     def _save(self, attempt: Attempt[Model], model: Model | None = None) -> None:
         """Writes the checkpoint, unless there is none or it has this iteration already."""
-        restarts, saved = self._restarts, self.saved
+        restarts = self._restarts
+        saved = self.saved
         place = restarts.number, len(attempt.history)
         if self._checkpoint is None or (saved and (saved.restart, len(saved.history)) == place):
             return

@@ -70,10 +70,12 @@ def fold_in(
     weights, factors = checked_model(model)
     fitted = model if isinstance(model, CPModel) else CPModel(weights, factors)
     checked = CpOptions(rank=len(weights), duplicates=duplicates, max_iter=max_iter, tol=tol)
-    max_iter, tol = checked.max_iter, checked.tol
+    max_iter = checked.max_iter
+    tol = checked.tol
     mode = find_mode(mode, fitted.labels, len(factors))
     array = take_array(x)
-    table_labels, x = labels_of_table(x), array.x
+    table_labels = labels_of_table(x)
+    x = array.x
     shape = tuple(x.shape if isinstance(x, Tensor | PreparedTensor) else checked_coo(x).shape)
     if fitted.labels and len(shape) == len(factors):
         given = check_labels(labels, shape) or array.labels or table_labels
@@ -89,7 +91,8 @@ def fold_in(
         raise ValueError("the model was fitted with a function of your own; pass it as loss")
     if mode in objective.custom:
         raise ValueError(f"mode {mode} has a penalty of your own, which fold_in cannot apply")
-    chosen, rank = find_loss(loss or objective.loss), len(weights)
+    chosen = find_loss(loss or objective.loss)
+    rank = len(weights)
     squares = chosen.name == "gaussian"
     # A learned prior weighs a row against squared errors, so it does not suit another loss.
     prior = fitted._prior if squares else None
@@ -122,7 +125,8 @@ def fold_in(
         entries = entries._replace(values=next(data.tensor.value_parts()))
         batches = fixed.at_entries(entries, chosen, implicit_zeros)
 
-    parts, unconverged = [], 0
+    parts = []
+    unconverged = 0
     with full_precision(weights.device):
         for row_loss, count in batches:
             start = fixed.start(count).abs() if nonnegative else fixed.start(count)

@@ -7,13 +7,16 @@ from ...support.arithmetic import as_divisor
 from .quadratics import best_steps, times
 from .row_losses import RowLoss
 
-# So much of the diagonal is added to a Hessian. Where the data leave a row open, it then stays
-# near its start. It moves no minimum.
-_DAMPING, _LEAST_DIAGONAL = 1e-10, 1e-150
-# Where a loss hardly curves, a step is kept to about so many times the row's size.
+# This share of its diagonal is added to a Hessian, so that a row which the data do not determine
+# stays near its start. The damping moves no minimum.
+_DAMPING = 1e-10
+_LEAST_DIAGONAL = 1e-150
+# Where a loss hardly curves, a step is limited to about this many times the row's size.
 _REACH = 10.0
-# A step is halved, so many times at most, until it gains this share of what its slope promises.
-_HALVINGS, _LEAST_GAIN = 40, 1e-4
+# The line search halves a step at most this many times.
+_HALVINGS = 40
+# It accepts a step that gains this share of what the slope promises (Armijo's rule).
+_LEAST_GAIN = 1e-4
 
 
 def minimise(
@@ -21,14 +24,17 @@ def minimise(
 ) -> tuple[Tensor, int]:
     """Returns the rows, and how many have not converged.
 
-    A row has once a step is below `tol` times its size, both measured by the Hessian: for least
-    squares, that is by the model's values in the slice.
+    A row has converged once its step is below `tol` times its size. Both are measured by the
+    Hessian, which for least squares means by the model's values in the slice.
     """
-    rows, moving = start.clone(), torch.arange(len(start), device=start.device)
-    stuck, first_sizes = 0, None
+    rows = start.clone()
+    moving = torch.arange(len(start), device=start.device)
+    stuck = 0
+    first_sizes = None
     for _ in range(max_iter):
         gradients, hessians = loss.derivatives(rows)
-        gradients, current = gradients[moving], rows[moving]
+        gradients = gradients[moving]
+        current = rows[moving]
         hessians = hessians if len(hessians) == 1 else hessians[moving]
         damping = _DAMPING * hessians.diagonal(0, 1, 2)
         if not loss.is_quadratic:
@@ -63,7 +69,8 @@ def _step_lengths(
     done: Tensor,
 ) -> Tensor:
     """Finds for each moving row a share of its step that lowers its loss, or else 0."""
-    before, lengths = loss.values(rows)[moving], torch.ones_like(promised)
+    before = loss.values(rows)[moving]
+    lengths = torch.ones_like(promised)
     # Near the minimum, rounding hides the gain.
     rounding = 100 * torch.finfo(rows.dtype).eps * (before.abs() + sizes)
     for _ in range(_HALVINGS):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-# Exchanging all the wrong entries at once can cycle. After so many rounds without fewer of them, a
-# row exchanges one at a time, which cannot.
+# Exchanging all the infeasible entries at once can cycle. If their number has not fallen for this
+# many rounds, a row exchanges one at a time, which always ends.
 _TRIES = 3
 _ROUNDS_PER_ENTRY = 10
 
@@ -20,14 +20,18 @@ def best_steps(hessians: Tensor, gradients: Tensor, rows: Tensor, nonnegative: b
     if not nonnegative:
         return -torch.linalg.solve(hessians, gradients)
     count, rank = rows.shape
-    hessians, steps = hessians.expand(count, -1, -1), torch.zeros_like(rows)
-    free, pending = (rows > 0) | (gradients < 0), torch.arange(count, device=rows.device)
-    fewest, tries = torch.full_like(pending, rank + 1), torch.full_like(pending, _TRIES)
+    hessians = hessians.expand(count, -1, -1)
+    steps = torch.zeros_like(rows)
+    free = (rows > 0) | (gradients < 0)
+    pending = torch.arange(count, device=rows.device)
+    fewest = torch.full_like(pending, rank + 1)
+    tries = torch.full_like(pending, _TRIES)
     numbers = torch.arange(1, rank + 1, device=rows.device)
     for _ in range(_ROUNDS_PER_ENTRY * rank):
         steps[pending], wrong = _try(hessians[pending], gradients[pending], rows[pending], free)
         wrongs = wrong.sum(1)
-        tries, fewest = torch.where(wrongs < fewest, _TRIES, tries - 1), fewest.minimum(wrongs)
+        tries = torch.where(wrongs < fewest, _TRIES, tries - 1)
+        fewest = fewest.minimum(wrongs)
         last_wrong = numbers == (wrong * numbers).amax(1, keepdim=True)
         free ^= torch.where(tries[:, None] < 0, last_wrong, wrong)
         pending, free, tries, fewest = (t[wrongs > 0] for t in (pending, free, tries, fewest))
@@ -37,19 +41,18 @@ def best_steps(hessians: Tensor, gradients: Tensor, rows: Tensor, nonnegative: b
 
 
 def _try(hessians: Tensor, gradients: Tensor, rows: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-    """Steps to the minimum with all but the `free` entries at zero. Flags those that are wrong."""
+    """Steps to the minimum with all but the `free` entries at 0, and flags the infeasible ones."""
     bound = torch.where(free, 0, -rows)
     system = hessians * (free[:, :, None] & free[:, None, :]) + torch.diag_embed(~free)
     steps = bound - torch.linalg.solve(system, (gradients + times(hessians, bound)) * free)
     slopes = gradients + times(hessians, steps)
-    rounding = (
-        8 * torch.finfo(rows.dtype).eps * (gradients.abs() + times(hessians.abs(), steps.abs()))
-    )
+    sizes = gradients.abs() + times(hessians.abs(), steps.abs())
+    rounding = 8 * torch.finfo(rows.dtype).eps * sizes
     return steps, torch.where(free, rows + steps < 0, slopes < -rounding)
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Multiplies each vector by its symmetric matrix, or all by the one."""
-    return (
-        vectors @ matrices[0] if len(matrices) == 1 else matrices.bmm(vectors[:, :, None])[..., 0]
-    )
+    if len(matrices) == 1:
+        return vectors @ matrices[0]
+    return matrices.bmm(vectors[:, :, None])[..., 0]

@@ -28,7 +28,7 @@ class RowLoss(ABC):
 
 @dataclass
 class LeastSquares(RowLoss):
-    """That of slices with every cell known, from their MTTKRP and the others' Gram product."""
+    """The squared error of slices with every cell known, from their normal equations."""
 
     gram: Tensor
     mttkrp: Tensor
@@ -65,17 +65,20 @@ class AtEntries(RowLoss):
 
     def values(self, rows: Tensor) -> Tensor:
         model = self.entries.model_values(self._with(rows))
-        terms, sums = self.loss.value(self.entries.values, model), rows.new_zeros(len(rows))
+        terms = self.loss.value(self.entries.values, model)
+        sums = rows.new_zeros(len(rows))
         if self.zeros_slope is not None:
             terms, sums = terms - model, rows @ self.zeros_slope
         return sums.index_add_(0, self.entries.indices[self.mode].long(), terms)
 
     def derivatives(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        factors, data = self._with(rows), self.entries.values
+        factors = self._with(rows)
+        data = self.entries.values
         model = self.entries.model_values(factors)
         slopes, curvatures = derivatives(self.loss.value, data, model, 2)
         if self.loss.is_custom:
-            # Where a robust loss is straight, the parabola about the datum with its slope serves.
+            # Where a robust loss is straight, Newton's method takes the curvature of the parabola
+            # that has its minimum at the datum and the same slope here.
             parabolas = (slopes / (model - data)).abs().nan_to_num(0, 0)
             curvatures = torch.where(curvatures > 0, curvatures, parabolas)
         curvatures = curvatures.clamp(min=0)
@@ -83,10 +86,8 @@ class AtEntries(RowLoss):
             gradients = self.entries.mttkrp(slopes.contiguous(), factors, self.mode)
         else:
             gradients = self.entries.mttkrp(slopes - 1, factors, self.mode) + self.zeros_slope
-        indices, others = (
-            without(list(self.entries.indices), self.mode),
-            without(factors, self.mode),
-        )
+        indices = without(list(self.entries.indices), self.mode)
+        others = without(factors, self.mode)
         columns = (
             product_of_rows(indices, [factor[:, r] for factor in others]).mul_(curvatures)
             for r in range(rows.shape[1])

@@ -16,7 +16,7 @@ from ..completion.prior import RowPrior
 from ..gcp.sample import every_cell
 from .row_losses import AtEntries, LeastSquares, Penalised, RowLoss
 
-# A batch's Hessians have at most so many entries, and so have its slices if their zeros are listed.
+# A batch's Hessians have at most this many entries. So do its slices, if their zeros are listed.
 BATCH_ENTRIES = 1 << 22
 
 
@@ -56,7 +56,8 @@ class FixedModel:
             t.detach().to(place).double().contiguous() for t in (weights, *factors)
         )
         factors[mode - 1] = factors[mode - 1] * weights.sign()
-        scales, divisors = times_power_of_two(weights.abs(), -exponent), as_divisor(weights.abs())
+        scales = times_power_of_two(weights.abs(), -exponent)
+        divisors = as_divisor(weights.abs())
         if learned is not None:
             prior = RowPrior(*learned.to(place).double())
             ridge = (prior.firmness[mode] / divisors).square()
@@ -71,7 +72,7 @@ class FixedModel:
         return max(BATCH_ENTRIES // len(self.scales) ** 2, 1)
 
     def start(self, count: int) -> Tensor:
-        """Returns so many copies of the mode's mean row."""
+        """Returns `count` copies of the mode's mean row."""
         return (self.factors[self.mode].mean(0) * self.scales).expand(count, -1)
 
     def least_squares(self, x: SolverTensor) -> Iterator[tuple[RowLoss, int]]:
@@ -89,8 +90,10 @@ class FixedModel:
             yield Penalised(LeastSquares(gram, part), self.ridge, self.pull), len(part)
 
     def at_entries(self, x: Coo, loss: Loss, implicit_zeros: bool) -> Iterator[tuple[RowLoss, int]]:
-        """Yields the same for any loss. But for the Poisson loss, zeros are listed."""
-        place, zeros_slope, step = self.scales.device, None, self.batch_rows
+        """Yields the same for any loss. Zeros are listed, unless the loss is Poisson's."""
+        place = self.scales.device
+        zeros_slope = None
+        step = self.batch_rows
         x = Coo(x.indices.to(place), x.values.to(place).double(), x.shape)
         if implicit_zeros and loss.name == "poisson":
             zeros_slope = torch.stack([f.sum(0) for f in without(self.factors, self.mode)]).prod(0)
@@ -116,7 +119,8 @@ class FixedModel:
 
 def _batches(x: Coo, mode: int, step: int) -> Iterator[Coo]:
     """Cuts a tensor into runs of `step` slices, each numbered from 0."""
-    x, length = x.select(x.indices[mode].argsort(stable=True)), x.shape[mode]
+    x = x.select(x.indices[mode].argsort(stable=True))
+    length = x.shape[mode]
     rows = x.indices[mode].long().contiguous()
     firsts = list(range(0, length, step))
     bounds = torch.searchsorted(rows, rows.new_tensor([*firsts, length])).tolist()

@@ -14,34 +14,36 @@ from .sample import Sample
 
 
 class AnyLoss(FactorSolver):
-    """Minimises the loss on `judge`, which is all the entries or a fixed sample of them.
+    """Minimises the loss on `loss_sample`, which is all the entries or a fixed sample.
 
     A non-negative factor is the square of what the method moves, which lets its entries differ by
     orders of magnitude, as the rows of real tensors do.
     """
 
-    def __init__(self, data: Observations, start: Start, judge: Sample) -> None:
+    def __init__(self, data: Observations, start: Start, loss_sample: Sample) -> None:
         super().__init__(data, start)
         self.loss = data.objective.loss
-        self.judge = judge
+        self.loss_sample = loss_sample
 
     def loss_value(self, model: Tensor | None = None) -> float:
-        """Returns the loss on `judge`, where the `model`'s values may be given, and the penalty."""
-        model = self.judge.model_values(self.factors) if model is None else model
-        return float(self.judge.loss(self.loss, model)) + self._sum() + self.penalty_value()
+        """Returns the loss plus the penalty. The `model`'s values on the sample may be given."""
+        model = self.loss_sample.model_values(self.factors) if model is None else model
+        return float(self.loss_sample.loss(self.loss, model)) + self._sum() + self.penalty_value()
 
     def _sum(self) -> float:
-        return float(self.column_sums().sum()) if self.judge.less_the_sum else 0.0
+        return float(self.column_sums().sum()) if self.loss_sample.less_the_sum else 0.0
 
     def measure(self) -> Measure:
-        model = self.judge.model_values(self.factors)
+        model = self.loss_sample.model_values(self.factors)
         # The terms of a loss may cancel, and those of a close fit are mostly rounding.
-        size = abs(float(self.judge.loss(self.loss, 2 * model).nan_to_num(0, 0, 0)))
+        size = abs(float(self.loss_sample.loss(self.loss, 2 * model).nan_to_num(0, 0, 0)))
         return Measure.of(self.loss_value(model), size, self.factors[0].dtype)
 
     def scale_start(self, sample: Sample, *, finely: bool = True) -> None:
         """Takes the multiple of the start that has the least loss on a sample."""
-        model, total, stored = sample.model_values(self.factors), self._sum(), self.data.coo
+        model = sample.model_values(self.factors)
+        total = self._sum()
+        stored = self.data.coo
 
         def best_of(multiples: list[float]) -> float:
             losses = torch.stack([sample.loss(self.loss, m * model) + m * total for m in multiples])
@@ -54,7 +56,8 @@ class AnyLoss(FactorSolver):
 
         size = float(model.square().mean().sqrt()) or 1.0
         peak = largest_magnitude(stored.values) or 1.0
-        # Far below the data lies the mean of a sparse tensor. A signed start near 0 would stall.
+        # The mean of a sparse tensor lies far below its entries, so a non-negative start may have
+        # to be tiny. A signed one is kept larger, since it would stall near 0.
         density = stored.nnz / math.prod(stored.shape) if self.data.implicit_zeros else 1.0
         signed = self.data.objective.signed_modes
         lowest = -4 if signed else math.log2(max(density, 1e-30) / 1024)

@@ -21,8 +21,10 @@ from .sampling import STEPS, Sampler
 
 # The first step size, as a share of a factor's typical entry.
 _FIRST_RATE = 0.1
-# An iteration that gains too little cuts the rate, and so many cuts end the run.
-_CUT, _MAX_CUTS = 0.4, 7
+# An iteration that gains too little multiplies the step size by this.
+_CUT = 0.4
+# The run ends after this many such cuts.
+_MAX_CUTS = 7
 
 
 class Descent(AnyLoss):
@@ -35,7 +37,7 @@ class Descent(AnyLoss):
         self._tol = tol
         self._seed = seed
         self._kernels = kernels_for(data.coo.device)
-        # A zero's loss is then nearly m, whose sum has a closed form. Only the rest is sampled.
+        # At small odds a zero's loss is nearly m, whose sum is exact. Only the rest is sampled.
         is_odds = data.objective.loss.name == "bernoulli"
         less_the_sum = is_odds and data.implicit_zeros and data.coo.mostly_zeros
         generator = self._generator(0)
@@ -81,13 +83,9 @@ class Descent(AnyLoss):
 
     def step(self, iteration: int) -> Step:
         loss, cuts, steps = (self.scalar_state[name] for name in ("loss", "cuts", "steps"))
-        before, generator = (
-            {m: self.factors[m].clone() for m in self.free},
-            self._generator(iteration),
-        )
-        states = {
-            m: AdamState(self.factors[m], self._root(m), *self._moments[m]) for m in self.free
-        }
+        before = {m: self.factors[m].clone() for m in self.free}
+        generator = self._generator(iteration)
+        states = {m: AdamState(self.factors[m], self._root(m), *self._moments[m]) for m in before}
         rate = _FIRST_RATE * _CUT ** min(cuts, _MAX_CUTS)
         for _ in range(STEPS):
             steps += 1

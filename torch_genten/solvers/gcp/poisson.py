@@ -19,15 +19,16 @@ from ..driver.restarts import derived_seed
 from ..driver.solver import Measure, Step
 from ..starts.initial import Start
 
-# An entry that ought to grow is lifted to this share of its column's mean. From 0 it never would.
+# An entry that ought to grow is lifted to this share of its column's mean, since a multiplicative
+# update could never move it from 0.
 _LIFT = 1e-3
 # Annealing raises the model's terms to these powers, a sweep each. On ICEWS14 and codex-m, the
-# components chose their parts of the tensor between 0.4 and 0.7, so it is slow there.
+# components chose their parts of the tensor between 0.4 and 0.7, so the power rises slowly there.
 _POWERS = (*(0.4 + 0.3 * k / 90 for k in range(90)), *(0.7 + 0.3 * k / 20 for k in range(20)))
 # At a low power, components can become exactly alike, and would then never part. So every few
 # sweeps each entry is shaken by up to this share.
 _SHAKE, _SWEEPS_TO_A_SHAKE = 0.1, 10
-# An iteration gains little, so the run goes on until this many would gain less than `tol`.
+# One iteration gains little, so the run ends only when this many would gain less than `tol`.
 _ITERATIONS_TO_JUDGE = 3
 
 
@@ -47,7 +48,8 @@ class Poisson(FactorSolver):
         self._anneals = start.weights is None and len(self.free) > 1
         self._kernels = kernels_for(like.device)
         self._unknown = None if data.unknown is None else Entries(data.unknown, data.rank)
-        longest, rank = max(data.coo.shape[mode] for mode in self.free), self.factors[0].shape[1]
+        longest = max(data.coo.shape[mode] for mode in self.free)
+        rank = self.factors[0].shape[1]
         has_exposures = self._unknown is not None or not data.implicit_zeros
         self._buffers = [padded_matrix(like, longest, rank) for _ in range(1 + has_exposures)]
         for mode in self.free:
@@ -66,7 +68,7 @@ class Poisson(FactorSolver):
         return self._least(mean) if self.data.implicit_zeros else mean
 
     def _exposure(self, mode: int) -> Tensor:
-        """Returns how the model's sum grows with each entry of the factor, or with any row's."""
+        """Returns the gradient of the model's sum in the factor, as one row if all are equal."""
         out = self._buffers[-1][: len(self.factors[mode])]
         if not self.data.implicit_zeros:
             return self.data.entries.mttkrp(Elementwise.ONES, self.factors, mode, out)
@@ -77,12 +79,11 @@ class Poisson(FactorSolver):
         return torch.sub(everywhere, unknown, out=out).clamp_(min=self._least(everywhere))
 
     def _total(self, at_entries: Tensor | None = None) -> float:
-        """Sums the model over the cells that count. It may be given its values `at_entries`."""
+        """Sums the model over the cells that count. Its values `at_entries` may be given."""
         if not self.data.implicit_zeros:
-            entries = self.data.entries
-            return float(
-                wide_sum(entries.model_values(self.factors) if at_entries is None else at_entries)
-            )
+            if at_entries is None:
+                at_entries = self.data.entries.model_values(self.factors)
+            return float(wide_sum(at_entries))
         total = self.column_sums().sum()
         if self._unknown is not None:
             total -= wide_sum(self._unknown.model_values(self.factors))
@@ -132,7 +133,8 @@ class Poisson(FactorSolver):
         for mode in self.free:
             self._update(mode, self.factors, self._exposure(mode), lift=True)
         loss = self._measure(self.balance()).loss
-        gain, self.scalar_state["loss"] = self.scalar_state["loss"] - loss, loss
+        gain = self.scalar_state["loss"] - loss
+        self.scalar_state["loss"] = loss
         quiet = _ITERATIONS_TO_JUDGE * abs(gain) <= self._tol * abs(loss)
         return Step(loss, None, quiet and self._tol > 0)
 
@@ -141,7 +143,8 @@ class Poisson(FactorSolver):
 
     def _measure(self, penalty: float) -> Measure:
         model = self.data.entries.model_values(self.factors)
-        total, values = self._total(model), self.data.entries.coo.values
+        total = self._total(model)
+        values = self.data.entries.coo.values
         logs = in_widest_dtype(model).add_(FLOOR).log_()
         return Measure.of(total - float(logs.mul_(values).sum()) + penalty, total, values.dtype)
 

@@ -38,7 +38,8 @@ class GcpProblem(EntrywiseProblem):
 
     def _improved(self, start: Start) -> Start:
         """Improves a generated start in ways that gradients would be slow to find."""
-        loss, signed = self.objective.loss.name, self.objective.signed_modes
+        loss = self.objective.loss.name
+        signed = self.objective.signed_modes
         mostly_zeros = self.observed.implicit_zeros and self.observed.coo.mostly_zeros
         if loss == "bernoulli" and mostly_zeros:
             # Small odds have nearly the Poisson loss, which needs no sampling.

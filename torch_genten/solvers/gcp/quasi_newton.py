@@ -19,14 +19,19 @@ from ..starts.initial import Start
 from .any_loss import AnyLoss
 from .sample import Sample, every_cell
 
-# Up to so many entries, a run of exact steps took less time than one of sampled steps.
+# Up to this many entries, a run of exact steps took less time than one of sampled steps.
 _MAX_ENTRIES = 1 << 18
-_STEPS, _MEMORY = 25, 10
+# An iteration takes this many steps of L-BFGS.
+_STEPS = 25
+# L-BFGS remembers this many of its last steps.
+_MEMORY = 10
 # The first step changes the factors by this share of their size.
 _FIRST_STEP = 0.1
-# A step is halved, so many times at most, until it gains this share of what its slope promises.
-_HALVINGS, _LEAST_GAIN = 30, 1e-4
-# So much of the mean is added to each estimate of curvature, which may be far too low.
+# The line search halves a step at most this many times.
+_HALVINGS = 30
+# It accepts a step that gains this share of what the slope promises (Armijo's rule).
+_LEAST_GAIN = 1e-4
+# This share of the mean curvature is added to each estimate, since one may be far too low.
 _CURVATURE_FLOOR = 0.1
 
 # A step, the change in the gradient that came with it, and their inner product.
@@ -61,23 +66,24 @@ class QuasiNewton(AnyLoss):
         """Sets the factors from their roots, and returns the loss and the model's values."""
         entries = torch.where(self._is_root, point.square(), point)
         lengths = [len(self.factors[mode]) for mode in self.free]
-        for mode, rows in zip(
-            self.free, entries.view(sum(lengths), -1).split(lengths), strict=True
-        ):
+        matrices = entries.view(sum(lengths), -1).split(lengths)
+        for mode, rows in zip(self.free, matrices, strict=True):
             self.factors[mode].copy_(rows)
-        model = self.judge.model_values(self.factors)
+        model = self.loss_sample.model_values(self.factors)
         return self.loss_value(model), model
 
     def _gradient(self, point: Tensor, slopes: Tensor) -> Tensor:
-        gradient = self._flat([self.judge.gradient(slopes, self.factors, m) for m in self.free])
+        gradient = self._flat(
+            [self.loss_sample.gradient(slopes, self.factors, m) for m in self.free]
+        )
         gradient.add_(torch.where(self._is_root, point.square(), point), alpha=2 * self.ridge.l2)
         return gradient.mul_(torch.where(self._is_root, 2 * point, 1))
 
     def _inverse_curvatures(self, point: Tensor, slopes: Tensor) -> Tensor:
-        """Estimates them, up to a common multiple, from the squares of the gradient's terms."""
+        """Estimates the inverse Hessian's diagonal, up to a multiple, from squared slopes."""
         squares = [padded_copy(factor.square()) for factor in self.factors]
         weights = (slopes / as_divisor(slopes.abs().max())).square_()
-        sums = self._flat([self.judge.gradient(weights, squares, mode) for mode in self.free])
+        sums = self._flat([self.loss_sample.gradient(weights, squares, mode) for mode in self.free])
         sums *= torch.where(self._is_root, point.square(), 1)
         sums /= as_divisor(sums.mean())
         return 1 / (sums + _CURVATURE_FLOOR)
@@ -87,8 +93,9 @@ class QuasiNewton(AnyLoss):
         point = self._flat([self.factors[mode] for mode in self.free])
         point = torch.where(self._is_root, point.sqrt(), point)
         loss, model = self._loss_at(point)
-        slopes = self.judge.slopes(self.loss, model)
-        gradient, scaling = self._gradient(point, slopes), self._inverse_curvatures(point, slopes)
+        slopes = self.loss_sample.slopes(self.loss, model)
+        gradient = self._gradient(point, slopes)
+        scaling = self._inverse_curvatures(point, slopes)
         pairs: collections.deque[Pair] = collections.deque(maxlen=_MEMORY)
         for _ in range(_STEPS):
             step = _direction(gradient, scaling, pairs)
@@ -103,8 +110,10 @@ class QuasiNewton(AnyLoss):
             else:
                 self._loss_at(point)
                 break
-            point, loss, before = point + step, found, gradient
-            gradient = self._gradient(point, self.judge.slopes(self.loss, model))
+            point = point + step
+            loss = found
+            before = gradient
+            gradient = self._gradient(point, self.loss_sample.slopes(self.loss, model))
             change = gradient - before
             if (product := step @ change) > 0:
                 pairs.append((step, change, product))
@@ -113,7 +122,8 @@ class QuasiNewton(AnyLoss):
 
 def _direction(gradient: Tensor, scaling: Tensor, pairs: Sequence[Pair]) -> Tensor:
     """Multiplies the downhill direction by the inverse curvature that the pairs imply."""
-    direction, shares = -gradient, []
+    direction = -gradient
+    shares = []
     for step, change, product in reversed(pairs):
         shares.append(step @ direction / product)
         direction.addcmul_(change, shares[-1], value=-1)

@@ -56,11 +56,9 @@ class Sample:
         return padded[:, : factors[mode].shape[1]]
 
     def _terms(self, function: LossFunction, model: Tensor, summed: Tensor) -> Iterator[Tensor]:
-        """Yields each stratum's weighted terms. `summed` are those of the model's sum."""
-        values, at_stored = (
-            in_widest_dtype(self.entries.values[: self.stored]),
-            model[: self.stored],
-        )
+        """Yields each stratum's weighted terms. `summed` has the terms of the model's sum."""
+        values = in_widest_dtype(self.entries.values[: self.stored])
+        at_stored = model[: self.stored]
         if self.has_unknown:
             terms = torch.where(values.isnan(), 0, function(values.nan_to_num(), at_stored))
         else:

@@ -48,8 +48,12 @@ class Sampler:
 
     @property
     def sees_too_few_cells(self) -> bool:
-        """Whether one draw for the loss stands for more cells than the tensor has entries."""
-        data, draws = self._data, max(_MIN_FIXED_SAMPLE, 8 * self.size)
+        """Whether the tensor is too sparse for a sample of its zeros to be reliable.
+
+        That is so if one drawn cell stands for more cells than the tensor has entries.
+        """
+        data = self._data
+        draws = max(_MIN_FIXED_SAMPLE, 8 * self.size)
         sampled = data.implicit_zeros and not self._less_the_sum
         return sampled and math.prod(data.shape) > draws * max(data.coo.nnz, 1)
 
@@ -67,13 +71,16 @@ class Sampler:
         def below(bound: int) -> int:
             return int(torch.randint(bound, (), generator=generator, device="cpu"))
 
-        # Every so-manieth entry of the layout keeps its order, and so the cache's help.
-        (indices, values, shape), stride = self._stored, max(-(-self._stored.nnz // size), 1)
+        # Entries are taken at a regular stride, which keeps the layout's order and so its locality.
+        (indices, values, shape) = self._stored
+        stride = max(-(-self._stored.nnz // size), 1)
         chosen = slice(below(stride), None, stride)
         stored = Coo(indices[:, chosen], values[chosen], shape)
         if not self._pools:
             return self._sample(stored, stride, None, 0.0)
-        run, cells, inverses = self._run, [], []
+        run = self._run
+        cells = []
+        inverses = []
         for rows, inverse_chances in self._pools:
             firsts = [below(len(rows) - run) for _ in range(-(-size // self.size))]
             cells.append(torch.cat([rows[first : first + run] for first in firsts]))
@@ -85,7 +92,7 @@ class Sampler:
 def _pool(rows: Tensor, length: int, run: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Shuffles a mode's coordinates with as many even ones, and gives 1 / chance for each.
 
-    The first `run` come again at the end, so that a run from a random place is a fair draw.
+    The first `run` come again at the end, so that `run` in a row from any place are a fair draw.
     """
     evenly = torch.arange(length, dtype=rows.dtype, device=rows.device)
     pool = torch.cat([rows, evenly.repeat(max(len(rows) // length, 1))])

@@ -25,10 +25,10 @@ from ..memory import check_memory
 from ..options import CpOptions
 from . import counts, least_squares
 from .joining import counting_on, join
-from .new_slices import judge
+from .new_slices import slice_errors
 from .past import Past, as_runs, discounted, discounts_of
 
-# The new slices' rows are fitted so closely before the old model is judged by them.
+# The new slices' rows are fitted to this tolerance before the old model's error is measured.
 _ROW_TOLERANCE = 1e-5
 
 
@@ -70,13 +70,15 @@ def update(
     """
     old = _as_model(model)
     array = take_array(x)
-    mode, rank = find_mode(mode, old.labels, len(old.factors)), len(old.weights)
+    mode = find_mode(mode, old.labels, len(old.factors))
+    rank = len(old.weights)
     options = CpOptions(rank=rank, seed=0, max_iter=max_iter, tol=tol, progress=progress)
     if not 0 < checks.check_nonnegative("forget", forget) <= 1:
         raise ValueError(f"forget is {forget}, but it must be above 0 and at most 1")
     own = counting_on(array.labels, old, mode) or labels_of_table(x)
     joined, labels = join(old, _entries(array), own, labels, mode)
-    device, values = old.weights.device, cast(joined.values, old.weights.dtype)
+    device = old.weights.device
+    values = cast(joined.values, old.weights.dtype)
     joined = Coo(joined.indices.to(device), values.to(device), joined.shape)
     check_memory(joined, rank)
 
@@ -84,23 +86,26 @@ def update(
     now = discounted(before, forget)
     past = Past(old, mode, joined.shape, *map(old.weights.new_tensor, (before, now)))
     with full_precision(device):
-        new_rows, report = _meet(past, _new_slices(joined, old, mode))
-        follow = counts.follow if old._counts_events else least_squares.follow
+        new_rows, report = _fit_new_rows(past, _new_slices(joined, old, mode))
+        refit = counts.refit if old._counts_events else least_squares.refit
         try:
-            fitted = follow(past, joined, new_rows, options)
+            fitted = refit(past, joined, new_rows, options)
         except Interrupted:  # its model is still discounted, and so of no use
             raise KeyboardInterrupt from None
         weights, factors = _in_old_order(past, *unit_columns(*fitted, past.objective.free_modes))
     discounts = as_runs(now + [1.0] * len(new_rows))
     updated = old._with(weights, *factors)
-    updated.history, updated.converged, updated.labels = fitted.history, fitted.converged, labels
-    updated.held_out, updated._holdout = None, 0.0
+    updated.history = fitted.history
+    updated.converged = fitted.converged
+    updated.labels = labels
+    updated.held_out = None
+    updated._holdout = 0.0
     updated._stream = Stream(mode, discounts, **report)
     return warn_if_degenerate(updated)
 
 
 def _as_model(model: Any) -> CPModel:
-    """Refuses a model that cannot stand for its data. Its copy has unit columns."""
+    """Copies a model, with unit columns. One that cannot stand for its data is refused."""
     weights, factors = checked_model(model)
     if not isinstance(model, CPModel):
         model = CPModel(weights, factors)
@@ -136,25 +141,27 @@ def _entries(array: Converted) -> Coo:
 
 def _new_slices(joined: Coo, old: CPModel, mode: int) -> Coo:
     """Numbers the new slices from 0 again."""
-    indices, shape = joined.indices.clone(), list(joined.shape)
+    indices = joined.indices.clone()
+    shape = list(joined.shape)
     indices[mode] -= old._shape[mode]
     shape[mode] -= old._shape[mode]
     return Coo(indices, joined.values, tuple(shape))
 
 
-def _meet(past: Past, x: Coo) -> tuple[Tensor, dict[str, list[float]]]:
+def _fit_new_rows(past: Past, x: Coo) -> tuple[Tensor, dict[str, list[float]]]:
     """Returns the old model's best rows for the new slices, and how well they then do.
 
     Values that the model's loss cannot take are refused here, by `fold_in`.
     """
-    old, mode = past.model, past.mode
+    old = past.model
+    mode = past.mode
     factors = past.padded(old.factors)
     factors[mode] = old.factors[mode]
     widened = old._with(old.weights, *factors)
     widened.labels = None  # the rows have been matched already
     rows = fold_in(widened, x, mode, tol=_ROW_TOLERANCE)
     factors[mode] = rows
-    return rows, judge(old.weights, factors, x, mode, counts=old._counts_events)
+    return rows, slice_errors(old.weights, factors, x, mode, counts=old._counts_events)
 
 
 def _in_old_order(

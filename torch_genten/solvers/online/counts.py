@@ -24,16 +24,17 @@ from ..starts.initial import Start
 from .past import Past
 
 
-def follow(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
+def refit(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
     """Fits the past and `x`, from the old model with `new_rows` for the new slices.
 
     A slice whose row is multiplied by d has the weight d in the loss.
     """
-    model, mode = past.model, past.mode
+    model = past.model
+    mode = past.mode
     start = past.padded(past.scaled(model.factors, past.now))
     start[mode][past.length :] = new_rows
-    # Without this, an event in a row that is new, or new to every component, would go to one of
-    # them by the luck of rounding.
+    # Every entry of the start is made positive. An event in a row of zeros would otherwise go to
+    # one component by the luck of rounding.
     for m, factor in enumerate(start):
         if m == mode and m in past.objective.free_modes:
             factor[past.length :] += new_rows.mean()
@@ -59,20 +60,22 @@ class _CountsProblem(EntrywiseProblem):
 
 
 def _old_events(past: Past) -> tuple[list[Tensor], float]:
-    """Returns each mode's discounted events by row and component, and the loss that they hide."""
-    model, objective = past.model, past.objective
+    """Returns each mode's discounted events by row and component, and the old loss's constant."""
+    model = past.model
+    objective = past.objective
     weights, factors = past.as_last_fitted(1)
     penalty = objective.penalty(weights, factors)
     factors = objective.at_true_scale(weights, factors)
     sums = [factor.sum(0) for factor in factors]
-    # At a minimum of the loss, the events are these. A fixed factor does not feel the penalty.
+    # The gradient is zero at the old minimum, which gives the events. Only free modes feel `l2`.
     ridges = [objective.l2 * (m in objective.free_modes) for m in range(len(factors))]
     events = [
         factor * (torch.stack(without(sums, m)).prod(0) + 2 * ridges[m] * factor)
         for m, factor in enumerate(factors)
     ]
     # The rows of the stream's mode give a component's total, which the other modes must share.
-    total, decay = events[past.mode].sum(0), past.now / past.before
+    total = events[past.mode].sum(0)
+    decay = past.now / past.before
     events, factors = past.scaled(events, decay), past.scaled(factors, decay)
     kept = events[past.mode].sum(0) / as_divisor(total)
     events = [counts if m == past.mode else counts * kept for m, counts in enumerate(events)]
@@ -84,12 +87,13 @@ def _old_events(past: Past) -> tuple[list[Tensor], float]:
 
 
 def _log_likelihood(events: list[Tensor], factors: list[Tensor]) -> float:
-    tiny, pairs = torch.finfo(factors[0].dtype).tiny, zip(events, factors, strict=True)
+    tiny = torch.finfo(factors[0].dtype).tiny
+    pairs = zip(events, factors, strict=True)
     return float(sum(wide_sum(f.clamp(min=tiny).log_().mul_(counts)) for counts, f in pairs))
 
 
 class _WithOldEvents(Poisson):
-    """Its loss is that of the new events, plus an upper bound on that of the old ones."""
+    """Minimises the loss of the new events, plus an upper bound on the loss of the old ones."""
 
     def __init__(self, data: Observations, start: Start, tol: float, past: Past) -> None:
         self._past = past
@@ -107,9 +111,11 @@ class _WithOldEvents(Poisson):
         return super()._measure(penalty + of_old)
 
     def snapshot(self) -> CPModel:
-        past, factors = self._past, [factor.clone() for factor in self.factors]
+        past = self._past
+        factors = [factor.clone() for factor in self.factors]
         # The old rows are scaled as a whole, since those that were discounted far have lost digits.
-        old, rows = past.model.factors[past.mode], factors[past.mode][: past.length]
+        old = past.model.factors[past.mode]
+        rows = factors[past.mode][: past.length]
         rows.copy_(old * (rows.sum(0) / as_divisor(past.now @ old)))
         lengths = {mode: column_lengths(factors[mode]) for mode in self.free}
         return unit_snapshot(torch.stack(list(lengths.values())).prod(0), factors, lengths)

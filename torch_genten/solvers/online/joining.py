@@ -33,7 +33,8 @@ def join(model: CPModel, x: Coo, own: Any, given: Any, mode: int) -> tuple[Coo, 
     named = _named(list(model.labels), own, given)
     if len(named) == len(x.shape):
         x = _in_order(x, list(named), list(model.labels))
-    indices, labels = x.indices.long().clone(), {}
+    indices = x.indices.long().clone()
+    labels = {}
     for m, (name, known) in enumerate(model.labels.items()):
         if name in named:
             labels[name], rows = _by_label(name, known, named[name], x.shape[m], m == mode)
@@ -153,7 +154,8 @@ def _on_models_scale(
     scale = wanted["scale"]
     if applied is None:
         x, changed = transform(x, labels, wanted["log1p"], scale)
-        applied, theirs = transform_of(changed), labels
+        applied = transform_of(changed)
+        theirs = labels
     if scale is None:
         return x, with_transform(labels, dict(wanted))
     assert applied is not None

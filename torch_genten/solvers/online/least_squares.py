@@ -19,16 +19,17 @@ from ..driver.run import Run
 from ..options import CpOptions
 from .past import Past
 
-# On real streams with a lower fit than this, a refit could gain a third of it.
+# A fit below this gets a warning. On such real streams, a refit could raise it by a third.
 _LEAST_FIT = 0.05
 
 
-def follow(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
+def refit(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
     """Fits the past and `x`, from the old model with `new_rows` for the new slices.
 
     A slice whose row is multiplied by √d has the weight d in the loss.
     """
-    model, rank = past.model, len(past.model.weights)
+    model = past.model
+    rank = len(past.model.weights)
     weights, factors = past.as_last_fitted(0.5)
     stand_in = weights + _shrinkage(weights, factors, past.objective)
     unexplained = _unexplained_share(weights, stand_in, factors, model.fit)
@@ -65,7 +66,7 @@ def _shrinkage(weights: Tensor, factors: list[Tensor], objective: Objective) -> 
     pulls = objective.l2 * as_divisor(wide) ** power
     # A component at which the loss curves downwards is at no minimum, but on its way to zero.
     pulls *= -power * pulls < wide * gram.diagonal()
-    # Components that are alike share what is given back.
+    # Components that are alike would each restore the same part, so they share it.
     given_back = pulls / as_divisor(gram.abs() @ (pulls > 0).double())
     return given_back.to(weights.dtype).to(weights.device)
 
@@ -73,7 +74,7 @@ def _shrinkage(weights: Tensor, factors: list[Tensor], objective: Objective) -> 
 def _unexplained_share(
     weights: Tensor, stand_in: Tensor, factors: list[Tensor], fit: float | None
 ) -> float:
-    """Returns the squares of the past that the stand-in lacks, as a share of its own.
+    """Returns the old data's unexplained sum of squares, as a share of the stand-in's.
 
     The residual of a least-squares fit is orthogonal to the model, so they follow from `fit`.
     """

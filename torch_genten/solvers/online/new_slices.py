@@ -11,7 +11,7 @@ from ...support.arithmetic import gram_product, largest_magnitude
 from ...tensors.coo import Coo, without
 
 
-def judge(
+def slice_errors(
     weights: Tensor, factors: list[Tensor], x: Coo, mode: int, *, counts: bool
 ) -> dict[str, list[float]]:
     """Returns for each slice of `x` the model's error, and that of a model which knows nothing.
@@ -34,7 +34,8 @@ def _by_slice(x: Coo, mode: int, terms: Tensor) -> Tensor:
 
 def _norms(x: Coo, factors: list[Tensor], mode: int) -> tuple[Tensor, Tensor]:
     scale = largest_magnitude(x.values) or 1.0
-    values, rows = x.values / scale, factors[mode].div_(scale)
+    values = x.values / scale
+    rows = factors[mode].div_(scale)
     gram = gram_product(without(factors, mode))
     at_entries = _by_slice(x, mode, values * (values - 2 * x.model_values(factors)))
     squares = (at_entries + (rows @ gram * rows).sum(1)).clamp_(min=0)

@@ -12,7 +12,7 @@ from ...objective import Objective
 from ...results import CPModel
 from ...results.measures import unit_columns
 
-# No slice is discounted further, so that its row of the factor keeps its digits in float32.
+# No slice's weight falls below this, so that its row of the factor keeps its digits in float32.
 _LEAST_DISCOUNT = 1e-6
 
 

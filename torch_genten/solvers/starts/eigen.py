@@ -13,17 +13,23 @@ from ...support.arithmetic import leading_signs
 from ...tensors.base import Multiply, SolverTensor
 from ...tensors.dense import DenseTensor
 
-# A tensor is small if it has so few cells, or else so few nonzeros and such short modes.
-_SMALL_CELLS, _SMALL_NONZEROS, _SMALL_LENGTH = 1 << 22, 1 << 17, 1 << 13
+# A tensor counts as small if it has at most this many cells.
+_SMALL_CELLS = 1 << 22
+# It also does if both its nonzeros and its longest mode are within these limits.
+_SMALL_NONZEROS, _SMALL_LENGTH = 1 << 17, 1 << 13
 
 # On a small tensor, Lanczos goes on until it has the result of a dense SVD, or its budget is spent.
 # Vectors that have not settled by then have close eigenvalues, and any mix of them is as good.
-_SPARE_VECTORS, _MAX_BLOCKS = 4, 4
-_MIN_STEPS, _MAX_STEPS, _WORK_BUDGET = 24, 1000, 2e9
 _TOLERANCE = 1e-13
+_WORK_BUDGET = 2e9
+_MIN_STEPS, _MAX_STEPS = 24, 1000
+# A block has this many vectors more than are wanted, which speeds up convergence.
+_SPARE_VECTORS = 4
+# Lanczos restarts when its basis has this many blocks.
+_MAX_BLOCKS = 4
 
-# On a large one, this many products with X Xᵀ must do. On real tensors the vectors then captured
-# over 98% of what the exact ones do.
+# A large tensor gets this many steps of subspace iteration. On real tensors the vectors then
+# captured over 98% of what the exact ones do.
 _POWER_STEPS = 5
 
 
@@ -57,7 +63,8 @@ def singular_vectors(
 
     `gram` applies X Xᵀ, which has `length` rows. The values of X must be of moderate size.
     """
-    count, device = min(rank, length), float64_device(device)
+    count = min(rank, length)
+    device = float64_device(device)
     block = count + _SPARE_VECTORS * plan.exact
     if length <= (2 * _MAX_BLOCKS if plan.exact else _POWER_STEPS) * block:
         identity = torch.eye(length, dtype=plan.dtype, device=device)
@@ -86,7 +93,7 @@ def _whitening(vectors: Tensor) -> Tensor:
     """Returns the small matrix that makes these vectors orthonormal, as far as rounding allows."""
     gram = (vectors.T @ vectors).double()
     scales = gram.diagonal().clamp(min=torch.finfo(vectors.dtype).tiny).rsqrt()
-    # What is below this in the cosines' spectrum is rounding, and must not be blown up.
+    # Eigenvalues of the cosines below this floor are rounding errors, and must not be magnified.
     floor = len(gram) * torch.finfo(vectors.dtype).eps
     cosines = gram * scales * scales[:, None]
     cosines.diagonal().add_(floor)
@@ -101,7 +108,7 @@ def improve_vectors(multiply: Multiply, vectors: Tensor, steps: int) -> Tensor:
         images = multiply(vectors)
         vectors = _times(images, _whitening(images))
     images = multiply(vectors)
-    # The best combinations of the vectors are then one product further on, for nothing.
+    # The Rayleigh-Ritz combinations are taken of the images, which gains one more step for free.
     best = _times(images, _eigh(vectors.T @ images)[1])
     return upright(torch.linalg.qr(best).Q)
 

@@ -25,7 +25,7 @@ class Start(NamedTuple):
     Attributes:
         weights: None where the factors were generated, so that their scale means nothing.
         seed: for whatever else a solver draws on its way from a generated start.
-        random: whether the factors say nothing of the tensor, so that others would do as well.
+        random: whether the factors were drawn without a look at the tensor.
     """
 
     weights: Tensor | None
@@ -69,7 +69,8 @@ def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:
         kernels_for(like.device).draw_uniform(seed, 0.5 if signed else 0.0, draws.view(-1))
         return Start(None, list(draws.split(tensor.shape)), seed, random=True)
     if init == "svd":
-        plan, generator = SvdPlan.of(tensor), torch.Generator().manual_seed(seed)
+        plan = SvdPlan.of(tensor)
+        generator = torch.Generator().manual_seed(seed)
         modes = zip(tensor.unfolding_grams(plan.dtype), tensor.shape, strict=True)
         vectors = (_singular(gram, plan, length, rank, generator, like) for gram, length in modes)
         return Start(None, [_placed(matrix, like) for matrix in vectors], seed)
@@ -101,7 +102,7 @@ def _singular(
 
 
 def _given(init: Any, shape: tuple[int, ...], rank: int, like: Tensor) -> Start:
-    # Two factors are no (weights, factors).
+    # A list of two factors must not be mistaken for the pair (weights, factors).
     listed = isinstance(init, list | tuple)
     if is_model(init) and (not listed or isinstance(init[1], list | tuple)):
         weights, factors = convert_model(init)

@@ -1,4 +1,4 @@
-"""Chooses the components of a model that least squares would miss least."""
+"""Prunes a model to a lower rank, by dropping the components that least squares needs least."""
 
 import torch
 from torch import Tensor

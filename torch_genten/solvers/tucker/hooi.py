@@ -18,15 +18,17 @@ from ..data import Data
 from ..driver.checkpoints import stored
 from ..driver.solver import Solver, Step
 from ..starts.eigen import SvdPlan, improve_vectors, singular_vectors, upright
-from .projections import Held, Projection, project
+from .projections import InMemory, Projection, project
 
-# Up to so many entries, Y gets an SVD. Up to so many rows or columns, their Gram matrix serves.
-_SVD_ENTRIES, _GRAM_SIDE = 1 << 18, 512
-# A tensor of up to so many cells gets exact vectors, whatever its Y.
+# Y is the projected unfolding of `projections.py`. It gets a full SVD up to this many entries.
+_SVD_ENTRIES = 1 << 18
+# A larger Y goes through its Gram matrix, if its shorter side has at most this length.
+_GRAM_SIDE = 512
+# A tensor of at most this many cells gets exact singular vectors, whatever the size of its Y.
 _SMALL_CELLS = 1 << 24
-# A Gram matrix is summed in float64, so many entries of Y at a time.
+# The Gram matrix is summed in float64, to which this many entries of Y are cast at a time.
 _WIDENED_ENTRIES = 1 << 20
-# A larger Y turns the old factor towards its own vectors in so many products with Y Yᵀ.
+# In all other cases, the old factor gets this many steps of subspace iteration with Y Yᵀ.
 _POWER_STEPS = 2
 # On a very sparse tensor, the modes' vectors may share no nonzero, and no sweep would find one. A
 # start is given up if it explains less than this share of the largest entry's square.
@@ -84,7 +86,7 @@ class Hooi(Solver[TuckerModel]):
         return Step.of_squares(explained, self._data.squared_norm, self._data.exponent)
 
     def _sweep(self) -> float:
-        """Returns ‖X‖² − ‖X − M‖²."""
+        """Updates each factor, and returns ‖X‖² − ‖X − M‖²."""
         for mode in self._factors:
             projection = project(self._tensor, self._factors, mode)
             # A checkpoint holds contiguous factors, and other strides would round differently.
@@ -107,13 +109,16 @@ class Hooi(Solver[TuckerModel]):
             self._factors[mode] = torch.linalg.qr(drawn).Q.to(old.device)
 
     def _leading_vectors(self, projection: Projection, old: Tensor) -> Tensor:
-        rank, place = old.shape[1], float64_device(old.device)
+        rank = old.shape[1]
+        place = float64_device(old.device)
         small = self._plan.exact and math.prod(self._tensor.shape) <= _SMALL_CELLS
 
         def gram(vectors: Tensor) -> Tensor:
             return projection.gram(vectors.to(old.dtype).to(old.device)).to(place).to(vectors.dtype)
 
-        if isinstance(projection, Held) and (small or min(projection.matrix.shape) <= _GRAM_SIDE):
+        if isinstance(projection, InMemory) and (
+            small or min(projection.matrix.shape) <= _GRAM_SIDE
+        ):
             vectors = _left_singular_vectors(projection.matrix.to(place), rank)
         elif small and old.dtype == torch.float64:
             vectors = singular_vectors(gram, self._plan, len(old), rank, self._generator, place)
@@ -122,7 +127,7 @@ class Hooi(Solver[TuckerModel]):
         return vectors.to(old.dtype).to(old.device)
 
     def _core_from(self, projection: Projection) -> Tensor:
-        """Takes the Y of the last factor's mode."""
+        """Computes the core from the Y of the last factor's mode."""
         last = len(self._ranks) - 1
         product = projection.transposed_times(self._factors[last])
         whole = self._tensor.shape[last + 1 :]
@@ -152,7 +157,7 @@ class Hooi(Solver[TuckerModel]):
 
 
 def _left_singular_vectors(matrix: Tensor, count: int) -> Tensor:
-    """Returns the leading ones. Past the matrix's rank, any orthonormal vectors follow."""
+    """Returns `count` leading left singular vectors, completed past the matrix's rank."""
     rows, columns = matrix.shape
     if matrix.numel() <= _SVD_ENTRIES:
         vectors = torch.linalg.svd(matrix, full_matrices=False).U[:, :count]

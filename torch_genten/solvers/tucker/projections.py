@@ -15,9 +15,9 @@ from ...kernels.allocation import new_empty
 from ...tensors.dense import DenseTensor
 from ...tensors.sparse import SparseTensor
 
-# An MTTKRP takes so many columns at once, which bounds the copies of the factors.
+# An MTTKRP takes this many columns at once, which bounds the copies of the factors.
 _PANEL = 32
-# Y is held if it has at most so many entries, or so many for each entry of the factors.
+# Y is kept in memory if it has at most this many entries, in all or for each entry of the factors.
 _MOST_ENTRIES, _MOST_PER_FACTOR_ENTRY = 1 << 26, 4
 
 Factors = Mapping[int, Tensor]
@@ -35,7 +35,7 @@ class Projection(ABC):
         """Returns Y Yᵀ `vectors`."""
 
 
-class Held(Projection):
+class InMemory(Projection):
     """Y as a matrix in memory."""
 
     def __init__(self, matrix: Tensor) -> None:
@@ -64,7 +64,7 @@ def _repeated(tensor: SparseTensor, factors: Factors, columns: Tensor) -> list[T
 
 
 def _panels(tensor: SparseTensor, factors: Factors, mode: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Goes through all those choices. Yields the numbers of some, and their MTTKRP along `mode`."""
+    """Yields Y in panels: the numbers of some columns, and their MTTKRP along `mode`."""
     count = math.prod(factor.shape[1] for factor in factors.values())
     for columns in torch.arange(count, device=tensor.device).split(_PANEL):
         yield columns, tensor.mttkrp(_repeated(tensor, factors, columns), mode)
@@ -87,10 +87,12 @@ class InPanels(Projection):
 
 
 class WithWholeMode(Projection):
-    """Y where the tensor's last mode has no factor, so that Y could be as large as if dense."""
+    """Y where the tensor's last mode has no factor. It is never formed, as it could be dense."""
 
     def __init__(self, tensor: SparseTensor, others: Factors, mode: int) -> None:
-        self._tensor, self._others, self._mode = tensor, others, mode
+        self._tensor = tensor
+        self._others = others
+        self._mode = mode
         self._whole = len(tensor.shape) - 1
 
     def _by_whole_mode(self, vectors: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -102,7 +104,8 @@ class WithWholeMode(Projection):
         return products.view(len(products), -1, vectors.shape[1]).transpose(0, 1).flatten(0, 1)
 
     def gram(self, vectors: Tensor) -> Tensor:
-        result, count = torch.zeros_like(vectors), vectors.shape[1]
+        result = torch.zeros_like(vectors)
+        count = vectors.shape[1]
         for columns, panel in self._by_whole_mode(vectors):
             matrices = _repeated(self._tensor, {**self._others, self._mode: vectors}, columns)
             matrices[self._whole] = panel
@@ -114,7 +117,7 @@ def project(tensor: SparseTensor | DenseTensor, factors: Factors, mode: int) -> 
     """Returns Y along `mode`. Every mode has a factor, but perhaps the last of a sparse tensor."""
     others = {m: factors[m] for m in sorted(factors) if m != mode}
     if isinstance(tensor, DenseTensor):
-        return Held(_dense_product(tensor.entries, others).movedim(mode, 0).flatten(1))
+        return InMemory(_dense_product(tensor.entries, others).movedim(mode, 0).flatten(1))
     if len(factors) < len(tensor.shape):
         return WithWholeMode(tensor, others, mode)
     size = tensor.shape[mode], math.prod(factor.shape[1] for factor in others.values())
@@ -125,7 +128,7 @@ def project(tensor: SparseTensor | DenseTensor, factors: Factors, mode: int) -> 
     panels = _panels(tensor, others, mode)
     for part, (_, panel) in zip(matrix.split(_PANEL, 1), panels, strict=True):
         part.copy_(panel)
-    return Held(matrix)
+    return InMemory(matrix)
 
 
 def _dense_product(entries: Tensor, factors: Factors) -> Tensor:
