@@ -43,7 +43,7 @@ class CPTable(CPLayer):
 
 
 @torch.no_grad()
-def tied_to(table: CPTable, plain: nn.Module) -> CPLayer:
+def tied_to(table: CPLayer, plain: nn.Module) -> CPLayer:
     """Makes the counterpart of a layer that shared its weight with `table`'s original.
 
     Another table shares both factors. An output layer shares the long one, and copies the other.

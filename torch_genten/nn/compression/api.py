@@ -63,12 +63,11 @@ def compress(
         opened, bar = Opened(module), Bar(progress)
         chosen = choose(opened.model, layers)
         skipped, groups = obstacles(opened.model, chosen), []
-        for names in tied_groups({n: layer for n, layer in chosen.items() if n not in skipped}):
-            group = {name: chosen[name] for name in names}
+        for group in tied_groups({n: layer for n, layer in chosen.items() if n not in skipped}):
             if costs(group).ladder(1):
                 groups.append(group)
             else:
-                skipped |= dict.fromkeys(names, "it would not shrink")
+                skipped |= dict.fromkeys(group, "it would not shrink")
         counted = [name for group in groups for name in group]
 
         probe, gauge, measurements = None, None, None

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..factorize import Metric, factorize, orthogonal_terms
 from ..kinds import counterpart
 from ..layers import CPLayer
-from ..table import CPTable, tied_to
+from ..table import tied_to
 from ..weights import current, grouped_shape, grouped_weight, is_linear
 from .budget import Curve
 
@@ -26,8 +26,6 @@ def costs(layers: dict[str, nn.Module]) -> Curve:
 def with_tied_layers(first: CPLayer, layers: dict[str, nn.Module]) -> dict[str, CPLayer]:
     """Names `first` as the first of `layers`, and makes the counterparts of those tied to it."""
     (name, _), *tied = layers.items()
-    if not isinstance(first, CPTable):
-        return {name: first}
     return {name: first} | {other: tied_to(first, plain) for other, plain in tied}
 
 

@@ -51,8 +51,8 @@ def _blank_layers(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, 
     """Makes the CP layers that a state dict describes, with weights that are not set."""
     found = candidates(model)
     new = _blank_bundles(found, state_dict)
-    for names in tied_groups({n: layer for n, layer in found.items() if n not in new}):
-        group, first = {name: found[name] for name in names}, found[names[0]]
+    for group in tied_groups({n: layer for n, layer in found.items() if n not in new}):
+        first = next(iter(group.values()))
         ranks = (_stored_rank(state_dict, name, layer) for name, layer in group.items())
         if rank := next(filter(None, ranks), None):
             new |= with_tied_layers(counterpart(first)._like(first, rank), group)

@@ -87,7 +87,7 @@ def attention_obstacle(attention: nn.MultiheadAttention) -> str | None:
     return _would_lose_code(attention, nn.MultiheadAttention)
 
 
-def tied_groups(layers: dict[str, nn.Module]) -> list[list[str]]:
+def tied_groups(layers: dict[str, nn.Module]) -> list[dict[str, nn.Module]]:
     """Groups each embedding table with the layers that have the same weight, the table first."""
     users = collections.defaultdict(list)
     for name, layer in layers.items():
@@ -96,7 +96,8 @@ def tied_groups(layers: dict[str, nn.Module]) -> list[list[str]]:
     groups = (sorted(names, key=lambda name: is_linear(layers[name])) for names in users.values())
     tied = {names[0]: names for names in groups if not is_linear(layers[names[0]])}
     followers = {name for names in tied.values() for name in names[1:]}
-    return [tied.get(name, [name]) for name in layers if name not in followers]
+    in_order = (tied.get(name, [name]) for name in layers if name not in followers)
+    return [{name: layers[name] for name in names} for names in in_order]
 
 
 def obstacles(module: nn.Module, chosen: dict[str, nn.Module]) -> dict[str, str]:
