@@ -39,7 +39,8 @@ class CPLayer(nn.Module):
 
     @classmethod
     def _arguments(cls, layer: Any) -> dict[str, Any]:
-        raise NotImplementedError
+        """Returns the constructor's arguments that describe `layer`: by default, itself."""
+        return {"plain": layer}
 
     @classmethod
     def _replaces(cls, layer: nn.Module) -> bool:

@@ -23,10 +23,6 @@ class CPTable(CPLayer):
         self.reduce = nn.Embedding(self.num_embeddings, rank, self.padding_idx, **options)
         self.expand = nn.Linear(rank, self.embedding_dim, bias, **where)
 
-    @classmethod
-    def _arguments(cls, layer: Any) -> dict[str, Any]:
-        return {"plain": layer}
-
     def _views(self) -> list[Tensor]:
         return [self.expand.weight[None], self.reduce.weight[None]]
 

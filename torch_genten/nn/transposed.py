@@ -28,10 +28,6 @@ class _CPConvTranspose(CPLayer):
         self.depthwise = self._PLAIN(width, width, groups=width, bias=False, **options, **where)
         self.expand = self._POINTWISE(width, plain.out_channels, bias=bias, **pointwise)
 
-    @classmethod
-    def _arguments(cls, layer: Any) -> dict[str, Any]:
-        return {"plain": layer}
-
     @property
     def weight(self) -> Tensor:
         """The weight of the plain layer that this equals, built anew on each reading."""
