@@ -25,7 +25,7 @@ from .obstacles import obstacles, tied_groups
 from .outputs import expected_outputs, squared_error
 from .probing import Probe
 from .refitting import refit
-from .selection import Choice, choose, plain_layers
+from .selection import Choice, choose
 from .sharing import Trials
 
 
@@ -77,7 +77,7 @@ def compress(
             batches = Calibration(original, calibration)
             aside: list[Any] = []
             probed = bar(setting_aside(original, batches.fitted, aside), "probing")
-            probe = Probe(original, plain_layers(original), counted, probed)
+            probe = Probe(original, counted, probed)
             gauge = Gauge(original, aside or probe.batches)
 
         candidates = [
@@ -116,7 +116,7 @@ def _refit_and_judge(
     modes = {inner: inner.training for inner in smaller.modules()}
     smaller.eval()
     fitted = bar(itertools.chain(probe.batches, batches.fitted), "refitting")
-    layer_errors = refit(original, smaller, new, fitted, gauge)
+    layer_errors = refit(smaller, new, fitted, gauge)
     trial = batches.held_out or probe.batches
     error = squared_error(smaller, expected_outputs(original, trial))
     work = Change(*(counted_multiply_adds(model, probe.batches) for model in (original, smaller)))

@@ -47,10 +47,10 @@ def _with_errors_of_any_rows(table: Any, new: CPLayer, tokens: Tensor, output: T
 class Gauge:
     """Keeps a model's outputs on a few samples, to compare others with."""
 
-    def __init__(self, model: nn.Module, batches: Sequence[Any]) -> None:
-        self._model = model
+    def __init__(self, original: nn.Module, batches: Sequence[Any]) -> None:
+        self.original = original
         self.batches = batches
-        self._expected = list(expected_outputs(model, self.batches))
+        self._expected = list(expected_outputs(original, batches))
 
     def error_of(self, other: nn.Module) -> float:
         """Returns another model's relative squared error, or 0 if it is unknown."""
@@ -66,5 +66,5 @@ class Gauge:
                 return new[name](inputs, list(output.shape[-len(plain.kernel_size) :]))
             return new[name](inputs)
 
-        with watching({name: self._model.get_submodule(name) for name in new}, exchange):
-            return self.error_of(self._model)
+        with watching({name: self.original.get_submodule(name) for name in new}, exchange):
+            return self.error_of(self.original)

@@ -21,6 +21,7 @@ from ..factorize import Metric
 from ..weights import grouped_shape, is_linear, is_transposed
 from .batches import call, count_samples
 from .outputs import backward_at_random
+from .selection import plain_layers
 
 # Probing takes so many samples, and goes on while the layers have seen too few positions.
 _MIN_SAMPLES, _MAX_SAMPLES, _POSITIONS = 32, 4096, 8192
@@ -102,17 +103,12 @@ class Probe:
 
     Attributes:
         batches: those that it took.
-        positions: for each of `layers`, the output positions that it computes for one sample.
+        positions: for each plain layer, the output positions that it computes for one sample.
     """
 
-    def __init__(
-        self,
-        model: nn.Module,
-        layers: Mapping[str, nn.Module],
-        chosen: Sequence[str],
-        batches: Iterable[Any],
-    ) -> None:
-        self._layers, self._shapes = layers, {name: grouped_shape(layers[name]) for name in chosen}
+    def __init__(self, model: nn.Module, chosen: Sequence[str], batches: Iterable[Any]) -> None:
+        self._layers = plain_layers(model)
+        self._shapes = {name: grouped_shape(self._layers[name]) for name in chosen}
         self._moments: dict[tuple[str, str], Tensor] = {}
         self._input_count: dict[str, int] = collections.defaultdict(int)
         self._weighty_positions: dict[str, float] = collections.defaultdict(float)

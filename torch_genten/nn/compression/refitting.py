@@ -125,19 +125,15 @@ def _run_both(
 
 @torch.no_grad()
 def refit(
-    original: nn.Module,
-    smaller: nn.Module,
-    layers: Mapping[str, CPLayer],
-    batches: Iterable[Any],
-    gauge: Gauge,
+    smaller: nn.Module, layers: Mapping[str, CPLayer], batches: Iterable[Any], gauge: Gauge
 ) -> dict[str, float]:
     """Refits the layers, and returns the relative error of each output that was reached.
 
-    Both models must be in eval mode.
+    Both `smaller` and the gauge's original must be in eval mode.
     """
     regressions = {n: _Regression(layer) for n, layer in layers.items() if _can_be_refitted(layer)}
     error_before = gauge.error_of(smaller)
-    errors = _run_both(original, smaller, layers, batches, regressions)
+    errors = _run_both(gauge.original, smaller, layers, batches, regressions)
     reached = {name: regression for name, regression in regressions.items() if regression.count}
     for regression in reached.values():
         regression.solve()
@@ -145,7 +141,7 @@ def refit(
     if gauge.error_of(smaller) > error_before:
         for regression in reached.values():
             regression.undo()
-        return errors | _run_both(original, smaller, layers, gauge.batches, {})
+        return errors | _run_both(gauge.original, smaller, layers, gauge.batches, {})
     for name, regression in reached.items():
         layers[name]._set_factors(layers[name]._views())
         errors[name] = regression.error()
