@@ -96,15 +96,11 @@ def choose_ranks(curves: list[Curve], ratio: float) -> list[int | None]:
 
     def fast(curve: Curve, ladder: list[int]) -> list[int | None]:
         fair = _LEEWAY * curve.cost(None) / ratio
-        allowed = [rank for rank in ladder if curve.cost(rank) <= fair or not curve.is_slower(rank)]
+        above = ladder[1:]
+        allowed = [rank for rank in above if curve.cost(rank) <= fair or not curve.is_slower(rank)]
         return [*allowed, None]
 
-    _climb(
-        curves,
-        ranks,
-        [fast(c, ladder[1:]) for c, ladder in zip(curves, ladders, strict=True)],
-        budget,
-    )
+    _climb(curves, ranks, list(map(fast, curves, ladders)), budget)
     # What the fast ranks cannot use is spent on slower ones, so that the ratio is not overshot.
     rest: list[list[int | None]] = [
         [higher for higher in ladder if rank is not None and higher > rank]

@@ -24,11 +24,9 @@ def _stored_rank(state_dict: Mapping[str, Any], name: str, layer: nn.Module) -> 
     first = _stored(state_dict, name, "reduce.weight")
     if first is None:
         return None
-    return (
-        first.shape[1]
-        if isinstance(layer, nn.Embedding)
-        else len(first) // getattr(layer, "groups", 1)
-    )
+    if isinstance(layer, nn.Embedding):
+        return first.shape[1]
+    return len(first) // getattr(layer, "groups", 1)
 
 
 def _blank_bundles(
