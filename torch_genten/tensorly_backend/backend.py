@@ -14,7 +14,7 @@ from ..kernels.precision import in_widest_dtype
 from ..support import checks
 from .numpy_habits import as_argument, as_tensor, torch_dtype
 from .operand import Operand, Unfolding, is_sparse, summed_values
-from .refusal import refuse, refuse_caller
+from .refusal import outermost_tensorly_function, refuse
 
 # These keep a sparse tensor sparse, or look only at its description.
 _SAFE = {"shape", "ndim", "context", "is_tensor", "tensor", "norm", "copy", "transpose"}
@@ -78,7 +78,7 @@ def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         for argument in (*arguments, *options.values()):
             members = argument if type(argument) in (list, tuple) else (argument,)
             if any(map(is_sparse, members)):
-                refuse_caller(name)
+                refuse(outermost_tensorly_function() or f"tensorly.{name}")
         if name in ("eps", "finfo"):
             arguments = tuple(map(torch_dtype, arguments))
         if "dtype" in options:

@@ -10,7 +10,7 @@ _INSTEAD = {
 }
 
 
-def _outermost_tensorly_function() -> str | None:
+def outermost_tensorly_function() -> str | None:
     """Names the function that the user called, which may be far from the step that failed."""
     frame, name = inspect.currentframe(), None
     while frame is not None:
@@ -29,7 +29,3 @@ def refuse(name: str) -> NoReturn:
         f"{_DENSE} tucker, parafac and its constrained forms take sparse tensors.",
     )
     raise ValueError(f"{name} needs a dense tensor, and this one is sparse. {instead}")
-
-
-def refuse_caller(step: str) -> NoReturn:
-    refuse(_outermost_tensorly_function() or f"tensorly.{step}")
