@@ -99,23 +99,6 @@ def _choose_base(extents: Sequence[Extent], highest: Sequence[int], quiet: bool)
     return 1
 
 
-class IndexOutOfRange(Exception):
-    def __init__(self, raw: RawEntries, position: int, message: str) -> None:
-        self.header, self.indices, self.message = raw.header, raw.indices[:, position], message
-
-
-def _check_range(raw: RawEntries, base: int, shape: Sequence[int]) -> None:
-    for mode, (row, length) in enumerate(zip(raw.indices, shape, strict=True)):
-        if len(row) and not (int(row.min()) >= base and int(row.max()) - base < length):
-            position = int(((row < base) | (row.long() - base >= length)).nonzero()[0])
-            raise IndexOutOfRange(
-                raw,
-                position,
-                f"index {int(row[position])} is out of range for mode {mode}, which has length "
-                f"{length} and starts at {base}",
-            )
-
-
 def settle_frame(
     parts: Sequence[RawEntries],
     index_base: int | None,
@@ -147,18 +130,13 @@ def _mirror_image(raw: RawEntries) -> RawEntries:
 
 
 def concatenate(parts: Sequence[RawEntries], base: int, shape: tuple[int, ...]) -> Coo:
-    """Joins the parts into one tensor with indices from 0. It may change the parts."""
+    """Joins checked parts into one tensor with indices from 0. It may change the parts."""
     parts = [raw for raw in parts if raw.header.order] or [
         parts[0]._replace(indices=parts[0].indices.view(len(shape), 0))
     ]
-    for raw in parts:
-        _check_range(raw, base, shape)
     parts += [_mirror_image(raw) for raw in parts if raw.header.mirror]
-    if len(parts) == 1:
-        indices, values = parts[0].indices, parts[0].values
-    else:
-        indices, values = (
-            torch.cat([p.indices for p in parts], 1),
-            torch.cat([p.values for p in parts]),
-        )
+    indices, values = parts[0].indices, parts[0].values
+    if len(parts) > 1:
+        indices = torch.cat([raw.indices for raw in parts], 1)
+        values = torch.cat([raw.values for raw in parts])
     return Coo(indices.sub_(base) if base else indices, values, shape)

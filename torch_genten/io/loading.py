@@ -12,7 +12,7 @@ from ..support import checks
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
 from .contents import Contents
-from .coordinates import IndexOutOfRange, RawEntries, concatenate, settle_frame
+from .coordinates import RawEntries, concatenate, settle_frame
 from .formats import locate, read_file
 from .text import tns_review
 
@@ -115,13 +115,12 @@ def _finish_sparse(
         raise ValueError("the files have different labels or transforms")
     if labels and shape != header.shape:
         raise ValueError(f"shape is {shape}, but the labels in {header.path} need {header.shape}")
+    for raw in parts:
+        if raw.header.order:
+            _check_range(raw, base, shape)
+    coo = concatenate(parts, base, shape)
     try:
-        coo = concatenate(parts, base, shape)
         merged = coo if duplicates is None else coalesce(coo, duplicates)
-    except IndexOutOfRange as error:
-        raise ValueError(
-            f"{locate(error.header, error.indices.tolist())}: {error.message}"
-        ) from None
     except RepeatedCoordinate as error:
         written = [index + base for index in error.coordinate]
         place = locate(header, written) if len(parts) == 1 else "among the files"
@@ -131,6 +130,17 @@ def _finish_sparse(
     notes += [f"took the variable {header.variable!r}"] if header.variable else []
     shown_base = base if header.is_text or base else None
     return Contents(result, header.format, labels, shown_base, coo.nnz - merged.nnz, notes)
+
+
+def _check_range(raw: RawEntries, base: int, shape: Sequence[int]) -> None:
+    for mode, (row, length) in enumerate(zip(raw.indices, shape, strict=True)):
+        if len(row) and not (int(row.min()) >= base and int(row.max()) - base < length):
+            position = int(((row < base) | (row.long() - base >= length)).nonzero()[0])
+            place = locate(raw.header, raw.indices[:, position].tolist())
+            raise ValueError(
+                f"{place}: index {int(row[position])} is out of range for mode {mode}, which has "
+                f"length {length} and starts at {base}"
+            )
 
 
 def cast(values: torch.Tensor, dtype: torch.dtype | None) -> torch.Tensor:
