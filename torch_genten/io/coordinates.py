@@ -1,6 +1,5 @@
 """From the indices as a file has them to a tensor: the first index, and the shape."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..results.labels import Labels
+from ..support.alerts import warn
 from ..support.process_group import ProcessGroup
 from ..tensors.coo import Coo
 
@@ -91,10 +91,9 @@ def _choose_base(extents: Sequence[Extent], highest: Sequence[int], quiet: bool)
         return 0
     shape = headers[0].shape if headers[0].format == "sptensor" else None
     if shape and not quiet and max(highest) > 0 and all(map(int.__lt__, highest, shape)):
-        warnings.warn(
+        warn(
             f"{headers[0].path} does not say whether its indices start at 0, as GenTen's do, or at "
-            "1, as pyttb's do, and both fit its shape. Taking 1; set the index base to choose.",
-            stacklevel=5,
+            "1, as pyttb's do, and both fit its shape. Taking 1; set the index base to choose."
         )
     return 1
 

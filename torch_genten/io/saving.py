@@ -3,7 +3,6 @@
 import contextlib
 import gzip
 import os
-import warnings
 from typing import Any
 
 from torch import Tensor
@@ -12,6 +11,7 @@ from ..results import CPModel, Fitted
 from ..results.labels import GivenLabels, Labels, check_labels, transform_of
 from ..results.tucker import TuckerModel, check_tucker
 from ..support import checks
+from ..support.alerts import warn
 from ..tensors import PreparedTensor
 from ..tensors.arrays import as_tucker, convert, convert_model, is_model
 from ..tensors.coo import Coo, cells_of, checked_coo, coalesce
@@ -85,10 +85,9 @@ def save(x: Any, path: str | os.PathLike[str], *, labels: GivenLabels | None = N
     if suffix == ".safetensors":
         return write_binary(name, item, kept)
     if kept and suffix != ".csv":
-        warnings.warn(f"{name} cannot hold the labels; .safetensors keeps them", stacklevel=2)
+        warn(f"{name} cannot hold the labels; .safetensors keeps them")
     if transform_of(kept):
-        message = f"{name} does not record the log1p or scale of the values; .safetensors does"
-        warnings.warn(message, stacklevel=2)
+        warn(f"{name} does not record the log1p or scale of the values; .safetensors does")
     with replacing(name) as temporary, contextlib.ExitStack() as stack:
         file: Any = stack.enter_context(open(temporary, "wb"))
         if name.lower().endswith(".gz"):

@@ -4,7 +4,6 @@ Column names may come first. So may the order, count and shape, as ParTI and PAS
 """
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import BinaryIO
 
@@ -158,9 +157,8 @@ def write_tns(file: BinaryIO, coo: Coo) -> None:
         raise ValueError("a .tns file with no entries could not be read back; use .sptensor")
     implied = tuple((coo.indices.amax(1) + 1).tolist())
     if implied != coo.shape:
-        warnings.warn(
+        warn(
             f".tns stores no shape, so {coo.shape} will be read back as {implied}; "
-            ".sptensor and .safetensors keep it",
-            stacklevel=4,
+            ".sptensor and .safetensors keep it"
         )
     write_lines(file, coo.values[:, None], coo.indices)
