@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..results import Fitted
 from ..results.labels import Labels
-from ..tensors import PreparedTensor, prepare
+from ..tensors import prepare
 from ..tensors.coo import Coo, as_torch, torch_can_hold
 
 
@@ -30,9 +30,7 @@ class Contents:
     notes: list[str] = field(default_factory=list)
 
     def for_user(self) -> Any:
-        return for_user(self.item) if isinstance(self.item, Coo) else self.item
-
-
-def for_user(coo: Coo) -> Tensor | PreparedTensor:
-    """Turns coalesced entries into a torch tensor, or a prepared one if torch cannot hold them."""
-    return as_torch(coo) if torch_can_hold(coo.shape) else prepare(coo)
+        """Returns the item. A sparse one is a torch tensor, or prepared if torch cannot hold it."""
+        if not isinstance(self.item, Coo):
+            return self.item
+        return as_torch(self.item) if torch_can_hold(self.item.shape) else prepare(self.item)

@@ -53,15 +53,14 @@ def column_names(path: str) -> list[str]:
 
 
 def _of_parquet(path: str) -> Columns:
-    def opened() -> Any:
-        return pyarrow("parquet").ParquetFile(path)
+    open_file = pyarrow("parquet").ParquetFile
 
     @functools.cache
     def read(position: int) -> Any:
-        with opened() as parquet:
+        with open_file(path) as parquet:
             return _as_arrow(parquet.read([names[position]])[0])
 
-    with opened() as parquet:
+    with open_file(path) as parquet:
         names = parquet.schema_arrow.names
     return Columns(names, read, path)
 
@@ -69,11 +68,10 @@ def _of_parquet(path: str) -> Columns:
 def _read_arrow(file: io.BufferedReader) -> Any:
     is_stream = file.peek(1)[:1] == b"\xff"
     data = pyarrow().BufferReader(file.read())
-    table = (
-        pyarrow("ipc").open_stream(data).read_all()
-        if is_stream
-        else pyarrow("feather").read_table(data)
-    )
+    if is_stream:
+        table = pyarrow("ipc").open_stream(data).read_all()
+    else:
+        table = pyarrow("feather").read_table(data)
     table.validate(full=True)  # pyarrow follows a file's offsets unchecked
     return table
 
