@@ -48,18 +48,15 @@ def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
     if part is None:
         rows, labels = _sorted_labels(distinct, columns.semicolons)
         _warn_of_labels(place, name, labels, len(column))
+        mode = with_plain_dates(Mode(name, labels, rows), place, request.date_order)
     else:
         try:
             rows, labels = time_parts(distinct, part, request.date_order)
         except UnreadableTime as error:
             raise ValueError(f"{place} {error}") from None
-    mode = Mode(
-        name if part is None else f"{name}:{part}",
-        labels,
-        rows[compute.index_in(column, distinct).to_numpy()],
-    )
-    if part is None:
-        mode = with_plain_dates(mode, place, request.date_order)
+        mode = Mode(f"{name}:{part}", labels, rows)
+    # So far there is a row for each distinct cell, and every entry takes that of its own cell.
+    mode = mode._replace(rows=mode.rows[compute.index_in(column, distinct).to_numpy()])
     if "" in mode.labels[:1]:
         empty = np.flatnonzero(mode.rows == 0)
         warn(
