@@ -64,13 +64,13 @@ def _take_column_names(lines: Lines) -> list[str] | None:
     names = split_fields(first, delimiter)[: MAX_ORDER + 2]
     if not first or any(map(_is_numeric, names)):
         return None
-    line, number = lines.take(), lines.number
+    line = lines.take()
     # A stray delimiter makes one field of an entry's numbers, which must not pass for a name.
     words = re.split("[ \t,;]+", line, maxsplit=4 * MAX_ORDER)
     named = all(name.lstrip("\"'")[:1].isalpha() for name in names)
     if any(map(_is_numeric, words)) and not (named and len(names) == len(_fields(below))):
         message = f"{line[:40]!r} is neither an entry nor a name for each column"
-        raise lines.error(f"{message}. {TABLE_ADVICE}", ahead=number - lines.number)
+        raise lines.error(f"{message}. {TABLE_ADVICE}", ahead=0)
     return [name.strip("\"'") for name in names]
 
 

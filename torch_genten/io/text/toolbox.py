@@ -53,8 +53,7 @@ def read_matrix(lines: Lines) -> Tensor:
     # Only MATLAB ends the line of the order with a blank.
     from_matlab = (lines.raw_line() or b"").endswith(b" ")
     shape = _read_shape(lines)
-    listed = lines.upcoming(1)
-    has_rows = bool(listed) and len(header_words(listed[0])) == shape[-1]
+    has_rows = len(header_words(lines.peek())) == shape[-1]
     x = read_dense(lines, shape, by_rows=has_rows or not from_matlab)
     if not (has_rows or from_matlab) and min(shape) > 1:
         warn(
@@ -99,10 +98,8 @@ def read_ktensor(lines: Lines) -> CPModel:
     for length in shape:
         if header_words(lines.take().lower()) not in (["matrix"], ["facmatrix"]):
             raise lines.error(f"expected 'matrix' or 'facmatrix' for mode {len(factors)}", ahead=0)
-        if take_integers(lines, 1, "2") != [2] or take_integers(lines, 2, "a shape") != [
-            length,
-            rank,
-        ]:
+        is_matrix = take_integers(lines, 1, "2") == [2]
+        if not is_matrix or take_integers(lines, 2, "a shape") != [length, rank]:
             raise lines.error(f"mode {len(factors)} needs a matrix of {length} by {rank}", ahead=0)
         factors.append(_read_rows(lines, length, rank, "a row"))
     if lines.peek():
