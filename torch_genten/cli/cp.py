@@ -31,7 +31,7 @@ from .components import describe_components
 from .fitting import check_flags, describe_method, hints_for, options_of, runs_als, solver_input
 from .inputs import describe, facts_of, read_input, reading_of
 from .messages import WARNINGS_SHOWN, under_torchrun
-from .outcomes import Outcome, best_of, describe_outcomes, plot_comparison, summary
+from .outcomes import Outcome, best_of, describe_outcomes, summary
 from .report import Residuals, write_report
 
 _COMPARED_RESTARTS = 3
@@ -80,7 +80,8 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
             try:
                 _print(outcomes, facts, arguments)
             finally:  # whoever reads the output, such as `head`, may have gone
-                _draw(outcomes, writer, arguments)
+                if arguments.plot:
+                    writer.plots(outcomes)
                 if arguments.report:
                     report = functools.partial(_report, outcomes, x, facts, arguments)
                     writer.write(arguments.report, report)
@@ -111,13 +112,6 @@ def _report(
         warnings=[text for text in dict.fromkeys(WARNINGS_SHOWN) if text not in others - own],
         hints=facts["hints"],
     )
-
-
-def _draw(outcomes: list[Outcome], writer: outputs.Writer, arguments: argparse.Namespace) -> None:
-    for outcome in outcomes:
-        writer.plot(outcome.model)
-    if len(arguments.rank) > 1 and arguments.plot:
-        writer.figure(arguments.plot, lambda: plot_comparison(outcomes))
 
 
 def _fit_rank(x: Any, options: CpOptions, arguments: argparse.Namespace) -> Outcome:

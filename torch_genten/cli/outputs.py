@@ -4,7 +4,7 @@ import argparse
 import functools
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..io import save
@@ -13,6 +13,7 @@ from ..io.saving import suffix_for
 from ..results import CPModel
 from ..support.extras import require
 from .inputs import check_outputs
+from .outcomes import Outcome, plot_comparison
 
 _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
 
@@ -84,14 +85,16 @@ class Writer:
             else:
                 self.write(path, functools.partial(save, model))
 
-    def plot(self, model: CPModel) -> None:
-        if self._arguments.plot:
-            path = _path_for(self._arguments.plot, len(model.weights), self._arguments)
-            self.figure(path, model.plot)
+    def plots(self, outcomes: Sequence[Outcome]) -> None:
+        """Draws each rank's components, and with several ranks also how they compare."""
+        path = self._arguments.plot
+        for outcome in outcomes:
+            own_path = _path_for(path, len(outcome.model.weights), self._arguments)
+            self.write(own_path, functools.partial(_save_figure, outcome.model.plot))
+        if len(self._arguments.rank) > 1:
+            self.write(path, functools.partial(_save_figure, lambda: plot_comparison(outcomes)))
 
-    def figure(self, path: str, draw: Callable[[], Any]) -> None:
-        def write(path: str) -> None:
-            with replacing(path) as temporary:
-                draw().savefig(temporary, format=_picture_format(path), dpi=100)
 
-        self.write(path, write)
+def _save_figure(draw: Callable[[], Any], path: str) -> None:
+    with replacing(path) as temporary:
+        draw().savefig(temporary, format=_picture_format(path), dpi=100)
