@@ -62,9 +62,8 @@ def _held_out_name(model: CPModel) -> str:
 
 def best_of(outcomes: Sequence[Outcome]) -> CPModel | None:
     """Returns the model with the least held-out error, if several ranks have one."""
-    scored = [(o.model.held_out, len(o.model.weights), o.model) for o in outcomes]
-    known = [entry for entry in scored if finite(entry[0]) is not None]
-    return min(known, key=lambda entry: entry[:2])[2] if len(known) > 1 else None
+    known = [o.model for o in outcomes if finite(o.model.held_out) is not None]
+    return min(known, key=lambda m: (m.held_out, len(m.weights))) if len(known) > 1 else None
 
 
 def describe_outcomes(outcomes: Sequence[Outcome]) -> list[str]:
