@@ -11,12 +11,12 @@ import jinja2
 from ... import __version__
 from ...io.atomic import replacing
 from ...results import CPModel
-from ...results.labels import heaviest, mode_names, printable, shortened
+from ...results.labels import heaviest, mode_names, printable
 from ...results.timelines import timeline_of
 from ..components import LEAST_SHARE, what_is_shared
 from . import charts
 from .residuals import Residuals
-from .search import LABEL_CHARACTERS, as_script_data, search_index
+from .search import as_script_data, search_index, shown
 
 _LABELS_OF_A_MODE, _PEAKS_OF_A_LINE = 8, 3
 _WORST_ENTRIES, _WORST_SLICES = 15, 5
@@ -34,13 +34,13 @@ def write_report(
     warnings: Sequence[str],
     hints: Sequence[str],
 ) -> None:
-    names = [_shown(name) for name in mode_names(model.labels, len(model.factors))]
+    names = [shown(name) for name in mode_names(model.labels, len(model.factors))]
     script, index = _source("search.js"), search_index(model)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     page = environment.from_string(_source("page.html")).render(
-        title=_shown(title),
+        title=shown(title),
         summary=map(printable, summary),
         warnings=list(map(printable, warnings)),
         hints=hints,
@@ -64,10 +64,6 @@ def _source(name: str) -> str:
     return (importlib.resources.files(__package__) / name).read_text(encoding="utf-8")
 
 
-def _shown(label: object) -> str:
-    return shortened(printable(str(label)), LABEL_CHARACTERS)
-
-
 def _components(model: CPModel, names: list[str]) -> list[dict[str, Any]]:
     rank, order = len(model.weights), len(names)
     points = min(max(_POINTS_OF_A_PAGE // (rank * order), _LEAST_POINTS), 2 * charts.WIDTH)
@@ -81,7 +77,7 @@ def _components(model: CPModel, names: list[str]) -> list[dict[str, Any]]:
         axis = timeline and charts.Axis(timeline, rows, points)
         count = _PEAKS_OF_A_LINE if axis else _LABELS_OF_A_MODE
         for component, column in zip(components, factor.T, strict=True):
-            top = [(_shown(n), entry) for n, entry in heaviest(column, rows, count, LEAST_SHARE)]
+            top = [(shown(n), entry) for n, entry in heaviest(column, rows, count, LEAST_SHARE)]
             line = {"line": axis.line(column), "ticks": axis.ticks} if axis else {"line": None}
             component["panels"].append({"name": name, "heaviest": top, **line})
     return components
@@ -92,11 +88,11 @@ def _misfits(model: CPModel, residuals: Residuals) -> dict[str, Any]:
     rows = [model._row_names(mode) for mode in range(len(model.factors))]
     return {
         "entries": [
-            ([_shown(names[row]) for names, row in zip(rows, entry.cell, strict=True)], entry)
+            ([shown(names[row]) for names, row in zip(rows, entry.cell, strict=True)], entry)
             for entry in entries
         ],
         "slices": [
-            [(_shown(names[each.row]), each) for each in worst[:_WORST_SLICES]]
+            [(shown(names[each.row]), each) for each in worst[:_WORST_SLICES]]
             for names, worst in zip(rows, slices, strict=True)
         ],
         "zeros_left_out": residuals.zeros_left_out,

@@ -11,11 +11,16 @@ from ...results.labels import mode_names, printable, shortened
 from ...support.arithmetic import as_divisor, largest_magnitude
 from ...tensors.coo import without
 
-LABEL_CHARACTERS = 200
+_LABEL_CHARACTERS = 200
 # What the index may add to the page. About 60,000 short labels fit.
 _BYTES = 2_000_000
 _LEAST_BYTES_OF_A_LABEL = 10
 _COMPONENTS_OF_A_LABEL, _LEAST_PERCENT = 3, 5
+
+
+def shown(label: object) -> str:
+    """Returns a label as the page and its index both write it."""
+    return shortened(printable(str(label)), _LABEL_CHARACTERS)
 
 
 def search_index(model: CPModel) -> list[dict[str, Any]]:
@@ -52,7 +57,7 @@ def _rows(
     columns = chosen, numbers + 1, percents.round().long(), factor[chosen].gather(1, numbers)
     names, rows, used = model._row_names(mode), [], 0
     for row, *components in zip(*(column.tolist() for column in columns), strict=True):
-        listed: list[Any] = [shortened(printable(str(names[row])), LABEL_CHARACTERS)]
+        listed: list[Any] = [shown(names[row])]
         for number, percent, entry in zip(*components, strict=True):
             listed += [number, percent, float(f"{entry:.2g}")] * (percent >= _LEAST_PERCENT)
         size = len(as_script_data(listed).encode()) + 1
