@@ -1,20 +1,22 @@
-"""Runs every solver test on each set of kernels.
+"""Runs the solver tests on the C++ kernels, and those that are marked `also_on` on others too.
 
-Triton's interpreter takes 30 ms for a launch, so it is spared the tests that are marked `long`.
+Convergence is tested once. That the other kernels take the same steps is tested on each of them,
+and so is what they must do at the edges, such as on singular systems.
 """
 
 import pytest
 
 
 def pytest_generate_tests(metafunc):
-    long = metafunc.definition.get_closest_marker("long")
-    metafunc.parametrize("_kernels", ["cpp", "torch", "triton"][: 2 if long else 3], indirect=True)
+    if marker := metafunc.definition.get_closest_marker("also_on"):
+        metafunc.parametrize("_kernels", ["cpp", *marker.args], indirect=True)
 
 
 @pytest.fixture(autouse=True)
 def _kernels(request, monkeypatch):
-    if request.param != "triton":
-        monkeypatch.setenv("GENTEN_KERNELS", "torch" if request.param == "torch" else "")
+    kernels = getattr(request, "param", "cpp")
+    if kernels != "triton":
+        monkeypatch.setenv("GENTEN_KERNELS", "torch" if kernels == "torch" else "")
         return
     if request.getfixturevalue("triton_device") != "cpu":
         pytest.skip("these tests make their tensors on the CPU, and so need the interpreter")

@@ -53,7 +53,6 @@ def test_fewer_sweeps_reach_the_fit_of_plain_als(nonnegative):
     assert fast.history[: 2 * len(plain.history) // 3][-1].fit > plain.fit
 
 
-@pytest.mark.long
 def test_on_real_events_too():
     x = icews14()
     plain, fast = (
@@ -83,6 +82,7 @@ def test_it_does_not_stop_on_a_plateau_that_plain_als_crosses():
 
 
 @pytest.mark.parametrize("options", [{}, {"l2": 0.01}, {"nonnegative": True}])
+@pytest.mark.also_on("torch", "triton")
 def test_each_loss_is_that_of_the_model_at_that_moment(x, options):
     seen = []
     model = genten.cp_als(x, 4, seed=0, max_iter=8, callback=lambda _, m: seen.append(m), **options)
@@ -93,7 +93,6 @@ def test_each_loss_is_that_of_the_model_at_that_moment(x, options):
         assert record.loss == pytest.approx(loss.item(), rel=1e-11)
 
 
-@pytest.mark.long
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("options", [{}, {"l2": 0.1}, {"nonnegative": True}, {"nonnegative": [0]}])
 @pytest.mark.parametrize(("shape", "rank"), [((2, 3, 4), 9), ((9, 8, 7), 5), ((40, 30), 3)])
@@ -102,7 +101,6 @@ def test_the_loss_never_rises_even_at_the_level_of_rounding(dtype, shape, rank, 
     assert_never_rises(genten.cp_als(x, rank, seed=0, max_iter=80, tol=0, **options))
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"l2": 0.01}, {"tol": 0}])
 @pytest.mark.parametrize("scale", [1, 1e-150, 1e100])
 def test_a_float64_run_begins_in_float32_and_ends_in_float64(x, sweep_dtypes, options, scale):
@@ -116,6 +114,7 @@ def test_a_float64_run_begins_in_float32_and_ends_in_float64(x, sweep_dtypes, op
 @pytest.mark.parametrize(
     "ending", [{"max_iter": 4}, {"callback": lambda record, _: record.iteration == 4}]
 )
+@pytest.mark.also_on("torch", "triton")
 def test_a_run_cut_short_in_float32_still_has_float64_digits(x, sweep_dtypes, ending, tmp_path):
     model = genten.cp_als(x, 4, seed=0, checkpoint=tmp_path / "c", **ending)
     assert sweep_dtypes.count(torch.float32) == len(model.history) == 4
@@ -127,7 +126,7 @@ def test_a_run_cut_short_in_float32_still_has_float64_digits(x, sweep_dtypes, en
             )
 
 
-@pytest.mark.long
+@pytest.mark.also_on("torch")
 def test_an_exact_fit_is_not_left_to_float32(sweep_dtypes):
     x = full(torch.ones(1), random_factors((20, 30, 40), 1)).to_sparse()
     model = genten.cp_als(x, 1, seed=0)
@@ -136,7 +135,6 @@ def test_an_exact_fit_is_not_left_to_float32(sweep_dtypes):
     assert_never_rises(model)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_resuming_after_any_iteration_gives_the_same_bits(x, sweep_dtypes, tmp_path, nonnegative):
     options = {"seed": 0, "nonnegative": nonnegative}

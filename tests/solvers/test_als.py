@@ -37,7 +37,6 @@ def assert_well_formed(model):
     assert all(-1e-6 <= record.fit <= 1 for record in model.history)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("load", "rank", "fit"),
     [
@@ -59,6 +58,7 @@ def test_known_fits_from_given_factors(load, rank, fit):
 @pytest.mark.parametrize(
     ("shape", "rank"), [((30, 20), 4), ((20, 2000, 9), 10), ((4, 5, 60, 7), 17), ((6,) * 6, 3)]
 )
+@pytest.mark.also_on("torch")
 def test_agrees_with_pyttb(algorithm, shape, rank):
     x = random_sparse(shape, 900).coalesce()
     start = [torch.rand(length, rank, dtype=torch.float64) for length in shape]
@@ -78,7 +78,6 @@ def test_agrees_with_pyttb(algorithm, shape, rank):
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3, 5, 8, 9, 17, 33, 50])
-@pytest.mark.long
 def test_one_iteration_is_least_squares(capability, dtype, rank):
     shape = (150, 70, 131)
     x, factors = random_sparse(shape, 5_000, dtype), random_factors(shape, rank, dtype)
@@ -94,7 +93,6 @@ def test_one_iteration_is_least_squares(capability, dtype, rank):
 
 
 @pytest.mark.parametrize("init", ["random", "svd"])
-@pytest.mark.long
 def test_recovers_planted_factors(init, dtype):
     shape = (60, 50, 40)
     planted = [f * (torch.rand(f.shape) < 0.3) for f in random_factors(shape, 4)]
@@ -110,7 +108,7 @@ def test_recovers_planted_factors(init, dtype):
 
 @pytest.mark.parametrize("init", ["random", "svd"])
 @pytest.mark.parametrize(("shape", "rank"), [((2, 3, 4), 30), ((3, 40, 2), 9), ((1, 1, 5), 4)])
-@pytest.mark.long
+@pytest.mark.also_on("torch")
 def test_rank_above_the_lengths(init, dtype, shape, rank):
     x = torch.randn(shape, dtype=dtype).to_sparse()
     model = genten.cp_als(x, rank, init=init, max_iter=60, tol=0)
@@ -120,7 +118,7 @@ def test_rank_above_the_lengths(init, dtype, shape, rank):
 
 
 @pytest.mark.parametrize("fault", ["equal columns", "zero column", "all zero", "huge", "tiny"])
-@pytest.mark.long
+@pytest.mark.also_on("torch")
 def test_degenerate_starts(dtype, fault):
     x, start = random_sparse((9, 8, 7), 200, dtype), random_factors((9, 8, 7), 4, dtype)
     extreme = torch.finfo(dtype).max ** 0.8
@@ -139,6 +137,7 @@ def test_degenerate_starts(dtype, fault):
 
 @pytest.mark.parametrize("options", [{}, {"init": "svd"}, {"l2": 1.0}])
 @pytest.mark.parametrize("nnz", [0, 5])
+@pytest.mark.also_on("torch", "triton")
 def test_all_zero_tensor(dtype, nnz, options):
     x = random_sparse((4, 500, 6), nnz, dtype) * 0
     model = genten.cp_als(x, 3, **options)
@@ -154,7 +153,7 @@ def test_all_zero_tensor(dtype, nnz, options):
         *itertools.product([torch.float64], [1e-300, 1e-30, 1e30, 1e300]),
     ],
 )
-@pytest.mark.long
+@pytest.mark.also_on("torch")
 def test_the_scale_of_the_values_changes_only_the_weights(kind, scale, init):
     x = random_sparse((9, 8, 7, 6), 400, kind)
     plain, scaled = (
@@ -166,6 +165,7 @@ def test_the_scale_of_the_values_changes_only_the_weights(kind, scale, init):
 
 
 @pytest.mark.parametrize("init", ["random", "svd"])
+@pytest.mark.also_on("torch")
 def test_very_sparse_tensor_leaves_the_plateau(dtype, init):
     shape = (5_000,) * 7
     indices, values = reference.random_coo(shape, 300, dtype)
@@ -178,6 +178,7 @@ def test_very_sparse_tensor_leaves_the_plateau(dtype, init):
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 @pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf])
+@pytest.mark.also_on("torch", "triton")
 def test_values_that_are_not_finite_are_refused(algorithm, value):
     indices, values = reference.random_coo((3, 4, 9000), 500)
     indices[:, 77], values[77] = torch.tensor([2, 1, 8123]), value
@@ -187,7 +188,6 @@ def test_values_that_are_not_finite_are_refused(algorithm, value):
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7, 64])
-@pytest.mark.long
 def test_same_seed_and_threads_give_the_same_bits(threads):
     x = random_sparse((3000, 20, 9000), 150_000)
     torch.set_num_threads(threads)
@@ -206,7 +206,6 @@ def test_without_a_seed_the_start_comes_from_torchs_generator():
 
 @pytest.mark.parametrize("fixed", [(), (1,), (0, -1)])
 @pytest.mark.parametrize("scale", [1, 1e8])
-@pytest.mark.long
 def test_l2_ends_at_a_stationary_point_of_the_stated_loss(fixed, scale):
     shape, l2 = (7, 6, 5), 0.3 * scale ** (2 - 2 / (3 - len(fixed)))
     x, start = random_sparse(shape, 150) * scale, random_factors(shape, 3)
@@ -231,13 +230,14 @@ def test_l2_ends_at_a_stationary_point_of_the_stated_loss(fixed, scale):
     assert all(b <= a * (1 + 1e-12) for a, b in itertools.pairwise(losses))
 
 
-@pytest.mark.long
+@pytest.mark.also_on("torch")
 def test_a_heavy_l2_shrinks_the_model_to_nothing(dtype):
     model = genten.cp_als(random_sparse((7, 6, 5), 150, dtype), 3, l2=1e4, tol=0, max_iter=30)
     assert_well_formed(model)
     assert model.weights.max() < 1e-20
 
 
+@pytest.mark.also_on("torch", "triton")
 def test_fixed_modes_come_back_as_given_and_in_order():
     shape = (8, 70, 6)
     planted = random_factors(shape, 3)
@@ -250,7 +250,7 @@ def test_fixed_modes_come_back_as_given_and_in_order():
     assert_close(model.factors[0] * model.weights, planted[0] * torch.tensor([1.0, 50, 7]))
 
 
-@pytest.mark.long
+@pytest.mark.also_on("torch")
 def test_inputs_are_left_alone():
     x, start = random_sparse((9, 8, 7), 200), random_factors((9, 8, 7), 8)
     inputs = [x._indices(), x._values(), *start]
@@ -296,7 +296,6 @@ def test_progress_bar(capsys, progress):
     assert ("3/3" in err and "fit" in err) if progress else err == ""
 
 
-@pytest.mark.long
 def test_model_predicts_and_pickles():
     indices, _ = reference.random_coo((9, 8, 7), 200)
     model = genten.cp_als(sparse(indices, torch.ones(200, dtype=torch.int32), (9, 8, 7)), 3)
@@ -336,6 +335,7 @@ def test_bad_options_are_named(options, message):
         genten.cp_als(random_sparse((3, 4), 5), **{"rank": 2, **options})
 
 
+@pytest.mark.also_on("torch", "triton")
 def test_the_equations_that_python_forms_are_those_that_the_kernels_solve(monkeypatch):
     x, factors = torch.randn(7, 30).double(), random_factors((7, 30), 1)
     monkeypatch.setattr(ScaledModel, "gram_product", lambda *_: torch.tensor([[4.0]]).double())
@@ -344,6 +344,7 @@ def test_the_equations_that_python_forms_are_those_that_the_kernels_solve(monkey
     assert_close(full(*model), x @ unit @ unit.T / 4)
 
 
+@pytest.mark.also_on("torch", "triton")
 def test_overshooting_is_successive_over_relaxation():
     x, factors = torch.randn(7, 30, 5).double(), random_factors((7, 30, 5), 4)
     start = Start(torch.ones(4).double(), list(factors))

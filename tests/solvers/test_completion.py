@@ -12,7 +12,6 @@ def hide(x, kept):
 
 
 @pytest.mark.parametrize("scale", [1, 1e-30, 1e30])
-@pytest.mark.long
 def test_recovers_planted_factors_and_hidden_entries(dtype, scale):
     planted = random_factors((30, 25, 20), 3)
     x = full(torch.full((3,), scale), planted)
@@ -21,7 +20,6 @@ def test_recovers_planted_factors_and_hidden_entries(dtype, scale):
     assert (full(*model) - x).norm() < 1e-4 * x.norm()
 
 
-@pytest.mark.long
 def test_a_stored_zero_is_an_observation():
     indices = torch.tensor([[0, 0, 1], [0, 1, 0]])
     for value in (0.0, 3.0):
@@ -30,7 +28,6 @@ def test_a_stored_zero_is_an_observation():
         assert model.predict([[1], [1]]).item() == pytest.approx(2 * value, abs=1e-4)
 
 
-@pytest.mark.long
 def test_ends_at_a_stationary_point_of_the_stated_loss():
     x = hide(torch.randn(8, 7, 6).double(), 0.6)
     model = genten.cp_complete(x, 2, l2=0.3, seed=0, tol=0, max_iter=400)
@@ -42,7 +39,6 @@ def test_ends_at_a_stationary_point_of_the_stated_loss():
     assert max(g.abs().max() for g in torch.autograd.grad(loss, factors)) < 1e-4
 
 
-@pytest.mark.long
 def test_a_row_without_observations_is_the_mean_row():
     x = torch.rand(5, 6, 7).double()
     x[2] = torch.nan
@@ -50,7 +46,6 @@ def test_a_row_without_observations_is_the_mean_row():
     torch.testing.assert_close(factor[2], factor[[0, 1, 3, 4]].mean(0))
 
 
-@pytest.mark.long
 def test_holdout_stops_before_overfitting():
     x = full(torch.ones(1), random_factors((20, 20, 20), 1))
     noisy = hide(x + 0.5 * torch.randn_like(x), 0.1)
@@ -64,7 +59,6 @@ def test_holdout_stops_before_overfitting():
     assert early.fit == pytest.approx(1 - error / noisy.nan_to_num().norm())
 
 
-@pytest.mark.long
 def test_two_ratings_never_become_their_sum():
     x = sparse(torch.zeros(2, 2).long(), torch.tensor([4, 2]), (1, 1))
     with pytest.raises(ValueError, match=r"coordinate \(0, 0\).* occurs more than once"):
@@ -75,7 +69,6 @@ def test_two_ratings_never_become_their_sum():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.long
 def test_aminoacid_from_a_tenth(seed):
     torch.manual_seed(seed)
     x = genten.load(real_data("aminoacid.txt.gz")).to_dense()
@@ -90,7 +83,6 @@ def root_mean_square(errors):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("baseline", [0, 10])
-@pytest.mark.long
 def test_one_start_recovers_a_model_from_five_entries_for_each_unknown(baseline, seed):
     torch.manual_seed(seed)
     rank = 5 + bool(baseline)
@@ -108,7 +100,6 @@ def ratings():
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
-@pytest.mark.long
 def test_the_default_does_not_overfit_rows_with_few_entries(nonnegative, dtype):
     tastes, x = ratings()
     model = genten.cp_complete(x.to(dtype), 6, nonnegative=nonnegative, seed=0)
@@ -118,7 +109,6 @@ def test_the_default_does_not_overfit_rows_with_few_entries(nonnegative, dtype):
     assert model.fit == pytest.approx(1 - error.item(), abs=1e-5)
 
 
-@pytest.mark.long
 def test_components_that_the_data_do_not_support_get_a_warning():
     x = full(torch.ones(1), random_factors((20, 20, 20), 1))
     with pytest.warns(
@@ -127,7 +117,6 @@ def test_components_that_the_data_do_not_support_get_a_warning():
         genten.cp_complete(hide(x + 0.1 * torch.randn_like(x), 0.3), 3, seed=0)
 
 
-@pytest.mark.long
 def test_a_penalty_does_not_collapse_centred_ratings():
     """With every cell known, the best model has the singular values less l2."""
     tastes = full(torch.ones(3), random_factors((200, 60), 3))

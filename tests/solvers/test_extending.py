@@ -14,8 +14,6 @@ from torch_genten.solvers.fitting import fit
 from torch_genten.solvers.options import CpOptions
 from torch_genten.tensors.base import BoundWorkspace, SolverTensor
 
-pytestmark = pytest.mark.long
-
 
 class TensorInFiles(SolverTensor):
     """Reads its entries anew for each pass, a file at a time."""

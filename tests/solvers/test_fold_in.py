@@ -9,7 +9,7 @@ from reference import full, random_factors
 import torch_genten as genten
 from torch_genten.solvers.fold_in import api, slices
 
-pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("error:.*have not converged")]
+pytestmark = pytest.mark.filterwarnings("error:.*have not converged")
 
 
 def spectra(width=30.0):
@@ -92,6 +92,7 @@ def test_a_learned_prior_steadies_rows_with_few_entries(tmp_path):
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+@pytest.mark.also_on("torch")
 def test_a_plain_pair_with_weights_of_any_sign_and_size(scale, dtype):
     factors = random_factors((6, 7, 8), 3, dtype)
     weights = scale * torch.tensor([2, -1, 0], dtype=dtype)

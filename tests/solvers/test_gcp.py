@@ -61,6 +61,7 @@ def method(request, monkeypatch):
 
 
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.also_on("torch", "triton")
 def test_loss_and_gradient_equal_a_dense_computation(name):
     x, factors = small_case(name)
     loss, gradients = loss_and_gradients(name, quasi_newton.exact_sample(observations(x)), factors)
@@ -70,7 +71,6 @@ def test_loss_and_gradient_equal_a_dense_computation(name):
 
 
 @pytest.mark.parametrize("name", ["bernoulli", "bernoulli-logit", "poisson"])
-@pytest.mark.long
 def test_the_sampled_gradient_has_no_bias(name, monkeypatch):
     monkeypatch.setattr(sampling, "_MIN_SAMPLE", 8)
     (x, factors), generator = small_case(name), torch.Generator()
@@ -82,7 +82,6 @@ def test_the_sampled_gradient_has_no_bias(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["bernoulli", "bernoulli-logit", "gamma", "rayleigh"])
-@pytest.mark.long
 def test_a_small_tensor_gets_its_exact_loss_and_a_stationary_point(name):
     x, _ = small_case(name)
     model = genten.gcp(x, 2, loss=name, seed=0, tol=1e-12, l2=0.5)
@@ -100,7 +99,6 @@ def test_a_small_tensor_gets_its_exact_loss_and_a_stationary_point(name):
     indirect=["method"],
 )
 @pytest.mark.parametrize("unstored", ["zero", "missing"])
-@pytest.mark.long
 def test_recovers_planted_factors(name, unstored, method):
     planted = [torch.randn(n, 3).double() for n in (60, 55, 50)]
     if LOSSES[name].nonnegative:
@@ -116,7 +114,6 @@ def test_recovers_planted_factors(name, unstored, method):
 
 
 @pytest.mark.parametrize("l2", [0, 0.5])
-@pytest.mark.long
 def test_poisson_is_exact_and_ends_stationary(l2):
     x, _ = small_case("poisson")
     model = genten.gcp(x.to_sparse(), 2, seed=0, tol=0, max_iter=300, l2=l2)
@@ -131,27 +128,23 @@ def test_poisson_is_exact_and_ends_stationary(l2):
 
 
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.long
 def test_annealing_beats_a_hundred_iterations_of_pyttb_on_icews14(seed):
     """From the known start, its `cp_apr` ends at 204,084."""
     assert genten.gcp(icews14(), 8, seed=seed).history[-1].loss < 203_400
 
 
-@pytest.mark.long
 def test_a_given_start_is_not_annealed():
     planted = [torch.randn(n, 4).double().relu() + 0.01 for n in (9, 8, 7)]
     x = full(torch.ones(4), planted)
     torch.testing.assert_close(full(*genten.gcp(x, 4, init=planted, max_iter=1)), x)
 
 
-@pytest.mark.long
 def test_samples_that_cannot_cover_the_cells_get_a_warning():
     x = torch.randint(3, (3, 50)), torch.ones(50), (1000,) * 3
     with pytest.warns(UserWarning, match="too many cells for samples to cover"):
         genten.gcp(x, 1, loss="bernoulli-logit", duplicates="max", max_iter=1, seed=0)
 
 
-@pytest.mark.long
 def test_bernoulli_on_mostly_zeros_estimates_its_loss_and_beats_the_truth(method):
     odds = full(torch.ones(2), [(torch.randn(n, 2) - 0.2).relu() for n in (50, 40, 30)])
     x, function = DRAWS["bernoulli"](odds), LOSSES["bernoulli"].value
@@ -162,7 +155,6 @@ def test_bernoulli_on_mostly_zeros_estimates_its_loss_and_beats_the_truth(method
     assert found < function(x, odds).sum()
 
 
-@pytest.mark.long
 def test_a_loss_of_ones_own(method):
     planted = [torch.randn(n, 2).double() for n in (20, 20, 20)]
     x = full(torch.ones(2), planted) + 100 * (torch.rand(20, 20, 20) < 0.02)
@@ -170,7 +162,6 @@ def test_a_loss_of_ones_own(method):
     assert least_cosine(genten.gcp(x, 2, loss=huber, seed=0, tol=1e-4).factors, planted) > 0.99
 
 
-@pytest.mark.long
 def test_more_cells_than_torch_can_count():
     x = torch.randint(3, (5, 50)), torch.ones(50), (10_000,) * 5
     first, *_, last = genten.gcp(
@@ -196,7 +187,6 @@ def test_more_cells_than_torch_can_count():
         (1, {"loss": lambda x, m: m * math.nan}, "not finite at the start"),
     ],
 )
-@pytest.mark.long
 def test_bad_input_is_named(value, options, message):
     x = sparse(torch.tensor([[0, 1], [0, 0]]), torch.tensor([1.0, value]), (2, 2))
     with pytest.raises(ValueError, match=message):

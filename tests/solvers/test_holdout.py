@@ -10,8 +10,6 @@ from reference import full, random_factors
 import torch_genten as genten
 from torch_genten.solvers.cp.problem import CpProblem
 
-pytestmark = pytest.mark.long
-
 SOLVERS = {
     "als": genten.cp_als,
     "dense": lambda x, *arguments, **options: genten.cp_als(x.to_dense(), *arguments, **options),

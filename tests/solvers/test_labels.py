@@ -7,7 +7,7 @@ import torch
 
 import torch_genten as genten
 
-pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("error:.*by position")]
+pytestmark = pytest.mark.filterwarnings("error:.*by position")
 MODES = ["user", "item", "day"]
 MONDAY = {"user": ["bo", "bo", "cy"], "item": ["tea", "pie", "tea"], "day": ["mon"] * 3}
 TUESDAY = {"user": ["ann"] * 9 + ["cy"], "item": ["tea"] * 9 + ["pie"], "day": ["tue"] * 10}

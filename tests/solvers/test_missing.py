@@ -21,7 +21,6 @@ def planted():
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("nonnegative", [False, True])
-@pytest.mark.long
 def test_recovers_the_unknown_cells_whatever_they_hold(planted, form, nonnegative, dtype):
     x = full(torch.ones(3), planted)
     unknown = torch.rand(x.shape) < 0.2
@@ -33,7 +32,6 @@ def test_recovers_the_unknown_cells_whatever_they_hold(planted, form, nonnegativ
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.long
 def test_ends_at_a_stationary_point_of_the_loss_over_known_cells(form):
     x, unknown = torch.randn(8, 7, 6).double().relu(), torch.rand(8, 7, 6) < 0.2
     options = {"missing": unknown.nonzero().T, "l2": 0.3, "tol": 0, "max_iter": 500}
@@ -47,6 +45,7 @@ def test_ends_at_a_stationary_point_of_the_loss_over_known_cells(form):
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse"])
+@pytest.mark.also_on("torch", "triton")
 def test_nan_may_stand_in_an_unknown_cell_and_coordinates_may_repeat(form):
     x = torch.outer(torch.tensor([1.0, 2, 3]), torch.tensor([1.0, 0, 4])).double()
     x[2, 2] = torch.nan
@@ -59,7 +58,6 @@ def test_nan_may_stand_in_an_unknown_cell_and_coordinates_may_repeat(form):
     assert x[2, 2].isnan()
 
 
-@pytest.mark.long
 def test_more_cells_than_torch_can_count():
     indices = torch.tensor([[0, 0, 1], [0, 1, 0], *[[5] * 3] * 3])
     x = indices, torch.tensor([1.0, 3, 2]).double(), (10_000,) * 5
@@ -74,13 +72,11 @@ def test_no_unknown_cells_is_plain_als():
     assert found.fit == genten.cp_als(x, 2, **options).fit
 
 
-@pytest.mark.long
 def test_a_wholly_unknown_slice_gets_a_warning():
     with pytest.warns(UserWarning, match="covers 1 whole slices of mode 0, first slice 1"):
         genten.cp_als(torch.rand(3, 2), 1, missing=[[1, 1], [0, 1]])
 
 
-@pytest.mark.long
 def test_a_checkpoint_belongs_to_its_unknown_cells(tmp_path):
     x = sparse(torch.tensor([[0, 1], [0, 1]]), torch.ones(2), (3, 3))
     genten.cp_als(x, 1, missing=[[0], [1]], checkpoint=tmp_path / "c", max_iter=1)

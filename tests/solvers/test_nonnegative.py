@@ -9,7 +9,6 @@ from tensorly.decomposition import non_negative_parafac_hals
 import torch_genten as genten
 
 
-@pytest.mark.long
 def test_recovers_planted_factors(dtype):
     planted = [torch.randn(n, 4).relu().to(dtype) for n in (30, 25, 20)]
     x = full(torch.ones(4), planted).to(dtype)
@@ -20,7 +19,6 @@ def test_recovers_planted_factors(dtype):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.long
 def test_at_least_as_good_as_tensorly(seed):
     torch.manual_seed(seed)
     x = full(torch.ones(5), [torch.randn(n, 5).relu() for n in (20, 25, 30)])
@@ -41,6 +39,7 @@ def test_some_modes_only():
     assert [bool(factor.min() >= 0) for factor in model.factors] == [False, True, False]
 
 
+@pytest.mark.also_on("torch")
 def test_no_component_dies_for_good():
     x = random_sparse((60, 70, 80), 600).coalesce().abs()
     start = [torch.rand(n, 8).double() for n in x.shape]
@@ -49,6 +48,7 @@ def test_no_component_dies_for_good():
 
 
 @pytest.mark.parametrize("sign", [0, -1])
+@pytest.mark.also_on("torch", "triton")
 def test_data_that_no_such_model_fits(sign):
     model = genten.cp_als(sign * torch.rand(4, 5, 6), 2, nonnegative=True)
     assert (model.weights.tolist(), model.fit) == ([0, 0], 1 + sign)

@@ -10,10 +10,7 @@ from reference import full, random_factors
 import torch_genten as genten
 from torch_genten.solvers.gcp import quasi_newton
 
-pytestmark = [
-    pytest.mark.long,
-    pytest.mark.filterwarnings("ignore:.*(collapsed|cancel each other)"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(collapsed|cancel each other)")
 SHAPE = (7, 6, 5)
 LABELS = {name: range(length) for name, length in zip("abc", SHAPE, strict=True)}
 CP_SOLVERS = {

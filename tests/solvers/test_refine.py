@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*cancel each other")
 
 @pytest.mark.parametrize("dense", [False, True])
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True}])
+@pytest.mark.also_on("torch")
 def test_a_component_on_a_light_entry_moves_to_a_heavy_one(dense, options):
     x = torch.zeros(4, 4, 4).double()
     x[range(4), range(4), range(4)] = torch.tensor([1.0, 9, 2, -7 + 14 * bool(options)]).double()
@@ -25,7 +26,6 @@ def test_a_component_on_a_light_entry_moves_to_a_heavy_one(dense, options):
     assert freed.fit == pytest.approx(1 - (5 / 135) ** 0.5)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [
@@ -63,7 +63,6 @@ def test_where_nothing_is_left_to_find(x, nonnegative):
     assert model.fit >= without.fit
 
 
-@pytest.mark.long
 def test_the_callback_ctrl_c_and_the_checkpoint_see_each_round(tmp_path):
     x, seen = random_sparse((20, 30, 40), 300), []
     options = {"seed": 0, "max_iter": 5, "tol": 0, "refine": 3}
@@ -84,7 +83,6 @@ def test_the_callback_ctrl_c_and_the_checkpoint_see_each_round(tmp_path):
         torch.testing.assert_close(tuple(found), tuple(expected), rtol=0, atol=0)
 
 
-@pytest.mark.long
 def test_four_rounds_on_codex_m(request):
     x = genten.prepare(genten.load(real_data("codex-m.tns.gz")))
     seeds = range(5 if "cpp" in request.node.name else 1)

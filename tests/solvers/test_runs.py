@@ -40,7 +40,6 @@ def solve(request, monkeypatch):
 
 
 @pytest.mark.parametrize("calls", [2, 3, 5])
-@pytest.mark.long
 def test_resume_gives_the_same_bits(solve, x, tmp_path, calls):
     options, path, seen = {"max_iter": 3, "tol": 0, "restarts": 2}, tmp_path / "c", []
     expected = solve(x, 3, seed=5, **options)
@@ -90,7 +89,6 @@ def moved(x):
 
 
 @pytest.mark.parametrize("name", ["als", "complete", "poisson"])
-@pytest.mark.long
 def test_a_checkpoint_belongs_to_its_tensor(name, x, tmp_path):
     x.values()[0] = 2
     solve = functools.partial(SOLVERS[name], rank=2, checkpoint=tmp_path / "c", max_iter=2)
@@ -103,7 +101,6 @@ def test_a_checkpoint_belongs_to_its_tensor(name, x, tmp_path):
     assert solve(shuffled, resume=True).history == model.history
 
 
-@pytest.mark.long
 def test_the_hash_depends_neither_on_the_layout_nor_on_how_repeats_were_summed(tmp_path):
     indices, values = random_coo((3, 4, 500), 20_000)
     options = {"checkpoint": tmp_path / "c", "max_iter": 1}
@@ -113,7 +110,6 @@ def test_the_hash_depends_neither_on_the_layout_nor_on_how_repeats_were_summed(t
         assert genten.cp_als(x, 2, resume=True, **options).history == model.history
 
 
-@pytest.mark.long
 def test_a_checkpoint_belongs_to_its_loss_function(x, tmp_path):
     solve = functools.partial(genten.gcp, x, 2, checkpoint=tmp_path / "c", max_iter=1)
     model = solve(loss=lambda x, m: (x - m).square())
@@ -123,7 +119,6 @@ def test_a_checkpoint_belongs_to_its_loss_function(x, tmp_path):
 
 
 @pytest.mark.parametrize("cut", [1, 2])
-@pytest.mark.long
 def test_resume_from_given_factors_with_unknown_cells(cut, tmp_path):
     shape, path = (5, 9, 4), tmp_path / "c"
     x = full(torch.ones(2), [torch.rand(n, 2) for n in shape]) * (torch.rand(shape) < 0.7)
@@ -147,7 +142,6 @@ def test_restarts_keep_the_best(x):
     assert ends[0] == genten.cp_als(x, 3, seed=0, max_iter=2, tol=0).fit
 
 
-@pytest.mark.long
 def test_fixed_modes_hold_through_restarts(solve, x):
     start = [torch.rand(n, 2).double() for n in x.shape]
     model = solve(x, 2, init=start, fixed_modes=[1], restarts=2, max_iter=2)
@@ -162,7 +156,7 @@ def test_ctrl_c_ends_the_iteration_and_keeps_the_model(x):
     assert len(caught.value.model.history) == 1
 
 
-@pytest.mark.long
+@pytest.mark.also_on("torch")
 def test_inference_mode_and_float32(solve, x):
     with torch.inference_mode():
         model = solve(x.float(), 2, max_iter=2)
@@ -170,6 +164,7 @@ def test_inference_mode_and_float32(solve, x):
     assert full(*model).isfinite().all()
 
 
+@pytest.mark.also_on("torch", "triton")
 def test_an_iteration_equals_that_of_the_plain_kernels(solve, x, monkeypatch):
     monkeypatch.setattr(descent, "STEPS", 2)
     monkeypatch.setattr(quasi_newton, "_STEPS", 2)
@@ -183,6 +178,25 @@ def test_an_iteration_equals_that_of_the_plain_kernels(solve, x, monkeypatch):
         monkeypatch.setattr(Kernels, name, getattr(type(kernels_for(x.device)), name))
     monkeypatch.setenv("GENTEN_KERNELS", "torch")
     torch.testing.assert_close(full(*model), full(*solve(x, 2, **options)))
+
+
+@pytest.mark.also_on("torch", "triton")
+@pytest.mark.parametrize("solver", [genten.cp_als, genten.gcp])
+def test_so_does_one_of_tucker_and_of_update(solver, x, monkeypatch):
+    start = [torch.rand(n, 2).double() for n in x.shape]
+
+    def run():
+        model = solver(x, 2, init=start, max_iter=1)
+        updated = genten.update(model, x, 2, max_iter=1)
+        return (
+            updated.new_slices.errors,
+            updated.history[0].loss,
+            genten.tucker(x, 2, init=start, max_iter=1).core,
+        )
+
+    found = run()
+    monkeypatch.setenv("GENTEN_KERNELS", "torch")
+    torch.testing.assert_close(found, run())
 
 
 def test_labels_must_fit(x):

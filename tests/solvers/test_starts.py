@@ -10,7 +10,7 @@ from torch_genten.tensors import unfolding
 
 
 @pytest.mark.parametrize(("shape", "nnz"), [((6, 5, 4), 60), ((300, 9, 200), 20_000)])
-@pytest.mark.long
+@pytest.mark.also_on("torch")
 def test_svd_start_is_the_unfoldings_singular_vectors(monkeypatch, shape, nnz):
     monkeypatch.setattr(unfolding, "_CHUNK_FIBERS", 100)
     x = reference.sparse(*reference.random_coo(shape, nnz, skew=3), shape)
@@ -30,7 +30,6 @@ def every_tensor_is_large(monkeypatch):
     monkeypatch.setattr(unfolding, "_CHUNK_FIBERS", 100)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("dense", [False, True])
 def test_on_a_large_tensor_it_captures_nearly_as_much(every_tensor_is_large, dtype, dense):
     shape = (300, 9, 200)
@@ -44,7 +43,6 @@ def test_on_a_large_tensor_it_captures_nearly_as_much(every_tensor_is_large, dty
         assert (factor.T @ matrix).square().sum() > 0.98 * best
 
 
-@pytest.mark.long
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("scale", [0, 1e-30, 1, 1e30])
 def test_a_large_tensor_of_lower_rank_than_is_asked(every_tensor_is_large, dtype, scale):

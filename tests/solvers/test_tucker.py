@@ -13,8 +13,6 @@ import torch_genten as genten
 from torch_genten.solvers.starts import eigen
 from torch_genten.solvers.tucker import hooi, projections
 
-pytestmark = pytest.mark.long
-
 
 def rebuilt(core, factors):
     out = core.double()
@@ -47,6 +45,7 @@ def by_tensorly(x, ranks, iterations):
         ((5, 6, 4, 7), (2, 3, 4, 2)),
     ],
 )
+@pytest.mark.also_on("torch")
 def test_it_equals_tensorlys_dense_result(shape, ranks, dense, dtype):
     x = random_sparse(shape, math.prod(shape) // 3, dtype)
     model = genten.tucker(x.to_dense() if dense else x, ranks, max_iter=4, tol=0)

@@ -10,10 +10,7 @@ from reference import full, icews14, least_cosine, random_factors, real_data, tr
 
 import torch_genten as genten
 
-pytestmark = [
-    pytest.mark.long,
-    pytest.mark.filterwarnings("ignore:.*(collapsed|cancel each other)"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(collapsed|cancel each other)")
 SHAPE = (14, 12, 40)
 
 
@@ -92,6 +89,7 @@ def test_counts_at_rank_one_are_the_products_of_the_discounted_margins(forget):
     torch.testing.assert_close(full(*model), expected)
 
 
+@pytest.mark.also_on("torch")
 def test_the_report_of_least_squares_on_paper():
     model = torch.ones(1), [torch.tensor([[1.0], [0.0]]), torch.ones(1, 1)]
     met = genten.update(model, torch.tensor([[3.0, 0, 0], [4, 2, 0]]), 1).new_slices
@@ -100,6 +98,7 @@ def test_the_report_of_least_squares_on_paper():
     assert met.explained == pytest.approx(9 / 29)
 
 
+@pytest.mark.also_on("torch")
 def test_the_report_of_counts_on_paper():
     model = genten.gcp(torch.tensor([[3.0], [1.0]]).double(), 1)
     assert model.new_slices is None
@@ -182,6 +181,7 @@ def test_other_modes_grow(solver):
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
+@pytest.mark.also_on("torch")
 def test_extreme_values(scale):
     x = planted(noise=0.5)[0].float()
     old, scaled = (genten.cp_als(x[..., :30] * s, 3, seed=0) for s in (1, scale))
