@@ -5,7 +5,7 @@ raises, and forward mode gives zeros in silence.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import torch
@@ -14,9 +14,6 @@ from torch.autograd import forward_ad
 
 from . import derivatives, torch_private
 from .derivatives import Operation
-
-# A route runs an operation on its tensors, at one of the dispatcher's layers.
-Route = Callable[[Operation, Sequence[Any]], Tensor]
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 # A set of keys has a bit for each layer, in the order in which they run from the top down, and
@@ -108,13 +105,8 @@ def with_autograd(keys: DispatchKeySet, operation: Operation, tensors: Sequence[
     return operation.redispatch(below, tensors)
 
 
-def with_transforms(operation: Operation, tensors: Sequence[Any]) -> Tensor:
-    """Runs an operation under the transforms of `torch.func`."""
-    return GentenFuncOp.apply(operation, *tensors)
-
-
 def refuse_transforms(*_: object) -> NoReturn:
-    """Stands in for `with_transforms` where torch offers no place for it."""
+    """Stands in for `GentenFuncOp` where torch offers no place for it."""
     raise torch_private.unsupported(
         "torch.func through genten's operators", torch_private.TRANSFORMS_KEY
     )

@@ -1,6 +1,5 @@
 """Declares `torch.ops.genten`, and registers a kernel for each of torch's layers."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +14,8 @@ from .overloads import shortcut_coo_overload
 from .torch_private import hidden_from_compiler, register_before_transforms, stored_entries
 
 Kernel = Callable[..., Tensor]
+# An operator's call as the rules of `derivatives` take it, with the tensors in their common order.
+Call = tuple[Operation, Sequence[Any]]
 
 _public = torch.library.Library("genten", "DEF")
 _public.define("mttkrp(Tensor x, Tensor[] factors, int mode, Tensor? weights=None) -> Tensor")
@@ -56,32 +57,27 @@ def _mttkrp(
     return torch.ops.genten.mttkrp.coo(x.indices(), x.values(), factors, mode, weights)
 
 
-def _route_coo(
-    route: autograd.Route,
+def _coo_call(
     indices: Tensor,
     values: Tensor,
     factors: Sequence[Tensor],
     mode: int,
     weights: Tensor | None = None,
     perm: Tensor | None = None,
-) -> Tensor:
-    return route(Operation("mttkrp", mode), (indices, perm, values, weights, *factors))
+) -> Call:
+    return Operation("mttkrp", mode), (indices, perm, values, weights, *factors)
 
 
-def _route_cp_values(
-    route: autograd.Route, indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None = None
-) -> Tensor:
-    return route(Operation("cp_values"), (indices, None, None, weights, *factors))
+def _cp_values_call(
+    indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None = None
+) -> Call:
+    return Operation("cp_values"), (indices, None, None, weights, *factors)
 
 
-def _route_prepared(
-    route: autograd.Route,
-    handle: Tensor,
-    factors: Sequence[Tensor],
-    mode: int,
-    weights: Tensor | None = None,
-) -> Tensor:
-    return route(Operation("prepared", mode), (handle, None, None, weights, *factors))
+def _prepared_call(
+    handle: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | None = None
+) -> Call:
+    return Operation("prepared", mode), (handle, None, None, weights, *factors)
 
 
 def _fake_coo(
@@ -109,20 +105,25 @@ def _fake_prepared(
     return factors[mode].new_empty(factors[mode].shape)
 
 
-def _register(library: Any, operator: Any, kernel: Kernel, fake: Kernel, route: Kernel) -> None:
+def _register(
+    library: Any, operator: Any, kernel: Kernel, fake: Kernel, as_call: Callable[..., Call]
+) -> None:
     # The one kernel serves every device, by asking `kernels_for`.
     for key in ("CPU", "CUDA", "CompositeExplicitAutograd"):
         library.impl(operator, hidden_from_compiler(kernel), key)
     torch.library.register_fake(operator, fake, lib=library)
 
+    def transforms_kernel(*arguments: Any) -> Tensor:
+        operation, tensors = as_call(*arguments)
+        return autograd.GentenFuncOp.apply(operation, *tensors)
+
     differentiate = autograd.with_autograd
-    transformed = functools.partial(route, autograd.with_transforms)
-    if not register_before_transforms(library, operator, transformed):
+    if not register_before_transforms(library, operator, transforms_kernel):
         differentiate = autograd.with_autograd_alone
         torch.library.register_vmap(operator, autograd.refuse_transforms, lib=library)
 
     def autograd_kernel(keys: torch.DispatchKeySet, *arguments: Any) -> Tensor:
-        return route(functools.partial(differentiate, keys), *arguments)
+        return differentiate(keys, *as_call(*arguments))
 
     library.impl(operator, hidden_from_compiler(autograd_kernel), "Autograd", with_keyset=True)
     _register_autocast(library, operator)
@@ -135,15 +136,10 @@ def _register_autocast(library: Any, operator: Any) -> None:
 
 _ops = torch.ops.genten
 shortcut_coo_overload(_ops.mttkrp)
-_register(_public, _ops.mttkrp.coo, sparse.mttkrp, _fake_coo, _route_coo)
-_register(_public, _ops.cp_values.default, sparse.cp_values, _fake_cp_values, _route_cp_values)
-_register(
-    _private,
-    torch.ops._genten.prepared_mttkrp.default,
-    handles.prepared_mttkrp,
-    _fake_prepared,
-    _route_prepared,
-)
+_register(_public, _ops.mttkrp.coo, sparse.mttkrp, _fake_coo, _coo_call)
+_register(_public, _ops.cp_values.default, sparse.cp_values, _fake_cp_values, _cp_values_call)
+_prepared = torch.ops._genten.prepared_mttkrp.default
+_register(_private, _prepared, handles.prepared_mttkrp, _fake_prepared, _prepared_call)
 _public.impl(_ops.mttkrp.default, hidden_from_compiler(_mttkrp), "CompositeImplicitAutograd")
 register_before_transforms(_public, _ops.mttkrp.default, hidden_from_compiler(_mttkrp))
 _register_autocast(_public, _ops.mttkrp.default)
