@@ -18,9 +18,11 @@ from ..solvers.starts.initial import Init
 from ..support import checks
 from ..tensors import PreparedTensor
 from ..tensors.arrays import Converted, convert, convert_model, is_model, without_zeros
-from ..tensors.coo import Coo, checked_coo
+from ..tensors.coo import Coo, RepeatedCoordinate, checked_coo, coalesce
+from ..tensors.layouts.planning import lay_out
+from .partition import box_dealer, redistribute
 from .processes import DistributedGroup, join
-from .sharded import ShardedTensor
+from .sharded import ShardedTensor, plan_rows
 
 
 def cp_als(
@@ -110,18 +112,31 @@ def spread(
 
     `shards` holds this process's one shard, and is emptied so that its memory can go.
     """
-    indices, values, shape = shards.pop()
-    _check_same(group, {"the shape": shape, "the device": values.device.type})
+    coo = shards.pop()
+    _check_same(group, {"the shape": coo.shape, "the device": coo.device.type})
     group.warn_of_a_detour()
-    kinds = group.gather((len(values) > 0, checks.working_dtype(values.dtype)))
+    kinds = group.gather((coo.nnz > 0, checks.working_dtype(coo.dtype)))
     dtypes = {dtype for filled, dtype in kinds if filled} or {kinds[0][1]}
     if len(dtypes) > 1:
         raise TypeError("some shards are in float32 and some in float64; cast them to one dtype")
-    shards.append(Coo(indices, values.to(dtypes.pop()), shape))
-    del indices, values
+    coo = coo._replace(values=coo.values.to(dtypes.pop()))
     with group.together():
-        check_memory(shards[0], rank)
-    return ShardedTensor.of(shards, rank, group, algorithm, duplicates)
+        check_memory(coo, rank)
+
+    # Each step takes the name of the last one's result, so that its memory can go.
+    coo = redistribute(coo, box_dealer(coo, group), group)
+    arrived = coo.nnz
+    with group.together():
+        try:
+            coo = coalesce(coo, duplicates)
+        except RepeatedCoordinate as error:
+            raise ValueError(str(error)) from None
+        local, _ = lay_out(coo, algorithm, rank)
+    plans = tuple(
+        plan_rows(indices, length, kept, group)
+        for indices, length, kept in zip(coo.indices, coo.shape, local.rows, strict=True)
+    )
+    return ShardedTensor(coo.shape, local, plans, group, arrived - coo.nnz)
 
 
 def load(

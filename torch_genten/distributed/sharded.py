@@ -6,18 +6,16 @@ MTTKRP the others send it their partial sums, and before the next it sends them 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..kernels import sorting
 from ..tensors.base import BoundWorkspace, ExtendedTensor, Multiply, Workspace
-from ..tensors.coo import Coo, RepeatedCoordinate, coalesce
-from ..tensors.layouts.planning import lay_out
 from ..tensors.sparse import SparseTensor
 from ..tensors.unfolding import SparseUnfolding
-from .partition import box_dealer, redistribute, scramble
+from .partition import redistribute, scramble
 from .processes import DistributedGroup
 
 
@@ -35,9 +33,10 @@ class RowPlan(NamedTuple):
     lent_counts: list[int]
 
 
-def _plan_rows(
+def plan_rows(
     indices: Tensor, length: int, kept: Tensor | None, group: DistributedGroup
 ) -> RowPlan:
+    """Agrees on an owner for each row in `indices`. The local layout numbers only `kept`."""
     touched = sorting.occurring(indices, length).nonzero().squeeze(1)
     # The highest bid wins, and bids are scattered, which spreads the dense work evenly.
     bids = touched.new_full((length,), -1)
@@ -64,26 +63,6 @@ class ShardedTensor(ExtendedTensor[SparseTensor]):
     plans: tuple[RowPlan, ...]
     processes: DistributedGroup
     merged: int
-
-    @classmethod
-    def of(
-        cls, shards: list[Coo], rank: int, group: DistributedGroup, algorithm: str, duplicates: str
-    ) -> Self:
-        """Takes the one shard out of its list, so that its memory can go once it has been sent."""
-        coo = redistribute(shards[0], box_dealer(shards[0], group), group)
-        shards.clear()
-        with group.together():
-            arrived = coo.nnz
-            try:
-                coo = coalesce(coo, duplicates)
-            except RepeatedCoordinate as error:
-                raise ValueError(str(error)) from None
-            local, _ = lay_out(coo, algorithm, rank)
-        plans = tuple(
-            _plan_rows(indices, length, kept, group)
-            for indices, length, kept in zip(coo.indices, coo.shape, local.rows, strict=True)
-        )
-        return cls(coo.shape, local, plans, group, arrived - coo.nnz)
 
     @property
     def group(self) -> DistributedGroup:
