@@ -36,21 +36,13 @@ def take_columns(matrix: Tensor, positions: Tensor) -> Tensor:
     return out
 
 
-def linearize(indices: Tensor, shape: Sequence[int], modes: Sequence[int]) -> tuple[Tensor, int]:
-    """Returns a key for each nonzero's coordinates in `modes`, and their bound, below KEY_LIMIT."""
-    bound, steps = math.prod(shape[mode] for mode in modes), steps_of(shape, modes)
-    keys = empty(indices.shape[1], dtype=index_dtype(bound), device=indices.device)
-    kernels_for(indices.device).linearize(indices, steps, keys)
-    return keys, bound
-
-
 def sort_entries(
-    indices: Tensor, values: Tensor, grid: TileGrid, tiles: int, dtype: torch.dtype
+    indices: Tensor, values: Tensor, grid: TileGrid, tiles: int
 ) -> tuple[SortedEntries, bool]:
-    """Runs `sort_into_tiles` into new memory, with coordinates of this dtype."""
+    """Runs `sort_into_tiles` into new memory, with the narrowest coordinates."""
     device = values.device
     out = SortedEntries(
-        empty(len(values), len(indices), dtype=dtype, device=device),
+        empty(len(values), len(indices), dtype=index_dtype(max(grid.shape)), device=device),
         empty(len(values), dtype=values.dtype, device=device),
         empty(tiles + 1, dtype=torch.int64, device=device),
     )
@@ -61,10 +53,13 @@ def sort_into_runs(
     indices: Tensor, shape: Sequence[int], modes: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
     """Returns the permutation that sorts by `modes`, and flags for where those change."""
-    if math.prod(shape[mode] for mode in modes) >= KEY_LIMIT:
-        perm = kernels_for(indices.device).lexsort(indices, shape, modes)
+    kernels = kernels_for(indices.device)
+    bound = math.prod(shape[mode] for mode in modes)
+    if bound >= KEY_LIMIT:
+        perm = kernels.lexsort(indices, shape, modes)
         return perm, run_starts(take(indices[mode], perm) for mode in modes)
-    keys, bound = linearize(indices, shape, modes)
+    keys = empty(indices.shape[1], dtype=index_dtype(bound), device=indices.device)
+    kernels.linearize(indices, steps_of(shape, modes), keys)
     perm = argsort(keys, bound)
     return perm, run_starts([take(keys, perm)])
 

@@ -150,10 +150,9 @@ def coalesce(coo: Coo, duplicates: str = "sum") -> Coo:
     """Sorts the nonzeros and merges repeats. Returns `coo` itself if there is nothing to do."""
     if kernels_for(coo.indices.device).strictly_ascending(coo.indices):
         return coo
-    order, dtype = len(coo.shape), index_dtype(max(coo.shape))
     shifts = [max(length - 1, 0).bit_length() for length in coo.shape]
-    one_tile = TileGrid(coo.shape, shifts, [0] * order)
-    (coordinates, values, _), repeats = sorting.sort_entries(*coo[:2], one_tile, 1, dtype)
+    one_tile = TileGrid(coo.shape, shifts, [0] * len(coo.shape))
+    (coordinates, values, _), repeats = sorting.sort_entries(*coo[:2], one_tile, 1)
     ordered = Coo(coordinates.T, values, coo.shape)
     return (merge_repeats(ordered, duplicates)[0] if repeats else ordered).with_long_indices()
 

@@ -13,14 +13,11 @@ from ..coo import Coo
 _MIN_EMPTY_SHARE = 0.125
 
 
-def _present(keys: Tensor, bound: int) -> Tensor | None:
-    """Flags each possible key that occurs, unless the possible ones far outnumber the keys."""
-    return sorting.occurring(keys, bound) if bound <= 4 * len(keys) else None
+def _number_keys(keys: Tensor, bound: int, present: Tensor | None, out: Tensor) -> Tensor:
+    """Writes the number of each key to `out`, and returns the different keys, in order.
 
-
-def _number_keys(keys: Tensor, bound: int, out: Tensor) -> Tensor:
-    """Writes the number of each key to `out`, and returns the different keys, in order."""
-    present = _present(keys, bound)
+    `present` flags each possible key that occurs. Without it, the keys are sorted.
+    """
     if present is not None:
         sorting.take(present.cumsum(0, dtype=out.dtype).sub_(1), keys, out)
         return present.nonzero().squeeze(1)
@@ -42,13 +39,14 @@ def drop_empty_slices(
     indices = coo.indices
     kept: list[Tensor | None] = []
     for mode, length in enumerate(coo.shape):
-        present = _present(coo.indices[mode], length)
+        # Flags do not pay where the slices far outnumber the nonzeros.
+        present = coo.observed_rows(mode) if length <= 4 * coo.nnz else None
         empty = length if present is None else length - int(present.count_nonzero())
         if empty < max(least_share * length, 1) or (modes is not None and mode not in modes):
             kept.append(None)
             continue
         if indices is coo.indices:
             indices = copy_of(indices, index_dtype(max(coo.shape)))
-        kept.append(_number_keys(coo.indices[mode], length, out=indices[mode]))
+        kept.append(_number_keys(coo.indices[mode], length, present, out=indices[mode]))
     shape = tuple(n if rows is None else len(rows) for n, rows in zip(coo.shape, kept, strict=True))
     return Coo(indices, coo.values, shape), tuple(kept)

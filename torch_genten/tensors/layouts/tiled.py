@@ -16,7 +16,6 @@ from ...kernels.plain.fused import Elementwise
 from ...kernels.plain.products import Schedule
 from ...kernels.sorting import sort_entries, steps_of
 from ...support.machine import CACHE_LINE
-from ...support.memory import index_dtype
 from ..base import BoundMttkrp
 from ..coo import Coo, merge_repeats, without
 from .base import Layout
@@ -59,7 +58,7 @@ class Tiled(Layout):
 
         tiles = TileGrid(shape, tiling.shifts, steps_of(grid, axes))
         (coordinates, values, bounds), repeats = sort_entries(
-            indices, values, tiles, math.prod(grid), index_dtype(max(shape))
+            indices, values, tiles, math.prod(grid)
         )
         stored = Coo(coordinates.T, values, shape)
         if repeats:
