@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..kernels import sorting
 from ..tensors.base import BoundWorkspace, ExtendedTensor, Multiply, Workspace
+from ..tensors.coo import without
 from ..tensors.sparse import SparseTensor
 from ..tensors.unfolding import SparseUnfolding
 from .partition import redistribute, scramble
@@ -103,9 +104,7 @@ class ShardedTensor(ExtendedTensor[SparseTensor]):
         """Sums X Xᵀ over the fibers, after bringing each fiber whole to one process."""
 
         def by_fiber(indices: Tensor) -> Tensor:
-            return (
-                scramble((row for m, row in enumerate(indices) if m != mode), 0) % self.group.size
-            )
+            return scramble(without(indices.unbind(), mode), 0) % self.group.size
 
         unfolding = SparseUnfolding(
             redistribute(self.stored.coo(), by_fiber, self.group), mode, dtype

@@ -48,10 +48,8 @@ def _launchers(device_type: str) -> Any:
 @functools.lru_cache(maxsize=8)
 def _constants(rank: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """Returns two identities, and the two shifts that `RowKernels._cholesky` tries in turn."""
-    shift, identity = (
-        rounding_shift(rank, dtype),
-        torch.eye(rank, dtype=torch.float64, device=device),
-    )
+    shift = rounding_shift(rank, dtype)
+    identity = torch.eye(rank, dtype=torch.float64, device=device)
     shifts = torch.stack([shift * identity, (shift + shift**0.5) * identity])
     return identity.to(dtype).expand(2, -1, -1), shifts
 

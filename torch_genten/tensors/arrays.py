@@ -176,14 +176,14 @@ def convert(x: Any, *ours: type) -> Converted:
     raise TypeError(f"x must be {_ACCEPTED}; but it is a {type(x).__name__}.{advice}")
 
 
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, tuple | list) and len(item) == 2
+
+
 def is_model(item: Any) -> bool:
     """Says whether this is ours, TensorLy's or pyttb's, or a `(weights, factors)` pair."""
-    pair = isinstance(item, tuple | list) and len(item) == 2
-    return (
-        pair
-        or (hasattr(item, "weights") and hasattr(item, "factors"))
-        or _is(item, "pyttb", "ktensor")
-    )
+    named = hasattr(item, "weights") and hasattr(item, "factors")
+    return named or _is_pair(item) or _is(item, "pyttb", "ktensor")
 
 
 def as_tucker(item: Any) -> tuple[Any, list[Any]] | None:
@@ -192,9 +192,7 @@ def as_tucker(item: Any) -> tuple[Any, list[Any]] | None:
         item = item.core.double(), item.factor_matrices
     elif hasattr(item, "core") and hasattr(item, "factors"):
         item = item.core, item.factors
-    if not (
-        isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[1], tuple | list)
-    ):
+    if not (_is_pair(item) and isinstance(item[1], tuple | list)):
         return None
     if getattr(item[0], "ndim", 0) < 2:
         return None

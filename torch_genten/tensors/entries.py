@@ -14,9 +14,8 @@ from .layouts.tiled import Tiled
 
 def padded_matrix(like: Tensor, rows: int, rank: int) -> Tensor:
     """Returns (rows, rank) zeros, as a view of rows that are padded to suit the cache."""
-    return new_empty(like, rows, kernels_for(like.device).padded_rank(rank, like.dtype)).zero_()[
-        :, :rank
-    ]
+    width = kernels_for(like.device).padded_rank(rank, like.dtype)
+    return new_empty(like, rows, width).zero_()[:, :rank]
 
 
 def padded_copy(matrix: Tensor) -> Tensor:

@@ -35,12 +35,9 @@ class PreparedTensor:
         coo = checked_coo(x)
         self._dtype = coo.dtype
         self._request = algorithm, rank
-        brief = coo.nnz <= _REGION_NONZEROS
-        region = (
-            PersistentRegion.for_work(coo.device, coo.indices.numel())
-            if brief
-            else PersistentRegion()
-        )
+        # With no work to share out, there is no region.
+        work = coo.indices.numel() if coo.nnz <= _REGION_NONZEROS else 0
+        region = PersistentRegion.for_work(coo.device, work)
         self._tensor, self._algorithm = region.run(lambda: lay_out(coo.widened(), algorithm, rank))
         self._summed_repeats = coo.nnz - self.nnz
         # `mttkrp` reads only these, so that compiled code does not depend on the nonzeros.

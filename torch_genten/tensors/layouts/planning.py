@@ -3,12 +3,11 @@
 from ...kernels import kernels_for
 from ..coo import Coo, coalesce
 from ..sparse import SparseTensor
-from .base import Layout
 from .folded import Folded, choose_group
 from .numbering import drop_empty_slices
 from .sorted_copies import SortedCopies
 from .tiled import Tiled
-from .unpacked import Blocked, Permuted
+from .unpacked import Permuted
 
 ALGORITHMS = ("auto", "blocked", "permuted", "packed")
 _USUAL_RANK = 16
@@ -26,15 +25,12 @@ def lay_out(coo: Coo, algorithm: str, rank: int | None) -> tuple[SparseTensor, s
             tensor = _in_tiles(tensor.coo(), rank or _USUAL_RANK)
         return tensor, algorithm
     coo = coalesce(coo)
-    layout: Layout
     if algorithm == "blocked" or coo.nnz == 0:
-        layout = Blocked(coo.compact_copy())
-    elif algorithm == "permuted":
-        layout = Permuted.of(coo)
-    else:
-        compact, rows = drop_empty_slices(coo)
-        return SparseTensor(coo.shape, SortedCopies.of(compact), rows), algorithm
-    return SparseTensor(coo.shape, layout, (None,) * len(coo.shape)), algorithm
+        return SparseTensor.unpacked(coo.compact_copy()), algorithm
+    if algorithm == "permuted":
+        return SparseTensor(coo.shape, Permuted.of(coo), (None,) * len(coo.shape)), algorithm
+    compact, rows = drop_empty_slices(coo)
+    return SparseTensor(coo.shape, SortedCopies.of(compact), rows), algorithm
 
 
 def _in_tiles(coo: Coo, rank: int) -> SparseTensor:

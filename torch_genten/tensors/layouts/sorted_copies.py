@@ -53,9 +53,7 @@ class SortedCopies(Layout):
         def sorter(entries: Coo, mode: int) -> Tensor:
             return sorting.argsort(entries.indices[mode], coo.shape[mode])
 
-        stored = _for_walking(
-            compact, torch.arange(coo.nnz, dtype=perm_dtype, device=coo.values.device)
-        )
+        stored = _for_walking(compact, torch.arange(coo.nnz, dtype=perm_dtype, device=coo.device))
         copies = (_for_walking(compact, sorter(compact, m)) for m in range(1, last_copied + 1))
         perms = (sorter(stored, mode) for mode in range(last_copied + 1, order))
         return cls(stored, tuple(copies), tuple(perms))
