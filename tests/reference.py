@@ -14,6 +14,15 @@ ALGORITHMS = ["blocked", "permuted", "packed"]
 TOLERANCE = {torch.float64: 1e-12, torch.float32: 2e-5, torch.float16: 2e-3, torch.bfloat16: 2e-2}
 
 
+def some_of(cases, one_in, salt=0):
+    """Thins a product of cases to every `one_in`-th, unless GENTEN_EVERY_CASE is set.
+
+    Tests that differ in `salt` take different cases, and so cover them all between them.
+    """
+    cases = list(cases)
+    return cases if os.environ.get("GENTEN_EVERY_CASE") else cases[salt % one_in :: one_in]
+
+
 def mttkrp(indices, values, factors, mode, weights=None):
     terms = values.double()[:, None]
     for m, factor in enumerate(factors):
@@ -33,9 +42,9 @@ def cp_values(indices, factors, weights=None):
 def full(weights, factors):
     """The dense tensor of a CP model."""
     out = weights.double()
-    for factor in factors:
+    for factor in factors[:-1]:
         out = out[..., None, :] * factor.double()
-    return out.sum(-1)
+    return out @ factors[-1].double().T
 
 
 def true_fit(x, model):

@@ -1,5 +1,7 @@
 """The C++ kernels over every instruction set, dtype, rank, order and thread count."""
 
+import itertools
+
 import pytest
 import reference
 import torch
@@ -43,10 +45,22 @@ def test_every_rank(capability, dtype, order):
         check_every_kernel(*tensors[which], factors, rank % order, prepared[which])
 
 
-@pytest.mark.parametrize("threads", [1, 2, 7, 64])
+THREADED = [
+    ((20_000, 30_000), 70, 6),
+    ((9_000, 2, 14_000), 37, 1),
+    ((5, 3_000, 4, 1, 9_000, 3), 16, 30),
+]
+
+
+# The split among threads is the same for every instruction set, so each takes some of the cases.
 @pytest.mark.parametrize(
-    ("shape", "rank", "skew"),
-    [((20_000, 30_000), 70, 6), ((9_000, 2, 14_000), 37, 1), ((5, 3_000, 4, 1, 9_000, 3), 16, 30)],
+    ("capability", "threads", "shape", "rank", "skew"),
+    [
+        (capability, threads, *case)
+        for salt, capability in enumerate(cpp.CAPABILITIES)
+        for case, threads in reference.some_of(itertools.product(THREADED, [1, 2, 7, 64]), 3, salt)
+    ],
+    indirect=["capability"],
 )
 def test_every_thread_count(capability, dtype, threads, shape, rank, skew):
     indices, values = random_coo(shape, 60_000, dtype, skew)

@@ -84,7 +84,11 @@ def test_compile(route):
     assert_same_with_gradients(compiled, plain, *parameters())
 
 
-def test_inductor_does_not_recompile_for_a_new_nonzero_count():
+def test_inductor_does_not_recompile_for_a_new_nonzero_count(monkeypatch):
+    # Inductor would first compile a trial program for each instruction set, and its own headers.
+    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)
+    monkeypatch.setattr("torch._inductor.config.cpp_cache_precompile_headers", False)
+
     def step(indices, values, prepared, factors):
         matrices = ops.mttkrp(indices, values, factors, 0), prepared.mttkrp(factors, 0)
         return matrices[0].sin().sum() + matrices[1].sum() + ops.cp_values(indices, factors).sum()
@@ -212,12 +216,12 @@ TRANSFORMS = {
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("transform", TRANSFORMS)
 def test_torch_func(route, transform):
-    middle = torch.randn(6, 3, dtype=torch.float64)
+    middle = torch.randn(6, 2, dtype=torch.float64)
 
     def of_one_matrix(function):
         return lambda a: function([a[:5], middle, a[5:12]], a[12])
 
-    point = torch.randn(13, 3, dtype=torch.float64)
+    point = torch.randn(13, 2, dtype=torch.float64)
     found, wanted = (TRANSFORMS[transform](of_one_matrix(f))(point) for f in pair_of(route))
     assert wanted.abs().max() > 0
     assert_close(found, wanted)

@@ -14,6 +14,7 @@ import torch
 import torch._dynamo
 from torch import func
 from torch.autograd import forward_ad
+from torch.utils.flop_counter import FlopCounterMode
 
 INDICES = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 2]])
 VALUES = torch.tensor([1.0, 2, 3, 4])
@@ -106,6 +107,12 @@ def report(name):
 
 
 torch.set_num_threads(1)
+# Torch imports much at the first use of these, which every child would otherwise do again.
+reverse_mode(torch.compile(plain, backend="eager"))
+forward_mode(plain)
+func.grad(lambda a: func.jvp(plain, (a,), (FIRST,))[1].sum())(SECOND)
+with FlopCounterMode(display=False):
+    plain(SECOND)
 for name in sys.argv[1:]:
     if os.fork() == 0:
         with contextlib.ExitStack() as stack:

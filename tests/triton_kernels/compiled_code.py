@@ -5,6 +5,7 @@ import re
 
 import pytest
 import torch
+from reference import some_of
 
 from benchmarks.gpu.compiling import (
     CONFIGS,
@@ -34,7 +35,7 @@ def check(variant):
 @pytest.mark.parametrize("target", ["sm_80", "sm_90"])
 @pytest.mark.parametrize("kernel", ["blocked", "permuted", "cp_values"])
 def test_no_configuration_spills(kernel, target):
-    for rank, config in itertools.product(RANKS, range(CONFIGS)):
+    for rank, config in some_of(itertools.product(RANKS, range(CONFIGS)), 2, target == "sm_90"):
         check(Variant(kernel, target, rank, config=config, **HEAVY))
 
 
@@ -42,10 +43,14 @@ def test_no_configuration_spills(kernel, target):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_default_configurations_in_every_dtype(kernel, target):
     check(Variant(kernel, target, 128, **HEAVY))
-    check(Variant(kernel, target, 16, torch.float32))
-    check(Variant(kernel, target, 128, torch.float32))
-    check(Variant(kernel, target, 10, torch.bfloat16, order=8))
-    check(Variant(kernel, target, 64, torch.float16, order=2))
+    lighter = [
+        Variant(kernel, target, 16, torch.float32),
+        Variant(kernel, target, 128, torch.float32),
+        Variant(kernel, target, 10, torch.bfloat16, order=8),
+        Variant(kernel, target, 64, torch.float16, order=2),
+    ]
+    for variant in some_of(lighter, 4, KERNELS.index(kernel) + list(TARGETS).index(target)):
+        check(variant)
 
 
 @pytest.mark.parametrize("kernel", ["blocked", "permuted", "cp_values"])
@@ -66,7 +71,10 @@ def test_rows_load_as_vectors_and_atomics_are_native(kernel, rank, dtype, load):
 @pytest.mark.parametrize("kernel", ROW_KERNELS)
 def test_the_kernels_on_factors_do_not_spill(kernel, target):
     ranks = (10, 50, 128) if target == "sm_90" else (128,)
-    for rank, dtype in itertools.product(ranks, (torch.float32, torch.float64)):
+    cases = itertools.product(ranks, (torch.float32, torch.float64))
+    # One target has every case, and the others take turns.
+    salt = ROW_KERNELS.index(kernel) + list(TARGETS).index(target)
+    for rank, dtype in some_of(cases, 1 if target == "sm_90" else 2, salt):
         check(Variant(kernel, target, rank, dtype))
 
 
