@@ -2,7 +2,9 @@ PYTHON ?= python3
 DIST ?= dist
 # auditwheel looks for patchelf on the path.
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
-PIP := .venv/bin/python -m pip install --quiet --disable-pip-version-check
+# Python compiles the few modules that are imported, and keeps them for the tests' many processes.
+unexport PYTHONDONTWRITEBYTECODE
+PIP := .venv/bin/python -m pip install --quiet --disable-pip-version-check --no-compile
 # Idle OpenMP threads must sleep, or the test processes would starve each other.
 PYTEST := OMP_WAIT_POLICY=passive "$(CURDIR)/.venv/bin/python" -m pytest -q --numprocesses 2 --dist worksteal
 CXX_FILES := $(wildcard csrc/*.h csrc/*.cpp csrc/*/*.h csrc/*/*.cpp)

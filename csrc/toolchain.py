@@ -147,7 +147,9 @@ class Toolchain:
         """Builds the module against torch's stable ABI of 2.10, and Python's of 3.11."""
         flags = ["-DTORCH_TARGET_VERSION=0x020a000000000000", "-DPy_LIMITED_API=0x030b0000"]
         flags += [word for path in includes for word in ("-isystem", str(path))]
-        objects = self.compile(sorted(SOURCES.rglob("*.cpp")), folder, flags)
+        # With relative paths, the objects are the same wherever the project lies.
+        sources = [Path(os.path.relpath(path)) for path in sorted(SOURCES.rglob("*.cpp"))]
+        objects = self.compile(sources, folder, flags)
         # Importing torch has loaded its library by the time that ours is, so no path is recorded.
         linking = ["-shared", *(f"-L{path}" for path in libraries), "-ltorch_cpu"]
         linking += {"darwin": ["-undefined", "dynamic_lookup"], "win32": ["-lpython3"]}.get(

@@ -15,10 +15,17 @@
 
 #include "../loops.h"
 
+#define GENTEN_PRAGMA(text) _Pragma(#text)
+#ifdef __SANITIZE_ADDRESS__
+// To instrument every inlined and unrolled copy of the loops would take three times as long.
+#define GENTEN_INLINE inline __attribute__((noinline))
+#define GENTEN_INLINE_LAMBDA __attribute__((noinline))
+#define GENTEN_UNROLL
+#else
 #define GENTEN_INLINE inline __attribute__((always_inline))
 #define GENTEN_INLINE_LAMBDA __attribute__((always_inline))
-#define GENTEN_PRAGMA(text) _Pragma(#text)
 #define GENTEN_UNROLL GENTEN_PRAGMA(GCC unroll 8)
+#endif
 
 #ifdef __clang__
 #define GENTEN_TARGET_BEGIN(isa) \
