@@ -137,6 +137,8 @@ def test_a_loss_of_ones_own_must_be_passed_again():
     [
         ({"max_iter": 0}, "max_iter"),
         ({"tol": -1}, "tol"),
+        ({"duplicates": "median"}, "duplicates"),
+        ({"labels": [["a"], range(5)]}, "the model has none"),
         ({"loss": "poisson"}, "needs a model with no negative entries"),
     ],
 )

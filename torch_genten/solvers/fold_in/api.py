@@ -77,6 +77,8 @@ def fold_in(
     table_labels = labels_of_table(x)
     x = array.x
     shape = tuple(x.shape if isinstance(x, Tensor | PreparedTensor) else checked_coo(x).shape)
+    if labels is not None and not fitted.labels:
+        raise ValueError("labels were given, but the model has none to match them with")
     if fitted.labels and len(shape) == len(factors):
         given = check_labels(labels, shape) or array.labels or table_labels
         _check_labels(given, fitted.labels, mode, is_xarray=given is array.labels)
