@@ -1,7 +1,7 @@
 """What CP and Tucker models have in common."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import torch
@@ -84,6 +84,11 @@ class Fitted(tuple[Tensor, list[Tensor]]):
     def _parameters(self) -> dict[str, Tensor]:
         """Returns all the tensors that a solver has fitted, by name."""
         return self._tensors()
+
+    def _set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
+        """Overwrites all that `_parameters` names."""
+        for name, tensor in self._tensors().items():
+            tensor.copy_(parameters[name])
 
     def _copy(self) -> Self:
         return self._with(*(tensor.clone() for tensor in self._tensors().values()))

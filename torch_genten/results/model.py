@@ -35,8 +35,8 @@ class CPModel(Fitted):
     # What was minimised, and the share of the entries that was kept out of that.
     _objective: Objective
     _holdout: float
-    # The three matrices of a learned `RowPrior`, stacked.
-    _prior: Tensor | None
+    # The three matrices of a learned `RowPrior`, as nested lists.
+    _prior: list[Any] | None
     # What the last `update` left for the next.
     _stream: Stream | None
     # The flags with which the command read the input, and with which it reads further files.
@@ -59,8 +59,7 @@ class CPModel(Fitted):
         method = method or {}
         model._objective = Objective.from_json(method, len(factors))
         model._holdout = method.get("holdout", 0.0)
-        prior = method.get("prior")
-        model._prior = prior and torch.tensor(prior, dtype=torch.float64, device="cpu")
+        model._prior = method.get("prior")
         model._stream = Stream(**method["stream"]) if "stream" in method else None
         model._reading = dict(method.get("reading", {}))
         model.held_out = held_out
@@ -71,14 +70,19 @@ class CPModel(Fitted):
         """Returns the constructor's `method`, which is the form that files and pickles hold."""
         optional = {
             "holdout": self._holdout,
-            "prior": self._prior is not None and self._prior.tolist(),
+            "prior": self._prior,
             "stream": self._stream and self._stream._asdict(),
             "reading": self._reading,
         }
         return self._objective.as_json() | {key: part for key, part in optional.items() if part}
 
     def _parameters(self) -> dict[str, Tensor]:
-        return self._tensors() | ({} if self._prior is None else {"prior": self._prior})
+        prior = torch.tensor(self._prior or [], dtype=torch.float64, device="cpu")
+        return self._tensors() | ({"prior": prior} if self._prior else {})
+
+    def _set_parameters(self, parameters: Mapping[str, Tensor]) -> None:
+        super()._set_parameters(parameters)
+        self._prior = self._prior and parameters["prior"].tolist()
 
     def __reduce__(self) -> tuple[Any, ...]:
         run = list(map(tuple, self.history)), self.converged, self.labels

@@ -66,7 +66,7 @@ class LearnedCompletion(Completion):
         )
         order = component_order(weights.to(factors[0].dtype), len(lengths) < len(factors))
         model = unit_snapshot(weights, factors, lengths)
-        model._prior = torch.stack(prior)[..., order]
+        model._prior = torch.stack(prior)[..., order].tolist()
         return model
 
     def row_state(self, mode: int) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""What all the starts of an entrywise run share: the entries that they fit."""
+"""What the solvers that evaluate the model at each entry share: the entries, and their problem."""
 
 import functools
 import math

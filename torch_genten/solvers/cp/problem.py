@@ -2,8 +2,6 @@
 
 from abc import abstractmethod
 
-import torch
-
 from ...objective import Objective
 from ...objective.losses import Loss
 from ...results import CPModel
@@ -69,9 +67,9 @@ class CpProblem(Problem[CPModel]):
     def finish(self, model: CPModel) -> CPModel:
         if isinstance(self.options.init, str):  # given factors keep their signs
             signs = turn_upright(model.factors, self.objective.signed_modes)
-            if model._prior is not None:  # its centres turn with the factors
-                prior = model._prior
-                model._prior = torch.cat([prior[:1] * signs.to(prior.device), prior[1:]])
+            if model._prior:  # its centres turn with the factors
+                centres = model._parameters()["prior"][0] * signs.cpu()
+                model._prior = [centres.tolist(), *model._prior[1:]]
         model.labels = self.options.labels
         model._objective = self.objective
         model._holdout = self.options.holdout

@@ -6,7 +6,7 @@ from typing import Protocol
 from torch import Tensor
 
 from ...results.fitted import Fitted, Model
-from .checkpoints import as_state, restore_into, stored_numbers
+from .checkpoints import as_state, stored, stored_numbers
 from .solver import Measure, Solver, Step
 
 # A run ends after this many iterations without a lower held-out error.
@@ -69,7 +69,8 @@ class EarlyStopping(Solver[Model]):
         self._numbers = stored_numbers(state, self._numbers)
         self._solver.restore(state)
         self._best = self._solver.snapshot()
-        restore_into(best_as_state(self._best), state)
+        parameters = self._best._parameters().items()
+        self._best._set_parameters({n: stored(state, f"held.{n}", t.shape) for n, t in parameters})
         self._error = self._held_out.error(self._best)
 
 

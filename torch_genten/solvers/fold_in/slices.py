@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,7 +48,7 @@ class FixedModel:
         factors: list[Tensor],
         mode: int,
         objective: Objective,
-        learned: Tensor | None,
+        learned: list[Any] | None,
         exponent: int,
     ) -> "FixedModel":
         """Takes the penalty from `objective`, unless the model has a `learned` prior."""
@@ -59,7 +60,7 @@ class FixedModel:
         scales = times_power_of_two(weights.abs(), -exponent)
         divisors = as_divisor(weights.abs())
         if learned is not None:
-            prior = RowPrior(*learned.to(place).double())
+            prior = RowPrior(*weights.new_tensor(learned))
             ridge = (prior.firmness[mode] / divisors).square()
             pull = ridge * prior.centres[mode] * scales
             return cls(factors, mode, scales, ridge, pull, prior.spreads * (weights != 0))
