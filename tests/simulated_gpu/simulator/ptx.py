@@ -5,7 +5,6 @@ import functools
 import hashlib
 import os
 import re
-import shlex
 import subprocess
 from pathlib import Path
 
@@ -43,8 +42,8 @@ def _machine():
         BUILD.mkdir(parents=True, exist_ok=True)
         partial = library.with_suffix(f".{os.getpid()}")
         flags = f"{_FLAGS} -Wall -Wextra -Werror -shared -fPIC".split()
-        compiler = shlex.split(os.environ.get("CXX", "c++"))
-        subprocess.run([*compiler, *flags, _SOURCES / "machine.cpp", "-o", partial], check=True)
+        compiler = os.environ.get("CXX", "c++")
+        subprocess.run([compiler, *flags, _SOURCES / "machine.cpp", "-o", partial], check=True)
         partial.replace(library)
     machine = ctypes.CDLL(library)
     machine.new_kernel.restype = ctypes.c_void_p
