@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -8,6 +9,11 @@ from torch_genten.kernels import extension
 # Triton reads this once, so a process has either the interpreter or the GPU.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+
+
+def pytest_collection_finish():
+    # The libraries have made millions of lasting objects, which each full collection would visit.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

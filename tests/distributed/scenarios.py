@@ -1,4 +1,4 @@
-"""Run by torchrun, on any number of processes. Each compares with the solver for one process."""
+"""Run on any number of processes. Each compares with the solver for one process."""
 
 import gzip
 import os

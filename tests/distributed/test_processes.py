@@ -15,9 +15,11 @@ import torch_genten as genten
 
 @pytest.mark.parametrize("count", [1, 2, 3, 4])
 def test_scenarios(tmp_path, count):
-    with processes(count, Path(__file__).with_name("scenarios.py"), tmp_path) as started:
-        results = [process.communicate(timeout=LIMIT) for process in started]
-    assert all(out == "all hold\n" for out, _ in results), "\n".join(error for _, error in results)
+    scripts = [Path(__file__).with_name(name) for name in ("forked.py", "scenarios.py")]
+    environment = os.environ | LOOPBACK | {"WORLD_SIZE": str(count), "MASTER_PORT": free_port()}
+    command = [sys.executable, *scripts, tmp_path]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert (run.stdout.count("all hold"), run.returncode) == (count, 0), run.stderr
 
 
 def test_a_killed_process_stops_the_rest_and_another_number_resumes(tmp_path):
