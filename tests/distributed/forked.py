@@ -1,4 +1,4 @@
-"""Runs a script as each of WORLD_SIZE processes. They are forked, and so share the slow imports."""
+"""Runs a script as each of WORLD_SIZE processes. On Linux they are forked, to share the imports."""
 
 import multiprocessing
 import os
@@ -11,17 +11,19 @@ import torch.testing
 import torch_genten  # noqa: F401
 
 
-def run(rank):
+def run(rank, arguments):
     os.environ["RANK"] = os.environ["LOCAL_RANK"] = str(rank)
-    runpy.run_path(sys.argv[0])
+    sys.argv = arguments
+    runpy.run_path(arguments[0])
 
 
-del sys.argv[0]
-torch.testing.assert_close(torch.ones(1), torch.ones(1))  # its first call imports more
-fork = multiprocessing.get_context("fork")
-ranks = range(int(os.environ["WORLD_SIZE"]))
-children = [fork.Process(target=run, args=(rank,), daemon=True) for rank in ranks]
-for child in children:
-    child.start()
-for child in children:
-    child.join(timeout=100)
+if __name__ == "__main__":
+    torch.testing.assert_close(torch.ones(1), torch.ones(1))  # its first call imports more
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    ranks = range(int(os.environ["WORLD_SIZE"]))
+    children = [context.Process(target=run, args=(r, sys.argv[1:]), daemon=True) for r in ranks]
+    for child in children:
+        child.start()
+    for child in children:
+        child.join(timeout=100)
+    sys.exit(any(child.exitcode != 0 for child in children))
