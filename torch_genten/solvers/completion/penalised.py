@@ -32,6 +32,7 @@ class PenalisedCompletion(Completion):
         super().__init__(data, start)
         self._ridge = min(self.ridge.scaled_l2, MAX_RIDGE)
         self._seed = start.seed
+        self._zeros = self.factors[0].new_zeros(self.factors[0].shape[1])
         # With one free mode the problem is convex, and a given start is meant to be refined.
         searches = start.weights is None and len(self.free) > 1
         self._search = Search(data, start) if searches else None
@@ -92,8 +93,7 @@ class PenalisedCompletion(Completion):
         return Effort.of(self.data, mode, steps=2)
 
     def _descend(self, mode: int, ridge: Tensor | float, effort: Effort) -> None:
-        zeros = self.factors[0].new_zeros(self.factors[0].shape[1])
-        self._equations.descend(self.factors, mode, zeros + ridge, zeros, effort)
+        self._equations.descend(self.factors, mode, self._zeros + ridge, self._zeros, effort)
 
     def _outcome(self, penalty: float) -> Step:
         error = squared_error(self.data.entries, self.factors)
