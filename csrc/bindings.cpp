@@ -1,5 +1,5 @@
 // The one file that knows torch. These operators are private: only torch_genten/kernels calls them,
-// with arguments that were checked and results that it has allocated.
+// with arguments that were checked. It also allocates the results, if it can know their size.
 #include <torch/csrc/stable/library.h>
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
@@ -15,6 +15,7 @@
 #include "copy_columns.h"
 #include "cp_values.h"
 #include "factor_update.h"
+#include "fibers.h"
 #include "fused.h"
 #include "hash_keys.h"
 #include "measure_values.h"
@@ -22,6 +23,8 @@
 #include "reduce_partial.h"
 #include "scan.h"
 #include "sort_entries.h"
+#include "sparse_gram.h"
+#include "sparse_mttkrp.h"
 #include "text.h"
 #include "tiled.h"
 #include "uniform.h"
@@ -381,6 +384,68 @@ double estimate_distinct_op(Tensor indices, Integers steps) {
   });
 }
 
+void add_fiber_squares_op(Tensor indices, Tensor values, Integers multipliers, int64_t bits,
+                          Tensor table) {
+  with_types(values, indices, [&](auto t, auto i) {
+    const auto given = coordinates<decltype(i)>(indices);
+    const Hashing<decltype(i)> hashing{given, multipliers.data(), static_cast<int>(bits)};
+    add_fiber_squares(threads(), hashing, read<decltype(t)>(values), write<float>(table));
+  });
+}
+
+void draw_entries_op(Tensor indices, Tensor values, Integers multipliers, int64_t bits,
+                     Integers buckets, double least_priority, int64_t lot_bits, Tensor priorities,
+                     Tensor positions) {
+  std::vector<Winner> winners;
+  with_types(values, indices, [&](auto t, auto i) {
+    const auto given = coordinates<decltype(i)>(indices);
+    const Hashing<decltype(i)> hashing{given, multipliers.data(), static_cast<int>(bits)};
+    winners = draw_entries(threads(), hashing, read<decltype(t)>(values), buckets, least_priority,
+                           lot_bits);
+  });
+  std::transform(winners.begin(), winners.end(), write<float>(priorities),
+                 [](Winner winner) { return winner.priority; });
+  std::transform(winners.begin(), winners.end(), write<int64_t>(positions),
+                 [](Winner winner) { return winner.position; });
+}
+
+template <typename T>
+SparseFactor<T> sparse_factor(const Tensor& rows, const Tensor& columns, const Tensor& values,
+                              int64_t length) {
+  return {read<int64_t>(rows), read<int64_t>(columns), read<T>(values), values.numel(), length};
+}
+
+void add_sparse_gram_op(Tensor rows, Tensor columns, Tensor values, int64_t length, Tensor out) {
+  with_real(values, [&](auto t) {
+    add_sparse_gram(sparse_factor<decltype(t)>(rows, columns, values, length), matrix<double>(out));
+  });
+}
+
+// Returns the rows, the columns and the values of each panel in turn.
+Tensors sparse_mttkrp_op(Tensor indices, Tensor values, Integers shape, Tensors rows,
+                         Tensors columns, Tensors entries, int64_t mode, Tensor wanted) {
+  Tensors out;
+  with_types(values, indices, [&](auto t, auto i) {
+    using T = decltype(t);
+    using I = decltype(i);
+    std::vector<SparseFactor<T>> factors;
+    for (size_t m = 0; m < shape.size(); ++m) {
+      factors.push_back(sparse_factor<T>(rows[m], columns[m], entries[m], shape[m]));
+    }
+    const Coordinates<I> given = coordinates<I>(indices);
+    const auto allocate = [&](int64_t count) {
+      const auto vector_like = [&](const Tensor& like) -> const Tensor& {
+        return out.emplace_back(torch::stable::new_empty(like, {count}));
+      };
+      return SparseResult<T>{write<int64_t>(vector_like(rows[0])),
+                             write<int64_t>(vector_like(rows[0])), write<T>(vector_like(values))};
+    };
+    SparseMttkrp<T, I>(threads(), given, read<T>(values), factors, mode)
+        .run(read<uint8_t>(wanted), wanted.numel(), allocate);
+  });
+  return out;
+}
+
 std::tuple<int64_t, int64_t, bool> parse_lines_op(Tensor text, int64_t delimiter, Tensor indices,
                                                   Tensor values) {
   LineParser parser(read<char>(text), text.numel(), static_cast<char>(delimiter));
@@ -455,6 +520,18 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def("look_up(Tensor entries, Tensor slots, Tensor(a!) out) -> ()");
   m.def("estimate_distinct(Tensor indices, int[] steps) -> float");
   m.def(
+      "add_fiber_squares(Tensor indices, Tensor values, int[] multipliers, int bits, "
+      "Tensor(a!) table) -> ()");
+  m.def(
+      "draw_entries(Tensor indices, Tensor values, int[] multipliers, int bits, int[] buckets, "
+      "float least_priority, int lot_bits, Tensor(a!) priorities, Tensor(b!) positions) -> ()");
+  m.def(
+      "add_sparse_gram(Tensor rows, Tensor columns, Tensor values, int length, Tensor(a!) out) -> "
+      "()");
+  m.def(
+      "sparse_mttkrp(Tensor indices, Tensor values, int[] shape, Tensor[] rows, Tensor[] columns, "
+      "Tensor[] entries, int mode, Tensor wanted) -> Tensor[]");
+  m.def(
       "parse_lines(Tensor text, int delimiter, Tensor(a!) indices, Tensor(b!) values) -> (int, "
       "int, bool)");
   m.def("format_lines(Tensor indices, Tensor values, Tensor(a!) text) -> int");
@@ -488,6 +565,10 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("hash_keys", TORCH_BOX(&hash_keys_op));
   m.impl("look_up", TORCH_BOX(&look_up_op));
   m.impl("estimate_distinct", TORCH_BOX(&estimate_distinct_op));
+  m.impl("add_fiber_squares", TORCH_BOX(&add_fiber_squares_op));
+  m.impl("draw_entries", TORCH_BOX(&draw_entries_op));
+  m.impl("add_sparse_gram", TORCH_BOX(&add_sparse_gram_op));
+  m.impl("sparse_mttkrp", TORCH_BOX(&sparse_mttkrp_op));
   m.impl("parse_lines", TORCH_BOX(&parse_lines_op));
   m.impl("format_lines", TORCH_BOX(&format_lines_op));
   m.impl("advise_huge_pages", TORCH_BOX(&advise_huge_pages_op));

@@ -28,6 +28,15 @@ struct Matrix {
   T* row(int64_t i) const { return data + i * pitch; }
 };
 
+// The `count` entries, in any order, of a matrix with `length` rows.
+template <typename T>
+struct SparseFactor {
+  const int64_t *rows, *columns;
+  const T* values;
+  int64_t count;
+  int64_t length;
+};
+
 // For each nonzero, the product of one row from each factor. The factors share one pitch.
 template <typename T, typename I>
 struct Products {

@@ -20,6 +20,7 @@ from .plain.conjugate import RowDescent
 from .plain.coordinates import IndexFacts, SortedEntries, TileGrid
 from .plain.fused import Elementwise
 from .plain.products import Schedule
+from .plain.search import Hashing, Lots, SparseFactor
 from .plain.text import ParsedLines
 
 # This is kFieldBytes in csrc/text.h.
@@ -288,6 +289,40 @@ class CppKernels(Kernels):
             indices, values.contiguous().view(dtype), grid.shifts, grid.steps,
             out.coordinates, out.values.view(dtype), out.tile_starts,
         )  # fmt: skip
+
+    def add_fiber_squares(
+        self, indices: Tensor, values: Tensor, hashing: Hashing, table: Tensor
+    ) -> None:
+        native.add_fiber_squares.default(indices, values.contiguous(), *hashing, table)
+
+    def draw_entries(
+        self, indices: Tensor, values: Tensor, hashing: Hashing, lots: Lots
+    ) -> tuple[Tensor, Tensor]:
+        priorities = values.new_empty(lots.size, dtype=torch.float32)
+        positions = torch.empty_like(priorities, dtype=torch.int64)
+        native.draw_entries.default(
+            indices, values.contiguous(), *hashing, *lots, priorities, positions
+        )
+        return priorities, positions
+
+    def add_sparse_gram(self, factor: SparseFactor, length: int, out: Tensor) -> None:
+        native.add_sparse_gram.default(*factor, length, out)
+
+    def sparse_mttkrp(
+        self,
+        indices: Tensor,
+        values: Tensor,
+        shape: Sequence[int],
+        factors: Sequence[SparseFactor],
+        mode: int,
+        wanted: Tensor,
+    ) -> SparseFactor:
+        vectors = zip(*factors, strict=True)
+        found = native.sparse_mttkrp.default(
+            indices, values.contiguous(), shape, *vectors, mode, wanted
+        )
+        panels = [SparseFactor(*found[first : first + 3]) for first in range(0, len(found), 3)]
+        return SparseFactor.joined(panels)
 
     def parse_lines(self, block: bytes, order: int, delimiter: str) -> ParsedLines:
         room = len(block) // (2 * (order + 1)) + 1

@@ -14,6 +14,7 @@ from .fused import FusedKernels
 from .matrices import MatrixKernels
 from .products import MODEL_VALUES
 from .rows import RowKernels
+from .search import SearchKernels
 from .text import TextKernels
 
 
@@ -25,6 +26,7 @@ class Kernels(
     AdamKernels,
     MatrixKernels,
     CoordinateKernels,
+    SearchKernels,
     TextKernels,
 ):
     """Every step that has native code, in a form that runs on any device.
