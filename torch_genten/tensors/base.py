@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Generic, Self, TypeVar
 
 import torch
@@ -21,6 +21,8 @@ ValueMap = Callable[[Tensor], Tensor]
 Multiply = Callable[[Tensor], Tensor]
 # Given a mode and a matrix, writes the MTTKRP along that mode to the matrix.
 BoundMttkrp = Callable[[int, Tensor], None]
+# A process's nonzeros as pairs of indices and values. They can be gone through any number of times.
+Batches = Iterable[tuple[Tensor, Tensor]]
 Stored = TypeVar("Stored", bound="StoredTensor")
 
 
@@ -94,6 +96,16 @@ class BoundWorkspace(Workspace):
         self._mttkrp(mode, out)
 
 
+@dataclasses.dataclass
+class _Repeatable:
+    """Calls a generator function anew for each pass."""
+
+    generate: Callable[[], Iterator[tuple[Tensor, Tensor]]]
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return self.generate()
+
+
 class SolverTensor(ABC):
     """A source of nonzeros. It need not hold them all in memory, and they may be spread out.
 
@@ -126,6 +138,10 @@ class SolverTensor(ABC):
     def value_parts(self) -> Iterator[Tensor]:
         """Yields the values alone, which a subclass may be able to do faster than `parts`."""
         return (values for _, values in self.parts())
+
+    def batches(self) -> Batches:
+        """Returns the entries for several passes. A subclass may hold them ready for those."""
+        return _Repeatable(self.parts)
 
     @abstractmethod
     def map_values(self, function: ValueMap) -> Self:
@@ -184,6 +200,9 @@ class ExtendedTensor(StoredTensor, Generic[Stored]):
 
     def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
         return self.stored.parts()
+
+    def batches(self) -> Batches:
+        return self.stored.batches()
 
     def map_values(self, function: ValueMap) -> Self:
         return dataclasses.replace(self, stored=self.stored.map_values(function))

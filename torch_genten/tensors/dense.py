@@ -14,11 +14,15 @@ from ..kernels.allocation import copy_of
 from ..kernels.precision import float64_device, in_working_dtype
 from ..kernels.sorting import steps_of
 from ..support import checks
-from .base import Multiply, StoredTensor, ValueMap, Workspace
+from .base import Batches, Multiply, StoredTensor, ValueMap, Workspace
 from .dimension_tree import DimensionTree
 
 # The products of several blocks with some vectors are held at once, up to this many entries.
 _PRODUCT_ENTRIES = 1 << 20
+# Up to this length of a mode, one pass that forms X Xᵀ is faster than several products with it.
+_FORMED_LENGTH = 384
+# That pass takes so many entries at once, which stay in the cache.
+_FORMED_ENTRIES = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,14 @@ class DenseTensor(StoredTensor):
         steps = steps_of(self.shape, range(len(self.shape)))
         return torch.stack([positions // s % n for s, n in zip(steps, self.shape, strict=True)])
 
+    def batches(self) -> Batches:
+        # A list of the nonzeros is held only where it is no larger than the tensor.
+        count = sum(int(part.count_nonzero()) for part in self.values.split(_PRODUCT_ENTRIES))
+        if 2 * (len(self.shape) + 1) * count > self.nnz:
+            return super().batches()
+        positions = self.values.nonzero().squeeze(1)
+        return [(self.coordinates(positions), self.values[positions])]
+
     def map_values(self, function: ValueMap) -> Self:
         return dataclasses.replace(self, entries=function(self.entries))
 
@@ -50,14 +62,33 @@ class DenseTensor(StoredTensor):
         entries = self.entries.to(float64_device(self.entries.device)).to(dtype)
         for mode, length in enumerate(self.shape):
             blocks = entries.view(math.prod(self.shape[:mode]), length, -1)
-            yield functools.partial(
-                _gram, blocks.permute(2, 1, 0) if blocks.shape[2] == 1 else blocks
-            )
+            blocks = blocks.permute(2, 1, 0) if blocks.shape[2] == 1 else blocks
+            if length <= _FORMED_LENGTH:
+                yield _formed_gram(blocks).mm
+            else:
+                yield functools.partial(_gram, blocks)
+
+
+def _parts(blocks: Tensor, entries: int, height: int) -> Iterator[Tensor]:
+    """Cuts blocks by their number and their columns, to so many `entries` in `height` rows."""
+    for columns in blocks.split(max(entries // height, 1), 2):
+        yield from columns.split(max(entries // (height * columns.shape[2]), 1))
+
+
+def _formed_gram(blocks: Tensor) -> Tensor:
+    """Returns X Xᵀ, where X is the matrices of `blocks` side by side."""
+    length = blocks.shape[1]
+    gram = blocks.new_zeros(length, length)
+    for part in _parts(blocks, _FORMED_ENTRIES, length):
+        side_by_side = part.transpose(0, 1).reshape(length, -1)
+        gram.addmm_(side_by_side, side_by_side.T)
+    return gram
 
 
 def _gram(blocks: Tensor, vectors: Tensor) -> Tensor:
-    """Returns X Xᵀ `vectors`, where X is the matrices of `blocks` side by side."""
+    """Returns X Xᵀ `vectors`, without forming X Xᵀ."""
     result = torch.zeros_like(vectors)
-    for part in blocks.split(max(_PRODUCT_ENTRIES // vectors.numel(), 1)):
-        result += part.bmm(vectors.T.expand(len(part), -1, -1).bmm(part).mT).sum(0)
+    for part in _parts(blocks, _PRODUCT_ENTRIES, vectors.shape[1]):
+        for few in part.split(max(_PRODUCT_ENTRIES // vectors.numel(), 1)):
+            result += few.bmm(vectors.T.expand(len(few), -1, -1).bmm(few).mT).sum(0)
     return result

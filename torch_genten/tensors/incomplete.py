@@ -71,6 +71,14 @@ class IncompleteTensor(ExtendedTensor[DenseTensor | SparseTensor]):
         entries = Coo(torch.cat([kept.indices.long(), zeros], 1), values, x.shape)
         return cls(x.shape, lay_out(entries, "auto", rank)[0], unknown)
 
+    def filled(self, guesses: Tensor) -> DenseTensor | SparseTensor:
+        """Returns the tensor that has these values in the unknown cells."""
+        if isinstance(self.stored, DenseTensor):
+            return self.stored.map_values(lambda x: x.index_put(tuple(self.unknown), guesses))
+        indices, values, _ = self.stored.coo()
+        both = Coo(torch.cat([indices, self.unknown], 1), torch.cat([values, guesses]), self.shape)
+        return SparseTensor.unpacked(coalesce(both).compact_copy())
+
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
         known_cells = max(math.prod(self.shape) - self.unknown.shape[1], 1)
         mean = float(wide_sum(self.values)) * (1 / known_cells)

@@ -8,11 +8,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..kernels import kernels_for
-from ..kernels.allocation import copy_of, new_empty
+from ..kernels import kernels_for, sorting
+from ..kernels.allocation import copy_of, empty, new_empty
 from ..support.memory import index_dtype
 from .base import (
     PART_ENTRIES,
+    Batches,
     BoundWorkspace,
     Multiply,
     StoredTensor,
@@ -64,6 +65,22 @@ class SparseTensor(StoredTensor):
         indices = self.layout.coordinates().split(PART_ENTRIES, 1)
         return zip(map(self._in_full_rows, indices), self.values.split(PART_ENTRIES), strict=True)
 
+    def batches(self) -> Batches:
+        return [self._narrow_coo()[:2]]
+
+    def _narrow_coo(self) -> Coo:
+        """Returns what `coo` does, with the narrowest indices, and if possible without a copy."""
+        indices = self.layout.coordinates()
+        if all(rows is None for rows in self.rows):
+            return Coo(indices, self.values, self.shape)
+        full = empty(*indices.shape, dtype=index_dtype(max(self.shape)), device=self.device)
+        for index, rows, out in zip(indices, self.rows, full, strict=True):
+            if rows is None:
+                out.copy_(index)
+            else:
+                sorting.take(rows.to(out.dtype), index, out)
+        return Coo(full, self.values, self.shape)
+
     def _in_full_rows(self, indices: Tensor) -> Tensor:
         modes = zip(indices, self.rows, strict=True)
         return torch.stack([index.long() if rows is None else rows[index] for index, rows in modes])
@@ -100,10 +117,7 @@ class SparseTensor(StoredTensor):
 
     def unfoldings(self, dtype: torch.dtype) -> Iterator[SparseUnfolding]:
         """Yields the unfolding along each mode, with values in `dtype`."""
-        indices = self.layout.coordinates()
-        if any(rows is not None for rows in self.rows):
-            indices = self._in_full_rows(indices).to(index_dtype(max(self.shape)))
-        coo = Coo(indices, self.values, self.shape)
+        coo = self._narrow_coo()
         return (SparseUnfolding(coo, mode, dtype) for mode in range(len(self.shape)))
 
     def _padded(self, rank: int) -> int:
