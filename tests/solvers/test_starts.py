@@ -49,3 +49,36 @@ def test_a_large_tensor_of_lower_rank_than_is_asked(every_tensor_is_large, dtype
     x = scale * reference.full(torch.ones(1), reference.random_factors((40, 50, 60), 1))
     for tensor in (x.to(dtype), x.to(dtype).to_sparse()):
         assert genten.cp_als(tensor, 4, init="svd", seed=0).fit > 0.998
+
+
+def count_products(multiply, counts):
+    return lambda vectors: counts.append(1) or multiply(vectors)
+
+
+@pytest.mark.parametrize("coupled", [0, 5, 200])
+def test_slices_that_share_no_fiber_need_no_iteration(coupled):
+    """Their eigenvalues lie close together, among those of a block of coupled rows."""
+    block = torch.randn(coupled, 3).double()
+    block *= torch.tensor([1.1, 0.9995, 0.5]) / block.norm(dim=0)
+    matrix = torch.block_diag(torch.linspace(0, 1, 800).double().diag(), block @ block.T)
+    counts = []
+    multiply = count_products(matrix.mm, counts)
+    plan = eigen.SvdPlan(True, torch.float64, 800)
+    vectors = eigen.singular_vectors(
+        multiply, plan, len(matrix), 4, torch.Generator(), matrix.device
+    )
+    expected = torch.linalg.eigvalsh(matrix).flip(0)[:4]
+    torch.testing.assert_close(vectors.T @ matrix @ vectors, expected.diag())
+    assert len(counts) < 10
+
+
+def test_lanczos_gives_up_on_eigenvalues_that_it_cannot_tell_apart():
+    """Those of a long cycle crowd just below 4, and any mix of their vectors is as good."""
+    counts = []
+    multiply = count_products(lambda v: 2 * v + v.roll(1, 0) + v.roll(-1, 0), counts)
+    plan = eigen.SvdPlan(True, torch.float64, 6000)
+    vectors = eigen.singular_vectors(
+        multiply, plan, 3000, 2, torch.Generator(), torch.device("cpu")
+    )
+    assert len(counts) < 60
+    assert (vectors * multiply(vectors)).sum(0).min() > 3.99

@@ -23,6 +23,8 @@ _SMALL_NONZEROS, _SMALL_LENGTH = 1 << 17, 1 << 13
 _TOLERANCE = 1e-13
 _WORK_BUDGET = 2e9
 _MIN_STEPS, _MAX_STEPS = 24, 1000
+# It also gives up if `_MIN_STEPS` steps have not divided the residual by this much.
+_LEAST_PROGRESS = 30
 # A block has this many vectors more than are wanted, which speeds up convergence.
 _SPARE_VECTORS = 4
 # Lanczos restarts when its basis has this many blocks.
@@ -67,13 +69,11 @@ def singular_vectors(
     device = float64_device(device)
     block = count + _SPARE_VECTORS * plan.exact
     if length <= (2 * _MAX_BLOCKS if plan.exact else _POWER_STEPS) * block:
-        identity = torch.eye(length, dtype=plan.dtype, device=device)
-        whole = torch.cat([gram(part) for part in identity.split(block, dim=1)], dim=1)
-        return upright(_eigh(whole)[1][:, :count].to(plan.dtype))
+        return upright(_directly(gram, length, count, plan.dtype, device)[1].to(plan.dtype))
     if plan.exact:
         steps = int(_WORK_BUDGET / (block * (4 * plan.nnz + 16 * length * block)))
         steps = min(max(steps, _MIN_STEPS), _MAX_STEPS)
-        return _lanczos(gram, length, count, steps, generator, device)
+        return _by_parts(gram, length, count, steps, generator, device)
     start = torch.rand(length, count, dtype=torch.float32, generator=generator, device="cpu")
     with flushing_subnormals(device, length * block):
         return improve_vectors(gram, start.sub_(0.5).to(device, plan.dtype), _POWER_STEPS)
@@ -83,6 +83,59 @@ def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Returns a symmetric matrix's eigenvalues and vectors in float64, the largest first."""
     values, vectors = torch.linalg.eigh(matrix.double())
     return values.flip(0), vectors.flip(1)
+
+
+def _directly(
+    multiply: Multiply, size: int, count: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Forms a small matrix, and returns its `count` leading eigenvalues and vectors."""
+    identity = torch.eye(size, dtype=dtype, device=device)
+    whole = torch.cat([multiply(part) for part in identity.split(count + _SPARE_VECTORS, 1)], 1)
+    values, vectors = _eigh(whole)
+    return values[:count], vectors[:, :count]
+
+
+def _by_parts(
+    multiply: Multiply,
+    size: int,
+    count: int,
+    steps: int,
+    generator: torch.Generator,
+    device: torch.device,
+) -> Tensor:
+    """Finds `count` eigenvectors, and leaves to Lanczos only the rows that are coupled to others.
+
+    A slice that shares no fiber with another is an eigenvector by itself. A very sparse tensor has
+    thousands of those, with eigenvalues so close that Lanczos would hardly ever tell them apart.
+    """
+    # Such a row multiplies its own entry of any vector by the same number. The probes have their
+    # own generator, so that the start of Lanczos does not depend on them.
+    probing = torch.Generator().manual_seed(0)
+    probes = 1 + torch.rand(size, 3, dtype=torch.float64, generator=probing, device="cpu").to(
+        device
+    )
+    least, most = (multiply(probes) / probes).aminmax(dim=1)
+    is_alone = most - least <= _TOLERANCE * most
+    coupled = (~is_alone).nonzero().squeeze(1)
+    if len(coupled) == size:
+        return upright(_lanczos(multiply, size, count, steps, generator, device)[1])
+
+    def in_all_rows(vectors: Tensor) -> Tensor:
+        return vectors.new_zeros(size, vectors.shape[1]).index_copy_(0, coupled, vectors)
+
+    def among_coupled(vectors: Tensor) -> Tensor:
+        return multiply(in_all_rows(vectors))[coupled]
+
+    values, rows = most.masked_fill(~is_alone, -1).topk(min(count, size - len(coupled)))
+    vectors = probes.new_zeros(size, len(rows)).scatter_(0, rows[None], 1)
+    if len(coupled):
+        if len(coupled) <= 2 * _MAX_BLOCKS * (count + _SPARE_VECTORS):
+            found = _directly(among_coupled, len(coupled), count, torch.float64, device)
+        else:
+            found = _lanczos(among_coupled, len(coupled), count, steps, generator, device)
+        values = torch.cat([found[0], values])
+        vectors = torch.cat([in_all_rows(found[1]), vectors], 1)
+    return upright(vectors[:, values.argsort(descending=True, stable=True)[:count]])
 
 
 def _times(tall: Tensor, small: Tensor) -> Tensor:
@@ -120,12 +173,13 @@ def _lanczos(
     steps: int,
     generator: torch.Generator,
     device: torch.device,
-) -> Tensor:
-    """Finds `count` eigenvectors of a positive semi-definite matrix, by restarted block Lanczos."""
+) -> tuple[Tensor, Tensor]:
+    """Finds `count` eigenvalues and vectors of a Gram matrix, by restarted block Lanczos."""
     block = count + _SPARE_VECTORS
     fresh = torch.randn(size, block, dtype=torch.float64, generator=generator, device="cpu")
     fresh = fresh.to(device)
     basis = images = fresh[:, :0]
+    residuals: list[float] = []
     for _ in range(steps):
         for _ in range(2):  # once is not enough when a residual is nearly inside the basis
             fresh = torch.linalg.qr(fresh - basis @ (basis.T @ fresh)).Q
@@ -133,11 +187,19 @@ def _lanczos(
         values, mix = _eigh(basis.T @ images)
         vectors = basis @ mix[:, :block]
         fresh = images @ mix[:, :block] - vectors * values[:block]
-        if fresh[:, :count].norm() <= _TOLERANCE * values[0]:
+        residuals.append(float(fresh[:, :count].norm()))
+        if residuals[-1] <= _TOLERANCE * values[0] or _has_stalled(residuals):
             break
         if basis.shape[1] >= _MAX_BLOCKS * block:
             basis, images = basis @ mix[:, : 2 * block], images @ mix[:, : 2 * block]
-    return upright(vectors[:, :count])
+    return values[:count], vectors[:, :count]
+
+
+def _has_stalled(residuals: list[float]) -> bool:
+    """Says whether the last steps of Lanczos have gained too little for it to go on."""
+    if len(residuals) < 2 * _MIN_STEPS:
+        return False
+    return min(residuals[-_MIN_STEPS:]) * _LEAST_PROGRESS > min(residuals[:-_MIN_STEPS])
 
 
 def upright(vectors: Tensor) -> Tensor:
