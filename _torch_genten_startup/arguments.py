@@ -126,7 +126,12 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
     )
     add("--tol", type=float, help="stop when the fit or loss changes by less than this share of it")
     add("--seed", type=int, help="makes the run repeatable, at some cost in speed on a GPU")
-    add("--init", choices=("random", "svd"), default="random", help="the first start")
+    add(
+        "--init",
+        choices=("auto", "random", "svd"),
+        default="auto",
+        help="the first start; auto searches for a good one",
+    )
     add(
         "--restarts",
         type=_positive,

@@ -13,7 +13,7 @@ import torch.distributed as dist
 import torch_genten as genten
 from torch_genten.distributed.api import spread
 from torch_genten.distributed.processes import join
-from torch_genten.solvers.als import accelerated
+from torch_genten.solvers.als import accelerated, search
 from torch_genten.tensors.coo import Coo
 
 ME, SIZE, FOLDER = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]), Path(sys.argv[1])
@@ -24,6 +24,8 @@ VALUES = torch.rand(3000, dtype=torch.float64)
 # Uneven, with repeats across shards, and the last shard empty if there are several.
 MINE = (torch.rand(3000) ** 2 * max(SIZE - 1, 1)).long() == ME
 WHOLE, SHARD = (INDICES, VALUES, SHAPE), (INDICES[:, MINE], VALUES[MINE], SHAPE)
+# Each step of the search still runs, but the processes are spared hundreds of exchanges.
+search._SHORT_TRIAL = search._LONG_TRIAL = 1
 
 
 def check_same(model, expected):
@@ -36,7 +38,7 @@ def same_as_one_process():
     start = [torch.rand(n, 4).double() for n in SHAPE]
     for options in (
         {},
-        {"nonnegative": True},
+        {"nonnegative": True, "init": "random"},
         {"nonnegative": [2], "l2": 0.1, "restarts": 2},
         {"init": start, "fixed_modes": [1]},
         {"init": "svd"},
@@ -45,6 +47,13 @@ def same_as_one_process():
         check_same(
             genten.distributed.cp_als(SHARD, 4, **options), genten.cp_als(WHOLE, 4, **options)
         )
+    # With this many cells, the start is put together from fibers and swept components alone.
+    large = (400, 30, 500)
+    options = {"seed": 1, "max_iter": 2, "nonnegative": [1]}
+    check_same(
+        genten.distributed.cp_als((*SHARD[:2], large), 4, **options),
+        genten.cp_als((*WHOLE[:2], large), 4, **options),
+    )
     lone = (
         torch.zeros(2, 1).long(),
         torch.tensor([3e200 * (ME == 0)], dtype=torch.float64),

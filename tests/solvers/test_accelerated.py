@@ -1,5 +1,6 @@
 """Extrapolation, its stopping rule, and the sweeps in float32."""
 
+import functools
 import itertools
 
 import pytest
@@ -11,6 +12,8 @@ from torch_genten.solvers.als import accelerated
 from torch_genten.solvers.als.model import ScaledModel
 
 SHAPE = (30, 8, 200)
+# The search for a start would add sweeps of its own to those that these tests count.
+cp_als = functools.partial(genten.cp_als, init="random")
 
 
 def losses(model):
@@ -47,7 +50,7 @@ def test_fewer_sweeps_reach_the_fit_of_plain_als(nonnegative):
     planted = [0.5 + torch.rand(25, 4).double() ** 3 for _ in range(3)]
     x = full(torch.ones(4), planted) + 0.01 * torch.randn(25, 25, 25)
     options = {"seed": 0, "nonnegative": nonnegative, "max_iter": 1000}
-    plain, fast = (genten.cp_als(x, 4, accelerate=on, **options) for on in (False, True))
+    plain, fast = (cp_als(x, 4, accelerate=on, **options) for on in (False, True))
     assert fast.converged
     assert len(fast.history) < len(plain.history)
     assert fast.history[: 2 * len(plain.history) // 3][-1].fit > plain.fit
@@ -56,8 +59,7 @@ def test_fewer_sweeps_reach_the_fit_of_plain_als(nonnegative):
 def test_on_real_events_too():
     x = icews14()
     plain, fast = (
-        [genten.cp_als(x, 16, seed=seed, accelerate=on) for seed in range(3)]
-        for on in (False, None)
+        [cp_als(x, 16, seed=seed, accelerate=on) for seed in range(3)] for on in (False, None)
     )
     assert sum(len(m.history) for m in fast) < sum(len(m.history) for m in plain) / 2
     assert sum(m.fit for m in fast) > 0.995 * sum(m.fit for m in plain)
@@ -65,9 +67,9 @@ def test_on_real_events_too():
 
 def test_it_is_on_from_a_generated_start_and_off_from_given_factors():
     x, start = torch.rand(9, 8, 7).double(), random_factors((9, 8, 7), 3)
-    for init, default in (("random", True), ("svd", True), (start, False)):
+    for init, default in (("auto", True), ("random", True), ("svd", True), (start, False)):
         runs = {
-            on: losses(genten.cp_als(x, 3, init=init, seed=0, max_iter=12, tol=0, accelerate=on))
+            on: losses(cp_als(x, 3, init=init, seed=0, max_iter=12, tol=0, accelerate=on))
             for on in (None, False, True)
         }
         assert runs[None] == runs[default] != runs[not default]
@@ -76,7 +78,7 @@ def test_it_is_on_from_a_generated_start_and_off_from_given_factors():
 def test_it_does_not_stop_on_a_plateau_that_plain_als_crosses():
     torch.manual_seed(1)
     x = full(torch.ones(5), [torch.randn(length, 5) for length in (40, 50, 60)])
-    plain, fast = (genten.cp_als(x, 5, seed=4, accelerate=on) for on in (False, True))
+    plain, fast = (cp_als(x, 5, seed=4, accelerate=on) for on in (False, True))
     assert plain.history[9].fit == pytest.approx(plain.history[5].fit, rel=1e-3)
     assert min(plain.fit, fast.fit) > 0.9999
 
@@ -85,7 +87,7 @@ def test_it_does_not_stop_on_a_plateau_that_plain_als_crosses():
 @pytest.mark.also_on("torch", "triton")
 def test_each_loss_is_that_of_the_model_at_that_moment(x, options):
     seen = []
-    model = genten.cp_als(x, 4, seed=0, max_iter=8, callback=lambda _, m: seen.append(m), **options)
+    model = cp_als(x, 4, seed=0, max_iter=8, callback=lambda _, m: seen.append(m), **options)
     assert_never_rises(model)
     for record, (weights, factors) in zip(model.history, seen, strict=True):
         penalty = options.get("l2", 0) * 3 * (weights ** (2 / 3)).sum()
@@ -98,14 +100,14 @@ def test_each_loss_is_that_of_the_model_at_that_moment(x, options):
 @pytest.mark.parametrize(("shape", "rank"), [((2, 3, 4), 9), ((9, 8, 7), 5), ((40, 30), 3)])
 def test_the_loss_never_rises_even_at_the_level_of_rounding(dtype, shape, rank, options):
     x = random_sparse(shape, 150, dtype)
-    assert_never_rises(genten.cp_als(x, rank, seed=0, max_iter=80, tol=0, **options))
+    assert_never_rises(cp_als(x, rank, seed=0, max_iter=80, tol=0, **options))
 
 
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"l2": 0.01}, {"tol": 0}])
 @pytest.mark.parametrize("scale", [1, 1e-150, 1e100])
 def test_a_float64_run_begins_in_float32_and_ends_in_float64(x, sweep_dtypes, options, scale):
     options = options | {"l2": options.get("l2", 0) * scale ** (4 / 3)}
-    model = genten.cp_als(x * scale, 4, seed=0, **options)
+    model = cp_als(x * scale, 4, seed=0, **options)
     assert [dtype for dtype, _ in itertools.groupby(sweep_dtypes)] == [torch.float32, torch.float64]
     assert model.fit == pytest.approx(true_fit(x * scale, model), abs=1e-13)
     assert_never_rises(model)
@@ -116,7 +118,7 @@ def test_a_float64_run_begins_in_float32_and_ends_in_float64(x, sweep_dtypes, op
 )
 @pytest.mark.also_on("torch", "triton")
 def test_a_run_cut_short_in_float32_still_has_float64_digits(x, sweep_dtypes, ending, tmp_path):
-    model = genten.cp_als(x, 4, seed=0, checkpoint=tmp_path / "c", **ending)
+    model = cp_als(x, 4, seed=0, checkpoint=tmp_path / "c", **ending)
     assert sweep_dtypes.count(torch.float32) == len(model.history) == 4
     for found in (model, genten.load(tmp_path / "c")):
         assert found.fit == pytest.approx(true_fit(x, found), abs=1e-13)
@@ -129,7 +131,7 @@ def test_a_run_cut_short_in_float32_still_has_float64_digits(x, sweep_dtypes, en
 @pytest.mark.also_on("torch")
 def test_an_exact_fit_is_not_left_to_float32(sweep_dtypes):
     x = full(torch.ones(1), random_factors((20, 30, 40), 1)).to_sparse()
-    model = genten.cp_als(x, 1, seed=0)
+    model = cp_als(x, 1, seed=0)
     assert sweep_dtypes.count(torch.float32) == 1
     assert true_fit(x, model) > 1 - 1e-13
     assert_never_rises(model)
@@ -138,12 +140,12 @@ def test_an_exact_fit_is_not_left_to_float32(sweep_dtypes):
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_resuming_after_any_iteration_gives_the_same_bits(x, sweep_dtypes, tmp_path, nonnegative):
     options = {"seed": 0, "nonnegative": nonnegative}
-    expected = genten.cp_als(x, 4, **options)
+    expected = cp_als(x, 4, **options)
     options["checkpoint"] = tmp_path / "c"
     for done in range(len(expected.history) + 1):
         # The checkpoint decides the method, whatever a later call asks for.
         options |= {"resume": True, "accelerate": False} if done else {}
-        model = genten.cp_als(x, 4, max_iter=done + 1, **options)
+        model = cp_als(x, 4, max_iter=done + 1, **options)
     assert model.converged
     assert losses(model) == losses(expected)
     torch.testing.assert_close(tuple(model), tuple(expected), rtol=0, atol=0)

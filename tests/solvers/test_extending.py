@@ -51,7 +51,13 @@ def in_files(x, folder):
 @pytest.mark.parametrize("scale", [1, 1e100])
 def test_a_tensor_that_is_never_in_memory(scale, tmp_path):
     x = scale * random_sparse((9, 8, 7), 200).coalesce()
-    options = {"seed": 0, "tol": 0, "nonnegative": [1], "checkpoint": tmp_path / "c"}
+    options = {
+        "init": "random",
+        "seed": 0,
+        "tol": 0,
+        "nonnegative": [1],
+        "checkpoint": tmp_path / "c",
+    }
     expected = genten.cp_als(x, 3, max_iter=6, **options)
     # The run begins in memory, so the checkpoint's hash must also be the same for both.
     genten.cp_als(x, 3, max_iter=2, **options)
@@ -60,9 +66,16 @@ def test_a_tensor_that_is_never_in_memory(scale, tmp_path):
         torch.testing.assert_close(full(*found) / scale, full(*expected) / scale)
 
 
+def test_the_search_and_refinement_need_only_passes_over_it(tmp_path):
+    x = random_sparse((90, 80, 70), 400).coalesce()
+    expected = genten.cp_als(x, 3, seed=0, refine=1)
+    found = genten.cp_als(in_files(x, tmp_path), 3, seed=0, refine=1)
+    torch.testing.assert_close(full(*found), full(*expected))
+
+
 def test_what_such_a_tensor_cannot_do_is_refused(tmp_path):
     x = random_sparse((9, 8, 7), 200).coalesce()
-    for options in ({"refine": 1}, {"holdout": 0.1}, {"init": "svd"}):
+    for options in ({"holdout": 0.1}, {"init": "svd"}):
         with pytest.raises(ValueError, match=next(iter(options))):
             genten.cp_als(in_files(x, tmp_path), 2, **options)
     x.values()[-1] = math.inf

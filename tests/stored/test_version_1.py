@@ -74,7 +74,7 @@ def test_least_squares_resumes_as_plain_als(x, name, accelerate, tmp_path):
     options, path = RUNS[name][1] | {"max_iter": 12, "tol": 0}, tmp_path / "checkpoint"
     path.write_bytes((FOLDER / f"{name}.safetensors").read_bytes())
     model = genten.cp_als(x, 2, checkpoint=path, resume=True, accelerate=accelerate, **options)
-    expected = genten.cp_als(x, 2, seed=0, accelerate=False, **options)
+    expected = genten.cp_als(x, 2, init="random", seed=0, accelerate=False, **options)
     torch.testing.assert_close(tuple(model), tuple(expected), rtol=1e-9, atol=1e-9)
 
 

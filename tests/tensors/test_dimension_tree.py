@@ -52,7 +52,7 @@ def test_every_instruction_set(capability, dtype, rank):
 def test_an_order_3_tensor_is_crossed_three_times_in_two_sweeps(monkeypatch):
     passes, contract = [], CppKernels.contract_modes
     monkeypatch.setattr(CppKernels, "contract_modes", lambda *a: passes.append(contract(*a)))
-    genten.cp_als(torch.randn(30, 40, 50), 4, max_iter=10, tol=0, seed=0)
+    genten.cp_als(torch.randn(30, 40, 50), 4, init="random", max_iter=10, tol=0, seed=0)
     assert len(passes) == 15
 
 

@@ -29,7 +29,7 @@ def cp_als(
     shard: Any,
     rank: int,
     *,
-    init: Init = "random",
+    init: Init = "auto",
     seed: int | None = None,
     max_iter: int = 100,
     tol: float = 1e-5,

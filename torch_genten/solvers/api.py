@@ -15,7 +15,7 @@ def cp_als(
     x: AnyArray,
     rank: int,
     *,
-    init: Init = "random",
+    init: Init = "auto",
     seed: int | None = None,
     max_iter: int = 100,
     tol: float = 1e-5,
@@ -43,11 +43,12 @@ def cp_als(
             SciPy, pydata sparse, pyttb or xarray. Masked cells are `missing`. It is not changed.
             The work is in its dtype; integers become float64, and half precision float32.
         rank: the number of components.
-        init: `"random"`, `"svd"`, a list of (length, rank) factors, or a model of any library.
+        init: `"auto"` searches for a good start. It may also be `"random"`, `"svd"`, a list of
+            (length, rank) factors, or a model of any library.
         seed: for the start. None draws from torch's generator.
         max_iter: the most iterations to run. Each updates modes 0, 1, … in turn.
         tol: stop when a plain iteration would change the fit by less than this times its size.
-            0 never stops early.
+            After a search, the size is that of 1 − fit if that is less. 0 never stops early.
         l2: adds l2 · Σ ‖factors[m]‖² to the loss ‖X − M‖², with the weights spread evenly over
             the factors that are not fixed.
         nonnegative: True, or a list of the modes whose factors may have no negative entries.
@@ -93,7 +94,7 @@ def cp_complete(
     *,
     holdout: float = 0.0,
     duplicates: str = "error",
-    init: Init = "random",
+    init: Init = "auto",
     seed: int | None = None,
     max_iter: int = 200,
     tol: float = 1e-6,
@@ -147,7 +148,7 @@ def gcp(
     nonnegative: bool | Modes = False,
     holdout: float = 0.0,
     duplicates: str | None = None,
-    init: Init = "random",
+    init: Init = "auto",
     seed: int | None = None,
     max_iter: int = 200,
     tol: float = 1e-5,

@@ -82,7 +82,7 @@ class AcceleratedAls(Als):
         self._needs_float64 = not self._float32_can_tell(gain, now)
 
         fit, last_fit = step.fit or 0.0, last_step.fit or 0.0
-        least_change = self._extrapolation.least_change(fit, self._tol)
+        least_change = self._extrapolation.least_change(fit, self._tol, thorough=self.thorough)
         quiet = self._tol > 0 and abs(fit - last_fit) <= least_change
         converged = self._extrapolation.observe(iteration, gain, quiet)
         return step._replace(converged=converged, more_precise=more_precise)

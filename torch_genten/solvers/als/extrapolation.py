@@ -60,18 +60,20 @@ class Extrapolation:
         """The share for the next sweep."""
         return 0.0 if self.finishing else self.share
 
-    def least_change(self, fit: float, tol: float) -> float:
+    def least_change(self, fit: float, tol: float, *, thorough: bool) -> float:
         """Returns the change of the fit that the next sweep must exceed not to be quiet.
 
-        A plain sweep must exceed `tol` times the fit. Where progress is slow, an extrapolated one
-        does the work of (1 + β) / (1 − β) of those.
+        A plain sweep must exceed `tol` times the fit, or in a `thorough` run times the error if
+        that is less. Where progress is slow, an extrapolated one does the work of (1 + β) / (1 − β)
+        of those.
         """
         worth = (1 + self.share) / (1 - self.share)
         worth *= _FINISHING_ALLOWANCE if self.finishing else 1
         if self.overshot_sweeps < _SWEEPS_OF_GRACE:
             worth = 1
         # Near a fit of 1, a small change can be a large part of the error that is left.
-        return tol * max(abs(fit), worth * min(fit, 1 - fit))
+        least = worth * min(fit, 1 - fit)
+        return tol * (least if thorough and fit > 0.5 else max(abs(fit), least))
 
     def observe(self, iteration: int, gain: float, quiet: bool) -> bool:
         """Adapts to a sweep that lowered the loss by `gain`, and says whether the run is over."""

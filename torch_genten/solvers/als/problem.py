@@ -11,12 +11,14 @@ from ...tensors.incomplete import IncompleteTensor
 from ..cp.held_out import choose_cells
 from ..cp.problem import CpProblem
 from ..data import Data
+from ..driver.restarts import Restart
 from ..driver.run import Run
 from ..driver.solver import Solver
 from ..options import CpOptions
 from ..starts.initial import Start, check_fixed_signs
 from .accelerated import AcceleratedAls, float32_copy
 from .replacement import replace_weakest
+from .search import Search
 from .solver import Als
 
 
@@ -29,11 +31,12 @@ class AlsProblem(CpProblem):
         self, data: Data, objective: Objective, options: CpOptions, run: Run[CPModel]
     ) -> None:
         super().__init__(data, objective, options, run)
-        if (options.refine or options.holdout) and not isinstance(data.tensor, StoredTensor):
-            raise ValueError("refine and holdout look entries up, so x must have them in memory")
+        if options.holdout and not isinstance(data.tensor, StoredTensor):
+            raise ValueError("holdout looks entries up, so x must have them in memory")
         self.rounds = options.refine
         # A checkpoint that lacks this setting is one of plain ALS.
         self._accelerate = False if objective.custom else run.settings.get("accelerate", False)
+        self._is_searched: bool = run.settings.get("searched", False)
         if options.holdout:
             held = choose_cells(data.tensor, options.holdout, self.split_seed)
             self.hold_out(held, IncompleteTensor.of(data.tensor, held.indices, options.rank))
@@ -45,18 +48,27 @@ class AlsProblem(CpProblem):
             return None
         return float32_copy(self.training, self.options.rank)
 
+    def solver(self, restart: Restart) -> Solver[CPModel]:
+        if not self.searches(restart):
+            return super().solver(restart)
+        solver_from = functools.partial(self.solver_from, given_by_user=False)
+        swept = self._in_float32 or self.training.tensor
+        search = Search(self.training, swept, self.objective, self.options.rank, solver_from)
+        return self.watched(solver_from(self.data.compute(lambda: search.run(restart.seed))))
+
     def solver_from(self, start: Start, *, given_by_user: bool = True) -> Solver[CPModel]:
         if self.options.nonnegative not in (True, False):  # True means the modes that are free
             check_fixed_signs(start, self.objective)
         is_plain_by_default = given_by_user and start.weights is not None
         if self._accelerate is False or (self._accelerate is None and is_plain_by_default):
-            return Als(self.training, start, self.objective)
-        tol = self.options.tol
-        return AcceleratedAls(self.training, start, self.objective, tol, self._in_float32)
+            solver = Als(self.training, start, self.objective)
+        else:
+            tol = self.options.tol
+            solver = AcceleratedAls(self.training, start, self.objective, tol, self._in_float32)
+        solver.thorough = self._is_searched
+        return solver
 
     def propose(self, model: CPModel, generator: torch.Generator) -> Solver[CPModel] | None:
         tensor = (self._accelerate is not False and self._in_float32) or self.training.tensor
-        assert isinstance(tensor, StoredTensor)
-        nonnegative = self.objective.nonnegative_modes
-        start = replace_weakest(tensor, self.data.exponent, nonnegative, model, generator)
+        start = replace_weakest(self.training, tensor, self.objective, model, generator)
         return start and self.watched(self.solver_from(start, given_by_user=False))

@@ -11,45 +11,52 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ...objective import Objective
 from ...results import CPModel
 from ...support.arithmetic import as_divisor, times_power_of_two
-from ...tensors.base import StoredTensor, Workspace, expand_rows
-from ...tensors.coo import Coo, without
+from ...tensors.base import SolverTensor, Workspace, expand_rows
+from ...tensors.coo import without
+from ..data import Data
+from ..starts.candidates import gather_candidates
 from ..starts.initial import Start
-from ..starts.pruning import prune
+from ..starts.pruning import prune, select
+from .search import weighted_start
 
 _POWER_STEPS = 5
-# The search for large residuals looks at this many random entries, and as many of the largest.
-_SEARCHED_ENTRIES = 1 << 15
-# A candidate that starts at one entry gets noise of this relative size in its other rows.
+# A sparse candidate gets noise of this relative size in its other rows.
 _SPREAD = 1e-3
 # This keeps the components' Gram matrix invertible where a candidate repeats another.
 _RIDGE = 1e-6
 
 
 def replace_weakest(
-    tensor: StoredTensor,
-    exponent: int,
-    nonnegative: list[int],
+    data: Data,
+    tensor: SolverTensor,
+    objective: Objective,
     model: CPModel,
     generator: torch.Generator,
 ) -> Start | None:
     """Returns the start, or None if no candidate beats a component.
 
-    `model` is fitted to `tensor` times 2**`exponent`.
+    `tensor` is that of `data`, or a copy of it in float32.
     """
     group = tensor.group
     rank = len(model.weights)
-    weights = times_power_of_two(model.weights, -exponent).to(tensor.dtype)
+    nonnegative = objective.nonnegative_modes
+    signed = objective.signed_modes
+    weights = times_power_of_two(model.weights, -data.exponent)
     present = tensor.workspace(model.factors)
     overlaps = group.sum((present.mttkrp(0, overwrite=False) * present.factors[0]).sum(0))
-    candidates = tensor.workspace(_draw_candidates(tensor, weights, model.factors, generator))
+    overlaps = overlaps.cpu().double()
+    candidates = tensor.workspace(
+        _draw_candidates(tensor, objective, (weights, model.factors), overlaps, generator)
+    )
+    weights = weights.to(tensor.dtype)
     found = _fit_to_residual(tensor, candidates, present.factors, weights, nonnegative)
 
     both = [torch.cat(pair, 1) for pair in zip(present.factors, candidates.factors, strict=True)]
     gram = torch.stack([group.sum(factor.T @ factor) for factor in both]).prod(0)
-    signed = [mode for mode in range(len(both)) if mode not in nonnegative]
-    overlaps = torch.cat([overlaps, found]).cpu().double()
+    overlaps = torch.cat([overlaps, found.cpu().double()])
     kept, refitted = prune(gram.cpu().double(), overlaps, rank, signed=bool(signed), ridge=_RIDGE)
     if kept[-1] < rank:
         return None
@@ -58,61 +65,42 @@ def replace_weakest(
         group.sum(expand_rows(factor[:, kept].contiguous(), rows, length)).to(model.weights.dtype)
         for factor, rows, length in zip(both, present.rows, tensor.shape, strict=True)
     ]
-    refitted = times_power_of_two(refitted, exponent).to(model.weights.dtype).to(weights.device)
-    if signed:
-        factors[signed[0]] *= torch.where(refitted < 0, -1, 1)
-    return Start(refitted.abs(), factors)
+    return weighted_start(data, refitted, factors, signed)
 
 
 def _draw_candidates(
-    tensor: StoredTensor, weights: Tensor, factors: Sequence[Tensor], generator: torch.Generator
+    tensor: SolverTensor,
+    objective: Objective,
+    model: tuple[Tensor, Sequence[Tensor]],
+    overlaps: Tensor,
+    generator: torch.Generator,
 ) -> list[Tensor]:
-    """Draws the candidates: half at random, and half at entries that the model misses."""
-    rank = len(weights)
-    like = tensor.values
+    """Draws the candidates: half at random, and half the search's best additions to the model."""
+    rank = len(overlaps)
+    sparse = gather_candidates(tensor, model, objective.nonnegative_modes, generator)
+    count = min((rank + 1) // 2, len(sparse.overlaps))
+    chosen = select(
+        sparse.gram_with(model[1]),
+        torch.cat([overlaps, sparse.overlaps.double()]),
+        rank + count,
+        signed=bool(objective.signed_modes),
+        fitted=rank,
+        keep_fitted=True,
+    )
     drawn = [
         torch.rand(length, rank, generator=generator, dtype=torch.float32, device="cpu")
         for length in tensor.shape
     ]
-    missed = _missed_entries(tensor, weights, factors, (rank + 1) // 2, generator)
-    columns = torch.arange(missed.shape[1], device="cpu")
-    for matrix, rows in zip(drawn, missed, strict=True):
+    for matrix in drawn:
         matrix /= len(matrix) ** 0.5
-        matrix[:, : len(columns)] *= _SPREAD
-        matrix[rows, columns] = 1
-    return [matrix.to(like) for matrix in drawn]
-
-
-def _missed_entries(
-    tensor: StoredTensor,
-    weights: Tensor,
-    factors: Sequence[Tensor],
-    count: int,
-    generator: torch.Generator,
-) -> Tensor:
-    """Draws the coordinates of up to `count` stored entries, by the squares of their residuals."""
-    values = tensor.values
-    at_random = torch.randint(
-        max(len(values), 1), (_SEARCHED_ENTRIES,), generator=generator, device="cpu"
-    )
-    largest = values.abs().topk(min(_SEARCHED_ENTRIES, len(values)), sorted=False).indices
-    positions = torch.cat([at_random.to(values.device)[: len(values)], largest]).unique()
-    entries = Coo(tensor.coordinates(positions), values[positions], tensor.shape)
-    first, *others = (factor.to(values.dtype) for factor in factors)
-    residuals = (entries.values - entries.model_values([first * weights, *others])).cpu()
-
-    # Each entry gets an exponential waiting time whose rate is its squared residual. Those with the
-    # shortest times are then a weighted sample without replacement.
-    waits = torch.empty(2 * _SEARCHED_ENTRIES, dtype=residuals.dtype, device="cpu")
-    waits = waits.exponential_(generator=generator)[: entries.nnz] / residuals.square()
-    own = waits.argsort()[:count]
-    offers = tensor.group.gather((waits[own], entries.indices.cpu()[:, own]))
-    waits, indices = (torch.cat(parts, -1) for parts in zip(*offers, strict=True))
-    return indices[:, waits.argsort()[:count]]
+        matrix[:, :count] *= _SPREAD
+    best = [number - rank for number in tensor.group.from_leader(chosen)[rank:]]
+    sparse.add_to(drawn, best, list(range(count)))
+    return [matrix.to(tensor.like) for matrix in drawn]
 
 
 def _fit_to_residual(
-    tensor: StoredTensor,
+    tensor: SolverTensor,
     candidates: Workspace,
     factors: Sequence[Tensor],
     weights: Tensor,

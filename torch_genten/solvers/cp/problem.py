@@ -37,6 +37,7 @@ class CpProblem(Problem[CPModel]):
         self.has_user_code = objective.has_user_code
         self.split_seed: int = run.settings.get("split_seed", run.seed)
         self.held_out: HeldOutEntries | None = None
+        self._resumes = run.saved is not None
 
     def hold_out(self, held: Coo, training: SolverTensor, loss: Loss | None = None) -> None:
         """Has each model judged on the `held` entries, and fitted to `training` alone."""
@@ -46,6 +47,10 @@ class CpProblem(Problem[CPModel]):
     @abstractmethod
     def solver_from(self, start: Start) -> Solver[CPModel]:
         """Makes the solver that begins from these factors."""
+
+    def searches(self, restart: Restart) -> bool:
+        """Says whether to search for this start. A checkpoint is past the first start's search."""
+        return isinstance(restart.init, str) and restart.init == "auto" and not self._resumes
 
     def start(self, restart: Restart) -> Start:
         tensor = self.training.tensor

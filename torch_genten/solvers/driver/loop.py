@@ -42,6 +42,10 @@ class Attempt(Generic[Model]):
         if len(self.history) < 2 or self.tol == 0:
             return False
         before, now = (r.loss if r.fit is None else r.fit for r in self.history[-2:])
+        if self.solver.thorough and now > 0.5:
+            # An exact fit ends in rounding errors, which are as large as the error that is left.
+            has_risen = self.history[-1].loss >= self.history[-2].loss
+            return has_risen or abs(now - before) <= self.tol * (1 - now)
         # The change is relative, since a very sparse tensor starts where the fit is near 1e-7.
         return abs(now - before) <= self.tol * abs(now)
 
@@ -55,7 +59,7 @@ class Attempt(Generic[Model]):
 
 def _record(history: list[Record], step: Step, seconds: float) -> None:
     if step.more_precise:
-        # The loss cannot rise, so an earlier one that is below this one owed that to rounding.
+        # The loss cannot rise, so an earlier one that is below this one was in error.
         history[:] = [
             record._replace(loss=step.loss, fit=step.fit) if record.loss < step.loss else record
             for record in history

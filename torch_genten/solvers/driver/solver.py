@@ -20,7 +20,8 @@ class Step(NamedTuple):
 
     Attributes:
         converged: the verdict of the solver's own stopping rule, or None for the usual rule.
-        more_precise: whether this loss was computed in a higher precision than those before it.
+        more_precise: whether this loss overrules any lower one before it, which must be owed to
+            rounding or to sampling.
     """
 
     loss: float
@@ -50,7 +51,14 @@ class Measure(NamedTuple):
 
 
 class Solver(ABC, Generic[Model]):
-    """A method, and its state from one iteration to the next."""
+    """A method, and its state from one iteration to the next.
+
+    Attributes:
+        thorough: whether the stopping rule judges a close fit by the change in its error. On data
+            that sit on a level, the fit is within `tol` of 1 long before the patterns are found.
+    """
+
+    thorough = False
 
     @abstractmethod
     def step(self, iteration: int) -> Step:
@@ -76,7 +84,7 @@ class Solver(ABC, Generic[Model]):
         raise ValueError("the checkpoint is damaged: it has no hash of its tensor")
 
     def remeasure(self) -> Step | None:
-        """Returns the last step's outcome in the model's precision, if the step had a lower one."""
+        """Returns the last step's outcome more precisely than the step did, if that is needed."""
         return None
 
 

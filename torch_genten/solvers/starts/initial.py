@@ -55,13 +55,14 @@ def nonnegative_start(start: Start, objective: Objective) -> Start:
 def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:
     """Makes the start that `init` asks for.
 
-    Numbers are drawn on the CPU, so that a seed gives the same start on every device.
+    Numbers are drawn on the CPU, so that a seed gives the same start on every device. `"auto"` gets
+    the random factors from which each method's own search begins.
     """
     like = tensor.like
     if not isinstance(init, str):
         with tensor.group.together():
             return _given(init, tensor.shape, rank, like)
-    if init == "random":
+    if init in ("auto", "random"):
         # Positive factors suit counts, but on signed data they stall far more often.
         negative = any(len(values) and values.min() < 0 for values in tensor.value_parts())
         (signed,) = tensor.group.any(negative)
@@ -75,7 +76,7 @@ def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:
         vectors = (_singular(gram, plan, length, rank, generator, like) for gram, length in modes)
         return Start(None, [_placed(matrix, like) for matrix in vectors], seed)
     raise ValueError(
-        f"init is {init!r}; use 'random', 'svd', a list of factors or (weights, factors)"
+        f"init is {init!r}; use 'auto', 'random', 'svd', a list of factors or (weights, factors)"
     )
 
 
@@ -108,7 +109,7 @@ def _given(init: Any, shape: tuple[int, ...], rank: int, like: Tensor) -> Start:
         weights, factors = convert_model(init)
     elif not listed:
         raise TypeError(
-            "init must be 'random', 'svd', a list of factors or (weights, factors), "
+            "init must be 'auto', 'random', 'svd', a list of factors or (weights, factors), "
             f"but it is a {type(init).__name__}"
         )
     else:

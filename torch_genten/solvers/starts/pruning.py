@@ -1,7 +1,59 @@
-"""Prunes a model to a lower rank, by dropping the components that least squares needs least."""
+"""Chooses among components by their Gram matrix: by dropping the worst, or taking the best."""
 
+import numpy as np
 import torch
 from torch import Tensor
+
+# A candidate's gain is divided by the squared length of its new part plus this. Otherwise it would
+# be taken for its small difference from another, and the two would cancel each other.
+_NOVELTY = 0.15
+# This ridge keeps the selection's arithmetic finite where a candidate repeats another.
+_RIDGE = 1e-4
+# The gain of a component that has been fitted counts by this share, since ALS has more to add to
+# one that has not.
+_FITTED_SHARE = 0.85
+# The first candidate is favoured over the last by this share, so that rounding breaks no tie.
+_FAVOUR = 1e-3
+
+
+def select(
+    gram: Tensor,
+    overlaps: Tensor,
+    count: int,
+    *,
+    signed: bool,
+    fitted: int,
+    keep_fitted: bool = False,
+) -> list[int]:
+    """Takes `count` components, each time the one that lowers the residual most.
+
+    Args:
+        gram, overlaps, signed: as in `prune`.
+        fitted: the number of components, at the front, that were fitted together.
+        keep_fitted: whether to take all of those first.
+
+    Returns the numbers of the components in the order in which they were taken.
+    """
+    # A step is a few operations on short vectors, on which NumPy has less overhead than torch.
+    matrix = gram.numpy() + _RIDGE * np.eye(len(gram))
+    left = overlaps.numpy().copy()
+    squares = matrix.diagonal().copy()
+    favour = np.linspace(1 + _FAVOUR, 1, len(gram))
+    favour[:fitted] *= _FITTED_SHARE
+    # These are the columns of a pivoted Cholesky factor.
+    taken = np.zeros((count, len(gram)))
+    chosen: list[int] = []
+    for step in range(count):
+        gains = favour * np.square(left if signed else left.clip(min=0)) / (squares + _NOVELTY)
+        gains[chosen] = -1
+        best = step if keep_fitted and step < fitted else int(gains.argmax())
+        length = np.sqrt(max(squares[best], _RIDGE))
+        taken[step] = (matrix[best] - taken[:step, best] @ taken[:step]) / length
+        left -= taken[step] * left[best] / length
+        squares -= np.square(taken[step])
+        squares[best] = 1
+        chosen.append(best)
+    return chosen
 
 
 def prune(
