@@ -127,12 +127,17 @@ class Poisson(FactorSolver):
             self._kernels.draw_uniform(seed, 0.5, draws.view(-1))
             self.factors[mode] *= draws.mul_(2 * _SHAKE).add_(1)
 
+    def settle(self, sweeps: int) -> float:
+        """Updates each mode so many times, and returns the loss."""
+        for _ in range(sweeps):
+            for mode in self.free:
+                self._update(mode, self.factors, self._exposure(mode), lift=True)
+        return self._measure(self.balance()).loss
+
     def step(self, iteration: int) -> Step:
         if iteration == 1 and self._anneals:
             self._anneal()
-        for mode in self.free:
-            self._update(mode, self.factors, self._exposure(mode), lift=True)
-        loss = self._measure(self.balance()).loss
+        loss = self.settle(1)
         gain = self.scalar_state["loss"] - loss
         self.scalar_state["loss"] = loss
         quiet = _ITERATIONS_TO_JUDGE * abs(gain) <= self._tol * abs(loss)

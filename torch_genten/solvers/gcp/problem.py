@@ -5,14 +5,16 @@ import functools
 from ...results import CPModel
 from ..cp.observations import EntrywiseProblem
 from ..driver.loop import Attempt
+from ..driver.restarts import Restart
 from ..driver.solver import Solver
 from ..starts.initial import Start
 from .descent import Descent
 from .poisson import Poisson
 from .quasi_newton import QuasiNewton, exact_sample
 from .sample import Sample
+from .search import SearchedPoisson
 
-# The Bernoulli loss on a tensor of mostly zeros starts from this many iterations of Poisson's.
+# The Bernoulli loss starts from this many iterations of Poisson's.
 _POISSON_ITERATIONS = 30
 
 
@@ -21,32 +23,36 @@ class GcpProblem(EntrywiseProblem):
 
     name = "gcp"
     poisson = Poisson
-    descent = Descent
+    descent: type[Descent] = Descent
 
     @functools.cached_property
     def _exact(self) -> Sample | None:
         return exact_sample(self.observed)
 
-    def solver_from(self, start: Start) -> Solver[CPModel]:
+    def solver(self, restart: Restart) -> Solver[CPModel]:
+        return self.watched(self.solver_from(self.start(restart), searches=self.searches(restart)))
+
+    def solver_from(self, start: Start, *, searches: bool = False) -> Solver[CPModel]:
         if self.objective.loss.name == "poisson":
-            return self.poisson(self.observed, start, self.options.tol)
+            kind = SearchedPoisson if searches else self.poisson
+            return kind(self.observed, start, self.options.tol)
         if start.weights is None and not self.objective.fixed_modes:
-            start = self._improved(start)
+            start = self._improved(start, searches)
         if self._exact is not None:
             return QuasiNewton(self.observed, start, self._exact)
         return self.descent(self.observed, start, self.options.tol, self.seed)
 
-    def _improved(self, start: Start) -> Start:
+    def _improved(self, start: Start, searches: bool) -> Start:
         """Improves a generated start in ways that gradients would be slow to find."""
         loss = self.objective.loss.name
         signed = self.objective.signed_modes
         mostly_zeros = self.observed.implicit_zeros and self.observed.coo.mostly_zeros
-        if loss == "bernoulli" and mostly_zeros:
+        if loss == "bernoulli" and (mostly_zeros or searches):
             # Small odds have nearly the Poisson loss, which needs no sampling.
-            poisson = self.poisson(self.observed, start, 0.0)
+            poisson = (SearchedPoisson if searches else self.poisson)(self.observed, start, 0.0)
             poisson.ridge.l2 = 0.0
             list(Attempt(poisson).iterate(_POISSON_ITERATIONS))
-            return Start(None, poisson.factors)
+            return Start(None, [poisson.with_all_rows(m, f) for m, f in enumerate(poisson.factors)])
         if loss == "bernoulli-logit" and signed:
             for mode, factor in enumerate(start.factors):
                 if mode in signed:  # the data have one sign, but the model needs both

@@ -1,0 +1,134 @@
+"""`init="auto"` for counts: splits every component, and merges those that are missed least.
+
+Annealing deals the components out by the number of events. A large group so gets several that are
+alike, and small groups must share one, from which no update can part them. The remedy follows the
+split and merge moves of Ueda, Nakano, Ghahramani and Hinton (2000) for mixtures.
+"""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from ...kernels.allocation import new_empty
+from ...kernels.precision import in_widest_dtype, wide_sum
+from ...objective.losses import FLOOR
+from ...support.arithmetic import as_divisor
+from ...tensors.coo import Coo
+from ..driver.restarts import derived_seed
+from ..starts.initial import Start
+from .poisson import Poisson
+
+# The halves of the components get this many sweeps to part, and a merged model so many to settle.
+_SWEEPS_TO_PART, _SWEEPS_TO_SETTLE = 12, 4
+_MAX_ROUNDS = 6
+# Another round follows if this one lowered the loss by more than this for each event.
+_LEAST_GAIN = 2e-3
+# The cost of a merge is estimated on at most this many entries.
+_SAMPLE = 1 << 13
+# A component may merge with any of this many that are most like it.
+_PARTNERS = 2
+# The stream of random numbers for the search; see `derived_seed`.
+_STREAM = 3
+
+
+class SearchedPoisson(Poisson):
+    """Follows the annealing with rounds of splitting and merging, for as long as they gain."""
+
+    def _anneal(self) -> None:
+        super()._anneal()
+        rank = self.factors[0].shape[1]
+        if rank == 1 or not self.data.coo.nnz:
+            return
+        loss = self.settle(_SWEEPS_TO_SETTLE)
+        for number in range(_MAX_ROUNDS):
+            seed = derived_seed(self._seed, _STREAM, number)
+            wide = self._solver_of(self._halves(seed))
+            wide.settle(_SWEEPS_TO_PART)
+            merged = self._solver_of(self._merged(wide.factors, rank, seed))
+            del wide
+            gain = loss - merged.settle(_SWEEPS_TO_SETTLE)
+            if gain > 0:
+                self.factors = merged.factors
+                loss -= gain
+            if not gain > _LEAST_GAIN * self._count():
+                break
+
+    def _solver_of(self, factors: list[Tensor]) -> Poisson:
+        whole = [self.with_all_rows(mode, factor) for mode, factor in enumerate(factors)]
+        solver = Poisson(self.data, Start(whole[0].new_ones(whole[0].shape[1]), whole), 0.0)
+        solver.ridge = self.ridge
+        return solver
+
+    def _halves(self, seed: int) -> list[Tensor]:
+        """Shares each entry of each factor at random between two components."""
+        halves = []
+        for mode, factor in enumerate(self.factors):
+            shares = new_empty(factor, *factor.shape)
+            self._kernels.draw_uniform(derived_seed(seed, mode), 0.0, shares.view(-1))
+            first = shares.mul_(factor)
+            halves.append(torch.cat([first, factor - first], 1))
+        return halves
+
+    def _merged(self, factors: list[Tensor], rank: int, seed: int) -> list[Tensor]:
+        """Merges pairs of components, the cheapest first, until `rank` are left."""
+        entries = self.data.coo
+        if entries.nnz > _SAMPLE:
+            generator = torch.Generator().manual_seed(seed)
+            positions = torch.randint(entries.nnz, (_SAMPLE,), generator=generator, device="cpu")
+            entries = entries.select(positions.to(entries.device))
+        sums = [wide_sum(factor, 0) for factor in factors]
+        events = functools.reduce(torch.mul, sums)
+        # Each column now holds the component's events by row, so a merge adds two columns.
+        counts = [
+            f * (events / as_divisor(s)).to(f.dtype) for f, s in zip(factors, sums, strict=True)
+        ]
+        while (excess := counts[0].shape[1] - rank) > 0:
+            pairs = _alike_pairs(counts)
+            costs = _merging_costs(counts, pairs, entries, self.data.implicit_zeros)
+            # A merge changes the costs of others, so only half of the excess goes at a time.
+            kept, absorbed = _disjoint(pairs[:, costs.argsort(stable=True)], math.ceil(excess / 2))
+            left = sorted(set(range(rank + excess)).difference(absorbed))
+            for mode, matrix in enumerate(counts):
+                matrix[:, kept] += matrix[:, absorbed]
+                counts[mode] = matrix[:, left]
+        return [counts[0], *(matrix / as_divisor(matrix.sum(0)) for matrix in counts[1:])]
+
+
+def _alike_pairs(counts: list[Tensor]) -> Tensor:
+    """Pairs each component with those whose distribution over the cells overlaps its own most."""
+    roots = ((matrix / as_divisor(matrix.sum(0))).sqrt_() for matrix in counts)
+    overlaps = functools.reduce(torch.mul, (in_widest_dtype(root.T @ root) for root in roots)).cpu()
+    partners = overlaps.fill_diagonal_(-1).topk(min(_PARTNERS, len(overlaps) - 1)).indices
+    is_pair = torch.zeros_like(overlaps, dtype=torch.bool).scatter_(1, partners, True)
+    return (is_pair | is_pair.T).triu(1).nonzero().T
+
+
+def _merging_costs(counts: list[Tensor], pairs: Tensor, entries: Coo, zeros_count: bool) -> Tensor:
+    """Returns how much the loss on these entries would rise by merging each of the (2, n) pairs."""
+    first, second = pairs.to(entries.device)
+    events = wide_sum(counts[0], 0)[:, None]
+    joint_events = events[first] + events[second]
+    terms, joint_terms = events, joint_events
+    for matrix, index in zip(counts, entries.indices, strict=True):
+        rows = in_widest_dtype(matrix.index_select(0, index)).T.contiguous()
+        terms = terms * (rows / as_divisor(events))
+        joint_terms = (rows[first] + rows[second]).div_(as_divisor(joint_events)).mul_(joint_terms)
+    model = terms.sum(0)
+    merged = (model - terms[first] - terms[second]).clamp_(min=0).add_(joint_terms)
+    # A merge keeps the model's sum over all cells, but not that over the stored ones.
+    change = 0 if zeros_count else merged.sum(1) - model.sum()
+    ratios = merged.add_(FLOOR).div_(model + FLOOR)
+    return (change - ratios.log_() @ in_widest_dtype(entries.values)).cpu()
+
+
+def _disjoint(pairs: Tensor, count: int) -> tuple[list[int], list[int]]:
+    """Of the first `count` pairs, takes those that share no component with an earlier one."""
+    firsts: list[int] = []
+    seconds: list[int] = []
+    for first, second in pairs.T[:count].tolist():
+        if {first, second}.isdisjoint(firsts + seconds):
+            firsts.append(first)
+            seconds.append(second)
+    return firsts, seconds
