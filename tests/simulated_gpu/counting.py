@@ -25,7 +25,7 @@ def ones(shape, nnz, dtype=torch.float32):
 def _sampled(x, rank, **options):
     with (
         mock.patch.object(quasi_newton, "_MAX_ENTRIES", 0),
-        mock.patch.multiple(sampling, _MIN_SAMPLE=64, _MIN_FIXED_SAMPLE=64),
+        mock.patch.multiple(sampling, _MIN_SAMPLE=64, _MIN_LOSS_SAMPLE=64),
     ):
         return genten.gcp(x, rank, loss="bernoulli-logit", **options)
 
@@ -34,7 +34,7 @@ def _from_given_factors(solve, **fixed):
     """Skips the long first iteration that a generated start gets."""
 
     def run(x, rank, **options):
-        return solve(x, rank, init=[torch.rand(n, rank) for n in x[2]], **fixed, **options)
+        return solve(x, rank, **fixed | options | {"init": [torch.rand(n, rank) for n in x[2]]})
 
     return run
 
@@ -63,7 +63,7 @@ def iterations(solve, x, rank, count):
         logs.append(log)
 
     with mock.patch.object(Attempt, "advance", recorded), warnings.catch_warnings(action="ignore"):
-        solve(x, rank, seed=0, tol=0, max_iter=count)
+        solve(x, rank, init="random", seed=0, tol=0, max_iter=count)
     return logs
 
 

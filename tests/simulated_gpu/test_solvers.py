@@ -13,7 +13,7 @@ import torch_genten as genten
 from torch_genten.kernels import matmul_precision
 from torch_genten.solvers.als import accelerated
 from torch_genten.solvers.completion import search
-from torch_genten.solvers.gcp import descent, poisson, quasi_newton, sampling
+from torch_genten.solvers.gcp import descent, judge, poisson, quasi_newton, sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(collapsed|cancel each other)")
 SHAPE, RANK = (12, 10, 40), 2
@@ -28,7 +28,7 @@ def _short_inner_loops(monkeypatch):
     monkeypatch.setattr(quasi_newton, "_STEPS", 4)
     monkeypatch.setattr(descent, "STEPS", 4)
     monkeypatch.setattr(sampling, "_MIN_SAMPLE", 64)
-    monkeypatch.setattr(sampling, "_MIN_FIXED_SAMPLE", 1024)
+    monkeypatch.setattr(sampling, "_MIN_LOSS_SAMPLE", 1024)
 
 
 @pytest.fixture
@@ -84,8 +84,17 @@ def test_a_run_its_checkpoint_and_new_rows(name, x, tmp_path):
     torch.testing.assert_close(rows.cpu(), on_host, rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("loss", ["bernoulli", "bernoulli-logit"])
-def test_sampled_losses(loss, x, monkeypatch):
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_the_search_of_a_sparse_tensor(nonnegative):
+    x = random_sparse((90, 80, 70), 500)
+    options = {"seed": 0, "max_iter": 2, "nonnegative": nonnegative}
+    assert_same_model(genten.cp_als(x.to(GPU), RANK, **options), genten.cp_als(x, RANK, **options))
+
+
+@pytest.mark.parametrize(("loss", "exact"), [("bernoulli", False), ("bernoulli-logit", True)])
+def test_sampled_losses(loss, exact, x, monkeypatch):
+    monkeypatch.setattr(judge, "_EXACT_CELLS_FOR_AN_ENTRY", 0)
+    monkeypatch.setattr(judge, "_EXACT_CELLS", 10**6 * exact)
     monkeypatch.setattr(quasi_newton, "_MAX_ENTRIES", 0)
     x = facts(x)
     model = genten.gcp(x.to(GPU), RANK, loss=loss, seed=0, max_iter=3, holdout=0.1)

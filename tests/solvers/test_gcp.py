@@ -75,7 +75,9 @@ def test_the_sampled_gradient_has_no_bias(name, monkeypatch):
     monkeypatch.setattr(sampling, "_MIN_SAMPLE", 8)
     (x, factors), generator = small_case(name), torch.Generator()
     data = observations(x)
-    samples = (sampling.Sampler(data, False, generator).for_a_step(generator) for _ in range(800))
+    samples = (
+        next(sampling.Sampler(data, generator).samples(factors, generator)) for _ in range(800)
+    )
     found = torch.stack([torch.cat(loss_and_gradients(name, s, factors)[1]) for s in samples])
     error = found.mean(0) - torch.cat(dense_loss_and_gradients(name, x, factors)[1])
     assert (error.abs() < 4 * found.std(0) / len(found) ** 0.5).all()

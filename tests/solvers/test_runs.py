@@ -168,7 +168,7 @@ def test_inference_mode_and_float32(solve, x):
 def test_an_iteration_equals_that_of_the_plain_kernels(solve, x, monkeypatch):
     monkeypatch.setattr(descent, "STEPS", 2)
     monkeypatch.setattr(quasi_newton, "_STEPS", 2)
-    monkeypatch.setattr(sampling, "_MIN_FIXED_SAMPLE", 1)
+    monkeypatch.setattr(sampling, "_MIN_LOSS_SAMPLE", 1)
     monkeypatch.setattr(sampling, "_MIN_SAMPLE", 1)
     x.values()[::3] = 0  # a constant would be fitted so closely that rounding is all that is left
     options = {"init": [torch.rand(n, 2) for n in x.shape], "seed": 0, "max_iter": 1}

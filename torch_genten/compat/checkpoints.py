@@ -9,6 +9,7 @@ from ..solvers.cp.problem import CpProblem
 from ..solvers.driver.checkpoints import Saved
 from ..solvers.gcp.problem import GcpProblem
 from .first_release import FirstCompletionProblem, FirstGcpProblem
+from .fixed_sample import FixedSampleProblem
 
 
 def as_it_began(
@@ -24,7 +25,8 @@ def as_it_began(
     if kind is CompletionProblem and solver == "gcp":
         kind = GcpProblem  # non-negative completion once went by gradients
     if saved.settings:
-        return kind, objective
+        is_second_release = "searched" not in saved.settings
+        return FixedSampleProblem if is_second_release and kind is GcpProblem else kind, objective
     # The first release learned no prior, and took 0 where `l2` was left out.
     first: dict[Any, Any] = {CompletionProblem: FirstCompletionProblem, GcpProblem: FirstGcpProblem}
     return first.get(kind, kind), dataclasses.replace(objective, learns_prior=False)

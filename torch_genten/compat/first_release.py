@@ -18,12 +18,12 @@ from ..solvers.driver.checkpoints import Saved, as_state
 from ..solvers.driver.holdout import LATEST_LOSS, best_as_state
 from ..solvers.driver.restarts import Restart, derived_seed
 from ..solvers.driver.solver import Step
-from ..solvers.gcp.descent import Descent
 from ..solvers.gcp.poisson import Poisson
 from ..solvers.gcp.problem import GcpProblem
 from ..solvers.gcp.sample import Sample
 from ..solvers.gcp.sampling import Sampler
 from ..solvers.starts.initial import Start
+from .fixed_sample import FixedSampleDescent
 
 
 class _Completion(PenalisedCompletion):
@@ -79,12 +79,12 @@ class _Poisson(Poisson):
 
 
 class _UniformSampler(Sampler):
-    def __init__(self, data: Observations, less_the_sum: bool, generator: torch.Generator) -> None:
+    def __init__(self, data: Observations, less_the_sum: bool) -> None:
         self._data = data
-        self._less_the_sum = less_the_sum
+        self.less_the_sum = less_the_sum
         self.size = max(4096, 2 * sum(data.shape), data.coo.nnz // 50)
 
-    def _draw(self, size: int, generator: torch.Generator) -> Sample:
+    def draw(self, size: int, generator: torch.Generator) -> Sample:
         x = self._data.coo
 
         def draw(length: int, dtype: torch.dtype) -> Tensor:
@@ -97,17 +97,18 @@ class _UniformSampler(Sampler):
         return self._sample(stored, x.nnz / max(stored.nnz, 1), cells, math.prod(x.shape) / size)
 
 
-class _Descent(Descent):
+class _Descent(FixedSampleDescent):
     """Draws uniformly and on the tensor's device, and counts dropped rows in its step sizes."""
 
-    _sampler_kind = _UniformSampler
+    def _make_sampler(self, generator: torch.Generator) -> Sampler:
+        return _UniformSampler(self.data, self._has_small_odds)
 
     def _generator(self, iteration: int) -> torch.Generator:
         seed = derived_seed(self._seed, 1, iteration)
         return torch.Generator(self.data.coo.device).manual_seed(seed)
 
     def _scale_on_sample(self, generator: torch.Generator) -> None:
-        self.scale_start(self.loss_sample, finely=False)
+        self.scale_start(self._fixed, finely=False)
 
     def _typical_entry(self, mode: int) -> float:
         held_share = len(self.factors[mode]) / self.data.shape[mode]

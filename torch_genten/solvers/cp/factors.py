@@ -86,11 +86,11 @@ class FactorSolver(Solver[CPModel]):
         sums = [wide_sum(f, 0) for m, f in enumerate(self.factors) if m != skipped]
         return torch.stack(sums).prod(0)
 
-    def penalty_value(self) -> float:
-        """Returns the penalty on the present factors, at the user's scale."""
+    def penalty_value(self, factors: list[Tensor] | None = None) -> float:
+        """Returns the penalty on these factors or on the present ones, at the user's scale."""
         if not self.ridge.l2:
             return 0.0
-        return self._penalty_on(torch.stack([column_lengths(factor) for factor in self.factors]))
+        return self._penalty_on(torch.stack(list(map(column_lengths, factors or self.factors))))
 
     def _penalty_on(self, lengths: Tensor) -> float:
         if not self.ridge.l2:

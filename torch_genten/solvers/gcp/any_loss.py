@@ -14,35 +14,35 @@ from .sample import Sample
 
 
 class AnyLoss(FactorSolver):
-    """Minimises the loss on `loss_sample`, which is all the entries or a fixed sample.
+    """Minimises any loss, from its values and slopes on a `Sample`.
 
     A non-negative factor is the square of what the method moves, which lets its entries differ by
     orders of magnitude, as the rows of real tensors do.
     """
 
-    def __init__(self, data: Observations, start: Start, loss_sample: Sample) -> None:
+    def __init__(self, data: Observations, start: Start) -> None:
         super().__init__(data, start)
         self.loss = data.objective.loss
-        self.loss_sample = loss_sample
 
-    def loss_value(self, model: Tensor | None = None) -> float:
+    def loss_on(self, sample: Sample, model: Tensor | None = None) -> float:
         """Returns the loss plus the penalty. The `model`'s values on the sample may be given."""
-        model = self.loss_sample.model_values(self.factors) if model is None else model
-        return float(self.loss_sample.loss(self.loss, model)) + self._sum() + self.penalty_value()
+        model = sample.model_values(self.factors) if model is None else model
+        return float(sample.loss(self.loss, model)) + self._sum(sample) + self.penalty_value()
 
-    def _sum(self) -> float:
-        return float(self.column_sums().sum()) if self.loss_sample.less_the_sum else 0.0
+    def _sum(self, sample: Sample) -> float:
+        return float(self.column_sums().sum()) if sample.less_the_sum else 0.0
 
-    def measure(self) -> Measure:
-        model = self.loss_sample.model_values(self.factors)
+    def with_uncertainty(self, loss: float, sample: Sample) -> Measure:
+        """Bounds the rounding in the present model's loss, by the size of its terms on a sample."""
+        model = sample.model_values(self.factors)
         # The terms of a loss may cancel, and those of a close fit are mostly rounding.
-        size = abs(float(self.loss_sample.loss(self.loss, 2 * model).nan_to_num(0, 0, 0)))
-        return Measure.of(self.loss_value(model), size, self.factors[0].dtype)
+        size = abs(float(sample.loss(self.loss, 2 * model).nan_to_num(0, 0, 0)))
+        return Measure.of(loss, size, self.factors[0].dtype)
 
     def scale_start(self, sample: Sample, *, finely: bool = True) -> None:
         """Takes the multiple of the start that has the least loss on a sample."""
         model = sample.model_values(self.factors)
-        total = self._sum()
+        total = self._sum(sample)
         stored = self.data.coo
 
         def best_of(multiples: list[float]) -> float:

@@ -10,14 +10,16 @@ from ...kernels.plain.adam import MEAN_DECAY, SQUARE_DECAY, AdamState
 from ...kernels.precision import in_widest_dtype, wide_sum
 from ...support.alerts import warn
 from ...tensors.coo import without
+from ...tensors.entries import padded_copy
 from ..cp.observations import Observations
 from ..driver.checkpoints import stored
 from ..driver.restarts import derived_seed
-from ..driver.solver import Step
+from ..driver.solver import Measure, Step
 from ..starts.initial import Start
 from .any_loss import AnyLoss
+from .judge import Judge
 from .sample import Sample
-from .sampling import STEPS, Sampler
+from .sampling import STEPS, OddsSampler, Sampler
 
 # The first step size, as a share of a factor's typical entry.
 _FIRST_RATE = 0.1
@@ -25,39 +27,63 @@ _FIRST_RATE = 0.1
 _CUT = 0.4
 # The run ends after this many such cuts.
 _MAX_CUTS = 7
+# The streams of random numbers; see `derived_seed`.
+_STEPPING, _JUDGING, _LAST_JUDGING = 1, 4, 5
 
 
 class Descent(AnyLoss):
-    """An iteration is a few dozen steps, and is undone if it raises the loss on a fixed sample."""
-
-    _sampler_kind = Sampler
+    """An iteration is a few dozen steps, and is undone if the `Judge` finds that the loss rose."""
 
     def __init__(self, data: Observations, start: Start, tol: float, seed: int) -> None:
-        self.data = data
+        super().__init__(data, start)
         self._tol = tol
         self._seed = seed
         self._kernels = kernels_for(data.coo.device)
-        # At small odds a zero's loss is nearly m, whose sum is exact. Only the rest is sampled.
-        is_odds = data.objective.loss.name == "bernoulli"
-        less_the_sum = is_odds and data.implicit_zeros and data.coo.mostly_zeros
-        generator = self._generator(0)
-        self._sampler = self._sampler_kind(data, less_the_sum, generator)
+        self._begin(self._generator(0))
         if self._sampler.sees_too_few_cells:
             warn(
                 "x has too many cells for samples to cover, so the model may be far off in some "
                 "that they miss, and its loss higher than reported. The poisson and bernoulli "
                 "losses sum the zeros exactly."
             )
-        super().__init__(data, start, self._sampler.for_the_loss(generator))
-        self._scale_on_sample(generator)
         self._typical = {mode: self._typical_entry(mode) or 1.0 for mode in self.free}
         like = in_widest_dtype(self.factors[0][:0])
         self._moments = {mode: like.new_zeros(2, *self.factors[mode].shape) for mode in self.free}
         # `steps` counts Adam's steps since its moments were last cleared.
-        self.scalar_state = {"loss": self.loss_value(), "cuts": 0, "steps": 0}
+        self.scalar_state |= {"cuts": 0, "steps": 0}
 
-    def _scale_on_sample(self, generator: torch.Generator) -> None:
-        self.scale_start(self._sampler.for_a_step(generator))
+    @property
+    def _has_small_odds(self) -> bool:
+        data = self.data
+        return self.loss.name == "bernoulli" and data.implicit_zeros and data.coo.mostly_zeros
+
+    def _begin(self, generator: torch.Generator) -> None:
+        """Makes the sampler and the judge, scales the start, and finds its loss."""
+        self._judge = Judge(self.data)
+        self._sampler = (
+            OddsSampler(self.data, generator, self._judge.zeros)
+            if self._has_small_odds
+            else Sampler(self.data, generator)
+        )
+        self.scale_start(self._sampler.for_scaling(self.factors, generator))
+        self.scalar_state = {"loss": self._judged(0, self.factors)[0], "iteration": 0}
+
+    def _judged(self, iteration: int, *models: list[Tensor]) -> list[float]:
+        """Returns the models' losses with their penalties, on zeros that no step has seen."""
+        generator = torch.Generator().manual_seed(derived_seed(self._seed, _JUDGING, iteration))
+        losses = self._judge.losses(models, self._sampler.cells_for_the_loss, generator)
+        return [loss + self.penalty_value(f) for loss, f in zip(losses, models, strict=True)]
+
+    def _compare(self, iteration: int, before: list[Tensor]) -> tuple[float, float]:
+        """Returns the loss that the factors have now, and the one that they had `before`."""
+        self.scalar_state["iteration"] = iteration
+        if self._judge.is_exact:
+            return self._judged(iteration, self.factors)[0], self.scalar_state["loss"]
+        now, earlier = self._judged(iteration, self.factors, before)
+        # A checkpoint's loss must follow from its own model, and so from that model's draws.
+        if not -math.inf < now < earlier:
+            return math.inf, self._judged(iteration, before)[0]
+        return now, earlier
 
     def _typical_entry(self, mode: int) -> float:
         """Returns the root mean square of what Adam moves in a mode."""
@@ -65,7 +91,7 @@ class Descent(AnyLoss):
         return math.sqrt(float(root.square().sum()) / len(root) / root.shape[1])
 
     def _generator(self, iteration: int) -> torch.Generator:
-        return torch.Generator().manual_seed(derived_seed(self._seed, 1, iteration))
+        return torch.Generator().manual_seed(derived_seed(self._seed, _STEPPING, iteration))
 
     def _root(self, mode: int) -> Tensor:
         return self.factors[mode].sqrt() if mode in self.data.nonnegative else self.factors[mode]
@@ -82,16 +108,19 @@ class Descent(AnyLoss):
             self._kernels.adam_step(state, gradients.pop(mode), shared, self.ridge.l2, own_rate)
 
     def step(self, iteration: int) -> Step:
-        loss, cuts, steps = (self.scalar_state[name] for name in ("loss", "cuts", "steps"))
-        before = {m: self.factors[m].clone() for m in self.free}
-        generator = self._generator(iteration)
-        states = {m: AdamState(self.factors[m], self._root(m), *self._moments[m]) for m in before}
+        cuts = self.scalar_state["cuts"]
+        steps = self.scalar_state["steps"]
+        before = [padded_copy(f) if m in self.free else f for m, f in enumerate(self.factors)]
+        samples = self._sampler.samples(before, self._generator(iteration))
+        states = {
+            m: AdamState(self.factors[m], self._root(m), *self._moments[m]) for m in self.free
+        }
         rate = _FIRST_RATE * _CUT ** min(cuts, _MAX_CUTS)
         for _ in range(STEPS):
             steps += 1
             unbiased = math.sqrt(1 - SQUARE_DECAY**steps) / (1 - MEAN_DECAY**steps)
-            self._descend(states, self._sampler.for_a_step(generator), rate * unbiased)
-        found = self.loss_value()
+            self._descend(states, next(samples), rate * unbiased)
+        found, loss = self._compare(iteration, before)
         gain = loss - found if math.isfinite(found) else -math.inf
         if gain > 0:
             loss = found
@@ -102,7 +131,20 @@ class Descent(AnyLoss):
                 self._moments[mode].zero_()
         cuts += gain <= self._tol * abs(loss)
         self.scalar_state.update(loss=loss, cuts=cuts, steps=steps)
-        return Step(loss, None, self._tol > 0 and cuts >= _MAX_CUTS)
+        return Step(loss, None, self._tol > 0 and cuts >= _MAX_CUTS, more_precise=True)
+
+    def measure(self) -> Measure:
+        (loss,) = self._judged(int(self.scalar_state["iteration"]), self.factors)
+        return self.with_uncertainty(
+            loss, self._sampler.for_scaling(self.factors, self._generator(0))
+        )
+
+    def remeasure(self) -> Step | None:
+        if self._judge.is_exact:
+            return None
+        generator = torch.Generator().manual_seed(derived_seed(self._seed, _LAST_JUDGING))
+        loss = self._judge.last_loss(self.factors, self._sampler.cells_for_the_loss, generator)
+        return Step(loss + self.penalty_value(), None, more_precise=True)
 
     def state(self) -> dict[str, Tensor]:
         moments = {

@@ -14,7 +14,7 @@ from ...kernels.precision import in_widest_dtype
 from ...support.arithmetic import as_divisor
 from ...tensors.entries import padded_copy
 from ..cp.observations import Observations
-from ..driver.solver import Step
+from ..driver.solver import Measure, Step
 from ..starts.initial import Start
 from .any_loss import AnyLoss
 from .sample import Sample, every_cell
@@ -50,7 +50,8 @@ class QuasiNewton(AnyLoss):
     """An iteration is a few dozen steps. Each begins with no memory, so a checkpoint needs none."""
 
     def __init__(self, data: Observations, start: Start, exact: Sample) -> None:
-        super().__init__(data, start, exact)
+        super().__init__(data, start)
+        self._exact = exact
         for mode in set(self.free).intersection(data.nonnegative):
             # A root of zero would have no gradient.
             self.factors[mode].clamp_(min=1e-6 * self.factors[mode].mean(0))
@@ -69,13 +70,11 @@ class QuasiNewton(AnyLoss):
         matrices = entries.view(sum(lengths), -1).split(lengths)
         for mode, rows in zip(self.free, matrices, strict=True):
             self.factors[mode].copy_(rows)
-        model = self.loss_sample.model_values(self.factors)
-        return self.loss_value(model), model
+        model = self._exact.model_values(self.factors)
+        return self.loss_on(self._exact, model), model
 
     def _gradient(self, point: Tensor, slopes: Tensor) -> Tensor:
-        gradient = self._flat(
-            [self.loss_sample.gradient(slopes, self.factors, m) for m in self.free]
-        )
+        gradient = self._flat([self._exact.gradient(slopes, self.factors, m) for m in self.free])
         gradient.add_(torch.where(self._is_root, point.square(), point), alpha=2 * self.ridge.l2)
         return gradient.mul_(torch.where(self._is_root, 2 * point, 1))
 
@@ -83,17 +82,20 @@ class QuasiNewton(AnyLoss):
         """Estimates the inverse Hessian's diagonal, up to a multiple, from squared slopes."""
         squares = [padded_copy(factor.square()) for factor in self.factors]
         weights = (slopes / as_divisor(slopes.abs().max())).square_()
-        sums = self._flat([self.loss_sample.gradient(weights, squares, mode) for mode in self.free])
+        sums = self._flat([self._exact.gradient(weights, squares, mode) for mode in self.free])
         sums *= torch.where(self._is_root, point.square(), 1)
         sums /= as_divisor(sums.mean())
         return 1 / (sums + _CURVATURE_FLOOR)
+
+    def measure(self) -> Measure:
+        return self.with_uncertainty(self.loss_on(self._exact), self._exact)
 
     def step(self, iteration: int) -> Step:
         self.balance()
         point = self._flat([self.factors[mode] for mode in self.free])
         point = torch.where(self._is_root, point.sqrt(), point)
         loss, model = self._loss_at(point)
-        slopes = self.loss_sample.slopes(self.loss, model)
+        slopes = self._exact.slopes(self.loss, model)
         gradient = self._gradient(point, slopes)
         scaling = self._inverse_curvatures(point, slopes)
         pairs: collections.deque[Pair] = collections.deque(maxlen=_MEMORY)
@@ -113,7 +115,7 @@ class QuasiNewton(AnyLoss):
             point = point + step
             loss = found
             before = gradient
-            gradient = self._gradient(point, self.loss_sample.slopes(self.loss, model))
+            gradient = self._gradient(point, self._exact.slopes(self.loss, model))
             change = gradient - before
             if (product := step @ change) > 0:
                 pairs.append((step, change, product))

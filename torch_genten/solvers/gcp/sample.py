@@ -28,6 +28,7 @@ class Sample:
         has_unknown: whether a stored value may be NaN, which stands for a cell that is kept out.
         less_the_sum: whether to leave out the sum of the model over all cells, which the caller
             adds exactly. That pays where a zero's loss is nearly the model's value.
+        only_zeros: whether the cells leave the stored ones out, which then need no difference.
     """
 
     entries: Coo
@@ -36,6 +37,7 @@ class Sample:
     cell_weights: Tensor | float | None = None
     has_unknown: bool = False
     less_the_sum: bool = False
+    only_zeros: bool = False
 
     def model_values(self, factors: Sequence[Tensor]) -> Tensor:
         """Evaluates a model, whose factors come from `padded_matrix`, at the entries."""
@@ -67,7 +69,11 @@ class Sample:
             yield terms * self.stored_weight
             return
         as_zeros = function(torch.zeros_like(model), model)
-        yield (terms - as_zeros[: self.stored]).mul_(self.stored_weight)
+        if not self.only_zeros:
+            terms = terms - as_zeros[: self.stored]
+        elif self.less_the_sum:
+            terms = terms - summed[: self.stored]
+        yield terms * self.stored_weight
         cells = as_zeros[self.stored :]
         yield (cells - summed[self.stored :] if self.less_the_sum else cells) * self.cell_weights
 

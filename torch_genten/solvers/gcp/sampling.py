@@ -1,7 +1,10 @@
 """Draws a `Sample` whose loss and gradient have no bias."""
 
+import dataclasses
 import functools
+import itertools
 import math
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -11,10 +14,14 @@ from ...kernels.precision import in_widest_dtype
 from ...tensors.coo import Coo
 from ..cp.observations import Observations
 from .sample import Sample
+from .zeros import ZeroSampler
 
 STEPS = 50
 _MIN_SAMPLE = 1 << 12
-_MIN_FIXED_SAMPLE = 1 << 18
+# An estimate of the loss draws at least this many cells.
+_MIN_LOSS_SAMPLE = 1 << 18
+# The zeros that are drawn under the Bernoulli loss make this many different samples.
+_ODDS_SAMPLES = 16
 
 
 class Sampler:
@@ -25,9 +32,10 @@ class Sampler:
     cells, which even draws alone would all but miss.
     """
 
-    def __init__(self, data: Observations, less_the_sum: bool, generator: torch.Generator) -> None:
+    less_the_sum = False
+
+    def __init__(self, data: Observations, generator: torch.Generator) -> None:
         self._data = data
-        self._less_the_sum = less_the_sum
         stored = data.entries.coo
         if (unknown := data.unknown) is not None:
             indices = torch.cat([stored.indices, unknown.indices.to(stored.indices.dtype)], 1)
@@ -35,16 +43,27 @@ class Sampler:
             stored = Coo(indices, values, stored.shape)
         self._stored = stored
         self.size = max(_MIN_SAMPLE, sum(stored.shape) // 2, stored.nnz // STEPS)
-        modes = zip(stored.indices, stored.shape, strict=True) if data.implicit_zeros else ()
         # Where the model's sum is added exactly, little of the loss is left to find in the cells.
-        self._run = max(_MIN_SAMPLE, self.size // 8) if less_the_sum else self.size
-        self._pools = [_pool(rows, length, self._run, generator) for rows, length in modes]
+        self._run = max(_MIN_SAMPLE, self.size // 8) if self.less_the_sum else self.size
+        self._pools = self._make_pools(generator) if data.implicit_zeros else []
 
-    def for_a_step(self, generator: torch.Generator) -> Sample:
-        return self._draw(self.size, generator)
+    def _make_pools(self, generator: torch.Generator) -> list[tuple[Tensor, Tensor]]:
+        modes = zip(self._stored.indices, self._stored.shape, strict=True)
+        return [_pool(rows, length, self._run, generator) for rows, length in modes]
 
-    def for_the_loss(self, generator: torch.Generator) -> Sample:
-        return self._draw(max(_MIN_FIXED_SAMPLE, 8 * self.size), generator)
+    def samples(self, factors: Sequence[Tensor], generator: torch.Generator) -> Iterator[Sample]:
+        """Yields a sample for each step of an iteration that begins at these factors."""
+        while True:
+            yield self.draw(self.size, generator)
+
+    def for_scaling(self, factors: Sequence[Tensor], generator: torch.Generator) -> Sample:
+        """Returns a sample on which any multiple of this model can be judged."""
+        return self.draw(self.size, generator)
+
+    @property
+    def cells_for_the_loss(self) -> int:
+        """The number of cells that an estimate of the loss needs."""
+        return max(_MIN_LOSS_SAMPLE, 8 * self.size)
 
     @property
     def sees_too_few_cells(self) -> bool:
@@ -53,9 +72,8 @@ class Sampler:
         That is so if one drawn cell stands for more cells than the tensor has entries.
         """
         data = self._data
-        draws = max(_MIN_FIXED_SAMPLE, 8 * self.size)
-        sampled = data.implicit_zeros and not self._less_the_sum
-        return sampled and math.prod(data.shape) > draws * max(data.coo.nnz, 1)
+        sampled = data.implicit_zeros and not self.less_the_sum
+        return sampled and math.prod(data.shape) > self.cells_for_the_loss * max(data.coo.nnz, 1)
 
     def _sample(
         self, stored: Coo, weight: float, cells: Tensor | None, cell_weights: Tensor | float
@@ -64,29 +82,69 @@ class Sampler:
             return Sample(stored.compact_copy(), stored.nnz, weight)
         values = torch.nn.functional.pad(stored.values, (0, cells.shape[1]))
         both = Coo(torch.cat([stored.indices, cells], 1), values, stored.shape)
-        flags = self._data.unknown is not None, self._less_the_sum
+        flags = self._data.unknown is not None, self.less_the_sum
         return Sample(both, stored.nnz, weight, cell_weights, *flags)
 
-    def _draw(self, size: int, generator: torch.Generator) -> Sample:
-        def below(bound: int) -> int:
-            return int(torch.randint(bound, (), generator=generator, device="cpu"))
-
-        # Entries are taken at a regular stride, which keeps the layout's order and so its locality.
-        (indices, values, shape) = self._stored
+    def _draw_stored(self, size: int, generator: torch.Generator) -> tuple[Coo, int]:
+        """Takes entries at a regular stride, which keeps the layout's order and so its locality."""
+        indices, values, shape = self._stored
         stride = max(-(-self._stored.nnz // size), 1)
-        chosen = slice(below(stride), None, stride)
-        stored = Coo(indices[:, chosen], values[chosen], shape)
+        chosen = slice(_below(stride, generator), None, stride)
+        return Coo(indices[:, chosen], values[chosen], shape), stride
+
+    def draw(self, size: int, generator: torch.Generator) -> Sample:
+        """Draws about `size` stored entries, and their share of cells."""
+        stored, stride = self._draw_stored(size, generator)
         if not self._pools:
             return self._sample(stored, stride, None, 0.0)
         run = self._run
         cells = []
         inverses = []
         for rows, inverse_chances in self._pools:
-            firsts = [below(len(rows) - run) for _ in range(-(-size // self.size))]
+            firsts = [_below(len(rows) - run, generator) for _ in range(-(-size // self.size))]
             cells.append(torch.cat([rows[first : first + run] for first in firsts]))
             inverses.append(torch.cat([inverse_chances[first : first + run] for first in firsts]))
         weights = functools.reduce(Tensor.mul_, inverses)
         return self._sample(stored, stride, torch.stack(cells), weights.div_(len(weights)))
+
+
+class OddsSampler(Sampler):
+    """Serves the Bernoulli loss on a tensor of mostly zeros.
+
+    At small odds a zero's loss is nearly the model's value, whose sum is exact. The rest of the
+    loss lies where the odds are large, so each iteration draws its zeros from the model.
+    """
+
+    less_the_sum = True
+
+    def __init__(self, data: Observations, generator: torch.Generator, zeros: ZeroSampler) -> None:
+        super().__init__(data, generator)
+        self._zeros = zeros
+
+    def _make_pools(self, generator: torch.Generator) -> list[tuple[Tensor, Tensor]]:
+        return []
+
+    def samples(self, factors: Sequence[Tensor], generator: torch.Generator) -> Iterator[Sample]:
+        cells, weights = self._zeros.draw(factors, self.cells_for_the_loss, generator)
+        cells = cells.to(self._stored.indices.dtype)
+        weights *= _ODDS_SAMPLES
+        for first in itertools.cycle(range(_ODDS_SAMPLES)):
+            chosen = slice(first, None, _ODDS_SAMPLES)
+            stored, stride = self._draw_stored(self.size, generator)
+            sample = self._sample(stored, stride, cells[:, chosen], weights[chosen])
+            yield dataclasses.replace(sample, only_zeros=True)
+
+    def for_scaling(self, factors: Sequence[Tensor], generator: torch.Generator) -> Sample:
+        # At large odds, the noise in what is taken from the exact sum would outweigh the loss.
+        return dataclasses.replace(next(self.samples(factors, generator)), less_the_sum=False)
+
+    @property
+    def cells_for_the_loss(self) -> int:
+        return _ODDS_SAMPLES * self._run
+
+
+def _below(bound: int, generator: torch.Generator) -> int:
+    return int(torch.randint(bound, (), generator=generator, device="cpu"))
 
 
 def _pool(rows: Tensor, length: int, run: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
