@@ -42,6 +42,7 @@ class MaskedOperand(Operand):
         most = max(_MOST_UNKNOWN, _MOST_PER_ENTRY * entries.nnz)
         unknown = _unknown_cells(mask, entries.shape, most).to(x.device)
         super().__init__(outside(entries, unknown), rank)
+        self.unknown = unknown
         self._guesses = Coo(unknown, self.values.new_zeros(unknown.shape[1]), self.shape)
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int, weights: Tensor | None) -> Tensor:

@@ -19,6 +19,7 @@ from .mask import Filling, Mask, MaskedOperand
 from .numpy_habits import as_argument, as_tensor, convert_arguments
 from .operand import Operand, is_sparse
 from .refusal import refuse
+from .searched_start import searched_start
 from .svd_start import SparseSvd
 from .tucker import sparse_partial_tucker
 
@@ -32,7 +33,16 @@ def _solve(original: Function, *arguments: Any, **options: Any) -> Any:
     given = signature.bind(*arguments, **options).arguments
     convert_arguments(given, takes_a_mask="mask" in signature.parameters)
     with without_tf32:
-        return _solve_sparse(original, given) if is_sparse(given["tensor"]) else original(**given)
+        if is_sparse(given["tensor"]):
+            return _solve_sparse(original, given)
+        return original(**_with_start(original, given))
+
+
+def _with_start(original: Function, given: dict[str, Any]) -> dict[str, Any]:
+    """Puts factors in the place of `init="auto"`, which TensorLy does not know."""
+    if isinstance(given.get("init"), str) and given["init"] == "auto":
+        return given | {"init": searched_start(original.__name__, given)}
+    return given
 
 
 def _solve_on_its_device(original: Function, tensor: Any, *arguments: Any, **options: Any) -> Any:
@@ -55,7 +65,7 @@ def _solve_sparse(original: Function, given: dict[str, Any]) -> Any:
         operand = Operand(given["tensor"], rank)
     else:
         operand, given["mask"] = MaskedOperand(given["tensor"], given["mask"], rank), Mask()
-    given |= {"tensor": operand, "svd": SparseSvd()}
+    given = _with_start(original, given | {"tensor": operand, "svd": SparseSvd()})
     if given.get("callback") is not None:  # the user's code must run in the user's own mode
         return original(**given)
     with flushing_subnormals(operand.device, sum(operand.shape) * rank):
