@@ -1,5 +1,6 @@
 """Writes an experiment's tables as Markdown, and draws them."""
 
+import itertools
 import os
 import platform
 import re
@@ -26,7 +27,7 @@ class Table:
     """A cell is a sample, or the reason that there is none. `ratios` are further columns.
 
     With `curves`, those are drawn in place of the cells: for each row and side, the (seconds, fit)
-    points of each run.
+    points of each run. Each row may also have `levels`, which are fits to draw across its panel.
     """
 
     title: str
@@ -37,6 +38,7 @@ class Table:
     lines: bool = False
     logarithmic: bool = True
     curves: dict[str, Mapping[str, list[Curve]]] = field(default_factory=dict)
+    levels: dict[str, Mapping[str, float]] = field(default_factory=dict)
 
     @property
     def sides(self) -> list[str]:
@@ -144,7 +146,11 @@ def _draw_curves(path: Path, table: Table) -> None:
                     markersize=4,
                     markevery=[-1],
                 )
+        levels = table.levels.get(label, {})
+        for (name, fit), style in zip(levels.items(), itertools.cycle([":", "--"])):
+            lines[name] = axes.axhline(fit, color="0.3", linestyle=style, linewidth=1)
         ends = [curve[-1][1] for curves in sides.values() for curve in curves]
+        ends += levels.values()
         axes.set(
             xscale="log", xlabel="seconds", ylabel="fit", ylim=(0.8 * min(ends), 1.03 * max(ends))
         )
