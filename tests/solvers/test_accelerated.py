@@ -149,3 +149,17 @@ def test_resuming_after_any_iteration_gives_the_same_bits(x, sweep_dtypes, tmp_p
     assert model.converged
     assert losses(model) == losses(expected)
     torch.testing.assert_close(tuple(model), tuple(expected), rtol=0, atol=0)
+
+
+def test_components_that_cancel_each_other_are_not_left_to_float32(sweep_dtypes, monkeypatch):
+    """This tensor has no best model of rank 2, so the weights grow without end."""
+    x = torch.zeros(2, 2, 2).double()
+    x[0, 0, 1] = x[0, 1, 0] = x[1, 0, 0] = 1
+    monkeypatch.setattr(accelerated, "_MOST_CANCELLATION", 1.5)
+    monkeypatch.setattr(accelerated, "_LEAST_LOSS_BY_WEIGHTS", 0)
+    squares = []
+    keep = lambda _, model: squares.append(float(model.weights.square().sum()))  # noqa: E731
+    monkeypatch.setattr(accelerated.AcceleratedAls, "snapshot", accelerated.Als.snapshot)
+    cp_als(x.to_sparse(), 2, seed=0, max_iter=40, tol=0, callback=keep)
+    assert squares[-1] > 1.5 * 3
+    assert sweep_dtypes.count(torch.float32) <= 1 + sum(square <= 1.5 * 3 for square in squares)

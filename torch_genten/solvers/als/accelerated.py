@@ -30,6 +30,9 @@ _LEAST_GAIN = 1e-5
 # Rounding the weights adds a further error. The gain, and the loss that is left, must therefore be
 # above these shares of the sum of the squared weights.
 _LEAST_GAIN_BY_WEIGHTS, _LEAST_LOSS_BY_WEIGHTS = 1e-6, 1e-3
+# Beyond this ratio of that sum to what is explained, the components cancel each other so far that
+# float32 needs the careful solve, which is slower than a sweep in float64.
+_MOST_CANCELLATION = 100
 # A rise in the loss is put down to rounding if it is below this many rounding errors.
 _ROUNDINGS = 1e3
 
@@ -89,6 +92,8 @@ class AcceleratedAls(Als):
 
     def _float32_can_tell(self, gain: float, totals: Totals) -> bool:
         explained, weight_squares, *_ = totals
+        if weight_squares > _MOST_CANCELLATION * explained:
+            return False
         least_gain = _LEAST_GAIN * explained + _LEAST_GAIN_BY_WEIGHTS * weight_squares
         loss = self.data.squared_norm - explained
         return gain > least_gain and loss > _LEAST_LOSS_BY_WEIGHTS * weight_squares
