@@ -37,7 +37,7 @@ EXPERIMENTS = {
     for experiment in (
         *(answer, peers),
         *(command.command, command.memory),
-        *(runs.late, runs.busy, runs.svd),
+        *(runs.late, runs.busy, runs.svd, runs.search),
         *(paper.versions, paper.bandwidth, paper.threads, paper.sorting, paper.frostt),
         *(tuning.algorithms, tuning.ranks, tuning.precision, tuning.growth),
         *(limits.loads, limits.cores),

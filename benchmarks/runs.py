@@ -104,3 +104,25 @@ def svd(settings: Settings) -> list[Table]:
         ours, theirs = zip(*(_svd_costs(case) for _ in range(settings.repeats)), strict=True)
         table.rows[case.label] = {"cp_als": Sample(ours), "parafac": Sample(theirs)}
     return [table]
+
+
+def _search_cost(case: Case, x: genten.PreparedTensor) -> float:
+    def first_iteration(init: str) -> float:
+        return timed(lambda: genten.cp_als(x, case.rank, init=init, seed=0, max_iter=1))[0]
+
+    history = genten.cp_als(x, case.rank, init=case.start(), max_iter=5, progress=False).history
+    iteration = statistics.median(record.seconds for record in history)
+    return (first_iteration("auto") - first_iteration("random")) / iteration
+
+
+def search(settings: Settings) -> list[Table]:
+    """what the searched start costs beyond a random one, in plain iterations of cp_als"""
+    table = Table("The searched start", "iterations", logarithmic=False)
+    for case in settings.cases(CORPUS_ROWS):
+        cells = {}
+        for name in ("float64", "float32"):
+            cast = case.cast(getattr(torch, name))
+            x = genten.prepare(cast.coo, rank=case.rank)
+            cells[name] = Sample([_search_cost(cast, x) for _ in range(settings.repeats)])
+        table.rows[case.label] = cells
+    return [table]

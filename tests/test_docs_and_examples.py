@@ -79,7 +79,7 @@ def test_benchmarks_write_a_table_and_a_plot(tmp_path):
     file.write_text("".join(" ".join(map(str, entry)) + "\n" for entry in entries))
     names = ["versions", "bandwidth", "threads", "sorting", "algorithms", "ranks", "precision"]
     options = ["--tensors", file, "--ranks", 4, "--repeats", 1, "--output", tmp_path]
-    names += ["late", "busy", "svd", "loads", "cores", "variants", "streams", "answer"]
+    names += ["late", "busy", "svd", "loads", "cores", "variants", "streams", "answer", "search"]
     run("-m", "benchmarks", *names, "training", *options)
     for name in names:
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
