@@ -3,6 +3,7 @@ import os
 
 import pytest
 import torch
+from reference import shorten_the_search
 
 from torch_genten.kernels import extension
 
@@ -62,6 +63,7 @@ def triton_device(monkeypatch):
     monkeypatch.setattr(GridExecutor, "__call__", begin)
     monkeypatch.setattr(InterpretedFunction, "__call__", call)
     monkeypatch.setenv("GENTEN_KERNELS", "triton")
+    shorten_the_search(monkeypatch)
     return "cpu"
 
 

@@ -110,3 +110,11 @@ def least_cosine(found, planted):
 
 def entries(x):
     return tuple(x.shape), x.indices().T.tolist(), x.values().tolist()
+
+
+def shorten_the_search(monkeypatch):
+    """Each step of the search for a start still runs, but slow kernels are spared the repeats."""
+    for name in ("_RANDOM_SWEEPS", "_SHORT_TRIAL", "_LONG_TRIAL"):
+        monkeypatch.setattr(f"torch_genten.solvers.als.search.{name}", 1)
+    for name in ("_SWEEPS_TO_PART", "_SWEEPS_TO_SETTLE", "_MAX_ROUNDS"):
+        monkeypatch.setattr(f"torch_genten.solvers.gcp.search.{name}", 1)

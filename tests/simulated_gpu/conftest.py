@@ -14,11 +14,9 @@ simulator.install()
 
 @pytest.fixture(autouse=True)
 def _short_search(monkeypatch):
-    """Each step of the search for a start still runs, but the simulator is spared the repeats."""
-    for name in ("_RANDOM_SWEEPS", "_SHORT_TRIAL", "_LONG_TRIAL"):
-        monkeypatch.setattr(f"torch_genten.solvers.als.search.{name}", 1)
-    for name in ("_SWEEPS_TO_PART", "_SWEEPS_TO_SETTLE", "_MAX_ROUNDS"):
-        monkeypatch.setattr(f"torch_genten.solvers.gcp.search.{name}", 1)
+    from reference import shorten_the_search  # it imports the package, which must see the simulator
+
+    shorten_the_search(monkeypatch)
 
 
 @pytest.fixture(autouse=True)

@@ -6,8 +6,6 @@ and so is what they must do at the edges, such as on singular systems.
 
 import pytest
 
-from torch_genten.solvers.als import search
-
 
 def pytest_generate_tests(metafunc):
     if marker := metafunc.definition.get_closest_marker("also_on"):
@@ -28,6 +26,3 @@ def _kernels(request, monkeypatch):
     monkeypatch.setattr(launch, "fixed_rule", lambda rules: rules[0]._replace(lanes=512))
     monkeypatch.setattr(configs, "walk_length", lambda nnz: 4)
     monkeypatch.setattr(row_tiles, "_THREAD_BYTES", 4096)
-    # Each step of the search still runs, but not hundreds of times.
-    for name in ("_RANDOM_SWEEPS", "_SHORT_TRIAL", "_LONG_TRIAL"):
-        monkeypatch.setattr(search, name, 1)

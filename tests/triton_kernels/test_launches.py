@@ -171,9 +171,9 @@ def test_offsets_past_2_to_the_31(triton_device):
 def test_cp_als_matches_the_cpp_kernels(request, algorithm):
     x = reference.random_sparse((6, 40, 5, 4), 90) * 1e20
     options = {"seed": 0, "max_iter": 3, "tol": 0, "l2": 1e28}
-    expected = genten.cp_als(x, 3, **options)
+    expected = genten.cp_als(x, 3, init="random", **options)
     x = genten.prepare(x.to(request.getfixturevalue("triton_device")), algorithm=algorithm)
-    model = genten.cp_als(x, 3, **options)
+    model = genten.cp_als(x, 3, init="random", **options)
     assert model.weights.device == x.device
     assert model.history[-1].loss == pytest.approx(expected.history[-1].loss, rel=1e-10)
     assert model.fit == pytest.approx(expected.fit, rel=1e-10)
@@ -204,7 +204,7 @@ def test_one_synchronisation_in_an_iteration(triton_device, l2, repeatable):
     x, counts = reference.random_sparse((9, 8, 7), 200, device=triton_device), []
     for iterations in (3, 5):
         with CountSynchronisations() as counter:
-            genten.cp_als(x, 2, max_iter=iterations, tol=0, l2=l2)
+            genten.cp_als(x, 2, max_iter=iterations, init="random", tol=0, l2=l2)
         counts.append(counter.count)
     assert counts[1] - counts[0] == 2
 
