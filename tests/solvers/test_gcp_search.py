@@ -94,9 +94,10 @@ def test_the_reported_loss_is_the_true_one(name, tolerance):
         assert losses[-1] < 0.8 * true_loss(name, x, genten.gcp(x.to_sparse(), 6, seed=0))
 
 
-def test_a_loss_of_ones_own_resumes_to_the_same_bits(tolerance, tmp_path):
+@pytest.mark.parametrize("loss", ["bernoulli", lambda x, m: (x - m).square()])
+def test_a_sampled_run_resumes_to_the_same_bits(loss, tolerance, tmp_path):
     x = cliques().to_sparse()
-    options = {"loss": lambda x, m: (x - m).square(), "seed": 0, "l2": 0.1}
+    options = {"loss": loss, "seed": 0, "l2": 0.1}
     expected = genten.gcp(x, 2, max_iter=3, **options)
     options["checkpoint"] = tmp_path / "c"
     genten.gcp(x, 2, max_iter=2, **options)

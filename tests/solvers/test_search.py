@@ -1,5 +1,6 @@
 """`init="auto"` under least squares, judged against planted models and TensorLy's default."""
 
+import json
 import statistics
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from reference import full, icews14, random_factors, random_sparse, real_data, sparse, true_fit
 
 import torch_genten as genten
+from torch_genten.cli import main
 from torch_genten.results.measures import agreement
 from torch_genten.solvers.als import search
 from torch_genten.solvers.starts import candidates
@@ -183,6 +185,13 @@ def test_further_starts_differ_from_the_searched_one():
     first, *others = last.values()
     assert len(others) == 3
     assert max(agreement(first.factors, other.factors) for other in others) < 0.9
+
+
+def test_the_command_s_agreement_is_low_where_many_models_are_as_good(tmp_path, capsys):
+    path = tmp_path / "x.safetensors"
+    genten.save(sparse(*blocks([5] * 20)), path)
+    assert main(["cp", str(path), "--rank", "2,3", "--seed", "0", "--json"]) == 0
+    assert max(rank["agreement"] for rank in json.loads(capsys.readouterr().out)["ranks"]) < 0.7
 
 
 def test_a_resumed_run_does_not_search_again(tmp_path, monkeypatch):

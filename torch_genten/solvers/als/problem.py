@@ -36,7 +36,7 @@ class AlsProblem(CpProblem):
         self.rounds = options.refine
         # A checkpoint that lacks this setting is one of plain ALS.
         self._accelerate = False if objective.custom else run.settings.get("accelerate", False)
-        self._is_searched: bool = run.settings.get("searched", False)
+        self._resumes = run.saved is not None
         if options.holdout:
             held = choose_cells(data.tensor, options.holdout, self.split_seed)
             self.hold_out(held, IncompleteTensor.of(data.tensor, held.indices, options.rank))
@@ -49,7 +49,8 @@ class AlsProblem(CpProblem):
         return float32_copy(self.training, self.options.rank)
 
     def solver(self, restart: Restart) -> Solver[CPModel]:
-        if not self.searches(restart):
+        # A checkpoint's state replaces all that came of the start.
+        if self._resumes or not self.searches(restart):
             return super().solver(restart)
         solver_from = functools.partial(self.solver_from, given_by_user=False)
         swept = self._in_float32 or self.training.tensor
@@ -65,7 +66,7 @@ class AlsProblem(CpProblem):
         else:
             tol = self.options.tol
             solver = AcceleratedAls(self.training, start, self.objective, tol, self._in_float32)
-        solver.thorough = self._is_searched
+        solver.thorough = self.is_searched
         return solver
 
     def propose(self, model: CPModel, generator: torch.Generator) -> Solver[CPModel] | None:

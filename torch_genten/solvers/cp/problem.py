@@ -37,7 +37,7 @@ class CpProblem(Problem[CPModel]):
         self.has_user_code = objective.has_user_code
         self.split_seed: int = run.settings.get("split_seed", run.seed)
         self.held_out: HeldOutEntries | None = None
-        self._resumes = run.saved is not None
+        self.is_searched: bool = run.settings.get("searched", False)
 
     def hold_out(self, held: Coo, training: SolverTensor, loss: Loss | None = None) -> None:
         """Has each model judged on the `held` entries, and fitted to `training` alone."""
@@ -49,8 +49,8 @@ class CpProblem(Problem[CPModel]):
         """Makes the solver that begins from these factors."""
 
     def searches(self, restart: Restart) -> bool:
-        """Says whether to search for this start. A checkpoint is past the first start's search."""
-        return isinstance(restart.init, str) and restart.init == "auto" and not self._resumes
+        """Says whether to search for this start, which only the first one can ask for."""
+        return self.is_searched and isinstance(restart.init, str) and restart.init == "auto"
 
     def start(self, restart: Restart) -> Start:
         tensor = self.training.tensor

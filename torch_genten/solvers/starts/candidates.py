@@ -1,6 +1,5 @@
 """Grows candidate components from seeds, by the power method, and keeps them sparse."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,6 +15,8 @@ from .seeds import Seeds, choose_seeds
 
 # For each component there are this many seeds of each kind, and never fewer than the second number.
 _SEEDS_FOR_A_COMPONENT, _LEAST_SEEDS = 2, 8
+# Their Gram matrix grows with their square, so beyond this many there is one for each component.
+_MANY_SEEDS = 256
 # A tensor counts as sparse if it has more than this many cells for each nonzero.
 _CELLS_FOR_A_NONZERO = 4
 # So many values are counted at once.
@@ -79,23 +80,28 @@ class Candidates(NamedTuple):
 
         The matrix is square, and has the dense ones first.
         """
-        parts = (self._cosines(*pair) for pair in zip(dense, self.factors, strict=True))
-        return functools.reduce(torch.mul, parts)
-
-    def _cosines(self, dense: Tensor, factor: SparseFactor) -> Tensor:
-        """Returns the Gram matrix of one mode's dense and sparse columns, side by side."""
+        rank = dense[0].shape[1]
         count = len(self.overlaps)
-        among = torch.zeros(count, count, dtype=torch.float64, device="cpu")
-        kernels_for(among.device).add_sparse_gram(factor, len(dense), among)
-        kernels = kernels_for(dense.device)
-        rows, columns, values = _moved(factor, dense.device)
-        # The sparse columns are a tensor of order 2, whose MTTKRP is their product with a matrix.
-        indices = torch.stack([columns, rows])
-        across = dense.new_empty(count, dense.shape[1])
-        kernels.blocked(indices, values.to(dense.dtype), [dense], 0, across, avoid_atomics=True)
-        across = across.cpu().double()
-        top = torch.cat([kernels.gram(dense).cpu().double(), across.T], 1)
-        return torch.cat([top, torch.cat([across, among], 1)])
+        gram = torch.ones(rank + count, rank + count, dtype=torch.float64, device="cpu")
+        among = gram.new_empty(count, count)
+        for matrix, factor in zip(dense, self.factors, strict=True):
+            kernels_for(among.device).add_sparse_gram(factor, len(matrix), among.zero_())
+            gram[:rank, :rank] *= kernels_for(matrix.device).gram(matrix).cpu()
+            gram[rank:, :rank] *= _transposed_times(factor, count, matrix).cpu()
+            gram[rank:, rank:] *= among
+        gram[:rank, rank:] = gram[rank:, :rank].T
+        return gram
+
+
+def _transposed_times(factor: SparseFactor, count: int, matrix: Tensor) -> Tensor:
+    """Multiplies a dense matrix by the transpose of a sparse one with `count` columns."""
+    rows, columns, values = _moved(factor, matrix.device)
+    out = matrix.new_empty(count, matrix.shape[1])
+    # A sparse matrix is a tensor of order 2, whose MTTKRP is this product.
+    indices = torch.stack([columns, rows])
+    kernels = kernels_for(matrix.device)
+    kernels.blocked(indices, values.to(matrix.dtype), [matrix], 0, out, avoid_atomics=True)
+    return out
 
 
 def _moved(factor: SparseFactor, device: torch.device) -> SparseFactor:
@@ -126,7 +132,8 @@ def gather_candidates(
 
     In a dense tensor they would all grow into the same one, so there they stay single entries.
     """
-    count = max(_SEEDS_FOR_A_COMPONENT * len(model[0]), _LEAST_SEEDS)
+    rank = len(model[0])
+    count = max(min(_SEEDS_FOR_A_COMPONENT * rank, _MANY_SEEDS), rank, _LEAST_SEEDS)
     batches = tensor.batches()
     if not is_sparse(tensor):
         return Candidates.at(

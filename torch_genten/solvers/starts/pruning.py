@@ -35,9 +35,9 @@ def select(
     Returns the numbers of the components in the order in which they were taken.
     """
     # A step is a few operations on short vectors, on which NumPy has less overhead than torch.
-    matrix = gram.numpy() + _RIDGE * np.eye(len(gram))
+    matrix = gram.numpy()
     left = overlaps.numpy().copy()
-    squares = matrix.diagonal().copy()
+    squares = matrix.diagonal() + _RIDGE
     favour = np.linspace(1 + _FAVOUR, 1, len(gram))
     favour[:fitted] *= _FITTED_SHARE
     # These are the columns of a pivoted Cholesky factor.

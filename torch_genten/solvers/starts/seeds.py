@@ -21,7 +21,7 @@ from ...tensors.base import Batches, SolverTensor
 from ...tensors.coo import Coo
 
 # A mode's table of fibers has a bucket for each nonzero, up to this many bits, which fit a cache.
-_CACHED_BITS = 17
+_CACHED_BITS = 16
 # A larger tensor gets a bucket for each 2 to this power of its nonzeros.
 _CROWDING_BITS = 4
 # The search for the heaviest buckets first looks at the maxima of blocks of 2 to this power.

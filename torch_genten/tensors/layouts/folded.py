@@ -132,9 +132,12 @@ class Folded(Layout):
     def coordinates(self) -> Tensor:
         core, table = self.stored.indices, self.table.stored.indices
         table = sorting.take_columns(table[1:], sorting.argsort(table[0], table.shape[1]))
-        result = core.new_empty(len(self.group) + len(self.others), self.stored.nnz)
-        result[list(self.group)] = sorting.take_columns(table, core[0]).to(result.dtype)
-        result[list(self.others)] = core[1:]
+        order = len(self.group) + len(self.others)
+        result = new_empty(core, order, self.stored.nnz)
+        for mode, row in zip(self.group, table, strict=True):
+            sorting.take(row.to(result.dtype), core[0], result[mode])
+        for mode, row in zip(self.others, core[1:], strict=True):
+            result[mode] = row
         return result
 
     def map_values(self, function: ValueMap) -> Self:
