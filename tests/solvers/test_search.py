@@ -67,6 +67,20 @@ def test_long_fibers_are_found_among_blocks_that_would_attract_a_random_start(sc
     assert weights.square().tolist() == pytest.approx([200] * 3)
 
 
+def test_scattered_entries_yield_their_largest():
+    indices = torch.stack([torch.randperm(2000) for _ in range(4)])
+    values = torch.rand(2000).double()
+    model = genten.cp_als((indices, values, (2000,) * 4), 20, seed=0)
+    assert model.weights.sum() > 0.99 * values.topk(20).values.sum()
+
+
+def test_a_sparse_matrix_gets_its_singular_values():
+    x = random_sparse((900, 1, 700), 400)
+    expected = torch.linalg.svdvals(x.to_dense()[:, 0])[:4].square().sum()
+    model = genten.cp_als(x, 4, seed=0)
+    assert float(full(*model).square().sum()) == pytest.approx(float(expected), rel=2e-3)
+
+
 def test_more_cells_than_a_linear_index_could_count():
     x = blocks([4, 3, 2, 2], 10_000, order=5)
     assert explained(genten.cp_als(x, 2, seed=0), x) == pytest.approx(4**5 + 3**5)

@@ -75,6 +75,10 @@ class Search:
         is_small = math.prod(tensor.shape) <= _SMALL_CELLS
         takes_svd = is_small or not sparse or isinstance(known, DenseTensor)
         if not (takes_svd and isinstance(tensor, StoredTensor)):
+            # A matrix has no poor minima without a constraint, but fibers could begin at a saddle.
+            is_matrix = sum(length > 1 for length in tensor.shape) <= 2
+            if is_matrix and not self._objective.nonnegative_modes:
+                return make_start(tensor, self._rank, "random", seed)
             return self._from_components(seed)
         starts = [self._from_svd(seed)]
         if sparse:

@@ -20,8 +20,9 @@ from ...support.arithmetic import as_divisor
 from ...tensors.base import Batches, SolverTensor
 from ...tensors.coo import Coo
 
-# A mode's table of fibers has a bucket for each nonzero, up to this many bits, which fit a cache.
-_CACHED_BITS = 16
+# Fibers that share a bucket pass for one heavy fiber. So a mode's table has 2 to the first power of
+# buckets for each nonzero, but at most 2 to the second in all, which fit a cache.
+_SPARE_BITS, _CACHED_BITS = 6, 16
 # A larger tensor gets a bucket for each 2 to this power of its nonzeros.
 _CROWDING_BITS = 4
 # The search for the heaviest buckets first looks at the maxima of blocks of 2 to this power.
@@ -62,29 +63,48 @@ def choose_seeds(
     """Finds up to so many heavy `fibers`, and up to so many entries that the model has `missed`."""
     nnz = sum(tensor.group.gather(tensor.nnz))
     size = nnz.bit_length()
-    bits = max(min(size + 1, _CACHED_BITS), size - _CROWDING_BITS, 2 * _BLOCK_BITS)
+    bits = max(min(size + _SPARE_BITS, _CACHED_BITS), size - _CROWDING_BITS, 2 * _BLOCK_BITS)
     draws = torch.randint(2**62, (len(tensor.shape),), generator=generator, device="cpu")
     hashing = Hashing((2 * draws + 1).tolist(), bits)
-    buckets, lightest = _heaviest_buckets(tensor, batches, hashing, fibers)
+    # A single large entry is a heavy fiber in every mode, so spare buckets are needed.
+    squares = _heaviest_buckets(tensor, batches, hashing, fibers * len(tensor.shape))
+    buckets = sorted(squares)
+    lightest = min(squares.values(), default=math.inf)
     lot_bits = max((_LOTS_FOR_A_SEED * missed).bit_length(), _LEAST_LOT_BITS)
     lots = Lots(buckets, lightest / MOST_LUCK / _PRIORITY_MARGIN, lot_bits)
     drawn = _draw_entries(tensor, batches, hashing, lots)
 
-    in_buckets, in_lots = torch.arange(drawn.nnz, device="cpu").tensor_split([len(buckets)])
-    in_lots = in_lots[drawn.values[in_lots] != 0]
+    in_lots = len(buckets) + drawn.values[len(buckets) :].nonzero().squeeze(1)
     sample = drawn.select(in_lots)
     misses = in_lots[_draw_misses(sample, model, missed, generator)]
-    entries = drawn.select(torch.cat([in_buckets, misses]))
-    modes = in_lots.new_tensor([bucket >> bits for bucket in buckets] + [0] * len(misses))
-    return Seeds(entries, modes, len(buckets), sample)
+    heavy = _distinct_fibers(drawn, [squares[bucket] for bucket in buckets])[:fibers]
+    entries = drawn.select(torch.cat([misses.new_tensor(heavy), misses]))
+    modes = misses.new_tensor([buckets[place] >> bits for place in heavy] + [0] * len(misses))
+    return Seeds(entries, modes, len(heavy), sample)
+
+
+def _distinct_fibers(drawn: Coo, squares: list[float]) -> list[int]:
+    """Takes the buckets' sums of squares, and lists their places in `drawn`, the heaviest first.
+
+    It leaves out a fiber that is mostly one entry, if a heavier fiber has that entry.
+    """
+    cells = list(map(tuple, drawn.indices[:, : len(squares)].T.tolist()))
+    values = drawn.values[: len(squares)].tolist()
+    seen = set()
+    places = []
+    for place in sorted(range(len(squares)), key=lambda place: -squares[place]):
+        if cells[place] not in seen or 2 * values[place] ** 2 < squares[place]:
+            places.append(place)
+        seen.add(cells[place])
+    return places
 
 
 def _heaviest_buckets(
     tensor: SolverTensor, batches: Batches, hashing: Hashing, count: int
-) -> tuple[list[int], float]:
-    """Returns, sorted, the buckets with the largest sums of squares, and the least such sum."""
+) -> dict[int, float]:
+    """Returns up to `count` buckets that have the largest sums of squares, with those sums."""
     if not count:
-        return [], math.inf
+        return {}
     size = len(tensor.shape) << hashing.bits
     table = empty(size, dtype=torch.float32, device=tensor.device).zero_()
     for indices, values in batches:
@@ -95,7 +115,7 @@ def _heaviest_buckets(
     sums, places = blocks[heavy].flatten().topk(min(count, blocks.numel()))
     places = places[sums > 0]
     buckets = heavy[places // blocks.shape[1]] * blocks.shape[1] + places % blocks.shape[1]
-    return sorted(buckets.tolist()), min(sums[sums > 0].tolist(), default=math.inf)
+    return dict(zip(buckets.tolist(), sums[sums > 0].tolist(), strict=True))
 
 
 def _draw_entries(tensor: SolverTensor, batches: Batches, hashing: Hashing, lots: Lots) -> Coo:
