@@ -4,6 +4,7 @@
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
 
+#include <functional>
 #include <optional>
 #include <tuple>
 #include <vector>
@@ -25,6 +26,7 @@
 #include "sort_entries.h"
 #include "sparse_gram.h"
 #include "sparse_mttkrp.h"
+#include "sweep.h"
 #include "text.h"
 #include "tiled.h"
 #include "uniform.h"
@@ -152,15 +154,31 @@ Kept<T> kept(const std::optional<Tensor>& scratch) {
   return scratch ? Kept<T>{write<T>(*scratch), scratch->numel()} : Kept<T>{};
 }
 
-void tiled_op(Tensor indices, Tensor values, Tensors factors, int64_t mode, Tensor span_positions,
-              Tensor span_offsets, Tensor slab_positions, int64_t slab_rows, bool prefetch,
-              int64_t capability, std::optional<Tensor> scratch, Tensor out) {
-  with_types(values, indices, [&](auto t, auto i) {
-    using T = decltype(t);
-    tiled_mttkrp(cpu(capability),
-                 terms<T, decltype(i)>(indices, values, factors, mode, prefetch, out),
-                 schedule(span_positions, span_offsets, slab_positions, slab_rows), matrix<T>(out),
-                 kept<T>(scratch));
+// A kernel that has all its operands but the matrix to which it writes. Python holds its address.
+using BoundKernel = std::function<void(const Tensor& out)>;
+
+int64_t new_bound(BoundKernel kernel) {
+  return reinterpret_cast<intptr_t>(new BoundKernel(std::move(kernel)));
+}
+
+BoundKernel* bound(int64_t handle) { return reinterpret_cast<BoundKernel*>(handle); }
+
+void run_bound_op(int64_t handle, Tensor out) { (*bound(handle))(out); }
+
+void release_bound_op(int64_t handle) { delete bound(handle); }
+
+int64_t bind_tiled_op(Tensor indices, Tensor values, Tensors factors, int64_t mode,
+                      Tensor span_positions, Tensor span_offsets, Tensor slab_positions,
+                      int64_t slab_rows, bool prefetch, int64_t capability,
+                      std::optional<Tensor> scratch) {
+  return new_bound([=](const Tensor& out) {
+    with_types(values, indices, [&](auto t, auto i) {
+      using T = decltype(t);
+      tiled_mttkrp(cpu(capability),
+                   terms<T, decltype(i)>(indices, values, factors, mode, prefetch, out),
+                   schedule(span_positions, span_offsets, slab_positions, slab_rows),
+                   matrix<T>(out), kept<T>(scratch));
+    });
   });
 }
 
@@ -232,6 +250,31 @@ std::tuple<int64_t, double> update_rows_op(Tensor system, Tensor mttkrp, Tensor 
   return {static_cast<int64_t>(outcome), inner};
 }
 
+// `program` has three numbers for each stage: the end of its passes, its mode and its rule.
+std::tuple<int64_t, int64_t, double, double> sweep_op(
+    Integers kernels, Tensors outs, Integers program, Tensors mttkrps, Tensors factors,
+    Tensor norms, Tensor cosines, Tensor weights, double least_weight, double square_limit,
+    double l2, double power, double largest, Tensor ridge_weights, std::optional<Tensor> divisors,
+    double overshoot, int64_t capability) {
+  const RidgeRule ridge{l2, power, largest, read<double>(ridge_weights),
+                        divisors ? read<double>(*divisors) : nullptr};
+  return with_real(factors[0], [&](auto t) {
+    using T = decltype(t);
+    const ScaledModel<T> model{matrices<T>(factors),   write<double>(norms), write<double>(cosines),
+                               write<double>(weights), least_weight,         square_limit};
+    Outcome outcome = Outcome::kDone;
+    double inner = 0;
+    int64_t stage = 0;
+    for (int64_t pass = 0; stage < int64_t(mttkrps.size()) && outcome == Outcome::kDone; ++stage) {
+      const int64_t* numbers = &program[3 * stage];
+      for (; pass < numbers[0]; ++pass) (*bound(kernels[pass]))(outs[pass]);
+      outcome = update_mode(cpu(capability), model, numbers[1], static_cast<Rule>(numbers[2]),
+                            matrix<T>(mttkrps[stage]), ridge, overshoot, &inner);
+    }
+    return std::tuple{stage, static_cast<int64_t>(outcome), inner, model.squared_norm()};
+  });
+}
+
 // `state` has the tensors of a `RowDescent`, in order.
 template <typename T>
 RowDescent<T> row_descent(const Tensors& state, bool nonnegative) {
@@ -298,19 +341,23 @@ void copy_columns_op(Tensor source, Tensor columns, Tensor divisors, std::option
   });
 }
 
-void contract_modes_op(Tensor x, Tensors factors, int64_t capability, Tensor out) {
-  with_real(out, [&](auto t) {
-    using T = decltype(t);
-    contract_modes<T>(cpu(capability), {read<T>(x), x.size(0), x.size(1), x.size(2)},
-                      matrices<T>(factors), matrix<T>(out));
+int64_t bind_contract_modes_op(Tensor x, Tensors factors, int64_t capability) {
+  return new_bound([=](const Tensor& out) {
+    with_real(out, [&](auto t) {
+      using T = decltype(t);
+      contract_modes<T>(cpu(capability), {read<T>(x), x.size(0), x.size(1), x.size(2)},
+                        matrices<T>(factors), matrix<T>(out));
+    });
   });
 }
 
-void reduce_partial_op(Tensor partial, Tensors factors, int64_t position, Tensor out) {
-  with_real(out, [&](auto t) {
-    using T = decltype(t);
-    reduce_partial(threads(), read<T>(partial), partial.numel(), matrices<T>(factors), position,
-                   matrix<T>(out));
+int64_t bind_reduce_partial_op(Tensor partial, Tensors factors, int64_t position) {
+  return new_bound([=](const Tensor& out) {
+    with_real(out, [&](auto t) {
+      using T = decltype(t);
+      reduce_partial(threads(), read<T>(partial), partial.numel(), matrices<T>(factors), position,
+                     matrix<T>(out));
+    });
   });
 }
 
@@ -475,9 +522,17 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "permuted(Tensor indices, Tensor values, Tensor[] factors, int mode, Tensor perm, "
       "bool prefetch, int capability, Tensor(a!) out) -> ()");
   m.def(
-      "tiled(Tensor indices, Tensor values, Tensor[] factors, int mode, Tensor span_positions, "
-      "Tensor span_offsets, Tensor slab_positions, int slab_rows, bool prefetch, "
-      "int capability, Tensor(a!)? scratch, Tensor(b!) out) -> ()");
+      "bind_tiled(Tensor indices, Tensor values, Tensor[] factors, int mode, "
+      "Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int slab_rows, "
+      "bool prefetch, int capability, Tensor(a!)? scratch) -> int");
+  m.def("run_bound(int handle, Tensor(a!) out) -> ()");
+  m.def("release_bound(int handle) -> ()");
+  m.def(
+      "sweep(int[] kernels, Tensor(a!)[] outs, int[] program, Tensor[] mttkrps, "
+      "Tensor(b!)[] factors, Tensor(c!) norms, Tensor(d!) cosines, Tensor(e!) weights, "
+      "float least_weight, float square_limit, float l2, float power, float largest, "
+      "Tensor ridge_weights, Tensor? divisors, float overshoot, int capability) "
+      "-> (int, int, float, float)");
   m.def(
       "fused(int step, Tensor indices, Tensor values, Tensor[] factors, int mode, "
       "Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int slab_rows, "
@@ -506,8 +561,8 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def(
       "copy_columns(Tensor source, Tensor columns, Tensor divisors, Tensor? rows, Tensor(a!) out) "
       "-> ()");
-  m.def("contract_modes(Tensor x, Tensor[] factors, int capability, Tensor(a!) out) -> ()");
-  m.def("reduce_partial(Tensor partial, Tensor[] factors, int position, Tensor(a!) out) -> ()");
+  m.def("bind_contract_modes(Tensor x, Tensor[] factors, int capability) -> int");
+  m.def("bind_reduce_partial(Tensor partial, Tensor[] factors, int position) -> int");
   m.def("argsort(Tensor keys, int bound, Tensor(a!) perm) -> ()");
   m.def(
       "sort_into_tiles(Tensor indices, Tensor values, int[] shifts, int[] steps, "
@@ -542,7 +597,9 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
 STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("blocked", TORCH_BOX(&blocked_op));
   m.impl("permuted", TORCH_BOX(&permuted_op));
-  m.impl("tiled", TORCH_BOX(&tiled_op));
+  m.impl("bind_tiled", TORCH_BOX(&bind_tiled_op));
+  m.impl("run_bound", TORCH_BOX(&run_bound_op));
+  m.impl("sweep", TORCH_BOX(&sweep_op));
   m.impl("fused", TORCH_BOX(&fused_op));
   m.impl("adam_step", TORCH_BOX(&adam_step_op));
   m.impl("begin_descent", TORCH_BOX(&begin_descent_op));
@@ -554,8 +611,8 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("measure_values", TORCH_BOX(&measure_values_op));
   m.impl("draw_uniform", TORCH_BOX(&draw_uniform_op));
   m.impl("copy_columns", TORCH_BOX(&copy_columns_op));
-  m.impl("contract_modes", TORCH_BOX(&contract_modes_op));
-  m.impl("reduce_partial", TORCH_BOX(&reduce_partial_op));
+  m.impl("bind_contract_modes", TORCH_BOX(&bind_contract_modes_op));
+  m.impl("bind_reduce_partial", TORCH_BOX(&bind_reduce_partial_op));
   m.impl("argsort", TORCH_BOX(&argsort_op));
   m.impl("sort_into_tiles", TORCH_BOX(&sort_into_tiles_op));
   m.impl("all_in_range", TORCH_BOX(&all_in_range_op));
@@ -575,6 +632,7 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CompositeExplicitAutograd, m) {
+  m.impl("release_bound", TORCH_BOX(&release_bound_op));
   m.impl("best_capability", TORCH_BOX(&best_capability_op));
 }
 

@@ -9,7 +9,7 @@ from reference import full, icews14, random_coo, random_factors, random_sparse, 
 
 import torch_genten as genten
 from torch_genten.solvers.als import accelerated
-from torch_genten.solvers.als.model import ScaledModel
+from torch_genten.solvers.als.solver import Als
 
 SHAPE = (30, 8, 200)
 # The search for a start would add sweeps of its own to those that these tests count.
@@ -35,13 +35,13 @@ def x():
 def sweep_dtypes(monkeypatch):
     """Lets a small tensor start in float32, and lists the dtype of each sweep."""
     monkeypatch.setattr(accelerated, "_MIN_FLOAT32_WORK", 0)
-    dtypes, squared_norm = [], ScaledModel.squared_norm
+    dtypes, sweep = [], Als._sweep
 
-    def spy(model):
-        dtypes.append(model.factors[0].matrix.dtype)
-        return squared_norm(model)
+    def spy(als, iteration):
+        dtypes.append(als.model.factors[0].matrix.dtype)
+        return sweep(als, iteration)
 
-    monkeypatch.setattr(ScaledModel, "squared_norm", spy)
+    monkeypatch.setattr(Als, "_sweep", spy)
     return dtypes
 
 

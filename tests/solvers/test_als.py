@@ -19,6 +19,7 @@ from reference import (
 )
 
 import torch_genten as genten
+from torch_genten.kernels.cpp import CppKernels
 from torch_genten.objective import Objective
 from torch_genten.solvers.als.model import ScaledModel
 from torch_genten.solvers.als.solver import Als
@@ -338,7 +339,8 @@ def test_bad_options_are_named(options, message):
 @pytest.mark.also_on("torch", "triton")
 def test_the_equations_that_python_forms_are_those_that_the_kernels_solve(monkeypatch):
     x, factors = torch.randn(7, 30).double(), random_factors((7, 30), 1)
-    monkeypatch.setattr(ScaledModel, "gram_product", lambda *_: torch.tensor([[4.0]]).double())
+    monkeypatch.setattr(CppKernels, "sweeps_natively", False)
+    monkeypatch.setattr(ScaledModel, "system", lambda *_: torch.tensor([[4.0]]).double())
     model = genten.cp_als(x, 1, init=factors, fixed_modes=[1], max_iter=1)
     unit = factors[1] / factors[1].norm()
     assert_close(full(*model), x @ unit @ unit.T / 4)

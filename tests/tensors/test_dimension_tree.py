@@ -50,8 +50,12 @@ def test_every_instruction_set(capability, dtype, rank):
 
 
 def test_an_order_3_tensor_is_crossed_three_times_in_two_sweeps(monkeypatch):
-    passes, contract = [], CppKernels.contract_modes
-    monkeypatch.setattr(CppKernels, "contract_modes", lambda *a: passes.append(contract(*a)))
+    passes, bind = [], CppKernels.bind_contract_modes
+
+    def counted(*operands):
+        return lambda out: passes.append(bind(*operands)(out))
+
+    monkeypatch.setattr(CppKernels, "bind_contract_modes", counted)
     genten.cp_als(torch.randn(30, 40, 50), 4, init="random", max_iter=10, tol=0, seed=0)
     assert len(passes) == 15
 

@@ -22,6 +22,7 @@ from .plain.fused import Elementwise
 from .plain.products import Schedule
 from .plain.search import Hashing, Lots, SparseFactor
 from .plain.text import ParsedLines
+from .sweep import BoundKernel, NativeKernel, Outcome
 
 # This is kFieldBytes in csrc/text.h.
 _FIELD_BYTES = 25
@@ -37,14 +38,6 @@ class Atomics(enum.IntEnum):
     # The last two are the paper's version B as published, and its version A, for benchmarks.
     ALWAYS = 2
     VERSION_A = 3
-
-
-class _Outcome(enum.IntEnum):
-    """How the native update of a factor's rows ended; see csrc/factor_update.h."""
-
-    DECLINED = 0
-    NEEDS_RESCALING = 1
-    DONE = 2
 
 
 def worth_prefetching(matrices: Sequence[Tensor]) -> bool:
@@ -69,7 +62,7 @@ def blocked_with(
     native.blocked.default(indices, values, factors, mode, atomics, prefetch, capability(), out)
 
 
-def _is_thin(matrix: Tensor) -> bool:
+def is_thin(matrix: Tensor) -> bool:
     """Says whether our loops over rows suit a factor. For a wider one, BLAS and LAPACK win."""
     rows, rank = matrix.shape
     return rank <= max(64, min(256, rows // 8))
@@ -85,13 +78,15 @@ def _update_rows(
         system, *mttkrp, factor.matrix, factor.norms, factor.cosines, factor.weights,
         factor.least_weight, factor.square_limit, overshoot, nonnegative, capability(),
     )  # fmt: skip
-    if outcome == _Outcome.NEEDS_RESCALING:
+    if outcome == Outcome.NEEDS_RESCALING:
         factor.weights.mul_(factor.rescale())
-    return None if outcome == _Outcome.DECLINED else inner
+    return None if outcome == Outcome.DECLINED else inner
 
 
 class CppKernels(Kernels):
     """Overrides the steps that have a native form."""
+
+    sweeps_natively = True
 
     def describe(self, device_type: str) -> str:
         pool = "OpenMP" if HAS_OPENMP else "on torch's threads"
@@ -149,10 +144,25 @@ class CppKernels(Kernels):
         scratch: Tensor | None,
         out: Tensor,
     ) -> None:
-        prefetch = not rows_stay_cached and worth_prefetching([*factors, out])
-        native.tiled.default(
-            indices, values, factors, mode, *schedule, prefetch, capability(), scratch, out
+        operands = indices, values, factors, mode, schedule, rows_stay_cached, scratch
+        self.bind_tiled(*operands, like_out=out)(out)
+
+    def bind_tiled(
+        self,
+        indices: Tensor,
+        values: Tensor,
+        factors: Sequence[Tensor],
+        mode: int,
+        schedule: Schedule,
+        rows_stay_cached: bool,
+        scratch: Tensor | None,
+        like_out: Tensor,
+    ) -> BoundKernel:
+        prefetch = not rows_stay_cached and worth_prefetching([*factors, like_out])
+        handle = native.bind_tiled.default(
+            indices, values, factors, mode, *schedule, prefetch, capability(), scratch
         )
+        return NativeKernel(handle)
 
     def fused_tiled(
         self,
@@ -181,19 +191,19 @@ class CppKernels(Kernels):
         prefetch = worth_prefetching(factors)
         native.cp_values.default(indices, factors, weights, prefetch, capability(), out)
 
-    def contract_modes(self, x: Tensor, factors: Sequence[Tensor], out: Tensor) -> None:
-        native.contract_modes.default(x, factors, capability(), out)
+    def bind_contract_modes(self, x: Tensor, factors: Sequence[Tensor]) -> BoundKernel:
+        return NativeKernel(native.bind_contract_modes.default(x, factors, capability()))
 
-    def reduce_partial(
-        self, partial: Tensor, factors: Sequence[Tensor], position: int, out: Tensor
-    ) -> None:
-        native.reduce_partial.default(partial, factors, position, out)
+    def bind_reduce_partial(
+        self, partial: Tensor, factors: Sequence[Tensor], position: int
+    ) -> BoundKernel:
+        return NativeKernel(native.bind_reduce_partial.default(partial, factors, position))
 
     def solve_rows(
         self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float = 0.0
     ) -> Tensor | float:
         inner = None
-        if _is_thin(factor.matrix):
+        if is_thin(factor.matrix):
             inner = _update_rows(system, mttkrp, factor, overshoot, nonnegative=False)
         return super().solve_rows(system, mttkrp, factor, overshoot) if inner is None else inner
 
@@ -229,7 +239,7 @@ class CppKernels(Kernels):
         native.draw_uniform.default(seed % 2**32, centre, out)
 
     def gram(self, matrix: Tensor) -> Tensor:
-        if matrix.stride(1) != 1 or not _is_thin(matrix):
+        if matrix.stride(1) != 1 or not is_thin(matrix):
             return super().gram(matrix)
         out = matrix.new_empty(matrix.shape[1], matrix.shape[1], dtype=torch.float64)
         native.gram.default(matrix, capability(), out)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.allocation import empty, new_empty
+from ..kernels.sweep import Pass
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 
 # Arithmetic on the coordinates of so many entries stays in the cache.
@@ -21,6 +22,8 @@ ValueMap = Callable[[Tensor], Tensor]
 Multiply = Callable[[Tensor], Tensor]
 # Given a mode and a matrix, writes the MTTKRP along that mode to the matrix.
 BoundMttkrp = Callable[[int, Tensor], None]
+# Given a mode and a matrix, lists the passes that write the MTTKRP along that mode to the matrix.
+Planner = Callable[[int, Tensor], Sequence[Pass]]
 # A process's nonzeros as pairs of indices and values. They can be gone through any number of times.
 Batches = Iterable[tuple[Tensor, Tensor]]
 Stored = TypeVar("Stored", bound="StoredTensor")
@@ -46,18 +49,26 @@ class Workspace(ABC):
         self._matrices, self._rank = matrices, rank
 
     @abstractmethod
-    def _multiply(self, mode: int, out: Tensor) -> None:
-        """Writes the MTTKRP along `mode` to a matrix with the padding of that mode's."""
+    def _plan(self, mode: int, out: Tensor) -> Sequence[Pass]:
+        """Lists the passes that write the MTTKRP to a matrix with the padding of this mode's."""
+
+    def plan(self, mode: int, *, overwrite: bool) -> tuple[Sequence[Pass], Tensor]:
+        """Returns the passes that do the work of `mttkrp`, and the matrix that they fill.
+
+        Several modes may be planned ahead, but all their passes must then run, in that order.
+        """
+        padded, result = (
+            (self._matrices[mode], self.factors[mode]) if overwrite else self._spare[mode]
+        )
+        return self._plan(mode, padded), result
 
     def mttkrp(self, mode: int, *, overwrite: bool) -> Tensor:
         """Returns the MTTKRP along `mode`, which is valid until the next call.
 
         With `overwrite` it takes the place of `factors[mode]`, which saves memory and a pass.
         """
-        padded, result = (
-            (self._matrices[mode], self.factors[mode]) if overwrite else self._spare[mode]
-        )
-        self._multiply(mode, padded)
+        passes, result = self.plan(mode, overwrite=overwrite)
+        run_passes(passes)
         return result
 
     def release_spare(self) -> None:
@@ -79,8 +90,25 @@ class Workspace(ABC):
         return [(buffer[: len(m)], buffer[: len(m), : self._rank]) for m in self._matrices]
 
 
-class BoundWorkspace(Workspace):
-    """A workspace whose MTTKRP is a function that knows the matrices."""
+class PlannedWorkspace(Workspace):
+    """A workspace whose passes are listed by a function that knows the matrices."""
+
+    def __init__(
+        self,
+        matrices: Sequence[Tensor],
+        rank: int,
+        rows: Sequence[Tensor | None],
+        planner: Planner,
+    ) -> None:
+        super().__init__(matrices, rank, rows)
+        self._planner = planner
+
+    def _plan(self, mode: int, out: Tensor) -> Sequence[Pass]:
+        return self._planner(mode, out)
+
+
+class BoundWorkspace(PlannedWorkspace):
+    """A workspace whose MTTKRP is one function that knows the matrices."""
 
     def __init__(
         self,
@@ -89,11 +117,17 @@ class BoundWorkspace(Workspace):
         rows: Sequence[Tensor | None],
         mttkrp: BoundMttkrp,
     ) -> None:
-        super().__init__(matrices, rank, rows)
-        self._mttkrp = mttkrp
+        super().__init__(matrices, rank, rows, in_one_pass(mttkrp))
 
-    def _multiply(self, mode: int, out: Tensor) -> None:
-        self._mttkrp(mode, out)
+
+def in_one_pass(mttkrp: BoundMttkrp) -> Planner:
+    """Plans each MTTKRP as a single call of this function."""
+    return lambda mode, out: [(functools.partial(mttkrp, mode), out)]
+
+
+def run_passes(passes: Sequence[Pass]) -> None:
+    for kernel, out in passes:
+        kernel(out)
 
 
 @dataclasses.dataclass

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..kernels import kernels_for
 from ..kernels.allocation import new_empty
+from ..kernels.sweep import BoundKernel, Pass
 from .base import Workspace
 
 # A pass may hold this share of the tensor's size, or so many bytes, or as much as the factors.
@@ -73,12 +74,16 @@ def choose_span(shape: tuple[int, ...], rank: int, itemsize: int, mode: int) -> 
 
 
 class _Panel(NamedTuple):
-    """The operands of the two kernels, for some columns."""
+    """The two kernels for some columns.
+
+    Attributes:
+        contract: fills `partial`.
+        reductions: for each mode outside the span, in order, makes its MTTKRP from `partial`.
+    """
 
     columns: slice
-    x: Tensor
-    summed: list[Tensor]
-    kept: list[Tensor]
+    contract: BoundKernel
+    reductions: list[BoundKernel]
     partial: Tensor
 
 
@@ -96,18 +101,20 @@ class DimensionTree(Workspace):
         # The panel whose partial result is in the buffer.
         self._held: _Panel | None = None
 
-    def _multiply(self, mode: int, out: Tensor) -> None:
+    def _plan(self, mode: int, out: Tensor) -> list[Pass]:
         if self._span is None or not self._span.serves(mode):
             self._span, self._held = choose_span(*self._sizes, mode), None
         first, stop, _ = self._span
         position = mode if mode < first else mode - (stop - first)
         panels = self._panels_of(self._span)
+        passes: list[Pass] = []
         for panel in sorted(panels, key=lambda panel: panel is not self._held):
             if panel is not self._held:
-                self._kernels.contract_modes(panel.x, panel.summed, panel.partial)
+                passes.append((panel.contract, panel.partial))
                 self._held = panel
             target = out if len(panels) == 1 else out[:, panel.columns]
-            self._kernels.reduce_partial(panel.partial, panel.kept, position, target)
+            passes.append((panel.reductions[position], target))
+        return passes
 
     def _panels_of(self, span: Span) -> list[_Panel]:
         if span in self._panels:
@@ -126,9 +133,12 @@ class DimensionTree(Workspace):
             columns = slice(start, start + width)
             parts = [factor[:, columns] for factor in self.factors]
             partial = self._buffer[: cells * parts[0].shape[1]].view(cells, -1)
-            panels.append(
-                _Panel(columns, x, parts[first:stop], parts[:first] + parts[stop:], partial)
-            )
+            kept = parts[:first] + parts[stop:]
+            contract = self._kernels.bind_contract_modes(x, parts[first:stop])
+            reductions = [
+                self._kernels.bind_reduce_partial(partial, kept, k) for k in range(len(kept))
+            ]
+            panels.append(_Panel(columns, contract, reductions, partial))
         return panels
 
     def state(self) -> dict[str, Tensor]:

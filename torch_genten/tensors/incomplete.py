@@ -4,6 +4,7 @@ Least squares fills those in with the model's values. That makes the tensor a su
 part and a sparse one, and so its MTTKRP the sum of theirs.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.precision import float64_device, squared_norm, wide_sum
+from ..kernels.sweep import Pass
 from .base import ExtendedTensor, Multiply, SolverTensor, Workspace
 from .coo import Coo, coalesce
 from .dense import DenseTensor
@@ -102,8 +104,10 @@ class FillingWorkspace(Workspace):
         shape = tuple(map(len, self.factors))
         self._guesses = Coo(torch.stack(places), guesses, shape).compact_copy()
 
-    def _multiply(self, mode: int, out: Tensor) -> None:
-        self._known._multiply(mode, out)
+    def _plan(self, mode: int, out: Tensor) -> list[Pass]:
+        return [*self._known._plan(mode, out), (functools.partial(self._add_guesses, mode), out)]
+
+    def _add_guesses(self, mode: int, out: Tensor) -> None:
         out += self._guesses.mttkrp(self._guesses.values, self._matrices, mode)
 
     def fill_in(self, weights: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from ..support.memory import index_dtype
 from .base import (
     PART_ENTRIES,
     Batches,
-    BoundWorkspace,
     Multiply,
+    PlannedWorkspace,
     StoredTensor,
     ValueMap,
     Workspace,
@@ -92,7 +92,7 @@ class SparseTensor(StoredTensor):
         rank = factors[0].shape[1]
         width = self._padded(rank)
         matrices = [self._copy(factor, mode, width) for mode, factor in enumerate(factors)]
-        return BoundWorkspace(matrices, rank, self.rows, self.layout.bind(matrices))
+        return PlannedWorkspace(matrices, rank, self.rows, self.layout.bind(matrices))
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int) -> Tensor:
         """Computes one MTTKRP into a new matrix, with factors in the dtype of `values`."""

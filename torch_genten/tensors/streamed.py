@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.allocation import copy_of
+from ..kernels.sweep import Pass
 from .base import ExtendedTensor, ValueMap, Workspace
 from .sparse import SparseTensor
 
@@ -41,6 +42,9 @@ class _StreamedWorkspace(Workspace):
         if mode not in self._overlaps:
             self._overlaps[mode] = self._tensor.factors[mode].T @ self.factors[mode]
         return self._overlaps[mode]
+
+    def _plan(self, mode: int, out: Tensor) -> list[Pass]:
+        return [(functools.partial(self._multiply, mode), out)]
 
     def _multiply(self, mode: int, out: Tensor) -> None:
         others = (self._overlap(m) for m in range(len(self.factors)) if m != mode)

@@ -39,11 +39,13 @@ class Kernels(
             reading a number back costs a wait.
         loads_half_precision: whether the passes over nonzeros take float16 and bfloat16 as such.
         packs_in_tiles: whether the packed layout is made of tiles, or else of sorted copies.
+        sweeps_natively: whether `kernels/sweep.py` can run a whole sweep of ALS.
         row_alignment: the bytes that memory is read in, to which a factor's rows are padded.
     """
 
     loads_half_precision = False
     packs_in_tiles = True
+    sweeps_natively = False
     row_alignment = CACHE_LINE
 
     def __init__(self, asynchronous: bool) -> None:

@@ -11,6 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..sweep import BoundKernel
+
 # The second step holds about this many products at a time, or enough to repay a launch.
 _CHUNK_ENTRIES, _QUEUED_CHUNK_ENTRIES = 1 << 20, 1 << 24
 
@@ -24,11 +26,22 @@ def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
 
 
 class DenseKernels:
-    """The kernels for a dense tensor. Their factors may be some columns of wider matrices."""
+    """The kernels for a dense tensor. Their factors may be some columns of wider matrices.
+
+    They are always used with their operands bound, so a subclass overrides the binding.
+    """
 
     asynchronous: bool
 
-    def contract_modes(self, x: Tensor, factors: Sequence[Tensor], out: Tensor) -> None:
+    def bind_contract_modes(self, x: Tensor, factors: Sequence[Tensor]) -> BoundKernel:
+        return functools.partial(self._contract_modes, x, factors)
+
+    def bind_reduce_partial(
+        self, partial: Tensor, factors: Sequence[Tensor], position: int
+    ) -> BoundKernel:
+        return functools.partial(self._reduce_partial, partial, factors, position)
+
+    def _contract_modes(self, x: Tensor, factors: Sequence[Tensor], out: Tensor) -> None:
         """Sums a contiguous (before, depth, after) tensor over its depth, which is these factors'.
 
         `out` is contiguous, with before × after rows.
@@ -40,7 +53,7 @@ class DenseKernels:
         else:
             torch.bmm(x.mT, matrix.expand(before, -1, -1), out=out.view(before, after, -1))
 
-    def reduce_partial(
+    def _reduce_partial(
         self, partial: Tensor, factors: Sequence[Tensor], position: int, out: Tensor
     ) -> None:
         """Sums a partial result over the modes of all its factors but the one at `position`.

@@ -1,10 +1,13 @@
 """MTTKRP and the model's values: the passes over the nonzeros."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ..sweep import BoundKernel
 
 # A chunk of nonzeros times the rank has this many entries. On a CPU they stay in the cache, and
 # elsewhere they repay a launch.
@@ -96,6 +99,21 @@ class ProductKernels:
     ) -> None:
         """Computes the MTTKRP of nonzeros that `sort_into_tiles` has ordered."""
         self.blocked(indices, values, factors, mode, out)
+
+    def bind_tiled(
+        self,
+        indices: Tensor,
+        values: Tensor,
+        factors: Sequence[Tensor],
+        mode: int,
+        schedule: Schedule,
+        rows_stay_cached: bool,
+        scratch: Tensor | None,
+        like_out: Tensor,
+    ) -> BoundKernel:
+        """Returns `tiled` on these operands, for any `out` of the size of `like_out`."""
+        operands = indices, values, factors, mode, schedule, rows_stay_cached, scratch
+        return functools.partial(self.tiled, *operands)
 
     def tiled_scratch(self, like: Tensor, slab_rows: int) -> Tensor | None:
         """Allocates what repeated calls of `tiled` can use, for rows like those of this matrix."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...kernels.factor import Mttkrp, ScaledFactor
 from ...kernels.precision import widest_dtype
+from ...kernels.sweep import ModelState, Pass, RidgeRule
 from ...support.arithmetic import as_divisor
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...tensors.base import SolverTensor, expand_rows
@@ -35,6 +36,7 @@ class ScaledModel:
         factors: for each mode, its matrix with its columns' norms and cosines.
         rows: for each mode, the rows that its matrix holds, or None if it holds all.
         weights: (rank,). Before the first update they are a guess: each is the tensor's norm.
+        native_state: the same tensors, as the native sweep takes them.
         start_lengths: (order, rank), the lengths of the columns as they were given.
     """
 
@@ -64,6 +66,10 @@ class ScaledModel:
             self._as_factor(mode, matrix, self._group)
             for mode, matrix in enumerate(self._workspace.factors)
         ]
+        self.native_state = ModelState(
+            self._workspace.factors, self._norms, self._cosines, self.weights,
+            self._least_weight, self._square_limit,
+        )  # fmt: skip
 
     def recast(self, tensor: SolverTensor) -> Self:
         """Copies the model into the dtype of `tensor`, which has the same entries as its own."""
@@ -94,9 +100,16 @@ class ScaledModel:
 
     def mttkrp(self, mode: int, *, overwrite: bool) -> Mttkrp:
         """Returns the MTTKRP along `mode`. With `overwrite` it takes the factor's place."""
+        return self.as_mttkrp(mode, self._workspace.mttkrp(mode, overwrite=overwrite))
+
+    def plan(self, mode: int, *, overwrite: bool) -> tuple[Sequence[Pass], Tensor]:
+        """Returns the passes of that MTTKRP, and the matrix that they fill."""
+        return self._workspace.plan(mode, overwrite=overwrite)
+
+    def as_mttkrp(self, mode: int, matrix: Tensor) -> Mttkrp:
+        """Pairs the MTTKRP of the other modes' matrices with the lengths of their columns."""
         norms = (factor.norms for m, factor in enumerate(self.factors) if m != mode)
-        lengths = functools.reduce(torch.mul, norms)
-        return Mttkrp(self._workspace.mttkrp(mode, overwrite=overwrite), lengths)
+        return Mttkrp(matrix, functools.reduce(torch.mul, norms))
 
     def fill_in(self) -> Tensor:
         """Puts the model's values in an incomplete tensor's unknown cells.
@@ -124,13 +137,16 @@ class ScaledModel:
         """Frees the memory that only sweeps need. The next one takes it again."""
         self._workspace.release_spare()
 
-    def gram_product(self, mode: int) -> Tensor:
-        """Multiplies the Gram matrices of the other modes' unit columns, entry by entry.
+    def system(self, mode: int, ridge: RidgeRule | None) -> Tensor:
+        """Multiplies the Gram matrices of the other modes' unit columns, and adds the ridge.
 
-        The result is in memory of its own.
+        The product is entry by entry, and in memory of its own.
         """
         first, *rest = (factor.cosines for m, factor in enumerate(self.factors) if m != mode)
-        return functools.reduce(torch.mul, rest, first) if rest else first.clone()
+        system = functools.reduce(torch.mul, rest, first) if rest else first.clone()
+        if ridge is not None:
+            ridge.add_to(system)
+        return system
 
     def squared_norm(self) -> Tensor:
         """Returns ‖M‖², from the Gram matrices."""
@@ -158,6 +174,6 @@ class ScaledModel:
             for mode, length in enumerate(self._tensor.shape)
         ]
         # The old workspace may hold partial products of the start, so a new one takes its place.
-        del self._workspace, self.factors
+        del self._workspace, self.factors, self.native_state
         self._lay_out(self._tensor, matrices)
         self._workspace.restore(state)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...kernels import kernels_for
 from ...kernels.plain.revival import Revival
+from ...kernels.sweep import RidgeRule
 from ...objective import Objective
 from ...results import CPModel
 from ...support.arithmetic import as_divisor, times_power_of_two
@@ -20,6 +21,7 @@ from ..data import Data
 from ..driver.solver import Measure, Solver, Step
 from ..starts.initial import Start
 from .model import ScaledModel
+from .native_sweep import native_sweep
 from .sweep import sweep
 from .updates import Exact, NonNegative, OverRelaxed, Proximal, Update
 
@@ -90,7 +92,12 @@ class Als(Solver[CPModel]):
 
     def _sweep(self, iteration: int) -> Totals:
         updates = {mode: self._update_for(mode, iteration) for mode in self.free}
-        explained = sweep(self.model, updates, self._add_ridge if self.ridge.scaled_l2 else None)
+        explained: Tensor | float
+        # Several processes sum their Gram matrices within each update.
+        if self._kernels.sweeps_natively and self.data.tensor.group.size == 1:
+            explained = native_sweep(self.model, updates, self._ridge_rule(), self.overshoot)
+        else:
+            explained = sweep(self.model, updates, self._ridge_rule())
         self._start_weights = None
         return self._totals(explained)
 
@@ -113,32 +120,38 @@ class Als(Solver[CPModel]):
         """Returns the length of each free column when the weights are spread evenly."""
         return self._free_weights(self.model.weights) ** (1 / len(self.free))
 
-    def _add_ridge(self, system: Tensor) -> None:
-        """Adds `l2` to the normal equations, whose unknowns are the rows times the weights."""
-        weights = self.model.weights if self._start_weights is None else self._start_weights
-        ridge = self._free_weights(weights) ** (2 / len(self.free) - 2)
+    def _ridge_rule(self) -> RidgeRule | None:
+        """Says what `l2` adds to the equations, whose unknowns are the rows times the weights."""
         l2 = self.ridge.scaled_l2
-        if self._fixed_product is not None:
-            ridge = ridge / self._fixed_product / self._fixed_product
-        largest = torch.finfo(system.dtype).max
-        system.diagonal().add_(
-            ridge.clamp_(max=min(_MAX_RIDGE / l2, largest)), alpha=min(l2, largest)
+        if not l2:
+            return None
+        weights = self.model.weights if self._start_weights is None else self._start_weights
+        largest = torch.finfo(self.model.weights.dtype).max
+        return RidgeRule(
+            min(l2, largest),
+            2 / len(self.free) - 2,
+            min(_MAX_RIDGE / l2, largest),
+            weights,
+            self._fixed_product,
         )
 
-    def _totals(self, explained: Tensor) -> Totals:
+    def _totals(self, explained: Tensor | float) -> Totals:
         """Sums up a sweep. It also renews the guesses in any unknown cells, for the next."""
         if self._incomplete:
             explained = explained + self.model.fill_in()
         rank = len(self.model.weights)
-        numbers = [self.model.weights, explained[None]]
+        numbers = [self.model.weights]
         numbers += [] if self._fixed_product is None else [self._free_weights(self.model.weights)]
-        # On a GPU, reading these numbers is the iteration's one wait.
-        found = torch.cat(numbers).tolist()
-        totals = Totals(found[rank], _sum_of_squares(found[:rank]))
+        if isinstance(explained, Tensor):
+            # On a GPU, reading these numbers is the iteration's one wait.
+            *found, explained = torch.cat([*numbers, explained[None]]).tolist()
+        else:
+            found = [number for vector in numbers for number in vector.tolist()]
+        totals = Totals(float(explained), _sum_of_squares(found[:rank]))
         if not self.ridge.l2:
             return totals
         modes = len(self.free)
-        free_weights = found[rank + 1 :] or found[:rank]
+        free_weights = found[rank:] or found[:rank]
         free_squares = modes * _sum_of_squares(weight ** (1 / modes) for weight in free_weights)
         return totals._replace(free_squares=free_squares, fixed_squares=self._fixed_squares)
 

@@ -1,16 +1,15 @@
 """The mathematics of alternating least squares."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 from torch import Tensor
 
+from ...kernels.sweep import RidgeRule
 from .model import ScaledModel
 from .updates import Update
 
 
-def sweep(
-    model: ScaledModel, updates: Mapping[int, Update], add_ridge: Callable[[Tensor], None] | None
-) -> Tensor:
+def sweep(model: ScaledModel, updates: Mapping[int, Update], ridge: RidgeRule | None) -> Tensor:
     """Improves the factor of each mode in turn, and returns ‖X‖² − ‖X − M‖² for the new model M.
 
     Hold the other factors Aₘ fixed, with unit columns. The loss is then quadratic in the factor B
@@ -23,9 +22,7 @@ def sweep(
     """
     for mode, update in updates.items():
         mttkrp = model.mttkrp(mode, overwrite=not update.needs_old_factor)
-        system = model.gram_product(mode)
-        if add_ridge is not None:
-            add_ridge(system)
+        system = model.system(mode, ridge)
         inner_product = update.apply(system, mttkrp, model.factors[mode])
     # ⟨X, M⟩ is the sum of B times its MTTKRP, so no residual is ever formed.
     return 2 * inner_product - model.squared_norm()

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...kernels.cpp import is_thin
 from ...kernels.factor import Mttkrp, ScaledFactor
 from ...kernels.plain import Kernels
 from ...kernels.plain.revival import Revival
+from ...kernels.sweep import Rule
 from ...objective.penalties import Penalty
 from ...support.arithmetic import as_divisor
 
@@ -28,6 +30,14 @@ class Update(ABC):
     def apply(self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor) -> Tensor | float:
         """Changes the factor, and returns the inner product of the tensor and the new model."""
 
+    def native_rule(self, factor: ScaledFactor) -> Rule:
+        """Returns the rule by which the native sweep does the work of `apply`."""
+        return Rule.LEFT_TO_CALLER
+
+    def rescale(self, mttkrp: Mttkrp, factor: ScaledFactor) -> None:
+        """Finishes a native update that has left a column out of range."""
+        factor.weights.mul_(factor.rescale())
+
 
 class Exact(Update):
     """Solves the equations."""
@@ -37,12 +47,16 @@ class Exact(Update):
     def apply(self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor) -> Tensor | float:
         return self.kernels.solve_rows(system, mttkrp, factor)
 
+    def native_rule(self, factor: ScaledFactor) -> Rule:
+        return Rule.SOLVE if is_thin(factor.matrix) else Rule.LEFT_TO_CALLER
+
 
 @dataclass
-class OverRelaxed(Update):
+class OverRelaxed(Exact):
     """Goes past the solution by `overshoot` times the step. Below 1, that still lowers the loss."""
 
     overshoot: float
+    needs_old_factor = True
 
     def apply(self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor) -> Tensor | float:
         return self.kernels.solve_rows(system, mttkrp, factor, self.overshoot)
@@ -70,6 +84,14 @@ class NonNegative(Update):
             # From a start that is far too large, all but the last component would drop to zero.
             factor.weights.copy_(_best_multiple(self.start_weights, system, mttkrp, factor))
         return self.kernels.nonnegative_update(system, mttkrp, factor, self.overshoot, self.revival)
+
+    def native_rule(self, factor: ScaledFactor) -> Rule:
+        return Rule.NONNEGATIVE if self.start_weights is None else Rule.LEFT_TO_CALLER
+
+    def rescale(self, mttkrp: Mttkrp, factor: ScaledFactor) -> None:
+        super().rescale(mttkrp, factor)
+        if not factor.weights.all():
+            self.revival.redirect_dead_columns(mttkrp, factor)
 
 
 @dataclass

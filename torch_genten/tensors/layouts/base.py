@@ -8,7 +8,7 @@ from typing import Self
 
 from torch import Tensor
 
-from ..base import BoundMttkrp, ValueMap
+from ..base import Planner, ValueMap, in_one_pass
 from ..coo import Coo, without
 
 
@@ -25,9 +25,9 @@ class Layout(ABC):
     def mttkrp(self, others: Sequence[Tensor], mode: int, out: Tensor) -> None:
         """Overwrites `out`. It and the other modes' factors are contiguous, and equally wide."""
 
-    def bind(self, matrices: Sequence[Tensor]) -> BoundMttkrp:
-        """Returns `mttkrp` on these factors, under the terms of a `Workspace`."""
-        return lambda mode, out: self.mttkrp(without(matrices, mode), mode, out)
+    def bind(self, matrices: Sequence[Tensor]) -> Planner:
+        """Plans `mttkrp` on these factors, under the terms of a `Workspace`."""
+        return in_one_pass(lambda mode, out: self.mttkrp(without(matrices, mode), mode, out))
 
     def coordinates(self) -> Tensor:
         """Returns the (order, nnz) coordinates of the stored values."""

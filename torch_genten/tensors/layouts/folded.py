@@ -24,8 +24,9 @@ from torch import Tensor
 
 from ...kernels import kernels_for, sorting
 from ...kernels.allocation import empty, new_empty
+from ...kernels.sweep import Pass
 from ...support.memory import index_dtype
-from ..base import BoundMttkrp, ValueMap
+from ..base import Planner, ValueMap, run_passes
 from ..coo import Coo
 from .base import Layout
 from .tiled import Tiled
@@ -109,25 +110,24 @@ class Folded(Layout):
         return cls(core.stored, core, table, group, others)
 
     def mttkrp(self, others: Sequence[Tensor], mode: int, out: Tensor) -> None:
-        self.bind([*others[:mode], out, *others[mode:]])(mode, out)
+        run_passes(self.bind([*others[:mode], out, *others[mode:]])(mode, out))
 
-    def bind(self, matrices: Sequence[Tensor]) -> BoundMttkrp:
+    def bind(self, matrices: Sequence[Tensor]) -> Planner:
         between = new_empty(self.stored.values, self.table.stored.nnz, matrices[0].shape[1])
         core = self.core.bind([between, *(matrices[m] for m in self.others)])
         table = self.table.bind([between, *(matrices[m] for m in self.group)])
         ready_for: tuple[int, ...] = ()
 
-        def mttkrp(mode: int, out: Tensor) -> None:
+        def plan(mode: int, out: Tensor) -> list[Pass]:
             nonlocal ready_for
             side, first, second = (
                 (self.group, core, table) if mode in self.group else (self.others, table, core)
             )
-            if ready_for != side:
-                first(0, between)
-                ready_for = side
-            second(side.index(mode) + 1, out)
+            before = () if ready_for == side else first(0, between)
+            ready_for = side
+            return [*before, *second(side.index(mode) + 1, out)]
 
-        return mttkrp
+        return plan
 
     def coordinates(self) -> Tensor:
         core, table = self.stored.indices, self.table.stored.indices

@@ -15,8 +15,9 @@ from ...kernels.plain.coordinates import TileGrid
 from ...kernels.plain.fused import Elementwise
 from ...kernels.plain.products import Schedule
 from ...kernels.sorting import sort_entries, steps_of
+from ...kernels.sweep import BoundKernel
 from ...support.machine import CACHE_LINE
-from ..base import BoundMttkrp
+from ..base import Planner
 from ..coo import Coo, merge_repeats, without
 from .base import Layout
 from .tiling import Tiling, choose_tiling, worth_staging
@@ -76,15 +77,32 @@ class Tiled(Layout):
         slab_rows = max(schedule.slab_rows for schedule in self.schedules)
         return kernels_for(like.device).tiled_scratch(like, slab_rows)
 
-    def bind(self, matrices: Sequence[Tensor]) -> BoundMttkrp:
+    def bind(self, matrices: Sequence[Tensor]) -> Planner:
         scratch = self.scratch(matrices[0])
-        return lambda mode, out: self.mttkrp(without(matrices, mode), mode, out, scratch)
+
+        @functools.cache
+        def kernel(mode: int) -> BoundKernel:
+            own, others = matrices[mode], without(matrices, mode)
+            if self._panel_columns(own) < own.shape[1]:
+                return functools.partial(self.mttkrp, others, mode, scratch=scratch)
+            indices, values, _ = self.stored
+            return kernels_for(own.device).bind_tiled(
+                indices, values, others, mode, self.schedules[mode], self._cached(own), scratch, own
+            )
+
+        return lambda mode, out: [(kernel(mode), out)]
+
+    def _panel_columns(self, like: Tensor) -> int:
+        """Returns how many columns of such matrices a pass should take at once."""
+        if not worth_staging(self.stored.shape, self.stored.nnz):
+            return like.shape[1]
+        return max(self.tiling.panel_bytes, 2 * CACHE_LINE) // like.itemsize
 
     def mttkrp(
         self, others: Sequence[Tensor], mode: int, out: Tensor, scratch: Tensor | None = None
     ) -> None:
-        panel = max(self.tiling.panel_bytes, 2 * CACHE_LINE) // out.itemsize
-        if out.shape[1] <= panel or not worth_staging(self.stored.shape, self.stored.nnz):
+        panel = self._panel_columns(out)
+        if out.shape[1] <= panel:
             return self._run(others, mode, out, scratch)
         # Read in place, a panel's rows would crowd into a few sets of the cache and many pages.
         matrices = [*others, out]

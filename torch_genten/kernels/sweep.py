@@ -1,0 +1,134 @@
+"""Several modes of a sweep of ALS in one native call; see csrc/sweep.h.
+
+A workspace plans each MTTKRP as passes of kernels whose operands are bound. The extension can then
+go from one pass to the next, and on to the mode's update, without coming back to Python.
+"""
+
+import enum
+import weakref
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .extension import capability, native
+
+# A kernel that has all its operands but the matrix to which it writes.
+BoundKernel = Callable[[Tensor], None]
+Pass = tuple[BoundKernel, Tensor]
+
+
+class NativeKernel:
+    """A bound kernel that the extension holds, with its operands, for as long as this lives."""
+
+    def __init__(self, handle: int) -> None:
+        self.handle = handle
+        weakref.finalize(self, native.release_bound.default, handle).atexit = False
+
+    def __call__(self, out: Tensor) -> None:
+        native.run_bound.default(self.handle, out)
+
+
+class Rule(enum.IntEnum):
+    """How a mode is updated: as by `solve_rows`, as by `nonnegative_rows`, or not natively."""
+
+    LEFT_TO_CALLER = 0
+    SOLVE = 1
+    NONNEGATIVE = 2
+
+
+class Outcome(enum.IntEnum):
+    """How the native update of a factor's rows ended; see csrc/factor_update.h."""
+
+    DECLINED = 0
+    NEEDS_RESCALING = 1
+    DONE = 2
+
+
+class RidgeRule(NamedTuple):
+    """What a ridge adds to the diagonal of the normal equations.
+
+    Attributes:
+        l2: multiplies the rest.
+        power: to which the weights are raised.
+        largest: caps what is multiplied by `l2`.
+        weights: (rank,), which may change between updates.
+        divisors: (rank,), the products of the fixed factors' lengths, or None.
+    """
+
+    l2: float
+    power: float
+    largest: float
+    weights: Tensor
+    divisors: Tensor | None
+
+    def add_to(self, system: Tensor) -> None:
+        if self.divisors is None:
+            ridge = self.weights**self.power
+        else:
+            ridge = (self.weights / self.divisors) ** self.power / self.divisors / self.divisors
+        system.diagonal().add_(ridge.clamp_(max=self.largest), alpha=self.l2)
+
+
+class ModelState(NamedTuple):
+    """The parts of all modes' `ScaledFactor`s. `norms` and `cosines` are stacked by mode."""
+
+    matrices: Sequence[Tensor]
+    norms: Tensor
+    cosines: Tensor
+    weights: Tensor
+    least_weight: float
+    square_limit: float
+
+
+class Stage(NamedTuple):
+    """One mode's part of a sweep: the passes that fill `mttkrp`, and the rule of its update."""
+
+    mode: int
+    passes: Sequence[Pass]
+    mttkrp: Tensor
+    rule: Rule
+
+
+class Progress(NamedTuple):
+    """How far a native call came.
+
+    Attributes:
+        stages: the number whose passes have run.
+        outcome: that of the last one's update. All before it are done.
+        inner_product: of the tensor and the model, unless that update was declined.
+        squared_norm: of the model, if that update is done.
+    """
+
+    stages: int
+    outcome: int
+    inner_product: float
+    squared_norm: float
+
+
+def run_stages(
+    stages: Sequence[Stage], model: ModelState, ridge: RidgeRule | None, overshoot: float
+) -> Progress:
+    """Runs the first stage, and as many more as need nothing of Python."""
+    handles: list[int] = []
+    outs: list[Tensor] = []
+    program: list[int] = []
+    mttkrps: list[Tensor] = []
+    for mode, passes, mttkrp, rule in stages:
+        found = [kernel.handle for kernel, _ in passes if isinstance(kernel, NativeKernel)]
+        if len(found) == len(passes):
+            handles += found
+            outs += [out for _, out in passes]
+        elif mttkrps:
+            break
+        else:
+            for kernel, out in passes:
+                kernel(out)
+        program += [len(handles), mode, rule]
+        mttkrps.append(mttkrp)
+    ridge = ridge or RidgeRule(0.0, 0.0, 0.0, model.weights, None)
+    return Progress(
+        *native.sweep.default(
+            handles, outs, program, mttkrps, *model, *ridge, overshoot, capability()
+        )
+    )
