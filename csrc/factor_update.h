@@ -55,6 +55,29 @@ inline bool invert(const Matrix<double>& matrix, double limit) {
   return true;
 }
 
+// Sets `root` to the inverse of the lower Cholesky factor of `system` with `shift` on its diagonal.
+// False if that is not positive definite.
+inline bool inverse_root(const double* system, double shift, const Matrix<double>& root) {
+  const int64_t size = root.rows;
+  std::vector<double> lower(size * size);
+  for (int64_t i = 0; i < size; ++i) {
+    double* row = &lower[i * size];
+    for (int64_t j = 0; j <= i; ++j) {
+      double left = system[i * size + j] + (i == j ? shift : 0);
+      for (int64_t k = 0; k < j; ++k) left -= row[k] * lower[j * size + k];
+      if (i == j && !(left > 0)) return false;
+      row[j] = i == j ? std::sqrt(left) : left / lower[j * size + j];
+    }
+    std::fill_n(root.row(i), size, 0.0);
+    root.row(i)[i] = 1;
+    for (int64_t k = 0; k < i; ++k) {
+      for (int64_t j = 0; j <= k; ++j) root.row(i)[j] -= row[k] * root.row(k)[j];
+    }
+    for (int64_t j = 0; j <= i; ++j) root.row(i)[j] /= row[i];
+  }
+  return true;
+}
+
 // Turns the Gram matrix in `cosines` into norms and cosines, and moves the norms into the weights.
 template <typename T>
 Outcome measure_from_gram(const ScaledFactor<T>& factor) {
@@ -93,21 +116,36 @@ Outcome update_factor(const Cpu& cpu, RowLoop<T> loop, const RowRule& rule, cons
   return measure_from_gram(factor);
 }
 
-// Declines, and changes nothing, if `system` is ill-conditioned.
+// Declines, and changes nothing, if `system` is ill-conditioned and the rows are few, or if it is
+// not even definite.
 template <typename T>
 Outcome solve_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttkrp,
                      const ScaledFactor<T>& factor, double overshoot, double* inner) {
+  constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
   const int64_t rank = factor.matrix.columns;
   RowRule rule(rank, overshoot);
   const Matrix<double> transform = rule.transform();
   std::copy_n(system, rank * rank, transform.data);
   // One product with the inverse loses digits in step with its size; this keeps 60% of them.
-  if (!invert(transform, std::pow(std::numeric_limits<T>::epsilon(), -0.4))) {
-    return Outcome::kDeclined;
+  if (!invert(transform, std::pow(kEpsilon, -0.4))) {
+    // Two products with the root lose half as many.
+    rule.lower.resize(rank * rank);
+    const Matrix<double> root{rule.lower.data(), rank, rank, rank};
+    const double shift = 4 * std::sqrt(rank) * kEpsilon;
+    if (factor.matrix.rows <= 2 * rank || !inverse_root(system, shift, root)) {
+      return Outcome::kDeclined;
+    }
+    for (int64_t i = 0; i < rank; ++i) {
+      for (int64_t j = 0; j < rank; ++j) transform.row(i)[j] = root.row(j)[i];
+    }
   }
+  double* last = rule.lower.empty() ? transform.data : rule.lower.data();
   for (int64_t i = 0; i < rank; ++i) {
     const double length = as_divisor(mttkrp.lengths[i]) / (1 + overshoot);
-    for (int64_t j = 0; j < rank; ++j) transform.row(i)[j] /= length * stored_scale(factor, j);
+    for (int64_t j = 0; j < rank; ++j) {
+      transform.row(i)[j] /= length;
+      last[i * rank + j] /= stored_scale(factor, j);
+    }
     rule.scales(kOldScale)[i] =
         -overshoot * factor.weights[i] / stored_scale(factor, i) / as_divisor(factor.norms[i]);
   }

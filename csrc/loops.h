@@ -41,6 +41,7 @@ struct RowState {
   int64_t width;
   T overshoot;
   const T* transform;  // width x width
+  const T* lower;      // width x width, or null. If given, `transform` is upper triangular.
   const T* scales;     // kScales x width
   T* before;           // kRowBlock x width: rows of the MTTKRP
   T* after;            // kRowBlock x width: rows of the factor
@@ -68,7 +69,8 @@ using RowLoop = void (*)(const Matrix<T>& source, const Matrix<T>& matrix, Range
 
 template <typename T>
 struct RowLoops {
-  // row <- source @ transform, plus, if there is an overshoot, row * scales[kOldScale].
+  // row <- source @ transform @ lower, plus, if there is an overshoot, row * scales[kOldScale].
+  // `after` must have room for one more block.
   RowLoop<T> solve;
   // HALS, where `transform` is the system with each row divided by its diagonal, and that zeroed.
   // `after` must have room for four more blocks.

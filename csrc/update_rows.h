@@ -21,6 +21,7 @@ struct RowRule {
   int64_t rank;
   double overshoot;
   std::vector<double> numbers;
+  std::vector<double> lower;  // rank x rank, or empty
 };
 
 // `inner` gets each column's sum of `source` times the new entries.
@@ -32,7 +33,7 @@ void update_rows(int threads, RowLoop<T> loop, const RowRule& rule, const Matrix
   const int64_t block_size = kRowBlock * width, sums_size = (width + 1) * width;
   const int pieces = within_budget(count_pieces(threads, matrix.rows, rank * rank),
                                    sums_size * sizeof(double) + kBlocks * block_size * sizeof(T));
-  const Scratch<T> padded(1, (width + kScales) * width), blocks(pieces, kBlocks * block_size);
+  const Scratch<T> padded(2, (width + kScales) * width), blocks(pieces, kBlocks * block_size);
   const Scratch<double> sums(pieces, sums_size);
 
   T* transform = padded.part(0);
@@ -41,13 +42,18 @@ void update_rows(int threads, RowLoop<T> loop, const RowRule& rule, const Matrix
     std::copy_n(&rule.numbers[i * rank], rank,
                 transform + (i < rank ? i : i - rank + width) * width);
   }
+  T* lower = rule.lower.empty() ? nullptr : padded.part(1);
+  if (lower) {
+    std::fill_n(lower, width * width, T{0});
+    for (int64_t i = 0; i < rank; ++i) std::copy_n(&rule.lower[i * rank], rank, lower + i * width);
+  }
   for_each_piece(pieces, [&](int piece) {
     T* before = blocks.part(piece);
     std::fill_n(before, 2 * block_size, T{0});
     std::fill_n(sums.part(piece), sums_size, 0.0);
     loop(source, matrix, share(matrix.rows, piece, pieces),
-         {width, static_cast<T>(rule.overshoot), transform, transform + width * width, before,
-          before + block_size, sums.part(piece), sums.part(piece) + width * width});
+         {width, static_cast<T>(rule.overshoot), transform, lower, transform + width * width,
+          before, before + block_size, sums.part(piece), sums.part(piece) + width * width});
   });
 
   double* total = sums.part(0);

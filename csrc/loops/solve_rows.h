@@ -30,21 +30,23 @@ GENTEN_INLINE Tile<T, N> multiply(const T* left, int64_t row_step, int64_t depth
   return tile;
 }
 
+// Sets some columns of the block `to` to those of `from` times `matrix`, whose rows outside `depth`
+// are zero there. If `old_scales` are given, the old entries times those are added.
 template <typename T, int N>
-void transform_columns(const RowState<T> state, int64_t rank, int64_t rows, int64_t column) {
-  const int64_t width = state.width;
+void transform_columns(const T* from, const T* matrix, Range depth, const T* old_scales, T* to,
+                       int64_t width, int64_t rows, int64_t column) {
   for (int64_t row = 0; row < rows; row += kTileRows) {
-    const auto tile =
-        multiply<T, N>(state.before + row * width, width, 1, state.transform + column, width, rank);
+    const auto tile = multiply<T, N>(from + row * width + depth.begin, width, 1,
+                                     matrix + depth.begin * width + column, width, depth.size());
     GENTEN_UNROLL
     for (int i = 0; i < kTileRows; ++i) {
       GENTEN_UNROLL
       for (int v = 0; v < N; ++v) {
-        T* after = state.after + (row + i) * width + column + v * kLanes<T>;
+        T* entries = to + (row + i) * width + column + v * kLanes<T>;
         Vector<T> sum = tile.sums[i][v];
-        if (state.overshoot != 0)
-          sum += load_vector(after) * load_vector(state.scales + column + v * kLanes<T>);
-        store_vector(after, sum);
+        if (old_scales)
+          sum += load_vector(entries) * load_vector(old_scales + column + v * kLanes<T>);
+        store_vector(entries, sum);
       }
     }
   }
@@ -128,9 +130,27 @@ GENTEN_INLINE void update_blocks(const Matrix<T>& source, const Matrix<T>& matri
 template <typename T>
 void solve_rows(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
                 const RowState<T>& state) {
+  const int64_t rank = matrix.columns, width = state.width;
+  const T* old_scales = state.overshoot != 0 ? state.scales : nullptr;
+  T* halfway = state.after + kRowBlock * width;
   update_blocks(source, matrix, rows, state, state.overshoot != 0, [&](int64_t count) {
-    for_each_tile_column<T>(matrix.columns, [&](auto vectors, int64_t column) {
-      transform_columns<T, decltype(vectors)::value>(state, matrix.columns, count, column);
+    if (state.lower) {
+      for_each_tile_column<T>(rank, [&](auto vectors, int64_t column) {
+        constexpr int N = decltype(vectors)::value;
+        const Range depth{0, std::min(rank, column + N * kLanes<T>)};
+        transform_columns<T, N>(state.before, state.transform, depth, nullptr, halfway, width,
+                                count, column);
+      });
+    }
+    for_each_tile_column<T>(rank, [&](auto vectors, int64_t column) {
+      constexpr int N = decltype(vectors)::value;
+      if (state.lower) {
+        transform_columns<T, N>(halfway, state.lower, {column, rank}, old_scales, state.after,
+                                width, count, column);
+      } else {
+        transform_columns<T, N>(state.before, state.transform, {0, rank}, old_scales, state.after,
+                                width, count, column);
+      }
     });
   });
 }

@@ -12,6 +12,7 @@ from torch_genten.kernels import kernels_for, sorting
 from torch_genten.kernels.cpp import CppKernels
 from torch_genten.kernels.factor import Mttkrp, ScaledFactor
 from torch_genten.kernels.plain import Kernels
+from torch_genten.kernels.plain.rows import RowKernels
 from torch_genten.support.process_group import ONE_PROCESS
 
 PLAIN, CPP = Kernels(asynchronous=False), CppKernels(asynchronous=False)
@@ -79,6 +80,25 @@ def test_updating_rows(capability, dtype, name, rows, rank, overshoot):
     )
     for pair in zip(found, expected, strict=True):
         assert_close(*pair, dtype)
+
+
+@pytest.mark.parametrize("rank", [3, 17, 50])
+@pytest.mark.parametrize("overshoot", [0.0, 0.7])
+def test_an_ill_conditioned_system_is_solved_natively(
+    monkeypatch, capability, dtype, rank, overshoot
+):
+    monkeypatch.delattr(RowKernels, "solve_rows")
+    gap = torch.finfo(dtype).eps ** 0.5
+    system = (1 - gap) + gap * torch.eye(rank, dtype=torch.float64)
+    old, solution = torch.randn(2, 300, rank, dtype=torch.float64)
+    ones = torch.ones(rank, dtype=torch.float64)
+    factor = ScaledFactor(
+        old.to(dtype, copy=True), ones.clone(), system.clone(), ones.clone(), 1e-9, 1e6, ONE_PROCESS
+    )
+    CPP.solve_rows(system, Mttkrp((solution @ system).to(dtype), ones), factor, overshoot)
+    error = factor.matrix * factor.weights / factor.norms - solution.lerp(old, -overshoot)
+    # The loss sees an error through the system, which hides the directions that are ill-determined.
+    assert ((error @ system) * error).mean() < 1e4 * gap**3
 
 
 @pytest.mark.parametrize("index_dtype", [torch.int32, torch.int64])

@@ -84,7 +84,7 @@ def test_it_hands_back_a_column_of_zeros(monkeypatch, native_calls, kind, nonneg
 
 @pytest.mark.filterwarnings("ignore::torch_genten.DoubtfulModel")
 def test_it_hands_back_a_singular_system(monkeypatch, native_calls):
-    x = torch.randn(2, 2, 30, dtype=torch.float64)
+    x = torch.randn(2, 2, 9, dtype=torch.float64)
     assert_both_sweeps_agree(monkeypatch, x, random_factors(x.shape, 5), fixed_modes=[0, 1])
     assert {call.outcome for call in native_calls} == {native_sweep.Outcome.DECLINED}
 
