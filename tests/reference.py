@@ -94,6 +94,17 @@ def icews14():
     return genten.from_table(table, ["source", "event", "target", "date"])[0]
 
 
+def hubs(dtype=torch.float64, length=300, noise=6000):
+    """Four overlapping blocks of rank 1, which a model explains, among many small entries."""
+    generator = torch.Generator().manual_seed(0)
+    factors = [torch.rand(8, 4, dtype=torch.float64, generator=generator) ** 3 for _ in range(3)]
+    blocks = (10 * full(torch.ones(4), factors)).to_sparse()
+    scattered = (torch.rand(3, noise, generator=generator) ** 2 * length).long()
+    indices = torch.cat([blocks.indices(), scattered], 1)
+    values = torch.cat([blocks.values(), torch.rand(noise, generator=generator).double()])
+    return sparse(indices, values.to(dtype), (length,) * 3).coalesce()
+
+
 def known_start(shape, rank):
     """The start of the known results on real data."""
     generator = np.random.default_rng(0)

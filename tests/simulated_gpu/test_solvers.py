@@ -6,12 +6,12 @@ import pickle
 
 import pytest
 import torch
-from reference import ALGORITHMS, full, random_factors, random_sparse, true_fit
+from reference import ALGORITHMS, full, hubs, random_factors, random_sparse, true_fit
 from simulator import GPU, stream
 
 import torch_genten as genten
 from torch_genten.kernels import matmul_precision
-from torch_genten.solvers.als import accelerated
+from torch_genten.solvers.als import accelerated, focused
 from torch_genten.solvers.completion import search
 from torch_genten.solvers.gcp import descent, judge, poisson, quasi_newton, sampling
 
@@ -89,6 +89,23 @@ def test_the_search_of_a_sparse_tensor(nonnegative):
     x = random_sparse((90, 80, 70), 500)
     options = {"seed": 0, "max_iter": 2, "nonnegative": nonnegative}
     assert_same_model(genten.cp_als(x.to(GPU), RANK, **options), genten.cp_als(x, RANK, **options))
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_rounds_on_a_working_set(nonnegative, monkeypatch):
+    monkeypatch.setattr(focused, "_MIN_WORK", 0)
+    monkeypatch.setattr(focused, "_MOST_SWEEPS", 2)
+    devices, working_set = [], focused.working_set
+
+    def spy(tensor, *arguments):
+        devices.append(tensor.device)
+        return working_set(tensor, *arguments)
+
+    monkeypatch.setattr(focused, "working_set", spy)
+    x = hubs(noise=2000)
+    options = {"seed": 0, "max_iter": 4, "nonnegative": nonnegative}
+    assert_same_model(genten.cp_als(x.to(GPU), RANK, **options), genten.cp_als(x, RANK, **options))
+    assert GPU in devices
 
 
 @pytest.mark.parametrize(("loss", "exact"), [("bernoulli", False), ("bernoulli-logit", True)])

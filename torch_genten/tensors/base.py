@@ -71,6 +71,12 @@ class Workspace(ABC):
         run_passes(passes)
         return result
 
+    def padded(self, weights: Tensor) -> tuple[Sequence[Tensor], Tensor]:
+        """Returns the contiguous matrices that hold the factors, and these weights padded alike."""
+        padded = self._matrices[0].new_zeros(self._matrices[0].shape[1])
+        padded[: self._rank] = weights
+        return self._matrices, padded
+
     def release_spare(self) -> None:
         """Frees the buffer of the MTTKRPs that do not overwrite, until the next of those."""
         vars(self).pop("_spare", None)

@@ -58,7 +58,14 @@ class SparseTensor(StoredTensor):
         return Coo(self._in_full_rows(self.layout.coordinates()), self.values, self.shape)
 
     def coordinates(self, positions: Tensor) -> Tensor:
-        return self._in_full_rows(self.layout.coordinates()[:, positions])
+        return self._in_full_rows(self.layout.coordinates(positions))
+
+    def in_held_rows(self, positions: Tensor | None = None) -> Coo:
+        """Returns the entries at these positions, or all, with rows numbered as in a workspace."""
+        modes = zip(self.shape, self.rows, strict=True)
+        shape = tuple(length if rows is None else len(rows) for length, rows in modes)
+        values = self.values if positions is None else self.values[positions]
+        return Coo(self.layout.coordinates(positions), values, shape)
 
     def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
         # A folded layout works out all its coordinates whenever it is asked for some.

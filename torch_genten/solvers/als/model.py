@@ -59,7 +59,7 @@ class ScaledModel:
                 factor.norms.fill_(1)
 
     def _lay_out(self, tensor: SolverTensor, matrices: Sequence[Tensor]) -> None:
-        self._tensor = tensor
+        self.tensor = tensor
         self._workspace = tensor.workspace(matrices)
         self.rows = self._workspace.rows
         self.factors = [
@@ -73,15 +73,38 @@ class ScaledModel:
 
     def recast(self, tensor: SolverTensor) -> Self:
         """Copies the model into the dtype of `tensor`, which has the same entries as its own."""
-        twin = copy.copy(self)
-        twin._norms, twin._cosines, twin.weights = (t.clone() for t in self._scales().values())
-        twin._square_limit = _square_limit(tensor)
+        twin = self._twin(tensor, self._blank(tensor))
         # Both workspaces hold the same rows, so those are copied straight from one to the other.
-        blank = tensor.like.new_zeros(len(self.weights))
-        twin._lay_out(tensor, [blank.expand(length, -1) for length in tensor.shape])
         for new, old in zip(twin.factors, self.factors, strict=True):
             new.matrix.copy_(old.matrix)
         return twin
+
+    def on_part(self, part: SolverTensor) -> Self:
+        """Copies the model for some of its tensor's entries, whose rows are numbered as held."""
+        return self._twin(part, self._workspace.factors)
+
+    def from_part(self, part: Self) -> Self:
+        """Copies back a model that `on_part` gave and that has been swept. Other rows are zero."""
+        twin = part._twin(self.tensor, self._blank(self.tensor))
+        for new, old, rows in zip(twin.factors, part.factors, part.rows, strict=True):
+            new.matrix[slice(None) if rows is None else rows] = old.matrix
+        return twin
+
+    def _blank(self, tensor: SolverTensor) -> list[Tensor]:
+        row = tensor.like.new_zeros(len(self.weights))
+        return [row.expand(length, -1) for length in tensor.shape]
+
+    def _twin(self, tensor: SolverTensor, matrices: Sequence[Tensor]) -> Self:
+        """Returns a model of these matrices, with a copy of this one's scales."""
+        twin = copy.copy(self)
+        twin._norms, twin._cosines, twin.weights = (t.clone() for t in self._scales().values())
+        twin._square_limit = _square_limit(tensor)
+        twin._lay_out(tensor, matrices)
+        return twin
+
+    def padded(self) -> tuple[Sequence[Tensor], Tensor]:
+        """Returns the matrices with their padding, and the weights that go with them as such."""
+        return self._workspace.padded(self.weights / as_divisor(self._norms).prod(0))
 
     def _as_factor(self, mode: int, matrix: Tensor, group: ProcessGroup) -> ScaledFactor:
         limits = self._least_weight, self._square_limit
@@ -154,7 +177,7 @@ class ScaledModel:
 
     def with_all_rows(self, mode: int, matrix: Tensor) -> Tensor:
         """Completes a matrix like the mode's with the empty rows, and other processes' rows."""
-        return self._group.sum(expand_rows(matrix, self.rows[mode], self._tensor.shape[mode]))
+        return self._group.sum(expand_rows(matrix, self.rows[mode], self.tensor.shape[mode]))
 
     def _scales(self) -> dict[str, Tensor]:
         return {"norms": self._norms, "cosines": self._cosines, "weights": self.weights}
@@ -168,12 +191,12 @@ class ScaledModel:
         """Takes back what `state` gave."""
         restore_into(self._scales(), state)
         matrices = [
-            stored(state, f"factors.{mode}", (length, len(self.weights))).to(self._tensor.like)
+            stored(state, f"factors.{mode}", (length, len(self.weights))).to(self.tensor.like)
             if mode in modes
             else self.with_all_rows(mode, self.factors[mode].matrix)
-            for mode, length in enumerate(self._tensor.shape)
+            for mode, length in enumerate(self.tensor.shape)
         ]
         # The old workspace may hold partial products of the start, so a new one takes its place.
         del self._workspace, self.factors, self.native_state
-        self._lay_out(self._tensor, matrices)
+        self._lay_out(self.tensor, matrices)
         self._workspace.restore(state)

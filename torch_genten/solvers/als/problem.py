@@ -17,6 +17,7 @@ from ..driver.solver import Solver
 from ..options import CpOptions
 from ..starts.initial import Start, check_fixed_signs
 from .accelerated import AcceleratedAls, float32_copy
+from .focused import FocusedAls, may_focus
 from .replacement import replace_weakest
 from .search import Search
 from .solver import Als
@@ -55,7 +56,13 @@ class AlsProblem(CpProblem):
         solver_from = functools.partial(self.solver_from, given_by_user=False)
         swept = self._in_float32 or self.training.tensor
         search = Search(self.training, swept, self.objective, self.options.rank, solver_from)
-        return self.watched(solver_from(self.data.compute(lambda: search.run(restart.seed))))
+        return self._from_searched(self.data.compute(lambda: search.run(restart.seed)))
+
+    def _from_searched(self, start: Start) -> Solver[CPModel]:
+        solver = self.solver_from(start, given_by_user=False)
+        if isinstance(solver, FocusedAls) and start.weights is not None:
+            solver.allow_rounds()
+        return self.watched(solver)
 
     def solver_from(self, start: Start, *, given_by_user: bool = True) -> Solver[CPModel]:
         if self.options.nonnegative not in (True, False):  # True means the modes that are free
@@ -65,11 +72,13 @@ class AlsProblem(CpProblem):
             solver = Als(self.training, start, self.objective)
         else:
             tol = self.options.tol
-            solver = AcceleratedAls(self.training, start, self.objective, tol, self._in_float32)
+            focuses = may_focus(self.training, self.objective, self.options.rank, tol)
+            kind = FocusedAls if focuses else AcceleratedAls
+            solver = kind(self.training, start, self.objective, tol, self._in_float32)
         solver.thorough = self.is_searched
         return solver
 
     def propose(self, model: CPModel, generator: torch.Generator) -> Solver[CPModel] | None:
         tensor = (self._accelerate is not False and self._in_float32) or self.training.tensor
         start = replace_weakest(self.training, tensor, self.objective, model, generator)
-        return start and self.watched(self.solver_from(start, given_by_user=False))
+        return start and self._from_searched(start)

@@ -29,9 +29,9 @@ class Layout(ABC):
         """Plans `mttkrp` on these factors, under the terms of a `Workspace`."""
         return in_one_pass(lambda mode, out: self.mttkrp(without(matrices, mode), mode, out))
 
-    def coordinates(self) -> Tensor:
-        """Returns the (order, nnz) coordinates of the stored values."""
-        return self.stored.indices
+    def coordinates(self, positions: Tensor | None = None) -> Tensor:
+        """Returns the (order, n) coordinates of the stored values at these positions, or of all."""
+        return self.stored.indices if positions is None else self.stored.indices[:, positions]
 
     def map_values(self, function: ValueMap) -> Self:
         """Returns the same layout with other values."""

@@ -129,11 +129,11 @@ class Folded(Layout):
 
         return plan
 
-    def coordinates(self) -> Tensor:
-        core, table = self.stored.indices, self.table.stored.indices
+    def coordinates(self, positions: Tensor | None = None) -> Tensor:
+        core, table = self.core.coordinates(positions), self.table.stored.indices
         table = sorting.take_columns(table[1:], sorting.argsort(table[0], table.shape[1]))
         order = len(self.group) + len(self.others)
-        result = new_empty(core, order, self.stored.nnz)
+        result = new_empty(core, order, core.shape[1])
         for mode, row in zip(self.group, table, strict=True):
             sorting.take(row.to(result.dtype), core[0], result[mode])
         for mode, row in zip(self.others, core[1:], strict=True):
