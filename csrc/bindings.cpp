@@ -24,6 +24,7 @@
 #include "reduce_partial.h"
 #include "scan.h"
 #include "sort_entries.h"
+#include "sparse_columns.h"
 #include "sparse_gram.h"
 #include "sparse_mttkrp.h"
 #include "sweep.h"
@@ -416,12 +417,15 @@ bool hash_keys_op(Tensor indices, Integers steps, Tensor table, Tensor slots) {
   });
 }
 
+// Entries are only moved, so any of four or eight bytes can pass for integers.
 void look_up_op(Tensor entries, Tensor slots, Tensor out) {
-  with_index(out, [&](auto i) {
-    with_index(slots, [&](auto j) {
-      look_up(threads(), read<decltype(i)>(entries), read<decltype(j)>(slots), out.numel(),
-              write<decltype(i)>(out));
-    });
+  with_index(slots, [&](auto j) {
+    const auto move = [&](auto i) {
+      using I = decltype(i);
+      look_up(threads(), read<I>(entries), entries.stride(0), read<decltype(j)>(slots),
+              slots.stride(0), out.numel(), write<I>(out));
+    };
+    out.element_size() == sizeof(int32_t) ? move(int32_t{}) : move(int64_t{});
   });
 }
 
@@ -468,27 +472,63 @@ void add_sparse_gram_op(Tensor rows, Tensor columns, Tensor values, int64_t leng
   });
 }
 
-// Returns the rows, the columns and the values of each panel in turn.
+template <typename T>
+std::vector<SparseFactor<T>> sparse_factors(const Tensors& rows, const Tensors& columns,
+                                            const Tensors& values, const Integers& shape) {
+  std::vector<SparseFactor<T>> factors;
+  for (size_t m = 0; m < shape.size(); ++m) {
+    factors.push_back(sparse_factor<T>(rows[m], columns[m], values[m], shape[m]));
+  }
+  return factors;
+}
+
+// Returns a function that appends the rows, the columns and the values of a result to `out`.
+template <typename T>
+auto sparse_allocator(const Tensor& like_rows, const Tensor& like_values, Tensors& out) {
+  return [&](int64_t count) {
+    const auto vector_like = [&](const Tensor& like) -> const Tensor& {
+      return out.emplace_back(torch::stable::new_empty(like, {count}));
+    };
+    return SparseResult<T>{write<int64_t>(vector_like(like_rows)),
+                           write<int64_t>(vector_like(like_rows)),
+                           write<T>(vector_like(like_values))};
+  };
+}
+
+// Returns each panel in turn.
 Tensors sparse_mttkrp_op(Tensor indices, Tensor values, Integers shape, Tensors rows,
                          Tensors columns, Tensors entries, int64_t mode, Tensor wanted) {
   Tensors out;
   with_types(values, indices, [&](auto t, auto i) {
     using T = decltype(t);
     using I = decltype(i);
-    std::vector<SparseFactor<T>> factors;
-    for (size_t m = 0; m < shape.size(); ++m) {
-      factors.push_back(sparse_factor<T>(rows[m], columns[m], entries[m], shape[m]));
-    }
+    const auto factors = sparse_factors<T>(rows, columns, entries, shape);
     const Coordinates<I> given = coordinates<I>(indices);
-    const auto allocate = [&](int64_t count) {
-      const auto vector_like = [&](const Tensor& like) -> const Tensor& {
-        return out.emplace_back(torch::stable::new_empty(like, {count}));
-      };
-      return SparseResult<T>{write<int64_t>(vector_like(rows[0])),
-                             write<int64_t>(vector_like(rows[0])), write<T>(vector_like(values))};
-    };
     SparseMttkrp<T, I>(threads(), given, read<T>(values), factors, mode)
-        .run(read<uint8_t>(wanted), wanted.numel(), allocate);
+        .run(read<uint8_t>(wanted), wanted.numel(), sparse_allocator<T>(rows[0], values, out));
+  });
+  return out;
+}
+
+void count_terms_op(Tensor cells, Integers shape, Tensors rows, Tensors columns, Tensors entries,
+                    int64_t mode, Tensor counts) {
+  with_real(entries[0], [&](auto t) {
+    count_terms(coordinates<int64_t>(cells),
+                sparse_factors<decltype(t)>(rows, columns, entries, shape), mode, counts.numel(),
+                write<int64_t>(counts));
+  });
+}
+
+Tensors renew_columns_op(Tensors old, Tensors product, Tensor columns, Tensor twins,
+                         double least_square, bool nonnegative, Tensor lengths) {
+  Tensors out;
+  with_real(lengths, [&](auto t) {
+    using T = decltype(t);
+    const Renewal renewal{read<int64_t>(columns), read<int64_t>(twins), columns.numel(),
+                          least_square, nonnegative};
+    renew_columns(sparse_factor<T>(old[0], old[1], old[2], 0),
+                  sparse_factor<T>(product[0], product[1], product[2], 0), renewal,
+                  write<T>(lengths), lengths.numel(), sparse_allocator<T>(columns, lengths, out));
   });
   return out;
 }
@@ -587,6 +627,12 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "sparse_mttkrp(Tensor indices, Tensor values, int[] shape, Tensor[] rows, Tensor[] columns, "
       "Tensor[] entries, int mode, Tensor wanted) -> Tensor[]");
   m.def(
+      "count_terms(Tensor cells, int[] shape, Tensor[] rows, Tensor[] columns, Tensor[] entries, "
+      "int mode, Tensor(a!) counts) -> ()");
+  m.def(
+      "renew_columns(Tensor[] old, Tensor[] product, Tensor columns, Tensor twins, "
+      "float least_square, bool nonnegative, Tensor(a!) lengths) -> Tensor[]");
+  m.def(
       "parse_lines(Tensor text, int delimiter, Tensor(a!) indices, Tensor(b!) values) -> (int, "
       "int, bool)");
   m.def("format_lines(Tensor indices, Tensor values, Tensor(a!) text) -> int");
@@ -626,6 +672,8 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("draw_entries", TORCH_BOX(&draw_entries_op));
   m.impl("add_sparse_gram", TORCH_BOX(&add_sparse_gram_op));
   m.impl("sparse_mttkrp", TORCH_BOX(&sparse_mttkrp_op));
+  m.impl("count_terms", TORCH_BOX(&count_terms_op));
+  m.impl("renew_columns", TORCH_BOX(&renew_columns_op));
   m.impl("parse_lines", TORCH_BOX(&parse_lines_op));
   m.impl("format_lines", TORCH_BOX(&format_lines_op));
   m.impl("advise_huge_pages", TORCH_BOX(&advise_huge_pages_op));

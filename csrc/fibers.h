@@ -48,7 +48,9 @@ template <typename T, typename I>
 void add_fiber_squares(int threads, const Hashing<I>& hashing, const T* values, float* table) {
   const Coordinates<I>& coordinates = hashing.coordinates;
   const int64_t size = int64_t{coordinates.order()} << hashing.bits;
-  const int wanted = count_pieces(threads, coordinates.count, coordinates.order());
+  // A private table must be repaid by as many additions as it has buckets.
+  const int64_t repaid = std::clamp<int64_t>(coordinates.count >> hashing.bits, 1, threads);
+  const int wanted = count_pieces(repaid, coordinates.count, coordinates.order());
   const int pieces = within_budget(wanted, size * sizeof(float));
   const Scratch<float> others(pieces - 1, size);
   for_each_piece(pieces, [&](int piece) {

@@ -44,9 +44,12 @@ bool hash_keys(int threads, const Coordinates<I>& coordinates, const int64_t* st
 
 // out[p] = entries[slots[p]], which torch does on one thread.
 template <typename I, typename J>
-void look_up(int threads, const I* entries, const J* slots, int64_t count, I* out) {
+void look_up(int threads, const I* entries, int64_t entry_stride, const J* slots,
+             int64_t slot_stride, int64_t count, I* out) {
   for_each_share(count_pieces(threads, count), count, [=](Range range) {
-    for (int64_t p = range.begin; p < range.end; ++p) out[p] = entries[slots[p]];
+    for (int64_t p = range.begin; p < range.end; ++p) {
+      out[p] = entries[slots[p * slot_stride] * entry_stride];
+    }
   });
 }
 

@@ -6,6 +6,7 @@ from reference import assert_close, mttkrp, random_coo
 
 from torch_genten.kernels.cpp import CppKernels
 from torch_genten.kernels.plain import Kernels
+from torch_genten.kernels.plain.growth import Renewal
 from torch_genten.kernels.plain.search import Hashing, Lots, SparseFactor
 
 PLAIN, CPP = Kernels(asynchronous=False), CppKernels(asynchronous=False)
@@ -42,6 +43,35 @@ def test_sparse_mttkrp_equals_the_dense_one(kernels, shape, nnz, width, threads,
         rows, columns, sums = kernels.sparse_mttkrp(indices, values, shape, factors, mode, wanted)
         found = torch.zeros_like(dense[mode]).index_put_((rows, columns), sums)
         assert_close(found, mttkrp(indices, values, dense, mode) * wanted)
+
+
+def as_dense(factor, like):
+    return torch.zeros_like(like).index_put_(factor[:2], factor.values, accumulate=True)
+
+
+@both_kernels
+def test_counting_the_terms_of_each_column(kernels):
+    shape = (40, 7, 300)
+    cells, _ = random_coo(shape, 500, skew=2)
+    dense = [(torch.rand(n, 150) < 0.3).double() for n in shape]
+    factors = [as_sparse(matrix * torch.randn(150)) for matrix in dense]
+    expected = (dense[0][cells[0]] * dense[2][cells[2]]).sum(0)
+    assert kernels.count_terms(cells, shape, factors, 1, 150).tolist() == expected.tolist()
+
+
+@both_kernels
+@pytest.mark.parametrize(
+    ("nonnegative", "column", "length"), [(False, [0.6, -0.8, 0], 5), (True, [1, 0, 0], 3)]
+)
+def test_renewed_columns_keep_their_large_entries(kernels, dtype, nonnegative, column, length):
+    """Column 0 is renewed with column 3 as its twin, column 1 with nothing, and column 2 stays."""
+    old, product = torch.ones(3, 4, dtype=dtype), torch.zeros(3, 4, dtype=dtype)
+    product[:, 0] = product.new_tensor([3, -4, 0.1])
+    lengths = old.new_full((4,), 7)
+    renewal = Renewal(torch.tensor([1, 0]), torch.tensor([-1, 3]), 0.4, nonnegative)
+    new = kernels.renew_columns(as_sparse(old), as_sparse(product), renewal, lengths)
+    assert_close(as_dense(new, old).T, old.new_tensor([column, [0, 0, 0], [1, 1, 1], column]))
+    assert lengths.tolist() == [length, 0, 7, length]
 
 
 @both_kernels

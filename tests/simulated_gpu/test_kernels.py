@@ -110,7 +110,9 @@ def updating(rows, rank, dtype, overshoot, nonnegative, padding=0, size=1.0, dea
             inner = kernels.nonnegative_update(*arguments, revival)
         else:
             inner = kernels.solve_rows(*arguments)
-        assert factor.is_safe()
+        assert (
+            (factor.norms**2 < factor.square_limit) & (factor.norms**-2 < factor.square_limit)
+        ).all()
         return factor.matrix / factor.norms, factor.weights, factor.cosines, inner
 
     return work

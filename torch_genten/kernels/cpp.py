@@ -19,6 +19,7 @@ from .plain.adam import MEAN_DECAY, SQUARE_DECAY, AdamState
 from .plain.conjugate import RowDescent
 from .plain.coordinates import IndexFacts, SortedEntries, TileGrid
 from .plain.fused import Elementwise
+from .plain.growth import Renewal
 from .plain.products import Schedule
 from .plain.search import Hashing, Lots, SparseFactor
 from .plain.text import ParsedLines
@@ -264,6 +265,12 @@ class CppKernels(Kernels):
     def mark_present(self, keys: Tensor, flags: Tensor) -> None:
         native.mark_present.default(keys, flags)
 
+    def take(self, vector: Tensor, positions: Tensor, out: Tensor) -> None:
+        if vector.itemsize in (4, 8) and vector.dtype == out.dtype and out.is_contiguous():
+            native.look_up.default(vector, positions, out)
+        else:
+            super().take(vector, positions, out)
+
     def linearize(self, indices: Tensor, steps: Sequence[int], keys: Tensor) -> None:
         native.linearize.default(indices, steps, keys)
 
@@ -282,7 +289,7 @@ class CppKernels(Kernels):
         self.argsort(keys, max(int(table.max()), 0) + 1, order)
         number_of_slot = numbers.new_empty(len(table))
         number_of_slot[used[order]] = torch.arange(len(used), out=numbers.new_empty(len(used)))
-        native.look_up.default(number_of_slot, slots, numbers)
+        self.take(number_of_slot, slots, numbers)
         return keys[order]
 
     def argsort(self, keys: Tensor, bound: int, perm: Tensor) -> None:
@@ -333,6 +340,23 @@ class CppKernels(Kernels):
         )
         panels = [SparseFactor(*found[first : first + 3]) for first in range(0, len(found), 3)]
         return SparseFactor.joined(panels)
+
+    def count_terms(
+        self,
+        cells: Tensor,
+        shape: Sequence[int],
+        factors: Sequence[SparseFactor],
+        mode: int,
+        width: int,
+    ) -> Tensor:
+        counts = cells.new_empty(width)
+        native.count_terms.default(cells, shape, *zip(*factors, strict=True), mode, counts)
+        return counts
+
+    def renew_columns(
+        self, old: SparseFactor, product: SparseFactor, renewal: Renewal, lengths: Tensor
+    ) -> SparseFactor:
+        return SparseFactor(*native.renew_columns.default(old, product, *renewal, lengths))
 
     def parse_lines(self, block: bytes, order: int, delimiter: str) -> ParsedLines:
         room = len(block) // (2 * (order + 1)) + 1

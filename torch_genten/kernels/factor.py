@@ -21,6 +21,14 @@ class Mttkrp(NamedTuple):
     lengths: Tensor
 
 
+def split_gram(gram: Tensor, norms: Tensor) -> None:
+    """Turns one Gram matrix, or a stack of them, into cosines, and fills `norms`."""
+    diagonal = gram.diagonal(0, -2, -1)
+    divisors = as_divisor(torch.sqrt(diagonal, out=norms))
+    gram.div_(divisors.unsqueeze(-2)).div_(divisors.unsqueeze(-1))
+    diagonal.fill_(1)
+
+
 @dataclass
 class ScaledFactor:
     """Stands for the factor `matrix * weights / norms`, beside others with unit columns.
@@ -49,9 +57,7 @@ class ScaledFactor:
         if gram is None:
             wide = self.matrix.to(self.norms.dtype)
             gram = wide.T @ wide
-        gram = self.group.sum(self.cosines.copy_(gram))
-        divisors = as_divisor(torch.sqrt(gram.diagonal(), out=self.norms))
-        gram.div_(divisors).div_(divisors[:, None]).diagonal().fill_(1)
+        split_gram(self.group.sum(self.cosines.copy_(gram)), self.norms)
 
     def rescale(self) -> Tensor:
         """Divides each column by its largest magnitude, measures, and returns the old lengths."""
@@ -73,8 +79,3 @@ class ScaledFactor:
     def at_lengths(self, lengths: Tensor) -> Tensor:
         """Returns a copy of the matrix whose columns have these lengths."""
         return self.matrix * (lengths / as_divisor(self.norms))
-
-    def is_safe(self) -> bool:
-        """Says whether the columns, as last measured, are safe from overflow and underflow."""
-        squares = self.norms.square()
-        return bool(((squares < self.square_limit) & (squares > 1 / self.square_limit)).all())

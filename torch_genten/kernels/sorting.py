@@ -25,7 +25,8 @@ def take(vector: Tensor, positions: Tensor, out: Tensor | None = None) -> Tensor
     """Gathers `vector[positions]`."""
     if out is None:
         out = empty(len(positions), dtype=vector.dtype, device=vector.device)
-    return torch.index_select(vector, 0, positions, out=out)
+    kernels_for(vector.device).take(vector, positions, out)
+    return out
 
 
 def take_columns(matrix: Tensor, positions: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ def as_divisor(numbers: Tensor) -> Tensor:
 
 def times_power_of_two(values: Any, exponent: int) -> Any:
     """Multiplies by 2**exponent exactly, in two steps, since that power may not fit the dtype."""
+    if not exponent:
+        return values * 1.0
     return values * 2.0 ** (exponent // 2) * 2.0 ** (exponent - exponent // 2)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import itertools
 import os
 import sys
 from collections.abc import Iterator
@@ -15,14 +16,13 @@ _CGROUP, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 @functools.cache
 def core_cache_bytes() -> int:
     """Returns the second-level cache of one core, or a common size if the system does not say."""
-    try:
-        for cache in Path("/sys/devices/system/cpu/cpu0/cache").glob("index*"):
-            if (cache / "level").read_text().strip() == "2":
-                kilobytes = int((cache / "size").read_text().strip().removesuffix("K"))
+    with contextlib.suppress(OSError, ValueError):
+        for number in itertools.count():  # until there is no such cache
+            cache = Path(f"/sys/devices/system/cpu/cpu0/cache/index{number}")
+            if int((cache / "level").read_bytes()) == 2:
+                kilobytes = int((cache / "size").read_bytes().strip().removesuffix(b"K"))
                 # A larger one is shared by a cluster of cores.
                 return min(max(kilobytes, 256), 2048) << 10
-    except (OSError, ValueError):
-        pass
     return 1 << 20
 
 

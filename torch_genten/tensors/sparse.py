@@ -145,5 +145,6 @@ class SparseTensor(StoredTensor):
                 matrix.split(_CAST_ROWS), rows.split(_CAST_ROWS), strict=True
             ):
                 part[:, :rank] = factor.index_select(0, its_rows)
-        matrix[:, rank:] = 0
+        if width > rank:
+            matrix[:, rank:] = 0
         return matrix

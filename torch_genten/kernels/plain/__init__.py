@@ -11,10 +11,10 @@ from .conjugate import ConjugateKernels
 from .coordinates import CoordinateKernels
 from .dense import DenseKernels
 from .fused import FusedKernels
+from .growth import GrowthKernels
 from .matrices import MatrixKernels
 from .products import MODEL_VALUES
 from .rows import RowKernels
-from .search import SearchKernels
 from .text import TextKernels
 
 
@@ -26,7 +26,7 @@ class Kernels(
     AdamKernels,
     MatrixKernels,
     CoordinateKernels,
-    SearchKernels,
+    GrowthKernels,
     TextKernels,
 ):
     """Every step that has native code, in a form that runs on any device.

@@ -98,6 +98,10 @@ class CoordinateKernels:
         """Sets `flags[key]` for every key."""
         flags.index_fill_(0, keys.long(), True)
 
+    def take(self, vector: Tensor, positions: Tensor, out: Tensor) -> None:
+        """Gathers `vector[positions]`."""
+        torch.index_select(vector, 0, positions, out=out)
+
     def linearize(self, indices: Tensor, steps: Sequence[int], keys: Tensor) -> None:
         """Computes keys[p] = Σ over m of indices[m, p] · steps[m]."""
         keys.zero_()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...kernels import kernels_for
-from ...kernels.factor import Mttkrp, ScaledFactor
+from ...kernels.factor import Mttkrp, ScaledFactor, split_gram
 from ...kernels.precision import widest_dtype
 from ...kernels.sweep import ModelState, Pass, RidgeRule
 from ...support.arithmetic import as_divisor
@@ -50,11 +50,21 @@ class ScaledModel:
         self.weights = self._norms.new_full((rank,), norm)
         self._least_weight = _LEAST_WEIGHT * norm or 1.0
         self._square_limit = _square_limit(tensor)
-        matrices, lengths = zip(*map(self._measure_start, range(order), start), strict=True)
-        self.start_lengths = torch.stack(lengths)
+        matrices = list(start)
+        gram = kernels_for(like.device).gram
+        torch.stack([gram(matrix) for matrix in matrices], out=self._cosines)
+        split_gram(self._cosines, self._norms)
+        self.start_lengths = self._norms.clone()
+        for mode, norms in enumerate(self._norms.tolist()):
+            if not all(1 / _START_LIMIT < norm < _START_LIMIT for norm in norms):
+                # Every process has the whole start. Rescaled, it fits in float32.
+                factor = self._as_factor(mode, matrices[mode].clone(), ONE_PROCESS)
+                self.start_lengths[mode] = factor.rescale()
+                matrices[mode] = factor.matrix
         self._lay_out(tensor, matrices)
-        for factor in self.factors:
-            if not factor.is_safe() and factor.norms.all():
+        limit = self._square_limit
+        for factor, norms in zip(self.factors, self._norms.tolist(), strict=True):
+            if all(norms) and not all(1 / limit < norm * norm < limit for norm in norms):
                 factor.matrix.div_(factor.norms.to(factor.matrix.dtype))
                 factor.norms.fill_(1)
 
@@ -111,15 +121,6 @@ class ScaledModel:
         return ScaledFactor(
             matrix, self._norms[mode], self._cosines[mode], self.weights, *limits, group
         )
-
-    def _measure_start(self, mode: int, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns a starting factor that float32 can hold, and its columns' lengths as given."""
-        factor = self._as_factor(mode, matrix, ONE_PROCESS)  # every process has the whole start
-        factor.measure(kernels_for(matrix.device).gram(matrix))
-        if ((factor.norms < _START_LIMIT) & (factor.norms > 1 / _START_LIMIT)).all():
-            return matrix, factor.norms.clone()
-        factor.matrix = matrix.clone()
-        return factor.matrix, factor.rescale()
 
     def mttkrp(self, mode: int, *, overwrite: bool) -> Mttkrp:
         """Returns the MTTKRP along `mode`. With `overwrite` it takes the factor's place."""

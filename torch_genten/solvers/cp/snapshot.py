@@ -1,5 +1,6 @@
 """Brings a solver's factors into the form that users get."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -46,7 +47,7 @@ def unit_snapshot(
         held: says which rows the free factors have, if not all.
     """
     weights = weights.to(factors[0].dtype)
-    if not weights.isfinite().all():
+    if not all(map(math.isfinite, weights.tolist())):
         raise OverflowError(f"the model's weights exceed {weights.dtype}; scale x down")
     ranking = component_order(weights, len(lengths) < len(factors))
 
@@ -54,14 +55,18 @@ def unit_snapshot(
         list(map(len, factors)), [None] * len(factors), ONE_PROCESS
     )
 
+    stacked = torch.stack(list(lengths.values())).index_select(1, ranking)
+    divisors = dict(zip(lengths, as_divisor(stacked).to(weights.dtype), strict=True))
+    norms = dict(zip(lengths, stacked.tolist(), strict=True))
+
     def unit_factor(mode: int, factor: Tensor) -> Tensor:
         unit = new_empty(factor, shape[mode], len(weights))
-        norms = lengths[mode][ranking]
-        divisors = as_divisor(norms).to(unit.dtype)
-        kernels_for(unit.device).copy_columns(factor, ranking, divisors, rows[mode], unit)
+        kernels_for(unit.device).copy_columns(factor, ranking, divisors[mode], rows[mode], unit)
         unit = group.sum(unit)
         # A column of zeros has no direction, so it becomes a constant one of unit length.
-        return unit.index_fill_(1, (norms == 0).nonzero().squeeze(1), len(unit) ** -0.5)
+        if zeros := [column for column, norm in enumerate(norms[mode]) if norm == 0]:
+            unit[:, zeros] = len(unit) ** -0.5
+        return unit
 
     copies = [unit_factor(m, f) if m in lengths else f.clone() for m, f in enumerate(factors)]
     return CPModel(weights[ranking], copies)

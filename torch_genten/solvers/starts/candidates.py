@@ -1,5 +1,6 @@
 """Grows candidate components from seeds, by the power method, and keeps them sparse."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ...kernels import kernels_for
+from ...kernels.plain.growth import Renewal
 from ...kernels.plain.search import SparseFactor
-from ...support.arithmetic import as_divisor
 from ...tensors.base import Batches, SolverTensor
+from ...tensors.coo import Coo
 from .seeds import Seeds, choose_seeds
 
 # For each component there are this many seeds of each kind, and never fewer than the second number.
@@ -41,30 +43,12 @@ class Candidates(NamedTuple):
     overlaps: Tensor
 
     @classmethod
-    def at(cls, seeds: Seeds) -> "Candidates":
-        """Makes each seed a component of a single cell."""
-        ones = torch.ones_like(seeds.entries.values)
+    def at(cls, entries: Coo) -> "Candidates":
+        """Makes each entry a component of a single cell."""
+        ones = torch.ones_like(entries.values)
         columns = torch.arange(len(ones), device="cpu")
-        points = [SparseFactor(rows.contiguous(), columns, ones) for rows in seeds.entries.indices]
-        return cls(points, seeds.entries.values)
-
-    def followed_by(self, others: "Candidates", count: int) -> "Candidates":
-        """Appends the first `count` of some other candidates."""
-        factors = []
-        for own, other in zip(self.factors, others.factors, strict=True):
-            other = other.where(other.columns < count)
-            moved = other._replace(columns=other.columns + len(self.overlaps))
-            factors.append(SparseFactor.joined([own, moved]))
-        return Candidates(factors, torch.cat([self.overlaps, others.overlaps[:count]]))
-
-    def with_columns(
-        self, mode: int, new: SparseFactor, overlaps: Tensor, replaced: Tensor
-    ) -> "Candidates":
-        """Gives the flagged candidates their columns of `new` in this mode, and their overlaps."""
-        old = self.factors[mode]
-        factors = list(self.factors)
-        factors[mode] = SparseFactor.joined([old.where(~replaced[old.columns]), new])
-        return Candidates(factors, torch.where(replaced, overlaps, self.overlaps))
+        points = [SparseFactor(rows.contiguous(), columns, ones) for rows in entries.indices]
+        return cls(points, entries.values)
 
     def add_to(self, dense: Sequence[Tensor], chosen: list[int], columns: list[int]) -> None:
         """Adds the chosen candidates to these columns of some dense factors."""
@@ -105,6 +89,8 @@ def _transposed_times(factor: SparseFactor, count: int, matrix: Tensor) -> Tenso
 
 
 def _moved(factor: SparseFactor, device: torch.device) -> SparseFactor:
+    if factor.values.device == device:
+        return factor
     return SparseFactor(*(vector.to(device) for vector in factor))
 
 
@@ -136,9 +122,8 @@ def gather_candidates(
     count = max(min(_SEEDS_FOR_A_COMPONENT * rank, _MANY_SEEDS), rank, _LEAST_SEEDS)
     batches = tensor.batches()
     if not is_sparse(tensor):
-        return Candidates.at(
-            choose_seeds(tensor, batches, model, generator, fibers=0, missed=count)
-        )
+        seeds = choose_seeds(tensor, batches, model, generator, fibers=0, missed=count)
+        return Candidates.at(seeds.entries)
     seeds = choose_seeds(tensor, batches, model, generator, fibers=count, missed=count)
     return _grow(tensor, batches, seeds, nonnegative)
 
@@ -153,39 +138,48 @@ def _grow(
     """
     order = len(tensor.shape)
     nnz = sum(tensor.group.gather(tensor.nnz))
-    fibers = grown = Candidates.at(seeds)
+    count = seeds.entries.nnz
+    numbers = torch.arange(count + seeds.fibers, device="cpu")
+    factors, overlaps = Candidates.at(seeds.entries.select(numbers % max(count, 1)))
     for step in range(2 * order - 1):
         mode = step % order
-        joining = seeds.modes == step
-        wanted = joining | _affordable(grown, mode, seeds.modes < step, seeds, nnz)
-        product = _mttkrp(tensor, batches, grown.factors, mode, wanted)
-        columns, overlaps = _unit_columns(product, len(wanted), mode in nonnegative)
-        grown = grown.with_columns(mode, columns, overlaps, wanted)
-        if step < order:
-            own = columns.where(joining[columns.columns])
-            fibers = fibers.with_columns(mode, own, overlaps, joining)
-    return grown.followed_by(fibers, seeds.fibers)
+        joining = [number for number, first in enumerate(seeds.modes) if first == step]
+        growing = [number for number, first in enumerate(seeds.modes) if first < step]
+        growing = _affordable(factors, mode, growing, seeds, nnz)
+        if not (joining or growing):
+            continue
+        # A heavy fiber's twin, after all the seeds, keeps the column with which it joined.
+        twins = [count + number if number < seeds.fibers else -1 for number in joining]
+        twins += [-1] * len(growing)
+        columns = numbers.new_tensor(joining + growing)
+        renewal = Renewal(columns, numbers.new_tensor(twins), _LEAST_SQUARE, mode in nonnegative)
+        wanted = torch.zeros_like(numbers, dtype=torch.bool).index_fill_(0, columns, True)
+        product = _mttkrp(tensor, batches, factors, mode, wanted)
+        # A column's length is also the inner product of the tensor with its candidate.
+        factors[mode] = kernels_for(overlaps.device).renew_columns(
+            factors[mode], product, renewal, overlaps
+        )
+    return Candidates(factors, overlaps)
 
 
 def _affordable(
-    candidates: Candidates, mode: int, growing: Tensor, seeds: Seeds, nnz: int
-) -> Tensor:
-    """Flags those of the `growing` candidates that a step can afford, the cheapest first.
+    factors: Sequence[SparseFactor], mode: int, growing: list[int], seeds: Seeds, nnz: int
+) -> list[int]:
+    """Lists those of the `growing` candidates that a step can afford, the cheapest first.
 
     A candidate is costly if it covers a large part of the tensor. A random start finds such a part
     anyway, and the candidates in it would all grow into the same component.
     """
-    budget = max(_TERMS_FOR_A_NONZERO * nnz * len(growing), _LEAST_TERMS)
-    if nnz * len(growing) <= budget or not growing.any():
+    count = seeds.entries.nnz
+    budget = max(_TERMS_FOR_A_NONZERO * nnz * count, _LEAST_TERMS)
+    if nnz * count <= budget or not growing:
         return growing
-    sample = seeds.sample
-    ones = [factor._replace(values=torch.ones_like(factor.values)) for factor in candidates.factors]
-    met = kernels_for(sample.device).sparse_mttkrp(
-        sample.indices, torch.ones_like(sample.values), sample.shape, ones, mode, growing
-    )
-    counts, cheapest = _column_sums(met, met.values, len(growing)).sort(stable=True)
-    within = counts.cumsum(0) * nnz <= budget * sample.nnz
-    return growing & within.scatter(0, cheapest, within)
+    cells, _, shape = sample = seeds.sample
+    width = count + seeds.fibers
+    terms = kernels_for(cells.device).count_terms(cells, shape, factors, mode, width).tolist()
+    cheapest = sorted(growing, key=terms.__getitem__)
+    totals = itertools.accumulate(terms[number] for number in cheapest)
+    return cheapest[: sum(total * nnz <= budget * sample.nnz for total in totals)]
 
 
 def _mttkrp(
@@ -204,29 +198,11 @@ def _mttkrp(
         return (filled or parts)[0]
 
     kernels = kernels_for(tensor.device)
-    sums = SparseFactor(*(vector[:0] for vector in factors[mode]))
-    factors = [_moved(factor, tensor.device) for factor in factors]
+    sums: list[SparseFactor] = []
+    there = [_moved(factor, tensor.device) for factor in factors]
     flags = wanted.to(tensor.device)
     for indices, values in batches:
-        part = kernels.sparse_mttkrp(indices, values, tensor.shape, factors, mode, flags)
-        sums = total([sums, _moved(part, wanted.device)])
-    return total(tensor.group.gather(sums))
-
-
-def _column_sums(factor: SparseFactor, terms: Tensor, count: int) -> Tensor:
-    return factor.columns.bincount(terms.double(), minlength=count).double()
-
-
-def _unit_columns(
-    product: SparseFactor, count: int, nonnegative: bool
-) -> tuple[SparseFactor, Tensor]:
-    """Drops an MTTKRP's small entries, and returns its unit columns and their lengths.
-
-    A length is also the inner product of the tensor with the candidate that has this column.
-    """
-    squares = (product.values.clamp(min=0) if nonnegative else product.values).square()
-    sizes = product.columns.bincount(minlength=count)
-    least = _LEAST_SQUARE * _column_sums(product, squares, count) / as_divisor(sizes)
-    kept = product.where(squares > least.to(squares.dtype).index_select(0, product.columns))
-    lengths = _column_sums(kept, kept.values.square(), count).sqrt().to(squares.dtype)
-    return kept._replace(values=kept.values / lengths.index_select(0, kept.columns)), lengths
+        part = kernels.sparse_mttkrp(indices, values, tensor.shape, there, mode, flags)
+        sums = [total([*sums, _moved(part, wanted.device)])]
+    own = sums[0] if sums else SparseFactor(*(vector[:0] for vector in factors[mode]))
+    return total(tensor.group.gather(own))

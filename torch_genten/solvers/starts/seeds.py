@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...kernels import kernels_for
 from ...kernels.allocation import empty
+from ...kernels.plain.products import product_of_rows
 from ...kernels.plain.search import MOST_LUCK, Hashing, Lots
 from ...support.arithmetic import as_divisor
 from ...tensors.base import Batches, SolverTensor
@@ -40,13 +41,13 @@ class Seeds(NamedTuple):
 
     Attributes:
         entries: one for each candidate.
-        modes: (n,), the mode along which the candidate's first fiber runs through that entry.
+        modes: for each, the mode along which the candidate's first fiber runs through that entry.
         fibers: the number of candidates, at the front, that begin as heavy fibers.
         sample: entries that were drawn from the whole tensor, in proportion to their squares.
     """
 
     entries: Coo
-    modes: Tensor
+    modes: list[int]
     fibers: int
     sample: Coo
 
@@ -79,7 +80,7 @@ def choose_seeds(
     misses = in_lots[_draw_misses(sample, model, missed, generator)]
     heavy = _distinct_fibers(drawn, [squares[bucket] for bucket in buckets])[:fibers]
     entries = drawn.select(torch.cat([misses.new_tensor(heavy), misses]))
-    modes = misses.new_tensor([buckets[place] >> bits for place in heavy] + [0] * len(misses))
+    modes = [buckets[place] >> bits for place in heavy] + [0] * len(misses)
     return Seeds(entries, modes, len(heavy), sample)
 
 
@@ -145,8 +146,7 @@ def _draw_misses(
     """Draws positions in the sample, so that an entry's chance follows its squared residual."""
     weights, factors = model
     cells = sample.indices.to(weights.device)
-    rows = (factor[index] for factor, index in zip(factors, cells, strict=True))
-    fitted = (functools.reduce(torch.mul, rows) @ weights).cpu()
+    fitted = (product_of_rows(cells.unbind(), factors) @ weights).cpu()
     # The sample already follows the squares of the values, so only the missed share counts here.
     rates = (1 - fitted / as_divisor(sample.values)).double().square()
     # Those with the shortest exponential waiting times are a weighted sample without replacement.

@@ -5,7 +5,7 @@ from collections.abc import Container
 from torch import Tensor
 
 from ...kernels import sorting
-from ...kernels.allocation import copy_of
+from ...kernels.allocation import empty
 from ...support.memory import index_dtype
 from ..coo import Coo
 
@@ -36,17 +36,23 @@ def drop_empty_slices(
     It drops every one in `modes`, and no other. Without `modes`, it drops them where that pays.
     """
     least_share = _MIN_EMPTY_SHARE if modes is None else 0
-    indices = coo.indices
-    kept: list[Tensor | None] = []
+    renumbered = {}
     for mode, length in enumerate(coo.shape):
+        if modes is not None and mode not in modes:
+            continue
         # Flags do not pay where the slices far outnumber the nonzeros.
         present = coo.observed_rows(mode) if length <= 4 * coo.nnz else None
-        empty = length if present is None else length - int(present.count_nonzero())
-        if empty < max(least_share * length, 1) or (modes is not None and mode not in modes):
-            kept.append(None)
-            continue
-        if indices is coo.indices:
-            indices = copy_of(indices, index_dtype(max(coo.shape)))
-        kept.append(_number_keys(coo.indices[mode], length, present, out=indices[mode]))
+        unused = length if present is None else length - int(present.count_nonzero())
+        if unused >= max(least_share * length, 1):
+            renumbered[mode] = present
+    kept: list[Tensor | None] = [None] * len(coo.shape)
+    if not renumbered:
+        return coo, tuple(kept)
+    indices = empty(*coo.indices.shape, dtype=index_dtype(max(coo.shape)), device=coo.device)
+    for mode, (old, new) in enumerate(zip(coo.indices, indices, strict=True)):
+        if mode in renumbered:
+            kept[mode] = _number_keys(old, coo.shape[mode], renumbered[mode], out=new)
+        else:
+            new.copy_(old)
     shape = tuple(n if rows is None else len(rows) for n, rows in zip(coo.shape, kept, strict=True))
     return Coo(indices, coo.values, shape), tuple(kept)

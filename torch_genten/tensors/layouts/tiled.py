@@ -6,7 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ...kernels import kernels_for
@@ -26,18 +28,24 @@ from .tiling import Tiling, choose_tiling, worth_staging
 _MISSES_TO_PREFETCH = 0.1
 
 
-def _schedule(starts: Tensor, counts: Tensor, axis: int, slab_rows: int) -> Schedule:
-    """Orders the tiles for one mode, from each tile's start and count on the grid of tiles."""
-    starts, counts = starts.movedim(axis, 0).flatten(), counts.movedim(axis, 0).flatten(1)
-    slab_positions = torch.nn.functional.pad(counts.sum(1).cumsum(0), (1, 0))
-    counts = counts.flatten()
+def _schedule(
+    starts: NDArray[np.int64], counts: NDArray[np.int64], axis: int
+) -> tuple[NDArray[np.int64], ...]:
+    """Orders the tiles for one mode, from each tile's start and count on the grid of tiles.
+
+    Returns the vectors of a `Schedule`. They are short, so NumPy has less overhead than torch.
+    """
+    order = [axis, *(other for other in range(starts.ndim) if other != axis)]
+    starts, counts = starts.transpose(order).ravel(), counts.transpose(order)
+    slab_sizes = counts.reshape(len(counts), -1).sum(1)
+    slab_positions = np.concatenate([[0], slab_sizes.cumsum()])
+    counts = counts.ravel()
     occupied = counts > 0
     starts, counts = starts[occupied], counts[occupied]
-    opens_span = torch.ones_like(starts, dtype=torch.bool)
+    opens_span = np.ones(len(starts), dtype=bool)
     opens_span[1:] = starts[1:] != (starts + counts)[:-1]
-    positions = (counts.cumsum(0) - counts)[opens_span]
-    positions = torch.cat([positions, slab_positions[-1:]])
-    return Schedule(positions, starts[opens_span], slab_positions, slab_rows)
+    positions = (counts.cumsum() - counts)[opens_span]
+    return np.concatenate([positions, slab_positions[-1:]]), starts[opens_span], slab_positions
 
 
 @dataclass(frozen=True)
@@ -65,12 +73,14 @@ class Tiled(Layout):
         if repeats:
             stored, kept = merge_repeats(stored)
             bounds = torch.searchsorted(kept, bounds)
-        starts, counts = (t.view([grid[m] for m in axes]) for t in (bounds[:-1], bounds.diff()))
-        schedules = tuple(
-            _schedule(starts, counts, axes.index(mode), side)
-            for mode, side in enumerate(tiling.sides(shape))
-        )
-        return cls(stored, tiling, schedules)
+        edges, lengths = np.array(bounds.tolist(), np.int64), [grid[m] for m in axes]
+        starts, counts = edges[:-1].reshape(lengths), np.diff(edges).reshape(lengths)
+        schedules = []
+        for mode, side in enumerate(tiling.sides(shape)):
+            vectors = _schedule(starts, counts, axes.index(mode))
+            positions, offsets, slabs = (torch.from_numpy(v).to(values.device) for v in vectors)
+            schedules.append(Schedule(positions, offsets, slabs, side))
+        return cls(stored, tiling, tuple(schedules))
 
     def scratch(self, like: Tensor) -> Tensor | None:
         """Allocates what repeated passes can use, for rows like those of this matrix."""
