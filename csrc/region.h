@@ -64,6 +64,16 @@ class PersistentRegion {
  private:
   // This outlasts the Python between two kernels. To wake a sleeping thread takes about as long.
   static constexpr std::chrono::microseconds kSpinTime{200};
+  static constexpr int kLooksForAClockReading = 32;
+
+  // Leaves the core to its other hardware thread, which may be the leader.
+  static void pause() {
+#if defined(__x86_64__)
+    __builtin_ia32_pause();
+#elif defined(__aarch64__)
+    asm volatile("yield");
+#endif
+  }
 
   void serve() {
     while (!dismissed_) {
@@ -87,7 +97,10 @@ class PersistentRegion {
   void wait(std::condition_variable& event, const Condition& holds) {
     const auto deadline = std::chrono::steady_clock::now() + kSpinTime;
     while (std::chrono::steady_clock::now() < deadline) {
-      if (holds()) return;
+      for (int k = 0; k < kLooksForAClockReading; ++k) {
+        if (holds()) return;
+        pause();
+      }
     }
     std::unique_lock lock(mutex_);
     event.wait(lock, holds);

@@ -41,6 +41,11 @@ class Pattern {
   Pattern(uint64_t* memory, int64_t length)
       : masks_(memory), starts_(memory + length), length_(length) {}
 
+  struct Row {
+    uint64_t mask, start;
+  };
+
+  Row row(int64_t number) const { return {masks_[number], starts_[number]}; }
   void clear() { std::fill_n(masks_, length_, 0); }
   uint64_t mask(int64_t row) const { return masks_[row]; }
   void add(int64_t row, uint64_t bits) { masks_[row] |= bits; }
@@ -200,9 +205,7 @@ class SparseMttkrp {
       T* own = piece ? sums.part(piece - 1) : out;
       std::fill_n(own, size, T{0});
       for_each_own_block(piece, pieces, [&](int64_t block) {
-        for_each_term(block, [&](int64_t p, uint64_t columns) {
-          for_each_bit(columns, [&](int bit) { own[place(mode_, p, bit)] += term(p, bit); });
-        });
+        for_each_term(block, [&](int64_t p, uint64_t columns) { add_terms(p, columns, own); });
       });
     });
     for (int other = 0; other < pieces - 1; ++other) add_rows(out, 0, sums.part(other), 1, size);
@@ -223,14 +226,22 @@ class SparseMttkrp {
     });
   }
 
-  int64_t place(int m, int64_t p, int bit) const {
-    return patterns_[m].place(coordinates_.at(m, p), bit);
-  }
-
-  T term(int64_t p, int bit) const {
-    T product = values_[p];
-    for (const int m : others_) product *= entries_[m][place(m, p, bit)];
-    return product;
+  // Goes mode by mode, so that each row's mask and start are read once for all the columns.
+  void add_terms(int64_t p, uint64_t columns, T* sums) const {
+    T terms[kPanelColumns];
+    uint64_t below[kPanelColumns];
+    int count = 0;
+    for (; columns; columns &= columns - 1, ++count) {
+      below[count] = (columns - 1) & ~columns;
+      terms[count] = values_[p];
+    }
+    for (const int m : others_) {
+      const Pattern::Row row = patterns_[m].row(coordinates_.at(m, p));
+      const T* entries = entries_[m].data() + row.start;
+      for (int k = 0; k < count; ++k) terms[k] *= entries[count_bits(row.mask & below[k])];
+    }
+    const Pattern::Row row = patterns_[mode_].row(coordinates_.at(mode_, p));
+    for (int k = 0; k < count; ++k) sums[row.start + count_bits(row.mask & below[k])] += terms[k];
   }
 
   int threads_;

@@ -34,7 +34,7 @@ class Coo(NamedTuple):
 
     @property
     def nnz(self) -> int:
-        return len(self.values)
+        return self.values.shape[0]
 
     @property
     def dtype(self) -> torch.dtype:

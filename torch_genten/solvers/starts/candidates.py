@@ -1,5 +1,6 @@
 """Grows candidate components from seeds, by the power method, and keeps them sparse."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Sequence
@@ -174,12 +175,12 @@ def _affordable(
     budget = max(_TERMS_FOR_A_NONZERO * nnz * count, _LEAST_TERMS)
     if nnz * count <= budget or not growing:
         return growing
-    cells, _, shape = sample = seeds.sample
+    cells, values, shape = seeds.sample
     width = count + seeds.fibers
     terms = kernels_for(cells.device).count_terms(cells, shape, factors, mode, width).tolist()
     cheapest = sorted(growing, key=terms.__getitem__)
     totals = itertools.accumulate(terms[number] for number in cheapest)
-    return cheapest[: sum(total * nnz <= budget * sample.nnz for total in totals)]
+    return cheapest[: bisect.bisect(list(totals), budget * len(values) / nnz)]
 
 
 def _mttkrp(
