@@ -408,6 +408,15 @@ void linearize_op(Tensor indices, Integers steps, Tensor out) {
   });
 }
 
+void hash_cells_op(Tensor indices, Integers multipliers, int64_t bits, Tensor out) {
+  with_index(indices, [&](auto i) {
+    with_index(out, [&](auto j) {
+      hash_cells(threads(), coordinates<decltype(i)>(indices), multipliers.data(),
+                 static_cast<int>(bits), write<decltype(j)>(out));
+    });
+  });
+}
+
 bool hash_keys_op(Tensor indices, Integers steps, Tensor table, Tensor slots) {
   return with_index(indices, [&](auto i) {
     return with_index(slots, [&](auto j) {
@@ -611,6 +620,7 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def("strictly_ascending(Tensor indices) -> bool");
   m.def("mark_present(Tensor keys, Tensor(a!) present) -> ()");
   m.def("linearize(Tensor indices, int[] steps, Tensor(a!) out) -> ()");
+  m.def("hash_cells(Tensor indices, int[] multipliers, int bits, Tensor(a!) out) -> ()");
   m.def("hash_keys(Tensor indices, int[] steps, Tensor(a!) table, Tensor(b!) slots) -> bool");
   m.def("look_up(Tensor entries, Tensor slots, Tensor(a!) out) -> ()");
   m.def("estimate_distinct(Tensor indices, int[] steps) -> float");
@@ -665,6 +675,7 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("strictly_ascending", TORCH_BOX(&strictly_ascending_op));
   m.impl("mark_present", TORCH_BOX(&mark_present_op));
   m.impl("linearize", TORCH_BOX(&linearize_op));
+  m.impl("hash_cells", TORCH_BOX(&hash_cells_op));
   m.impl("hash_keys", TORCH_BOX(&hash_keys_op));
   m.impl("look_up", TORCH_BOX(&look_up_op));
   m.impl("estimate_distinct", TORCH_BOX(&estimate_distinct_op));

@@ -74,15 +74,17 @@ void mark_present(int threads, const I* keys, int64_t stride, int64_t count, uin
   });
 }
 
-// out[p - block.begin] = the sum over m of coordinate m times steps[m].
+// out[p - block.begin] = the sum over m of coordinate m times steps[m], modulo 2^64.
 template <typename I, typename J>
 void linearize_block(const Coordinates<I>& coordinates, const int64_t* steps, Range block, J* out) {
   std::fill_n(out, block.size(), J{0});
   for (int m = 0; m < coordinates.order(); ++m) {
-    const int64_t step = steps[m], stride = coordinates.stride;
+    const uint64_t step = steps[m];
+    const int64_t stride = coordinates.stride;
     const I* index = coordinates.index[m] + block.begin * stride;
     if (step == 0) continue;
-    for (int64_t i = 0; i < block.size(); ++i) out[i] += static_cast<J>(index[i * stride] * step);
+    for (int64_t i = 0; i < block.size(); ++i)
+      out[i] = static_cast<J>(out[i] + index[i * stride] * step);
   }
 }
 
@@ -101,6 +103,22 @@ inline uint64_t scramble(uint64_t key) {
   constexpr uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;
   const uint64_t hash = (key + 1) * kGoldenRatio;
   return (hash ^ hash >> 32) * kGoldenRatio;
+}
+
+// out[p] = the top `bits` bits of the hash of the key that `linearize` would give.
+template <typename I, typename J>
+void hash_cells(int threads, const Coordinates<I>& coordinates, const int64_t* steps, int bits,
+                J* out) {
+  const int pieces = count_pieces(threads, coordinates.count, coordinates.order());
+  for_each_share(pieces, coordinates.count, [&](Range range) {
+    for_each_block(range, kScanBlock, [&](Range block) {
+      uint64_t keys[kScanBlock];
+      linearize_block(coordinates, steps, block, keys);
+      for (int64_t i = 0; i < block.size(); ++i) {
+        out[block.begin + i] = static_cast<J>(scramble(keys[i]) >> (64 - bits));
+      }
+    });
+  });
 }
 
 // Estimates how many different keys `linearize` would give, to about 3%, by HyperLogLog (Flajolet

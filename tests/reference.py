@@ -94,11 +94,11 @@ def icews14():
     return genten.from_table(table, ["source", "event", "target", "date"])[0]
 
 
-def hubs(dtype=torch.float64, length=300, noise=6000):
+def hubs(dtype=torch.float64, length=300, noise=6000, height=10):
     """Four overlapping blocks of rank 1, which a model explains, among many small entries."""
     generator = torch.Generator().manual_seed(0)
     factors = [torch.rand(8, 4, dtype=torch.float64, generator=generator) ** 3 for _ in range(3)]
-    blocks = (10 * full(torch.ones(4), factors)).to_sparse()
+    blocks = (height * full(torch.ones(4), factors)).to_sparse()
     scattered = (torch.rand(3, noise, generator=generator) ** 2 * length).long()
     indices = torch.cat([blocks.indices(), scattered], 1)
     values = torch.cat([blocks.values(), torch.rand(noise, generator=generator).double()])

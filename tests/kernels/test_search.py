@@ -92,6 +92,15 @@ def test_a_bucket_holds_the_squares_of_its_fiber_however_many_cells_there_are(ke
     assert sums == [[4, 9, 17], [1, 4, 9, 16], [14, 16]]
 
 
+def test_both_kernels_deal_cells_evenly_into_the_same_buckets():
+    cells, hashes = torch.cartesian_prod(*[torch.arange(40)] * 3).T, hashing(3, 4)
+    found = torch.empty(2, 40**3, dtype=torch.int32)
+    PLAIN.hash_cells(cells, hashes, found[0])
+    CPP.hash_cells(cells, hashes, found[1])
+    assert torch.equal(*found)
+    assert found[0].bincount().tolist() == pytest.approx([4000] * 16, rel=0.1)
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 def test_both_kernels_draw_the_same_entries_in_any_order(threads, dtype):
     torch.set_num_threads(threads)

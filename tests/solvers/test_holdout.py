@@ -5,10 +5,12 @@ import pickle
 
 import pytest
 import torch
-from reference import full, random_factors
+from reference import full, hubs, random_coo, random_factors
 
 import torch_genten as genten
+from torch_genten.solvers.als import focused
 from torch_genten.solvers.cp.problem import CpProblem
+from torch_genten.tensors.masked import MaskedTensor
 
 SOLVERS = {
     "als": genten.cp_als,
@@ -85,6 +87,80 @@ def test_a_vast_tensor_keeps_out_a_bounded_number_of_zeros(kept_out):
     x = torch.randint(3, (5, 50)), torch.ones(50), (10_000,) * 5
     assert genten.cp_als(x, 1, holdout=0.1, max_iter=2).held_out > 0
     assert 60_000 < len(kept_out[0][0]) < 70_000
+
+
+@pytest.fixture(params=["sweeps", "rounds"])
+def large(request, monkeypatch):
+    """Enough entries, among few enough cells, to be split by a hash and begun in float32."""
+    if request.param == "rounds":
+        monkeypatch.setattr(focused, "_MIN_WORK", 0)
+    return hubs(length=3000, noise=70_000, height=100)
+
+
+def held_among(x, cells):
+    """Flags the stored entries that are in these cells."""
+    keys = [(i * 10_000 + j) * 10_000 + k for i, j, k in (x.indices(), cells)]
+    return torch.isin(*keys)
+
+
+@pytest.mark.parametrize("l2", [0, 0.5])
+def test_a_large_tensor_s_figures_are_those_of_the_returned_model(large, kept_out, l2):
+    model = genten.cp_als(large, 4, holdout=0.1, seed=0, l2=l2)
+    held = held_among(large, kept_out[0])
+    assert held.double().mean() == pytest.approx(0.1, abs=0.01)
+    zeros = torch.stack(kept_out[0])[:, held.sum() :]
+    assert zeros.shape[1] == pytest.approx(2**16, rel=0.02)
+    assert not held_among(large, zeros).any()
+
+    x, m = large.values(), model.predict(large.indices())
+    errors = torch.cat([(x - m)[held], model.predict(zeros)])
+    assert model.held_out == pytest.approx(errors.square().mean().sqrt().item(), rel=1e-10)
+    gram = torch.stack([factor.T @ factor for factor in model.factors]).prod(0)
+    assert gram.diagonal().tolist() == pytest.approx([1] * 4, rel=1e-12)
+    squares = x @ x - 2 * x @ m + model.weights @ gram @ model.weights
+    assert model.fit == pytest.approx(1 - (squares / (x @ x)).sqrt().item(), rel=1e-10)
+    loss = squares - (x - m)[held].square().sum() + 3 * l2 * (model.weights ** (2 / 3)).sum()
+    assert model.history[-1].loss == pytest.approx(loss.item(), rel=1e-5 if l2 else 1e-10)
+    # The hubs' entries that were kept out are predicted far better than by zeros.
+    assert (x - m)[held & (x > 1)].norm() < 0.3 * x[held & (x > 1)].norm()
+
+
+def test_a_large_tensor_s_hidden_values_are_never_seen(large, kept_out):
+    options = {"holdout": 0.1, "seed": 0, "max_iter": 1}
+    model = genten.cp_als(large, 4, **options)
+    large.values()[held_among(large, kept_out[0])] *= 1.5
+    other = genten.cp_als(large, 4, **options)
+    torch.testing.assert_close(tuple(other), tuple(model), rtol=0, atol=0)
+
+
+def test_a_large_tensor_s_split_does_not_depend_on_its_layout(large, kept_out):
+    for algorithm in ("packed", "blocked"):
+        x = genten.prepare(large, algorithm=algorithm)
+        genten.cp_als(x, 2, holdout=0.1, seed=3, max_iter=1, init="random")
+    assert torch.equal(*(torch.stack(cells).unique(dim=1) for cells in kept_out))
+
+
+@pytest.mark.parametrize("stop", [1, 2, 3])
+def test_a_large_tensor_s_run_resumes_to_the_same_bits(large, tmp_path, stop):
+    options = {"holdout": 0.1, "seed": 0, "checkpoint": tmp_path / "a.safetensors"}
+    whole = genten.cp_als(large, 4, **options)
+    genten.cp_als(large, 4, max_iter=stop, **options)
+    resumed = genten.cp_als(large, 4, resume=True, **options)
+    torch.testing.assert_close(tuple(resumed), tuple(whole), rtol=0, atol=0)
+    assert (resumed.held_out, resumed.fit) == (whole.held_out, whole.fit)
+
+
+def test_masked_entries_are_filled_in_as_unknown_cells_are():
+    shape = (4, 300, 200, 3)
+    x = genten.prepare((*random_coo(shape, 3000), shape))._tensor
+    assert x.layout.group == (0, 3)  # the folded product is carried from one sweep to the next
+    positions = torch.arange(0, x.nnz, 7)
+    cells = x.coordinates(positions)
+    options = {"init": random_factors(shape, 3), "max_iter": 4, "tol": 0}
+    masked = MaskedTensor.at(x, positions, cells)
+    found = genten.cp_als(masked, 3, **options)
+    expected = genten.cp_als(x.coo(), 3, missing=cells, **options)
+    torch.testing.assert_close(tuple(found), tuple(expected), rtol=0, atol=1e-3)
 
 
 def test_restarts_keep_the_least_held_out_error():

@@ -60,7 +60,7 @@ class FirstCompletionProblem(CompletionProblem):
         solver.restore(state)
         state |= as_state({LATEST_LOSS: self.data.compute(solver.measure).loss})
         if saved.best is not None:
-            saved.best.held_out = self.held_out.error(saved.best.to(self.data.tensor.device))
+            saved.best.held_out = self.held_out.judge(saved.best.to(self.data.tensor.device)).error
 
 
 class _Poisson(Poisson):

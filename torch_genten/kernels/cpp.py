@@ -307,6 +307,9 @@ class CppKernels(Kernels):
             out.coordinates, out.values.view(dtype), out.tile_starts,
         )  # fmt: skip
 
+    def hash_cells(self, indices: Tensor, hashing: Hashing, out: Tensor) -> None:
+        native.hash_cells.default(indices, *hashing, out)
+
     def add_fiber_squares(
         self, indices: Tensor, values: Tensor, hashing: Hashing, table: Tensor
     ) -> None:

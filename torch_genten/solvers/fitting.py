@@ -37,6 +37,8 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
     # Only the first release's checkpoints have no settings, so these must never be empty.
     settings: dict[str, Any] = {"accelerate": options.accelerate}
     settings["searched"] = isinstance(options.init, str) and options.init == "auto"
+    if options.holdout:
+        settings["hashed_split"] = True
     if options.holdout and options.split_seed is not None:
         settings["split_seed"] = options.split_seed
     run: Run[CPModel] = Run(options, tensor.group, **settings)

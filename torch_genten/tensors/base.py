@@ -107,10 +107,10 @@ class PlannedWorkspace(Workspace):
         planner: Planner,
     ) -> None:
         super().__init__(matrices, rank, rows)
-        self._planner = planner
+        self.planner = planner
 
     def _plan(self, mode: int, out: Tensor) -> Sequence[Pass]:
-        return self._planner(mode, out)
+        return self.planner(mode, out)
 
 
 class BoundWorkspace(PlannedWorkspace):

@@ -13,7 +13,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..kernels.precision import float64_device, squared_norm, wide_sum
+from ..kernels import kernels_for
+from ..kernels.precision import float64_device, wide_sum
 from ..kernels.sweep import Pass
 from .base import ExtendedTensor, Multiply, SolverTensor, Workspace
 from .coo import Coo, coalesce
@@ -84,27 +85,32 @@ class IncompleteTensor(ExtendedTensor[DenseTensor | SparseTensor]):
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
         known_cells = max(math.prod(self.shape) - self.unknown.shape[1], 1)
         mean = float(wide_sum(self.values)) * (1 / known_cells)
-        return FillingWorkspace(self.stored.workspace(factors), self.unknown, mean)
+        known = self.stored.workspace(factors)
+        places = [
+            indices if rows is None else torch.searchsorted(rows, indices)
+            for indices, rows in zip(self.unknown, known.rows, strict=True)
+        ]
+        values = self.like.new_full((self.unknown.shape[1],), mean)
+        guesses = Coo(torch.stack(places), values, tuple(map(len, known.factors)))
+        return FillingWorkspace(known, guesses.compact_copy(), mean)
 
     def unfolding_grams(self, dtype: torch.dtype) -> Iterator[Multiply]:
         return self.stored.unfolding_grams(dtype)
 
 
 class FillingWorkspace(Workspace):
-    """The workspace of a known part, with guesses in the unknown cells. They begin as `guess`."""
+    """The workspace of a known part, with `guesses` in the unknown cells.
 
-    def __init__(self, known: Workspace, unknown: Tensor, guess: float) -> None:
+    Their rows are numbered as in the workspace, and their values all begin as `first_guess`.
+    """
+
+    def __init__(self, known: Workspace, guesses: Coo, first_guess: float) -> None:
         super().__init__(known._matrices, known._rank, known.rows)
-        self._known, self._first_guess = known, guess
-        places = [
-            indices if rows is None else torch.searchsorted(rows, indices)
-            for indices, rows in zip(unknown, self.rows, strict=True)
-        ]
-        guesses = self.factors[0].new_full((unknown.shape[1],), guess)
-        shape = tuple(map(len, self.factors))
-        self._guesses = Coo(torch.stack(places), guesses, shape).compact_copy()
+        self._known = known
+        self._guesses = guesses
+        self._first_guess = first_guess
 
-    def _plan(self, mode: int, out: Tensor) -> list[Pass]:
+    def _plan(self, mode: int, out: Tensor) -> Sequence[Pass]:
         return [*self._known._plan(mode, out), (functools.partial(self._add_guesses, mode), out)]
 
     def _add_guesses(self, mode: int, out: Tensor) -> None:
@@ -115,17 +121,19 @@ class FillingWorkspace(Workspace):
 
         Returns what the old guesses had taken from ‖X‖² − ‖X − M‖².
         """
-        padded = self._matrices[0].new_zeros(self._matrices[0].shape[1])
-        padded[: self._rank] = weights
-        old, matrices = self._guesses.values, list(self._matrices)
-        shortest = min(range(len(matrices)), key=lambda mode: len(matrices[mode]))
-        matrices[shortest] = matrices[shortest] * padded
-        new = self._guesses.model_values(matrices)
-        self._guesses = self._guesses._replace(values=new)
-        return squared_norm(new - old) - squared_norm(old)
+        matrices, padded = self.padded(weights)
+        old = self._guesses.values
+        new = torch.empty_like(old)
+        kernels_for(new.device).cp_values(self._guesses.indices, matrices, padded, new)
+        self._guess(new)
+        # This is ‖new − old‖² − ‖old‖².
+        return wide_sum(torch.add(new, old, alpha=-2).mul_(new))
 
     def forget_guesses(self) -> None:
-        self._guesses.values.fill_(self._first_guess)
+        self._guess(torch.full_like(self._guesses.values, self._first_guess))
+
+    def _guess(self, values: Tensor) -> None:
+        self._guesses = self._guesses._replace(values=values)
 
     def state(self) -> dict[str, Tensor]:
         return self._known.state()

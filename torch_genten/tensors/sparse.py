@@ -18,7 +18,6 @@ from .base import (
     PlannedWorkspace,
     StoredTensor,
     ValueMap,
-    Workspace,
     expand_rows,
 )
 from .coo import Coo
@@ -64,7 +63,7 @@ class SparseTensor(StoredTensor):
         """Returns the entries at these positions, or all, with rows numbered as in a workspace."""
         modes = zip(self.shape, self.rows, strict=True)
         shape = tuple(length if rows is None else len(rows) for length, rows in modes)
-        values = self.values if positions is None else self.values[positions]
+        values = self.values if positions is None else sorting.take(self.values, positions)
         return Coo(self.layout.coordinates(positions), values, shape)
 
     def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -95,7 +94,7 @@ class SparseTensor(StoredTensor):
     def map_values(self, function: ValueMap) -> Self:
         return dataclasses.replace(self, layout=self.layout.map_values(function))
 
-    def workspace(self, factors: Sequence[Tensor]) -> Workspace:
+    def workspace(self, factors: Sequence[Tensor]) -> PlannedWorkspace:
         rank = factors[0].shape[1]
         width = self._padded(rank)
         matrices = [self._copy(factor, mode, width) for mode, factor in enumerate(factors)]

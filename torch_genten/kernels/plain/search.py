@@ -30,6 +30,11 @@ class Hashing(NamedTuple):
     multipliers: Sequence[int]
     bits: int
 
+    @classmethod
+    def drawn(cls, order: int, bits: int, generator: torch.Generator) -> Self:
+        draws = torch.randint(2**62, (order,), generator=generator, device="cpu")
+        return cls([2 * draw + 1 for draw in draws.tolist()], bits)
+
     def hashes(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the hash of each cell, and the (order, n) buckets of the fibers through it."""
         terms = indices * torch.tensor(self.multipliers, device=indices.device)[:, None]
@@ -115,6 +120,11 @@ class SearchKernels:
         size = _QUEUED_CHUNK if self.asynchronous else _CHUNK
         for first in range(0, len(values), size):
             yield first, indices[:, first : first + size].long(), values[first : first + size]
+
+    def hash_cells(self, indices: Tensor, hashing: Hashing, out: Tensor) -> None:
+        """Deals the cells themselves into 2**`hashing.bits` buckets, and writes each one's."""
+        for _, cells, part in self._numbered_parts(indices, out):
+            part.copy_(_top_bits(hashing.hashes(cells)[0], hashing.bits))
 
     def add_fiber_squares(
         self, indices: Tensor, values: Tensor, hashing: Hashing, table: Tensor

@@ -11,6 +11,7 @@ from ...results import CPModel
 from ...tensors.base import SolverTensor
 from ...tensors.dense import DenseTensor
 from ...tensors.incomplete import IncompleteTensor
+from ...tensors.masked import MaskedTensor
 from ..data import Data
 from ..driver.checkpoints import as_state, stored_numbers
 from ..driver.solver import Step
@@ -40,9 +41,10 @@ _ROUNDINGS = 1e3
 def float32_copy(data: Data, rank: int) -> SolverTensor | None:
     """Returns the tensor with float32 values, if it is in float64 and the copy would pay."""
     tensor = data.tensor
-    # A copy of a dense tensor would take half its memory again. An incomplete tensor would lose the
-    # values that fill its unknown cells when the run changes precision.
-    if tensor.dtype != torch.float64 or isinstance(tensor, DenseTensor | IncompleteTensor):
+    # A copy of a dense tensor would take half its memory again. Any incomplete tensor but a masked
+    # one keeps to its own precision, as its checkpoints have always done.
+    is_excluded = isinstance(tensor, DenseTensor | IncompleteTensor)
+    if tensor.dtype != torch.float64 or (is_excluded and not isinstance(tensor, MaskedTensor)):
         return None
     work = sum(tensor.group.gather(tensor.nnz)) * rank
     if work < _MIN_FLOAT32_WORK or math.prod(tensor.shape) > _MAX_FLOAT32_CELLS:
@@ -110,6 +112,8 @@ class AcceleratedAls(Als):
         # The norms and cosines keep float32's error, until a sweep has measured each anew.
         self.model = self.model.recast(self.data.tensor)
         self._in_float32 = False
+        if self._incomplete:
+            self.model.fill_in()
 
     def _float64_model(self) -> ScaledModel:
         model = self.model.recast(self.data.tensor)
@@ -125,6 +129,10 @@ class AcceleratedAls(Als):
 
     def snapshot(self) -> CPModel:
         return self._snapshot_of(self._float64_model() if self._in_float32 else self.model)
+
+    def draft(self) -> CPModel:
+        # At the user's scale, the weights of a scaled tensor might not fit float32.
+        return self.snapshot() if self.data.exponent else self._snapshot_of(self.model)
 
     def state(self) -> dict[str, Tensor]:
         precision = {"is_rough": self._in_float32, "needs_float64": self._needs_float64}

@@ -5,6 +5,7 @@ import copy
 from torch import Tensor
 
 from ...objective import Objective
+from ...tensors.masked import MaskedTensor
 from ...tensors.sparse import SparseTensor
 from ..data import Data
 from ..driver.checkpoints import as_state, stored_numbers
@@ -36,7 +37,7 @@ _SETTLING_ALLOWANCE = 10
 def may_focus(data: Data, objective: Objective, rank: int, tol: float) -> bool:
     """Says whether a working set could serve this problem."""
     tensor = data.tensor
-    is_large = isinstance(tensor, SparseTensor) and tensor.nnz * rank >= _MIN_WORK
+    is_large = isinstance(tensor, SparseTensor | MaskedTensor) and tensor.nnz * rank >= _MIN_WORK
     return is_large and tol > 0 and not objective.fixed_modes
 
 
@@ -66,7 +67,7 @@ class FocusedAls(AcceleratedAls):
     def _round(self, iteration: int) -> Step | None:
         """Returns None, and leaves the model as it was, if the round is no use."""
         whole = self.model
-        tensor = whole.tensor
+        tensor = whole.swept_tensor
         assert isinstance(tensor, SparseTensor)
         cut = choose_cut(tensor, whole, self._loss_share * self._last.explained)
         most = _FIRST_SHARE if self._loss_share == _FIRST_LOSS else _LATER_SHARE
@@ -78,19 +79,24 @@ class FocusedAls(AcceleratedAls):
 
         whole.release_spare()
         self.model = whole.from_part(self._converged_on(working_set(tensor, whole, cut)))
+        if self._incomplete:
+            self.model.fill_in()
         self.overshoot = 0.0
         now = self._sweep(iteration)
         if not self._score(now) > self._score(self._last):
             self.model = whole
             return None
         self._start_afresh(now)
-        self._confirming = is_last
+        self.has_settled = True
+        # With entries kept out, it is their error that ends the run.
+        self._confirming = is_last and not self._incomplete
         return self._outcome(now)._replace(converged=False)
 
     def _converged_on(self, part: SparseTensor) -> ScaledModel:
         inner = copy.copy(self)
         inner.model = self.model.on_part(part)
         inner._loss_share = 0.0
+        inner._incomplete = False  # any guesses stay as they are
         inner._in_float32 = False  # it keeps to the dtype of the part
         inner._start_afresh(Totals(0.0, 0.0))
         list(Attempt(inner).iterate(_MOST_SWEEPS))
@@ -113,11 +119,13 @@ class FocusedAls(AcceleratedAls):
 
     def state(self) -> dict[str, Tensor]:
         numbers = {"loss_share": self._loss_share, "confirming": self._confirming}
+        numbers["has_settled"] = self.has_settled
         return super().state() | as_state(numbers)
 
     def restore(self, state: dict[str, Tensor]) -> None:
         super().restore(state)
         if "loss_share" in state:  # earlier releases had no rounds
-            numbers = stored_numbers(state, ["loss_share", "confirming"])
+            numbers = stored_numbers(state, ["loss_share", "confirming", "has_settled"])
+            self.has_settled = bool(numbers["has_settled"])
             self._loss_share = numbers["loss_share"]
             self._confirming = bool(numbers["confirming"])

@@ -16,6 +16,7 @@ from ...support.arithmetic import as_divisor
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...tensors.base import SolverTensor, expand_rows
 from ...tensors.incomplete import FillingWorkspace
+from ...tensors.masked import MaskedWorkspace
 from ..driver.checkpoints import restore_into, stored
 
 # A new column is divided by its old weight, but never by less than this share of the tensor's norm.
@@ -80,6 +81,13 @@ class ScaledModel:
             self._workspace.factors, self._norms, self._cosines, self.weights,
             self._least_weight, self._square_limit,
         )  # fmt: skip
+
+    @property
+    def swept_tensor(self) -> SolverTensor:
+        """The tensor, with the guesses in it if it is a masked one."""
+        return (
+            self._workspace.filled if isinstance(self._workspace, MaskedWorkspace) else self.tensor
+        )
 
     def recast(self, tensor: SolverTensor) -> Self:
         """Copies the model into the dtype of `tensor`, which has the same entries as its own."""

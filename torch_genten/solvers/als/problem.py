@@ -8,6 +8,9 @@ from ...objective import Objective
 from ...results import CPModel
 from ...tensors.base import SolverTensor, StoredTensor
 from ...tensors.incomplete import IncompleteTensor
+from ...tensors.masked import MaskedTensor
+from ...tensors.sparse import SparseTensor
+from ..cp.hashed_split import hashed_split, suits_hashing
 from ..cp.held_out import choose_cells
 from ..cp.problem import CpProblem
 from ..data import Data
@@ -39,8 +42,21 @@ class AlsProblem(CpProblem):
         self._accelerate = False if objective.custom else run.settings.get("accelerate", False)
         self._resumes = run.saved is not None
         if options.holdout:
-            held = choose_cells(data.tensor, options.holdout, self.split_seed)
-            self.hold_out(held, IncompleteTensor.of(data.tensor, held.indices, options.rank))
+            # A checkpoint that lacks this setting has to keep out the entries of its own draw.
+            self._split(may_hash=run.settings.get("hashed_split", False))
+
+    def _split(self, *, may_hash: bool) -> None:
+        tensor = self.data.tensor
+        share, rank = self.options.holdout, self.options.rank
+        if not (may_hash and isinstance(tensor, SparseTensor) and suits_hashing(tensor, share)):
+            held = choose_cells(tensor, share, self.split_seed)
+            return self.hold_out(held, IncompleteTensor.of(tensor, held.indices, rank))
+        positions, held = self.data.compute(lambda: hashed_split(tensor, share, self.split_seed))
+        unknown = held.indices[:, : len(positions)]
+        if MaskedTensor.suits(tensor):
+            self.hold_out(held, MaskedTensor.at(tensor, positions, unknown), None, len(positions))
+        else:
+            self.hold_out(held, IncompleteTensor.of(tensor, unknown, rank), None, len(positions))
 
     @functools.cached_property
     def _in_float32(self) -> SolverTensor | None:

@@ -1,21 +1,27 @@
 """Chooses the entries that `holdout` keeps out, and measures a CP model's error on them."""
 
+import functools
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ...kernels import kernels_for
+from ...kernels.allocation import copy_of
 from ...kernels.precision import in_widest_dtype, squared_norm
 from ...objective.losses import Loss
-from ...results import Fitted
+from ...results import CPModel, Fitted
 from ...support.arithmetic import times_power_of_two
 from ...tensors.base import SolverTensor
 from ...tensors.coo import Coo, coalesce
 from ...tensors.dense import DenseTensor
 from ...tensors.incomplete import IncompleteTensor, distinct_cells, outside
 from ...tensors.sparse import SparseTensor
+from ..data import Data
+from ..driver.holdout import Verdict
 from ..driver.restarts import derived_seed
+from ..driver.solver import Step
 
 # A share of a large tensor's zeros could not be listed. So the zeros that are kept out number at
 # most this, or as many as the stored entries that are kept out.
@@ -24,36 +30,89 @@ _ZEROS = 1 << 16
 
 @dataclass(frozen=True)
 class HeldOutEntries:
-    """The entries that are kept out, with the user's values divided by 2**`exponent`.
+    """The entries that are kept out of `data`, at its scale.
 
     Attributes:
+        hidden: the number of entries, at the front, that the solver does not see. Any others are
+            a vanishing share of the zeros.
         training_squares: the sum of the squares of the values that are fitted.
         loss: the loss whose mean is the error. With None, the error is the root mean square.
+        is_penalised: whether the solver's loss has a penalty in it.
     """
 
     entries: Coo
-    exponent: int
+    hidden: int
+    data: Data
     training_squares: float
     loss: Loss | None
+    is_penalised: bool
 
-    def error(self, model: Fitted) -> float:
-        """Returns a CP model's error on these entries, at the user's scale."""
-        factors = [factor.contiguous() for factor in model.factors]
-        shortest = min(range(len(factors)), key=lambda mode: len(factors[mode]))
-        factors[shortest] = factors[shortest] * times_power_of_two(model[0], -self.exponent)
+    def judge(self, model: Fitted, training_fit: float | None = None) -> Verdict:
+        """Measures a CP model's error on these entries, at the user's scale."""
         data = self.entries.values
-        values = self.entries.model_values(factors)
+        values = self._values_of(model)
         if self.loss is not None:
-            return float(self.loss.value(in_widest_dtype(data), in_widest_dtype(values)).mean())
-        squares = float(squared_norm(values.sub_(data)))
-        return times_power_of_two(math.sqrt(squares / len(data)), self.exponent)
+            losses = self.loss.value(in_widest_dtype(data), in_widest_dtype(values))
+            return Verdict(float(losses.mean()), None)
+        hidden, seen = self._squares(values)
+        error = times_power_of_two(math.sqrt((hidden + seen) / len(data)), self.data.exponent)
+        if training_fit is None:
+            return Verdict(error, None)
+        total = self.training_squares + self._own_squares
+        squares = (1 - training_fit) ** 2 * self.training_squares + hidden
+        return Verdict(error, 1 - math.sqrt(squares / total) if total else 1.0)
 
-    def whole_fit(self, training_fit: float, error: float) -> float:
-        """Returns the fit over the fitted entries and these together."""
-        held = times_power_of_two(error, -self.exponent) ** 2 * self.entries.nnz
-        total = self.training_squares + float(squared_norm(self.entries.values))
-        squares = (1 - training_fit) ** 2 * self.training_squares + held
-        return 1 - math.sqrt(squares / total) if total else 1.0
+    @functools.cached_property
+    def _own_squares(self) -> float:
+        return float(squared_norm(self.entries.values))
+
+    def _values_of(self, model: Fitted) -> Tensor:
+        factors = [factor.contiguous() for factor in model.factors]
+        weights = times_power_of_two(model[0], -self.data.exponent)
+        values = weights.new_empty(self.entries.nnz)
+        kernels_for(values.device).cp_values(self.entries.indices, factors, weights, values)
+        return values
+
+    def _squares(self, values: Tensor) -> tuple[float, float]:
+        """Sums the squared errors of these values in the hidden entries, and in the others."""
+        errors = values.sub_(self.entries.values)
+        measure = kernels_for(values.device).measure_values
+        return measure(errors[: self.hidden])[1], measure(errors[self.hidden :])[1]
+
+    def finished(self, draft: CPModel) -> CPModel:
+        """Copies a solver's draft into the tensor's dtype."""
+        dtype = self.data.tensor.dtype
+        if draft.weights.dtype == dtype:
+            return draft._copy()
+        factors = [copy_of(factor, dtype) for factor in draft.factors]
+        gram = kernels_for(draft.weights.device).gram
+        lengths = torch.stack([gram(factor).diagonal().sqrt() for factor in factors])
+        for factor, norms in zip(factors, lengths, strict=True):
+            factor.div_(norms)
+        # The lengths are so near 1 that leaving them out of the weights costs no fit.
+        return CPModel(draft.weights.to(dtype), factors)
+
+    def remeasure(self, draft: CPModel, rough: Step) -> Step | None:
+        """Returns the loss and the whole fit of the finished model, if the draft is in float32.
+
+        Only unscaled least squares on a sparse tensor has such drafts. `rough` has its loss and
+        its whole fit, as they were measured in float32.
+        """
+        tensor = self.data.tensor
+        if draft.weights.dtype == tensor.dtype:
+            return None
+        assert isinstance(tensor, SparseTensor)
+        assert rough.fit is not None
+        weights, factors = model = self.finished(draft)
+        overlaps = (tensor.mttkrp(factors, 0) * factors[0]).sum(0)
+        gram = torch.stack(list(map(kernels_for(tensor.device).gram, factors))).prod(0)
+        explained = float(weights @ (2 * overlaps - gram @ weights))
+        whole = Step.of_squares(explained, self.data.squared_norm, 0)
+        hidden, _ = self._squares(self._values_of(model))
+        penalty = rough.loss + hidden - (1 - rough.fit) ** 2 * self.data.squared_norm
+        return whole._replace(
+            loss=whole.loss - hidden + self.is_penalised * penalty, more_precise=True
+        )
 
 
 def split_entries(entries: Coo, share: float, seed: int, *, with_zeros: bool) -> tuple[Coo, Coo]:
@@ -69,7 +128,7 @@ def split_entries(entries: Coo, share: float, seed: int, *, with_zeros: bool) ->
         entries.select(flags.nonzero().squeeze(1).to(entries.device)) for flags in (~chosen, chosen)
     )
     if with_zeros:
-        zeros = _draw_zeros(entries, share, max(count, _ZEROS), generator)
+        zeros = _draw_zeros(entries, share, count_zeros(count), generator)
         indices = torch.cat([held.indices, zeros.indices.to(held.indices.dtype)], 1)
         held = Coo(indices, torch.cat([held.values, zeros.values]), entries.shape)
     return training, held
@@ -89,6 +148,11 @@ def choose_cells(tensor: SolverTensor, share: float, seed: int) -> Coo:
     order = torch.randperm(len(values), generator=_generator(seed), device="cpu")
     positions = order[: _count_held(share, len(values))].sort().values.to(values.device)
     return Coo(tensor.coordinates(positions), values[positions], tensor.shape)
+
+
+def count_zeros(held_entries: int) -> int:
+    """Returns the most zeros that are kept out beside so many stored entries."""
+    return max(held_entries, _ZEROS)
 
 
 def _generator(seed: int) -> torch.Generator:

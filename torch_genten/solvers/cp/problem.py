@@ -39,10 +39,18 @@ class CpProblem(Problem[CPModel]):
         self.held_out: HeldOutEntries | None = None
         self.is_searched: bool = run.settings.get("searched", False)
 
-    def hold_out(self, held: Coo, training: SolverTensor, loss: Loss | None = None) -> None:
-        """Has each model judged on the `held` entries, and fitted to `training` alone."""
+    def hold_out(
+        self, held: Coo, training: SolverTensor, loss: Loss | None = None, hidden: int | None = None
+    ) -> None:
+        """Has each model judged on the `held` entries, and fitted to `training` alone.
+
+        If `training` lacks only some of them, those come first, and `hidden` is their number.
+        """
         self.training = self.data.with_tensor(training)
-        self.held_out = HeldOutEntries(held, self.data.exponent, self.training.squared_norm, loss)
+        self.held_out = HeldOutEntries(
+            held, hidden or held.nnz, self.data, self.training.squared_norm, loss,
+            bool(self.objective.l2),
+        )  # fmt: skip
 
     @abstractmethod
     def solver_from(self, start: Start) -> Solver[CPModel]:

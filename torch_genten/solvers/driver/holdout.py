@@ -1,8 +1,9 @@
 """Early stopping: watches a solver's error on entries that it does not see."""
 
 import math
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from ...results.fitted import Fitted, Model
@@ -15,20 +16,30 @@ _PATIENCE = 10
 LATEST_LOSS = "latest_loss"
 
 
-class HeldOut(Protocol):
+class Verdict(NamedTuple):
+    """A model's error on the entries that are kept out, and its fit over all the entries."""
+
+    error: float
+    fit: float | None
+
+
+class HeldOut(Protocol[Model]):
     """The entries that are kept out of the fitting."""
 
-    def error(self, model: Fitted) -> float:
-        """Returns the model's error on these entries."""
+    def judge(self, model: Fitted, training_fit: float | None = None) -> Verdict:
+        """Measures a model. The verdict has a fit if the fit on the other entries is given."""
 
-    def whole_fit(self, training_fit: float, error: float) -> float:
-        """Returns the fit over the fitted entries and these together."""
+    def finished(self, draft: Model) -> Model:
+        """Copies a solver's draft into the form of a snapshot."""
+
+    def remeasure(self, draft: Model, rough: Step) -> Step | None:
+        """Returns the outcome of the finished model more precisely, if that is needed."""
 
 
 class EarlyStopping(Solver[Model]):
     """Reports the best model of another solver, and ends when that has long stayed the same."""
 
-    def __init__(self, solver: Solver[Model], held_out: HeldOut, tol: float) -> None:
+    def __init__(self, solver: Solver[Model], held_out: HeldOut[Model], tol: float) -> None:
         self._solver = solver
         self._held_out = held_out
         self._tol = tol
@@ -39,24 +50,31 @@ class EarlyStopping(Solver[Model]):
 
     def step(self, iteration: int) -> Step:
         step = self._solver.step(iteration)
-        model = self._solver.snapshot()
-        error = self._held_out.error(model)
+        model = self._solver.draft()
+        error, fit = self._held_out.judge(model, step.fit)
         numbers = self._numbers
         numbers[LATEST_LOSS] = step.loss
         is_better = error + self._tol * abs(error) < self._error
         if is_better or self._best is None or math.isnan(self._error):
-            fit = math.nan if step.fit is None else self._held_out.whole_fit(step.fit, error)
+            fit = math.nan if fit is None else fit
             numbers.update(best_iteration=iteration, best_loss=step.loss, best_fit=fit)
             self._best = model
             self._error = error
-        ended = bool(step.converged) or iteration - numbers["best_iteration"] >= _PATIENCE
+        patience = 1 if self._solver.has_settled else _PATIENCE
+        ended = bool(step.converged) or iteration - numbers["best_iteration"] >= patience
         return Step(numbers["best_loss"], None if step.fit is None else numbers["best_fit"], ended)
 
     def snapshot(self) -> Model:
         assert self._best is not None
-        model = self._best._copy()
-        model.held_out = self._error
+        model = self._held_out.finished(self._best)
+        was_cast = model[0].dtype != self._best[0].dtype
+        model.held_out = self._held_out.judge(model).error if was_cast else self._error
         return model
+
+    def remeasure(self) -> Step | None:
+        assert self._best is not None
+        rough = Step(self._numbers["best_loss"], self._numbers["best_fit"])
+        return self._held_out.remeasure(self._best, rough)
 
     def measure(self) -> Measure:
         return self._solver.measure()
@@ -69,9 +87,12 @@ class EarlyStopping(Solver[Model]):
         self._numbers = stored_numbers(state, self._numbers)
         self._solver.restore(state)
         self._best = self._solver.snapshot()
+        first = stored(state, f"held.{self._best._FIRST}", self._best[0].shape)
+        if first.dtype == torch.float32 != self._best[0].dtype:  # it is a draft
+            self._best = self._best.to(torch.float32)
         parameters = self._best._parameters().items()
         self._best._set_parameters({n: stored(state, f"held.{n}", t.shape) for n, t in parameters})
-        self._error = self._held_out.error(self._best)
+        self._error = self._held_out.judge(self._best).error
 
 
 def best_as_state(model: Fitted) -> dict[str, Tensor]:

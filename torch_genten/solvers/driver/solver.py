@@ -56,9 +56,12 @@ class Solver(ABC, Generic[Model]):
     Attributes:
         thorough: whether the stopping rule judges a close fit by the change in its error. On data
             that sit on a level, the fit is within `tol` of 1 long before the patterns are found.
+        has_settled: whether the model has already converged on most of the data, so that early
+            stopping need not wait for its error to fall again.
     """
 
     thorough = False
+    has_settled = False
 
     @abstractmethod
     def step(self, iteration: int) -> Step:
@@ -67,6 +70,10 @@ class Solver(ABC, Generic[Model]):
     @abstractmethod
     def snapshot(self) -> Model:
         """Returns the model so far, in memory of its own. The driver adds its history."""
+
+    def draft(self) -> Model:
+        """Returns the snapshot, or one in a lower precision if that is much quicker."""
+        return self.snapshot()
 
     @abstractmethod
     def state(self) -> dict[str, Tensor]:

@@ -65,8 +65,7 @@ def choose_seeds(
     nnz = sum(tensor.group.gather(tensor.nnz))
     size = nnz.bit_length()
     bits = max(min(size + _SPARE_BITS, _CACHED_BITS), size - _CROWDING_BITS, 2 * _BLOCK_BITS)
-    draws = torch.randint(2**62, (len(tensor.shape),), generator=generator, device="cpu")
-    hashing = Hashing((2 * draws + 1).tolist(), bits)
+    hashing = Hashing.drawn(len(tensor.shape), bits, generator)
     # A single large entry is a heavy fiber in every mode, so spare buckets are needed.
     squares = _heaviest_buckets(tensor, batches, hashing, fibers * len(tensor.shape))
     buckets = sorted(squares)

@@ -8,6 +8,7 @@ from typing import Self
 
 from torch import Tensor
 
+from ...kernels import sorting
 from ..base import Planner, ValueMap, in_one_pass
 from ..coo import Coo, without
 
@@ -31,7 +32,11 @@ class Layout(ABC):
 
     def coordinates(self, positions: Tensor | None = None) -> Tensor:
         """Returns the (order, n) coordinates of the stored values at these positions, or of all."""
-        return self.stored.indices if positions is None else self.stored.indices[:, positions]
+        return (
+            self.stored.indices
+            if positions is None
+            else sorting.take_columns(self.stored.indices, positions)
+        )
 
     def map_values(self, function: ValueMap) -> Self:
         """Returns the same layout with other values."""

@@ -113,21 +113,7 @@ class Folded(Layout):
         run_passes(self.bind([*others[:mode], out, *others[mode:]])(mode, out))
 
     def bind(self, matrices: Sequence[Tensor]) -> Planner:
-        between = new_empty(self.stored.values, self.table.stored.nnz, matrices[0].shape[1])
-        core = self.core.bind([between, *(matrices[m] for m in self.others)])
-        table = self.table.bind([between, *(matrices[m] for m in self.group)])
-        ready_for: tuple[int, ...] = ()
-
-        def plan(mode: int, out: Tensor) -> list[Pass]:
-            nonlocal ready_for
-            side, first, second = (
-                (self.group, core, table) if mode in self.group else (self.others, table, core)
-            )
-            before = () if ready_for == side else first(0, between)
-            ready_for = side
-            return [*before, *second(side.index(mode) + 1, out)]
-
-        return plan
+        return FoldedPlanner(self, matrices)
 
     def coordinates(self, positions: Tensor | None = None) -> Tensor:
         core, table = self.core.coordinates(positions), self.table.stored.indices
@@ -147,3 +133,29 @@ class Folded(Layout):
 
     def tensors(self) -> Iterator[Tensor]:
         yield from (*self.core.tensors(), *self.table.tensors())
+
+
+class FoldedPlanner:
+    """Plans MTTKRPs on some factors, and keeps the rows between the core and the table."""
+
+    def __init__(self, layout: Folded, matrices: Sequence[Tensor]) -> None:
+        between = new_empty(layout.stored.values, layout.table.stored.nnz, matrices[0].shape[1])
+        self._between = between
+        self._group = layout.group
+        self._others = layout.others
+        self._core = layout.core.bind([between, *(matrices[m] for m in layout.others)])
+        self._table = layout.table.bind([between, *(matrices[m] for m in layout.group)])
+        self._ready_for: tuple[int, ...] = ()
+
+    def __call__(self, mode: int, out: Tensor) -> list[Pass]:
+        if mode in self._group:
+            side, first, second = self._group, self._core, self._table
+        else:
+            side, first, second = self._others, self._table, self._core
+        before = () if self._ready_for == side else first(0, self._between)
+        self._ready_for = side
+        return [*before, *second(side.index(mode) + 1, out)]
+
+    def forget(self) -> None:
+        """Has the next MTTKRP compute those rows anew, as it must once the values have changed."""
+        self._ready_for = ()

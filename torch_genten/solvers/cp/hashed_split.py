@@ -1,0 +1,59 @@
+"""Chooses what `holdout` keeps out of a large and very sparse tensor, without sorting it.
+
+A hash of its coordinates decides for each entry, so the choice does not depend on the layout.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...kernels import kernels_for, sorting
+from ...kernels.allocation import empty
+from ...kernels.plain.search import Hashing
+from ...support.memory import index_dtype
+from ...tensors.coo import Coo
+from ...tensors.sparse import SparseTensor
+from .held_out import count_zeros
+
+# From this many entries that are kept out, their number is within a few percent of the share.
+_LEAST_HELD = 1 << 10
+# The zeros that are kept out may be at most this share of all cells. Leaving so few among the known
+# zeros moves the model by about that share, and saves a pass in each update.
+_MOST_ZEROS = 1e-3
+# This sets the split's random numbers apart from the start's.
+_SALT = 0x5EED
+
+
+def suits_hashing(tensor: SparseTensor, share: float) -> bool:
+    held = share * tensor.nnz
+    is_large = min(held, tensor.nnz - held) >= _LEAST_HELD
+    return is_large and count_zeros(math.ceil(held)) / _MOST_ZEROS <= math.prod(tensor.shape)
+
+
+def hashed_split(tensor: SparseTensor, share: float, seed: int) -> tuple[Tensor, Coo]:
+    """Returns the positions of the stored entries to keep out, and those with some zeros after."""
+    generator = torch.Generator().manual_seed(seed ^ _SALT)
+    hashing = Hashing.drawn(len(tensor.shape), tensor.nnz.bit_length() + 1, generator)
+    ((indices, values),) = tensor.batches()
+    buckets = _buckets(indices, hashing)
+    positions = (buckets < round(share * 2**hashing.bits)).nonzero().squeeze(1)
+    held = Coo(indices, values, tensor.shape).select(positions)
+
+    # A cell whose bucket has no stored entry is sure to be a zero.
+    free = sorting.occurring(buckets, 2**hashing.bits).logical_not_()
+    draws = round(count_zeros(held.nnz) * len(free) / int(free.count_nonzero()))
+    drawn = torch.empty(len(indices), draws, dtype=indices.dtype, device="cpu")
+    for rows, length in zip(drawn, tensor.shape, strict=True):
+        rows.random_(length, generator=generator)
+    drawn = drawn.to(tensor.device)
+    unstored = sorting.take(free, _buckets(drawn, hashing)).nonzero().squeeze(1)
+    cells = torch.cat([held.indices, sorting.take_columns(drawn, unstored)], 1)
+    values = torch.nn.functional.pad(held.values, (0, len(unstored)))
+    return positions, Coo(cells, values, tensor.shape)
+
+
+def _buckets(indices: Tensor, hashing: Hashing) -> Tensor:
+    buckets = empty(indices.shape[1], dtype=index_dtype(2**hashing.bits), device=indices.device)
+    kernels_for(indices.device).hash_cells(indices, hashing, buckets)
+    return buckets
