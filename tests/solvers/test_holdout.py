@@ -157,7 +157,7 @@ def test_masked_entries_are_filled_in_as_unknown_cells_are():
     positions = torch.arange(0, x.nnz, 7)
     cells = x.coordinates(positions)
     options = {"init": random_factors(shape, 3), "max_iter": 4, "tol": 0}
-    masked = MaskedTensor.at(x, positions, cells)
+    masked = MaskedTensor(shape, x, cells, positions)
     found = genten.cp_als(masked, 3, **options)
     expected = genten.cp_als(x.coo(), 3, missing=cells, **options)
     torch.testing.assert_close(tuple(found), tuple(expected), rtol=0, atol=1e-3)

@@ -4,15 +4,15 @@ Least squares fills those in with the model's values. They already have their pl
 so an MTTKRP costs no more than without them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
 
+import torch
 from torch import Tensor
 
 from ..kernels.allocation import copy_of
 from ..kernels.sweep import Pass
-from .base import Workspace
+from .base import Batches, Multiply, Workspace
 from .incomplete import FillingWorkspace, IncompleteTensor
 from .layouts.folded import FoldedPlanner
 from .layouts.sorted_copies import SortedCopies
@@ -21,17 +21,41 @@ from .sparse import SparseTensor
 
 @dataclass(frozen=True)
 class MaskedTensor(IncompleteTensor):
-    """`stored` has zeros at `positions`, whose coordinates are `unknown`."""
+    """The entries of `stored` at `positions`, whose coordinates are `unknown`, read as zeros.
+
+    `stored` itself keeps their values, so that it need not be copied until it is used.
+    """
 
     stored: SparseTensor
     positions: Tensor
 
-    @classmethod
-    def at(cls, x: SparseTensor, positions: Tensor, unknown: Tensor) -> Self:
-        """Forgets the values at these positions, and shares all else with `x`."""
-        stored = x.map_values(copy_of)
-        stored.values.index_fill_(0, positions, 0)
-        return cls(x.shape, stored, unknown, positions)
+    def known(self) -> SparseTensor:
+        """Copies the values, with zeros in the unknown entries. All else is shared."""
+        known = self.stored.map_values(copy_of)
+        known.values.index_fill_(0, self.positions, 0)
+        return known
+
+    @property
+    def values(self) -> Tensor:
+        return self.known().values
+
+    def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return self.known().parts()
+
+    def batches(self) -> Batches:
+        return self.known().batches()
+
+    def unfolding_grams(self, dtype: torch.dtype) -> Iterator[Multiply]:
+        return self.known().unfolding_grams(dtype)
+
+    def filled(self, guesses: Tensor) -> SparseTensor:
+        known = self.known()
+        known.values.index_copy_(0, self.positions, guesses)
+        return known
+
+    def __post_init__(self) -> None:
+        stored = self.stored
+        vars(self).update(dtype=stored.dtype, device=stored.device, nnz=stored.nnz)
 
     @staticmethod
     def suits(x: SparseTensor) -> bool:
@@ -50,7 +74,7 @@ class MaskedWorkspace(FillingWorkspace):
     """
 
     def __init__(self, tensor: MaskedTensor, factors: Sequence[Tensor]) -> None:
-        self.filled = tensor.stored.map_values(copy_of)
+        self.filled = tensor.known()
         self._positions = tensor.positions
         guesses = self.filled.in_held_rows(tensor.positions)
         known = self.filled.workspace(factors)

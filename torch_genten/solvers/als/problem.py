@@ -54,7 +54,9 @@ class AlsProblem(CpProblem):
         positions, held = self.data.compute(lambda: hashed_split(tensor, share, self.split_seed))
         unknown = held.indices[:, : len(positions)]
         if MaskedTensor.suits(tensor):
-            self.hold_out(held, MaskedTensor.at(tensor, positions, unknown), None, len(positions))
+            self.hold_out(
+                held, MaskedTensor(tensor.shape, tensor, unknown, positions), None, len(positions)
+            )
         else:
             self.hold_out(held, IncompleteTensor.of(tensor, unknown, rank), None, len(positions))
 

@@ -50,7 +50,7 @@ class HeldOutEntries:
     def judge(self, model: Fitted, training_fit: float | None = None) -> Verdict:
         """Measures a CP model's error on these entries, at the user's scale."""
         data = self.entries.values
-        values = self._values_of(model)
+        values = self._values_of(model, self.entries.indices)
         if self.loss is not None:
             losses = self.loss.value(in_widest_dtype(data), in_widest_dtype(values))
             return Verdict(float(losses.mean()), None)
@@ -66,11 +66,11 @@ class HeldOutEntries:
     def _own_squares(self) -> float:
         return float(squared_norm(self.entries.values))
 
-    def _values_of(self, model: Fitted) -> Tensor:
+    def _values_of(self, model: Fitted, indices: Tensor) -> Tensor:
         factors = [factor.contiguous() for factor in model.factors]
         weights = times_power_of_two(model[0], -self.data.exponent)
-        values = weights.new_empty(self.entries.nnz)
-        kernels_for(values.device).cp_values(self.entries.indices, factors, weights, values)
+        values = weights.new_empty(indices.shape[1])
+        kernels_for(values.device).cp_values(indices, factors, weights, values)
         return values
 
     def _squares(self, values: Tensor) -> tuple[float, float]:
@@ -101,14 +101,15 @@ class HeldOutEntries:
         tensor = self.data.tensor
         if draft.weights.dtype == tensor.dtype:
             return None
-        assert isinstance(tensor, SparseTensor)
         assert rough.fit is not None
         weights, factors = model = self.finished(draft)
-        overlaps = (tensor.mttkrp(factors, 0) * factors[0]).sum(0)
         gram = torch.stack(list(map(kernels_for(tensor.device).gram, factors))).prod(0)
-        explained = float(weights @ (2 * overlaps - gram @ weights))
+        inner_product = 0.0
+        for indices, values in tensor.batches():
+            inner_product += float(values @ self._values_of(model, indices))
+        explained = 2 * inner_product - float(weights @ gram @ weights)
         whole = Step.of_squares(explained, self.data.squared_norm, 0)
-        hidden, _ = self._squares(self._values_of(model))
+        hidden, _ = self._squares(self._values_of(model, self.entries.indices))
         penalty = rough.loss + hidden - (1 - rough.fit) ** 2 * self.data.squared_norm
         return whole._replace(
             loss=whole.loss - hidden + self.is_penalised * penalty, more_precise=True
