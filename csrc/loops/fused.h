@@ -3,7 +3,8 @@
 
 #include "product.h"
 
-template <int K, typename T, typename I, typename P>
+// With `IsRatio`, the step is known at compile time.
+template <int K, bool IsRatio, typename T, typename I, typename P>
 void add_fused_panel(const P panel, const FusedTerms<T, I>& fused, Range nonzeros,
                      const Target<T>& target) {
   const Terms<T, I>& terms = fused.terms;
@@ -11,7 +12,7 @@ void add_fused_panel(const P panel, const FusedTerms<T, I>& fused, Range nonzero
   const Lookup<T, I> out(terms.rows, target.data, target.first_row, target.pitch);
   const Lookup<T, I> own(terms.rows, fused.own, 0, 0);
   const int64_t stride = reader.stride, pitch_bytes = target.pitch * sizeof(T);
-  const Elementwise step = fused.step;
+  const Elementwise step = IsRatio ? Elementwise::kRatio : fused.step;
   const bool evaluates = needs_model(step);
   const T* values = terms.values;
 
@@ -41,9 +42,17 @@ void add_fused_panel(const P panel, const FusedTerms<T, I>& fused, Range nonzero
 template <typename T, typename I>
 void add_fused(const FusedTerms<T, I>& fused, Range nonzeros, int64_t rank,
                const Target<T>& target) {
-  with_panel<T, false>({0, rank}, [&](auto panel) {
+  with_panel<T, true>({0, rank}, [&](auto panel) {
     with_constant<1, 4, kAnyCount>(fused.terms.inputs(), [&](auto inputs) {
-      add_fused_panel<decltype(inputs)::value>(panel, fused, nonzeros, target);
+      constexpr int K = decltype(inputs)::value;
+      using P = decltype(panel);
+      // Poisson takes hundreds of passes, so its step on whole vectors has a loop of its own.
+      if constexpr (!P::kHasTail) {
+        if (fused.step == Elementwise::kRatio) {
+          return add_fused_panel<K, true>(panel, fused, nonzeros, target);
+        }
+      }
+      add_fused_panel<K, false>(typename P::WithTail({0, rank}), fused, nonzeros, target);
     });
   });
 }

@@ -20,6 +20,8 @@ class Panel {
   };
 
   static constexpr int kColumns = N * kLanes<T>;
+  static constexpr bool kHasTail = !std::is_same_v<Last, NoTail<T>>;
+  using WithTail = Panel<T, N, Tail<T>>;
 
   GENTEN_INLINE explicit Panel(Range columns)
       : last_(static_cast<int>(columns.size()) - (N - 1) * kLanes<T>) {}

@@ -1,12 +1,15 @@
 """Stored entries, laid out for the solvers that evaluate the model at each of them."""
 
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 from torch import Tensor
 
 from ..kernels import kernels_for
 from ..kernels.allocation import new_empty
 from ..kernels.plain.fused import Elementwise
+from .base import ValueMap
 from .coo import Coo, coalesce
 from .layouts.sorted_copies import SortedCopies
 from .layouts.tiled import Tiled
@@ -25,10 +28,9 @@ def padded_copy(matrix: Tensor) -> Tensor:
 
 def with_padding(matrix: Tensor) -> Tensor:
     """Returns the contiguous matrix of which `padded_matrix` gave a view."""
-    width = kernels_for(matrix.device).padded_rank(matrix.shape[1], matrix.dtype)
-    return (
-        matrix if width == matrix.shape[1] else matrix.as_strided((len(matrix), width), (width, 1))
-    )
+    rows, rank = matrix.shape
+    width = matrix.stride(0)
+    return matrix if width == rank else matrix.as_strided((rows, width), (width, 1))
 
 
 class Entries:
@@ -47,6 +49,14 @@ class Entries:
         self._layout = Tiled.of(coo, rank) if tiled else SortedCopies.of(coalesce(coo))
         self._scratch: dict[int, Tensor | None] = {}
         self.coo = self._layout.stored
+
+    def map_values(self, function: ValueMap) -> Self:
+        """Returns the same layout with other values."""
+        twin = copy.copy(self)
+        twin._layout = self._layout.map_values(function)
+        twin._scratch = {}
+        twin.coo = twin._layout.stored
+        return twin
 
     def mttkrp(
         self, step: Elementwise, factors: Sequence[Tensor], mode: int, out: Tensor

@@ -1,5 +1,6 @@
 """What the solvers that evaluate the model at each entry share: the entries, and their problem."""
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -60,6 +61,22 @@ class Observations:
     def entries(self) -> Entries:
         """The entries of `coo`, laid out for passes over them all."""
         return Entries(self.coo, self.rank)
+
+    def in_float32(self) -> "Observations":
+        """Returns the same entries and layout in float32, as a tensor of the held rows alone."""
+
+        def cast(coo: Coo) -> Coo:
+            return coo._replace(values=coo.values.float())
+
+        twin = dataclasses.replace(
+            self,
+            coo=cast(self.coo),
+            rows=(None,) * len(self.shape),
+            shape=self.coo.shape,
+            unknown=self.unknown and cast(self.unknown),
+        )
+        twin.entries = self.entries.map_values(Tensor.float)
+        return twin
 
 
 class EntrywiseProblem(CpProblem):

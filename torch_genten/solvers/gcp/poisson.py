@@ -1,5 +1,6 @@
 """The Poisson loss, exactly, by multiplicative updates (Chi and Kolda, 2012)."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import in_widest_dtype, wide_sum
 from ...objective.losses import FLOOR
 from ...support.arithmetic import as_divisor
+from ...tensors.coo import without
 from ...tensors.entries import Entries, padded_copy, padded_matrix
 from ..cp.factors import FactorSolver
 from ..cp.observations import Observations
@@ -28,6 +30,11 @@ _POWERS = (*(0.4 + 0.3 * k / 90 for k in range(90)), *(0.7 + 0.3 * k / 20 for k 
 # At a low power, components can become exactly alike, and would then never part. So every few
 # sweeps each entry is shaken by up to this share.
 _SHAKE, _SWEEPS_TO_A_SHAKE = 0.1, 10
+# Below this much work, in entries times the rank, float32 would gain nothing.
+_MIN_FLOAT32_WORK = 1 << 17
+# Float32 can hold a model whose mean over all cells is above the first number, and whose sum is
+# below the second.
+_LEAST_MEAN, _MOST_EVENTS = 1e-16, 1e15
 # One iteration gains little, so the run ends only when this many would gain less than `tol`.
 _ITERATIONS_TO_JUDGE = 3
 
@@ -67,16 +74,22 @@ class Poisson(FactorSolver):
         mean = super().dropped_row(mode)
         return self._least(mean) if self.data.implicit_zeros else mean
 
-    def _exposure(self, mode: int) -> Tensor:
-        """Returns the gradient of the model's sum in the factor, as one row if all are equal."""
+    def _exposure(self, mode: int, sums: Sequence[Tensor] | None = None) -> Tensor:
+        """Returns the gradient of the model's sum in the factor, as one row if all are equal.
+
+        `sums` has the sums of each factor's columns, if those are known.
+        """
         out = self._buffers[-1][: len(self.factors[mode])]
         if not self.data.implicit_zeros:
             return self.data.entries.mttkrp(Elementwise.ONES, self.factors, mode, out)
-        everywhere = self.column_sums(mode).to(out.dtype)
+        everywhere = functools.reduce(torch.mul, without(sums or self._sums(), mode))
         if self._unknown is None:
             return everywhere
         unknown = self._unknown.mttkrp(Elementwise.ONES, self.factors, mode, out)
         return torch.sub(everywhere, unknown, out=out).clamp_(min=self._least(everywhere))
+
+    def _sums(self) -> list[Tensor]:
+        return [factor.sum(0) for factor in self.factors]
 
     def _total(self, at_entries: Tensor | None = None) -> float:
         """Sums the model over the cells that count. Its values `at_entries` may be given."""
@@ -108,6 +121,23 @@ class Poisson(FactorSolver):
             least = torch.addcmul(least, growing, _LIFT * mean - least, out=growing)
         torch.maximum(factor, least, out=factor)
 
+    def _suits_float32(self) -> bool:
+        coo = self.data.coo
+        if coo.dtype != torch.float64 or coo.nnz * self.data.rank < _MIN_FLOAT32_WORK:
+            return False
+        events = self._count()
+        return events < _MOST_EVENTS and events / _LEAST_MEAN > math.prod(coo.shape)
+
+    def _anneal_in_float32(self) -> None:
+        """The annealing only has to put each component in its place, which takes few digits."""
+        start = Start(None, [factor.float() for factor in self.factors], self._seed)
+        rough = type(self)(self.data.in_float32(), start, 0.0)
+        del start
+        rough.ridge = self.ridge
+        rough._anneal()
+        for mode in self.free:
+            self.factors[mode].copy_(rough.factors[mode])
+
     def _anneal(self) -> None:
         terms = list(map(padded_copy, self.factors))
         for sweep, power in enumerate(_POWERS):
@@ -116,8 +146,10 @@ class Poisson(FactorSolver):
                 self._shake(sweep)
                 for factor, term in zip(self.factors, terms, strict=True):
                     _raise(factor, power, term)
+                sums = self._sums()
             for mode in self.free:
-                self._update(mode, terms, self._exposure(mode), lift=False)
+                self._update(mode, terms, self._exposure(mode, sums), lift=False)
+                sums[mode] = self.factors[mode].sum(0)
                 _raise(self.factors[mode], power, terms[mode])
 
     def _shake(self, sweep: int) -> None:
@@ -129,14 +161,19 @@ class Poisson(FactorSolver):
 
     def settle(self, sweeps: int) -> float:
         """Updates each mode so many times, and returns the loss."""
+        sums = self._sums()
         for _ in range(sweeps):
             for mode in self.free:
-                self._update(mode, self.factors, self._exposure(mode), lift=True)
+                self._update(mode, self.factors, self._exposure(mode, sums), lift=True)
+                sums[mode] = self.factors[mode].sum(0)
         return self._measure(self.balance()).loss
 
     def step(self, iteration: int) -> Step:
         if iteration == 1 and self._anneals:
-            self._anneal()
+            if self._suits_float32():
+                self._anneal_in_float32()
+            else:
+                self._anneal()
         loss = self.settle(1)
         gain = self.scalar_state["loss"] - loss
         self.scalar_state["loss"] = loss
