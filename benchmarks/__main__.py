@@ -25,9 +25,10 @@ from . import (
     tuning,
 )
 from .cases import Settings
-from .corpora import CORPORA, DICTIONARY
-from .peers.answer import answer
+from .corpora import NAMES, source_of
+from .peers.answer import answer, holdout
 from .peers.experiment import peers
+from .peers.likelihood import likelihood
 from .pretrained import experiments as pretrained
 from .report import write
 from .workloads import WORKLOADS
@@ -35,9 +36,9 @@ from .workloads import WORKLOADS
 EXPERIMENTS = {
     experiment.__name__: experiment
     for experiment in (
-        *(answer, peers),
+        *(answer, likelihood, peers),
         *(command.command, command.memory),
-        *(runs.late, runs.busy, runs.svd, runs.search),
+        *(runs.late, runs.busy, runs.svd, runs.search, holdout),
         *(paper.versions, paper.bandwidth, paper.threads, paper.sorting, paper.frostt),
         *(tuning.algorithms, tuning.ranks, tuning.precision, tuning.growth),
         *(limits.loads, limits.cores),
@@ -63,7 +64,7 @@ def main() -> None:
         "--tensors",
         nargs="+",
         default=[],
-        help=f".tns files, or {', '.join([*CORPORA, *WORKLOADS])}",
+        help=f".tns files, or {', '.join([*NAMES, *WORKLOADS])}",
     )
     add("--ranks", nargs="+", type=int, default=[], help="in place of the experiment's own")
     add("--device", type=torch.device, default="cpu", help="cpu or cuda; peers stay on the CPU")
@@ -79,9 +80,10 @@ def main() -> None:
     settings = Settings(**options)
 
     for tensor in settings.tensors:
-        if tensor in CORPORA and not DICTIONARY.exists():
-            parser.error(f"{tensor} is counted from {DICTIONARY}; install the package dict-gcide")
-        if tensor not in (*CORPORA, *WORKLOADS) and not os.path.isfile(tensor):
+        path, package = source_of(tensor)
+        if tensor in NAMES and path is None:
+            parser.error(f"{tensor} is counted from the package {package}, which is not installed")
+        if tensor not in (*NAMES, *WORKLOADS) and not os.path.isfile(tensor):
             parser.error(f"{tensor} is neither a known tensor nor a file")
     for binary in filter(None, [*settings.alto, settings.splatt]):
         if not os.access(binary, os.X_OK):

@@ -78,7 +78,7 @@ class Settings:
                 yield case
 
     def tensor(self, name: str) -> Coo:
-        if name in WORKLOADS or name in corpora.CORPORA:
+        if name in WORKLOADS or name in corpora.NAMES:
             path = Path(_generated.name, f"{name}-{self.seed}-{self.scale}")
             if not path.exists():
                 index_array, value_array, shape = (

@@ -9,19 +9,21 @@ The default's fit also stands beside the median and the best of ten accelerated 
 
 import itertools
 import json
+import math
 import statistics
 import sys
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 
 import torch_genten as genten
 
-from ..cases import REAL_ROWS, Case, Settings
-from ..report import Curve, Table, lead
+from ..cases import CORPUS_ROWS, REAL_ROWS, Case, Settings
+from ..report import Curve, Table
 from ..timing import Sample
 from .experiment import OURS, best_option
 from .process import run_program
@@ -29,6 +31,8 @@ from .sides import Alto, Peer, Run, Splatt
 
 _TRIAL_ITERATIONS = 2
 _RANDOM_STARTS = 10
+_TO_ITS_FIT = "ours, to the peer's fit"
+_HELD_SHARE = 0.1
 
 
 def _curve(before: float, iterations: Sequence[float], fits: Sequence[float]) -> Curve:
@@ -36,14 +40,32 @@ def _curve(before: float, iterations: Sequence[float], fits: Sequence[float]) ->
     return list(zip(ends, fits, strict=True))
 
 
-def _ours(case: Case, folder: Path, seed: int, settings: Settings) -> Curve:
-    """All the time outside the iterations counts as if it came before them."""
+def first_call(path: Path, solver: str, settings: Settings, **options: float) -> dict[str, Any]:
+    """Runs a solver in a new process, on the tensor in this file, and returns its report."""
     worker = [sys.executable, "-m", "benchmarks.peers.answer_worker"]
-    output, _ = run_program(
-        [*worker, folder / "x.pt", case.rank, seed, settings.device], settings.threads
-    )
-    report = json.loads(output)
-    return _curve(report["total"] - sum(report["iterations"]), report["iterations"], report["fits"])
+    command = [*worker, path, settings.device, solver, json.dumps(options)]
+    return json.loads(run_program(command, settings.threads)[0])
+
+
+def curve_of(report: dict[str, Any], heights: Sequence[float]) -> Curve:
+    """All the time outside the iterations counts as if it came before them."""
+    return _curve(report["total"] - sum(report["iterations"]), report["iterations"], heights)
+
+
+def time_to(height: float, curves: Sequence[Curve]) -> Sample | str:
+    """Returns when the runs first reach this height, unless the median run never does."""
+    times = [min((t for t, own in curve if own >= height), default=math.inf) for curve in curves]
+    median = statistics.median(times)
+    return Sample([median]) if math.isfinite(median) else "never"
+
+
+def _ours(case: Case, folder: Path, seed: int, settings: Settings) -> Curve:
+    report = first_call(folder / "x.pt", "cp_als", settings, rank=case.rank, seed=seed)
+    return curve_of(report, report["fits"])
+
+
+def _over(side: str) -> Callable[[dict[str, float]], float | None]:
+    return lambda times: times["peer"] / times[side] if {"peer", side} <= times.keys() else None
 
 
 def _faster_peer(case: Case, folder: Path, settings: Settings, iterations: int) -> tuple[str, Run]:
@@ -77,7 +99,8 @@ def _from_random(x: genten.PreparedTensor, rank: int, seed: int, accelerate: boo
 
 def answer(settings: Settings) -> list[Table]:
     """the time and the fit of a default cp_als, against plain ALS and any --alto or --splatt"""
-    times = Table("Time to the answer", "seconds", ratios={"peer / ours": lead})
+    ratios = {"peer / ours": _over(OURS), "peer / to its fit": _over(_TO_ITS_FIT)}
+    times = Table("Time to the answer", "seconds", ratios=ratios)
     sweeps = Table("Iterations", "count")
     fits = Table("The fit", "as a multiple of plain ALS's median")
     for case in map(Case.shuffled, settings.cases(REAL_ROWS)):
@@ -96,6 +119,7 @@ def answer(settings: Settings) -> list[Table]:
                 theirs = _curve(run.preparation, run.iterations, run.fits)
                 cells |= {"peer": Sample([theirs[count - 1][0] for count in counts]), "which": name}
                 curves[name] = [theirs[: statistics.median_high(counts)]]
+                cells[_TO_ITS_FIT] = time_to(curves[name][0][-1][1], ours)
         times.rows[case.label] = cells
         times.curves[case.label] = curves
         sweeps.rows[case.label] = {OURS: Sample(list(map(len, ours))), "plain ALS": Sample(counts)}
@@ -108,3 +132,24 @@ def answer(settings: Settings) -> list[Table]:
             side: f"{value / plain_fit:.3f}" for side, value in multiples.items()
         }
     return [times, fits, sweeps]
+
+
+def holdout(settings: Settings) -> list[Table]:
+    """the time and the memory of a default cp_als with holdout=0.1, against one without"""
+    ratios = {"with / without": lambda found: found["with"] / (found["without"] or math.nan)}
+    times = Table("A run with holdout, and without", "seconds", ratios=ratios)
+    peaks = Table("Its memory", "MB beyond the input", ratios=ratios, logarithmic=False)
+    for case in map(Case.shuffled, settings.cases(CORPUS_ROWS)):
+        reports: dict[str, list[dict[str, Any]]] = {"with": [], "without": []}
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "x.pt")
+            torch.save(tuple(case.coo), path)
+            for seed, side in itertools.product(range(settings.repeats), reports):
+                share = _HELD_SHARE if side == "with" else 0.0
+                options = {"rank": case.rank, "seed": seed, "holdout": share}
+                reports[side].append(first_call(path, "cp_als", settings, **options))
+        for table, name, unit in ((times, "total", 1), (peaks, "peak_bytes", 1e6)):
+            table.rows[case.label] = {
+                side: Sample([run[name] / unit for run in runs]) for side, runs in reports.items()
+            }
+    return [times, peaks]

@@ -1,22 +1,33 @@
-"""One default `cp_als`, as the first thing that a new process does. Prints its times as JSON."""
+"""One call of a solver, as the first thing that a new process does. Prints a report as JSON."""
 
 import json
+import re
 import sys
 import time
+from pathlib import Path
 
 import torch
 
 import torch_genten as genten
 
 
+def _peak_bytes() -> int:
+    """Returns the most memory that the process has held, or 0 if the system does not say."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text() if status.exists() else "")
+    return 1024 * int(found[1]) if found else 0
+
+
 def main() -> None:
-    path, rank, seed, device = sys.argv[1:]
+    path, device, solver, options = sys.argv[1:]
     x = torch.load(path, map_location=device)
+    before = _peak_bytes()
     started = time.perf_counter()
-    model = genten.cp_als(x, int(rank), seed=int(seed))
+    model = getattr(genten, solver)(x, **json.loads(options))
     total = time.perf_counter() - started
-    _, _, fits, seconds = zip(*model.history, strict=True)
-    print(json.dumps({"total": total, "iterations": seconds, "fits": fits}))
+    _, losses, fits, seconds = zip(*model.history, strict=True)
+    report = {"total": total, "iterations": seconds, "fits": fits, "losses": losses}
+    print(json.dumps(report | {"peak_bytes": _peak_bytes() - before}))
 
 
 if __name__ == "__main__":

@@ -121,6 +121,14 @@ class Alto(Peer):
         fits = _find(r"^it: .*\sfit: (\S+)", output)
         return Run(preparation, sweep, times, preparation + sum(times), fits[-1], peak, fits)
 
+    def run_poisson(self, option: str, iterations: int) -> tuple[float, float]:
+        """Returns the seconds of CP-APR, preparation included, and its last log-likelihood."""
+        command = [option, "-b", self.folder / "alto.bin", "-l", "apr", "-r", self.case.rank]
+        output, _ = run_program([*command, "-m", iterations, "-x", _SEED], self.threads)
+        seconds = _find(r"^ALTO: .* time = (\S+)", output)
+        seconds += _find(r"^CP-APR (?:pre-processing|main iteration) time += (\S+)", output)
+        return sum(seconds), _find(r"Final log-likelihood = (\S+)", output)[0]
+
 
 class Splatt(Peer):
     options = ("--csf=two", "--csf=two --tile", "--csf=all")
