@@ -31,30 +31,6 @@ enum class Outcome { kDeclined, kNeedsRescaling, kDone };
 
 inline double as_divisor(double number) { return number == 0 ? 1 : number; }
 
-// Gauss-Jordan, in place. A positive definite matrix needs no pivoting. False if a diagonal entry
-// of the inverse would exceed `limit`.
-inline bool invert(const Matrix<double>& matrix, double limit) {
-  const int64_t size = matrix.rows;
-  for (int64_t k = 0; k < size; ++k) {
-    double* pivot_row = matrix.row(k);
-    if (!(pivot_row[k] * limit > 1)) return false;
-    const double reciprocal = 1 / pivot_row[k];
-    pivot_row[k] = 1;
-    for (int64_t j = 0; j < size; ++j) pivot_row[j] *= reciprocal;
-    for (int64_t i = 0; i < size; ++i) {
-      if (i == k) continue;
-      double* row = matrix.row(i);
-      const double multiple = row[k];
-      row[k] = 0;
-      for (int64_t j = 0; j < size; ++j) row[j] -= multiple * pivot_row[j];
-    }
-  }
-  for (int64_t k = 0; k < size; ++k) {
-    if (!(matrix.row(k)[k] < limit)) return false;
-  }
-  return true;
-}
-
 // Sets `root` to the inverse of the lower Cholesky factor of `system` with `shift` on its diagonal.
 // False if that is not positive definite.
 inline bool inverse_root(const double* system, double shift, const Matrix<double>& root) {
@@ -127,7 +103,7 @@ Outcome solve_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttk
   const Matrix<double> transform = rule.transform();
   std::copy_n(system, rank * rank, transform.data);
   // One product with the inverse loses digits in step with its size; this keeps 60% of them.
-  if (!invert(transform, std::pow(kEpsilon, -0.4))) {
+  if (!cpu.loops.invert(transform, std::pow(kEpsilon, -0.4))) {
     // Two products with the root lose half as many.
     rule.lower.resize(rank * rank);
     const Matrix<double> root{rule.lower.data(), rank, rank, rank};
@@ -140,12 +116,12 @@ Outcome solve_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttk
     }
   }
   double* last = rule.lower.empty() ? transform.data : rule.lower.data();
+  std::vector<double> to_stored(rank);
+  for (int64_t j = 0; j < rank; ++j) to_stored[j] = 1 / stored_scale(factor, j);
   for (int64_t i = 0; i < rank; ++i) {
-    const double length = as_divisor(mttkrp.lengths[i]) / (1 + overshoot);
-    for (int64_t j = 0; j < rank; ++j) {
-      transform.row(i)[j] /= length;
-      last[i * rank + j] /= stored_scale(factor, j);
-    }
+    const double from_given = (1 + overshoot) / as_divisor(mttkrp.lengths[i]);
+    for (int64_t j = 0; j < rank; ++j) transform.row(i)[j] *= from_given;
+    for (int64_t j = 0; j < rank; ++j) last[i * rank + j] *= to_stored[j];
     rule.scales(kOldScale)[i] =
         -overshoot * factor.weights[i] / stored_scale(factor, i) / as_divisor(factor.norms[i]);
   }

@@ -60,9 +60,14 @@ void add_fiber_squares(int threads, const Hashing<I>& hashing, const T* values, 
       uint64_t keys[kScanBlock];
       hashing.find_keys(block, keys);
       for (int mode = 0; mode < coordinates.order(); ++mode) {
-        for (int64_t p = block.begin; p < block.end; ++p) {
-          sums[hashing.bucket(mode, p, keys[p - block.begin])] += square_of(values[p]);
+        // A large tensor's table outgrows the caches, so all the buckets are asked for at once.
+        float* buckets[kScanBlock];
+        for (int64_t i = 0; i < block.size(); ++i) {
+          buckets[i] = sums + hashing.bucket(mode, block.begin + i, keys[i]);
+          __builtin_prefetch(buckets[i]);
         }
+        for (int64_t i = 0; i < block.size(); ++i)
+          *buckets[i] += square_of(values[block.begin + i]);
       }
     });
   });

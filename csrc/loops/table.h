@@ -4,6 +4,7 @@
 #include "cp_values.h"
 #include "dense_cells.h"
 #include "fused.h"
+#include "invert.h"
 #include "mttkrp.h"
 #include "nonnegative_rows.h"
 #include "solve_rows.h"
@@ -23,4 +24,5 @@ constexpr Loops kLoops{kSparseLoops<float, int32_t>,
                        {solve_rows<float>, nonnegative_rows<float>, measure_rows<float>},
                        {solve_rows<double>, nonnegative_rows<double>, measure_rows<double>},
                        {kDenseVectors * kLanes<float>, add_cells<float>},
-                       {kDenseVectors * kLanes<double>, add_cells<double>}};
+                       {kDenseVectors * kLanes<double>, add_cells<double>},
+                       invert};

@@ -42,19 +42,19 @@ OPTIONS = [
 
 @pytest.fixture
 def native_calls(monkeypatch):
-    calls, run_stages = [], native_sweep.run_stages
+    calls, run = [], native_sweep.Program.run
 
     def spy(*arguments):
-        calls.append(run_stages(*arguments))
+        calls.append(run(*arguments))
         return calls[-1]
 
-    monkeypatch.setattr(native_sweep, "run_stages", spy)
+    monkeypatch.setattr(native_sweep.Program, "run", spy)
     return calls
 
 
 def assert_both_sweeps_agree(monkeypatch, x, start, **options):
     def run():
-        model = genten.cp_als(x, start[0].shape[1], init=start, max_iter=8, tol=0, **options)
+        model = genten.cp_als(x, start[0].shape[1], init=start, max_iter=12, tol=0, **options)
         return tuple(model), [record.loss for record in model.history]
 
     native = run()

@@ -106,29 +106,34 @@ class Progress(NamedTuple):
     squared_norm: float
 
 
-def run_stages(
-    stages: Sequence[Stage], model: ModelState, ridge: RidgeRule | None, overshoot: float
-) -> Progress:
-    """Runs the first stage, and as many more as need nothing of Python."""
-    handles: list[int] = []
-    outs: list[Tensor] = []
-    program: list[int] = []
-    mttkrps: list[Tensor] = []
-    for mode, passes, mttkrp, rule in stages:
-        found = [kernel.handle for kernel, _ in passes if isinstance(kernel, NativeKernel)]
-        if len(found) == len(passes):
-            handles += found
-            outs += [out for _, out in passes]
-        elif mttkrps:
-            break
-        else:
-            for kernel, out in passes:
-                kernel(out)
-        program += [len(handles), mode, rule]
-        mttkrps.append(mttkrp)
-    ridge = ridge or RidgeRule(0.0, 0.0, 0.0, model.weights, None)
-    return Progress(
-        *native.sweep.default(
-            handles, outs, program, mttkrps, *model, *ridge, overshoot, capability()
-        )
-    )
+class Program:
+    """The first of some stages, and as many more as need nothing of Python, ready to be run."""
+
+    def __init__(self, stages: Sequence[Stage], model: ModelState) -> None:
+        # The stages keep their kernels alive.
+        self._stages = stages
+        self._in_python: Sequence[Pass] = ()
+        handles: list[int] = []
+        outs: list[Tensor] = []
+        numbers: list[int] = []
+        mttkrps: list[Tensor] = []
+        for mode, passes, mttkrp, rule in stages:
+            found = [kernel.handle for kernel, _ in passes if isinstance(kernel, NativeKernel)]
+            if len(found) == len(passes):
+                handles += found
+                outs += [out for _, out in passes]
+            elif mttkrps:
+                break
+            else:
+                self._in_python = passes
+            numbers += [len(handles), mode, int(rule)]
+            mttkrps.append(mttkrp)
+        self._operands = (handles, outs, numbers, mttkrps, *model)
+        self._no_ridge = RidgeRule(0.0, 0.0, 0.0, model.weights, None)
+        self._capability = capability()
+
+    def run(self, ridge: RidgeRule | None, overshoot: float) -> Progress:
+        for kernel, out in self._in_python:
+            kernel(out)
+        rule = ridge or self._no_ridge
+        return Progress(*native.sweep.default(*self._operands, *rule, overshoot, self._capability))

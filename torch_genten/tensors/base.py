@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Generic, Self, TypeVar
 
 import torch
@@ -47,6 +47,15 @@ class Workspace(ABC):
         """Takes each factor as a matrix with columns of zeros after the first `rank`."""
         self.factors, self.rows = [matrix[:, :rank] for matrix in matrices], rows
         self._matrices, self._rank = matrices, rank
+
+    @property
+    def phase(self) -> Hashable:
+        """All that one plan leaves behind for the next. From the same phase, plans are the same."""
+        return None
+
+    @phase.setter
+    def phase(self, phase: Hashable) -> None:
+        assert phase is None
 
     @abstractmethod
     def _plan(self, mode: int, out: Tensor) -> Sequence[Pass]:
@@ -96,6 +105,16 @@ class Workspace(ABC):
         return [(buffer[: len(m)], buffer[: len(m), : self._rank]) for m in self._matrices]
 
 
+class PhasedPlanner:
+    """The base of a planner that carries a partial product from one MTTKRP to the next.
+
+    Attributes:
+        phase: says which, as in a `Workspace`. With None, it carries none.
+    """
+
+    phase: Hashable = None
+
+
 class PlannedWorkspace(Workspace):
     """A workspace whose passes are listed by a function that knows the matrices."""
 
@@ -108,6 +127,15 @@ class PlannedWorkspace(Workspace):
     ) -> None:
         super().__init__(matrices, rank, rows)
         self.planner = planner
+
+    @property
+    def phase(self) -> Hashable:
+        return self.planner.phase if isinstance(self.planner, PhasedPlanner) else None
+
+    @phase.setter
+    def phase(self, phase: Hashable) -> None:
+        if isinstance(self.planner, PhasedPlanner):
+            self.planner.phase = phase
 
     def _plan(self, mode: int, out: Tensor) -> Sequence[Pass]:
         return self.planner(mode, out)

@@ -11,7 +11,7 @@ Where the partial result would take too much memory, it is made for a panel of c
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -98,8 +98,17 @@ class DimensionTree(Workspace):
         self._span: Span | None = None
         self._buffer = entries.new_empty(0)
         self._panels: dict[Span, list[_Panel]] = {}
-        # The panel whose partial result is in the buffer.
-        self._held: _Panel | None = None
+        # The number of the panel whose partial result is in the buffer.
+        self._held: int | None = None
+
+    @property
+    def phase(self) -> Any:
+        # Plans that were made for a smaller buffer must not be used again.
+        return self._span, self._held, self._buffer.numel()
+
+    @phase.setter
+    def phase(self, phase: Any) -> None:
+        self._span, self._held, _ = phase
 
     def _plan(self, mode: int, out: Tensor) -> list[Pass]:
         if self._span is None or not self._span.serves(mode):
@@ -108,10 +117,11 @@ class DimensionTree(Workspace):
         position = mode if mode < first else mode - (stop - first)
         panels = self._panels_of(self._span)
         passes: list[Pass] = []
-        for panel in sorted(panels, key=lambda panel: panel is not self._held):
-            if panel is not self._held:
+        for number in sorted(range(len(panels)), key=lambda number: number != self._held):
+            panel = panels[number]
+            if number != self._held:
                 passes.append((panel.contract, panel.partial))
-                self._held = panel
+                self._held = number
             target = out if len(panels) == 1 else out[:, panel.columns]
             passes.append((panel.reductions[position], target))
         return passes

@@ -6,7 +6,7 @@ part and a sparse one, and so its MTTKRP the sum of theirs.
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -109,6 +109,14 @@ class FillingWorkspace(Workspace):
         self._known = known
         self._guesses = guesses
         self._first_guess = first_guess
+
+    @property
+    def phase(self) -> Hashable:
+        return self._known.phase
+
+    @phase.setter
+    def phase(self, phase: Hashable) -> None:
+        self._known.phase = phase
 
     def _plan(self, mode: int, out: Tensor) -> Sequence[Pass]:
         return [*self._known._plan(mode, out), (functools.partial(self._add_guesses, mode), out)]

@@ -14,7 +14,6 @@ from ..kernels.allocation import copy_of
 from ..kernels.sweep import Pass
 from .base import Batches, Multiply, Workspace
 from .incomplete import FillingWorkspace, IncompleteTensor
-from .layouts.folded import FoldedPlanner
 from .layouts.sorted_copies import SortedCopies
 from .sparse import SparseTensor
 
@@ -77,15 +76,12 @@ class MaskedWorkspace(FillingWorkspace):
         self.filled = tensor.known()
         self._positions = tensor.positions
         guesses = self.filled.in_held_rows(tensor.positions)
-        known = self.filled.workspace(factors)
-        self._planner = known.planner
-        super().__init__(known, guesses, 0.0)
+        super().__init__(self.filled.workspace(factors), guesses, 0.0)
 
     def _plan(self, mode: int, out: Tensor) -> Sequence[Pass]:
-        return self._planner(mode, out)
+        return self._known._plan(mode, out)
 
     def _guess(self, values: Tensor) -> None:
         super()._guess(values)
         self.filled.values.index_copy_(0, self._positions, values)
-        if isinstance(self._planner, FoldedPlanner):
-            self._planner.forget()
+        self.phase = None  # any partial product is one of the old values

@@ -2,8 +2,8 @@
 
 import copy
 import functools
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...kernels.factor import Mttkrp, ScaledFactor, split_gram
 from ...kernels.precision import widest_dtype
-from ...kernels.sweep import ModelState, Pass, RidgeRule
+from ...kernels.sweep import ModelState, RidgeRule
 from ...support.arithmetic import as_divisor
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...tensors.base import SolverTensor, expand_rows
@@ -38,6 +38,7 @@ class ScaledModel:
         rows: for each mode, the rows that its matrix holds, or None if it holds all.
         weights: (rank,). Before the first update they are a guess: each is the tensor's norm.
         native_state: the same tensors, as the native sweep takes them.
+        plans: those that the native sweep keeps for this workspace.
         start_lengths: (order, rank), the lengths of the columns as they were given.
     """
 
@@ -71,23 +72,22 @@ class ScaledModel:
 
     def _lay_out(self, tensor: SolverTensor, matrices: Sequence[Tensor]) -> None:
         self.tensor = tensor
-        self._workspace = tensor.workspace(matrices)
-        self.rows = self._workspace.rows
+        self.workspace = tensor.workspace(matrices)
+        self.plans: dict[Hashable, Any] = {}
+        self.rows = self.workspace.rows
         self.factors = [
             self._as_factor(mode, matrix, self._group)
-            for mode, matrix in enumerate(self._workspace.factors)
+            for mode, matrix in enumerate(self.workspace.factors)
         ]
         self.native_state = ModelState(
-            self._workspace.factors, self._norms, self._cosines, self.weights,
+            self.workspace.factors, self._norms, self._cosines, self.weights,
             self._least_weight, self._square_limit,
         )  # fmt: skip
 
     @property
     def swept_tensor(self) -> SolverTensor:
         """The tensor, with the guesses in it if it is a masked one."""
-        return (
-            self._workspace.filled if isinstance(self._workspace, MaskedWorkspace) else self.tensor
-        )
+        return self.workspace.filled if isinstance(self.workspace, MaskedWorkspace) else self.tensor
 
     def recast(self, tensor: SolverTensor) -> Self:
         """Copies the model into the dtype of `tensor`, which has the same entries as its own."""
@@ -99,7 +99,7 @@ class ScaledModel:
 
     def on_part(self, part: SolverTensor) -> Self:
         """Copies the model for some of its tensor's entries, whose rows are numbered as held."""
-        return self._twin(part, self._workspace.factors)
+        return self._twin(part, self.workspace.factors)
 
     def from_part(self, part: Self) -> Self:
         """Copies back a model that `on_part` gave and that has been swept. Other rows are zero."""
@@ -122,7 +122,7 @@ class ScaledModel:
 
     def padded(self) -> tuple[Sequence[Tensor], Tensor]:
         """Returns the matrices with their padding, and the weights that go with them as such."""
-        return self._workspace.padded(self.weights / as_divisor(self._norms).prod(0))
+        return self.workspace.padded(self.weights / as_divisor(self._norms).prod(0))
 
     def _as_factor(self, mode: int, matrix: Tensor, group: ProcessGroup) -> ScaledFactor:
         limits = self._least_weight, self._square_limit
@@ -132,11 +132,7 @@ class ScaledModel:
 
     def mttkrp(self, mode: int, *, overwrite: bool) -> Mttkrp:
         """Returns the MTTKRP along `mode`. With `overwrite` it takes the factor's place."""
-        return self.as_mttkrp(mode, self._workspace.mttkrp(mode, overwrite=overwrite))
-
-    def plan(self, mode: int, *, overwrite: bool) -> tuple[Sequence[Pass], Tensor]:
-        """Returns the passes of that MTTKRP, and the matrix that they fill."""
-        return self._workspace.plan(mode, overwrite=overwrite)
+        return self.as_mttkrp(mode, self.workspace.mttkrp(mode, overwrite=overwrite))
 
     def as_mttkrp(self, mode: int, matrix: Tensor) -> Mttkrp:
         """Pairs the MTTKRP of the other modes' matrices with the lengths of their columns."""
@@ -148,16 +144,16 @@ class ScaledModel:
 
         Returns the correction that makes the last ‖X‖² − ‖X − M‖² count the known cells alone.
         """
-        assert isinstance(self._workspace, FillingWorkspace)
-        return self._workspace.fill_in(self.weights / as_divisor(self._norms).prod(0))
+        assert isinstance(self.workspace, FillingWorkspace)
+        return self.workspace.fill_in(self.weights / as_divisor(self._norms).prod(0))
 
     def fill_in_from(self, weights: Tensor) -> None:
         """Fills the unknown cells from the start with these weights, if it fits better than 0."""
-        assert isinstance(self._workspace, FillingWorkspace)
+        assert isinstance(self.workspace, FillingWorkspace)
         own = self.weights.clone()
         self.weights.copy_(weights)
         if not self.explained() + self.fill_in() > 0:
-            self._workspace.forget_guesses()
+            self.workspace.forget_guesses()
         self.weights.copy_(own)
 
     def explained(self) -> Tensor:
@@ -167,7 +163,8 @@ class ScaledModel:
 
     def release_spare(self) -> None:
         """Frees the memory that only sweeps need. The next one takes it again."""
-        self._workspace.release_spare()
+        self.plans.clear()
+        self.workspace.release_spare()
 
     def system(self, mode: int, ridge: RidgeRule | None) -> Tensor:
         """Multiplies the Gram matrices of the other modes' unit columns, and adds the ridge.
@@ -194,7 +191,7 @@ class ScaledModel:
     def state(self, modes: Sequence[int]) -> dict[str, Tensor]:
         """Returns what a checkpoint stores, with the factors of these modes."""
         factors = {f"factors.{m}": self.with_all_rows(m, self.factors[m].matrix) for m in modes}
-        return factors | self._scales() | self._workspace.state()
+        return factors | self._scales() | self.workspace.state()
 
     def restore(self, state: dict[str, Tensor], modes: Sequence[int]) -> None:
         """Takes back what `state` gave."""
@@ -206,6 +203,6 @@ class ScaledModel:
             for mode, length in enumerate(self.tensor.shape)
         ]
         # The old workspace may hold partial products of the start, so a new one takes its place.
-        del self._workspace, self.factors, self.native_state
+        del self.workspace, self.factors, self.native_state, self.plans
         self._lay_out(self.tensor, matrices)
-        self._workspace.restore(state)
+        self.workspace.restore(state)

@@ -1,42 +1,70 @@
 """The sweep of `sweep.py`, in one call to the C++ kernels wherever they can take each update."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple
 
 from torch import Tensor
 
-from ...kernels.sweep import Outcome, RidgeRule, Stage, run_stages
+from ...kernels.sweep import Outcome, Program, RidgeRule, Stage
 from .model import ScaledModel
 from .updates import Update
 
+MakeUpdates = Callable[[], Mapping[int, Update]]
+
+
+class _Plan(NamedTuple):
+    """A sweep's stages, the program that begins them, and the workspace's phase after them."""
+
+    stages: list[Stage]
+    program: Program
+    next_phase: Hashable
+
 
 def native_sweep(
-    model: ScaledModel, updates: Mapping[int, Update], ridge: RidgeRule | None, overshoot: float
+    model: ScaledModel,
+    make_updates: MakeUpdates,
+    kind: Hashable,
+    ridge: RidgeRule | None,
+    overshoot: float,
 ) -> Tensor | float:
     """Does what `sweep` does, for updates that all have this `overshoot`.
 
     The native call returns early from an update that is ill-conditioned, that is not one of its
     own, or that leaves a column out of range. That one is finished here, and the call goes on.
+
+    Sweeps of one `kind` must have the same classes of update. Those are then seldom made at all.
     """
-    stages = [
-        Stage(
-            mode,
-            *model.plan(mode, overwrite=not update.needs_old_factor),
-            update.native_rule(model.factors[mode]),
-        )
-        for mode, update in updates.items()
-    ]
+    stages, program, _ = _plan(model, make_updates, kind)
     inner_product: Tensor | float
-    while stages:
-        count, outcome, inner_product, squared_norm = run_stages(
-            stages, model.native_state, ridge, overshoot
-        )
-        mode, _, matrix, _ = stages[count - 1]
-        del stages[:count]
-        if outcome == Outcome.DECLINED:
-            system = model.system(mode, ridge)
-            inner_product = updates[mode].apply(
-                system, model.as_mttkrp(mode, matrix), model.factors[mode]
-            )
-        elif outcome == Outcome.NEEDS_RESCALING:
-            updates[mode].rescale(model.as_mttkrp(mode, matrix), model.factors[mode])
+    while True:
+        count, outcome, inner_product, squared_norm = program.run(ridge, overshoot)
+        if outcome != Outcome.DONE:
+            mode, _, matrix, _ = stages[count - 1]
+            update = make_updates()[mode]
+            mttkrp = model.as_mttkrp(mode, matrix)
+            if outcome == Outcome.DECLINED:
+                inner_product = update.apply(model.system(mode, ridge), mttkrp, model.factors[mode])
+            else:
+                update.rescale(mttkrp, model.factors[mode])
+        if count == len(stages):
+            break
+        stages = stages[count:]
+        program = Program(stages, model.native_state)
     return 2 * inner_product - (squared_norm if outcome == Outcome.DONE else model.squared_norm())
+
+
+def _plan(model: ScaledModel, make_updates: MakeUpdates, kind: Hashable) -> _Plan:
+    workspace = model.workspace
+    key = kind, workspace.phase
+    plan: _Plan | None = model.plans.get(key)
+    if plan is not None:
+        workspace.phase = plan.next_phase
+        return plan
+    stages = []
+    for mode, update in make_updates().items():
+        passes, matrix = workspace.plan(mode, overwrite=not update.needs_old_factor)
+        stages.append(Stage(mode, passes, matrix, update.native_rule(model.factors[mode])))
+    plan = _Plan(stages, Program(stages, model.native_state), workspace.phase)
+    # Until a phase comes again, a workspace may replace its buffers, which a plan would hold on to.
+    model.plans[key] = plan if key in model.plans else None
+    return plan

@@ -1,7 +1,8 @@
 """ALS as the driver runs it: a sweep for each step, and the loss and fit that follow from it."""
 
 import math
-from collections.abc import Iterable
+import operator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -44,8 +45,8 @@ class Totals(NamedTuple):
     fixed_squares: float = 0.0
 
 
-def _sum_of_squares(numbers: Iterable[float]) -> float:
-    return sum(number * number for number in numbers)
+def _sum_of_squares(numbers: Sequence[float]) -> float:
+    return float(sum(map(operator.mul, numbers, numbers)))
 
 
 class Als(Solver[CPModel]):
@@ -71,6 +72,9 @@ class Als(Solver[CPModel]):
         self._incomplete = isinstance(data.tensor, IncompleteTensor)
         self._nonnegative = set(objective.nonnegative_modes) - set(fixed)
         self._custom = {m: penalty for m, penalty in objective.custom.items() if m not in fixed}
+        # Several processes sum their Gram matrices within each update.
+        is_alone = data.tensor.group.size == 1
+        self._sweeps_natively = self._kernels.sweeps_natively and is_alone and not self._custom
 
         factors = [f.abs() if m in self._nonnegative else f for m, f in enumerate(start.factors)]
         self.model = ScaledModel(tensor or data.tensor, factors, math.sqrt(data.squared_norm))
@@ -91,13 +95,15 @@ class Als(Solver[CPModel]):
         return self._outcome(self._sweep(iteration))
 
     def _sweep(self, iteration: int) -> Totals:
-        updates = {mode: self._update_for(mode, iteration) for mode in self.free}
+        def updates() -> dict[int, Update]:
+            return {mode: self._update_for(mode, iteration) for mode in self.free}
+
         explained: Tensor | float
-        # Several processes sum their Gram matrices within each update.
-        if self._kernels.sweeps_natively and self.data.tensor.group.size == 1:
-            explained = native_sweep(self.model, updates, self._ridge_rule(), self.overshoot)
+        if self._sweeps_natively:
+            kind = self.overshoot != 0, self._start_weights is None
+            explained = native_sweep(self.model, updates, kind, self._ridge_rule(), self.overshoot)
         else:
-            explained = sweep(self.model, updates, self._ridge_rule())
+            explained = sweep(self.model, updates(), self._ridge_rule())
         self._start_weights = None
         return self._totals(explained)
 
@@ -139,6 +145,8 @@ class Als(Solver[CPModel]):
         """Sums up a sweep. It also renews the guesses in any unknown cells, for the next."""
         if self._incomplete:
             explained = explained + self.model.fill_in()
+        if isinstance(explained, float) and not self.ridge.l2:
+            return Totals(explained, _sum_of_squares(self.model.weights.tolist()))
         rank = len(self.model.weights)
         numbers = [self.model.weights]
         numbers += [] if self._fixed_product is None else [self._free_weights(self.model.weights)]
@@ -152,11 +160,13 @@ class Als(Solver[CPModel]):
             return totals
         modes = len(self.free)
         free_weights = found[rank:] or found[:rank]
-        free_squares = modes * _sum_of_squares(weight ** (1 / modes) for weight in free_weights)
+        free_squares = modes * _sum_of_squares([w ** (1 / modes) for w in free_weights])
         return totals._replace(free_squares=free_squares, fixed_squares=self._fixed_squares)
 
     def _outcome(self, totals: Totals) -> Step:
         step = Step.of_squares(totals.explained, self.data.squared_norm, self.data.exponent)
+        if not (self.ridge.l2 or self._custom):
+            return step
         penalty = self.ridge.value(totals.free_squares, totals.fixed_squares)
         for mode, custom in self._custom.items():
             penalty += custom.value(self.model.factors[mode].at_lengths(self._true_lengths()))

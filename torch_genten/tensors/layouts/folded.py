@@ -26,7 +26,7 @@ from ...kernels import kernels_for, sorting
 from ...kernels.allocation import empty, new_empty
 from ...kernels.sweep import Pass
 from ...support.memory import index_dtype
-from ..base import Planner, ValueMap, run_passes
+from ..base import PhasedPlanner, Planner, ValueMap, run_passes
 from ..coo import Coo
 from .base import Layout
 from .tiled import Tiled
@@ -135,8 +135,11 @@ class Folded(Layout):
         yield from (*self.core.tensors(), *self.table.tensors())
 
 
-class FoldedPlanner:
-    """Plans MTTKRPs on some factors, and keeps the rows between the core and the table."""
+class FoldedPlanner(PhasedPlanner):
+    """Plans MTTKRPs on some factors, and keeps the rows between the core and the table.
+
+    Its phase is the modes that those rows serve.
+    """
 
     def __init__(self, layout: Folded, matrices: Sequence[Tensor]) -> None:
         between = new_empty(layout.stored.values, layout.table.stored.nnz, matrices[0].shape[1])
@@ -145,17 +148,12 @@ class FoldedPlanner:
         self._others = layout.others
         self._core = layout.core.bind([between, *(matrices[m] for m in layout.others)])
         self._table = layout.table.bind([between, *(matrices[m] for m in layout.group)])
-        self._ready_for: tuple[int, ...] = ()
 
     def __call__(self, mode: int, out: Tensor) -> list[Pass]:
         if mode in self._group:
             side, first, second = self._group, self._core, self._table
         else:
             side, first, second = self._others, self._table, self._core
-        before = () if self._ready_for == side else first(0, self._between)
-        self._ready_for = side
+        before = () if self.phase == side else first(0, self._between)
+        self.phase = side
         return [*before, *second(side.index(mode) + 1, out)]
-
-    def forget(self) -> None:
-        """Has the next MTTKRP compute those rows anew, as it must once the values have changed."""
-        self._ready_for = ()
