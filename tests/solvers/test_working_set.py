@@ -5,10 +5,12 @@ import statistics
 
 import pytest
 import torch
-from reference import hubs, random_coo
+from reference import full, hubs, random_coo, sparse
 
 import torch_genten as genten
 from torch_genten.solvers.als import accelerated, focused
+from torch_genten.solvers.als.search import Search
+from torch_genten.solvers.starts.initial import Start
 from torch_genten.tensors.layouts.folded import Folded
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_genten.DoubtfulModel")
@@ -94,6 +96,27 @@ def test_a_round_that_does_harm_is_undone(monkeypatch):
     torch.testing.assert_close(
         tuple(harmed), tuple(genten.cp_als(hubs(), 4, seed=0)), rtol=0, atol=0
     )
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize(("side", "height"), [(6, 3.0), (14, 0.8)])
+def test_a_weak_component_survives_beside_strong_ones(
+    monkeypatch, working_sets, side, height, nonnegative
+):
+    """The search is replaced by a start that has the weak block, and is rough on the others."""
+    strong = hubs(length=2000, noise=20_000, height=1000)
+    vectors = [0.5 + torch.rand(side, 1).double() for _ in range(3)]
+    block = height * full(torch.ones(1), vectors)
+    cells = block.to_sparse().indices() + 1000
+    x = (strong + sparse(cells, block.flatten(), strong.shape)).coalesce()
+    rough = genten.cp_als(strong, 4, init="random", seed=0, max_iter=1, nonnegative=nonnegative)
+    columns = [torch.nn.functional.pad(vector, (0, 0, 1000, 1000 - side)) for vector in vectors]
+    factors = [torch.cat(pair, 1) for pair in zip(rough.factors, columns, strict=True)]
+    start = Start(torch.cat([rough.weights, torch.tensor([height])]), factors)
+    monkeypatch.setattr(Search, "run", lambda *_: start)
+    model = genten.cp_als(x, 5, seed=0, nonnegative=nonnegative)
+    assert working_sets
+    assert (model.predict(cells) - block.flatten()).norm() < 0.01 * block.norm()
 
 
 def test_a_folded_tensor_with_empty_slices(working_sets):

@@ -69,7 +69,10 @@ class FocusedAls(AcceleratedAls):
         whole = self.model
         tensor = whole.swept_tensor
         assert isinstance(tensor, SparseTensor)
-        cut = choose_cut(tensor, whole, self._loss_share * self._last.explained)
+        explained = self._last.explained
+        # Where the fit is close, what is left out must be small beside the error too.
+        closeness = min((self.data.squared_norm - explained) / explained, 1) if explained > 0 else 0
+        cut = choose_cut(tensor, whole, explained, self._loss_share * closeness)
         most = _FIRST_SHARE if self._loss_share == _FIRST_LOSS else _LATER_SHARE
         if not 0 < cut.share <= most:
             self._loss_share = 0.0

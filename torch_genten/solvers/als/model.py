@@ -120,9 +120,9 @@ class ScaledModel:
         twin._lay_out(tensor, matrices)
         return twin
 
-    def padded(self) -> tuple[Sequence[Tensor], Tensor]:
-        """Returns the matrices with their padding, and the weights that go with them as such."""
-        return self.workspace.padded(self.weights / as_divisor(self._norms).prod(0))
+    def padded(self, weights: Tensor) -> tuple[Sequence[Tensor], Tensor]:
+        """Returns the matrices with their padding, and what gives the components these weights."""
+        return self.workspace.padded(weights / as_divisor(self._norms).prod(0))
 
     def _as_factor(self, mode: int, matrix: Tensor, group: ProcessGroup) -> ScaledFactor:
         limits = self._least_weight, self._square_limit
@@ -179,7 +179,11 @@ class ScaledModel:
 
     def squared_norm(self) -> Tensor:
         """Returns ‖M‖², from the Gram matrices."""
-        return self._cosines.prod(0).mv(self.weights).dot(self.weights)
+        return self.along_components().dot(self.weights)
+
+    def along_components(self) -> Tensor:
+        """Returns the inner product of the model with each component at unit weight."""
+        return self._cosines.prod(0).mv(self.weights)
 
     def with_all_rows(self, mode: int, matrix: Tensor) -> Tensor:
         """Completes a matrix like the mode's with the empty rows, and other processes' rows."""

@@ -11,43 +11,64 @@ from torch import Tensor
 
 from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
-from ...tensors.coo import Coo
+from ...kernels.plain.products import product_of_rows
+from ...support.arithmetic import as_divisor
 from ...tensors.layouts.planning import lay_out
 from ...tensors.sparse import SparseTensor
 from .model import ScaledModel
 
 # So many nonzeros, evenly spaced in the layout, stand for all.
 _SAMPLE = 1 << 13
+# A component that lost its nonzeros would die. So one whose squared weight is below this share of
+# their mean counts as if it had that much, though never more than the second number times its own.
+_WEAK_SHARE, _MOST_BOOST = 0.05, 1e12
+# No component may lose more than this share of its own sum.
+_MOST_OWN_LOSS = 0.25
 
 
 class Cut(NamedTuple):
-    """A working set has the nonzeros whose |x · m| is above `least`, about a `share` of all."""
+    """A working set has the nonzeros whose |x · m| is above `least`, about a `share` of all.
+
+    Attributes:
+        weights: those of the model m, in which the weakest components count for more.
+    """
 
     least: float
     share: float
+    weights: Tensor
 
 
-def choose_cut(tensor: SparseTensor, model: ScaledModel, lost: float) -> Cut:
-    """Finds the cut below which |x · m| adds up to about `lost`."""
+def choose_cut(tensor: SparseTensor, model: ScaledModel, explained: float, loss: float) -> Cut:
+    """Finds the cut that leaves out a share `loss` of what the model has `explained`."""
+    weak = _WEAK_SHARE * explained / len(model.weights)
+    boosts = (weak / as_divisor(model.weights).square()).clamp(1, _MOST_BOOST)
+    weights = model.weights * boosts
     count = min(_SAMPLE, tensor.nnz)
     positions = torch.arange(count, device=tensor.device) * tensor.nnz // count
-    sample = tensor.in_held_rows(positions)
-    scores = _scores(sample, model).cpu().sort().values
-    # The few large scores would make any sum over a sample noisy, but this one has none of them.
-    left_out = int((scores.cumsum(0) <= lost * count / tensor.nnz).sum())
+    indices, values, _ = tensor.in_held_rows(positions)
+    # For each sampled nonzero and each component, this is x times the component at unit weight.
+    matrices, to_unit = model.padded(torch.ones_like(weights))
+    terms = product_of_rows(indices.unbind(), matrices).mul_(to_unit).mul_(values[:, None])
+    terms = terms[:, : len(weights)].cpu()
+    scores, order = (terms @ weights.to(terms)).abs().sort()
+
+    # The few large scores would make a sum over the sample noisy, but these sums have none of them.
+    stands_for = tensor.nnz / count
+    within = scores.cumsum(0) * stands_for <= loss * explained
+    own_losses = terms[order].cumsum(0).abs_() * stands_for
+    overlaps = model.along_components().abs().maximum(model.weights).cpu()
+    # A component of weight 0 has nothing to lose.
+    within &= ((own_losses <= _MOST_OWN_LOSS * overlaps) | (model.weights.cpu() == 0)).all(1)
+    left_out = int(within.cumprod(0).sum())
     least = float(scores[left_out - 1]) if left_out else 0.0
-    return Cut(least, float((scores > least).sum()) / count)
+    return Cut(least, float((scores > least).sum()) / count, weights)
 
 
 def working_set(tensor: SparseTensor, model: ScaledModel, cut: Cut) -> SparseTensor:
     """Lays out the nonzeros above the cut. Its rows are numbered as in the model's matrices."""
     entries = tensor.in_held_rows()
-    kept = (_scores(entries, model) > cut.least).nonzero().squeeze(1)
-    return lay_out(entries.select(kept), "auto", len(model.weights))[0]
-
-
-def _scores(entries: Coo, model: ScaledModel) -> Tensor:
     scores = new_empty(entries.values, entries.nnz)
-    matrices, weights = model.padded()
-    kernels_for(entries.device).cp_values(entries.indices, matrices, weights, scores)
-    return scores.mul_(entries.values).abs_()
+    kernels_for(entries.device).cp_values(entries.indices, *model.padded(cut.weights), scores)
+    kept = (scores.mul_(entries.values).abs_() > cut.least).nonzero().squeeze(1)
+    del scores
+    return lay_out(entries.select(kept), "auto", len(model.weights))[0]
