@@ -67,10 +67,8 @@ def test_views_and_allocations_launch_nothing():
 
 
 def test_a_solver_that_leaves_a_matrix_on_the_host_is_caught(monkeypatch):
-    gram_product = model.ScaledModel.gram_product
-    monkeypatch.setattr(
-        model.ScaledModel, "gram_product", lambda *given: gram_product(*given).cpu()
-    )
+    system = model.ScaledModel.system
+    monkeypatch.setattr(model.ScaledModel, "system", lambda *given: system(*given).cpu())
     with pytest.raises(RuntimeError, match="same device"):
         genten.cp_als(torch.rand(4, 5, 6, device=GPU), 2)
 

@@ -60,7 +60,8 @@ def choose_cut(tensor: SparseTensor, model: ScaledModel, explained: float, loss:
     # A component of weight 0 has nothing to lose.
     within &= ((own_losses <= _MOST_OWN_LOSS * overlaps) | (model.weights.cpu() == 0)).all(1)
     left_out = int(within.cumprod(0).sum())
-    least = float(scores[left_out - 1]) if left_out else 0.0
+    # The cut lies between two scores, or else rounding would decide on the nonzero that is at it.
+    least = float(scores[left_out - 1 : left_out + 1].mean()) if left_out else 0.0
     return Cut(least, float((scores > least).sum()) / count, weights)
 
 
