@@ -134,20 +134,6 @@ class CppKernels(Kernels):
         prefetch = worth_prefetching(factors)
         native.permuted.default(indices, values, factors, mode, perm, prefetch, capability(), out)
 
-    def tiled(
-        self,
-        indices: Tensor,
-        values: Tensor,
-        factors: Sequence[Tensor],
-        mode: int,
-        schedule: Schedule,
-        rows_stay_cached: bool,
-        scratch: Tensor | None,
-        out: Tensor,
-    ) -> None:
-        operands = indices, values, factors, mode, schedule, rows_stay_cached, scratch
-        self.bind_tiled(*operands, like_out=out)(out)
-
     def bind_tiled(
         self,
         indices: Tensor,

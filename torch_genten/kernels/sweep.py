@@ -18,6 +18,11 @@ BoundKernel = Callable[[Tensor], None]
 Pass = tuple[BoundKernel, Tensor]
 
 
+def run_passes(passes: Sequence[Pass]) -> None:
+    for kernel, out in passes:
+        kernel(out)
+
+
 class NativeKernel:
     """A bound kernel that the extension holds, with its operands, for as long as this lives."""
 
@@ -133,7 +138,6 @@ class Program:
         self._capability = capability()
 
     def run(self, ridge: RidgeRule | None, overshoot: float) -> Progress:
-        for kernel, out in self._in_python:
-            kernel(out)
+        run_passes(self._in_python)
         rule = ridge or self._no_ridge
         return Progress(*native.sweep.default(*self._operands, *rule, overshoot, self._capability))

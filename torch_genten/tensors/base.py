@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.allocation import empty, new_empty
-from ..kernels.sweep import Pass
+from ..kernels.sweep import Pass, run_passes
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 
 # Arithmetic on the coordinates of so many entries stays in the cache.
@@ -126,19 +126,19 @@ class PlannedWorkspace(Workspace):
         planner: Planner,
     ) -> None:
         super().__init__(matrices, rank, rows)
-        self.planner = planner
+        self._planner = planner
 
     @property
     def phase(self) -> Hashable:
-        return self.planner.phase if isinstance(self.planner, PhasedPlanner) else None
+        return self._planner.phase if isinstance(self._planner, PhasedPlanner) else None
 
     @phase.setter
     def phase(self, phase: Hashable) -> None:
-        if isinstance(self.planner, PhasedPlanner):
-            self.planner.phase = phase
+        if isinstance(self._planner, PhasedPlanner):
+            self._planner.phase = phase
 
     def _plan(self, mode: int, out: Tensor) -> Sequence[Pass]:
-        return self.planner(mode, out)
+        return self._planner(mode, out)
 
 
 class BoundWorkspace(PlannedWorkspace):
@@ -157,11 +157,6 @@ class BoundWorkspace(PlannedWorkspace):
 def in_one_pass(mttkrp: BoundMttkrp) -> Planner:
     """Plans each MTTKRP as a single call of this function."""
     return lambda mode, out: [(functools.partial(mttkrp, mode), out)]
-
-
-def run_passes(passes: Sequence[Pass]) -> None:
-    for kernel, out in passes:
-        kernel(out)
 
 
 @dataclasses.dataclass

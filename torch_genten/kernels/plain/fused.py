@@ -30,7 +30,8 @@ def least_model(dtype: torch.dtype) -> float:
 class FusedKernels(ProductKernels):
     """The kernels that compute an MTTKRP of values which depend on the model.
 
-    `factors` has every mode's matrix. The other arguments are those of `permuted` and `tiled`.
+    `factors` has every mode's matrix. The other arguments are those of `permuted` and
+    `bind_tiled`.
     """
 
     def fused_permuted(

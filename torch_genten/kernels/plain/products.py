@@ -86,20 +86,6 @@ class ProductKernels:
         """Reorders the positions of sorted nonzeros, to the order that `permuted` reads fastest."""
         return sorted_positions
 
-    def tiled(
-        self,
-        indices: Tensor,
-        values: Tensor,
-        factors: Sequence[Tensor],
-        mode: int,
-        schedule: Schedule,
-        rows_stay_cached: bool,
-        scratch: Tensor | None,
-        out: Tensor,
-    ) -> None:
-        """Computes the MTTKRP of nonzeros that `sort_into_tiles` has ordered."""
-        self.blocked(indices, values, factors, mode, out)
-
     def bind_tiled(
         self,
         indices: Tensor,
@@ -111,12 +97,14 @@ class ProductKernels:
         scratch: Tensor | None,
         like_out: Tensor,
     ) -> BoundKernel:
-        """Returns `tiled` on these operands, for any `out` of the size of `like_out`."""
-        operands = indices, values, factors, mode, schedule, rows_stay_cached, scratch
-        return functools.partial(self.tiled, *operands)
+        """Binds the MTTKRP of nonzeros that `sort_into_tiles` has ordered.
+
+        It may then write to any `out` of the size of `like_out`.
+        """
+        return functools.partial(self.blocked, indices, values, factors, mode)
 
     def tiled_scratch(self, like: Tensor, slab_rows: int) -> Tensor | None:
-        """Allocates what repeated calls of `tiled` can use, for rows like those of this matrix."""
+        """Allocates what repeated passes over tiles can use, for rows like those of this matrix."""
         return None
 
     def cp_values(

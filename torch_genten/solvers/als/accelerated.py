@@ -32,7 +32,7 @@ _LEAST_GAIN = 1e-5
 # above these shares of the sum of the squared weights.
 _LEAST_GAIN_BY_WEIGHTS, _LEAST_LOSS_BY_WEIGHTS = 1e-6, 1e-3
 # Beyond this ratio of that sum to what is explained, the components cancel each other so far that
-# float32 needs the careful solve, which is slower than a sweep in float64.
+# rounding in float32 hides all but large gains.
 _MOST_CANCELLATION = 100
 # A rise in the loss is put down to rounding if it is below this many rounding errors.
 _ROUNDINGS = 1e3

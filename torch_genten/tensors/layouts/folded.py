@@ -24,9 +24,9 @@ from torch import Tensor
 
 from ...kernels import kernels_for, sorting
 from ...kernels.allocation import empty, new_empty
-from ...kernels.sweep import Pass
+from ...kernels.sweep import Pass, run_passes
 from ...support.memory import index_dtype
-from ..base import PhasedPlanner, Planner, ValueMap, run_passes
+from ..base import PhasedPlanner, Planner, ValueMap
 from ..coo import Coo
 from .base import Layout
 from .tiled import Tiled

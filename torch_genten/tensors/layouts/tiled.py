@@ -95,10 +95,7 @@ class Tiled(Layout):
             own, others = matrices[mode], without(matrices, mode)
             if self._panel_columns(own) < own.shape[1]:
                 return functools.partial(self.mttkrp, others, mode, scratch=scratch)
-            indices, values, _ = self.stored
-            return kernels_for(own.device).bind_tiled(
-                indices, values, others, mode, self.schedules[mode], self._cached(own), scratch, own
-            )
+            return self._bound(others, mode, own, scratch)
 
         return lambda mode, out: [(kernel(mode), out)]
 
@@ -113,7 +110,7 @@ class Tiled(Layout):
     ) -> None:
         panel = self._panel_columns(out)
         if out.shape[1] <= panel:
-            return self._run(others, mode, out, scratch)
+            return self._bound(others, mode, out, scratch)(out)
         # Read in place, a panel's rows would crowd into a few sets of the cache and many pages.
         matrices = [*others, out]
         buffers = [new_empty(out, len(matrix) * panel) for matrix in matrices]
@@ -121,15 +118,16 @@ class Tiled(Layout):
             staged = [b[: p.numel()].view(p.shape) for b, p in zip(buffers, parts, strict=True)]
             for target, source in zip(staged[:-1], parts[:-1], strict=True):
                 target.copy_(source)
-            self._run(staged[:-1], mode, staged[-1], scratch)
+            self._bound(staged[:-1], mode, staged[-1], scratch)(staged[-1])
             parts[-1].copy_(staged[-1])
 
-    def _run(
-        self, others: Sequence[Tensor], mode: int, out: Tensor, scratch: Tensor | None
-    ) -> None:
+    def _bound(
+        self, others: Sequence[Tensor], mode: int, like_out: Tensor, scratch: Tensor | None
+    ) -> BoundKernel:
         indices, values, _ = self.stored
-        kernels_for(out.device).tiled(
-            indices, values, others, mode, self.schedules[mode], self._cached(out), scratch, out
+        cached = self._cached(like_out)
+        return kernels_for(like_out.device).bind_tiled(
+            indices, values, others, mode, self.schedules[mode], cached, scratch, like_out
         )
 
     def fused(
