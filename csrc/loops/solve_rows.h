@@ -12,12 +12,37 @@ struct Tile {
   Vector<T> sums[kTileRows][N];
 };
 
+// The next block of rows in two matrices. The hardware stops prefetching while a block is being
+// multiplied, so the products ask for the next one a line at a time.
+class Upcoming {
+ public:
+  template <typename T>
+  GENTEN_INLINE Upcoming(const Matrix<T>& source, const Matrix<T>& matrix, Range rows)
+      : source_(reinterpret_cast<const char*>(source.row(rows.begin))),
+        matrix_(reinterpret_cast<const char*>(matrix.row(rows.begin))),
+        bytes_(rows.size() * std::min(source.pitch, matrix.pitch) * sizeof(T)) {}
+
+  GENTEN_INLINE void prefetch_line() {
+    if (done_ >= bytes_) return;
+    __builtin_prefetch(source_ + done_, 0, kIntoSecondLevel);
+    __builtin_prefetch(matrix_ + done_, 0, kIntoSecondLevel);
+    done_ += kCacheLine;
+  }
+
+ private:
+  static constexpr int kIntoSecondLevel = 2;
+  const char *source_, *matrix_;
+  int64_t bytes_, done_ = 0;
+};
+
 // The tile whose row i is the sum over k of left[i * row_step + k * depth_step] * right[k].
 template <typename T, int N>
 GENTEN_INLINE Tile<T, N> multiply(const T* left, int64_t row_step, int64_t depth_step,
-                                  const T* right, int64_t width, int64_t depth) {
+                                  const T* right, int64_t width, int64_t depth,
+                                  Upcoming* upcoming = nullptr) {
   Tile<T, N> tile{};
   for (int64_t k = 0; k < depth; ++k) {
+    if (upcoming) upcoming->prefetch_line();
     GENTEN_UNROLL
     for (int i = 0; i < kTileRows; ++i) {
       const T scalar = left[i * row_step + k * depth_step];
@@ -53,11 +78,13 @@ void transform_columns(const T* from, const T* matrix, Range depth, const T* old
 }
 
 template <typename T, int N>
-void add_gram_columns(const RowState<T> state, int64_t rank, int64_t rows, int64_t column) {
+void add_gram_columns(const RowState<T> state, int64_t rank, int64_t rows, int64_t column,
+                      Upcoming& next) {
   const int64_t width = state.width;
+  Upcoming upcoming = next;  // a copy can live in registers
   for (int64_t row = 0; row < std::min(rank, column + N * kLanes<T>); row += kTileRows) {
     const auto tile =
-        multiply<T, N>(state.after + row, 1, width, state.after + column, width, rows);
+        multiply<T, N>(state.after + row, 1, width, state.after + column, width, rows, &upcoming);
     T sums[kTileRows][N * kLanes<T>];
     GENTEN_UNROLL
     for (int i = 0; i < kTileRows; ++i) {
@@ -70,6 +97,7 @@ void add_gram_columns(const RowState<T> state, int64_t rank, int64_t rows, int64
       for (int j = 0; j < N * kLanes<T>; ++j) gram[j] += sums[i][j];
     }
   }
+  next = upcoming;
 }
 
 template <typename T>
@@ -94,6 +122,19 @@ GENTEN_INLINE void for_each_tile_column(int64_t rank, const Body& body) {
   }
 }
 
+// Adds the first `rows` of `state.after` to the Gram matrix.
+template <typename T>
+GENTEN_INLINE void add_to_gram(const RowState<T>& state, int64_t rank, int64_t rows,
+                               Upcoming next) {
+  for_each_tile_column<T>(rank, [&](auto vectors, int64_t column) {
+    add_gram_columns<T, decltype(vectors)::value>(state, rank, rows, column, next);
+  });
+}
+
+GENTEN_INLINE Range block_from(int64_t first, Range rows) {
+  return {first, std::min(first + kRowBlock, rows.end)};
+}
+
 // Brings each block of rows into `before` and, if asked, `after`. update(count) must leave the new
 // rows in `after`, from where they are measured and stored.
 template <typename T, typename Update>
@@ -111,9 +152,7 @@ GENTEN_INLINE void update_blocks(const Matrix<T>& source, const Matrix<T>& matri
         copy_row(state.after + i * width, matrix.row(first + i), full_lanes, tail);
     }
     update(count);
-    for_each_tile_column<T>(rank, [&](auto vectors, int64_t column) {
-      add_gram_columns<T, decltype(vectors)::value>(state, rank, count, column);
-    });
+    add_to_gram(state, rank, count, {source, matrix, block_from(first + count, rows)});
     for (int64_t column = 0; column < rank; column += kLanes<T>) {
       Vector<T> sum{};
       for (int64_t at = column; at < count * width; at += width) {
@@ -164,8 +203,6 @@ void measure_rows(const Matrix<T>&, const Matrix<T>& matrix, Range rows, const R
     for (int64_t i = 0; i < count; ++i) {
       copy_row(state.after + i * state.width, matrix.row(first + i), full_lanes, tail);
     }
-    for_each_tile_column<T>(rank, [&](auto vectors, int64_t column) {
-      add_gram_columns<T, decltype(vectors)::value>(state, rank, count, column);
-    });
+    add_to_gram(state, rank, count, {matrix, matrix, block_from(first + count, rows)});
   }
 }
