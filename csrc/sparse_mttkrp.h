@@ -41,11 +41,6 @@ class Pattern {
   Pattern(uint64_t* memory, int64_t length)
       : masks_(memory), starts_(memory + length), length_(length) {}
 
-  struct Row {
-    uint64_t mask, start;
-  };
-
-  Row row(int64_t number) const { return {masks_[number], starts_[number]}; }
   void clear() { std::fill_n(masks_, length_, 0); }
   uint64_t mask(int64_t row) const { return masks_[row]; }
   void add(int64_t row, uint64_t bits) { masks_[row] |= bits; }
@@ -226,22 +221,13 @@ class SparseMttkrp {
     });
   }
 
-  // Goes mode by mode, so that each row's mask and start are read once for all the columns.
   void add_terms(int64_t p, uint64_t columns, T* sums) const {
-    T terms[kPanelColumns];
-    uint64_t below[kPanelColumns];
-    int count = 0;
-    for (; columns; columns &= columns - 1, ++count) {
-      below[count] = (columns - 1) & ~columns;
-      terms[count] = values_[p];
-    }
-    for (const int m : others_) {
-      const Pattern::Row row = patterns_[m].row(coordinates_.at(m, p));
-      const T* entries = entries_[m].data() + row.start;
-      for (int k = 0; k < count; ++k) terms[k] *= entries[count_bits(row.mask & below[k])];
-    }
-    const Pattern::Row row = patterns_[mode_].row(coordinates_.at(mode_, p));
-    for (int k = 0; k < count; ++k) sums[row.start + count_bits(row.mask & below[k])] += terms[k];
+    for_each_bit(columns, [&](int bit) {
+      T term = values_[p];
+      for (const int m : others_)
+        term *= entries_[m][patterns_[m].place(coordinates_.at(m, p), bit)];
+      sums[patterns_[mode_].place(coordinates_.at(mode_, p), bit)] += term;
+    });
   }
 
   int threads_;
