@@ -102,8 +102,9 @@ Outcome solve_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttk
   RowRule rule(rank, overshoot);
   const Matrix<double> transform = rule.transform();
   std::copy_n(system, rank * rank, transform.data);
+  std::vector<double> column(rank);
   // One product with the inverse loses digits in step with its size; this keeps 60% of them.
-  if (!cpu.loops.invert(transform, std::pow(kEpsilon, -0.4))) {
+  if (!cpu.loops.invert(transform, std::pow(kEpsilon, -0.4), column.data())) {
     // Two products with the root lose half as many.
     rule.lower.resize(rank * rank);
     const Matrix<double> root{rule.lower.data(), rank, rank, rank};

@@ -117,7 +117,7 @@ struct Loops {
   RowLoops<double> double_rows;
   DenseLoops<float> float_dense;
   DenseLoops<double> double_dense;
-  bool (*invert)(const Matrix<double>&, double limit);
+  bool (*invert)(const Matrix<double>&, double limit, double* column);
 
   template <typename T, typename I>
   const SparseLoops<T, I>& sparse() const {
