@@ -40,27 +40,37 @@ struct Unfolded {
 template <typename T>
 void pack_khatri_rao(int threads, const std::vector<Matrix<T>>& factors, int64_t depth,
                      int64_t panel, T* panels) {
-  const int64_t rank = factors[0].columns;
-  for_each_share(count_pieces(threads, depth, rank * factors.size()), depth, [&](Range rows) {
-    for (int64_t k = rows.begin; k < rows.end; ++k) {
-      for_each_block({0, rank}, panel, [&](Range columns) {
-        T* product = panels + columns.begin * depth + k * panel;
-        std::fill(std::fill_n(product, columns.size(), T{1}), product + panel, T{0});
-      });
-      for (int64_t m = factors.size() - 1, rest = k; m >= 0; rest /= factors[m--].rows) {
+  const Matrix<T>& last = factors.back();
+  const int64_t rank = last.columns;
+  const int pieces = count_pieces(threads, depth, round_up(rank, panel));
+  const Scratch<T> products(pieces, rank);
+  for_each_piece(pieces, [&](int piece) {
+    const Range mine = share(depth, piece, pieces);
+    // Within a run, only the row of the last factor changes.
+    for (int64_t run = mine.begin / last.rows; run * last.rows < mine.end; ++run) {
+      T* shared = products.part(piece);
+      std::fill_n(shared, rank, T{1});
+      for (int64_t m = std::ssize(factors) - 2, rest = run; m >= 0; rest /= factors[m--].rows) {
         const T* row = factors[m].row(rest % factors[m].rows);
-        for_each_block({0, rank}, panel, [&](Range columns) {
-          T* __restrict product = panels + columns.begin * depth + k * panel;
-          for (int64_t j = 0; j < columns.size(); ++j) product[j] *= row[columns.begin + j];
-        });
+        for (int64_t j = 0; j < rank; ++j) shared[j] *= row[j];
       }
+      const int64_t first = run * last.rows;
+      const Range rows{std::max(first, mine.begin), std::min(first + last.rows, mine.end)};
+      for_each_block({0, rank}, panel, [&](Range columns) {
+        for (int64_t k = rows.begin; k < rows.end; ++k) {
+          T* __restrict product = panels + columns.begin * depth + k * panel;
+          const T* row = last.row(k - first);
+          for (int64_t j = columns.begin; j < columns.end; ++j) *product++ = shared[j] * row[j];
+          std::fill_n(product, panel - columns.size(), T{0});
+        }
+      });
     }
   });
 }
 
 template <typename T>
-void contract_modes(const Cpu& cpu, const Unfolded<T>& x, const std::vector<Matrix<T>>& factors,
-                    const Matrix<T>& out) {
+void contract_along_rank(const Cpu& cpu, const Unfolded<T>& x,
+                         const std::vector<Matrix<T>>& factors, const Matrix<T>& out) {
   const DenseLoops<T>& loops = cpu.loops.dense<T>();
   const int64_t rank = out.columns, width = round_up(rank, loops.panel);
   const Scratch<T> panels(1, x.depth * width);
@@ -94,6 +104,67 @@ void contract_modes(const Cpu& cpu, const Unfolded<T>& x, const std::vector<Matr
       }
     });
   });
+}
+
+template <typename T>
+void contract_along_cells(const Cpu& cpu, const Unfolded<T>& x,
+                          const std::vector<Matrix<T>>& factors, const Matrix<T>& out) {
+  // The sums of so many cells stay in the first-level cache.
+  constexpr int64_t kCells = 512;
+  const int64_t rank = out.columns;
+  const Scratch<T> matrix(1, x.depth * rank);
+  pack_khatri_rao(cpu.threads, factors, x.depth, rank, matrix.part(0));
+
+  const int pieces = count_pieces(cpu.threads, x.cells(), x.depth * rank);
+  const Scratch<T> buffers(pieces, rank * kCells);
+  for_each_piece(pieces, [&](int piece) {
+    const Range mine = share(x.cells(), piece, pieces);
+    for (int64_t first = mine.begin; first < mine.end;) {
+      const int64_t slice = first / x.after, offset = first % x.after;
+      const int64_t count = std::min({kCells, mine.end - first, x.after - offset});
+      const int64_t width = round_up(count, kCacheLine / sizeof(T));
+      const Matrix<T> sums{buffers.part(piece), rank, width, width};
+      clear_rows(sums.data, width, rank, width);
+      const T* entries = x.data + slice * x.depth * x.after + offset;
+      cpu.loops.dense<T>().add_thin_cells(
+          {{entries, x.depth, count, x.after}, matrix.part(0), sums});
+      for (int64_t r = 0; r < rank; ++r) {
+        for (int64_t i = 0; i < count; ++i) out.row(first + i)[r] = sums.row(r)[i];
+      }
+      first += count;
+    }
+  });
+}
+
+// For cells whose entries lie side by side.
+template <typename T>
+void contract_along_depth(const Cpu& cpu, const Unfolded<T>& x,
+                          const std::vector<Matrix<T>>& factors, const Matrix<T>& out) {
+  const int64_t rank = out.columns;
+  const Scratch<T> transposed(1, x.depth * rank);
+  pack_khatri_rao(cpu.threads, factors, x.depth, 1, transposed.part(0));
+  for_each_share(count_pieces(cpu.threads, x.cells(), x.depth * rank), x.cells(), [&](Range cells) {
+    const Matrix<const T> entries{x.data + cells.begin * x.depth, cells.size(), x.depth, x.depth};
+    const Matrix<T> sums{out.row(cells.begin), cells.size(), rank, out.pitch};
+    cpu.loops.dense<T>().dot_thin_cells({entries, transposed.part(0), sums});
+  });
+}
+
+// Vectors run along the rank, unless that leaves half of each empty and the tensor fills them
+// better.
+template <typename T>
+void contract_modes(const Cpu& cpu, const Unfolded<T>& x, const std::vector<Matrix<T>>& factors,
+                    const Matrix<T>& out) {
+  // Adding up the lanes of a vector takes as long as this many products.
+  constexpr int64_t kLaneSumCost = 6;
+  const int64_t rank = out.columns, lanes = cpu.loops.dense<T>().panel / kDenseVectors;
+  if (2 * rank <= std::min(lanes, x.after)) {
+    contract_along_cells(cpu, x, factors, out);
+  } else if (2 * rank <= lanes && x.after == 1 && x.depth >= 2 * kLaneSumCost * rank) {
+    contract_along_depth(cpu, x, factors, out);
+  } else {
+    contract_along_rank(cpu, x, factors, out);
+  }
 }
 
 }  // namespace genten

@@ -100,12 +100,24 @@ struct DenseBlock {
   Matrix<T> sums;  // a row for each cell, padded to whole tiles and panels
 };
 
+// Some cells of a dense tensor, and a contiguous matrix of few columns that multiplies them.
+template <typename T>
+struct ThinBlock {
+  Matrix<const T> entries;
+  const T* matrix;
+  Matrix<T> sums;
+};
+
 template <typename T>
 struct DenseLoops {
   // The columns of a panel.
   int64_t panel;
   // Adds to the sums the products with a range of the matrix's rows.
   void (*add_cells)(const DenseBlock<T>&, Range depth);
+  // sums += transpose(matrix) @ entries, with a column for each cell. `sums` is padded to vectors.
+  void (*add_thin_cells)(ThinBlock<T>);
+  // sums = entries @ transpose(matrix), with a row for each cell.
+  void (*dot_thin_cells)(ThinBlock<T>);
 };
 
 struct Loops {

@@ -8,6 +8,7 @@
 #include "mttkrp.h"
 #include "nonnegative_rows.h"
 #include "solve_rows.h"
+#include "thin_cells.h"
 
 template <typename T, typename I>
 constexpr SparseLoops<T, I> kSparseLoops{kMaxVectors * kLanes<T>, add_terms<T, I>, add_values<T, I>,
@@ -17,12 +18,16 @@ template <typename T>
 constexpr SparseLoops<T, int32_t> kSparseLoops<T, int32_t>{
     kMaxVectors * kLanes<T>, add_terms<T, int32_t>, add_values<T, int32_t>, add_fused<T, int32_t>};
 
+template <typename T>
+constexpr DenseLoops<T> kDenseLoops{kDenseVectors * kLanes<T>, add_cells<T>, add_thin_cells<T>,
+                                    dot_thin_cells<T>};
+
 constexpr Loops kLoops{kSparseLoops<float, int32_t>,
                        kSparseLoops<float, int64_t>,
                        kSparseLoops<double, int32_t>,
                        kSparseLoops<double, int64_t>,
                        {solve_rows<float>, nonnegative_rows<float>, measure_rows<float>},
                        {solve_rows<double>, nonnegative_rows<double>, measure_rows<double>},
-                       {kDenseVectors * kLanes<float>, add_cells<float>},
-                       {kDenseVectors * kLanes<double>, add_cells<double>},
+                       kDenseLoops<float>,
+                       kDenseLoops<double>,
                        invert};

@@ -131,6 +131,11 @@ void check_dense(const Cpu& cpu, int64_t rank) {
   reduce_partial<T>(cpu.threads, partial.data(), partial.size(), {matrix, matrix}, 0,
                     {found.data(), kLength, rank, rank});
   expect("the dense kernels", found, expected);
+
+  // The same sums, with both later modes contracted at once.
+  contract_modes<T>(cpu, {x.data(), kLength, kSlice, 1}, {matrix, matrix},
+                    {found.data(), kLength, rank, rank});
+  expect("contracting the last modes", found, expected);
 }
 
 void check_text() {

@@ -1,5 +1,8 @@
 """MTTKRP on a dense tensor, as the solvers get it."""
 
+import functools
+import itertools
+import math
 import random
 
 import pytest
@@ -47,6 +50,26 @@ def test_every_instruction_set(capability, dtype, rank):
     torch.set_num_threads(3)
     check_updates((37, 290, 5), rank, dtype)
     check_updates((29, 4, 150), rank, dtype)
+
+
+@pytest.mark.parametrize("rank", [1, 2, 3, 7])
+@pytest.mark.parametrize("shape", [(7, 1101, 3), (9, 5, 1100), (3, 1, 4, 3000), (16, 96, 96)])
+def test_a_low_rank_on_any_run_of_modes(capability, dtype, rank, shape):
+    """Here the vectors run across the cells or along the depth, and no longer along the rank."""
+    torch.set_num_threads(3)
+    # Sums of such small integers are exact in any order.
+    x = torch.randint(-3, 4, shape, dtype=dtype)
+    factors = [torch.randint(-2, 3, (length, rank), dtype=dtype) for length in shape]
+    for first, stop in itertools.combinations(range(len(shape) + 1), 2):
+        unfolded = x.view(math.prod(shape[:first]), -1, math.prod(shape[stop:]))
+        columns = [
+            functools.reduce(torch.kron, (factor[:, r] for factor in factors[first:stop]))
+            for r in range(rank)
+        ]
+        expected = (unfolded.mT @ torch.stack(columns, 1)).flatten(0, 1)
+        found = torch.full(expected.shape, math.nan, dtype=dtype)
+        CppKernels(asynchronous=False).bind_contract_modes(unfolded, factors[first:stop])(found)
+        assert torch.equal(found, expected)
 
 
 def test_an_order_3_tensor_is_crossed_three_times_in_two_sweeps(monkeypatch):
