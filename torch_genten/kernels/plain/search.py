@@ -151,7 +151,7 @@ class SearchKernels:
         for first, cells, part in self._numbered_parts(indices, values):
             hashes, fibers = hashing.hashes(cells)
             priorities = part.float().square() / (((hashes >> 16) & (MOST_LUCK - 1)) + 1)
-            places = torch.searchsorted(listed, fibers)
+            places = torch.searchsorted(listed, fibers.contiguous())
             modes, members = (
                 ((listed[places] == fibers) & (priorities >= least_priority)).nonzero().T
             )
