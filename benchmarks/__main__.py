@@ -26,7 +26,7 @@ from . import (
 )
 from .cases import Settings
 from .corpora import NAMES, source_of
-from .peers.answer import answer, holdout
+from .peers.answer import answer, holdout, starts
 from .peers.experiment import peers
 from .peers.likelihood import likelihood
 from .pretrained import experiments as pretrained
@@ -36,7 +36,7 @@ from .workloads import WORKLOADS
 EXPERIMENTS = {
     experiment.__name__: experiment
     for experiment in (
-        *(answer, likelihood, peers),
+        *(answer, starts, likelihood, peers),
         *(command.command, command.memory),
         *(runs.late, runs.busy, runs.svd, runs.search, holdout),
         *(paper.versions, paper.bandwidth, paper.threads, paper.sorting, paper.frostt),

@@ -80,7 +80,7 @@ def test_benchmarks_write_a_table_and_a_plot(tmp_path):
     names = ["versions", "bandwidth", "threads", "sorting", "algorithms", "ranks", "precision"]
     options = ["--tensors", file, "--ranks", 4, "--repeats", 1, "--output", tmp_path]
     names += ["late", "busy", "svd", "loads", "cores", "variants", "streams", "answer", "search"]
-    names += ["holdout"]
+    names += ["holdout", "starts"]
     run("-m", "benchmarks", *names, "training", *options)
     for name in names:
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")

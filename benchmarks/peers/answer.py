@@ -3,8 +3,6 @@
 Plain ALS ends when its fit changes by 1e-5 of itself, or after 100 iterations. How many that takes,
 and the fit that it reaches, come from our own plain ALS, from random starts.
 The peer runs once, for the most of those counts, and its clock is read at each of them.
-
-The default's fit also stands beside the median and the best of ten accelerated random starts.
 """
 
 import itertools
@@ -88,12 +86,10 @@ def _faster_peer(case: Case, folder: Path, settings: Settings, iterations: int) 
     return name, peers[name].run(trials[name][0], iterations)
 
 
-def _from_random(x: genten.PreparedTensor, rank: int, seed: int, accelerate: bool) -> list[float]:
+def _fits(x: genten.PreparedTensor, rank: int, seed: int, **options: Any) -> list[float]:
     """Returns the fit after each iteration."""
     with warnings.catch_warnings(action="ignore"):
-        model = genten.cp_als(
-            x, rank, init="random", seed=seed, accelerate=accelerate, progress=False
-        )
+        model = genten.cp_als(x, rank, seed=seed, progress=False, **options)
     return [record.fit or 0.0 for record in model.history]
 
 
@@ -106,8 +102,7 @@ def answer(settings: Settings) -> list[Table]:
     for case in map(Case.shuffled, settings.cases(REAL_ROWS)):
         seeds = range(settings.repeats)
         x = genten.prepare(case.coo, rank=case.rank)
-        plain = [_from_random(x, case.rank, seed, accelerate=False) for seed in seeds]
-        drawn = [_from_random(x, case.rank, s, accelerate=True)[-1] for s in range(_RANDOM_STARTS)]
+        plain = [_fits(x, case.rank, seed, init="random", accelerate=False) for seed in seeds]
         counts = list(map(len, plain))
         with tempfile.TemporaryDirectory() as folder:
             torch.save(tuple(case.coo), Path(folder, "x.pt"))
@@ -125,13 +120,25 @@ def answer(settings: Settings) -> list[Table]:
         sweeps.rows[case.label] = {OURS: Sample(list(map(len, ours))), "plain ALS": Sample(counts)}
 
         plain_fit = statistics.median(run[-1] for run in plain)
-        times.levels[case.label] = {"plain ALS": plain_fit, "best of ten random starts": max(drawn)}
+        times.levels[case.label] = {"plain ALS": plain_fit}
         fit = statistics.median(curve[-1][1] for curve in ours)
-        multiples = {OURS: fit, "random start": statistics.median(drawn), "best of ten": max(drawn)}
-        fits.rows[case.label] = {"plain ALS's fit": f"{plain_fit:.5g}"} | {
-            side: f"{value / plain_fit:.3f}" for side, value in multiples.items()
+        fits.rows[case.label] = {
+            "plain ALS's fit": f"{plain_fit:.5g}",
+            OURS: f"{fit / plain_fit:.3f}",
         }
     return [times, fits, sweeps]
+
+
+def starts(settings: Settings) -> list[Table]:
+    """the fit of a default cp_als, against the median and the best of ten random starts"""
+    table = Table("The default's fit", "as a multiple of theirs")
+    for case in settings.cases(REAL_ROWS):
+        x = genten.prepare(case.coo, rank=case.rank)
+        fit = statistics.median(_fits(x, case.rank, seed)[-1] for seed in range(settings.repeats))
+        drawn = [_fits(x, case.rank, seed, init="random")[-1] for seed in range(_RANDOM_STARTS)]
+        rivals = {"random start": statistics.median(drawn), "best of ten": max(drawn)}
+        table.rows[case.label] = {name: f"{fit / rival:.3f}" for name, rival in rivals.items()}
+    return [table]
 
 
 def holdout(settings: Settings) -> list[Table]:
