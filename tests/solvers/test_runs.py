@@ -1,6 +1,7 @@
 """What all solvers share: restarts, checkpoints and Ctrl-C."""
 
 import functools
+import math
 import signal
 
 import pytest
@@ -10,6 +11,7 @@ from reference import ALGORITHMS, full, random_coo, random_sparse, sparse
 import torch_genten as genten
 from torch_genten.kernels import kernels_for
 from torch_genten.kernels.plain import Kernels
+from torch_genten.solvers.driver import checkpoints
 from torch_genten.solvers.gcp import descent, quasi_newton, sampling
 
 SOLVERS = {
@@ -75,6 +77,28 @@ def test_a_checkpoint_of_another_run_is_refused(x, tmp_path):
     genten.save(model, options["checkpoint"])
     with pytest.raises(ValueError, match="is no checkpoint"):
         genten.cp_als(x, 2, **options)
+
+
+@pytest.mark.parametrize("comes_back", [False, True])
+def test_a_checkpoint_that_cannot_be_written_does_not_cost_the_fit(x, tmp_path, comes_back):
+    folder, away = tmp_path / "here", tmp_path / "away"
+    folder.mkdir()
+
+    def move(record, _):
+        if record.iteration == 1:
+            folder.rename(away)
+        if record.iteration == 4 and comes_back:
+            away.rename(folder)
+
+    options = {"seed": 0, "tol": 0, "max_iter": 4}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(checkpoints, "_TIME_SHARE", math.inf)
+        with pytest.warns(UserWarning, match="could not be written: No such file") as caught:
+            model = genten.cp_als(x, 2, checkpoint=folder / "c", callback=move, **options)
+    assert len(caught) == 1
+    assert model.fit == genten.cp_als(x, 2, **options).fit
+    stored = genten.load((folder if comes_back else away) / "c")
+    assert len(stored.history) == (4 if comes_back else 1)
 
 
 def moved(x):

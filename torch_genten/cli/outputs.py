@@ -1,13 +1,14 @@
 """The files that `torch-genten cp` writes."""
 
 import argparse
+import contextlib
 import functools
 import os
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..io import save
+from ..io import load, save
 from ..io.atomic import replacing
 from ..io.saving import suffix_for
 from ..results import CPModel
@@ -80,10 +81,12 @@ class Writer:
         for path in self._arguments.output:
             path = _path_for(path, len(model.weights), self._arguments)
             # A checkpoint opens as the model, and saving over it would end the chance to resume.
-            if path == self._arguments.checkpoint:
+            if path != self._arguments.checkpoint:
+                self.write(path, functools.partial(save, model))
+            elif _holds(path, model):
                 self.written.append(path)
             else:
-                self.write(path, functools.partial(save, model))
+                self.write(tagged(path, "model"), functools.partial(save, model))
 
     def plots(self, outcomes: Sequence[Outcome]) -> None:
         """Draws each rank's components, and with several ranks also how they compare."""
@@ -93,6 +96,13 @@ class Writer:
             self.write(own_path, functools.partial(_save_figure, outcome.model.plot))
         if len(self._arguments.rank) > 1:
             self.write(path, functools.partial(_save_figure, lambda: plot_comparison(outcomes)))
+
+
+def _holds(checkpoint: str, model: CPModel) -> bool:
+    """Says whether a checkpoint has reached this model. Its last write may have failed."""
+    with contextlib.suppress(OSError, ValueError):
+        return load(checkpoint).history == model.history
+    return False
 
 
 def _save_figure(draw: Callable[[], Any], path: str) -> None:

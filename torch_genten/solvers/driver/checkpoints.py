@@ -78,12 +78,17 @@ def restore_into(targets: dict[str, Tensor], state: dict[str, Tensor]) -> None:
 
 
 class Checkpoint:
-    """The file to which a run saves itself. Only the group's leader reads and writes it."""
+    """The file to which a run saves itself. Only the group's leader reads and writes it.
+
+    Attributes:
+        has_failed: whether the last try at writing it has failed.
+    """
 
     def __init__(self, path: str | os.PathLike[str], group: ProcessGroup) -> None:
         self._path = os.fspath(path)
         self._group = group
         self._next_due = 0.0
+        self.has_failed = False
         with group.together():
             if group.is_leader:
                 check_writable(self._path)
@@ -92,17 +97,33 @@ class Checkpoint:
         return self._group.any(time.perf_counter() >= self._next_due)[0]
 
     def save(self, model: Fitted, saved: Saved) -> None:
-        """Writes a file that opens as `model`, and from which the run can go on."""
+        """Writes a file that opens as `model`, and from which the run can go on.
+
+        A full disk or a lost folder must not cost the fit, so it gets a warning and no error.
+        """
         started = time.perf_counter()
+        reason = None
         with self._group.together():
-            if self._group.is_leader:
-                fields: dict[str, Any] = vars(saved) | {"best": saved.best is not None}
-                more = {f"state.{name}": tensor for name, tensor in fields.pop("state").items()}
-                more["settings"] = pack_json(fields.pop("settings"))
-                more["checkpoint"] = pack_json(fields)
-                more |= pack_model(saved.best, "best.") if saved.best else {}
-                write_binary(self._path, model, model.labels, more)
+            try:
+                if self._group.is_leader:
+                    self._write(model, saved)
+            except OSError as error:
+                reason = error.strerror or str(error)
+        if reason and not self.has_failed:
+            warn(
+                f"the checkpoint {self._path} could not be written: {reason}. The run goes on, "
+                "and tries again whenever one is due"
+            )
+        (self.has_failed,) = self._group.any(reason is not None)
         self._next_due = started + (time.perf_counter() - started) / _TIME_SHARE
+
+    def _write(self, model: Fitted, saved: Saved) -> None:
+        fields: dict[str, Any] = vars(saved) | {"best": saved.best is not None}
+        more = {f"state.{name}": tensor for name, tensor in fields.pop("state").items()}
+        more["settings"] = pack_json(fields.pop("settings"))
+        more["checkpoint"] = pack_json(fields)
+        more |= pack_model(saved.best, "best.") if saved.best else {}
+        write_binary(self._path, model, model.labels, more)
 
     def load(self) -> Saved | None:
         """Returns what was saved, or None, with a warning, if there is no file yet."""

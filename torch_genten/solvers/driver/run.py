@@ -139,7 +139,8 @@ class Run(Generic[Model]):
         restarts = self._restarts
         saved = self.saved
         place = restarts.number, len(attempt.history)
-        if self._checkpoint is None or (saved and (saved.restart, len(saved.history)) == place):
+        is_saved = saved is not None and (saved.restart, len(saved.history)) == place
+        if self._checkpoint is None or (is_saved and not self._checkpoint.has_failed):
             return
         best = restarts.better(model or self._model(attempt))
         self.saved = Saved(
