@@ -101,6 +101,18 @@ def test_a_checkpoint_that_cannot_be_written_does_not_cost_the_fit(x, tmp_path, 
     assert len(stored.history) == (4 if comes_back else 1)
 
 
+def test_a_long_run_s_checkpoint_survives_forgetting_resume_many_times(x, tmp_path):
+    solve = functools.partial(genten.cp_als, x, 2, seed=0, tol=0)
+    long = solve(max_iter=9, checkpoint=tmp_path / "c.st")
+    for iterations in (1, 2, 3, 4):
+        with pytest.warns(UserWarning, match=r"that file is now .*c\.old[12]\.st"):
+            solve(max_iter=iterations, checkpoint=tmp_path / "c.st")
+    lengths = {path.name: len(genten.load(path).history) for path in tmp_path.iterdir()}
+    assert lengths == {"c.st": 4, "c.old1.st": 9, "c.old2.st": 3}
+    resumed = solve(max_iter=10, checkpoint=tmp_path / "c.old1.st", resume=True)
+    assert resumed.history[:8] == long.history[:8]
+
+
 def moved(x):
     """Tensors with the same shape, count and norm: other cells, and two values exchanged."""
     indices, values = x.indices(), x.values()

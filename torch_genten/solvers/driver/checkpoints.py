@@ -24,6 +24,7 @@ from ...results import Fitted, Record
 from ...support.alerts import warn
 from ...support.process_group import ProcessGroup
 from .fingerprint import Fingerprint
+from .old_checkpoints import set_aside
 
 # Checkpoints are spaced so that saving takes at most about this share of a run's time.
 _TIME_SHARE = 0.1
@@ -88,6 +89,7 @@ class Checkpoint:
         self._path = os.fspath(path)
         self._group = group
         self._next_due = 0.0
+        self._is_this_runs = False
         self.has_failed = False
         with group.together():
             if group.is_leader:
@@ -123,10 +125,14 @@ class Checkpoint:
         more["settings"] = pack_json(fields.pop("settings"))
         more["checkpoint"] = pack_json(fields)
         more |= pack_model(saved.best, "best.") if saved.best else {}
+        if not self._is_this_runs:
+            set_aside(self._path)
+            self._is_this_runs = True
         write_binary(self._path, model, model.labels, more)
 
     def load(self) -> Saved | None:
         """Returns what was saved, or None, with a warning, if there is no file yet."""
+        self._is_this_runs = True
         with self._group.together():
             saved = self._read() if self._group.is_leader else None
         return self._group.from_leader(saved)
