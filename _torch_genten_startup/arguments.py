@@ -5,8 +5,8 @@ import io
 import sys
 from typing import Any, NoReturn
 
-# The exit status after Ctrl-C.
-INTERRUPTED = 130
+# The exit status after Ctrl-C, and after SIGTERM.
+INTERRUPTED, TERMINATED = 130, 143
 
 
 class _Parser(argparse.ArgumentParser):

@@ -191,7 +191,7 @@ def test_help_and_bad_flags_need_no_torch():
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send these to one process")
-@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_a_stopped_run_resumes_to_the_same_model(command, tmp_path, name):
     stop = signal.Signals[name]
     genten.save(random_sparse((50, 60, 70), 5000), "x.safetensors")
@@ -208,8 +208,8 @@ def test_a_stopped_run_resumes_to_the_same_model(command, tmp_path, name):
         time.sleep(random.Random(stop).random() * 0.2)
         process.send_signal(stop)
     done = len(genten.load("c.safetensors").history)
-    if stop == signal.SIGINT:
-        assert (process.returncode, len(genten.load("m.safetensors").history)) == (130, done)
+    if stop != signal.SIGKILL:
+        assert (process.returncode, len(genten.load("m.safetensors").history)) == (128 + stop, done)
     assert command(f"{saving} --resume --max-iter {done + 5}")[0] == 0
     resumed = genten.load("m.safetensors")
     command(f"{line} --max-iter {done + 5}")

@@ -19,7 +19,7 @@ from ..results.labels import printable
 from ..results.measures import agreement
 from ..solvers.cp.degeneracy import warn_if_degenerate
 from ..solvers.data import take_array
-from ..solvers.driver.interrupts import Interrupted
+from ..solvers.driver.interrupts import Interrupted, deferred_interrupt
 from ..solvers.driver.restarts import Restart, Restarts
 from ..solvers.fitting import fit
 from ..solvers.options import CpOptions
@@ -71,9 +71,11 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
         outcomes.append(_fit_rank(x, dataclasses.replace(options, rank=rank), arguments))
         outcomes[-1].model._index_base = contents.index_base or 0
         outcomes[-1].model._reading = reading_of(arguments, contents)
-        if group.is_leader:
-            writer.model(outcomes[-1].model)
-        if outcomes[-1].interrupted:
+        with deferred_interrupt() as ctrl_c:
+            if group.is_leader:
+                writer.model(outcomes[-1].model)
+        (interrupted,) = group.any(outcomes[-1].interrupted or ctrl_c.is_pressed)
+        if interrupted:
             break
     with group.together():
         if group.is_leader:
@@ -89,7 +91,7 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
                 print(f"\nwrote {printable(', '.join(writer.written))}")
             if writer.failures:
                 raise ValueError("; ".join(writer.failures))
-    if outcomes[-1].interrupted:
+    if interrupted:
         raise KeyboardInterrupt
 
 

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 
 import torch
 
-from _torch_genten_startup.arguments import INTERRUPTED, make_parser
+from _torch_genten_startup.arguments import INTERRUPTED, TERMINATED, make_parser
 
 from .. import __version__
 from ..distributed.processes import PeerLost
 from ..kernels import describe_kernels
 from . import convert, cp, info, update
 from .messages import WARNINGS_SHOWN, show_error, show_warning
+from .termination import Termination
 
 _COMMANDS = {"cp": cp.run, "update": update.run, "info": info.run, "convert": convert.run}
 
@@ -22,8 +23,9 @@ _COMMANDS = {"cp": cp.run, "update": update.run, "info": info.run, "convert": co
 def main(argv: Sequence[str] | None = None) -> int:
     parser = make_parser()
     arguments = parser.parse_args(argv)
+    termination = Termination()
     try:
-        with warnings.catch_warnings():
+        with termination, warnings.catch_warnings():
             warnings.showwarning = show_warning
             WARNINGS_SHOWN.clear()
             if arguments.version:
@@ -45,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OverflowError, MemoryError, ImportError, torch.OutOfMemoryError) as error:
         return show_error(str(error) or "out of memory")
     except KeyboardInterrupt:
-        return INTERRUPTED
+        return TERMINATED if termination.has_come else INTERRUPTED
     return 0
 
 

@@ -3,7 +3,9 @@
 import contextlib
 import signal
 import threading
+import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 
@@ -19,21 +21,44 @@ class Interrupted(KeyboardInterrupt):
         self.model = model
 
 
+@dataclass
+class Deferral:
+    """What has happened while Ctrl-C was put off.
+
+    Attributes:
+        pressed_at: the time of Ctrl-C, if it has come.
+    """
+
+    pressed_at: float | None = None
+
+    @property
+    def is_pressed(self) -> bool:
+        return self.pressed_at is not None
+
+
+# Those of the main thread, which alone gets signals. A callback may start a run within a run.
+_deferrals: list[Deferral] = []
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def interrupt(*_: object) -> None:
+    """Handles a signal. The first is noted if it can be put off, and any other acts at once."""
+    if not _deferrals or _deferrals[0].is_pressed:
+        raise KeyboardInterrupt
+    _deferrals[0].pressed_at = time.monotonic()
+
+
 @contextlib.contextmanager
-def deferred_interrupt() -> Iterator[threading.Event]:
-    """Makes the first Ctrl-C set an event, and a second act at once. A user's handler stays."""
-    pressed = threading.Event()
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield pressed
-        return
-
-    def defer(*_: object) -> None:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        pressed.set()
-
-    signal.signal(signal.SIGINT, defer)
-    try:
-        yield pressed
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+def deferred_interrupt() -> Iterator[Deferral]:
+    """Puts the first Ctrl-C off for the length of a block. A user's own handler stays."""
+    deferral = Deferral()
+    with contextlib.ExitStack() as undo:
+        if _is_main_thread():
+            _deferrals.append(deferral)
+            undo.callback(_deferrals.pop)
+            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                undo.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
+        yield deferral

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import threading
 import time
 from collections.abc import Callable
 from typing import Any, Generic
@@ -16,7 +15,7 @@ from ...support.progress import Bar
 from ..options import RunOptions
 from .checkpoints import Checkpoint, Saved
 from .holdout import LATEST_LOSS
-from .interrupts import Interrupted, deferred_interrupt
+from .interrupts import Deferral, Interrupted, deferred_interrupt
 from .loop import Attempt
 from .restarts import Restart, Restarts, derived_seed
 from .solver import Problem, Solver
@@ -46,7 +45,7 @@ class Run(Generic[Model]):
         self._restarts: Restarts[Model] = Restarts(options.restarts, self.seed, options.init)
         (self._has_callback,) = group.any(options.callback is not None)
         self._bar = Bar(options.progress if group.is_leader else False)
-        self._ctrl_c = threading.Event()
+        self._ctrl_c = Deferral()
 
     def _choose_seed(self) -> int:
         seed = self._options.seed
@@ -181,7 +180,7 @@ class Run(Generic[Model]):
         return min(model, self._model(attempt), key=Fitted._shortfall)
 
     def _is_interrupted(self) -> bool:
-        return self._group.any(self._ctrl_c.is_set())[0]
+        return self._group.any(self._ctrl_c.is_pressed)[0]
 
     def _user_stops(self, make_model: Callable[[], Model]) -> bool:
         """Shows the callback a model. Says whether it, or Ctrl-C, ends the run on any process."""
@@ -191,7 +190,7 @@ class Run(Generic[Model]):
             model = make_model()
             with self._group.together():
                 stopped = bool(callback and callback(model.history[-1], model))
-        return self._group.any(stopped or self._ctrl_c.is_set())[0]
+        return self._group.any(stopped or self._ctrl_c.is_pressed)[0]
 
     def _model(self, attempt: Attempt[Model], history: list[Record] | None = None) -> Model:
         """Copies the attempt's model. Unless a history is given, its last record is made exact."""
