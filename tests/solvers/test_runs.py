@@ -11,8 +11,9 @@ from reference import ALGORITHMS, full, random_coo, random_sparse, sparse
 import torch_genten as genten
 from torch_genten.kernels import kernels_for
 from torch_genten.kernels.plain import Kernels
-from torch_genten.solvers.driver import checkpoints
+from torch_genten.solvers.driver import checkpoints, interrupts
 from torch_genten.solvers.gcp import descent, quasi_newton, sampling
+from torch_genten.tensors.entries import Entries
 
 SOLVERS = {
     "als": functools.partial(genten.cp_als, l2=0.01),
@@ -190,6 +191,32 @@ def test_ctrl_c_ends_the_iteration_and_keeps_the_model(x):
         genten.cp_als(x, 2, callback=lambda *_: signal.raise_signal(signal.SIGINT), restarts=3)
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
     assert len(caught.value.model.history) == 1
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.8])
+@pytest.mark.parametrize("name", ["complete", "poisson"])
+def test_ctrl_c_cuts_a_long_first_iteration_short(name, share, tmp_path, monkeypatch):
+    x = random_sparse((9, 40, 7), 900).abs()
+    passes, mttkrp, press_at = [], Entries.mttkrp, None
+
+    def counted(*arguments, **options):
+        passes.append(None)
+        if len(passes) == press_at:
+            interrupts.interrupt()
+        return mttkrp(*arguments, **options)
+
+    monkeypatch.setattr(Entries, "mttkrp", counted)
+    monkeypatch.setattr(interrupts, "_GRACE_SECONDS", 0)
+    SOLVERS[name](x, 3, seed=0, max_iter=1)
+    whole, press_at = len(passes), int(share * len(passes))
+    passes.clear()
+    with pytest.raises(genten.Interrupted) as caught:
+        SOLVERS[name](x, 3, seed=0, checkpoint=tmp_path / "c")
+    assert len(passes) - press_at < 0.15 * whole
+    model = caught.value.model
+    assert (len(model.weights), len(model.history), model.converged) == (3, 1, False)
+    assert full(*model).isfinite().all()
+    assert not (tmp_path / "c").exists()
 
 
 @pytest.mark.also_on("torch")

@@ -102,7 +102,7 @@ class FocusedAls(AcceleratedAls):
         inner._incomplete = False  # any guesses stay as they are
         inner._in_float32 = False  # it keeps to the dtype of the part
         inner._start_afresh(Totals(0.0, 0.0))
-        list(Attempt(inner).iterate(_MOST_SWEEPS))
+        Attempt(inner).run_within_a_step(_MOST_SWEEPS)
         return inner.model
 
     def _start_afresh(self, last: Totals) -> None:

@@ -11,6 +11,7 @@ from ...support.arithmetic import as_divisor, times_power_of_two
 from ..cp.observations import Observations
 from ..cp.snapshot import component_order, unit_snapshot
 from ..driver.checkpoints import as_state, restore_into, stored_numbers
+from ..driver.interrupts import must_hurry
 from ..driver.solver import Step
 from ..starts.initial import Start
 from .base import Completion
@@ -37,6 +38,8 @@ class LearnedCompletion(Completion):
         else:
             self._sweeper = self._sweeper or Sweeper(self._posterior)
             for _ in range(HELD_SWEEPS if iteration == 1 else 0):
+                if must_hurry():
+                    break
                 self._sweeper.sweep(learn=False)
             self._sweeper.sweep(learn=True)
         fit = self.fit_at(self._posterior.error)

@@ -10,6 +10,7 @@ from ...support.arithmetic import times_power_of_two
 from ...tensors.entries import padded_copy
 from ..cp.factors import balancing_multiples, column_lengths
 from ..cp.observations import Observations
+from ..driver.interrupts import must_hurry
 from ..driver.restarts import derived_seed
 from ..driver.solver import Measure, Step
 from ..starts.initial import Start
@@ -56,7 +57,8 @@ class PenalisedCompletion(Completion):
         for mode, multiples in zip(self.free, balancing_multiples(lengths), strict=True):
             posterior.rescale(mode, multiples)
         # `holdout` may return this iteration's model, so it must respect the penalty too.
-        Sweeper(posterior).sweep(learn=False, l2=self._ridge)
+        if not must_hurry():
+            Sweeper(posterior).sweep(learn=False, l2=self._ridge)
         self.factors = posterior.factors
 
     def _revive(self) -> None:
@@ -81,6 +83,8 @@ class PenalisedCompletion(Completion):
         for share in _RISING_SHARES:
             self._sweep(self._ridge * torch.where(faded, share, 1.0).to(drawn[0]))
             self.balance()
+            if must_hurry():
+                break
         if not self.measure().loss < loss:
             self.factors = before
 

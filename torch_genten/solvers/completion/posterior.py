@@ -16,6 +16,7 @@ from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import wide_sum
 from ...tensors.entries import padded_copy, padded_matrix
 from ..cp.observations import Observations
+from ..driver.interrupts import must_hurry
 from .rows import MAX_RIDGE, Effort, RowEquations, squared_error
 
 
@@ -108,7 +109,9 @@ class Sweeper:
         count = self._data.coo.nnz
         divergences = []
         for mode in self._data.free:
-            uncertainty = self._update(mode, l2, last=mode == self._data.free[-1])
+            last = mode == self._data.free[-1]
+            if last or not must_hurry():
+                uncertainty = self._update(mode, l2, last=last)
             divergences.append(self._divergence(mode, learn))
         posterior.error = squared_error(self._data.entries, posterior.factors)
         expected = posterior.error + uncertainty

@@ -12,6 +12,7 @@ from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import squared_norm
 from ...tensors.entries import Entries, padded_matrix
 from ..cp.observations import Observations
+from ..driver.interrupts import must_hurry
 
 # A larger ridge would make no difference, but its square could overflow float32.
 MAX_RIDGE = 2.0**60
@@ -69,4 +70,7 @@ class RowEquations:
         trial = [*factors[:mode], direction, *factors[mode + 1 :]]
         for left in reversed(range(min(effort.steps, factor.shape[1]))):
             self._entries.mttkrp(Elementwise.MODEL, trial, mode, image)
-            self._kernels.advance_descent(descent, image, effort.stretch, not left)
+            is_last = not left or must_hurry()
+            self._kernels.advance_descent(descent, image, effort.stretch, is_last)
+            if is_last:
+                break

@@ -16,6 +16,7 @@ from ...kernels.precision import in_widest_dtype
 from ...support.arithmetic import as_divisor
 from ...tensors.entries import padded_copy
 from ..cp.observations import Observations
+from ..driver.interrupts import must_hurry
 from ..starts.initial import Start
 from ..starts.pruning import prune, regular_inverse
 from .posterior import Posterior, Sweeper
@@ -42,6 +43,8 @@ _IDLE_ENERGY = 10.0
 _TWIN_COSINE = 0.8
 _RIDGE = 1e-10
 _CHUNK_ENTRIES = 1 << 19
+# After Ctrl-C, the components are compared on about this many entries.
+_HURRIED_ENTRIES = 1 << 16
 
 
 class Search:
@@ -65,6 +68,8 @@ class Search:
             return posterior
         best = self._narrowed(self._first_posterior(factors))
         for _ in range(_CYCLES):
+            if must_hurry():
+                break
             useful = self._useful(best)
             if len(useful) == self._rank or best.error <= self._negligible_error():
                 break
@@ -112,11 +117,15 @@ class Search:
             sweeper.sweep(learn=sweep >= held)
             if sweep >= _MIN_SWEEPS and before - posterior.loss < _LEAST_GAIN * self._data.coo.nnz:
                 break
+            if must_hurry():
+                break
 
     def _narrowed(self, posterior: Posterior) -> Posterior:
         """Fits a wide posterior, and prunes it to the wanted rank in two rounds."""
         self._settle(posterior, HELD_SWEEPS, _MAX_SWEEPS)
         for rank in sorted({(posterior.rank + self._rank) // 2, self._rank}, reverse=True):
+            if rank > self._rank and must_hurry():
+                continue
             gram, overlaps, lengths = self._inner_products(posterior)
             kept, weights = prune(gram, overlaps, rank, signed=bool(self._signed), ridge=_RIDGE)
             # A component that has faded keeps its size: a weight fitted to it would be noise.
@@ -132,13 +141,15 @@ class Search:
     def _inner_products(self, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
         """Returns the arguments of `prune`, and the components' lengths, over the entries."""
         indices, values, _ = self._data.entries.coo
+        stride = len(values) // _HURRIED_ENTRIES + 1 if must_hurry() else 1
+        indices, values = indices[:, ::stride], values[::stride]
         sums = in_widest_dtype(values.new_zeros(posterior.rank, posterior.rank + 1))
         step = max(_CHUNK_ENTRIES // posterior.rank, 1)
         for rows, part in zip(indices.split(step, 1), values.split(step), strict=True):
             terms = in_widest_dtype(product_of_rows(list(rows), posterior.factors))
             sums[:, :-1].addmm_(terms.T, terms)
             sums[:, -1].addmv_(terms.T, in_widest_dtype(part))
-        sums = sums.cpu().double()
+        sums = stride * sums.cpu().double()
         lengths = sums.diagonal().sqrt()
         # A faded component gets a scale of 0, so that pruning drops it first.
         scales = torch.where(lengths.square() > posterior.noise, 1 / as_divisor(lengths), 0)

@@ -8,9 +8,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+# An iteration that ends within this many seconds of Ctrl-C is not cut short.
+_GRACE_SECONDS = 0.2
+
 
 class Interrupted(KeyboardInterrupt):
-    """What a solver raises after Ctrl-C, once its iteration has ended and its checkpoint is saved.
+    """What a solver raises after Ctrl-C, once it has a whole model.
 
     Attributes:
         model: the best model so far.
@@ -27,9 +30,11 @@ class Deferral:
 
     Attributes:
         pressed_at: the time of Ctrl-C, if it has come.
+        has_cut_short: whether a solver has since left out a part of an iteration.
     """
 
     pressed_at: float | None = None
+    has_cut_short: bool = False
 
     @property
     def is_pressed(self) -> bool:
@@ -49,6 +54,16 @@ def interrupt(*_: object) -> None:
     if not _deferrals or _deferrals[0].is_pressed:
         raise KeyboardInterrupt
     _deferrals[0].pressed_at = time.monotonic()
+
+
+def must_hurry() -> bool:
+    """Tells a long iteration to end as soon as it has a whole model, since Ctrl-C is waiting."""
+    if not (_deferrals and _is_main_thread()):
+        return False
+    deferral = _deferrals[-1]
+    if deferral.pressed_at is not None:
+        deferral.has_cut_short = time.monotonic() >= deferral.pressed_at + _GRACE_SECONDS
+    return deferral.has_cut_short
 
 
 @contextlib.contextmanager

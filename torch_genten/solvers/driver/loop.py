@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic
 
 from ...results.fitted import Model, Record
+from .interrupts import must_hurry
 from .solver import Solver, Step
 
 
@@ -30,6 +31,12 @@ class Attempt(Generic[Model]):
         while len(self.history) < max_iter and not self.converged:
             self.advance()
             yield self.history[-1]
+
+    def run_within_a_step(self, max_iter: int) -> None:
+        """Iterates as a part of another solver's iteration, which Ctrl-C may cut short."""
+        for _ in self.iterate(max_iter):
+            if must_hurry():
+                break
 
     def advance(self) -> None:
         """Runs one iteration, and records it."""

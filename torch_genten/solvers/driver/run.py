@@ -135,6 +135,8 @@ class Run(Generic[Model]):
 
     def _save(self, attempt: Attempt[Model], model: Model | None = None) -> None:
         """Writes the checkpoint, unless there is none or it has this iteration already."""
+        if self._ctrl_c.has_cut_short:  # a resumed run must do that iteration in full
+            return
         restarts = self._restarts
         saved = self.saved
         place = restarts.number, len(attempt.history)
@@ -197,7 +199,7 @@ class Run(Generic[Model]):
         history = history or attempt.exact_history()
         model = self._problem.data.region.run(attempt.solver.snapshot)
         model.history = list(history)
-        model.converged = attempt.converged
+        model.converged = attempt.converged and not self._ctrl_c.has_cut_short
         return self._problem.finish(model)
 
 

@@ -13,6 +13,7 @@ from ...tensors.coo import without
 from ...tensors.entries import padded_copy
 from ..cp.observations import Observations
 from ..driver.checkpoints import stored
+from ..driver.interrupts import must_hurry
 from ..driver.restarts import derived_seed
 from ..driver.solver import Measure, Step
 from ..starts.initial import Start
@@ -120,6 +121,8 @@ class Descent(AnyLoss):
             steps += 1
             unbiased = math.sqrt(1 - SQUARE_DECAY**steps) / (1 - MEAN_DECAY**steps)
             self._descend(states, next(samples), rate * unbiased)
+            if must_hurry():
+                break
         found, loss = self._compare(iteration, before)
         gain = loss - found if math.isfinite(found) else -math.inf
         if gain > 0:

@@ -17,6 +17,7 @@ from ...tensors.coo import without
 from ...tensors.entries import Entries, padded_copy, padded_matrix
 from ..cp.factors import FactorSolver
 from ..cp.observations import Observations
+from ..driver.interrupts import must_hurry
 from ..driver.restarts import derived_seed
 from ..driver.solver import Measure, Step
 from ..starts.initial import Start
@@ -141,6 +142,8 @@ class Poisson(FactorSolver):
     def _anneal(self) -> None:
         terms = list(map(padded_copy, self.factors))
         for sweep, power in enumerate(_POWERS):
+            if must_hurry():
+                break
             if sweep % _SWEEPS_TO_A_SHAKE == 0:
                 self.balance()
                 self._shake(sweep)
@@ -162,7 +165,9 @@ class Poisson(FactorSolver):
     def settle(self, sweeps: int) -> float:
         """Updates each mode so many times, and returns the loss."""
         sums = self._sums()
-        for _ in range(sweeps):
+        for sweep in range(sweeps):
+            if sweep and must_hurry():
+                break
             for mode in self.free:
                 self._update(mode, self.factors, self._exposure(mode, sums), lift=True)
                 sums[mode] = self.factors[mode].sum(0)

@@ -51,7 +51,7 @@ class GcpProblem(EntrywiseProblem):
             # Small odds have nearly the Poisson loss, which needs no sampling.
             poisson = (SearchedPoisson if searches else self.poisson)(self.observed, start, 0.0)
             poisson.ridge.l2 = 0.0
-            list(Attempt(poisson).iterate(_POISSON_ITERATIONS))
+            Attempt(poisson).run_within_a_step(_POISSON_ITERATIONS)
             return Start(None, [poisson.with_all_rows(m, f) for m, f in enumerate(poisson.factors)])
         if loss == "bernoulli-logit" and signed:
             for mode, factor in enumerate(start.factors):

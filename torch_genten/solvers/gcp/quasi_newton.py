@@ -14,6 +14,7 @@ from ...kernels.precision import in_widest_dtype
 from ...support.arithmetic import as_divisor
 from ...tensors.entries import padded_copy
 from ..cp.observations import Observations
+from ..driver.interrupts import must_hurry
 from ..driver.solver import Measure, Step
 from ..starts.initial import Start
 from .any_loss import AnyLoss
@@ -100,6 +101,8 @@ class QuasiNewton(AnyLoss):
         scaling = self._inverse_curvatures(point, slopes)
         pairs: collections.deque[Pair] = collections.deque(maxlen=_MEMORY)
         for _ in range(_STEPS):
+            if must_hurry():
+                break
             step = _direction(gradient, scaling, pairs)
             if not pairs:
                 step *= _FIRST_STEP * point.norm() / as_divisor(step.norm())

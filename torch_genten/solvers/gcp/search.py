@@ -16,6 +16,7 @@ from ...kernels.precision import in_widest_dtype, wide_sum
 from ...objective.losses import FLOOR
 from ...support.arithmetic import as_divisor
 from ...tensors.coo import Coo
+from ..driver.interrupts import must_hurry
 from ..driver.restarts import derived_seed
 from ..starts.initial import Start
 from .poisson import Poisson
@@ -39,20 +40,22 @@ class SearchedPoisson(Poisson):
     def _anneal(self) -> None:
         super()._anneal()
         rank = self.factors[0].shape[1]
-        if rank == 1 or not self.data.coo.nnz:
+        if rank == 1 or not self.data.coo.nnz or must_hurry():
             return
         loss = self.settle(_SWEEPS_TO_SETTLE)
         for number in range(_MAX_ROUNDS):
             seed = derived_seed(self._seed, _STREAM, number)
             wide = self._solver_of(self._halves(seed))
             wide.settle(_SWEEPS_TO_PART)
+            if must_hurry():
+                break
             merged = self._solver_of(self._merged(wide.factors, rank, seed))
             del wide
             gain = loss - merged.settle(_SWEEPS_TO_SETTLE)
             if gain > 0:
                 self.factors = merged.factors
                 loss -= gain
-            if not gain > _LEAST_GAIN * self._count():
+            if not gain > _LEAST_GAIN * self._count() or must_hurry():
                 break
 
     def _solver_of(self, factors: list[Tensor]) -> Poisson:
