@@ -8,6 +8,7 @@ import torch
 from reference import full
 
 import torch_genten as genten
+from torch_genten.cli import rewriting, update
 
 MONDAY = "shop;item;time;n\na;tea;03/06/2024 09:00;1,5\nb;tea;03/06/2024 10:00;3\n"
 TUESDAY = """n;shop;item;time
@@ -100,3 +101,26 @@ def test_a_tensor_file_that_counts_on_is_not_taken_twice(command):
     command("cp t --rank 1 --output m.safetensors", "1 1 1 1\n1 1 2 1\n")
     assert command("update m.safetensors t --mode 2", "1 1 3 1\n")[0] == 0
     assert "begin in its slice 3 along mode 2" in command("update m.safetensors t")[2]
+
+
+def test_of_two_updates_at_once_the_later_is_refused(command, monkeypatch):
+    command(FIT, MONDAY)
+
+    def overtaken(*arguments, **options):
+        monkeypatch.setattr(update, "update", genten.update)
+        assert command("update m.safetensors t", TUESDAY.replace("04/", "05/"))[0] == 0
+        return genten.update(*arguments, **options)
+
+    monkeypatch.setattr(update, "update", overtaken)
+    status, _, error = command("update m.safetensors t", TUESDAY)
+    assert status == 1
+    assert "has been changed since this command read it" in error
+    assert genten.load("m.safetensors").labels["time:date"] == ["2024-06-03", "2024-06-05"]
+
+
+def test_an_update_waits_only_so_long_for_another_to_write(command, monkeypatch):
+    command(FIT, MONDAY)
+    monkeypatch.setattr(rewriting, "_WAIT_SECONDS", 0)
+    with rewriting.still_at(rewriting.version_of("m.safetensors"), "m.safetensors"):
+        assert "another command is writing" in command("update m.safetensors t", TUESDAY)[2]
+    assert command("update m.safetensors t")[0] == 0

@@ -1,8 +1,10 @@
 """`torch-genten update`: appends the slices in a file to a stored model."""
 
 import argparse
+import contextlib
 import copy
 import json
+import os
 from typing import Any
 
 from torch import Tensor
@@ -19,6 +21,7 @@ from .fitting import take_tensor
 from .inputs import READING_FLAGS, check_outputs, describe, facts_of, read_input
 from .messages import under_torchrun
 from .outcomes import finite
+from .rewriting import still_at, version_of
 
 _WORST_SLICES = 3
 
@@ -27,6 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     if under_torchrun():
         raise ValueError("update runs in one process")
     device, output = named_device(arguments.device), arguments.output or arguments.model
+    version = version_of(arguments.model)
     old = load(arguments.model)
     if not isinstance(old, CPModel):
         raise ValueError(
@@ -45,7 +49,9 @@ def run(arguments: argparse.Namespace) -> None:
     elif old.labels is None:
         raise ValueError(f"{arguments.model} has no labels to match the file's with")
     new = update(old.to(device), x, mode, arguments.forget, labels=labels)
-    save(new, output)
+    in_place = os.path.exists(output) and os.path.samefile(output, arguments.model)
+    with still_at(version, output) if in_place else contextlib.nullcontext():
+        save(new, output)
 
     findings = _findings(old, new, mode)
     if arguments.json:
