@@ -13,8 +13,8 @@ def main() -> int:
     gc.disable()
     try:
         from torch_genten.cli import main as run
-    except ImportError as error:
-        raise SystemExit(f"torch-genten: error: {error}") from None
+    except (ImportError, OSError, MemoryError) as error:
+        raise SystemExit(f"torch-genten: error: {str(error) or 'out of memory'}") from None
     except KeyboardInterrupt:
         return INTERRUPTED
     finally:

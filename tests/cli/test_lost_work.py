@@ -2,10 +2,15 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import pytest
+import torch
+from processes import LIMIT, processes
 
 import torch_genten as genten
+from torch_genten.cli import cp
 from torch_genten.solvers.driver import checkpoints
 
 TENSOR = "1 1 1 1\n2 2 1 3\n2 1 2 2\n"
@@ -37,3 +42,33 @@ def test_sigterm_twice_while_the_model_is_written(command, monkeypatch, ctrl_c):
     assert "rank 1: fit" in out
     assert sorted(os.listdir()) == ["m-rank1.safetensors", "t"]
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce the limit")
+def test_the_limit_on_the_address_space_counts(tmp_path):
+    (tmp_path / "t").write_text("1 1 1 1\n40000000 2 2 1\n")
+    line = f"ulimit -v 7812500; exec '{sys.executable}' -m torch_genten cp t --rank 16"
+    run = subprocess.run(line, shell=True, cwd=tmp_path, capture_output=True, text=True)
+    assert run.stderr.endswith("needs at least 10.2 GB of memory, but there are 8.0 GB\n")
+
+
+@pytest.mark.parametrize("allocate", [lambda n: torch.empty(n // 4), bytearray])
+def test_a_failed_allocation_gets_one_line(command, monkeypatch, allocate):
+    monkeypatch.setattr(cp, "fit", lambda *_: allocate(2**60))
+    status, _, error = command("cp t --rank 1", TENSOR)
+    assert (status, error.count("\n")) == (1, 1)
+    assert error.startswith("torch-genten: error: out of memory")
+
+
+def test_the_process_that_runs_out_of_memory_says_so(tmp_path):
+    (tmp_path / "t").write_text(TENSOR)
+    program = """
+import os, torch
+from torch_genten.cli import cp, main
+if os.environ["RANK"] == "1":
+    cp.fit = lambda *_: torch.empty(2**58)
+main("cp t --rank 1 --timeout 60".split())
+"""
+    with processes(2, "-c", program, folder=tmp_path) as (first, second):
+        assert "error: out of memory when" in second.communicate(timeout=LIMIT)[1]
+        assert "perhaps for lack of memory" in first.communicate(timeout=LIMIT)[1]

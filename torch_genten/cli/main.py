@@ -11,8 +11,9 @@ import torch
 from _torch_genten_startup.arguments import INTERRUPTED, TERMINATED, make_parser
 
 from .. import __version__
-from ..distributed.processes import PeerLost
+from ..distributed.processes import PeerLost, is_in_every_process
 from ..kernels import describe_kernels
+from ..support.memory import describe_lack, is_out_of_memory
 from . import convert, cp, info, update
 from .messages import WARNINGS_SHOWN, show_error, show_warning
 from .termination import Termination
@@ -36,19 +37,28 @@ def main(argv: Sequence[str] | None = None) -> int:
             else:
                 _COMMANDS[arguments.command](arguments)
             sys.stdout.flush()
-    except PeerLost as error:
+    except KeyboardInterrupt:
+        return TERMINATED if termination.has_come else INTERRUPTED
+    except Exception as error:
+        return _report(error)
+    return 0
+
+
+def _report(error: Exception) -> int:
+    """Prints one line, and returns the exit status. A fault of our own is raised again."""
+    if is_out_of_memory(error):
+        return show_error(describe_lack(error), from_every_process=not is_in_every_process(error))
+    if isinstance(error, PeerLost):
         return show_error(str(error), from_every_process=True)
-    except OSError as error:
+    if isinstance(error, OSError):
         if _is_closed_pipe(error):
             # Python flushes once more as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
         return show_error(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-    except (ValueError, OverflowError, MemoryError, ImportError, torch.OutOfMemoryError) as error:
-        return show_error(str(error) or "out of memory")
-    except KeyboardInterrupt:
-        return TERMINATED if termination.has_come else INTERRUPTED
-    return 0
+    if isinstance(error, ValueError | OverflowError | ImportError):
+        return show_error(str(error))
+    raise error
 
 
 def _is_closed_pipe(error: OSError) -> bool:

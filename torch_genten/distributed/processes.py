@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..kernels.devices import as_current, is_served
 from ..support.alerts import warn
+from ..support.memory import describe_lack, is_out_of_memory
 from ..support.process_group import ProcessGroup
 
 T = TypeVar("T")
@@ -31,8 +32,18 @@ def _communicating() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
         cause = str(error).partition("\n")[0]
-        raise PeerLost(f"another process has died, or did not answer in time ({cause})") from error
+        raise PeerLost(
+            "another process has died, perhaps for lack of memory, or did not answer in time "
+            f"({cause})"
+        ) from error
+
+
+def is_in_every_process(error: BaseException) -> bool:
+    """Says whether all the processes have raised this error together."""
+    return getattr(error, "_in_every_process", False)
 
 
 def _leave() -> None:
@@ -136,7 +147,9 @@ class DistributedGroup(ProcessGroup):
             reports = self.gather(failure and _describe(failure))
             member, (kind, message) = next((k, r) for k, r in enumerate(reports) if r)
             place = "" if len(set(reports)) == 1 else f"on process {member}: "
-            raise getattr(builtins, kind)(place + message) from failure
+            shared = getattr(builtins, kind)(place + message)
+            shared._in_every_process = True
+            raise shared from failure
 
     def counts_to_receive(self, counts: Sequence[int]) -> list[int]:
         ones = [1] * self.size
@@ -154,15 +167,9 @@ class DistributedGroup(ProcessGroup):
 
 def _describe(error: Exception) -> tuple[str, str]:
     """Returns the name of a built-in class that is made from a message alone, and that message."""
-    kinds = (
-        FileNotFoundError,
-        OSError,
-        IndexError,
-        TypeError,
-        MemoryError,
-        OverflowError,
-        ValueError,
-    )
+    if is_out_of_memory(error):
+        return MemoryError.__name__, describe_lack(error)
+    kinds = FileNotFoundError, OSError, IndexError, TypeError, OverflowError, ValueError
     kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
     if isinstance(error, OSError) and error.filename:
         return kind.__name__, f"{error.filename}: {error.strerror}"

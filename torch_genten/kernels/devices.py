@@ -2,12 +2,13 @@
 
 import contextlib
 import os
-import re
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..support.memory import is_out_of_memory
 
 
 def named_device(name: str) -> torch.device:
@@ -72,9 +73,7 @@ def send_to_host(tensor: Tensor) -> tuple[Tensor, Any]:
 
 def is_failure_of_the_machine(error: RuntimeError) -> bool:
     """Tells a lack of memory, or a fault of a GPU, from an error in what was asked of it."""
-    # The CPU's allocator and NVIDIA's libraries raise plain errors.
-    words = re.search("allocate memory|not enough memory|ALLOC(ATION)?_FAILED", str(error))
-    return isinstance(error, torch.OutOfMemoryError | torch.AcceleratorError) or bool(words)
+    return is_out_of_memory(error) or isinstance(error, torch.AcceleratorError)
 
 
 def convolves_faster_channels_last(device: torch.device) -> bool:

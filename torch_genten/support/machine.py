@@ -28,8 +28,8 @@ def core_cache_bytes() -> int:
 
 @functools.cache
 def memory_bytes() -> int:
-    """Returns all the memory that this process could have, within the limits of its cgroups."""
-    return min([_physical_bytes(), *_cgroup_limits()])
+    """Returns all the memory that this process could have, within its cgroups' and its own limits."""
+    return min([_physical_bytes(), *_cgroup_limits(), *_process_limits()])
 
 
 def _physical_bytes() -> int:
@@ -42,6 +42,16 @@ def _physical_bytes() -> int:
         if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
             return int(status[1])
     return sys.maxsize
+
+
+def _process_limits() -> Iterator[int]:
+    """Yields what `ulimit -v` and `ulimit -d` allow."""
+    if sys.platform != "win32":
+        import resource
+
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield limit
 
 
 def _cgroup_limits() -> Iterator[int]:

@@ -1,6 +1,35 @@
-"""Sizes in memory: how wide an index should be, and how to name a number of bytes."""
+"""Memory: how wide an index should be, how to name a size, and how to tell that it has run out."""
+
+import errno
+import re
 
 import torch
+
+from .machine import memory_bytes
+
+# What the allocators of torch, C++, Python's threads and NVIDIA's libraries put in a plain error.
+_NO_MEMORY = re.compile(
+    "allocate memory|not enough memory|bad_alloc|can't start new thread|ALLOC(ATION)?_FAILED"
+)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Says whether an error of any class comes from an allocation that has failed."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    return isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))
+
+
+def describe_lack(error: BaseException) -> str:
+    """Turns such an error into one line."""
+    text = str(error).partition("\n")[0]
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) and "memory" in text:
+        return text
+    asked = re.search(r"allocate (\d+) bytes", text)
+    more = f" when {describe_bytes(int(asked[1]))} more were needed" if asked else ""
+    return f"out of memory{more}; this process may have {describe_bytes(memory_bytes())} in all"
 
 
 def describe_bytes(count: int) -> str:
