@@ -149,7 +149,7 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", metavar="FILE", help="save the run to this .safetensors file as it goes")
     add("--resume", action="store_true", help="continue from the checkpoint")
     add("--device", default="cpu", help="cpu, cuda or cuda:N")
-    add("--threads", type=_positive, metavar="N", help="(default: torch's)")
+    add("--threads", type=_positive, metavar="N", help="(default: torch's, within any CPU quota)")
     add(
         "--algorithm",
         choices=("auto", "blocked", "permuted", "packed"),

@@ -12,6 +12,7 @@ import torch
 from reference import ALGORITHMS, random_sparse
 
 import torch_genten as genten
+from torch_genten.cli import main
 from torch_genten.ops import handles
 from torch_genten.support import machine
 from torch_genten.support.machine import memory_bytes
@@ -137,6 +138,26 @@ def test_so_does_that_of_any_group_above_ours(cgroup, line, root, name, limited)
             "7000" if group == limited else "9000" if ours else "5"
         )
     assert memory_bytes() == 7000
+
+
+@pytest.mark.parametrize(
+    ("files", "threads"),
+    [
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "max 100000"}, 4),
+        ({"cpu.max": "900000 100000"}, 4),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 4),
+    ],
+)
+def test_the_command_keeps_within_a_cpu_quota(cgroup, monkeypatch, capsys, files, threads):
+    (cgroup / "cpu").mkdir()
+    for name, text in files.items():
+        (cgroup / name).write_text(f"{text}\n")
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    torch.set_num_threads(4)
+    main(["--version"])
+    assert f" {threads} threads" in capsys.readouterr().out
 
 
 def test_a_container_without_a_limit_has_the_machine_s_memory(cgroup):

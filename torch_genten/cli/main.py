@@ -13,6 +13,7 @@ from _torch_genten_startup.arguments import INTERRUPTED, TERMINATED, make_parser
 from .. import __version__
 from ..distributed.processes import PeerLost, is_in_every_process
 from ..kernels import describe_kernels
+from ..support.machine import cpu_quota
 from ..support.memory import describe_lack, is_out_of_memory
 from . import convert, cp, info, update
 from .messages import WARNINGS_SHOWN, show_error, show_warning
@@ -29,6 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with termination, warnings.catch_warnings():
             warnings.showwarning = show_warning
             WARNINGS_SHOWN.clear()
+            _respect_cpu_quota()
             if arguments.version:
                 print(f"torch-genten {__version__} (torch {torch.__version__})")
                 print(f"kernels: {describe_kernels()}")
@@ -42,6 +44,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         return _report(error)
     return 0
+
+
+def _respect_cpu_quota() -> None:
+    """Torch counts the host's cores, and threads beyond a container's quota stall each other."""
+    quota = cpu_quota()
+    if quota and quota < torch.get_num_threads() and "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(quota)
 
 
 def _report(error: Exception) -> int:

@@ -4,10 +4,16 @@ import contextlib
 import ctypes
 import functools
 import itertools
+import math
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+
+try:
+    import resource
+except ImportError:  # on Windows
+    resource = None  # type: ignore[assignment]
 
 CACHE_LINE = 64
 _CGROUP, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -28,7 +34,7 @@ def core_cache_bytes() -> int:
 
 @functools.cache
 def memory_bytes() -> int:
-    """Returns all the memory that this process could have, within its cgroups' and its own limits."""
+    """Returns all the memory that this process could have, within its cgroups and its `ulimit`."""
     return min([_physical_bytes(), *_cgroup_limits(), *_process_limits()])
 
 
@@ -46,23 +52,45 @@ def _physical_bytes() -> int:
 
 def _process_limits() -> Iterator[int]:
     """Yields what `ulimit -v` and `ulimit -d` allow."""
-    if sys.platform != "win32":
-        import resource
-
-        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                yield limit
+    if resource is None:
+        return
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield limit
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Yields the limit of our cgroup and of each above it, as Slurm and systemd nest them."""
-    groups = {"": PurePosixPath("/"), "memory": PurePosixPath("/")}
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        for folder in _cgroups(controller):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((folder / name).read_bytes())
+
+
+def cpu_quota() -> int | None:
+    """Returns how many cores' time a container may use, rounded up, or None if it has no limit."""
+    quotas = []
+    for controller, names in (
+        ("", ["cpu.max"]),
+        ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]),
+    ):
+        for folder in _cgroups(controller):
+            with contextlib.suppress(OSError, ValueError, ZeroDivisionError):
+                text = b" ".join((folder / name).read_bytes() for name in names)
+                allowed, period = map(int, text.split())
+                quotas.append(allowed / period)
+    return min((math.ceil(quota) for quota in quotas if quota > 0), default=None)
+
+
+def _cgroups(controller: str) -> list[Path]:
+    """Lists the folder of our cgroup and of each above it, as Slurm and systemd nest them.
+
+    In the second version of cgroups, the one controller has an empty name.
+    """
+    own = PurePosixPath("/")
     with contextlib.suppress(OSError, ValueError):
         for line in _OWN_CGROUPS.read_text(encoding="utf-8").splitlines():
             _, controllers, path = line.split(":", 2)
-            groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
-    # The second version has no controllers' names. A container may see its own group as the root.
-    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        for group in (groups[controller], *groups[controller].parents):
-            with contextlib.suppress(OSError, ValueError):
-                yield int(_CGROUP.joinpath(controller, *group.parts[1:], name).read_bytes())
+            if controller in controllers.split(","):
+                own = PurePosixPath(path)
+    # A container may see its own group as the root.
+    return [_CGROUP.joinpath(controller, *group.parts[1:]) for group in (own, *own.parents)]
