@@ -124,3 +124,15 @@ def test_an_update_waits_only_so_long_for_another_to_write(command, monkeypatch)
     with rewriting.still_at(rewriting.version_of("m.safetensors"), "m.safetensors"):
         assert "another command is writing" in command("update m.safetensors t", TUESDAY)[2]
     assert command("update m.safetensors t")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("mode", "labels"),
+    [("t:date", ["2024-04-01", "2024-04-02"]), ("t", ["01/04/2024", "02/04/2024"])],
+)
+def test_the_order_of_dates_outlasts_the_turn_of_the_month(command, mode, labels):
+    line = f"cp t --modes u,{mode} --rank 1 --output m.safetensors"
+    command(line, "u,t\na,30/03/2024\nb,31/03/2024\n")
+    for day in (1, 2):
+        assert command("update m.safetensors t", f"u,t\na,0{day}/04/2024\n")[::2] == (0, "")
+    assert genten.load("m.safetensors").labels[mode][2:] == labels

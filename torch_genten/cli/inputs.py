@@ -72,7 +72,7 @@ def reading_of(arguments: argparse.Namespace, contents: Contents) -> dict[str, A
     flags = {name: getattr(arguments, name) for name in READING_FLAGS}
     # A .tns file does not say its first index, and the next one might be taken for another.
     flags["index_base"] = contents.index_base if contents.format == "tns" else None
-    return {name: value for name, value in flags.items() if value is not None}
+    return contents.inferred | {name: value for name, value in flags.items() if value is not None}
 
 
 def _read_tensor(
@@ -135,6 +135,7 @@ def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGr
         modes=arguments.modes,
         duplicates=duplicates,
         skip_missing=_skips_missing(arguments),
+        earlier_orders=getattr(arguments, "date_orders", {}),
         **options,
     )
     return read_table(arguments.files[0], request)

@@ -74,6 +74,7 @@ def _read_as_before(
         given = getattr(arguments, name)
         if given is None or (name == "skip_missing" and not given):
             setattr(filled, name, recorded[name])
+    filled.date_orders = recorded.get("date_orders", {})
     contents = read_input(filled)
     if contents.format != "tns" and filled.index_base != arguments.index_base:
         filled.index_base = None

@@ -20,6 +20,7 @@ class Contents:
         index_base: the number that the file gives to a mode's first row. None is as 0.
         merged: how many entries repeated another's coordinate.
         notes: the choices that the reader made, for the command to say.
+        inferred: what it worked out of how the file is written, for reading more of the same.
     """
 
     item: Coo | Tensor | Fitted
@@ -28,6 +29,7 @@ class Contents:
     index_base: int | None = None
     merged: int = 0
     notes: list[str] = field(default_factory=list)
+    inferred: dict[str, Any] = field(default_factory=dict)
 
     def for_user(self) -> Any:
         """Returns the item. A sparse one is a torch tensor, or prepared if torch cannot hold it."""

@@ -155,6 +155,14 @@ def best_readings(texts: Sequence[str], order: str | None) -> list[list[Period |
     return [[reading[text] for text in texts] for reading in best]
 
 
+def settled_order(texts: Sequence[str]) -> str | None:
+    """Returns the order of these dates, if they need one and no other fits as many of them."""
+    open_ = [split_moment(text).day for text in set(texts) if depends_on_order(text)]
+    counts = {each: sum(bool(read_period(day, each)) for day in open_) for each in DATE_ORDERS}
+    best = [order for order, count in counts.items() if count == max(counts.values())]
+    return best[0] if len(best) == 1 else None
+
+
 def ambiguity(text: str, first: Period, second: Period) -> str:
     """Asks which of two readings of a date is meant."""
     return (

@@ -99,6 +99,7 @@ def read_table(table: Any, request: Request, labels: Any = None) -> Contents:
     names = [mode.name for mode in modes]
     if len(set(names)) < len(names):
         raise ValueError(f"a column is used twice among {names}")
+    orders = {mode.name: mode.date_order for mode in modes if mode.date_order}
     if labels is not None:
         modes = align(modes, labels_by_name(labels, names, "table"), place)
     indices = np.stack([mode.rows for mode in modes])
@@ -114,7 +115,10 @@ def read_table(table: Any, request: Request, labels: Any = None) -> Contents:
     except RepeatedCoordinate as error:
         cell = tuple(rows[i] for rows, i in zip(found.values(), error.coordinate, strict=True))
         raise ValueError(f"{place}: {error.describe(cell)}") from None
-    return Contents(merged, "table", found, merged=coo.nnz - merged.nnz, notes=[note])
+    contents = Contents(merged, "table", found, merged=coo.nnz - merged.nnz, notes=[note])
+    if orders:
+        contents.inferred["date_orders"] = orders
+    return contents
 
 
 def _read_entries(
@@ -135,6 +139,6 @@ def _read_entries(
         raise ValueError(f"{columns.place}: two of the columns of values have the same name")
     modes = [mode._replace(rows=np.tile(mode.rows, len(names))) for mode in modes]
     across = Mode(str(request.wide), names, np.arange(len(names)).repeat(count))
-    modes.append(with_plain_dates(across, f"{columns.place}: the header", request.date_order))
+    modes.append(with_plain_dates(across, f"{columns.place}: the header", request))
     note = f"the values are those of {len(names):,} columns, from {names[0]!r} to {names[-1]!r}"
     return modes, values, note

@@ -29,11 +29,13 @@ class Mode(NamedTuple):
 
     Attributes:
         rows: for each entry, the position of its label.
+        date_order: the one that its dates have, if they need one and show it.
     """
 
     name: str
     labels: list[str]
     rows: NDArray[np.int64]
+    date_order: str | None = None
 
 
 def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
@@ -48,13 +50,15 @@ def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
     if part is None:
         rows, labels = _sorted_labels(distinct, columns.semicolons)
         _warn_of_labels(place, name, labels, len(column))
-        mode = with_plain_dates(Mode(name, labels, rows), place, request.date_order)
+        mode = with_plain_dates(Mode(name, labels, rows), place, request)
     else:
+        name = f"{name}:{part}"
+        order = request.date_order or request.earlier_orders.get(name)
         try:
-            rows, labels = time_parts(distinct, part, request.date_order)
+            rows, labels, order = time_parts(distinct, part, order)
         except UnreadableTime as error:
             raise ValueError(f"{place} {error}") from None
-        mode = Mode(f"{name}:{part}", labels, rows)
+        mode = Mode(name, labels, rows, order)
     # So far there is a row for each distinct cell, and every entry takes that of its own cell.
     mode = mode._replace(rows=mode.rows[compute.index_in(column, distinct).to_numpy()])
     if "" in mode.labels[:1]:
@@ -87,11 +91,14 @@ def _sample(labels: list[str]) -> list[str]:
     return [label for label in labels[:: len(labels) // _SAMPLED_LABELS + 1] if label]
 
 
-def with_plain_dates(mode: Mode, place: str, date_order: str | None) -> Mode:
+def with_plain_dates(mode: Mode, place: str, request: Request) -> Mode:
     """Rewrites dates in ISO form if their order is given. If it is needed, that is warned of."""
     sample = _sample(mode.labels)
     if 2 * sum(map(dates.depends_on_order, sample)) <= len(sample):
         return mode
+    date_order = request.date_order
+    if date_order is None and mode.name in request.earlier_orders:
+        return mode  # its labels stay as they are written, as the earlier ones did
     moments = list(map(dates.split_moment, mode.labels))
     first, *others = dates.best_readings([moment.day for moment in moments], date_order)
     if date_order is None:
@@ -101,7 +108,7 @@ def with_plain_dates(mode: Mode, place: str, date_order: str | None) -> Mode:
             if ours and theirs and ours != theirs:
                 warn(f"{place} gets no timeline, since it {dates.ambiguity(text, ours, theirs)}")
                 break
-        return mode
+        return mode._replace(date_order=dates.settled_order([m.day for m in moments]))
     texts = []
     for label, moment, period in zip(mode.labels, moments, first, strict=True):
         if period is None and dates.depends_on_order(label):

@@ -1,8 +1,8 @@
 """What a user asks of a table: which columns become what, and how their cells are read."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from ...results.labels import list_names
 from ...support import checks
@@ -15,7 +15,11 @@ _NUMBER = re.compile("[0-9]{1,9}")
 
 @dataclass(kw_only=True)
 class Request:
-    """The options of `from_table` that concern reading, which its docstring describes."""
+    """The options of `from_table` that concern reading, which its docstring describes.
+
+    Attributes:
+        earlier_orders: for some modes' names, the order that their dates showed in earlier tables.
+    """
 
     modes: Sequence[str]
     value: str | Sequence[str] | None = None
@@ -26,6 +30,7 @@ class Request:
     sheet: str | None = None
     date_order: str | None = None
     decimal: str | None = None
+    earlier_orders: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if isinstance(self.modes, str):

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,10 +28,22 @@ class UnreadableTime(ValueError):
     """Says what is wrong with a column's times. The caller names the column."""
 
 
-def time_parts(
-    distinct: Any, part: str, date_order: str | None
-) -> tuple[NDArray[np.int64], list[str]]:
-    """Returns the row of each of a column's distinct cells, and the labels in calendar order."""
+class TimeParts(NamedTuple):
+    """A part of each of a column's distinct cells.
+
+    Attributes:
+        rows: for each cell, the position of its label.
+        labels: in calendar order.
+        date_order: the one that the dates have, if they need one and show it.
+    """
+
+    rows: NDArray[np.int64]
+    labels: list[str]
+    date_order: str | None
+
+
+def time_parts(distinct: Any, part: str, date_order: str | None) -> TimeParts:
+    """Takes a part of each of a column's distinct cells."""
     compute = pyarrow("compute")
     fields = compute.extract_regex(_as_text(distinct), dates.MOMENT.pattern)
     # Millions of times have few distinct days and hours, so only those go through Python.
@@ -59,7 +71,7 @@ def time_parts(
     rows = {label: row for row, label in enumerate(labels)}
     of_listed = np.array([rows[keyed[text][1] if text in keyed else ""] for text in listed])
     places = compute.index_in(texts, pyarrow().array(listed, texts.type)).to_numpy()
-    return of_listed[places], labels
+    return TimeParts(of_listed[places], labels, dates.settled_order(listed))
 
 
 def _joined(fields: Any, first: str, second: str) -> Any:
