@@ -136,3 +136,19 @@ def test_the_order_of_dates_outlasts_the_turn_of_the_month(command, mode, labels
     for day in (1, 2):
         assert command("update m.safetensors t", f"u,t\na,0{day}/04/2024\n")[::2] == (0, "")
     assert genten.load("m.safetensors").labels[mode][2:] == labels
+
+
+@pytest.mark.parametrize("mode", ["t", "t:date"])
+def test_late_rows_for_a_known_day_are_not_taken_for_new_users(command, mode):
+    first = "u,t\na,2024-03-01\nb,2024-03-02\n"
+    command(f"cp t --modes u,{mode} --rank 1 --output m.safetensors", first)
+    status, _, error = command("update m.safetensors t", "u,t\nc,2024-03-02\n")
+    assert status == 1
+    assert f"rows for a '{mode}' that the model has already" in error
+    assert command("update m.safetensors t --mode u --output n.safetensors")[0] == 0
+    assert command("update m.safetensors t", "u,t\nc,2024-03-03\n")[0] == 0
+
+
+def test_rows_that_may_be_late_get_a_warning_where_days_are_no_dates(command):
+    command("cp t --modes u,d --rank 1 --output m.safetensors", "u,d\na,d1\nb,d2\n")
+    assert "late ones for 'd2'" in command("update m.safetensors t", "u,d\nx,d2\ny,d2\n")[2]

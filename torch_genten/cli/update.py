@@ -14,10 +14,11 @@ from ..io.contents import Contents
 from ..io.saving import suffix_for
 from ..kernels.devices import named_device
 from ..results import CPModel
-from ..results.labels import Labels, list_names, mode_names, numbered_labels, printable
+from ..results.labels import Labels, mode_names, numbered_labels, printable
 from ..solvers.online.api import update
 from ..tensors.coo import Coo, cells_of
 from .fitting import take_tensor
+from .growing_mode import choose_mode
 from .inputs import READING_FLAGS, check_outputs, describe, facts_of, read_input
 from .messages import under_torchrun
 from .outcomes import finite
@@ -42,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     arguments, contents = _read_as_before(arguments, old)
     facts, x = facts_of(contents), take_tensor(contents, arguments, device)
-    mode, labels = _choose_mode(arguments.mode, old, contents.labels), contents.labels
+    mode, labels = choose_mode(arguments.mode, old, contents.labels), contents.labels
     if labels is None:
         x = _in_models_frame(cells_of(x, x != 0) if isinstance(x, Tensor) else x, old, mode, facts)
         labels = _next_numbers(x, old, mode)
@@ -80,23 +81,6 @@ def _read_as_before(
         filled.index_base = None
         contents = read_input(filled)
     return filled, contents
-
-
-def _choose_mode(given: str | None, model: CPModel, labels: Labels | None) -> int:
-    names = mode_names(model.labels, len(model.factors))
-    if given is not None:
-        found = [m for m, name in enumerate(names) if name in (given, f"mode {given}")]
-    elif model._stream:
-        found = [model._stream.mode]
-    else:
-        pairs = ((rows, (labels or {}).get(name)) for name, rows in (model.labels or {}).items())
-        found = [m for m, (known, new) in enumerate(pairs) if new and set(known).isdisjoint(new)]
-    if len(found) != 1:
-        cause = ", since none has new labels alone" * bool(labels and not given and not found)
-        raise ValueError(
-            f"--mode must name the mode that grows{cause}; the modes are {list_names(names)}"
-        )
-    return found[0]
 
 
 def _in_models_frame(x: Coo, model: CPModel, mode: int, facts: dict[str, Any]) -> Coo:
