@@ -9,6 +9,8 @@ import xarray
 from reference import full, icews14, least_cosine, random_factors, real_data, true_fit
 
 import torch_genten as genten
+from torch_genten.solvers.driver.run import Run
+from torch_genten.solvers.online import used_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(collapsed|cancel each other)")
 SHAPE = (14, 12, 40)
@@ -346,3 +348,29 @@ def test_real_facts_end_within_a_twentieth_of_a_refit():
 def test_real_events_end_within_a_twentieth_of_a_refit():
     model, refit = in_twenty_parts(icews14(), 3, genten.gcp)
     assert model.history[-1].loss == pytest.approx(refit.history[-1].loss, rel=0.05)
+
+
+@pytest.mark.parametrize("solve", [genten.cp_als, genten.gcp])
+def test_unused_rows_are_left_out_and_change_nothing(solve, monkeypatch):
+    ids = torch.randperm(5000)[:30]
+    columns = [torch.rand(n, 1).double() + 0.5 for n in (30, 6, 5)]
+    dense = torch.poisson(9 * full(torch.ones(1).double(), columns))
+    dense[20:, :, :3] = 0  # these users come with the update
+
+    def spread_out(part):
+        at = part.nonzero().T
+        return torch.stack([ids[at[0]], *at[1:]]), part[tuple(at)], (5000, *part.shape[1:])
+
+    model = solve(spread_out(dense[..., :3]), 1, seed=0)
+    lengths, run = [], Run.solve
+    monkeypatch.setattr(
+        Run,
+        "solve",
+        lambda r, problem: lengths.append(problem.data.tensor.shape[0]) or run(r, problem),
+    )
+    found = genten.update(model, spread_out(dense[..., 3:]), 2, tol=1e-12)
+    monkeypatch.setattr(used_rows, "_MOST_USED", 0)
+    expected = genten.update(model, spread_out(dense[..., 3:]), 2, tol=1e-12)
+    assert lengths[0] <= 31 < lengths[1]
+    torch.testing.assert_close(full(*found), full(*expected), rtol=1e-4, atol=1e-6)
+    assert found.new_slices.explained == pytest.approx(expected.new_slices.explained, rel=1e-4)

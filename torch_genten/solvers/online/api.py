@@ -27,6 +27,7 @@ from . import counts, least_squares
 from .joining import counting_on, join
 from .new_slices import slice_errors
 from .past import Past, as_runs, discounted, discounts_of
+from .used_rows import UsedRows
 
 # The new slices' rows are fitted to this tolerance before the old model's error is measured.
 _ROW_TOLERANCE = 1e-5
@@ -82,11 +83,14 @@ def update(
     joined = Coo(joined.indices.to(device), values.to(device), joined.shape)
     check_memory(joined, rank)
 
+    slice_cells = joined.slice_cells(mode)
+    used = UsedRows(old, joined, mode)
+    old, joined = used.of_model(old), used.of_entries(joined)
     before = discounts_of(old, mode)
     now = discounted(before, forget)
     past = Past(old, mode, joined.shape, *map(old.weights.new_tensor, (before, now)))
     with full_precision(device):
-        new_rows, report = _fit_new_rows(past, _new_slices(joined, old, mode))
+        new_rows, report = _fit_new_rows(past, _new_slices(joined, old, mode), slice_cells)
         refit = counts.refit if old._counts_events else least_squares.refit
         try:
             fitted = refit(past, joined, new_rows, options)
@@ -94,7 +98,7 @@ def update(
             raise KeyboardInterrupt from None
         weights, factors = _in_old_order(past, *unit_columns(*fitted, past.objective.free_modes))
     discounts = as_runs(now + [1.0] * len(new_rows))
-    updated = old._with(weights, *factors)
+    updated = old._with(weights, *used.with_all_rows(factors))
     updated.history = fitted.history
     updated.converged = fitted.converged
     updated.labels = labels
@@ -148,7 +152,7 @@ def _new_slices(joined: Coo, old: CPModel, mode: int) -> Coo:
     return Coo(indices, joined.values, tuple(shape))
 
 
-def _fit_new_rows(past: Past, x: Coo) -> tuple[Tensor, dict[str, list[float]]]:
+def _fit_new_rows(past: Past, x: Coo, slice_cells: int) -> tuple[Tensor, dict[str, list[float]]]:
     """Returns the old model's best rows for the new slices, and how well they then do.
 
     Values that the model's loss cannot take are refused here, by `fold_in`.
@@ -161,7 +165,7 @@ def _fit_new_rows(past: Past, x: Coo) -> tuple[Tensor, dict[str, list[float]]]:
     widened.labels = None  # the rows have been matched already
     rows = fold_in(widened, x, mode, tol=_ROW_TOLERANCE)
     factors[mode] = rows
-    return rows, slice_errors(old.weights, factors, x, mode, counts=old._counts_events)
+    return rows, slice_errors(old.weights, factors, x, mode, slice_cells, counts=old._counts_events)
 
 
 def _in_old_order(

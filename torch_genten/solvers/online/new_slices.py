@@ -12,19 +12,21 @@ from ...tensors.coo import Coo, without
 
 
 def slice_errors(
-    weights: Tensor, factors: list[Tensor], x: Coo, mode: int, *, counts: bool
+    weights: Tensor, factors: list[Tensor], x: Coo, mode: int, slice_cells: int, *, counts: bool
 ) -> dict[str, list[float]]:
     """Returns for each slice of `x` the model's error, and that of a model which knows nothing.
 
     Under least squares they are the norms of the residual and of the slice. For `counts` they are
-    deviances, and knowing nothing is one rate for all of a slice's cells.
+    deviances, and knowing nothing is one rate for all of a slice's `slice_cells` cells.
     """
     place = float64_device(x.device)
     weights, values, *factors = (t.to(place).double() for t in (weights, x.values, *factors))
     x = Coo(x.indices.to(place), values, x.shape)
     factors = [factor.contiguous() for factor in factors]
     factors[mode] = factors[mode] * weights
-    errors, baselines = (_deviances if counts else _norms)(x, factors, mode)
+    errors, baselines = (
+        _deviances(x, factors, mode, slice_cells) if counts else _norms(x, factors, mode)
+    )
     return {"errors": errors.tolist(), "baselines": baselines.tolist()}
 
 
@@ -42,11 +44,11 @@ def _norms(x: Coo, factors: list[Tensor], mode: int) -> tuple[Tensor, Tensor]:
     return scale * squares.sqrt(), scale * _by_slice(x, mode, values.square()).sqrt()
 
 
-def _deviances(x: Coo, factors: list[Tensor], mode: int) -> tuple[Tensor, Tensor]:
+def _deviances(x: Coo, factors: list[Tensor], mode: int, slice_cells: int) -> tuple[Tensor, Tensor]:
     events = _by_slice(x, mode, x.values)
     sums = torch.stack([factor.sum(0) for factor in without(factors, mode)]).prod(0)
     perfect = _by_slice(x, mode, torch.xlogy(x.values, x.values))
     found = _by_slice(x, mode, x.values * (x.model_values(factors) + FLOOR).log())
-    even = torch.xlogy(events, events) - events * math.log(x.slice_cells(mode))
+    even = torch.xlogy(events, events) - events * math.log(slice_cells)
     errors = perfect - found + factors[mode] @ sums - events
     return 2 * errors.clamp_(min=0), 2 * (perfect - even).clamp_(min=0)
