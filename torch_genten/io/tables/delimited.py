@@ -86,18 +86,45 @@ def read_delimited(path: str, data: bytes, request: Request) -> Columns:
     body, delimiter = _with_one_character(data[offset:], start.split)
     if not body.strip():
         raise ValueError(f"{path} has no rows below its column names")
-    table = _parse(path, body, delimiter, start.width, number)
+    stray = _badly_quoted(body, delimiter)
+    # Many programs write tab-separated text with no quoting at all.
+    may_be_unquoted = delimiter in ("\t", _UNIT_SEPARATOR)
+    if stray is not None and not may_be_unquoted:
+        line = number + 1 + body.count(b"\n", 0, stray)
+        raise ValueError(f"{path}, line {line}: a quote is not closed at the end of its field")
+    table = _parse(path, body, delimiter, start.width, number, quoted=stray is None)
+    if b'"' in body and (cell := _cell_of_whole_rows(table, delimiter)):
+        if may_be_unquoted:
+            table = _parse(path, body, delimiter, start.width, number, quoted=False)
+        outcome = "so quotes were read as text" if may_be_unquoted else "and were read as one cell"
+        warn(
+            f"{path}: {len(cell.splitlines()):,} lines between the quotes that begin at "
+            f"{cell[:30]!r} look like rows, {outcome}. A stray quote must be doubled, and its "
+            "field quoted"
+        )
     return text_columns(table, start.names, path)._replace(semicolons=delimiter == ";")
 
 
-def _parse(path: str, body: bytes, delimiter: str, width: int, number: int) -> Any:
-    """Reads the rows that follow line `number`."""
-    arrow, arrow_csv, stray = pyarrow(), pyarrow("csv"), _badly_quoted(body, delimiter)
-    # Many programs write tab-separated text with no quoting at all.
-    if stray is not None and delimiter not in ("\t", _UNIT_SEPARATOR):
-        line = number + 1 + body.count(b"\n", 0, stray)
-        raise ValueError(f"{path}, line {line}: a quote is not closed at the end of its field")
+def _cell_of_whole_rows(table: Any, delimiter: str) -> str | None:
+    """Finds a cell that two stray quotes have made of rows: each of its lines has a row's fields.
 
+    A true cell of several lines can do so by chance, but not most of them.
+    """
+    compute, last = pyarrow("compute"), table.num_columns - 1
+    swallowing, lines, swallowed = None, 0, 0
+    for position, column in enumerate(table.columns):
+        for cell in column.filter(compute.match_substring_regex(column, r"[\r\n]")).to_pylist():
+            counts = [line.count(delimiter) for line in re.split(r"[\r\n]+", cell)]
+            lines += len(counts)
+            if counts == [last - position, *[last] * (len(counts) - 2), position]:
+                swallowing = swallowing or cell
+                swallowed += len(counts)
+    return swallowing if 2 * swallowed > lines else None
+
+
+def _parse(path: str, body: bytes, delimiter: str, width: int, number: int, *, quoted: bool) -> Any:
+    """Reads the rows that follow line `number`."""
+    arrow, arrow_csv = pyarrow(), pyarrow("csv")
     ragged: list[Any] = []
     keys = [str(position) for position in range(width)]
 
@@ -111,7 +138,7 @@ def _parse(path: str, body: bytes, delimiter: str, width: int, number: int) -> A
             arrow_csv.ReadOptions(column_names=keys, use_threads=False, block_size=1 << 24),
             arrow_csv.ParseOptions(
                 delimiter=delimiter,
-                quote_char='"' if stray is None else False,
+                quote_char='"' if quoted else False,
                 newlines_in_values=True,
                 invalid_row_handler=on_ragged,
             ),
