@@ -32,3 +32,17 @@ def test_stray_quotes_that_enclose_rows(read, column, last):
 def test_true_cells_of_several_lines_are_quiet(read):
     text = 'a,b,note\nx,p,"Dear all,\nthanks"\ny,p,"so\none, two, three"\nz,q,"a\n\nb"\n'
     assert read(text)[0] == [1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "text", ["Report\nUser,WHEN,N\nx,2024-03-04,2\n", '{"User": "x", "WHEN": "2024-03-04", "N": 2}']
+)
+def test_names_in_another_case(read, text):
+    labels = {"user": ["x"], "when:year": ["2024"]}
+    assert read(text, ["user", "when:year"], value="n") == ([2], labels)
+
+
+def test_names_that_differ_only_in_case(read):
+    assert read("Id,ID,b\nx,y,z\n", ["ID", "b"])[1]["ID"] == ["y"]
+    with pytest.raises(ValueError, match="'id' could be any of 'Id', 'ID'"):
+        read("Id,ID,b\nx,y,z\n", ["id", "b"])

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ...results.labels import NUMBER
+from ...results.labels import NUMBER, list_names
 from ...support.alerts import warn
 from ...support.extras import require
 from .request import find_column, missing_columns, split_part
@@ -35,6 +35,10 @@ class Columns(NamedTuple):
         name = self.names[found[0]]
         if self.names.count(name) > 1 and name in (wanted, split_part(wanted)[0]):
             raise ValueError(f"{self.place}: two columns are named {name!r}")
+        asked = split_part(wanted)[0] if found[1] else wanted
+        alike = [other for other in self.names if other.casefold() == asked.casefold()]
+        if len(alike) > 1 and asked not in alike:
+            raise ValueError(f"{self.place}: {asked!r} could be any of {list_names(alike)}")
         return found
 
     def name_of(self, position: int) -> str:

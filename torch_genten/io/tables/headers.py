@@ -44,7 +44,8 @@ def find_start(place: str, splits: Mapping[str, Rows], request: Request) -> Star
     closest: list[str] = []
 
     def closeness(names: list[str]) -> tuple[int, int]:
-        found = sum(name in names or split_part(name)[0] in names for name in wanted)
+        folded = {name.casefold() for name in names}
+        found = sum(n.casefold() in folded or split_part(n)[0].casefold() in folded for n in wanted)
         return found, min(sum(map(bool, names)), 2)
 
     for number in range(ROWS_SEARCHED):

@@ -19,7 +19,7 @@ def is_json_lines(text: bytes) -> bool:
 def read_json_lines(path: str, text: bytes, request: Request) -> Columns:
     # Numbers stay as they were written.
     decode = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str).decode
-    wanted = {*request.wanted, *(split_part(name)[0] for name in request.wanted)}
+    wanted = {form.casefold() for name in request.wanted for form in (name, split_part(name)[0])}
     keeps_all = request.wide is not None or any(as_number(name) for name in wanted)
     cells: dict[str, list[Any]] = {}
     count = 0
@@ -35,7 +35,7 @@ def read_json_lines(path: str, text: bytes, request: Request) -> Columns:
             raise ValueError(f"{path}, line {number}: this is not a JSON object")
         for key, cell in record.items():
             column = cells.setdefault(key, [])
-            if keeps_all or key in wanted:
+            if keeps_all or key.casefold() in wanted:
                 column += [None] * (count - len(column)) + [cell]
         count += 1
     names = list(cells)

@@ -13,7 +13,7 @@ from ...results.labels import NUMBER
 from ...support import dates
 from ...support.alerts import warn
 from .columns import Columns, pyarrow
-from .request import Request
+from .request import Request, split_part
 from .times import UnreadableTime, time_parts
 
 # How many of a column's labels are looked at to tell whether they are times.
@@ -41,6 +41,9 @@ class Mode(NamedTuple):
 def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
     compute, (position, part) = pyarrow("compute"), columns.find(wanted)
     column, name = columns.read(position), columns.name_of(position)
+    # A mode keeps the user's spelling, so that it has one name however its tables differ in case.
+    asked = split_part(wanted)[0] if part else wanted
+    name = asked if asked.casefold() == name.casefold() else name
     place = f"{columns.place}: column {name!r}"
     if len(column) == 0:
         raise ValueError(f"{columns.place} has no rows")

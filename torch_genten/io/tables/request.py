@@ -77,10 +77,15 @@ def as_number(wanted: str) -> int | None:
 
 
 def find_column(wanted: str, names: Sequence[str]) -> tuple[int, str | None] | None:
-    """Returns a column's position and the part of its times. Its own name wins, then a number."""
-    for column, part in ((wanted, None), split_part(wanted)):
-        if column in names:
-            return names.index(column), part
+    """Returns a column's position and the part of its times.
+
+    Its own name wins, then a name that differs only in case, and then a number.
+    """
+    for spell in (str, str.casefold):
+        spelled = list(map(spell, names))
+        for column, part in ((wanted, None), split_part(wanted)):
+            if spell(column) in spelled:
+                return spelled.index(spell(column)), part
     number = as_number(wanted)
     # Among names such as 0, 1 and 2, a number can only be a name.
     numbered = any(_NUMBER.fullmatch(name) and int(name) <= len(names) for name in names)
