@@ -46,3 +46,54 @@ def test_names_that_differ_only_in_case(read):
     assert read("Id,ID,b\nx,y,z\n", ["ID", "b"])[1]["ID"] == ["y"]
     with pytest.raises(ValueError, match="'id' could be any of 'Id', 'ID'"):
         read("Id,ID,b\nx,y,z\n", ["id", "b"])
+
+
+def values_of(read, cells, delimiter=",", **options):
+    rows = (delimiter.join(["x", str(n), f'"{cell}"']) for n, cell in enumerate(cells))
+    return read("\n".join([delimiter.join("abv"), *rows]), value="v", **options)[0]
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize(
+    "cells",
+    [
+        {"1,300.25": 1300.25, "1,250": 1250, "7": 7},
+        {"1.300,25": 1300.25, "1.250": 1250, "0,5": 0.5},
+        {"1,300,000": 1.3e6, "2,000": 2000, "12,34,567": 1234567},
+        {"1 300": 1300, "1'200": 1200, "4\xa0000": 4000},
+        {"\u22125": -5, "(12.5)": -12.5, "1e\u22122": 0.01},
+        {"$5": 5, "-$1,200.50": -1200.5, "($3)": -3, "$ (4)": -4, "$-2": -2},
+        {"1.200,50 €": 1200.5, "(3,5 €)": -3.5, "-2\xa0€": -2},
+    ],
+)
+def test_numbers_as_people_write_them(read, cells, delimiter):
+    assert values_of(read, cells, delimiter) == list(cells.values())
+
+
+def test_what_else_shows_that_a_comma_separates_thousands(read):
+    assert values_of(read, ["1,300", "2.5"]) == [1300, 2.5]
+    assert values_of(read, ["£1,300"]) == [1300]
+
+
+@pytest.mark.parametrize(
+    "cells", [["1,300.25", "1.300,25"], ["1,300.25", "0,125"], ["(-5)"], ["5$5"], ["(5"], ["3 4"]]
+)
+def test_numbers_that_stay_refused(read, cells):
+    with pytest.raises(ValueError, match="not a finite number"):
+        values_of(read, cells)
+
+
+def test_values_that_are_doubted(read):
+    with pytest.warns(UserWarning, match="1,250 was read with a decimal comma"):
+        assert values_of(read, ["1,250", "900", "12,000"], ";") == [1.25, 900, 12]
+    with pytest.warns(UserWarning, match=r"the values are in '\$', '€'"):
+        values_of(read, ["$1", "2€"])
+
+
+def test_no_column_of_a_wide_table_is_dropped_in_silence(read):
+    text = 'a,2020,2021\nx,100,"1,300"\ny,300,"1,700"\n'
+    with pytest.raises(ValueError, match=r"'1,300'.*--decimal"):
+        read(text, ["a"], wide="year")
+    assert read(text.replace("100", "0.5"), ["a"], wide="year")[0] == [0.5, 1300, 300, 1700]
+    with pytest.warns(UserWarning, match="'2021' holds no numbers, and was left out"):
+        read("a,2020,2021\nx,1,5%\n", ["a"], wide="year")

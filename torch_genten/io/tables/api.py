@@ -1,7 +1,8 @@
 """`from_table`: from labelled rows to a sparse tensor."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from .columns import Columns, pyarrow
 from .modes import Mode, read_mode, with_plain_dates
 from .request import Request, find_column, missing_columns
 from .sources import open_table, place_of
-from .values import read_values
+from .values import decimal_mark, read_values
 from .wide import value_positions
 
 
@@ -90,10 +91,24 @@ def from_table(
     return x, found
 
 
+class _Entries(NamedTuple):
+    """A table's modes, and a value for each entry.
+
+    Attributes:
+        note: a sentence on where the values came from.
+        decimal: their decimal mark, if it was given or shown.
+    """
+
+    modes: list[Mode]
+    values: NDArray[np.float64]
+    note: str
+    decimal: str | None = None
+
+
 def read_table(table: Any, request: Request, labels: Any = None) -> Contents:
     place = place_of(table)
     try:
-        modes, values, note = _read_entries(open_table(table, request), request)
+        modes, values, note, decimal = _read_entries(open_table(table, request), request)
     except pyarrow().ArrowException as error:
         raise ValueError(f"{place} cannot be read: {error}") from None
     names = [mode.name for mode in modes]
@@ -118,27 +133,27 @@ def read_table(table: Any, request: Request, labels: Any = None) -> Contents:
     contents = Contents(merged, "table", found, merged=coo.nnz - merged.nnz, notes=[note])
     if orders:
         contents.inferred["date_orders"] = orders
+    if decimal:
+        contents.inferred["decimal"] = decimal
     return contents
 
 
-def _read_entries(
-    columns: Columns, request: Request
-) -> tuple[list[Mode], NDArray[np.float64], str]:
-    """Returns the modes, a value for each entry, and a sentence on where those came from."""
+def _read_entries(columns: Columns, request: Request) -> _Entries:
     if not all(find_column(wanted, columns.names) for wanted in request.wanted):
         raise missing_columns(columns.place, request.wanted, columns.names)
     positions = value_positions(columns, request, [columns.find(m)[0] for m in request.modes])
     modes = [read_mode(columns, wanted, request) for wanted in request.modes]
     count, names = len(modes[0].rows), list(map(columns.name_of, positions))
     if not positions:
-        return modes, np.ones(count), "each row counts 1"
-    values = read_values(columns, positions, request)
+        return _Entries(modes, np.ones(count), "each row counts 1")
+    decimal = request.decimal or decimal_mark(columns, positions)
+    values = read_values(columns, positions, dataclasses.replace(request, decimal=decimal))
     if request.wide is None:
-        return modes, values, f"the values are those of {names[0]!r}"
+        return _Entries(modes, values, f"the values are those of {names[0]!r}", decimal)
     if len(set(names)) < len(names):
         raise ValueError(f"{columns.place}: two of the columns of values have the same name")
     modes = [mode._replace(rows=np.tile(mode.rows, len(names))) for mode in modes]
     across = Mode(str(request.wide), names, np.arange(len(names)).repeat(count))
     modes.append(with_plain_dates(across, f"{columns.place}: the header", request))
     note = f"the values are those of {len(names):,} columns, from {names[0]!r} to {names[-1]!r}"
-    return modes, values, note
+    return _Entries(modes, values, note, decimal)

@@ -6,20 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...results.labels import NUMBER
+from ...results.labels import list_names
 from ...support.alerts import warn
 from ...support.dates import timestamp_unit
 from ..text.numbers import could_be_thousands
+from . import notation
 from .columns import Columns, is_text, pyarrow
 from .request import Request
 
 # As R, pandas, spreadsheets, databases and the World Bank write an unknown value, in lower case.
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "..", "?")
-# Of thousands. The last two are blanks at which a line cannot break.
-_SEPARATORS = ".,' \xa0\u202f"
 _WRITING_ADVICE = (
-    "; thousands separators, and decimal commas outside a file with semicolons, need the decimal "
-    "mark named with --decimal or decimal="
+    "; where thousands separators could be decimal marks, name the decimal mark with --decimal or "
+    "decimal="
 )
 
 
@@ -33,8 +32,36 @@ def holds_numbers(columns: Columns, position: int, request: Request) -> bool:
     if not is_text(column):
         kinds = (types.is_integer, types.is_floating, types.is_decimal, types.is_null)
         return any(is_kind(column.type) for is_kind in kinds)
-    values, missing = _parse(columns, position, request.decimal)
-    return bool(np.isfinite(values).any() or (missing.all() and columns.names[position]))
+    for decimal in (request.decimal, ".", ","):
+        values, missing = _parse(columns, position, decimal)
+        if np.isfinite(values).any():
+            return True
+    return bool(missing.all() and columns.names[position])
+
+
+def decimal_mark(columns: Columns, positions: list[int]) -> str | None:
+    """Returns the mark that these columns show to be the decimal one, by having thousands too."""
+    compute = pyarrow("compute")
+    texts = _texts(columns, positions)
+    if all(compute.all(_is_simple(column)).as_py() for column in texts):
+        return None
+    return notation.shown_decimal_mark(list(map(compute.unique, texts)), columns.semicolons)
+
+
+def _texts(columns: Columns, positions: list[int]) -> list[Any]:
+    trim = pyarrow("compute").utf8_trim_whitespace
+    return [trim(column) for column in map(columns.read, positions) if is_text(column)]
+
+
+def _is_simple(column: Any) -> Any:
+    """Flags the cells that need no rewriting, unless a comma is the decimal mark."""
+    compute = pyarrow("compute")
+    return compute.or_(notation.is_plain_number(column), _spells_missing(column))
+
+
+def _spells_missing(column: Any) -> Any:
+    compute = pyarrow("compute")
+    return compute.is_in(compute.ascii_lower(column), pyarrow().array(_MISSING, column.type))
 
 
 def read_values(columns: Columns, positions: list[int], request: Request) -> NDArray[np.float64]:
@@ -60,6 +87,9 @@ def read_values(columns: Columns, positions: list[int], request: Request) -> NDA
         warn(f"{columns.place}: the values, from {name!r}, look like timestamps")
     if columns.semicolons and request.decimal is None:
         _warn_of_thousands(columns, positions)
+    signs = sorted({sign for c in _texts(columns, positions) for sign in notation.currencies(c)})
+    if len(signs) > 1:
+        warn(f"{columns.place}: the values are in {list_names(signs)}, and were not converted")
     return values
 
 
@@ -71,10 +101,11 @@ def _parse(
     missing = compute.is_null(column, nan_is_null=True)
     if is_text(column):
         column = compute.utf8_trim_whitespace(column)
-        spelled = compute.is_in(compute.ascii_lower(column), arrow.array(_MISSING, column.type))
-        missing = compute.or_(missing, spelled)
-        column = _with_decimal_points(column, decimal, columns.semicolons)
-        numeric = compute.match_substring_regex(column, f"^{NUMBER.pattern}$")
+        missing = compute.or_kleene(missing, _spells_missing(column))
+        numeric = notation.is_plain_number(column)
+        if decimal == "," or not compute.all(compute.or_kleene(numeric, missing)).as_py():
+            column = notation.as_plain_numbers(column, decimal, columns.semicolons)
+            numeric = notation.is_plain_number(column)
         column = compute.if_else(numeric, column, None)
     try:
         values = column.cast(arrow.float64(), safe=False).to_numpy(zero_copy_only=False)
@@ -85,36 +116,15 @@ def _parse(
     return values, missing.to_numpy(zero_copy_only=False)
 
 
-def _with_decimal_points(column: Any, decimal: str | None, semicolons: bool) -> Any:
-    """Rewrites numbers as Python does. One with a mark that is out of place is spoilt."""
-    compute = pyarrow("compute")
-    if decimal is not None:
-        separator = f"[{_SEPARATORS.replace(decimal, '')}]"
-        pattern = rf"^[+-]?\d{{1,3}}({separator}\d{{3}})+([{decimal}]\d*)?$"
-        grouped = compute.match_substring_regex(column, pattern)
-        ungrouped = compute.replace_substring_regex(column, separator, "")
-        column = compute.if_else(grouped, ungrouped, column)
-    if decimal == "," or (decimal is None and semicolons and _has_commas(column)):
-        column = compute.replace_substring(compute.replace_substring(column, ".", "?"), ",", ".")
-    return column
-
-
-def _has_commas(column: Any) -> bool:
-    compute = pyarrow("compute")
-    return bool(compute.any(compute.match_substring(column, ",")).as_py())
-
-
 def _warn_of_thousands(columns: Columns, positions: list[int]) -> None:
-    compute, pointed = pyarrow("compute"), []
-    for column in map(columns.read, positions):
-        cells = compute.unique(column.filter(compute.match_substring_regex(column, r"\d\.")))
-        pointed += [cell.strip() for cell in cells.to_pylist()]
-    if example := could_be_thousands(pointed):
-        warn(
-            f"{columns.place}: {example} was read with a decimal point, but between semicolons it "
-            f"could be {example.replace('.', ',')} with thousands separated; name the decimal mark "
-            "with --decimal or decimal="
-        )
+    for mark, name in ((".", "point"), (",", "comma")):
+        cells = notation.marked_cells(_texts(columns, positions), mark)
+        if example := could_be_thousands([cell.replace(",", ".") for cell in cells]):
+            warn(
+                f"{columns.place}: {example.replace('.', mark)} was read with a decimal {name}, "
+                f"but between semicolons it could be {example.replace('.', ',')} with thousands "
+                "separated; name the decimal mark with --decimal or decimal="
+            )
 
 
 def _bad_value(
@@ -127,7 +137,7 @@ def _bad_value(
     if missing[row]:
         advice = "; to leave such cells out, use --complete, --skip-missing or skip_missing=True"
     else:
-        advice = _WRITING_ADVICE if re.search(rf"\d[{_SEPARATORS}]\d", text) else ""
+        advice = _WRITING_ADVICE if re.search(rf"\d[{notation.SEPARATORS}]\d", text) else ""
     return ValueError(
         f"{columns.place}, row {row + 1:,} of the data: column {columns.name_of(position)!r} has "
         f"{found} ({bad.sum():,} such in all){advice}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from ...results.labels import NUMBER
 from ...support.alerts import warn
 from ...support.dates import looks_like_date
 from .columns import Columns
@@ -35,7 +36,10 @@ def _numeric_columns(columns: Columns, request: Request, of_modes: Collection[in
         raise ValueError(f"{columns.place} has no column of numbers beside the modes")
     names = [columns.names[position] for position in positions]
     if any(columns.names):
-        dated = [name for name in names if looks_like_date(name) or name.isdecimal()]
+        dated = list(filter(_is_dated, names))
+        dropped = [columns.names[position] for position in others if position not in positions]
+        if dated and (lost := next(filter(_is_dated, dropped), None)):
+            warn(f"{columns.place}: the column {lost!r} holds no numbers, and was left out")
         unlike = [name for name in names if name not in dated] if dated else []
         if odd := unlike or [name for name in names if name.lower() in ("", "id", "total", "sum")]:
             warn(
@@ -43,3 +47,7 @@ def _numeric_columns(columns: Columns, request: Request, of_modes: Collection[in
                 f"{request.wide!r}; choose them with --value FIRST..LAST or value="
             )
     return positions
+
+
+def _is_dated(name: str) -> bool:
+    return looks_like_date(name) or bool(NUMBER.fullmatch(name))
