@@ -1,5 +1,6 @@
 """Ordinary tables that are easily misread, or refused without need."""
 
+import numpy as np
 import pytest
 
 import torch_genten as genten
@@ -97,3 +98,37 @@ def test_no_column_of_a_wide_table_is_dropped_in_silence(read):
     assert read(text.replace("100", "0.5"), ["a"], wide="year")[0] == [0.5, 1300, 300, 1700]
     with pytest.warns(UserWarning, match="'2021' holds no numbers, and was left out"):
         read("a,2020,2021\nx,1,5%\n", ["a"], wide="year")
+
+
+def report(slices):
+    rows = (f"{a},{b},{value:.1f}\n" for a, row in slices.items() for b, value in enumerate(row))
+    return "a,b,v\n" + "".join(rows)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_totals_under_any_name(read, seed):
+    towns = np.random.default_rng(seed).lognormal(6, 1, (9, 4))
+    parts = [{f"town {k}": towns[k] for k in run} for run in (range(2), range(2, 6), range(6, 9))]
+    regions = [{f"Land {n}": sum(part.values())} for n, part in enumerate(parts)]
+    whole = {"Insgesamt": towns.sum(0)}
+    after = [each for pair in zip(parts, regions, strict=True) for each in pair]
+    for blocks in ([whole, *parts], after, after[::-1], [*after, whole]):
+        slices = {name: row for block in blocks for name, row in block.items()}
+        for modes in ("ab", "ba"):
+            with pytest.warns(UserWarning, match="in 'a', the values of '(Land|Insgesamt)"):
+                read(report(slices), list(modes), value="v")
+
+
+def test_subtotals_by_name_and_names_that_are_none(read):
+    with pytest.warns(UserWarning, match="the label 'East Total'"):
+        read("a,b\nEast,p\nEast Total,p\n")
+    assert read("a,b\nTotal Recall,p\nUp,p\n")[0] == [1, 1]
+
+
+@pytest.mark.parametrize("shape", [(30, 2), (500, 3), (8, 8)])
+def test_values_without_totals_are_quiet(read, shape):
+    for seed in range(20):
+        chance = np.random.default_rng(seed)
+        skewed = chance.lognormal(5, 2, (shape[0], 1)) * chance.uniform(0.8, 1.2, shape)
+        for table in (chance.poisson(2, shape), skewed):
+            assert len(read(report(dict(enumerate(table))), value="v")[0]) == table.size

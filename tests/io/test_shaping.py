@@ -118,7 +118,7 @@ def test_wide_tables():
     x, labels = genten.from_table(WIDE, ["country"], wide="year")
     assert labels == {"country": ["A", "B"], "year": ["2021", "2020", "2019"]}
     assert x.to_dense().tolist() == [[1, 3, 5], [2, 4, 6]]
-    totals = WIDE | {"All": [9, 12]}
+    totals = WIDE | {"All": [19, 12]}
     with pytest.warns(UserWarning, match="'All' is unlike the others"):
         genten.from_table(totals, ["country"], wide="year")
     for value in ("2020..2019", [2020, 2019]):

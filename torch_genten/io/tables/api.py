@@ -21,6 +21,7 @@ from .columns import Columns, pyarrow
 from .modes import Mode, read_mode, with_plain_dates
 from .request import Request, find_column, missing_columns
 from .sources import open_table, place_of
+from .totals import warn_of_totals
 from .values import decimal_mark, read_values
 from .wide import value_positions
 
@@ -114,6 +115,7 @@ def read_table(table: Any, request: Request, labels: Any = None) -> Contents:
     names = [mode.name for mode in modes]
     if len(set(names)) < len(names):
         raise ValueError(f"a column is used twice among {names}")
+    warn_of_totals(place, modes, values if request.values or request.wide else None)
     orders = {mode.name: mode.date_order for mode in modes if mode.date_order}
     if labels is not None:
         modes = align(modes, labels_by_name(labels, names, "table"), place)

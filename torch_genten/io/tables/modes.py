@@ -21,7 +21,6 @@ _SAMPLED_LABELS = 20
 # Times are moments and not periods if each has fewer cells, or they outnumber a decade's hours.
 _CELLS_OF_A_PERIOD, _MOST_PERIODS = 3, 100_000
 _INVISIBLE = "\0\u200b\u200e\u200f\ufeff"
-_TOTALS = ("total", "totals", "grand total", "subtotal", "sum")
 
 
 class Mode(NamedTuple):
@@ -132,8 +131,6 @@ def _warn_of_labels(place: str, name: str, labels: list[str], cells: int) -> Non
         )
     elif all(label.startswith(" ") for label in labels):
         warn(f"{place} has a blank before each label, as in {labels[0][:40]!r}; it was kept")
-    if total := next((label for label in labels if label.strip().lower() in _TOTALS), None):
-        warn(f"{place} has the label {total!r}; if its rows add up others, they count twice")
     scattered = len(labels) * _CELLS_OF_A_PERIOD > cells or len(labels) > _MOST_PERIODS
     if scattered and _are_moments(_sample(labels), len(labels)):
         warn(

@@ -1,0 +1,104 @@
+"""Notices rows of totals and subtotals, whose values would count twice."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...support.alerts import warn
+from .modes import Mode
+
+_NAMES = ("total", "totals", "grand total", "subtotal", "sum")
+# Totals are published beside rounded parts.
+_TOLERANCE = 1e-3
+# Slices are compared by this many random sums of their values.
+_PROJECTIONS = 4
+# In a large table a few slices are sums by chance. True totals hold at least this share of it.
+_LEAST_SHARE = 0.25
+# Larger tables are lists of events and not reports, and are judged by their labels alone.
+_MOST_ENTRIES = 1 << 21
+
+
+def warn_of_totals(place: str, modes: Sequence[Mode], values: NDArray[np.float64] | None) -> None:
+    """Warns of the first mode that has totals. Without `values`, each row counts 1."""
+    for mode in modes:
+        if label := _named_total(mode.labels):
+            warn(
+                f"{place}: {mode.name!r} has the label {label!r}; if its rows add up others, they "
+                "count twice"
+            )
+            return
+    if values is None or len(values) > _MOST_ENTRIES or not (values := np.nan_to_num(values)).any():
+        return
+    values = values / abs(values).max()
+    for mode, sums in zip(modes, _projections(modes, values), strict=True):
+        rows = _summing_rows(mode, sums, values)
+        # One number equals a sum of others too easily.
+        if np.count_nonzero(values[np.isin(mode.rows, rows)]) > 1:
+            warn(
+                f"{place}: in {mode.name!r}, the values of {mode.labels[rows[0]]!r} are the sums "
+                "of other labels'; if they are totals, they count twice"
+            )
+            return
+
+
+def _named_total(labels: list[str]) -> str | None:
+    """Finds a label such as Total, or East Total beside East."""
+    plain = {label.strip().lower(): label for label in labels}
+    for text, label in plain.items():
+        if text in _NAMES:
+            return label
+        if "total" in text:
+            words = text.split()
+            for name, rest in ((words[0], words[1:]), (words[-1], words[:-1])):
+                if name in _NAMES and " ".join(rest) in plain:
+                    return label
+    return None
+
+
+def _projections(modes: Sequence[Mode], values: NDArray[np.float64]) -> list[NDArray[np.float64]]:
+    """Sums each slice of each mode under random weights, which are the same for all its slices."""
+    generator = np.random.default_rng(0)
+    sums = [np.empty((len(mode.labels), _PROJECTIONS)) for mode in modes]
+    for number in range(_PROJECTIONS):
+        draws = [generator.uniform(-1, 1, len(mode.labels)) for mode in modes]
+        weights = [draw + np.copysign(0.5, draw) for draw in draws]
+        weighted = values.copy()
+        for mode, weight in zip(modes, weights, strict=True):
+            weighted *= weight[mode.rows]
+        for mode, weight, out in zip(modes, weights, sums, strict=True):
+            out[:, number] = np.bincount(mode.rows, weighted, len(weight)) / weight
+    return sums
+
+
+def _agree(totals: NDArray[np.float64], parts: NDArray[np.float64]) -> NDArray[np.bool_]:
+    return np.linalg.norm(totals - parts, axis=1) < _TOLERANCE * np.linalg.norm(totals, axis=1)
+
+
+def _summing_rows(
+    mode: Mode, sums: NDArray[np.float64], values: NDArray[np.float64]
+) -> NDArray[np.intp]:
+    """Lists the slices that are the sum of all others, or of a run of neighbours in the table."""
+    count = len(mode.labels)
+    sizes = np.bincount(mode.rows, abs(values), count).astype(np.float64)
+    first_entries = np.full(count, len(values))
+    np.minimum.at(first_entries, mode.rows, np.arange(len(values)))
+    order = first_entries.argsort()
+    order = order[sizes[order] > 0]
+    sizes, sums = sizes[order], sums[order]
+    if len(order) < 3:
+        return order[:0]
+    if (grand := _agree(sums, sums.sum(0) - sums)).any():
+        return order[grand]
+    # The parts may come before their total, or after it.
+    found = _ends_a_run(sizes, sums) | _ends_a_run(sizes[::-1], sums[::-1])[::-1]
+    return order[found] if sizes[found].sum() >= _LEAST_SHARE * sizes.sum() else order[:0]
+
+
+def _ends_a_run(sizes: NDArray[np.float64], sums: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Flags each slice that is the sum of two or more that come just before it."""
+    sizes_before = sizes.cumsum() - sizes
+    sums_before = sums.cumsum(0) - sums
+    starts = np.searchsorted(sizes_before, sizes_before - (1 + _TOLERANCE) * sizes)
+    is_run = starts + 2 <= np.arange(len(sizes))
+    return is_run & _agree(sums, sums_before - sums_before[starts])
