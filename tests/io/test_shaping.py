@@ -4,6 +4,7 @@ import datetime
 import math
 import pickle
 import random
+import zoneinfo
 
 import pandas
 import pytest
@@ -41,10 +42,16 @@ def parts_of(cells, part, **options):
                 "%a %b %d %H:%M:%S +0000 %Y",
                 "%d/%b/%Y:%H:%M:%S -0700",
                 "%Y%m%d %H:%M",
+                "%Y%m%d%H",
+                "%Y%m%d%H%M",
+                "%Y%m%d%H%M%S",
+                "%Y%m%dT%H%M%SZ",
                 "%Y年%m月%d日 %H:%M",
             )
         ),
         lambda moment: moment,
+        lambda moment: float(moment.strftime("%Y%m%d%H%M")),
+        lambda moment: (moment - datetime.datetime(1899, 12, 30)) / datetime.timedelta(days=1),
         lambda moment: pandas.Timestamp(moment, tz="Asia/Tokyo"),
         lambda moment: int(moment.replace(tzinfo=datetime.UTC).timestamp()),
         lambda moment: str(int(1000 * moment.replace(tzinfo=datetime.UTC).timestamp())),
@@ -90,13 +97,24 @@ def test_ambiguous_dates_are_asked_about():
         (["25:00"], "hour", "no clock shows"),
         (["10:00"], "weekday", "has no date"),
         (["2024-01"], "weekday", "is a month and has no weekday"),
-        ([45000], "date", "'45000', which is not a date"),
+        ([450], "date", "'450', which is not a date"),
+        ([45000], "hour", "no time of day"),
+        ([1709539200, 1709539200000], "date", "mixes units: it has 1709539200 among"),
+        (["20240304", "1709539200"], "date", "mixes units: it has 20240304 among"),
+        ([2024030408, 2024030409, 2024130409], "date", "'2024130409' among times such as"),
         (["2024-01-01"], "day", "no column 't:day'.*may come hour, weekday"),
     ],
 )
 def test_times_that_cannot_be_read(cells, part, message):
     with pytest.raises(ValueError, match=message):
         parts_of(cells, part)
+
+
+def test_summer_time_goes_on_after_2037():
+    zone = zoneinfo.ZoneInfo("America/New_York")
+    moments = [datetime.datetime(2050, month, 1, 0, 30, tzinfo=zone) for month in (1, 7)]
+    assert parts_of(moments, "hour")[0] == ["0", "0"]
+    assert parts_of(moments, "date")[0] == ["2050-01-01", "2050-07-01"]
 
 
 def test_empty_times_and_midnight():

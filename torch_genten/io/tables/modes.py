@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from ...results.labels import NUMBER
 from ...support import dates
 from ...support.alerts import warn
+from .clocks import UnreadableTime
 from .columns import Columns, pyarrow
 from .request import Request, split_part
-from .times import UnreadableTime, time_parts
+from .times import time_parts
 
 # How many of a column's labels are looked at to tell whether they are times.
 _SAMPLED_LABELS = 20

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...results.labels import NUMBER
 from ...support import dates
+from .clocks import UnreadableTime, as_text
 from .columns import pyarrow
 from .values import is_missing
 
@@ -22,10 +22,6 @@ _PARTS: dict[str, Callable[[datetime.date], tuple[Any, str]]] = {
 }
 # The parts that a date still has if it is coarser than a day.
 _PARTS_OF = {"week": ("week",), "month": ("month", "year"), "quarter": ("year",), "year": ("year",)}
-
-
-class UnreadableTime(ValueError):
-    """Says what is wrong with a column's times. The caller names the column."""
 
 
 class TimeParts(NamedTuple):
@@ -45,7 +41,7 @@ class TimeParts(NamedTuple):
 def time_parts(distinct: Any, part: str, date_order: str | None) -> TimeParts:
     """Takes a part of each of a column's distinct cells."""
     compute = pyarrow("compute")
-    fields = compute.extract_regex(_as_text(distinct), dates.MOMENT.pattern)
+    fields = compute.extract_regex(as_text(distinct), dates.MOMENT.pattern)
     # Millions of times have few distinct days and hours, so only those go through Python.
     days = _joined(fields, "day", "year")
     if part == "hour":
@@ -79,24 +75,6 @@ def _joined(fields: Any, first: str, second: str) -> Any:
     parts = (compute.struct_field(fields, name) for name in (first, second))
     blank = arrow.scalar(" ", arrow.large_string())
     return compute.utf8_trim_whitespace(compute.binary_join_element_wise(*parts, blank))
-
-
-def _as_text(distinct: Any) -> Any:
-    """Writes times as they read on the clock of their own zone, and Unix times in UTC."""
-    arrow, compute = pyarrow(), pyarrow("compute")
-    if arrow.types.is_floating(distinct.type):
-        distinct = compute.if_else(compute.is_nan(distinct), None, distinct)
-    texts = compute.utf8_trim_whitespace(distinct.cast(arrow.large_string()).fill_null(""))
-    numeric = compute.match_substring_regex(texts, f"^{NUMBER.pattern}$")
-    if not compute.any(numeric).as_py():
-        return texts
-    numbers = compute.if_else(numeric, texts, None).cast(arrow.float64())
-    latest = compute.max(numbers).as_py()
-    if unit := dates.timestamp_unit(latest, latest):
-        seconds = compute.floor(compute.divide(numbers, float(unit))).cast(arrow.int64())
-        written = seconds.cast(arrow.timestamp("s")).cast(arrow.large_string())
-        texts = compute.coalesce(written, texts)
-    return texts
 
 
 def _hour(clock: str) -> tuple[int, str]:

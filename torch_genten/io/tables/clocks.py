@@ -1,0 +1,114 @@
+"""Writes a column of times as text, however it stores them, on the clock that is wanted."""
+
+import datetime
+import zoneinfo
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...support import dates
+from .columns import pyarrow
+from .notation import is_plain_number
+
+_DAY = 86_400
+# Clocks change on a quarter of an hour.
+_QUARTER_HOUR = 900
+# Seconds from 1970 to the second day of the year 1 and to the last but one of 9999.
+_PYTHONS_RANGE = (-62_135_510_400, 253_402_128_000)
+# A spreadsheet counts days, and has these numbers in 1927, 1970 and 2100.
+_LEAST_SERIAL, _SERIAL_OF_1970, _MOST_SERIAL = 10_000, 25_569, 73_051
+_COMPACT_DAY = r"^((?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))[T_ ]?"
+# For each way to write a time without colons, the same with them.
+_COMPACT = {
+    _COMPACT_DAY + r"([01]\d|2[0-4])(Z?)$": r"\1 \2:00\3",
+    _COMPACT_DAY + r"([01]\d|2[0-4])([0-5]\d)(?:[0-6]\d(?:\.?\d+)?)?(Z|[+-]\d+)?$": r"\1 \2:\3\4",
+}
+
+
+class UnreadableTime(ValueError):
+    """Says what is wrong with a column's times. The caller names the column."""
+
+
+def as_text(distinct: Any) -> Any:
+    """Writes times as they read on the clock of their own zone, and Unix times in UTC."""
+    arrow, compute = pyarrow(), pyarrow("compute")
+    if zone := getattr(distinct.type, "tz", None):
+        return _of_zoned(distinct, zone)
+    if arrow.types.is_floating(distinct.type):
+        distinct = compute.if_else(compute.is_nan(distinct), None, distinct)
+        # Arrow would write a large one with an exponent.
+        texts = (x if x is None else repr(x).removesuffix(".0") for x in distinct.to_pylist())
+        distinct = arrow.array(list(texts), arrow.large_string())
+    texts = compute.utf8_trim_whitespace(distinct.cast(arrow.large_string()).fill_null(""))
+    return _of_numbers(_with_colons(texts))
+
+
+def on_clock(seconds: NDArray[np.int64], zone: datetime.tzinfo) -> Any:
+    """Writes Unix times as a zone's clocks show them. Arrow knows no summer time after 2037."""
+    quarters, places = np.unique(seconds // _QUARTER_HOUR, return_inverse=True)
+    starts = (quarters * _QUARTER_HOUR).clip(*_PYTHONS_RANGE).tolist()
+    epoch = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+    moments = ((epoch + datetime.timedelta(seconds=start)).astimezone(zone) for start in starts)
+    offsets = np.array([moment.utcoffset() for moment in moments], "timedelta64[s]")
+    return _written(seconds + offsets.astype(np.int64)[places])
+
+
+def _written(seconds: NDArray[np.int64]) -> Any:
+    arrow = pyarrow()
+    return arrow.array(seconds, arrow.timestamp("s")).cast(arrow.large_string())
+
+
+def _of_zoned(stamps: Any, zone: str) -> Any:
+    arrow, compute = pyarrow(), pyarrow("compute")
+    try:
+        rules = zoneinfo.ZoneInfo(zone)
+    except (KeyError, ValueError):  # a fixed offset
+        return stamps.cast(arrow.large_string()).fill_null("")
+    moments = stamps.cast(arrow.timestamp(stamps.type.unit)).fill_null(0).to_numpy()
+    texts = on_clock(moments.astype("datetime64[s]").astype(np.int64), rules)
+    return compute.if_else(stamps.is_valid(), texts, None).fill_null("")
+
+
+def _with_colons(texts: Any) -> Any:
+    """Rewrites times such as 2024030408. One Unix time in a hundred looks like that by chance."""
+    compute = pyarrow("compute")
+    compact = compute.match_substring_regex(texts, "|".join(_COMPACT))
+    others = compute.and_not(compute.match_substring_regex(texts, r"^\d{9}"), compact)
+    if compact.true_count > others.true_count:
+        if others.true_count:
+            odd = texts.filter(others)[0].as_py()
+            raise UnreadableTime(f"has {odd[:40]!r} among times such as {texts.filter(compact)[0]}")
+        for pattern, replacement in _COMPACT.items():
+            texts = compute.replace_substring_regex(texts, pattern, replacement)
+    return texts
+
+
+def _of_numbers(texts: Any) -> Any:
+    """Rewrites Unix times and a spreadsheet's serial dates."""
+    compute = pyarrow("compute")
+    numeric = is_plain_number(texts)
+    if not numeric.true_count:
+        return texts
+    numbers = texts.filter(numeric).cast(pyarrow().float64()).to_numpy()
+    lowest, highest = numbers.min(), numbers.max()
+    if lowest >= _LEAST_SERIAL and _SERIAL_OF_1970 <= highest <= _MOST_SERIAL:
+        written = _written(((numbers - _SERIAL_OF_1970) * _DAY).round().astype(np.int64))
+        if not (numbers % 1).any():
+            written = compute.utf8_slice_codeunits(written, 0, len("2024-03-04"))
+    elif unit := dates.timestamp_unit(highest, highest):
+        _check_one_unit(numbers, unit)
+        written = _written((numbers // unit).clip(*_PYTHONS_RANGE).astype(np.int64))
+    else:
+        return texts
+    return compute.replace_with_mask(texts, numeric, written)
+
+
+def _check_one_unit(numbers: NDArray[np.float64], unit: int) -> None:
+    """In a column of milliseconds, seconds and dates all fall in 1970, far from the rest."""
+    years = numbers / (365 * _DAY * unit)
+    strays = numbers[(numbers >= _LEAST_SERIAL) & (years < 1)]
+    if len(strays) and not ((years >= 1) & (years < 10)).any():
+        raise UnreadableTime(
+            f"mixes units: it has {strays[0]:.0f} among Unix times such as {numbers.max():.0f}"
+        )
