@@ -117,6 +117,19 @@ def test_summer_time_goes_on_after_2037():
     assert parts_of(moments, "date")[0] == ["2050-01-01", "2050-07-01"]
 
 
+@pytest.mark.parametrize(
+    ("cells", "mode"),
+    [
+        (["13/01/2024", "14/01/2024", "01/15/2024"], "t"),
+        (["13/01/2024", "01-02-2024"], "t:date"),
+        (["2024-11-01", "2024-12-01", "13/01/2024", "14/01/2024"], "t:date"),
+    ],
+)
+def test_dates_in_several_orders_are_doubted(cells, mode):
+    with pytest.warns(UserWarning, match="day and month may be swapped"):
+        genten.from_table({"n": range(len(cells)), "t": cells}, ["n", mode])
+
+
 def test_empty_times_and_midnight():
     with pytest.warns(UserWarning, match="2 empty cells"):
         found, _ = parts_of(["2024-01-01 12:05 AM", None, "2024-01-02", "NA", "1:00 pm"], "hour")

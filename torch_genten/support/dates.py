@@ -163,6 +163,38 @@ def settled_order(texts: Sequence[str]) -> str | None:
     return best[0] if len(best) == 1 else None
 
 
+def sign_of_mixed_orders(texts: Sequence[str]) -> tuple[str, str] | None:
+    """Returns two dates that suggest that a column has more than one order, if it has such."""
+    distinct = sorted(set(texts))
+    fitting = {
+        text: {order for order in DATE_ORDERS if read_period(text, order)}
+        for text in distinct
+        if depends_on_order(text)
+    }
+    telling = [text for text, orders in fitting.items() if not {"dmy", "mdy"} <= orders]
+    if not telling:
+        return None
+    first = telling[0]
+    styles = {re.sub("[0-9]", "", text) for text in telling}
+    for text, orders in fitting.items():
+        # Dates with other separators come from another program, which may have another order.
+        if orders.isdisjoint(fitting[first]) or re.sub("[0-9]", "", text) not in styles:
+            return first, text
+    # A spreadsheet converts the dates that fit its own order, wrongly, and leaves the rest as text.
+    others = {text: read_period(text, "ymd") for text in distinct if text not in fitting}
+    converted = {text: period.start for text, period in others.items() if period}
+    if converted and len(telling) == len(fitting) and max(d.day for d in converted.values()) <= 12:
+        return next(((first, text) for text, d in converted.items() if d.day != d.month), None)
+    return None
+
+
+def mixed_orders(first: str, second: str) -> str:
+    """Says that these two dates may differ in their order."""
+    return (
+        f"has both {first!r} and {second!r}, so day and month may be swapped in some of its dates"
+    )
+
+
 def ambiguity(text: str, first: Period, second: Period) -> str:
     """Asks which of two readings of a date is meant."""
     return (

@@ -58,9 +58,11 @@ def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
         name = f"{name}:{part}"
         order = request.date_order or request.earlier_orders.get(name)
         try:
-            rows, labels, order = time_parts(distinct, part, order)
+            rows, labels, order, mixed = time_parts(distinct, part, order)
         except UnreadableTime as error:
             raise ValueError(f"{place} {error}") from None
+        if mixed:
+            warn(f"{place} {dates.mixed_orders(*mixed)}")
         mode = Mode(name, labels, rows, order)
     # So far there is a row for each distinct cell, and every entry takes that of its own cell.
     mode = mode._replace(rows=mode.rows[compute.index_in(column, distinct).to_numpy()])
@@ -105,13 +107,17 @@ def with_plain_dates(mode: Mode, place: str, request: Request) -> Mode:
     moments = list(map(dates.split_moment, mode.labels))
     first, *others = dates.best_readings([moment.day for moment in moments], date_order)
     if date_order is None:
+        days = [moment.day for moment in moments]
+        if mixed := dates.sign_of_mixed_orders(days):
+            warn(f"{place} {dates.mixed_orders(*mixed)}")
+            return mode
         for text, ours, theirs in zip(
             mode.labels, first, others[0] if others else (), strict=False
         ):
             if ours and theirs and ours != theirs:
                 warn(f"{place} gets no timeline, since it {dates.ambiguity(text, ours, theirs)}")
                 break
-        return mode._replace(date_order=dates.settled_order([m.day for m in moments]))
+        return mode._replace(date_order=dates.settled_order(days))
     texts = []
     for label, moment, period in zip(mode.labels, moments, first, strict=True):
         if period is None and dates.depends_on_order(label):

@@ -31,11 +31,13 @@ class TimeParts(NamedTuple):
         rows: for each cell, the position of its label.
         labels: in calendar order.
         date_order: the one that the dates have, if they need one and show it.
+        mixed: two dates that suggest that there are several orders, if any do.
     """
 
     rows: NDArray[np.int64]
     labels: list[str]
     date_order: str | None
+    mixed: tuple[str, str] | None
 
 
 def time_parts(distinct: Any, part: str, date_order: str | None) -> TimeParts:
@@ -67,7 +69,8 @@ def time_parts(distinct: Any, part: str, date_order: str | None) -> TimeParts:
     rows = {label: row for row, label in enumerate(labels)}
     of_listed = np.array([rows[keyed[text][1] if text in keyed else ""] for text in listed])
     places = compute.index_in(texts, pyarrow().array(listed, texts.type)).to_numpy()
-    return TimeParts(of_listed[places], labels, dates.settled_order(listed))
+    mixed = None if date_order or part in ("hour", "year") else dates.sign_of_mixed_orders(listed)
+    return TimeParts(of_listed[places], labels, dates.settled_order(listed), mixed)
 
 
 def _joined(fields: Any, first: str, second: str) -> Any:
