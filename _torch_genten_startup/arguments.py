@@ -57,6 +57,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     )
     add("--sheet", metavar="NAME", help="of a workbook (default: the first with those columns)")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/03")
+    add("--time-zone", metavar="NAME", help="group times on this clock, such as Europe/Paris")
     add(
         "--decimal",
         choices=(".", ","),

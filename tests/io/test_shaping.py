@@ -130,6 +130,42 @@ def test_dates_in_several_orders_are_doubted(cells, mode):
         genten.from_table({"n": range(len(cells)), "t": cells}, ["n", mode])
 
 
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda moment: moment,
+        lambda moment: moment.astimezone(zoneinfo.ZoneInfo("Asia/Tokyo")),
+        lambda moment: int(moment.timestamp()),
+        lambda moment: moment.strftime("%Y%m%dT%H%M%SZ"),
+        lambda moment: moment.astimezone(zoneinfo.ZoneInfo("Asia/Kolkata")).isoformat(),
+        lambda moment: (
+            f"{moment.astimezone(zoneinfo.ZoneInfo('America/Lima')):%d %b %Y %I:%M %p %z}"
+        ),
+        lambda moment: f"{moment - datetime.timedelta(hours=8):%Y-%m-%d %H:%M:%S}-08",
+    ],
+)
+def test_times_on_another_clock(spell):
+    chance, start = random.Random(0), datetime.datetime(2036, 1, 1, tzinfo=datetime.UTC)
+    moments = [start + datetime.timedelta(minutes=chance.randrange(3 * 10**6)) for _ in range(200)]
+    local = [moment.astimezone(zoneinfo.ZoneInfo("Australia/Adelaide")) for moment in moments]
+    cells, options = list(map(spell, moments)), {"time_zone": "Australia/Adelaide"}
+    assert parts_of(cells, "hour", **options)[0] == [str(moment.hour) for moment in local]
+    assert parts_of(cells, "date", **options)[0] == [str(moment.date()) for moment in local]
+
+
+@pytest.mark.parametrize(
+    ("cell", "zone", "message"),
+    [
+        ("2024-01-01 10:00Z", "Mars/Olympus", "use a name such as"),
+        ("2024-01-01 10:00 CST", "UTC", "'CST', which names several zones"),
+        ("2024-01-01 10:00", "UTC", "no time that says its zone"),
+    ],
+)
+def test_times_that_cannot_be_moved(cell, zone, message):
+    with pytest.raises(ValueError, match=message):
+        parts_of([cell], "hour", time_zone=zone)
+
+
 def test_empty_times_and_midnight():
     with pytest.warns(UserWarning, match="2 empty cells"):
         found, _ = parts_of(["2024-01-01 12:05 AM", None, "2024-01-02", "NA", "1:00 pm"], "hour")

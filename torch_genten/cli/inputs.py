@@ -20,7 +20,7 @@ from ..support.alerts import warn
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import Coo, cells_of
 
-_TABLE_FLAGS = ("value", "wide", "header", "sheet", "date_order", "decimal")
+_TABLE_FLAGS = ("value", "wide", "header", "sheet", "date_order", "time_zone", "decimal")
 READING_FLAGS = ("modes", *_TABLE_FLAGS, "duplicates", "skip_missing", "index_base")
 
 

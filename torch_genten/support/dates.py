@@ -16,12 +16,13 @@ MONTHS = (
     *("January", "February", "March", "April", "May", "June", "July", "August"),
     *("September", "October", "November", "December"),
 )
-# It matches any text, in Python and in pyarrow. The zone is passed over, and C puts the year last.
+# It matches any text, in Python and in pyarrow. C puts the year last.
 MOMENT = re.compile(
     r"(?s)^(?P<day>.*?)(?:(?:^|[Tt _,:]+)"
     r"(?P<hour>[0-9]{1,2}):(?P<minute>[0-5][0-9])(?::(?P<second>[0-6][0-9](?:[.,][0-9]+)?))?"
     "[ \u202f]*(?P<half>[AaPp][.]?[Mm][.]?)?"
-    r" *(?:Z|[A-Z]{2,5})? *(?:[+-][0-9]{1,2}:?(?:[0-9]{2})?)?(?: (?P<year>[0-9]{4}))?)?$"
+    r" *(?P<zone>Z|[A-Z]{2,5})? *(?P<offset>[+-][0-9]{1,2}:?(?:[0-9]{2})?)?"
+    r"(?: (?P<year>[0-9]{4}))?)?$"
 )
 
 # Seconds from 1970 to the years 1980 and 2100. Earlier ones are too like other numbers.
@@ -71,6 +72,14 @@ def hour_of(hour: str, half: str = "") -> int | None:
     if half:
         return int(hour) % 12 + 12 * (half[0] in "Pp") if int(hour) <= 12 else None
     return int(hour) if int(hour) < 24 else None
+
+
+def utc_offset(zone: str) -> int | None:
+    """Returns the seconds by which a zone such as `Z` or `GMT +05:30` is ahead, if it says."""
+    if found := re.search("([+-])([0-9]{1,2}?):?([0-9]{2})?$", zone.removesuffix(":")):
+        sign, hours, minutes = found.groups("0")
+        return int(f"{sign}1") * (3600 * int(hours) + 60 * int(minutes))
+    return 0 if zone in ("Z", "UT", "UTC", "GMT") else None
 
 
 def split_moment(text: str) -> Moment:

@@ -40,6 +40,7 @@ def from_table(
     header: bool | None = None,
     sheet: str | None = None,
     date_order: str | None = None,
+    time_zone: str | None = None,
     decimal: str | None = None,
 ) -> tuple[Tensor | PreparedTensor, Labels]:
     """Returns a float64 sparse tensor with an entry for each row of a table, and its labels.
@@ -64,6 +65,7 @@ def from_table(
         header: whether the first row holds names, if all columns are given by number.
         sheet: of a workbook. By default it is the first that has the columns.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 01/02/03.
+        time_zone: such as `"Europe/Paris"`, on whose clock the parts of times are taken.
         decimal: `"."` or `","`, the decimal mark. The other may then separate thousands.
 
     Returns:
@@ -74,7 +76,7 @@ def from_table(
     given: dict[str, Any] = {"modes": modes, "value": value}
     request = Request(
         **given, wide=wide, duplicates=duplicates, skip_missing=skip_missing,
-        header=header, sheet=sheet, date_order=date_order, decimal=decimal,
+        header=header, sheet=sheet, date_order=date_order, time_zone=time_zone, decimal=decimal,
     )  # fmt: skip
     contents, divisors = read_table(table, request, labels), None
     assert isinstance(contents.item, Coo)

@@ -30,11 +30,11 @@ class UnreadableTime(ValueError):
     """Says what is wrong with a column's times. The caller names the column."""
 
 
-def as_text(distinct: Any) -> Any:
-    """Writes times as they read on the clock of their own zone, and Unix times in UTC."""
+def as_text(distinct: Any, in_utc: bool) -> Any:
+    """Writes times as they read in their own zone, or else `in_utc`. Unix times are in UTC."""
     arrow, compute = pyarrow(), pyarrow("compute")
     if zone := getattr(distinct.type, "tz", None):
-        return _of_zoned(distinct, zone)
+        return _of_zoned(distinct, "+00:00" if in_utc else zone)
     if arrow.types.is_floating(distinct.type):
         distinct = compute.if_else(compute.is_nan(distinct), None, distinct)
         # Arrow would write a large one with an exponent.
@@ -64,7 +64,8 @@ def _of_zoned(stamps: Any, zone: str) -> Any:
     try:
         rules = zoneinfo.ZoneInfo(zone)
     except (KeyError, ValueError):  # a fixed offset
-        return stamps.cast(arrow.large_string()).fill_null("")
+        moved = stamps.cast(arrow.timestamp(stamps.type.unit, zone))
+        return moved.cast(arrow.large_string()).fill_null("")
     moments = stamps.cast(arrow.timestamp(stamps.type.unit)).fill_null(0).to_numpy()
     texts = on_clock(moments.astype("datetime64[s]").astype(np.int64), rules)
     return compute.if_else(stamps.is_valid(), texts, None).fill_null("")
@@ -99,6 +100,7 @@ def _of_numbers(texts: Any) -> Any:
     elif unit := dates.timestamp_unit(highest, highest):
         _check_one_unit(numbers, unit)
         written = _written((numbers // unit).clip(*_PYTHONS_RANGE).astype(np.int64))
+        written = compute.utf8_rpad(written, len("2024-03-04 08:30:00Z"), "Z")
     else:
         return texts
     return compute.replace_with_mask(texts, numeric, written)

@@ -58,7 +58,7 @@ def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
         name = f"{name}:{part}"
         order = request.date_order or request.earlier_orders.get(name)
         try:
-            rows, labels, order, mixed = time_parts(distinct, part, order)
+            rows, labels, order, mixed = time_parts(distinct, part, order, request.zone)
         except UnreadableTime as error:
             raise ValueError(f"{place} {error}") from None
         if mixed:

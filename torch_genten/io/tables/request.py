@@ -1,6 +1,7 @@
 """What a user asks of a table: which columns become what, and how their cells are read."""
 
 import re
+import zoneinfo
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -29,6 +30,7 @@ class Request:
     header: bool | None = None
     sheet: str | None = None
     date_order: str | None = None
+    time_zone: str | None = None
     decimal: str | None = None
     earlier_orders: Mapping[str, str] = field(default_factory=dict)
 
@@ -44,12 +46,25 @@ class Request:
             self.header = checks.check_flag("header", self.header)
         if self.date_order is not None:
             checks.check_choice("date_order", self.date_order, DATE_ORDERS)
+        if self.zone and not any(split_part(mode)[1] for mode in self.modes):
+            raise ValueError("time_zone is for modes such as time:hour or time:date")
         if self.decimal is not None:
             checks.check_choice("decimal", self.decimal, (".", ","))
         if len(self.values) > 1 and self.wide is None:
             raise ValueError("value names several columns, so wide must name the mode they become")
         if len(set(names)) < len(names):
             raise ValueError(f"a column is used twice among {names}")
+
+    @property
+    def zone(self) -> zoneinfo.ZoneInfo | None:
+        """The rules of `time_zone`."""
+        try:
+            return None if self.time_zone is None else zoneinfo.ZoneInfo(str(self.time_zone))
+        except (KeyError, ValueError, OSError):
+            raise ValueError(
+                f"time_zone is {self.time_zone!r}; use a name such as UTC or America/New_York. "
+                "A system without their rules needs: pip install tzdata"
+            ) from None
 
     @property
     def values(self) -> list[str]:

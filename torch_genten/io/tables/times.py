@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...support import dates
-from .clocks import UnreadableTime, as_text
+from .clocks import UnreadableTime, as_text, on_clock
 from .columns import pyarrow
 from .values import is_missing
 
@@ -40,10 +40,15 @@ class TimeParts(NamedTuple):
     mixed: tuple[str, str] | None
 
 
-def time_parts(distinct: Any, part: str, date_order: str | None) -> TimeParts:
+def time_parts(
+    distinct: Any, part: str, date_order: str | None, zone: datetime.tzinfo | None
+) -> TimeParts:
     """Takes a part of each of a column's distinct cells."""
     compute = pyarrow("compute")
-    fields = compute.extract_regex(as_text(distinct), dates.MOMENT.pattern)
+    texts = as_text(distinct, in_utc=zone is not None)
+    if zone is not None:
+        texts = _moved(texts, zone, date_order)
+    fields = compute.extract_regex(texts, dates.MOMENT.pattern)
     # Millions of times have few distinct days and hours, so only those go through Python.
     days = _joined(fields, "day", "year")
     if part == "hour":
@@ -71,6 +76,37 @@ def time_parts(distinct: Any, part: str, date_order: str | None) -> TimeParts:
     places = compute.index_in(texts, pyarrow().array(listed, texts.type)).to_numpy()
     mixed = None if date_order or part in ("hour", "year") else dates.sign_of_mixed_orders(listed)
     return TimeParts(of_listed[places], labels, dates.settled_order(listed), mixed)
+
+
+def _moved(texts: Any, zone: datetime.tzinfo, date_order: str | None) -> Any:
+    """Rewrites times that say where they were taken, as the clocks of `zone` showed them."""
+    compute = pyarrow("compute")
+    fields = compute.extract_regex(texts, dates.MOMENT.pattern)
+    zoned = compute.not_equal(_joined(fields, "zone", "offset"), "")
+    if not zoned.true_count:
+        raise UnreadableTime("has no time that says its zone, so time_zone cannot move any")
+    fields = fields.filter(zoned)
+
+    def read(first: str, second: str, seconds_of: Callable[[list[str]], list[int]]) -> Any:
+        encoded = _joined(fields, first, second).dictionary_encode()
+        return np.array(seconds_of(encoded.dictionary.to_pylist()))[encoded.indices.to_numpy()]
+
+    def midnights(days: list[str]) -> list[int]:
+        found = _parts_of_days(days, "date", date_order).values()
+        return [int((day - datetime.date(1970, 1, 1)).total_seconds()) for day, _ in found]
+
+    seconds = read("day", "year", midnights)
+    seconds += read("hour", "half", lambda clocks: [3600 * _hour(clock)[0] for clock in clocks])
+    seconds += 60 * compute.struct_field(fields, "minute").cast("int64").to_numpy()
+    seconds -= read("zone", "offset", lambda zones: list(map(_offset, zones)))
+    return compute.replace_with_mask(texts, zoned, on_clock(seconds, zone))
+
+
+def _offset(zone: str) -> int:
+    seconds = dates.utc_offset(zone)
+    if seconds is None:
+        raise UnreadableTime(f"has times in {zone!r}, which names several zones; write its offset")
+    return seconds
 
 
 def _joined(fields: Any, first: str, second: str) -> Any:
