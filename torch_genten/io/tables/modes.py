@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+import re
 import unicodedata
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from .times import time_parts
 _SAMPLED_LABELS = 20
 # Times are moments and not periods if each has fewer cells, or they outnumber a decade's hours.
 _CELLS_OF_A_PERIOD, _MOST_PERIODS = 3, 100_000
+_INTERVAL = re.compile(rf"[(\[]({NUMBER.pattern}|-inf),({NUMBER.pattern}| ?inf)[)\]]")
 _INVISIBLE = "\0\u200b\u200e\u200f\ufeff"
 
 
@@ -47,9 +49,14 @@ def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
     place = f"{columns.place}: column {name!r}"
     if len(column) == 0:
         raise ValueError(f"{columns.place} has no rows")
-    if column.type.num_fields:
-        raise ValueError(f"{place} holds {column.type}, not labels")
-    distinct = compute.unique(column)
+    try:
+        if column.type.num_fields:
+            raise NotImplementedError
+        if pyarrow().types.is_float16(column.type):
+            column = pyarrow().array(column.to_numpy(zero_copy_only=False).astype(str).astype("f"))
+        distinct = compute.unique(column)
+    except NotImplementedError:
+        raise ValueError(f"{place} holds {column.type}, not labels") from None
     if part is None:
         rows, labels = _sorted_labels(distinct, columns.semicolons)
         _warn_of_labels(place, name, labels, len(column))
@@ -61,6 +68,8 @@ def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
             rows, labels, order, mixed = time_parts(distinct, part, order, request.zone)
         except UnreadableTime as error:
             raise ValueError(f"{place} {error}") from None
+        except NotImplementedError:
+            raise ValueError(f"{place} holds {column.type}, not times") from None
         if mixed:
             warn(f"{place} {dates.mixed_orders(*mixed)}")
         mode = Mode(name, labels, rows, order)
@@ -75,7 +84,11 @@ def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
     return mode
 
 
-def _as_text(cells: list[Any]) -> list[str]:
+def _as_text(distinct: Any) -> list[str]:
+    # As a Python float, 0.1 in float32 would gain eight more digits.
+    is_narrow = pyarrow().types.is_float32(distinct.type)
+    cells = list(distinct.to_numpy(zero_copy_only=False)) if is_narrow else distinct.to_pylist()
+    cells = [float(str(cell)) for cell in cells] if is_narrow else cells
     stamps = [cell for cell in cells if isinstance(cell, datetime.datetime)]
     if stamps and all(stamp.time() == datetime.time() for stamp in stamps):
         cells = [cell and cell.date() for cell in cells]
@@ -83,11 +96,13 @@ def _as_text(cells: list[Any]) -> list[str]:
 
 
 def _sorted_labels(distinct: Any, decimal_commas: bool) -> tuple[NDArray[np.int64], list[str]]:
-    texts = _as_text(distinct.to_pylist())
+    texts = _as_text(distinct)
     labels = sorted(set(texts))
     numeric = {text: text.replace(",", ".") if decimal_commas else text for text in labels if text}
     if all(map(NUMBER.fullmatch, numeric.values())):
         labels.sort(key=lambda text: Decimal(numeric.get(text, "-Infinity")))
+    elif all(map(_INTERVAL.fullmatch, numeric)):
+        labels.sort(key=lambda text: float(text[1:].partition(",")[0] or "-inf"))
     rows = {label: row for row, label in enumerate(labels)}
     return np.array([rows[text] for text in texts], np.int64), labels
 

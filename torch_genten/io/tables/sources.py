@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .. import recognition
+from .column_types import as_arrow, register_pandas_types
 from .columns import Columns, pyarrow
 from .delimited import read_delimited, read_utf8
 from .json_lines import is_json_lines, read_json_lines
@@ -58,25 +59,35 @@ def _of_parquet(path: str) -> Columns:
     @functools.cache
     def read(position: int) -> Any:
         with open_file(path) as parquet:
-            return _as_arrow(parquet.read([names[position]])[0])
+            return as_arrow(parquet.read([names[position]])[0])
 
     with open_file(path) as parquet:
+        register_pandas_types(parquet.schema_arrow)
         names = parquet.schema_arrow.names
     return Columns(names, read, path)
 
 
 def _read_arrow(file: io.BufferedReader) -> Any:
     is_stream = file.peek(1)[:1] == b"\xff"
-    data = pyarrow().BufferReader(file.read())
-    if is_stream:
-        table = pyarrow("ipc").open_stream(data).read_all()
-    else:
-        table = pyarrow("feather").read_table(data)
+    data = file.read()
+
+    def read() -> Any:
+        source = pyarrow().BufferReader(data)
+        if is_stream:
+            return pyarrow("ipc").open_stream(source).read_all()
+        return pyarrow("feather").read_table(source)
+
+    table = read()
+    if register_pandas_types(table.schema):
+        table = read()
     table.validate(full=True)  # pyarrow follows a file's offsets unchecked
     return table
 
 
 def _of_frame(table: Any, place: str) -> Columns:
+    if hasattr(type(table), "collect_schema") and hasattr(type(table), "collect"):
+        # A lazy frame is run once, since a second run may give its rows in another order.
+        table = table.collect()
     if isinstance(table, Mapping):
         keys = list(table)
     elif hasattr(table, "columns"):
@@ -87,7 +98,7 @@ def _of_frame(table: Any, place: str) -> Columns:
 
     @functools.cache
     def read(position: int) -> Any:
-        column = _as_arrow(table[keys[position]])
+        column = as_arrow(table[keys[position]])
         lengths.setdefault(len(column), str(keys[position]))
         if len(lengths) > 1:
             found = " but ".join(f"{name!r} has {count:,} rows" for count, name in lengths.items())
@@ -95,20 +106,3 @@ def _of_frame(table: Any, place: str) -> Columns:
         return column
 
     return Columns(list(map(str, keys)), read, place)
-
-
-def _as_arrow(column: Any) -> Any:
-    arrow = pyarrow()
-    if hasattr(column, "to_arrow"):
-        column = column.to_arrow()
-    if not isinstance(column, arrow.Array | arrow.ChunkedArray):
-        try:
-            column = arrow.array(column, from_pandas=True)
-        except (arrow.ArrowInvalid, arrow.ArrowTypeError):  # such as numbers among text
-            column = arrow.array([None if x is None or x != x else str(x) for x in column])
-    kind = column.type.value_type if arrow.types.is_dictionary(column.type) else column.type
-    # polars writes views of strings, which few of pyarrow's functions take.
-    kind = arrow.large_string() if arrow.types.is_string_view(kind) else kind
-    if arrow.types.is_dictionary(column.type):
-        column = column.cast(arrow.dictionary(column.type.index_type, kind))
-    return column.cast(kind)
