@@ -8,6 +8,7 @@ import openpyxl
 import polars
 import pyarrow
 import pyarrow.feather
+import pyarrow.parquet
 import pytest
 from reference import entries
 
@@ -71,6 +72,30 @@ def test_formats(tmp_path, write):
     assert (entries(x), list(labels.values())) == (ENTRIES, LABELS)
     with pytest.raises(ValueError, match="--modes"):
         genten.load(tmp_path / "t")
+
+
+def test_parquet_as_spark_writes_it(tmp_path):
+    times = [datetime.datetime(year, 12, 31) for year in (9999, 2024, 1500)]
+    table = pyarrow.table({"t": times, "shop": ["007", "7", "007"], "n": [1, 2, 3]})
+    options = {"use_deprecated_int96_timestamps": True, "store_schema": False}
+    pyarrow.parquet.write_to_dataset(table, tmp_path / "t", ["shop"], **options)
+    (tmp_path / "t" / "_SUCCESS").touch()
+    x, labels = genten.from_table(tmp_path / "t", ["t:year", "shop"], value="n")
+    assert labels == {"t:year": ["1500", "2024", "9999"], "shop": ["007", "7"]}
+    assert x.to_dense().tolist() == [[3, 0], [0, 2], [1, 0]]
+    (part,) = (tmp_path / "t" / "shop=007").iterdir()
+    assert genten.from_table(part, ["t:year", "n"])[1]["t:year"] == ["1500", "9999"]
+
+
+def test_folders_that_are_no_table(tmp_path):
+    with pytest.raises(ValueError, match="a folder without Parquet files"):
+        genten.from_table(tmp_path, ["a", "b"])
+    (tmp_path / "notes.txt").write_text("hello, world")
+    with pytest.raises(ValueError, match=r"cannot be read.*notes\.txt"):
+        genten.from_table(tmp_path, ["a", "b"])
+    (tmp_path / "_delta_log").mkdir()
+    with pytest.raises(ValueError, match="a Delta table"):
+        genten.from_table(tmp_path, ["a", "b"])
 
 
 def test_sheets_and_dates(tmp_path):

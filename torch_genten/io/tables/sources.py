@@ -12,6 +12,7 @@ from .column_types import as_arrow, register_pandas_types
 from .columns import Columns, pyarrow
 from .delimited import read_delimited, read_utf8
 from .json_lines import is_json_lines, read_json_lines
+from .parquet import read_parquet
 from .request import Request
 from .workbook import read_workbook
 
@@ -24,6 +25,8 @@ def open_table(table: Any, request: Request) -> Columns:
     place = place_of(table)
     if not isinstance(table, str | os.PathLike):
         return _of_frame(table, place)
+    if os.path.isdir(place):
+        return read_parquet(place)
     with open(place, "rb") as file:
         name = recognition.identify(file)
         if name == recognition.WORKBOOK:
@@ -31,7 +34,7 @@ def open_table(table: Any, request: Request) -> Columns:
         if request.sheet is not None:
             raise ValueError(f"sheet is for workbooks, and {place} is not one")
         if name == recognition.PARQUET:
-            return _of_parquet(place)
+            return read_parquet(place)
         if name == recognition.ARROW:
             return _of_frame(_read_arrow(file), place)
         if name in recognition.TENSORS:
@@ -51,20 +54,6 @@ def column_names(path: str) -> list[str]:
             return open_table(path, Request(modes=["1", "2"], header=True)).names
     except Exception:  # they only serve to improve another error
         return []
-
-
-def _of_parquet(path: str) -> Columns:
-    open_file = pyarrow("parquet").ParquetFile
-
-    @functools.cache
-    def read(position: int) -> Any:
-        with open_file(path) as parquet:
-            return as_arrow(parquet.read([names[position]])[0])
-
-    with open_file(path) as parquet:
-        register_pandas_types(parquet.schema_arrow)
-        names = parquet.schema_arrow.names
-    return Columns(names, read, path)
 
 
 def _read_arrow(file: io.BufferedReader) -> Any:

@@ -1,0 +1,43 @@
+"""Parquet tables: one file, or a folder of parts as Spark, Dask and DuckDB write it."""
+
+import functools
+import os
+from typing import Any
+
+from .column_types import as_arrow, register_pandas_types
+from .columns import Columns, pyarrow
+
+
+def read_parquet(path: str) -> Columns:
+    dataset = _open(path)
+    if register_pandas_types(dataset.schema):
+        dataset = _open(path)
+    names = dataset.schema.names
+
+    @functools.cache
+    def read(position: int) -> Any:
+        name = names[position]
+        return as_arrow(dataset.to_table({name: pyarrow("dataset").field(name)})[0])
+
+    return Columns(names, read, path)
+
+
+def _open(path: str) -> Any:
+    arrow, datasets = pyarrow(), pyarrow("dataset")
+    if os.path.isdir(os.path.join(path, "_delta_log")):
+        raise ValueError(f"{path} is a Delta table, whose parts include deleted rows; export it")
+    # Spark's INT96 times would overflow as nanoseconds, before 1677 and after 2262.
+    form = datasets.ParquetFileFormat(coerce_int96_timestamp_unit="us")
+    # An absolute path cannot be taken for the address of a remote store.
+    open_dataset = functools.partial(datasets.dataset, os.path.abspath(path), format=form)
+    if not os.path.isdir(path):
+        return open_dataset()
+    found = open_dataset(partitioning="hive")
+    schemas = [part.physical_schema for part in found.get_fragments()]
+    if not schemas:
+        raise ValueError(f"{path} is a folder without Parquet files")
+    # Parts may differ in their columns, and folders such as shop=007 hold more, which stay text.
+    stored = arrow.unify_schemas(schemas, promote_options="permissive")
+    keys = [arrow.field(n, arrow.string()) for n in found.schema.names if n not in stored.names]
+    partitioning = datasets.partitioning(arrow.schema(keys), flavor="hive")
+    return open_dataset(schema=arrow.schema([*stored, *keys]), partitioning=partitioning)
