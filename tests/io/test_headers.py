@@ -80,7 +80,7 @@ def test_an_entry_that_is_like_a_header_stays(load):
         (f"%%TensorMarket coo\n{BODY}", "line 1: '%%TensorMarket coo' is the banner of a format"),
         ("5,5,\n1,1,2\n", "line 1: the value is empty"),
         ("1::10::5\n", "'::' between its fields.*--modes"),
-        ('{"a": 1, "b": 2}\n', "JSON Lines.*--modes"),
+        ('{"a": 1, "b": 2}\n', "JSON.*--modes"),
         ("%%MatrixMarket matrix coordinate complex hermitian\n1 1 1\n1 1 2 0\n", "is complex"),
         ("%%MatrixMarket vector array real general\n1\n1\n", "'vector' in place of matrix or"),
         ("%%MatrixMarket matrix coordinate real\n1 1 1\n", "nothing in place of general"),

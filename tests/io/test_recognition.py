@@ -55,7 +55,7 @@ FOREIGN = {
     "torch.save": lambda: by_torch(torch.ones(2, 2)),
     "a tar archive": lambda: gzip.compress(tarred(TEXT)),
     "SQLite": database,
-    "a JSON document": lambda: b'[{"i": 1, "j": 2}]',
+    "a JSON document": lambda: b"[[1, 2], [3, 4]]",
     "HTML": lambda: b"<!DOCTYPE html>\n1 2 3\n",
     "an .xls workbook": lambda: b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1",
     "OpenDocument": lambda: zipped(**{"content.xml": b"", "mimetype": b""}),

@@ -50,6 +50,10 @@ WRITERS = {
     "ipc stream": FRAME.write_ipc_stream,
     "ndjson": FRAME.write_ndjson,
     "jsonl.gz": lambda path: path.write_bytes(gzip.compress(json_lines().encode())),
+    "json": FRAME.write_json,
+    "json.gz": lambda path: path.write_bytes(
+        gzip.compress(json.dumps(FRAME.to_dicts(), indent=2).encode())
+    ),
     "colons": lambda path: path.write_text(lines([NAMES, *ROWS], "::")),
     "aligned": lambda path: path.write_text(lines([NAMES, *ROWS], "   ").replace("\n", " \n ")),
 }

@@ -14,7 +14,8 @@ MATLAB = "a MATLAB file"
 PARQUET = "a Parquet table"
 ARROW = "an Arrow table"
 WORKBOOK = "an Excel workbook"
-TABLES = (PARQUET, ARROW, WORKBOOK)
+JSON_RECORDS = "a JSON array of records"
+TABLES = (PARQUET, ARROW, WORKBOOK, JSON_RECORDS)
 TENSORS = (SAFETENSORS, SPLATT, GENTEN, NPY, NPZ, MATLAB)
 
 # How many of a file's first bytes are needed to tell.
@@ -43,6 +44,7 @@ _SIGNATURES = {
     "a picture": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*",
     "a PDF document": rb"%PDF-\d",
     "an XML or HTML document": rb"(?i)\s*<(\?xml|!doctype |html[ >])",
+    JSON_RECORDS: rb'\s*\[\s*\{\s*"',
     "a JSON document": rb'\s*(\[\s*[\[{]|\{\s*\n\s*")',
     "an ARFF file": rb"(?i)(%[^\n]*\n|\s)*@relation\s",
     "a Git LFS pointer, and not the data": rb"version https://git-lfs",

@@ -49,7 +49,7 @@ def from_table(
     numbers, and else by code point. Parts of times are in calendar order. It needs pyarrow.
 
     Args:
-        table: the path of a CSV, Parquet, Arrow, JSON Lines or Excel file, or a pandas, polars or
+        table: the path of a CSV, Parquet, Arrow, JSON or Excel file, or a pandas, polars or
             pyarrow table, or a dict of columns.
         modes: the columns that become the modes, by name or by number from 1. A column of times
             may add `:hour`, `:weekday`, `:date`, `:week`, `:month` or `:year`.

@@ -11,7 +11,7 @@ from .. import recognition
 from .column_types import as_arrow, register_pandas_types
 from .columns import Columns, pyarrow
 from .delimited import read_delimited, read_utf8
-from .json_lines import is_json_lines, read_json_lines
+from .json_records import is_json, read_json
 from .parquet import read_parquet
 from .request import Request
 from .workbook import read_workbook
@@ -39,11 +39,11 @@ def open_table(table: Any, request: Request) -> Columns:
             return _of_frame(_read_arrow(file), place)
         if name in recognition.TENSORS:
             raise ValueError(f"{place} is {name}, not a table; use load, or leave out --modes")
-        if name is not None:
+        if name not in (None, recognition.JSON_RECORDS):
             raise recognition.refusal(place, name)
         text = read_utf8(place, file)
-    if is_json_lines(text):
-        return read_json_lines(place, text, request)
+    if is_json(text):
+        return read_json(place, text, request)
     return read_delimited(place, text, request)
 
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 
 from ...support.process_group import ONE_PROCESS, ProcessGroup
-from ..recognition import by_signature
+from ..recognition import JSON_RECORDS, by_signature
 from .decompression import DamagedText, compression_of, unpacked_chunks
 
 # The copies that a block goes through then stay in the cache.
@@ -38,7 +38,7 @@ def utf8_chunks(file: io.BufferedReader) -> Iterator[bytes]:
     """Unpacks, drops a byte-order mark, and turns UTF-16 into UTF-8. A pipe will do."""
     rest = unpacked_chunks(file, _BLOCK_BYTES)
     start = next(rest)
-    if name := by_signature(start):
+    if (name := by_signature(start)) not in (None, JSON_RECORDS):
         raise DamagedText(f"unpacked, this is {name}; only text is read while it is packed")
     if encoding := _wide_encoding(start):
         try:

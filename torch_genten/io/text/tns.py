@@ -41,6 +41,7 @@ _LAYOUTS = (
 )
 _LONGEST_HEADER = max(map(len, _LAYOUTS))
 _SAMPLED_LINES = 50
+_JSON = ("{", "[")
 
 
 def _fields(line: str) -> list[str]:
@@ -115,8 +116,8 @@ def _check_first_entry(lines: Lines) -> int:
     """Returns the order that it has."""
     line = lines.peek()
     fields = _fields(line)
-    if "::" in line or line.startswith("{"):
-        kind = "JSON Lines" if line.startswith("{") else "a table with '::' between its fields"
+    if "::" in line or line.startswith(_JSON):
+        kind = "JSON" if line.startswith(_JSON) else "a table with '::' between its fields"
         raise lines.error(f"this is {kind}. {TABLE_ADVICE}")
     indices = fields[: max(min(len(fields) - 1, MAX_ORDER), 1)]
     if label := next((field for field in indices if field and not is_number(field)), None):
@@ -134,7 +135,7 @@ def read_header(lines: Lines) -> Header:
         number, banner = lines.banner
         message = f"{banner[:60]!r} is the banner of a format that torch-genten does not know"
         raise lines.error(message, ahead=number - lines.number)
-    names = None if lines.peek().startswith("{") else _take_column_names(lines)
+    names = None if lines.peek().startswith(_JSON) else _take_column_names(lines)
     if not lines.peek():
         return Header(lines.path, "tns", 0)
     header = _take_sizes(lines) or Header(lines.path, "tns", _check_first_entry(lines))

@@ -1,4 +1,4 @@
-"""JSON Lines: an object on each line, whose keys are the columns.
+"""JSON objects whose keys are the columns: one on each line, or all in an array.
 
 pyarrow's reader would move times to UTC, and refuse a column of both numbers and text.
 """
@@ -6,33 +6,48 @@ pyarrow's reader would move times to UTC, and refuse a column of both numbers an
 import io
 import json
 import re
+from collections.abc import Iterator
 from typing import Any
 
 from .columns import Columns, pyarrow
 from .request import Request, as_number, split_part
 
+# Numbers stay as they were written.
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 
-def is_json_lines(text: bytes) -> bool:
-    return bool(re.match(rb'\s*\{\s*"', text))
+
+def is_json(text: bytes) -> bool:
+    return bool(re.match(rb'\s*(\[\s*)?\{\s*"', text))
 
 
-def read_json_lines(path: str, text: bytes, request: Request) -> Columns:
-    # Numbers stay as they were written.
-    decode = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str).decode
+def _decode(path: str, text: bytes, first_line: int) -> Any:
+    try:
+        return _DECODER.decode(text.decode().rstrip())
+    except (ValueError, RecursionError) as error:
+        line = first_line + getattr(error, "lineno", 1) - 1
+        reason = getattr(error, "msg", error)
+        raise ValueError(f"{path}, line {line}: this is not JSON ({reason})") from None
+
+
+def _records(path: str, text: bytes) -> Iterator[tuple[str, int, Any]]:
+    """Yields each record, after the word and the number by which a message finds it."""
+    if re.match(rb"\s*\[", text):
+        for number, record in enumerate(_decode(path, text, 1), 1):
+            yield "record", number, record
+        return
+    for number, line in enumerate(io.BytesIO(text), 1):
+        if not line.isspace():
+            yield "line", number, _decode(path, line, number)
+
+
+def read_json(path: str, text: bytes, request: Request) -> Columns:
     wanted = {form.casefold() for name in request.wanted for form in (name, split_part(name)[0])}
     keeps_all = request.wide is not None or any(as_number(name) for name in wanted)
     cells: dict[str, list[Any]] = {}
     count = 0
-    for number, line in enumerate(io.BytesIO(text), 1):
-        if line.isspace():
-            continue
-        try:
-            record = decode(line.decode())
-        except (ValueError, RecursionError) as error:
-            reason = getattr(error, "msg", error)
-            raise ValueError(f"{path}, line {number}: this is not JSON ({reason})") from None
+    for unit, number, record in _records(path, text):
         if not isinstance(record, dict):
-            raise ValueError(f"{path}, line {number}: this is not a JSON object")
+            raise ValueError(f"{path}, {unit} {number}: this is not a JSON object")
         for key, cell in record.items():
             column = cells.setdefault(key, [])
             if keeps_all or key.casefold() in wanted:
