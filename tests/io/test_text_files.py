@@ -209,3 +209,15 @@ def test_known_fit_of_aminoacid():
     x = genten.load(real_data("aminoacid.txt.gz"))
     model = genten.cp_als(x, 3, init=known_start(x.shape, 3), max_iter=20, tol=0)
     assert model.fit == pytest.approx(0.8004103601, abs=1e-9)
+
+
+@pytest.mark.parametrize("names", [[], [["i", "j", "value"]]])
+@pytest.mark.parametrize(
+    ("quote", "delimiter", "end"),
+    [('"', ",", ""), ("", ",", ","), ('"', ";", ";"), ('"', "\t", "\t"), ("", ", ", ",\r")],
+)
+def test_quoted_fields_and_a_last_separator(tmp_path, names, quote, delimiter, end):
+    rows = [*names, [1, 2, 0.5], [3, 1, -2]]
+    lines = (delimiter.join(f"{quote}{cell}{quote}" for cell in row) + end for row in rows)
+    (tmp_path / "t").write_bytes("\n".join(lines).encode())
+    assert entries(genten.load(tmp_path / "t")) == ((3, 2), [[0, 1], [2, 0]], [0.5, -2])

@@ -28,6 +28,7 @@ _MAPPED_BYTES = 1 << 14
 _FIELDS_AT_ONCE = 1 << 20
 # A shape and a count.
 _MOST_INTEGERS = MAX_ORDER + 1
+_QUOTED_NUMBER = r'(?<![^\s,;])"([\w.+-]+)"(?![^\s,;])'
 
 
 class Parsed(NamedTuple):
@@ -47,6 +48,11 @@ def delimiter_of(line: str) -> str:
     if ";" in line:
         return ";"
     return "," if "," in line and all(len(field.split()) <= 1 for field in line.split(",")) else " "
+
+
+def unquoted(line: str) -> str:
+    """Takes the quotes off a line's numbers."""
+    return re.sub(_QUOTED_NUMBER, r"\1", line)
 
 
 def split_fields(line: str, delimiter: str) -> list[str]:
@@ -72,6 +78,19 @@ def parse(block: bytes, order: int, delimiter: str) -> Parsed:
     fault = without_comment(block.split(b"\n", lines + 1)[lines]) if faulty else None
     narrow = _keep(indices, np.int32 if indices.max(initial=0) < 2**31 else np.int64)
     return Parsed(narrow, _keep(values, np.float64), lines, fault)
+
+
+def _parse_exported(block: bytes, order: int, delimiter: str) -> Parsed:
+    """Also reads numbers in quotes, and lines that end in a delimiter, as exports have them."""
+    parsed = parse(block, order, delimiter)
+    if parsed.fault is None:
+        return parsed
+    block = re.sub(_QUOTED_NUMBER.encode(), rb"\1", block)
+    parsed = parse(re.sub(rb"(?m)[,;][ \t\r]*$", b"", block), order, delimiter)
+    if parsed.fault is None:
+        return parsed
+    # The delimiter at its end may show that it is the value which a line lacks.
+    return parsed._replace(fault=without_comment(block.split(b"\n")[parsed.lines]))
 
 
 def _keep(array: NDArray[Any], dtype: Any) -> Tensor:
@@ -124,7 +143,7 @@ def _parse_in_threads(
         try:
             for block, ours in lines.blocks(group):
                 pending.append(
-                    pool.submit(parse, block, order, delimiter)
+                    pool.submit(_parse_exported, block, order, delimiter)
                     if ours
                     else pool.submit(block.count, b"\n")
                 )

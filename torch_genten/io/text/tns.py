@@ -18,6 +18,7 @@ from .numbers import (
     header_words,
     is_number,
     split_fields,
+    unquoted,
     write_lines,
 )
 
@@ -45,11 +46,13 @@ _JSON = ("{", "[")
 
 
 def _fields(line: str) -> list[str]:
-    return split_fields(line, delimiter_of(line)) if line else []
+    fields = split_fields(unquoted(line), delimiter_of(line)) if line else []
+    # A line may end in a delimiter, once it has two indices and a value.
+    return fields[:-1] if len(fields) > 3 and not fields[-1] else fields
 
 
 def _whole_numbers(line: str) -> list[int] | None:
-    fields = header_words(line)
+    fields = header_words(unquoted(line))
     whole = all(re.fullmatch("[0-9]{1,18}", field) for field in fields)
     return list(map(int, fields)) if whole else None
 
@@ -62,7 +65,7 @@ def _take_column_names(lines: Lines) -> list[str] | None:
     first, below, *_ = [*lines.upcoming(2), "", ""]
     # Names may hold blanks, so the line below tells the delimiter.
     delimiter = delimiter_of(below if " " in first and delimiter_of(below) in first else first)
-    names = split_fields(first, delimiter)[: MAX_ORDER + 2]
+    names = split_fields(unquoted(first).removesuffix(delimiter), delimiter)[: MAX_ORDER + 2]
     if not first or any(map(_is_numeric, names)):
         return None
     line = lines.take()
