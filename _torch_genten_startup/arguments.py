@@ -75,6 +75,12 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         help="how repeated coordinates merge (default: sum, or error with --complete)",
     )
     add("--skip-missing", action="store_true", help="leave out the values that are empty or NA")
+    add(
+        "--missing-value",
+        type=float,
+        metavar="V",
+        help="a number that marks a gap, such as 0 or -999; fit the rest with --complete",
+    )
     add("--log1p", action="store_true", help="take log(1 + value)")
     add("--scale", metavar="MODE", help="divide each slice of this mode by its norm")
     add("--dtype", choices=("float32", "float64"), help="(default: float64, or as stored)")

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import numpy
 import pytest
 import torch
 from reference import random_sparse
@@ -214,3 +215,20 @@ def test_a_stopped_run_resumes_to_the_same_model(command, tmp_path, name):
     resumed = genten.load("m.safetensors")
     command(f"{line} --max-iter {done + 5}")
     torch.testing.assert_close(tuple(resumed), tuple(genten.load("m.safetensors")), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("gap", [0, -999, -999.9])
+@pytest.mark.parametrize("name", ["x.npy", "x.tns", "x.csv --modes i,j --value v"])
+def test_a_number_that_marks_gaps(command, tmp_path, name, gap):
+    truth = torch.outer(torch.tensor([1, 2.5, 7, 4.1]), torch.tensor([3, 1.2, 5.5]))
+    x = truth.clone()
+    x[0, 0] = x[3, 2] = gap
+    numpy.save("x.npy", x.numpy())
+    rows = "".join(f"{i},{j},{x[i, j]}\n" for i in range(4) for j in range(3))
+    (tmp_path / "x.tns").write_text(rows)
+    (tmp_path / "x.csv").write_text("i,j,v\n" + rows)
+    line = f"cp {name} --rank 1 --seed 0 --missing-value {gap} --output m.safetensors"
+    assert "count as zeros" in command(line)[2]
+    assert command(f"{line} --complete --l2 0 --tol 0")[0] == 0
+    weights, (left, right) = genten.load("m.safetensors")
+    torch.testing.assert_close((weights * left @ right.T).float(), truth, rtol=1e-3, atol=0)

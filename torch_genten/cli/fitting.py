@@ -39,6 +39,8 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
         raise ValueError("--refine is for least squares, without --complete")
     if not plain and arguments.no_accelerate:
         warn("--no-accelerate has no effect with --complete or --loss, which never extrapolate")
+    if arguments.missing_value is not None and not arguments.complete:
+        warn("without --complete, the gaps that --missing-value marks count as zeros")
     if len(set(arguments.rank)) < len(arguments.rank):
         raise ValueError("--rank names a rank twice")
 
@@ -74,6 +76,8 @@ def take_tensor(
     if isinstance(item, Fitted):
         raise ValueError(f"{arguments.files[0]} holds a model, not a tensor; see torch-genten info")
     if isinstance(item, Tensor):
+        if arguments.missing_value is not None and not getattr(arguments, "complete", False):
+            item = item.masked_fill(item.isnan(), 0)
         return item.to(device)
     return Coo(item.indices.to(device), item.values.to(device), item.shape)
 

@@ -21,7 +21,14 @@ from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import Coo, cells_of
 
 _TABLE_FLAGS = ("value", "wide", "header", "sheet", "date_order", "time_zone", "decimal")
-READING_FLAGS = ("modes", *_TABLE_FLAGS, "duplicates", "skip_missing", "index_base")
+READING_FLAGS = (
+    "modes",
+    *_TABLE_FLAGS,
+    "duplicates",
+    "skip_missing",
+    "missing_value",
+    "index_base",
+)
 
 
 def _identity(path: str) -> object:
@@ -90,6 +97,7 @@ def _read_tensor(
         contents = read(
             files, index_base=arguments.index_base, shape=arguments.shape, dtype=dtype,
             duplicates=duplicates, variable=arguments.variable, group=group, as_written=as_written,
+            missing_value=arguments.missing_value,
         )  # fmt: skip
     except ValueError as error:
         is_table = TABLE_ADVICE in str(error) and len(files) == 1 and os.path.isfile(files[0])
@@ -135,6 +143,7 @@ def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGr
         modes=arguments.modes,
         duplicates=duplicates,
         skip_missing=_skips_missing(arguments),
+        missing_value=arguments.missing_value,
         earlier_orders=getattr(arguments, "date_orders", {}),
         **options,
     )

@@ -14,6 +14,7 @@ from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
 from .contents import Contents
 from .coordinates import RawEntries, concatenate, settle_frame
 from .formats import locate, read_file
+from .gaps import check_missing_value, with_nan_in_gaps, without_gaps
 from .text import tns_review
 
 Path = str | os.PathLike[str]
@@ -28,6 +29,7 @@ def load(
     duplicates: str = "sum",
     return_labels: bool = False,
     variable: str | None = None,
+    missing_value: float | None = None,
 ) -> Any:
     """Reads a tensor or a model from a file, whose format is told by its content.
 
@@ -42,6 +44,8 @@ def load(
         duplicates: how repeated coordinates merge: `"sum"`, `"mean"`, `"max"` or `"error"`.
         return_labels: return `(x, labels)`. The labels are None if the file has none.
         variable: which array to read, of a `.mat` or `.npz` file that holds several.
+        missing_value: a number that marks a gap, such as -999. A dense tensor gets NaN in its
+            place, and a sparse one has no entry there.
     """
     contents = read(
         [path],
@@ -50,6 +54,7 @@ def load(
         dtype=dtype,
         duplicates=duplicates,
         variable=variable,
+        missing_value=missing_value,
     )
     return (contents.for_user(), contents.labels) if return_labels else contents.for_user()
 
@@ -62,6 +67,7 @@ def read(
     dtype: torch.dtype | None = None,
     duplicates: str = "sum",
     variable: str | None = None,
+    missing_value: float | None = None,
     group: ProcessGroup = ONE_PROCESS,
     as_written: bool = False,
 ) -> Contents:
@@ -71,6 +77,7 @@ def read(
     """
     with group.together():
         checks.check_choice("duplicates", duplicates, DUPLICATES)
+        missing_value = check_missing_value(missing_value)
         shape = None if shape is None else checks.check_shape(shape)
         if index_base not in (None, 0, 1):
             raise ValueError(f"index_base is {index_base!r}; use 0 or 1")
@@ -84,6 +91,8 @@ def read(
         sharers = ONE_PROCESS if whole_files else group
         found = [read_file(name, variable, sharers) for name in mine]
         if isinstance(found[0], Contents) and len(names) == group.size == 1:
+            if missing_value is not None and isinstance(found[0].item, torch.Tensor):
+                found[0].item = with_nan_in_gaps(found[0].item, missing_value)
             return _finish_dense(found[0], names[0], shape, dtype)
         parts = [part for part in found if isinstance(part, RawEntries)]
         if len(parts) < len(found):
@@ -94,6 +103,8 @@ def read(
     if not parts[0].header.is_text:
         index_base = None
     base, shape = settle_frame(parts, index_base, shape, group)
+    if missing_value is not None:
+        parts = [without_gaps(part, missing_value) for part in parts]
     with group.together():
         merge = duplicates if group.size == 1 and not as_written else None
         contents = _finish_sparse(parts, base, shape, dtype, merge)

@@ -35,6 +35,7 @@ def from_table(
     labels: Mapping[str, Iterable[Any] | None] | None = None,
     wide: str | None = None,
     skip_missing: bool = False,
+    missing_value: float | None = None,
     log1p: bool = False,
     scale: str | None = None,
     header: bool | None = None,
@@ -60,6 +61,7 @@ def from_table(
             Rows with other labels are left out, with a warning. The model's transform is applied.
         wide: the name of one more mode, the last, whose rows are the columns of values.
         skip_missing: leave out the values that are empty or `NA`, which are otherwise refused.
+        missing_value: a number that marks a gap, such as -999. Those values are left out.
         log1p: take log(1 + value), after merging.
         scale: a mode, each of whose slices is then divided by its norm.
         header: whether the first row holds names, if all columns are given by number.
@@ -76,6 +78,7 @@ def from_table(
     given: dict[str, Any] = {"modes": modes, "value": value}
     request = Request(
         **given, wide=wide, duplicates=duplicates, skip_missing=skip_missing,
+        missing_value=missing_value,
         header=header, sheet=sheet, date_order=date_order, time_zone=time_zone, decimal=decimal,
     )  # fmt: skip
     contents, divisors = read_table(table, request, labels), None

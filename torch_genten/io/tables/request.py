@@ -9,6 +9,7 @@ from ...results.labels import list_names
 from ...support import checks
 from ...support.dates import DATE_ORDERS
 from ...tensors.coo import DUPLICATES
+from ..gaps import check_missing_value
 
 TIME_PARTS = ("hour", "weekday", "date", "week", "month", "year")
 _NUMBER = re.compile("[0-9]{1,9}")
@@ -27,6 +28,7 @@ class Request:
     wide: str | None = None
     duplicates: str = "sum"
     skip_missing: bool = False
+    missing_value: float | None = None
     header: bool | None = None
     sheet: str | None = None
     date_order: str | None = None
@@ -42,6 +44,7 @@ class Request:
         checks.check_order("modes", len(names))
         checks.check_choice("duplicates", self.duplicates, DUPLICATES)
         self.skip_missing = checks.check_flag("skip_missing", self.skip_missing)
+        self.missing_value = check_missing_value(self.missing_value)
         if self.header is not None:
             self.header = checks.check_flag("header", self.header)
         if self.date_order is not None:

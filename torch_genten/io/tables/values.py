@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ...results.labels import list_names
 from ...support.alerts import warn
 from ...support.dates import timestamp_unit
+from ..gaps import is_gap
 from ..text.numbers import could_be_thousands
 from . import notation
 from .columns import Columns, is_text, pyarrow
@@ -45,12 +46,14 @@ def decimal_mark(columns: Columns, positions: list[int]) -> str | None:
     texts = _texts(columns, positions)
     if all(compute.all(_is_simple(column)).as_py() for column in texts):
         return None
-    return notation.shown_decimal_mark(list(map(compute.unique, texts)), columns.semicolons)
+    return notation.shown_decimal_mark(texts, columns.semicolons)
 
 
 def _texts(columns: Columns, positions: list[int]) -> list[Any]:
-    trim = pyarrow("compute").utf8_trim_whitespace
-    return [trim(column) for column in map(columns.read, positions) if is_text(column)]
+    """Returns the different cells of each of these columns that holds text."""
+    compute = pyarrow("compute")
+    texts = filter(is_text, map(columns.read, positions))
+    return [compute.utf8_trim_whitespace(compute.unique(column)) for column in texts]
 
 
 def _is_simple(column: Any) -> Any:
@@ -72,15 +75,19 @@ def read_values(columns: Columns, positions: list[int], request: Request) -> NDA
         bad = ~np.isfinite(values) & ~(missing & request.skip_missing)
         if bad.any():
             raise _bad_value(columns, position, bad, missing)
+        if request.missing_value is not None:
+            values = np.where(is_gap(values, request.missing_value), np.nan, values)
         parts.append(values)
     values = np.concatenate(parts)
     known = values[~np.isnan(values)]
     if not len(known):
         raise ValueError(f"{columns.place}: every value is missing")
     if len(known) < len(values):
+        kinds = ["empty or NA"] * request.skip_missing
+        kinds += [] if request.missing_value is None else [f"{request.missing_value:g}"]
         warn(
             f"{columns.place}: {len(values) - len(known):,} of the {len(values):,} values are "
-            "empty or NA, and were left out as unobserved"
+            f"{' or '.join(kinds)}, and were left out as unobserved"
         )
     if timestamp_unit(known.min(), known.max()) and not (known % 1).any():
         name = columns.name_of(positions[0])
