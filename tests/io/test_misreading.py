@@ -132,3 +132,17 @@ def test_values_without_totals_are_quiet(read, shape):
         skewed = chance.lognormal(5, 2, (shape[0], 1)) * chance.uniform(0.8, 1.2, shape)
         for table in (chance.poisson(2, shape), skewed):
             assert len(read(report(dict(enumerate(table))), value="v")[0]) == table.size
+
+
+def test_completion_warns_of_readings_that_were_summed_unasked(tmp_path):
+    table = {"day": [3, 3, 3, 4, 4], "hour": [1, 1, 2, 1, 2], "temp": [52, 50, 49, 55, 54]}
+    (tmp_path / "t").write_text("1 1 52\n1 1 50\n1 2 49\n2 1 55\n")
+    for make in (
+        lambda **rule: genten.from_table(table, ["day", "hour"], value="temp", **rule)[0],
+        lambda **rule: genten.prepare(genten.load(tmp_path / "t", **rule)),
+    ):
+        with pytest.warns(UserWarning, match="1 repeated readings were added"):
+            genten.cp_complete(make(), 1, l2=0)
+        genten.cp_complete(make(duplicates="sum"), 1, l2=0)
+        genten.gcp(make(), 1)
+    genten.cp_complete(genten.from_table(table, ["day", "hour"])[0], 1, l2=0)

@@ -31,8 +31,14 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     inferred: dict[str, Any] = field(default_factory=dict)
 
-    def for_user(self) -> Any:
-        """Returns the item. A sparse one is a torch tensor, or prepared if torch cannot hold it."""
+    def for_user(self, *, summed_unasked: bool = False) -> Any:
+        """Returns the item. A sparse one is a torch tensor, or prepared if torch cannot hold it.
+
+        `summed_unasked` says that repeated readings were added up only because that is the default.
+        """
         if not isinstance(self.item, Coo):
             return self.item
-        return as_torch(self.item) if torch_can_hold(self.item.shape) else prepare(self.item)
+        x: Any = as_torch(self.item) if torch_can_hold(self.item.shape) else prepare(self.item)
+        if summed_unasked and self.merged:
+            x._summed_readings = self.merged
+        return x

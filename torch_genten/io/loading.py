@@ -26,7 +26,7 @@ def load(
     index_base: int | None = None,
     shape: Sequence[int] | None = None,
     dtype: torch.dtype | None = None,
-    duplicates: str = "sum",
+    duplicates: str | None = None,
     return_labels: bool = False,
     variable: str | None = None,
     missing_value: float | None = None,
@@ -42,6 +42,7 @@ def load(
         shape: of a sparse tensor. By default a header decides, or else the largest indices.
         dtype: a floating dtype to cast to. Text gives float64, and a binary file what it stored.
         duplicates: how repeated coordinates merge: `"sum"`, `"mean"`, `"max"` or `"error"`.
+            By default they are summed, and completion warns if that has happened.
         return_labels: return `(x, labels)`. The labels are None if the file has none.
         variable: which array to read, of a `.mat` or `.npz` file that holds several.
         missing_value: a number that marks a gap, such as -999. A dense tensor gets NaN in its
@@ -52,11 +53,12 @@ def load(
         index_base=index_base,
         shape=shape,
         dtype=dtype,
-        duplicates=duplicates,
+        duplicates="sum" if duplicates is None else duplicates,
         variable=variable,
         missing_value=missing_value,
     )
-    return (contents.for_user(), contents.labels) if return_labels else contents.for_user()
+    item = contents.for_user(summed_unasked=duplicates is None)
+    return (item, contents.labels) if return_labels else item
 
 
 def read(

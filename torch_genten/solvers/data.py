@@ -10,6 +10,7 @@ from torch import Tensor
 from ..kernels import kernels_for
 from ..kernels.threads import PersistentRegion, flushing_subnormals
 from ..support import checks
+from ..support.alerts import warn
 from ..support.arithmetic import times_power_of_two
 from ..tensors import PreparedTensor, prepare
 from ..tensors.arrays import Converted, convert, without_zeros
@@ -149,6 +150,11 @@ def observed_entries(x: Input, duplicates: str, *, nan_is_missing: bool) -> Coo:
     if isinstance(x, Tensor) and checks.is_dense(x):
         dense = DenseTensor.of(x).entries
         return cells_of(dense, ~dense.isnan() if nan_is_missing else None).compact_copy()
+    if duplicates != "sum" and (summed := getattr(x, "_summed_readings", 0)):
+        warn(
+            f"{summed:,} repeated readings were added to others when x was read, so those cells "
+            "hold sums. Read it with duplicates='mean', or with 'sum' if that is meant"
+        )
     if isinstance(x, PreparedTensor):
         if x._summed_repeats and duplicates != "sum":
             raise ValueError(

@@ -30,6 +30,7 @@ class PreparedTensor:
 
     # What `from_table` left on the tensor that was prepared, if anything.
     _table_labels: Any = None
+    _summed_readings = 0
 
     def __init__(self, x: SparseInput, algorithm: str, rank: int | None) -> None:
         coo = checked_coo(x)
@@ -162,6 +163,7 @@ def prepare(x: Any, *, algorithm: str = "auto", rank: int | None = None) -> Prep
     else:
         prepared = PreparedTensor(without_zeros(convert(x)), algorithm, rank)
     prepared._table_labels = getattr(x, "_table_labels", None)
+    prepared._summed_readings = getattr(x, "_summed_readings", 0)
     return prepared
 
 

@@ -31,7 +31,7 @@ def from_table(
     modes: Sequence[str | int],
     *,
     value: str | int | Sequence[str | int] | None = None,
-    duplicates: str = "sum",
+    duplicates: str | None = None,
     labels: Mapping[str, Iterable[Any] | None] | None = None,
     wide: str | None = None,
     skip_missing: bool = False,
@@ -57,6 +57,7 @@ def from_table(
         value: the column of values. Without one, each row counts 1. With `wide`, it is a list of
             columns or of ranges `"first..last"`, and by default all others that hold numbers.
         duplicates: how rows with the same labels merge: `"sum"`, `"mean"`, `"max"` or `"error"`.
+            By default they are summed, and completion warns if that has happened to values.
         labels: for some modes' names, the labels to number their rows by, such as `model.labels`.
             Rows with other labels are left out, with a warning. The model's transform is applied.
         wide: the name of one more mode, the last, whose rows are the columns of values.
@@ -77,7 +78,7 @@ def from_table(
     log1p = checks.check_flag("log1p", log1p)
     given: dict[str, Any] = {"modes": modes, "value": value}
     request = Request(
-        **given, wide=wide, duplicates=duplicates, skip_missing=skip_missing,
+        **given, wide=wide, duplicates="sum" if duplicates is None else duplicates, skip_missing=skip_missing,
         missing_value=missing_value,
         header=header, sheet=sheet, date_order=date_order, time_zone=time_zone, decimal=decimal,
     )  # fmt: skip
@@ -91,7 +92,7 @@ def from_table(
         same_rows = labels and scale and labels.get(scale) == contents.labels.get(scale)
         divisors = recorded["divisors"] if same_rows else None
     contents.item, found = transform(contents.item, contents.labels, log1p, scale, divisors)
-    x: Any = contents.for_user()
+    x: Any = contents.for_user(summed_unasked=duplicates is None and request.has_values)
     # These are built-in types, so that a saved tensor still opens without this package.
     x._table_labels = dict(found), transform_of(found)
     return x, found
@@ -120,7 +121,7 @@ def read_table(table: Any, request: Request, labels: Any = None) -> Contents:
     names = [mode.name for mode in modes]
     if len(set(names)) < len(names):
         raise ValueError(f"a column is used twice among {names}")
-    warn_of_totals(place, modes, values if request.values or request.wide else None)
+    warn_of_totals(place, modes, values if request.has_values else None)
     orders = {mode.name: mode.date_order for mode in modes if mode.date_order}
     if labels is not None:
         modes = align(modes, labels_by_name(labels, names, "table"), place)

@@ -77,6 +77,11 @@ class Request:
         return [] if self.value is None else [str(self.value)]
 
     @property
+    def has_values(self) -> bool:
+        """Whether the table holds values. If not, each row counts 1."""
+        return bool(self.values) or self.wide is not None
+
+    @property
     def wanted(self) -> list[str]:
         """The columns by which the header is found. Ranges are left out."""
         return [*self.modes, *(v for v in self.values if self.wide is None or ".." not in v)]
