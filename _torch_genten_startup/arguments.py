@@ -50,6 +50,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         help="make a mode of this name from the other columns of numbers, "
         "or from those in --value A,B or --value FIRST..LAST",
     )
+    add("--stack", metavar="NAME", help="make a mode of this name, with a row for each file")
     add(
         "--header",
         action=argparse.BooleanOptionalAction,

@@ -232,3 +232,27 @@ def test_a_number_that_marks_gaps(command, tmp_path, name, gap):
     assert command(f"{line} --complete --l2 0 --tol 0")[0] == 0
     weights, (left, right) = genten.load("m.safetensors")
     torch.testing.assert_close((weights * left @ right.T).float(), truth, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("corner", ["", "nm"])
+def test_a_matrix_file_for_each_sample(command, tmp_path, corner):
+    x = torch.rand(3, 4, 2, dtype=torch.float64)
+    for name, matrix in zip("abc", x.tolist(), strict=True):
+        rows = [f"{98.5 + n},{left!r},{right!r}" for n, (left, right) in enumerate(matrix)]
+        rows = rows[::-1] if name == "b" else rows
+        (tmp_path / f"{name}.csv").write_text("\n".join([f"{corner},250,252.5", *rows]))
+    flags = "--stack sample --modes 1 --wide excitation"
+    assert command(f"convert a.csv b.csv c.csv x.safetensors {flags}")[::2] == (0, "")
+    found, labels = genten.load("x.safetensors", return_labels=True)
+    assert torch.equal(found.to_dense(), x)
+    assert list(labels.values()) == [
+        list("abc"),
+        ["98.5", "99.5", "100.5", "101.5"],
+        ["250", "252.5"],
+    ]
+
+    command(f"cp a.csv b.csv {flags} --rank 1 --output m.safetensors")
+    assert command("update m.safetensors c.csv")[0] == 0
+    assert genten.load("m.safetensors").labels["sample"] == list("abc")
+    (tmp_path / "d.csv").write_text(f"{corner},250,251\n98.5,1,2\n")
+    assert "a.csv lacks '251' in 'excitation'" in command(f"info a.csv d.csv {flags}")[2]

@@ -20,7 +20,7 @@ from ..support.alerts import warn
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import Coo, cells_of
 
-_TABLE_FLAGS = ("value", "wide", "header", "sheet", "date_order", "time_zone", "decimal")
+_TABLE_FLAGS = ("value", "wide", "stack", "header", "sheet", "date_order", "time_zone", "decimal")
 READING_FLAGS = (
     "modes",
     *_TABLE_FLAGS,
@@ -128,10 +128,10 @@ def _skips_missing(arguments: argparse.Namespace) -> bool:
 
 
 def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGroup) -> Contents:
-    if len(arguments.files) > 1 or group.size > 1:
-        raise ValueError(
-            "a table is one file, read by one process; convert it to .safetensors first"
-        )
+    if group.size > 1:
+        raise ValueError("a table is read by one process; convert it to .safetensors first")
+    if len(arguments.files) > 1 and arguments.stack is None:
+        raise ValueError("a table is one file; to give each file a row of a mode, add --stack NAME")
     if arguments.index_base is not None or arguments.shape or arguments.variable:
         raise ValueError(
             "--index-base, --shape and --variable are for tensor files, and --modes for tables"
@@ -147,7 +147,7 @@ def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGr
         earlier_orders=getattr(arguments, "date_orders", {}),
         **options,
     )
-    return read_table(arguments.files[0], request)
+    return read_table(arguments.files[0] if arguments.stack is None else arguments.files, request)
 
 
 def _leave_out_nan(contents: Contents, path: str) -> None:

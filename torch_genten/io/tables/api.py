@@ -1,6 +1,7 @@
 """`from_table`: from labelled rows to a sparse tensor."""
 
 import dataclasses
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from .columns import Columns, pyarrow
 from .modes import Mode, read_mode, with_plain_dates
 from .request import Request, find_column, missing_columns
 from .sources import open_table, place_of
+from .stacking import stacked_modes
 from .totals import warn_of_totals
 from .values import decimal_mark, read_values
 from .wide import value_positions
@@ -34,6 +36,7 @@ def from_table(
     duplicates: str | None = None,
     labels: Mapping[str, Iterable[Any] | None] | None = None,
     wide: str | None = None,
+    stack: str | None = None,
     skip_missing: bool = False,
     missing_value: float | None = None,
     log1p: bool = False,
@@ -61,6 +64,8 @@ def from_table(
         labels: for some modes' names, the labels to number their rows by, such as `model.labels`.
             Rows with other labels are left out, with a warning. The model's transform is applied.
         wide: the name of one more mode, the last, whose rows are the columns of values.
+        stack: the name of one more mode, the first. `table` is then a list of files, and that mode
+            has a row for each.
         skip_missing: leave out the values that are empty or `NA`, which are otherwise refused.
         missing_value: a number that marks a gap, such as -999. Those values are left out.
         log1p: take log(1 + value), after merging.
@@ -78,9 +83,9 @@ def from_table(
     log1p = checks.check_flag("log1p", log1p)
     given: dict[str, Any] = {"modes": modes, "value": value}
     request = Request(
-        **given, wide=wide, duplicates="sum" if duplicates is None else duplicates, skip_missing=skip_missing,
-        missing_value=missing_value,
-        header=header, sheet=sheet, date_order=date_order, time_zone=time_zone, decimal=decimal,
+        **given, wide=wide, stack=stack, duplicates="sum" if duplicates is None else duplicates,
+        skip_missing=skip_missing, missing_value=missing_value, header=header, sheet=sheet,
+        date_order=date_order, time_zone=time_zone, decimal=decimal,
     )  # fmt: skip
     contents, divisors = read_table(table, request, labels), None
     assert isinstance(contents.item, Coo)
@@ -113,11 +118,11 @@ class _Entries(NamedTuple):
 
 
 def read_table(table: Any, request: Request, labels: Any = None) -> Contents:
-    place = place_of(table)
-    try:
-        modes, values, note, decimal = _read_entries(open_table(table, request), request)
-    except pyarrow().ArrowException as error:
-        raise ValueError(f"{place} cannot be read: {error}") from None
+    if request.stack is None:
+        place, entries = place_of(table), _read_one(table, request)
+    else:
+        place, entries = "the files", _read_stack(table, request)
+    modes, values, note, decimal = entries
     names = [mode.name for mode in modes]
     if len(set(names)) < len(names):
         raise ValueError(f"a column is used twice among {names}")
@@ -144,6 +149,24 @@ def read_table(table: Any, request: Request, labels: Any = None) -> Contents:
     if decimal:
         contents.inferred["decimal"] = decimal
     return contents
+
+
+def _read_one(table: Any, request: Request) -> _Entries:
+    try:
+        return _read_entries(open_table(table, request), request)
+    except pyarrow().ArrowException as error:
+        raise ValueError(f"{place_of(table)} cannot be read: {error}") from None
+
+
+def _read_stack(paths: Any, request: Request) -> _Entries:
+    is_list = isinstance(paths, Iterable) and not isinstance(paths, str | Mapping)
+    paths = list(paths) if is_list else []
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise TypeError("with stack, table must be a list of one or more paths")
+    tables = [_read_one(path, request) for path in paths]
+    places = list(map(place_of, paths))
+    modes = stacked_modes(str(request.stack), places, [table.modes for table in tables])
+    return tables[0]._replace(modes=modes, values=np.concatenate([t.values for t in tables]))
 
 
 def _read_entries(columns: Columns, request: Request) -> _Entries:

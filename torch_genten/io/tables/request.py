@@ -26,6 +26,7 @@ class Request:
     modes: Sequence[str]
     value: str | Sequence[str] | None = None
     wide: str | None = None
+    stack: str | None = None
     duplicates: str = "sum"
     skip_missing: bool = False
     missing_value: float | None = None
@@ -40,11 +41,13 @@ class Request:
         if isinstance(self.modes, str):
             raise TypeError(f"modes must be a list of column names, but it is {self.modes!r}")
         self.modes = list(map(str, self.modes))
-        names = self.modes if self.wide is None else [*self.modes, str(self.wide)]
+        names = [str(name) for name in (self.stack, *self.modes, self.wide) if name is not None]
         checks.check_order("modes", len(names))
         checks.check_choice("duplicates", self.duplicates, DUPLICATES)
         self.skip_missing = checks.check_flag("skip_missing", self.skip_missing)
         self.missing_value = check_missing_value(self.missing_value)
+        if self.header is None and None not in (self.stack, self.wide):
+            self.header = True  # a matrix has labels along its top, though they are numbers
         if self.header is not None:
             self.header = checks.check_flag("header", self.header)
         if self.date_order is not None:
