@@ -127,3 +127,11 @@ def test_factors_as_csv_hold_no_formulas(tmp_path, model):
     assert list(map(float, weights[2:])) == model.weights.tolist()
     assert [row[1] for row in rows] == ["007", "NA", "é\n", "'=1+1", "", "-3", "'@x"]
     assert [list(map(float, row[2:])) for row in rows] == torch.cat(model.factors).tolist()
+
+
+def test_a_dense_tensor_in_a_sparse_format_lists_no_needless_zeros(tmp_path):
+    for x, count in ((torch.eye(3), 3), (torch.eye(3, 4), 4), (torch.tensor([[0, torch.nan]]), 2)):
+        genten.save(x, tmp_path / "x.tns")
+        found = genten.load(tmp_path / "x.tns", dtype=x.dtype)
+        assert len(found.values()) == count
+        torch.testing.assert_close(found.to_dense(), x, equal_nan=True)

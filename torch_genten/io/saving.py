@@ -103,5 +103,16 @@ def _write_text(file: Any, item: Any, suffix: str, labels: Labels | None) -> Non
     if isinstance(item, Tensor):
         if suffix in (".tensor", ".txt"):
             return toolbox.write_tensor(file, item)
-        item = cells_of(item)
+        item = _listed(item, keeps_shape=suffix != ".tns")
     return write_tns(file, item) if suffix == ".tns" else toolbox.write_sptensor(file, item)
+
+
+def _listed(x: Tensor, *, keeps_shape: bool) -> Coo:
+    """Lists the cells of a dense tensor that a sparse file must have."""
+    if x.isnan().any():  # beside unknown cells, a zero is an observation
+        return cells_of(x)
+    kept = x != 0
+    last_slices = (kept.select(mode, -1) for mode in range(x.dim()))
+    if not keeps_shape and x.numel() and not all(cells.any() for cells in last_slices):
+        kept[(-1,) * x.dim()] = True  # a zero in the last corner gives the shape
+    return cells_of(x, kept)
