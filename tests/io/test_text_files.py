@@ -177,11 +177,12 @@ def test_exchange_with_genten(tmp_path, samples):
     x, dense, model = samples
     for item, name in ((x, "a.sptensor"), (dense, "a.tensor"), (model, "a.ktensor"), (x, "a.tns")):
         genten.save(item, tmp_path / name)
+    assert (tmp_path / "a.sptensor").read_text().startswith("sptensor\n")  # as its programs need
     # In a process of its own, since it brings a second OpenMP runtime.
     code = """
 import pygenten as gt
 for kind, name in [("sptensor",) * 2, ("tensor",) * 2, ("ktensor",) * 2, ("sptensor", "tns")]:
-    options = {"index_base": 1} if name == "tns" else {}
+    options = {"index_base": 1} if kind == "sptensor" else {}
     item = getattr(gt, f"import_{kind}")(f"a.{name}", **options)
     getattr(gt, f"export_{kind}")(f"b.{name}", item)
 del item

@@ -121,8 +121,8 @@ def _write_header(file: BinaryIO, kind: str, shape: Sequence[int], *more: int) -
 
 
 def write_sptensor(file: BinaryIO, coo: Coo) -> None:
-    # GenTen obeys the second word. pyttb ignores it, and counts from 1 anyway.
-    _write_header(file, "sptensor indices-start-at-one", coo.shape, coo.nnz)
+    # GenTen's library would take a second word for the first index, but its programs refuse one.
+    _write_header(file, "sptensor", coo.shape, coo.nnz)
     write_lines(file, coo.values[:, None], coo.indices)
 
 
