@@ -5,6 +5,7 @@ import shutil
 import struct
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import hdf5storage
@@ -177,6 +178,14 @@ def test_mat(mat):
     ):
         with pytest.raises(ValueError, match=message):
             mat(two, variable=variable)
+
+
+def test_an_incomplete_sptensor_is_not_taken_for_a_sparse_one(mat):
+    fields = {"subs": SUBS + 1.0, "vals": VALS[:, None], "size": np.array([[2.0, 3, 4]])}
+    with pytest.warns(UserWarning, match="incomplete tensor.*cp_complete"):
+        assert entries(mat({"x": fields | {"type": "incomplete"}})) == ENTRIES
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert entries(mat({"x": fields | {"type": "sparse"}})) == ENTRIES
 
 
 def test_files_that_matlab_itself_wrote():

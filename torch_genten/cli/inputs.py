@@ -98,6 +98,7 @@ def _read_tensor(
             files, index_base=arguments.index_base, shape=arguments.shape, dtype=dtype,
             duplicates=duplicates, variable=arguments.variable, group=group, as_written=as_written,
             missing_value=arguments.missing_value,
+            for_completion=getattr(arguments, "complete", False),
         )  # fmt: skip
     except ValueError as error:
         is_table = TABLE_ADVICE in str(error) and len(files) == 1 and os.path.isfile(files[0])

@@ -22,6 +22,7 @@ class Header(NamedTuple):
         shape_is_guess: whether the shape's line could also be an entry that was cut short.
         mirror: the sign with which each entry of a matrix stands for its transpose too, or 0.
         variable: the tensor's name, in a file that may hold several.
+        is_incomplete: whether the cells without an entry are unknown, and not zeros.
     """
 
     path: str
@@ -37,6 +38,7 @@ class Header(NamedTuple):
     shape_is_guess: bool = False
     mirror: int = 0
     variable: str | None = None
+    is_incomplete: bool = False
 
 
 class RawEntries(NamedTuple):

@@ -9,6 +9,7 @@ import torch
 from ..results import Fitted
 from ..results.labels import transform_of
 from ..support import checks
+from ..support.alerts import warn
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
 from .contents import Contents
@@ -72,6 +73,7 @@ def read(
     missing_value: float | None = None,
     group: ProcessGroup = ONE_PROCESS,
     as_written: bool = False,
+    for_completion: bool = False,
 ) -> Contents:
     """Reads one file, or several as one sparse tensor. In a group, each gets an unmerged part.
 
@@ -102,6 +104,11 @@ def read(
                 "only a sparse tensor can come from several files or go to several processes"
             )
     parts = [tns_review.review(p, sharers) if p.header.format == "tns" else p for p in parts]
+    if parts[0].header.is_incomplete and not for_completion:
+        warn(
+            f"{parts[0].header.path} holds an incomplete tensor, whose other cells are unknown and "
+            "not zeros; fit it with cp_complete or --complete"
+        )
     if not parts[0].header.is_text:
         index_base = None
     base, shape = settle_frame(parts, index_base, shape, group)

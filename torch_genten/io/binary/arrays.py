@@ -24,6 +24,7 @@ class SparseArrays(NamedTuple):
     values: NDArray[Any]
     shape: Sequence[int]
     index_base: int = 0
+    is_incomplete: bool = False
 
 
 class ModelArrays(NamedTuple):
@@ -110,11 +111,11 @@ def _whole(row: NDArray[Any]) -> NDArray[np.int64]:
 
 
 def _entries(item: SparseArrays, header: Header, group: ProcessGroup) -> RawEntries:
-    rows, values, lengths, base = item
+    rows, values, lengths, base, is_incomplete = item
     shape = checks.check_shape(_whole(np.asarray(lengths)).ravel().tolist())
     if len(rows) != len(shape) or any(row.shape != (values.size,) for row in [*rows, values]):
         raise ValueError(f"its indices do not fit its {values.size:,} values and the shape {shape}")
     part = group.part_of(len(values))
     indices = torch.from_numpy(np.stack([_whole(row[part]) for row in rows]))
     header = header._replace(order=len(shape), shape=shape, index_base=base, is_text=False)
-    return RawEntries(header, indices, _real(values[part]))
+    return RawEntries(header._replace(is_incomplete=is_incomplete), indices, _real(values[part]))

@@ -65,7 +65,9 @@ def _as_item(name: str, item: Any) -> Item:
         # MATLAB drops the last modes of an array if their length is 1.
         return data.reshape(fields["size"].astype(int).ravel()) if "size" in fields else data
     raise ValueError(
-        f"{name!r} is not a numeric array, a sparse matrix, or a tensor, sptensor or ktensor"
+        f"{name!r} is not a numeric array, a sparse matrix, or a tensor, sptensor or ktensor. "
+        "The newer Tensor Toolbox saves objects that only MATLAB opens: write one with "
+        "export_data(X, 'x.sptensor')"
     )
 
 
@@ -74,4 +76,5 @@ def _sptensor(fields: Mapping[str, Any]) -> SparseArrays:
     shape = next((fields[name] for name in ("size", "siz", "sz", "dims") if name in fields), None)
     shape = subs.max(0) if shape is None else shape.ravel()
     rows = subs.T if subs.size else np.empty((len(shape), 0))
-    return SparseArrays(list(rows), fields["vals"].ravel(), shape, index_base=1)
+    is_incomplete = str(fields.get("type")) == "incomplete"
+    return SparseArrays(list(rows), fields["vals"].ravel(), shape, 1, is_incomplete)

@@ -2,7 +2,7 @@
 
 SciPy reads versions 5 to 7, and h5py version 7.3. A damaged file can crash their compiled code, so
 this runs on its own, and imports nothing of the package. A variable becomes an array, a sparse
-matrix, a list for a cell array, a dict of fields for a struct or an object, or else None.
+matrix, a string, a list for a cell array, a dict of fields for a struct or an object, or else None.
 """
 
 import importlib
@@ -28,6 +28,8 @@ def _read_classic(path: str, wanted: str | None) -> dict[str, Any]:
 def _from_classic(item: Any, depth: int) -> Any:
     if not isinstance(item, np.ndarray) or item.dtype.kind in "biufc":
         return item
+    if item.dtype.kind == "U":
+        return "".join(item.ravel())
     if depth and item.dtype.names and item.size == 1:
         return {name: _from_classic(item[name].item(), depth - 1) for name in item.dtype.names}
     if depth and item.dtype.kind == "O":
@@ -56,11 +58,12 @@ def _from_hdf5(node: Any, depth: int) -> Any:
     if not hasattr(node, "dtype"):
         return {n: _from_hdf5(c, depth - 1) for n, c in _children(node).items()} if depth else None
     # An object of a class of the newer kind is a few integers that refer to its contents.
-    opaque = "MATLAB_object_decode" in node.attrs or node.attrs.get("MATLAB_class") == b"char"
-    if opaque or node.external or node.is_virtual:
+    if "MATLAB_object_decode" in node.attrs or node.external or node.is_virtual:
         return None
     if node.attrs.get("MATLAB_empty"):
         return np.empty((0, 0))
+    if node.attrs.get("MATLAB_class") == b"char":
+        return "".join(map(chr, node[()].ravel()))
     if node.dtype.kind == "O":
         return [_from_hdf5(node.file[r], depth - 1) for r in node[()].ravel()] if depth else None
     return node[()].T  # MATLAB has the first index fastest
