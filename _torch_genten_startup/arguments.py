@@ -67,7 +67,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("reading").add_argument
-    add("--variable", metavar="NAME", help="which array of a .mat or .npz file")
+    add("--variable", metavar="NAME", help="which array of a .mat, .npz or NetCDF file")
     add("--index-base", type=int, choices=(0, 1), help="the first index (default: from the file)")
     add("--shape", type=_positives, metavar="I,J,…", help="(default: from the file)")
     add(

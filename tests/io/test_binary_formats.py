@@ -15,6 +15,7 @@ import scipy.io
 import scipy.sparse
 import sparse
 import torch
+import xarray
 from reference import entries, full
 
 import torch_genten as genten
@@ -186,6 +187,28 @@ def test_an_incomplete_sptensor_is_not_taken_for_a_sparse_one(mat):
         assert entries(mat({"x": fields | {"type": "incomplete"}})) == ENTRIES
     with warnings.catch_warnings(action="error", category=UserWarning):
         assert entries(mat({"x": fields | {"type": "sparse"}})) == ENTRIES
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_netcdf(tmp_path, engine):
+    rain = np.where(DENSE.max() == DENSE, np.nan, DENSE.round())
+    days = np.array(["2024-03-04", "2024-03-05"], "datetime64[ns]")
+    variables = {"rain": (("day", "lat", "lon"), rain), "land": (("lat", "lon"), np.ones((3, 4)))}
+    dataset = xarray.Dataset(variables, {"day": days, "lat": np.float32([0.1, 0.2, 0.3])})
+    packed = {"rain": {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -999}}
+    dataset.to_netcdf(path := tmp_path / "x.nc", engine=engine, encoding=packed)
+    x, labels = genten.load(path, return_labels=True)
+    np.testing.assert_array_equal(x, rain)
+    assert labels == {
+        "day": ["2024-03-04", "2024-03-05"],
+        "lat": ["0.1", "0.2", "0.3"],
+        "lon": ["0", "1", "2", "3"],
+    }
+    with pytest.raises(ValueError, match=r"no variable 'snow'; it has '(rain|land)'"):
+        genten.load(path, variable="snow")
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.raises(ValueError, match="cannot be read as NetCDF"):
+        genten.load(path)
 
 
 def test_files_that_matlab_itself_wrote():

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..support.process_group import ProcessGroup
 from . import recognition
-from .binary import matlab, numpy_files, own_format, peer_binaries
+from .binary import matlab, netcdf, numpy_files, own_format, peer_binaries
 from .binary.arrays import ArrayFormat, read_arrays
 from .contents import Contents
 from .coordinates import Header, RawEntries
@@ -19,15 +19,17 @@ _ARRAY_FORMATS = {
     recognition.NPY: ArrayFormat("npy", numpy_files.read_npy),
     recognition.NPZ: ArrayFormat("npz", numpy_files.read_npz),
     recognition.MATLAB: ArrayFormat("MATLAB", matlab.read_mat, index_base=1),
+    recognition.NETCDF: ArrayFormat("NetCDF", netcdf.read_netcdf),
 }
+_WITH_VARIABLES = (recognition.NPZ, recognition.MATLAB, recognition.NETCDF)
 
 
 def read_file(path: str, variable: str | None, group: ProcessGroup) -> RawEntries | Contents:
     """Returns this member's part of a sparse tensor, or else all that the file holds."""
     with open(path, "rb") as file:
         name = recognition.identify(file)
-        if variable is not None and name not in (recognition.NPZ, recognition.MATLAB):
-            raise ValueError(f"variable is for .npz and .mat files, and {path} is neither")
+        if variable is not None and name not in _WITH_VARIABLES:
+            raise ValueError(f"variable is for .npz, .mat and NetCDF files, and {path} is none")
         if name is None:
             return _read_text(Lines(path, file), group)
     if name == recognition.SAFETENSORS:

@@ -45,7 +45,7 @@ def load(
         duplicates: how repeated coordinates merge: `"sum"`, `"mean"`, `"max"` or `"error"`.
             By default they are summed, and completion warns if that has happened.
         return_labels: return `(x, labels)`. The labels are None if the file has none.
-        variable: which array to read, of a `.mat` or `.npz` file that holds several.
+        variable: which array to read, of a `.mat`, `.npz` or NetCDF file that holds several.
         missing_value: a number that marks a gap, such as -999. A dense tensor gets NaN in its
             place, and a sparse one has no entry there.
     """

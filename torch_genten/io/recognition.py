@@ -11,12 +11,13 @@ GENTEN = "GenTen's binary tensor"
 NPY = "a NumPy .npy file"
 NPZ = "an .npz archive"
 MATLAB = "a MATLAB file"
+NETCDF = "a NetCDF or HDF5 file"
 PARQUET = "a Parquet table"
 ARROW = "an Arrow table"
 WORKBOOK = "an Excel workbook"
 JSON_RECORDS = "a JSON array of records"
 TABLES = (PARQUET, ARROW, WORKBOOK, JSON_RECORDS)
-TENSORS = (SAFETENSORS, SPLATT, GENTEN, NPY, NPZ, MATLAB)
+TENSORS = (SAFETENSORS, SPLATT, GENTEN, NPY, NPZ, MATLAB, NETCDF)
 
 # How many of a file's first bytes are needed to tell.
 START_BYTES = 512
@@ -32,7 +33,7 @@ _SIGNATURES = {
     ARROW: rb"ARROW1\0|FEA1\0|\xff{4}",
     _PICKLE: rb"\x80[\x02-\x05]",
     "SPLATT's CSF file": rb"\x01\0{3}([\x04\x08]\0{7}){2}",
-    "an HDF5 or NetCDF file": rb"\x89HDF|CDF[\x01\x02\x05]",
+    NETCDF: rb"\x89HDF|CDF[\x01\x02\x05]",
     "an .xls workbook, or an encrypted one": rb"\xd0\xcf\x11\xe0",
     "an SQLite database": rb"SQLite format 3\0",
     "an R data file": rb"RD[XA][23]\n|X\n\0{3}",

@@ -129,17 +129,22 @@ def _from_pydata(array: Any) -> Converted:
     return Converted(_entries(coo.coords, coo.data, coo.shape), unstored_unknown=unknown)
 
 
-def _from_xarray(array: Any) -> Converted:
+def labels_of_xarray(array: Any) -> dict[str, list[str]]:
+    """Names the modes by the dimensions, and labels the rows by their coordinates or numbers."""
+
     def labels(dim: Any, length: int) -> list[str]:
         rows: Any = array[dim].values if dim in array.coords else np.arange(length)
         return list(
             map(str, np.datetime_as_string(rows, "auto") if rows.dtype.kind == "M" else rows)
         )
 
-    named = {str(dim): labels(dim, n) for dim, n in zip(array.dims, array.shape, strict=True)}
+    return {str(dim): labels(dim, n) for dim, n in zip(array.dims, array.shape, strict=True)}
+
+
+def _from_xarray(array: Any) -> Converted:
     # `values` would refuse a sparse array, and computes a lazy one.
     data = array.data if _is(array.data, "sparse", "SparseArray") else array.values
-    return convert(data)._replace(labels=named)
+    return convert(data)._replace(labels=labels_of_xarray(array))
 
 
 def convert_array(x: Any) -> Converted | None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...results import CPModel
-from ...results.labels import list_names
+from ...results.labels import Labels, list_names
 from ...support import checks
 from ...support.process_group import ProcessGroup
 from ...tensors.arrays import scipy_coordinates
@@ -40,6 +40,7 @@ class Found(NamedTuple):
 
     item: Item
     variable: str | None = None
+    labels: Labels | None = None
 
 
 class ArrayFormat(NamedTuple):
@@ -73,11 +74,11 @@ def read_arrays(
 ) -> RawEntries | Contents:
     """Runs a format's reader, and blames any failure on the file."""
     try:
-        item, variable = form.read(path, variable)
+        item, variable, labels = form.read(path, variable)
         if isinstance(item, SparseArrays):
             return _entries(item, Header(path, form.name, 0, variable=variable), group)
         notes = [f"took the variable {variable!r}"] if variable else []
-        return Contents(_dense(item), form.name, index_base=form.index_base, notes=notes)
+        return Contents(_dense(item), form.name, labels, form.index_base, notes=notes)
     except ImportError:
         raise
     except Exception as error:  # other libraries' readers raise all kinds

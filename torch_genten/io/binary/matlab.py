@@ -1,9 +1,5 @@
 """MATLAB's `.mat` files: arrays, sparse matrices, and the Tensor Toolbox's objects."""
 
-import os
-import pickle
-import subprocess
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +8,7 @@ import numpy as np
 from ...support.extras import require
 from . import matlab_reader
 from .arrays import Found, Item, ModelArrays, SparseArrays, choose_variable, from_scipy
+from .isolation import run_reader
 
 _HEADER_BYTES, _HDF5_VERSION = 128, (b"\0\x02IM", b"\x02\0MI")
 
@@ -30,18 +27,7 @@ def _read_variables(path: str, wanted: str | None) -> dict[str, Any]:
         library = "h5py" if file.read(_HEADER_BYTES).endswith(_HDF5_VERSION) else "scipy.io"
     for module in ("scipy.sparse", library):
         require(module, "reading this .mat file")
-    reader = subprocess.run(
-        [sys.executable, "-P", matlab_reader.__file__, library, path, *filter(None, [wanted])],
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-    )
-    if reader.returncode:
-        raise ValueError(f"it is damaged, or too large: {library} ended with {reader.returncode}")
-    answer = pickle.loads(reader.stdout)  # written by our own program, and not by the file's author
-    if isinstance(answer, str):
-        raise ValueError(answer)
-    return answer
+    return run_reader(matlab_reader, library, path, *filter(None, [wanted]))
 
 
 def _is_tensor(item: Any) -> bool:
