@@ -54,6 +54,8 @@ def run(func, args, kwargs):
     on_device = any(isinstance(t, Foreign) for t in tensors)
     if on_device and func not in MAY_MIX_DEVICES:
         assert all(isinstance(t, Foreign) or t.dim() == 0 for t in tensors), f"{func} mixes devices"
+    if on_device and "out" in kwargs and torch.Tag.pointwise not in func.tags:
+        assert kwargs["out"].is_contiguous(), f"Apple's {func} may ignore the strides of out"
     if kwargs.get("device") is not None:
         on_device, kwargs = kwargs["device"].type == DEVICE.type, kwargs | {"device": CPU}
     inner_args, inner_kwargs = tree_map_only(Foreign, lambda t: t.inner, (args, kwargs))

@@ -67,7 +67,11 @@ class ScaledFactor:
         matrix.div_(as_divisor(self.group.max(peaks)))
         # Entries too small to count would sink on, into subnormal numbers and their slow products.
         limits = torch.finfo(matrix.dtype)
-        torch.hardshrink(matrix, min(limits.eps**2, limits.tiny**0.25), out=matrix)
+        least = min(limits.eps**2, limits.tiny**0.25)
+        if matrix.is_contiguous():
+            torch.hardshrink(matrix, least, out=matrix)
+        else:
+            matrix.copy_(torch.hardshrink(matrix, least))
         self.measure()
         return self.norms * peaks
 

@@ -137,8 +137,8 @@ class SparseTensor(StoredTensor):
         matrix, rows, rank = self._allocate(mode, width), self.rows[mode], factor.shape[1]
         if rows is None:
             matrix[:, :rank] = factor
-        elif factor.dtype == matrix.dtype:
-            torch.index_select(factor, 0, rows, out=matrix[:, :rank])
+        elif factor.dtype == matrix.dtype and width == rank:
+            torch.index_select(factor, 0, rows, out=matrix)
         else:
             for part, its_rows in zip(
                 matrix.split(_CAST_ROWS), rows.split(_CAST_ROWS), strict=True

@@ -55,8 +55,8 @@ class RowKernels:
         lower = self._cholesky(system, rounding_shift(len(system), dtype))
         if len(matrix) <= 2 * len(system):
             lower, solution = lower.to(dtype), (matrix / lengths.to(dtype)).T
-            torch.linalg.solve_triangular(lower, solution, upper=False, out=solution)
-            torch.linalg.solve_triangular(lower.T, solution, upper=True, out=solution)
+            solution = torch.linalg.solve_triangular(lower, solution, upper=False)
+            solution = torch.linalg.solve_triangular(lower.T, solution, upper=True)
             solution = solution.T.div_(scale.to(dtype))
         else:
             # Two products with the root lose half as many digits as one with the inverse.
