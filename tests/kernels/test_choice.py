@@ -1,11 +1,14 @@
 """Which kernels serve a device, and what is said when the fast ones cannot."""
 
+import contextlib
 import os
 import shutil
 import subprocess
 import sys
+import types
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -69,6 +72,32 @@ def test_plain_kernels_that_were_asked_for_come_without_a_warning(no_triton, mon
     with warnings.catch_warnings(action="error"):
         assert type(kernels_for(torch.device(device))) is Kernels
     assert describe_kernels().startswith("plain torch, ")
+
+
+@pytest.mark.parametrize(
+    ("backend", "architecture", "advice"),
+    [
+        ("cuda", None, r"\(Failed to find C compiler\). It needs a C compiler"),
+        ("cuda", 61, "sm_70 or later, and this card is sm_61"),
+        ("cuda", 70, None),
+        ("hip", "gfx90a", None),
+    ],
+)
+def test_a_triton_that_imports_may_still_not_run(
+    no_triton, monkeypatch, backend, architecture, advice
+):
+    def target():
+        if architecture is None:
+            raise RuntimeError("Failed to find C compiler")
+        return types.SimpleNamespace(backend=backend, arch=architecture)
+
+    module = mock.Mock(**{"runtime.driver.active.get_current_target": target})
+    monkeypatch.setitem(sys.modules, "triton", module)
+    monkeypatch.setattr(triton, "as_current", contextlib.nullcontext)
+    with pytest.warns(UserWarning, match=advice) if advice else contextlib.nullcontext():
+        assert type(kernels_for(torch.device("cuda"))) is (
+            Kernels if advice else triton.TritonKernels
+        )
 
 
 def test_unknown_kernels_are_refused(monkeypatch):

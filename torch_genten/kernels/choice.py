@@ -17,14 +17,15 @@ _PLAIN_ON_CPU, _PLAIN_ELSEWHERE = Kernels(asynchronous=False), Kernels(asynchron
 
 def kernels_for(device: torch.device) -> Kernels:
     """Returns the kernels that GENTEN_KERNELS names, or else the fastest that serve `device`."""
-    kernels, lack = _choose(device.type)
+    kernels, lack = _choose(device)
     if lack:
         _warn_once(lack)
     return kernels
 
 
-def _choose(device_type: str) -> tuple[Kernels, str | None]:
+def _choose(device: torch.device) -> tuple[Kernels, str | None]:
     """Returns the kernels, and what is missing if they are the plain ones for want of better."""
+    device_type = device.type
     asked = os.environ.get("GENTEN_KERNELS", "")
     if asked not in ("", "torch", "triton"):
         raise ValueError(f"GENTEN_KERNELS is {asked!r}; set it to torch or triton, or unset it")
@@ -40,7 +41,7 @@ def _choose(device_type: str) -> tuple[Kernels, str | None]:
         )
     if asked == "triton":
         return _TRITON, None
-    tuned, lack = (_CPP, extension.LACK) if device_type == "cpu" else (_TRITON, triton.lack())
+    tuned, lack = (_CPP, extension.LACK) if device_type == "cpu" else (_TRITON, triton.lack(device))
     return (plain if lack else tuned), lack
 
 
@@ -56,7 +57,7 @@ def describe_kernels() -> str:
     """Names the kernels for the CPU and for the accelerator, with what is missing for either."""
 
     def describe(device_type: str) -> str:
-        kernels, lack = _choose(device_type)
+        kernels, lack = _choose(torch.device(device_type))
         return kernels.describe(device_type) + (f" ({lack})" if lack else "")
 
     accelerator = torch.accelerator.current_accelerator(check_available=True)

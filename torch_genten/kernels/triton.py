@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .devices import as_current
 from .factor import Mttkrp, ScaledFactor
 from .plain import Kernels
 from .plain.adam import MEAN_DECAY, SQUARE_DECAY, AdamState
@@ -16,6 +17,7 @@ from .plain.fused import Elementwise
 from .plain.revival import Revival
 from .plain.rows import HALS_PASSES, rounding_shift
 
+_OLDEST_ARCHITECTURE = 70
 _NO_TRITON = (
     "the GPU kernels need Triton, which comes with torch's CUDA and ROCm builds for Linux. "
     "With any other build: pip install triton."
@@ -23,12 +25,23 @@ _NO_TRITON = (
 
 
 @functools.cache
-def lack() -> str | None:
-    """Says how to get Triton, or returns None if it is installed."""
+def lack(device: torch.device) -> str | None:
+    """Says why Triton cannot run on a GPU, or returns None if it can."""
     try:
-        importlib.import_module("triton")
+        triton = importlib.import_module("triton")
     except ImportError:
         return _NO_TRITON
+    try:
+        with as_current(device):
+            # Triton starts by compiling a module of its own in C.
+            target = triton.runtime.driver.active.get_current_target()
+    except Exception as error:  # of Triton's, of the compiler's or of the driver's
+        cause = str(error).partition("\n")[0][:200]
+        return f"Triton could not start ({cause}). It needs a C compiler and Python's headers."
+    if target.backend == "cuda" and target.arch < _OLDEST_ARCHITECTURE:
+        return (
+            f"Triton needs sm_{_OLDEST_ARCHITECTURE} or later, and this card is sm_{target.arch}."
+        )
     return None
 
 
