@@ -45,9 +45,9 @@ def as_dense_mask(mask: Any, like: Tensor) -> Any:
     return mask.to(like.device, like.dtype) if checks.is_dense(mask) else mask
 
 
-def convert_arguments(given: dict[str, Any], takes_a_mask: bool) -> None:
-    """Converts the arguments of a decomposition, in place."""
-    tensor = given["tensor"]
+def convert_arguments(given: dict[str, Any], takes_a_mask: bool, name: str = "tensor") -> None:
+    """Converts the arguments of a decomposition, in place. `name` is that of its tensor."""
+    tensor = given[name]
     if can_hold_a_mask(tensor) and np.ma.is_masked(tensor):
         if not takes_a_mask:
             raise ValueError("the array has masked cells, but this function takes no mask")
@@ -59,9 +59,37 @@ def convert_arguments(given: dict[str, Any], takes_a_mask: bool) -> None:
         tensor = in_widest_dtype(tensor) if exact else tensor
         if given.get("mask") is not None:
             given["mask"] = as_dense_mask(given["mask"], tensor)
-    given["tensor"] = tensor
-    if isinstance(given["rank"], np.integer):
+            tensor = _finite_under_mask(tensor, given["mask"])
+    given[name] = tensor
+    if isinstance(given.get("rank"), np.integer):
         given["rank"] = int(given["rank"])
+
+
+def convert_slices(given: dict[str, Any]) -> None:
+    """Converts PARAFAC2's list of matrices, and its list of masks."""
+    slices, masks = given["tensor_slices"], given.get("mask")
+    masks = [None] * len(slices) if masks is None else masks
+    pairs = [{"tensor": x, "mask": mask} for x, mask in zip(slices, masks, strict=True)]
+    for pair in pairs:
+        convert_arguments(pair, takes_a_mask=True)
+    given["tensor_slices"] = [pair["tensor"] for pair in pairs]
+    if any(pair["mask"] is not None for pair in pairs):
+        given["mask"] = [
+            torch.ones_like(pair["tensor"]) if pair["mask"] is None else pair["mask"]
+            for pair in pairs
+        ]
+
+
+def _finite_under_mask(tensor: Tensor, mask: Any) -> Tensor:
+    """TensorLy hides a cell by multiplying it by 0, which leaves NaN as it is."""
+    if not checks.is_dense(mask):
+        return tensor
+    return tensor.masked_fill((mask == 0) & ~tensor.isfinite(), 0)
+
+
+def convert_start(given: dict[str, Any]) -> None:
+    """Converts the `init` of a CP decomposition, in place."""
+    tensor = given["tensor"]
     if is_model(init := given.get("init")) and not _holds_tensors(init):
         weights, factors = convert_model(init)
         given["init"] = _like(weights, tensor), [_like(factor, tensor) for factor in factors]

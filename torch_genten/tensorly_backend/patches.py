@@ -16,9 +16,9 @@ from ..kernels.matmul_precision import without_tf32
 from ..kernels.threads import flushing_subnormals
 from ..support import checks
 from .mask import Filling, Mask, MaskedOperand
-from .numpy_habits import as_argument, as_tensor, convert_arguments
+from .numpy_habits import as_argument, as_tensor, convert_arguments, convert_slices, convert_start
 from .operand import Operand, is_sparse
-from .refusal import refuse
+from .refusal import outermost_tensorly_function, refuse
 from .searched_start import searched_start
 from .svd_start import SparseSvd
 from .tucker import sparse_partial_tucker
@@ -27,11 +27,34 @@ TESTED_VERSIONS = ("0.10.0",)
 
 Function = Callable[..., Any]
 
+_DENSE = (
+    "decomposition._cp.randomised_parafac",
+    "decomposition._tucker.non_negative_tucker",
+    "decomposition._tucker.non_negative_tucker_hals",
+    "decomposition._tt.tensor_train",
+    "decomposition._tt.tensor_train_matrix",
+    "decomposition._tr_svd.tensor_ring",
+    "decomposition._tr_als.tensor_ring_als",
+    "decomposition._tr_als.tensor_ring_als_sampled",
+    "decomposition._parafac2.parafac2",
+    "decomposition._cp_power.power_iteration",
+    "decomposition._cp_power.parafac_power_iteration",
+    "decomposition._symmetric_cp.symmetric_power_iteration",
+    "decomposition._symmetric_cp.symmetric_parafac_power_iteration",
+    "decomposition._cmtf_als.coupled_matrix_tensor_3d_factorization",
+    "decomposition.robust_decomposition.robust_pca",
+    "contrib.decomposition._tt_cross.tensor_train_cross",
+    "contrib.decomposition.tt_TTOI.tensor_train_OI",
+)
+# The names that those give to their data.
+_TENSORS = ("tensor", "input_tensor", "data_tensor", "tensor_slices", "tensor_3d", "matrix", "X")
+
 
 def _solve(original: Function, *arguments: Any, **options: Any) -> Any:
     signature = inspect.signature(original)
     given = signature.bind(*arguments, **options).arguments
     convert_arguments(given, takes_a_mask="mask" in signature.parameters)
+    convert_start(given)
     with without_tf32:
         if is_sparse(given["tensor"]):
             return _solve_sparse(original, given)
@@ -72,18 +95,32 @@ def _solve_sparse(original: Function, given: dict[str, Any]) -> Any:
         return original(**given)
 
 
-def _refuse_sparse(original: Function, tensor: Any, *arguments: Any, **options: Any) -> Any:
-    tensor = as_tensor(tensor)
-    if is_sparse(tensor):
-        refuse(original.__name__)
-    return original(tensor, *arguments, **options)
+def _solve_dense(original: Function, *arguments: Any, **options: Any) -> Any:
+    """Converts the input of a decomposition that is dense by nature, and refuses a sparse one."""
+    signature = inspect.signature(original)
+    given = signature.bind(*arguments, **options).arguments
+    names = [name for name in given if name in _TENSORS]
+    if isinstance(given.get("tensor_slices"), list | tuple):
+        convert_slices(given)
+        tensors = given["tensor_slices"]
+    else:
+        for name in names:
+            convert_arguments(given, "mask" in signature.parameters, name)
+        tensors = [given[name] for name in names]
+    if any(map(is_sparse, tensors)):
+        refuse(outermost_tensorly_function() or original.__name__)
+    if type(given.get("init")) in (list, tuple):
+        given["init"] = as_argument(given["init"])
+    return original(**given)
 
 
 def _partial_tucker(original: Function, *arguments: Any, **options: Any) -> Any:
     """TensorLy's `tucker` comes here too."""
     given = inspect.signature(original).bind(*arguments, **options)
-    given.arguments["tensor"] = as_tensor(given.arguments["tensor"])
+    convert_arguments(given.arguments, takes_a_mask=True)
     if not is_sparse(given.arguments["tensor"]):
+        if type(given.arguments.get("init")) in (list, tuple):
+            given.arguments["init"] = as_argument(given.arguments["init"])
         return original(**given.arguments)
     given.apply_defaults()
     return sparse_partial_tucker(**given.arguments)
@@ -140,7 +177,7 @@ _PATCHES: tuple[tuple[str, tuple[str, ...], Function], ...] = (
     ("decomposition._nn_cp.non_negative_parafac", _SOLVER, _solve),
     ("decomposition._nn_cp.non_negative_parafac_hals", _SOLVER, _solve),
     ("decomposition._constrained_cp.constrained_parafac", _SOLVER, _solve_on_its_device),
-    ("decomposition._cp.randomised_parafac", ("tensor",), _refuse_sparse),
+    *((path, (), _solve_dense) for path in _DENSE),
     ("decomposition._cp.error_calc", ("tensor", "norm_tensor", "mttkrp"), _error_calc),
     ("decomposition._cp.initialize_cp", ("mask",), _initialize_cp),
     ("decomposition._tucker.partial_tucker", (*_SOLVER, "modes", "init"), _partial_tucker),
