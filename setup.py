@@ -14,6 +14,8 @@ sys.path.insert(0, str(Path(__file__).with_name("csrc")))
 from toolchain import BuildFailed, Toolchain
 
 STRICT = os.environ.get("GENTEN_WERROR") == "1"
+# Free-threaded Python lacks the limited API, on which the extension is built.
+FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
 SANITIZERS = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g1")
 
 
@@ -66,8 +68,10 @@ class BuildWithHook(build_py):
         self.copy_file("_torch_genten_startup/torch_genten.pth", str(Path(top, "torch_genten.pth")))
 
 
+KERNELS = Extension("torch_genten._C", [], optional=True, py_limited_api=True)
+
 setup(
-    ext_modules=[Extension("torch_genten._C", [], optional=True, py_limited_api=True)],
+    ext_modules=[] if FREE_THREADED else [KERNELS],
     cmdclass={"build_ext": BuildKernels, "build_py": BuildWithHook},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={} if FREE_THREADED else {"bdist_wheel": {"py_limited_api": "cp311"}},
 )
