@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -193,3 +194,14 @@ def test_bad_input_is_named(value, options, message):
     x = sparse(torch.tensor([[0, 1], [0, 0]]), torch.tensor([1.0, value]), (2, 2))
     with pytest.raises(ValueError, match=message):
         genten.gcp(x, 1, **options)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-20, 1e-9, 1e-5, 1e10, 1e20, 1e30])
+def test_poisson_at_any_scale_is_right_or_warns(dtype, scale):
+    truth = full(torch.ones(2), [torch.rand(n, 2) ** 2 for n in (9, 8, 7)]).double()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = genten.gcp((scale * truth).to(dtype), 2, seed=0, tol=1e-9)
+    if scale < 1e-6:
+        assert "cannot be trusted; multiply x by" in str(caught[0].message)
+    else:
+        assert (full(*model.to(torch.float64)) / scale - truth).norm() < 0.03 * truth.norm()

@@ -9,10 +9,14 @@ import torch
 from torch import Tensor
 
 from ..support import checks
+from ..support.alerts import warn
+from ..support.arithmetic import largest_magnitude
 from ..tensors.coo import Coo
 
 # This is added to the model's value, so that the logarithm of a value of 0 is finite.
 FLOOR = 1e-10
+# Where all values are below this, much of a model of them lies near that floor.
+_LEAST_PEAK = 1e4 * FLOOR
 
 # A function of the data and of the model's values, which returns each entry's loss.
 LossFunction = Callable[[Tensor, Tensor], Tensor]
@@ -210,4 +214,9 @@ def check_domain(loss: Loss, entries: Coo, implicit_zeros: bool) -> None:
         raise ValueError(
             f"x has an implicit zero at coordinate {_first_absent(entries)}, {need}; "
             "if the entries that are not stored are unknown, set unstored to missing"
+        )
+    if loss.name == "poisson" and 0 < (peak := largest_magnitude(entries.values)) < _LEAST_PEAK:
+        warn(
+            f"the largest value of x is {peak:.3g}, but the Poisson loss takes a model below "
+            f"{FLOOR:g} for that much, so the fit cannot be trusted; multiply x by {1 / peak:.0e}"
         )
