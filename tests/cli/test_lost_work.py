@@ -1,5 +1,6 @@
 """The command keeps its work through failures, signals and limits."""
 
+import json
 import os
 import signal
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import pytest
 import torch
 from processes import LIMIT, processes
+from reference import random_sparse
 
 import torch_genten as genten
 from torch_genten.cli import cp
@@ -72,3 +74,20 @@ main("cp t --rank 1 --timeout 60".split())
     with processes(2, "-c", program, folder=tmp_path) as (first, second):
         assert "error: out of memory when" in second.communicate(timeout=LIMIT)[1]
         assert "perhaps for lack of memory" in first.communicate(timeout=LIMIT)[1]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
+@pytest.mark.parametrize("shape", [(30_000, 50, 30_000), (200, 200, 200)], ids=["sparse", "dense"])
+def test_the_estimate_of_info_is_no_lower_than_the_peak(command, shape):
+    x = torch.rand(shape).double() if shape[0] == 200 else random_sparse(shape, 300_000)
+    genten.save(x, "x.safetensors")
+    estimate = json.loads(command("info x.safetensors --rank 50 --json")[1])["memory_needed"]
+    program = """
+from torch_genten.cli import main
+from torch_genten.support.memory import peak_bytes
+before = peak_bytes()
+main("cp x.safetensors --rank 50 --max-iter 5".split())
+print(peak_bytes() - before)
+"""
+    peak = int(subprocess.check_output([sys.executable, "-c", program]).split()[-1])
+    assert peak <= estimate <= 3 * peak

@@ -9,14 +9,16 @@ from ..results import CPModel, Fitted
 from ..results.measures import model_norm, stored_norm
 from ..solvers.memory import run_bytes
 from ..support.machine import memory_bytes
-from ..support.memory import describe_bytes
+from ..support.memory import describe_bytes, peak_bytes
 from .components import describe_components
 from .inputs import describe, facts_of, read_input
 from .outcomes import finite
 
 
 def run(arguments: argparse.Namespace) -> None:
+    before = peak_bytes()
     contents = read_input(arguments)
+    for_reading = peak_bytes() - before
     item, facts = contents.item, facts_of(contents)
     lines = [describe(facts, arguments), f"format: {contents.format}"]
     if isinstance(item, CPModel):
@@ -29,13 +31,15 @@ def run(arguments: argparse.Namespace) -> None:
         assert not isinstance(item, Fitted)
         values = item.flatten() if isinstance(item, Tensor) else item.values
         unknown, needed = int(values.isnan().sum()), run_bytes(item, arguments.rank)
+        # Much of the memory that a table took is not given back.
+        needed = needed + for_reading if contents.format == "table" else max(needed, for_reading)
         norm = stored_norm(values[~values.isnan()] if unknown else values)
         facts |= {"norm": norm, "nan": unknown, "rank": arguments.rank}
         facts |= {"memory_needed": needed, "memory_available": memory_bytes()}
         lines += [
             f"norm: {norm:.6g}" + f", without the {unknown:,} that are NaN" * bool(unknown),
-            f"memory for a run at rank {arguments.rank}: about {describe_bytes(needed)} beside "
-            f"torch's own, of {describe_bytes(memory_bytes())} here",
+            f"memory for a run at rank {arguments.rank}: up to about {describe_bytes(needed)} "
+            f"beside torch's own, of {describe_bytes(memory_bytes())} here",
         ]
     facts["norm"] = finite(facts["norm"])
     print(json.dumps(facts) if arguments.json else "\n".join(lines))

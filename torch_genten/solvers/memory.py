@@ -10,6 +10,11 @@ from ..tensors.base import SolverTensor
 from ..tensors.coo import Coo
 from ..tensors.dimension_tree import room_entries
 
+# The code that a first run loads, its buffers, and what the allocator keeps of small arrays.
+_FIXED_BYTES = 64 << 20
+# The allocator may keep the memory of freed factors, up to about this much.
+_MOST_KEPT_BYTES = 192 << 20
+
 
 def _model_bytes(shape: Sequence[int], rank: int, itemsize: int) -> int:
     """Counts what a run holds beside the tensor: its start, factors and rank × rank work."""
@@ -17,16 +22,19 @@ def _model_bytes(shape: Sequence[int], rank: int, itemsize: int) -> int:
 
 
 def run_bytes(x: Coo | Tensor, rank: int) -> int:
-    """Estimates the memory of `cp_als`, with the input, its prepared copy and the model."""
+    """Estimates the peak of `cp_als` from above, with the input, its layout and the model."""
     values = x if isinstance(x, Tensor) else x.values
     size = checks.working_dtype(values.dtype).itemsize
     if isinstance(x, Tensor):
         partial = min(room_entries(x.shape, rank, size), x.numel() * rank / max(*x.shape, 1))
-        held = (x.numel() + int(partial)) * size
+        # A file is mapped into memory while it is copied.
+        held = (2 * x.numel() + int(partial)) * size
     else:
         # The input has 8-byte indices, and the prepared copy 4-byte ones.
         held = x.nnz * (12 * len(x.shape) + 2 * size)
-    return held + _model_bytes(x.shape, rank, size) * 3 // 2
+        held += held // 4  # for folded modes and the working set
+    model = _model_bytes(x.shape, rank, size) * 3 // 2
+    return _FIXED_BYTES + held + model + min(model, _MOST_KEPT_BYTES)
 
 
 def check_memory(tensor: SolverTensor | Coo, rank: int) -> None:

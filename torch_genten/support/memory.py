@@ -1,7 +1,9 @@
 """Memory: how wide an index should be, how to name a size, and how to tell that it has run out."""
 
+import contextlib
 import errno
 import re
+from pathlib import Path
 
 import torch
 
@@ -30,6 +32,14 @@ def describe_lack(error: BaseException) -> str:
     asked = re.search(r"allocate (\d+) bytes", text)
     more = f" when {describe_bytes(int(asked[1]))} more were needed" if asked else ""
     return f"out of memory{more}; this process may have {describe_bytes(memory_bytes())} in all"
+
+
+def peak_bytes() -> int:
+    """Returns the most memory that this process has held so far, or 0 if it is not told."""
+    with contextlib.suppress(OSError):
+        if found := re.search(rb"VmHWM:\s*(\d+)", Path("/proc/self/status").read_bytes()):
+            return int(found[1]) << 10
+    return 0
 
 
 def describe_bytes(count: int) -> str:
