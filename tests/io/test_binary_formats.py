@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 
 import hdf5storage
+import matio
 import numpy as np
 import pytest
 import scipy.io
@@ -16,6 +17,7 @@ import scipy.sparse
 import sparse
 import torch
 import xarray
+from matio.utils.matclass import MatlabOpaque
 from reference import entries, full
 
 import torch_genten as genten
@@ -209,6 +211,15 @@ def test_netcdf(tmp_path, engine):
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(ValueError, match="cannot be read as NetCDF"):
         genten.load(path)
+
+
+@pytest.mark.parametrize("version", ["v7", "v7.3"])
+def test_an_sptensor_of_the_newer_toolbox(tmp_path, version):
+    fields = {"subs": SUBS + 1.0, "vals": VALS[:, None], "size": np.array([[2.0, 3, 4]])}
+    variables = {"X": MatlabOpaque(fields, "sptensor"), "axis": np.eye(2)}
+    matio.save_to_mat(path := str(tmp_path / "x.mat"), variables, version=version)
+    assert entries(genten.load(path)) == entries(genten.load(path, variable="X")) == ENTRIES
+    assert genten.load(path, variable="axis").tolist() == [[1, 0], [0, 1]]
 
 
 def test_files_that_matlab_itself_wrote():

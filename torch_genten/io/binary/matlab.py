@@ -52,7 +52,7 @@ def _as_item(name: str, item: Any) -> Item:
         return data.reshape(fields["size"].astype(int).ravel()) if "size" in fields else data
     raise ValueError(
         f"{name!r} is not a numeric array, a sparse matrix, or a tensor, sptensor or ktensor. "
-        "The newer Tensor Toolbox saves objects that only MATLAB opens: write one with "
+        "The newer Tensor Toolbox saves objects that need pip install mat-io; or write one with "
         "export_data(X, 'x.sptensor')"
     )
 

@@ -1,8 +1,9 @@
 """A program that reads a `.mat` file's variables, and sends them to the process that started it.
 
-SciPy reads versions 5 to 7, and h5py version 7.3. A damaged file can crash their compiled code, so
-this runs on its own, and imports nothing of the package. A variable becomes an array, a sparse
-matrix, a string, a list for a cell array, a dict of fields for a struct or an object, or else None.
+SciPy reads versions 5 to 7, h5py version 7.3, and mat-io the objects of `classdef` classes in both.
+A damaged file can crash their compiled code, so this runs on its own, and imports nothing of the
+package. A variable becomes an array, a sparse matrix, a string, a list for a cell array, a dict of
+fields for a struct or an object, or else None.
 """
 
 import importlib
@@ -20,6 +21,11 @@ def _read_classic(path: str, wanted: str | None) -> dict[str, Any]:
     scipy_io = importlib.import_module("scipy.io")
     loaded = scipy_io.loadmat(path, appendmat=False, variable_names=wanted and [wanted])
     variables = {name: item for name, item in loaded.items() if not name.startswith("__")}
+    # SciPy keeps the contents of all `classdef` objects in one variable that it cannot read.
+    has_objects = "__function_workspace__" in loaded or (wanted and wanted not in variables)
+    if has_objects and (objects := _read_objects(path, wanted)):
+        variables.pop("None", None)
+        return {name: _from_classic(item, _DEPTH) for name, item in variables.items()} | objects
     if wanted and wanted not in variables:  # the error lists those that there are
         return {name: None for name, *_ in scipy_io.whosmat(path, appendmat=False)}
     return {name: _from_classic(item, _DEPTH) for name, item in variables.items()}
@@ -39,10 +45,26 @@ def _from_classic(item: Any, depth: int) -> Any:
 
 def _read_hdf5(path: str, wanted: str | None) -> dict[str, Any]:
     with importlib.import_module("h5py").File(path, "r") as file:
-        return {
+        nodes = _children(file)
+        has_objects = any("MATLAB_object_decode" in node.attrs for node in nodes.values())
+        variables = {
             name: _from_hdf5(node, _DEPTH) if wanted in (None, name) else None
-            for name, node in _children(file).items()
+            for name, node in nodes.items()
         }
+    return variables | (_read_objects(path, wanted) if has_objects else {})
+
+
+def _read_objects(path: str, wanted: str | None) -> dict[str, Any]:
+    """Returns the properties of each `classdef` object, if mat-io is there and can read them."""
+    try:
+        loaded = importlib.import_module("matio").load_from_mat(path)
+    except Exception:  # the file's other variables are still of use
+        return {}
+    return {
+        name: {key: _from_classic(value, _DEPTH - 1) for key, value in item.properties.items()}
+        for name, item in loaded.items()
+        if wanted in (None, name) and isinstance(getattr(item, "properties", None), dict)
+    }
 
 
 def _children(group: Any) -> dict[str, Any]:
