@@ -122,6 +122,8 @@ def test_totals_under_any_name(read, seed):
 def test_subtotals_by_name_and_names_that_are_none(read):
     with pytest.warns(UserWarning, match="the label 'East Total'"):
         read("a,b\nEast,p\nEast Total,p\n")
+    with pytest.warns(UserWarning, match=r"the label 'Ost \(Summe\)'"):
+        read("a,b,v\nOst,p,1\nOst,q,2\nOst (Summe),r,3\nWest,p,4\nWest (Summe),r,4\n", value="v")
     assert read("a,b\nTotal Recall,p\nUp,p\n")[0] == [1, 1]
 
 

@@ -1,5 +1,7 @@
 """Notices rows of totals and subtotals, whose values would count twice."""
 
+import collections
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +10,7 @@ from numpy.typing import NDArray
 from ...support.alerts import warn
 from .modes import Mode
 
-_NAMES = ("total", "totals", "grand total", "subtotal", "sum")
+_NAMES = ("total", "totals", "grand total", "subtotal", "sub total", "sum")
 # Totals are published beside rounded parts.
 _TOLERANCE = 1e-3
 # Slices are compared by this many random sums of their values.
@@ -17,12 +19,13 @@ _PROJECTIONS = 4
 _LEAST_SHARE = 0.25
 # Larger tables are lists of events and not reports, and are judged by their labels alone.
 _MOST_ENTRIES = 1 << 21
+_MOST_LABELS = 1 << 16
 
 
 def warn_of_totals(place: str, modes: Sequence[Mode], values: NDArray[np.float64] | None) -> None:
     """Warns of the first mode that has totals. Without `values`, each row counts 1."""
     for mode in modes:
-        if label := _named_total(mode.labels):
+        if label := _named_total(mode, values):
             warn(
                 f"{place}: {mode.name!r} has the label {label!r}; if its rows add up others, they "
                 "count twice"
@@ -42,18 +45,38 @@ def warn_of_totals(place: str, modes: Sequence[Mode], values: NDArray[np.float64
             return
 
 
-def _named_total(labels: list[str]) -> str | None:
-    """Finds a label such as Total, or East Total beside East."""
-    plain = {label.strip().lower(): label for label in labels}
-    for text, label in plain.items():
-        if text in _NAMES:
-            return label
-        if "total" in text:
-            words = text.split()
-            for name, rest in ((words[0], words[1:]), (words[-1], words[:-1])):
-                if name in _NAMES and " ".join(rest) in plain:
-                    return label
+def _named_total(mode: Mode, values: NDArray[np.float64] | None) -> str | None:
+    """Finds a label such as Total, or East Total beside East.
+
+    Any word serves as Total does, if it is added to several labels whose sums it then repeats.
+    """
+    if len(mode.labels) > _MOST_LABELS:
+        return next((label for label in mode.labels if label.strip().lower() in _NAMES), None)
+    rows = {tuple(re.findall(r"\w+", label.lower())): row for row, label in enumerate(mode.labels)}
+    pairs = collections.defaultdict(list)
+    for words, row in rows.items():
+        if " ".join(words) in _NAMES:
+            return mode.labels[row]
+        if len(words) > 1:
+            for word, rest in ((words[0], words[1:]), (words[-1], words[:-1])):
+                if rest in rows:
+                    pairs[word].append((row, rows[rest]))
+    sums = None
+    if values is not None and pairs:
+        sums = np.bincount(mode.rows, np.nan_to_num(values)).astype(np.float64)
+    for word, found in pairs.items():
+        totals, parts = np.array(found).T
+        if word in _NAMES or (sums is not None and _repeat_sums(sums, totals, parts)):
+            return mode.labels[totals[0]]
     return None
+
+
+def _repeat_sums(
+    sums: NDArray[np.float64], totals: NDArray[np.intp], parts: NDArray[np.intp]
+) -> bool:
+    is_telling = len(set(sums[totals])) > 1
+    is_large = abs(sums[totals]).sum() >= _LEAST_SHARE * abs(sums).sum()
+    return is_telling and is_large and np.allclose(sums[totals], sums[parts], _TOLERANCE, 0)
 
 
 def _projections(modes: Sequence[Mode], values: NDArray[np.float64]) -> list[NDArray[np.float64]]:
