@@ -166,6 +166,13 @@ def test_times_that_cannot_be_moved(cell, zone, message):
         parts_of([cell], "hour", time_zone=zone)
 
 
+@pytest.mark.parametrize("form", ["%y%m%d%H", "%y%m%d%H%M", "%d%m%Y%H"])
+def test_other_compact_times_are_doubted(form):
+    cells = [datetime.datetime(2024, 3, day, 9, 30).strftime(form) for day in (11, 12)]
+    with pytest.warns(UserWarning, match="look like [YMDH]+, but were not read so"):
+        parts_of(cells, "date")
+
+
 def test_empty_times_and_midnight():
     with pytest.warns(UserWarning, match="2 empty cells"):
         found, _ = parts_of(["2024-01-01 12:05 AM", None, "2024-01-02", "NA", "1:00 pm"], "hour")

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...support import dates
+from ...support.alerts import warn
 from .columns import pyarrow
 from .notation import is_plain_number
 
@@ -18,11 +19,20 @@ _QUARTER_HOUR = 900
 _PYTHONS_RANGE = (-62_135_510_400, 253_402_128_000)
 # A spreadsheet counts days, and has these numbers in 1927, 1970 and 2100.
 _LEAST_SERIAL, _SERIAL_OF_1970, _MOST_SERIAL = 10_000, 25_569, 73_051
+_SAMPLED_TIMES = 1000
 _COMPACT_DAY = r"^((?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))[T_ ]?"
 # For each way to write a time without colons, the same with them.
 _COMPACT = {
     _COMPACT_DAY + r"([01]\d|2[0-4])(Z?)$": r"\1 \2:00\3",
     _COMPACT_DAY + r"([01]\d|2[0-4])([0-5]\d)(?:[0-6]\d(?:\.?\d+)?)?(Z|[+-]\d+)?$": r"\1 \2:\3\4",
+}
+_MONTH, _DAY_OF_MONTH, _HOUR = "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])", r"([01]\d|2[0-3])"
+# Compact times that pass for a Unix time, or for a day in a far century.
+_DOUBTFUL = {
+    "YYMMDDHH": rf"^(2[2-9]|[3-8]\d|9[0-8]){_MONTH}{_DAY_OF_MONTH}{_HOUR}$",
+    "YYMMDDHHMM": rf"^\d\d{_MONTH}{_DAY_OF_MONTH}{_HOUR}[0-5]\d$",
+    "DDMMYYYYHH": rf"^{_DAY_OF_MONTH}{_MONTH}(19|20)\d\d{_HOUR}$",
+    "MMDDYYYYHH": rf"^{_MONTH}{_DAY_OF_MONTH}(19|20)\d\d{_HOUR}$",
 }
 
 
@@ -92,6 +102,7 @@ def _of_numbers(texts: Any) -> Any:
     if not numeric.true_count:
         return texts
     numbers = texts.filter(numeric).cast(pyarrow().float64()).to_numpy()
+    _doubt_other_forms(texts.filter(numeric))
     lowest, highest = numbers.min(), numbers.max()
     if lowest >= _LEAST_SERIAL and _SERIAL_OF_1970 <= highest <= _MOST_SERIAL:
         written = _written(((numbers - _SERIAL_OF_1970) * _DAY).round().astype(np.int64))
@@ -104,6 +115,19 @@ def _of_numbers(texts: Any) -> Any:
     else:
         return texts
     return compute.replace_with_mask(texts, numeric, written)
+
+
+def _doubt_other_forms(texts: Any) -> None:
+    """Warns if several numbers all fit a form that they are not read in. One may by chance."""
+    matches = pyarrow("compute").match_substring_regex
+    sample = texts[:_SAMPLED_TIMES]
+    for form, pattern in _DOUBTFUL.items():
+        if matches(sample, pattern).true_count == len(sample) > 1:
+            warn(
+                f"times such as {sample[0]} look like {form}, but were not read so; if they are, "
+                "write them as YYYYMMDDHH or YYYYMMDDHHMM"
+            )
+            return
 
 
 def _check_one_unit(numbers: NDArray[np.float64], unit: int) -> None:
