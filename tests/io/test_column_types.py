@@ -44,6 +44,8 @@ CASES = {
     "enum": (pl.Series(["a", "b"], dtype=pl.Enum(["b", "a"])), ["a", "b"]),
     "Int128": (pl.Series([1, 2**70], dtype=pl.Int128), ["1", str(2**70)]),
     "time": (pl.Series([datetime.time(8), datetime.time(9)]), ["08:00:00", "09:00:00"]),
+    "nanoseconds": (pa.array([1, 2], pa.time64("ns")), [f"00:00:00.00000000{n}" for n in (1, 2)]),
+    "far date": (pa.array([1, 10**7], pa.date32()), None),
     "months": (pa.array([(1, 0, 0), (2, 0, 0)], pa.month_day_nano_interval()), None),
     "list": (pl.Series([[1], [2]]), None),
     "list view": (pa.array([[1], [2]], pa.list_view(pa.int8())), None),
@@ -78,3 +80,8 @@ def test_periods_in_a_file_that_is_read_before_pandas_is_imported(tmp_path):
         code = "import torch_genten as g; print(g.from_table('t', ['m', 'n'])[1]['m'])"
         out = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
         assert out == "['2024-09', '2024-10']\n"
+
+
+def test_names_in_float32():
+    frame = pd.DataFrame([[1, 2, 3]], columns=np.float32([0.1, 250.3, 250.4]))
+    assert genten.from_table(frame, ["0.1"], wide="nm")[1]["nm"] == ["250.3", "250.4"]

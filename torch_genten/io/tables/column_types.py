@@ -26,6 +26,11 @@ def as_arrow(column: Any) -> Any:
         return column.cast(arrow.large_string())
     if types.is_binary_view(kind):
         return column.cast(arrow.large_binary())
+    if types.is_time64(kind) and kind.unit == "ns":
+        try:
+            return column.cast(arrow.time64("us"))
+        except arrow.ArrowInvalid:  # Python's times would drop the nanoseconds
+            return column.cast(arrow.large_string())
     if types.is_decimal(kind) and kind.bit_width < 128:
         return column.cast(arrow.decimal128(kind.precision, kind.scale))
     return column

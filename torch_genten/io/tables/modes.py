@@ -58,7 +58,10 @@ def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
     except NotImplementedError:
         raise ValueError(f"{place} holds {column.type}, not labels") from None
     if part is None:
-        rows, labels = _sorted_labels(distinct, columns.semicolons)
+        try:
+            rows, labels = _sorted_labels(distinct, columns.semicolons)
+        except OverflowError:
+            raise ValueError(f"{place} holds a time outside the years 1 to 9999") from None
         _warn_of_labels(place, name, labels, len(column))
         mode = with_plain_dates(Mode(name, labels, rows), place, request)
     else:

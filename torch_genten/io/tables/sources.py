@@ -94,4 +94,7 @@ def _of_frame(table: Any, place: str) -> Columns:
             raise ValueError(f"{place} cannot be read: column {found}")
         return column
 
-    return Columns(list(map(str, keys)), read, place)
+    # pandas hands out names in float32 as Python's floats, which have more digits.
+    index: Any = getattr(table, "columns", None)
+    names = index.to_numpy() if str(getattr(index, "dtype", "")) == "float32" else keys
+    return Columns(list(map(str, names)), read, place)
