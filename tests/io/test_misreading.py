@@ -97,7 +97,10 @@ def test_no_column_of_a_wide_table_is_dropped_in_silence(read):
         read(text, ["a"], wide="year")
     assert read(text.replace("100", "0.5"), ["a"], wide="year")[0] == [0.5, 1300, 300, 1700]
     with pytest.warns(UserWarning, match="'2021' holds no numbers, and was left out"):
-        read("a,2020,2021\nx,1,5%\n", ["a"], wide="year")
+        read("a,2020,2021\nx,1,five\n", ["a"], wide="year")
+    for cell in ("5%", "<0.1", "3 kg"):
+        with pytest.warns(UserWarning, match="'feb' holds no numbers"):
+            read(f"a,jan,feb\nx,1,{cell}\n", ["a"], wide="month")
 
 
 def report(slices):

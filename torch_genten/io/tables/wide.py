@@ -1,11 +1,12 @@
 """Chooses the columns of a wide table that become the rows of a mode."""
 
 from collections.abc import Collection
+from typing import Any
 
 from ...results.labels import NUMBER
 from ...support.alerts import warn
 from ...support.dates import looks_like_date
-from .columns import Columns
+from .columns import Columns, is_text, pyarrow
 from .request import Request
 from .values import holds_numbers
 
@@ -37,9 +38,11 @@ def _numeric_columns(columns: Columns, request: Request, of_modes: Collection[in
     names = [columns.names[position] for position in positions]
     if any(columns.names):
         dated = list(filter(_is_dated, names))
-        dropped = [columns.names[position] for position in others if position not in positions]
-        if dated and (lost := next(filter(_is_dated, dropped), None)):
-            warn(f"{columns.place}: the column {lost!r} holds no numbers, and was left out")
+        for position in sorted(set(others).difference(positions)):
+            name = columns.names[position]
+            if (dated and _is_dated(name)) or _has_measurements(columns.read(position)):
+                warn(f"{columns.place}: the column {name!r} holds no numbers, and was left out")
+                break
         unlike = [name for name in names if name not in dated] if dated else []
         if odd := unlike or [name for name in names if name.lower() in ("", "id", "total", "sum")]:
             warn(
@@ -51,3 +54,12 @@ def _numeric_columns(columns: Columns, request: Request, of_modes: Collection[in
 
 def _is_dated(name: str) -> bool:
     return looks_like_date(name) or bool(NUMBER.fullmatch(name))
+
+
+def _has_measurements(column: Any) -> bool:
+    """Says whether a column has cells such as 5%, <0.1 or 3 kg."""
+    pattern = r"^ *([<>]=? ?[\d.,]+|[+-]?[\d.,]+( ?%| \pL{1,3})) *$"
+    compute = pyarrow("compute")
+    return is_text(column) and bool(
+        compute.any(compute.match_substring_regex(column, pattern)).as_py()
+    )
