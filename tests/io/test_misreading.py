@@ -151,3 +151,8 @@ def test_completion_warns_of_readings_that_were_summed_unasked(tmp_path):
         genten.cp_complete(make(duplicates="sum"), 1, l2=0)
         genten.gcp(make(), 1)
     genten.cp_complete(genten.from_table(table, ["day", "hour"])[0], 1, l2=0)
+
+
+def test_a_missing_value_needs_values(read):
+    with pytest.raises(ValueError, match="so name their column"):
+        read("a,b,v\nx,p,0\n", missing_value=0)

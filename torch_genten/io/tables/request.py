@@ -46,6 +46,8 @@ class Request:
         checks.check_choice("duplicates", self.duplicates, DUPLICATES)
         self.skip_missing = checks.check_flag("skip_missing", self.skip_missing)
         self.missing_value = check_missing_value(self.missing_value)
+        if self.missing_value is not None and not self.has_values:
+            raise ValueError("missing_value marks gaps among the values, so name their column")
         if self.header is None and None not in (self.stack, self.wide):
             self.header = True  # a matrix has labels along its top, though they are numbers
         if self.header is not None:
