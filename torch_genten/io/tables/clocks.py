@@ -101,8 +101,9 @@ def _of_numbers(texts: Any) -> Any:
     numeric = is_plain_number(texts)
     if not numeric.true_count:
         return texts
-    numbers = texts.filter(numeric).cast(pyarrow().float64()).to_numpy()
-    _doubt_other_forms(texts.filter(numeric))
+    as_written = texts.filter(numeric)
+    _doubt_other_forms(as_written)
+    numbers = as_written.cast(pyarrow().float64()).to_numpy()
     lowest, highest = numbers.min(), numbers.max()
     if lowest >= _LEAST_SERIAL and _SERIAL_OF_1970 <= highest <= _MOST_SERIAL:
         written = _written(((numbers - _SERIAL_OF_1970) * _DAY).round().astype(np.int64))

@@ -88,10 +88,12 @@ def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
 
 
 def _as_text(distinct: Any) -> list[str]:
-    # As a Python float, 0.1 in float32 would gain eight more digits.
-    is_narrow = pyarrow().types.is_float32(distinct.type)
-    cells = list(distinct.to_numpy(zero_copy_only=False)) if is_narrow else distinct.to_pylist()
-    cells = [float(str(cell)) for cell in cells] if is_narrow else cells
+    cells: list[Any]
+    if pyarrow().types.is_float32(distinct.type):
+        # As a Python float, 0.1 in float32 would gain eight more digits.
+        cells = [float(str(cell)) for cell in distinct.to_numpy(zero_copy_only=False)]
+    else:
+        cells = distinct.to_pylist()
     stamps = [cell for cell in cells if isinstance(cell, datetime.datetime)]
     if stamps and all(stamp.time() == datetime.time() for stamp in stamps):
         cells = [cell and cell.date() for cell in cells]
@@ -123,9 +125,9 @@ def with_plain_dates(mode: Mode, place: str, request: Request) -> Mode:
     if date_order is None and mode.name in request.earlier_orders:
         return mode  # its labels stay as they are written, as the earlier ones did
     moments = list(map(dates.split_moment, mode.labels))
-    first, *others = dates.best_readings([moment.day for moment in moments], date_order)
+    days = [moment.day for moment in moments]
+    first, *others = dates.best_readings(days, date_order)
     if date_order is None:
-        days = [moment.day for moment in moments]
         if mixed := dates.sign_of_mixed_orders(days):
             warn(f"{place} {dates.mixed_orders(*mixed)}")
             return mode

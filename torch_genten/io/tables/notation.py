@@ -13,7 +13,8 @@ _BLANKS = "[ \xa0\u202f]*"
 _DIGITS = rf"[\d.,](?:[\d{SEPARATORS}]*\d)?"
 
 
-def _any_match(column: Any, pattern: str) -> bool:
+def any_match(column: Any, pattern: str) -> bool:
+    """Says whether some cell of a column of text matches the pattern."""
     compute = pyarrow("compute")
     return bool(compute.any(compute.match_substring_regex(column, pattern)).as_py())
 
@@ -51,15 +52,15 @@ def shown_decimal_mark(columns: Sequence[Any], semicolons: bool) -> str | None:
     for mark, other in (".,", ",."):
         with_fraction = _grouped(SEPARATORS.replace(mark, "")) + rf"[{mark}]\d+$"
         two_groups = rf"^[+-]?[1-9]\d{{0,2}}([{other}]\d{{2,3}})+[{other}]\d{{3}}$"
-        if any(_any_match(column, f"{with_fraction}|{two_groups}") for column in bare):
+        if any(any_match(column, f"{with_fraction}|{two_groups}") for column in bare):
             shown.append(mark)
     if shown or semicolons:
         return shown[0] if len(shown) == 1 else None
-    if not any(_any_match(column, _grouped(",") + "$") for column in bare):
+    if not any(any_match(column, _grouped(",") + "$") for column in bare):
         return None
     # 1,300 has thousands if it stands beside 2.5, or after a sign that goes with decimal points.
-    has_point = any(_any_match(column, r"^[+-]?\d*\.(\d{1,2}|\d{4,})$") for column in bare)
-    return "." if has_point or any(_any_match(c, r"^[(+-]?[$£¥₹]") for c in columns) else None
+    has_point = any(any_match(column, r"^[+-]?\d*\.(\d{1,2}|\d{4,})$") for column in bare)
+    return "." if has_point or any(any_match(c, r"^[(+-]?[$£¥₹]") for c in columns) else None
 
 
 def as_plain_numbers(column: Any, decimal: str | None, semicolons: bool) -> Any:
@@ -70,13 +71,13 @@ def as_plain_numbers(column: Any, decimal: str | None, semicolons: bool) -> Any:
     grouped = compute.match_substring_regex(column, f"{_grouped(separators)}{fraction}$")
     ungrouped = compute.replace_substring_regex(column, f"[{separators}]", "")
     column = compute.if_else(grouped, ungrouped, column)
-    if decimal == "," or (decimal is None and semicolons and _any_match(column, ",")):
+    if decimal == "," or (decimal is None and semicolons and any_match(column, ",")):
         column = compute.replace_substring(compute.replace_substring(column, ".", "?"), ",", ".")
     return column
 
 
 def marked_cells(columns: Sequence[Any], mark: str) -> list[str]:
-    """Lists the different numbers that have this mark after a digit."""
+    """Lists the numbers that have this mark after a digit."""
     compute = pyarrow("compute")
     marked = (c.filter(compute.match_substring_regex(c, rf"\d[{mark}]")) for c in columns)
-    return [cell for column in marked for cell in _bare(compute.unique(column)).to_pylist()]
+    return [cell for column in marked for cell in _bare(column).to_pylist()]

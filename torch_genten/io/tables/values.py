@@ -33,7 +33,7 @@ def holds_numbers(columns: Columns, position: int, request: Request) -> bool:
     if not is_text(column):
         kinds = (types.is_integer, types.is_floating, types.is_decimal, types.is_null)
         return any(is_kind(column.type) for is_kind in kinds)
-    for decimal in (request.decimal, ".", ","):
+    for decimal in dict.fromkeys((request.decimal, ".", ",")):
         values, missing = _parse(columns, position, decimal)
         if np.isfinite(values).any():
             return True
@@ -92,9 +92,10 @@ def read_values(columns: Columns, positions: list[int], request: Request) -> NDA
     if timestamp_unit(known.min(), known.max()) and not (known % 1).any():
         name = columns.name_of(positions[0])
         warn(f"{columns.place}: the values, from {name!r}, look like timestamps")
+    texts = _texts(columns, positions)
     if columns.semicolons and request.decimal is None:
-        _warn_of_thousands(columns, positions)
-    signs = sorted({sign for c in _texts(columns, positions) for sign in notation.currencies(c)})
+        _warn_of_thousands(columns.place, texts)
+    signs = sorted({sign for column in texts for sign in notation.currencies(column)})
     if len(signs) > 1:
         warn(f"{columns.place}: the values are in {list_names(signs)}, and were not converted")
     return values
@@ -123,12 +124,12 @@ def _parse(
     return values, missing.to_numpy(zero_copy_only=False)
 
 
-def _warn_of_thousands(columns: Columns, positions: list[int]) -> None:
+def _warn_of_thousands(place: str, texts: list[Any]) -> None:
     for mark, name in ((".", "point"), (",", "comma")):
-        cells = notation.marked_cells(_texts(columns, positions), mark)
+        cells = notation.marked_cells(texts, mark)
         if example := could_be_thousands([cell.replace(",", ".") for cell in cells]):
             warn(
-                f"{columns.place}: {example.replace('.', mark)} was read with a decimal {name}, "
+                f"{place}: {example.replace('.', mark)} was read with a decimal {name}, "
                 f"but between semicolons it could be {example.replace('.', ',')} with thousands "
                 "separated; name the decimal mark with --decimal or decimal="
             )

@@ -6,7 +6,8 @@ from typing import Any
 from ...results.labels import NUMBER
 from ...support.alerts import warn
 from ...support.dates import looks_like_date
-from .columns import Columns, is_text, pyarrow
+from .columns import Columns, is_text
+from .notation import any_match
 from .request import Request
 from .values import holds_numbers
 
@@ -59,7 +60,4 @@ def _is_dated(name: str) -> bool:
 def _has_measurements(column: Any) -> bool:
     """Says whether a column has cells such as 5%, <0.1 or 3 kg."""
     pattern = r"^ *([<>]=? ?[\d.,]+|[+-]?[\d.,]+( ?%| \pL{1,3})) *$"
-    compute = pyarrow("compute")
-    return is_text(column) and bool(
-        compute.any(compute.match_substring_regex(column, pattern)).as_py()
-    )
+    return is_text(column) and any_match(column, pattern)
