@@ -14,6 +14,7 @@
 #include "conjugate_rows.h"
 #include "contract_modes.h"
 #include "copy_columns.h"
+#include "cp_conv.h"
 #include "cp_values.h"
 #include "factor_update.h"
 #include "fibers.h"
@@ -310,6 +311,64 @@ void adam_step_op(Tensors state, Tensor gradient, Tensor shared, double rate, do
   });
 }
 
+// Says whether a tensor is in float32 on the CPU, and has this shape with no empty axis. Its axes
+// must lie in memory in the given order, the fastest first.
+bool is_laid_out(const Tensor& tensor, std::initializer_list<int64_t> shape,
+                 std::initializer_list<int> order) {
+  if (!tensor.is_cpu() || tensor.scalar_type() != ScalarType::Float ||
+      tensor.dim() != static_cast<int64_t>(shape.size()))
+    return false;
+  int64_t step = 1;
+  for (int axis : order) {
+    const int64_t size = tensor.size(axis);
+    if (size < 1 || size != shape.begin()[axis] || (size > 1 && tensor.stride(axis) != step))
+      return false;
+    step *= size;
+  }
+  return true;
+}
+
+// This one checks its own arguments, which in Python would take a fifth of a small layer's time.
+// It returns nothing unless they fit each other, the images are channels-last, and each weight has
+// its output channels side by side.
+std::optional<Tensor> cp_conv_op(Tensor input, Tensor reduce, Tensor depthwise, Tensor expand,
+                                 std::optional<Tensor> bias, Integers stride, Integers padding,
+                                 Integers dilation, int64_t capability) {
+  if (input.dim() != 4 || depthwise.dim() != 4 || expand.dim() != 4) return {};
+  if (stride.size() != 2 || padding.size() != 2 || dilation.size() != 2) return {};
+  ConvAxis axes[2];
+  for (int a = 0; a < 2; ++a) {
+    const int64_t length = input.size(2 + a), taps = depthwise.size(2 + a);
+    const int64_t room = length + 2 * padding[a] - (taps - 1) * dilation[a] - 1;
+    if (stride[a] < 1 || dilation[a] < 1 || padding[a] < 0 || room < 0) return {};
+    axes[a] = {length, room / stride[a] + 1, taps, stride[a], padding[a], dilation[a]};
+  }
+  const auto& [down, across] = axes;
+  const int64_t images = input.size(0), inputs = input.size(1);
+  const int64_t rank = depthwise.size(0), outputs = expand.size(0);
+  if (!is_laid_out(input, {images, inputs, down.length, across.length}, {1, 3, 2, 0}) ||
+      !is_laid_out(reduce, {rank, inputs, 1, 1}, {0, 3, 2, 1}) ||
+      !is_laid_out(depthwise, {rank, 1, down.taps, across.taps}, {0, 3, 2, 1}) ||
+      !is_laid_out(expand, {outputs, rank, 1, 1}, {0, 3, 2, 1}) ||
+      (bias && !is_laid_out(*bias, {outputs}, {0})))
+    return {};
+
+  const Tensor out = torch::stable::empty(
+      {images, outputs, down.outputs, across.outputs}, ScalarType::Float, std::nullopt,
+      input.device(), std::nullopt, torch::headeronly::MemoryFormat::ChannelsLast);
+  advise_huge_pages(write<float>(out), out.numel() * sizeof(float));
+  cp_conv(cpu(capability), {images,
+                            down,
+                            across,
+                            {read<float>(input), input.numel() / inputs, inputs, inputs},
+                            {read<float>(reduce), inputs, rank, rank},
+                            read<float>(depthwise),
+                            {read<float>(expand), rank, outputs, outputs},
+                            bias ? read<float>(*bias) : nullptr,
+                            {write<float>(out), out.numel() / outputs, outputs, outputs}});
+  return out;
+}
+
 void gram_op(Tensor rows, int64_t capability, Tensor out) {
   with_real(rows, [&](auto t) {
     using T = decltype(t);
@@ -604,6 +663,9 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def(
       "checked_passes(Tensor indices, Tensor? values, Tensor[] factors, Tensor? weights, "
       "int[] modes, int atomics, bool prefetch, int capability, Tensor(a!)[] outs) -> bool");
+  m.def(
+      "cp_conv(Tensor input, Tensor reduce, Tensor depthwise, Tensor expand, Tensor? bias, "
+      "int[] stride, int[] padding, int[] dilation, int capability) -> Tensor?");
   m.def("gram(Tensor rows, int capability, Tensor(a!) out) -> ()");
   m.def("measure_values(Tensor values) -> (float, float)");
   m.def("draw_uniform(int seed, float centre, Tensor(a!) out) -> ()");
@@ -663,6 +725,7 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("cp_values", TORCH_BOX(&cp_values_op));
   m.impl("update_rows", TORCH_BOX(&update_rows_op));
   m.impl("checked_passes", TORCH_BOX(&checked_passes_op));
+  m.impl("cp_conv", TORCH_BOX(&cp_conv_op));
   m.impl("gram", TORCH_BOX(&gram_op));
   m.impl("measure_values", TORCH_BOX(&measure_values_op));
   m.impl("draw_uniform", TORCH_BOX(&draw_uniform_op));

@@ -120,6 +120,45 @@ struct DenseLoops {
   void (*dot_thin_cells)(ThinBlock<T>);
 };
 
+// The rows of the left matrix that a product holds in registers at once.
+constexpr int kProductRows = 6;
+
+// out = left @ right, with `bias` added to each row unless it is null.
+struct MatrixProduct {
+  Matrix<const float> left, right;
+  const float* bias;
+  Matrix<float> out;
+};
+
+// The height or the width of a convolution.
+struct ConvAxis {
+  int64_t length, outputs;  // of the input, and of the output
+  int64_t taps, stride, padding, dilation;
+
+  // Where in the input a tap of the kernel lies. In the padding, that is outside it.
+  int64_t position(int64_t output, int64_t tap) const {
+    return output * stride - padding + tap * dilation;
+  }
+
+  Range taps_inside(int64_t output) const {
+    Range inside{0, taps};
+    while (inside.size() > 0 && position(output, inside.begin) < 0) ++inside.begin;
+    while (inside.size() > 0 && position(output, inside.end - 1) >= length) --inside.end;
+    return inside;
+  }
+};
+
+// One output row of a depthwise convolution. Only the rows of the kernel that lie within the input
+// are given. A pixel of `input` or `out` has `rank` entries, padded to `pitch`.
+struct DepthwiseRow {
+  const float* input;  // the row under the first of those kernel rows
+  const float* taps;   // kernel_rows x across.taps x rank
+  int64_t kernel_rows, dilation;
+  ConvAxis across;
+  int64_t rank, pitch;
+  float* out;
+};
+
 struct Loops {
   SparseLoops<float, int32_t> float_narrow;
   SparseLoops<float, int64_t> float_wide;
@@ -130,6 +169,8 @@ struct Loops {
   DenseLoops<float> float_dense;
   DenseLoops<double> double_dense;
   bool (*invert)(const Matrix<double>&, double limit, double* column);
+  void (*multiply)(const MatrixProduct&);
+  void (*filter_row)(const DepthwiseRow&);
 
   template <typename T, typename I>
   const SparseLoops<T, I>& sparse() const {

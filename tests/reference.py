@@ -1,6 +1,8 @@
 """Plain, obviously right versions of the operators, and generated inputs."""
 
+import math
 import os
+import random
 from pathlib import Path
 
 import numpy as np
@@ -129,3 +131,29 @@ def shorten_the_search(monkeypatch):
         monkeypatch.setattr(f"torch_genten.solvers.als.search.{name}", 1)
     for name in ("_SWEEPS_TO_PART", "_SWEEPS_TO_SETTLE", "_MAX_ROUNDS"):
         monkeypatch.setattr(f"torch_genten.solvers.gcp.search.{name}", 1)
+
+
+def cp_convolution_case(seed, side, channels, device="cpu"):
+    """Draws the arguments of `cp_conv2d`, with sizes up to those given."""
+    draw = random.Random(seed).randint
+    inputs, rank, outputs = (draw(1, channels) for _ in range(3))
+    kernel = [(3, 3), (1, 1), (3, 3), (draw(1, 7), draw(1, 7))][seed % 4]
+    stride, padding, dilation = ([draw(*ends), draw(*ends)] for ends in ((1, 3), (0, 3), (1, 2)))
+    least = [
+        max((k - 1) * d + 1 - 2 * p, 1) for k, d, p in zip(kernel, dilation, padding, strict=True)
+    ]
+    image = torch.randn(draw(1, 3), inputs, *(length + draw(0, side) for length in least))
+    if seed % 3:
+        image = image.contiguous(memory_format=torch.channels_last)
+    shapes = (rank, inputs, 1, 1), (rank, 1, *kernel), (outputs, rank, 1, 1)
+    weights = [torch.randn(shape).div(math.prod(shape[1:]) ** 0.5).to(device) for shape in shapes]
+    bias = torch.randn(outputs).to(device) if draw(0, 2) else None
+    return image.to(device), *weights, bias, stride, padding, dilation
+
+
+def full_convolution(image, reduce, depthwise, expand, bias, stride, padding, dilation):
+    """Builds the weight of a CP convolution, and convolves with that in float64."""
+    factors = (weight.double().cpu() for weight in (expand, reduce, depthwise))
+    weight = torch.einsum("orab,riab,rchw->oihw", *factors)
+    bias = None if bias is None else bias.double().cpu()
+    return torch.conv2d(image.double().cpu(), weight, bias, stride, padding, dilation)

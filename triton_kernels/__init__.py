@@ -6,6 +6,7 @@
 from .adam import adam_step
 from .blocked import blocked
 from .conjugate import advance_descent, begin_descent
+from .convolution import filter_and_expand
 from .cp_values import cp_values
 from .gram import gram_parts, measure
 from .launch import INTERPRETED
@@ -20,6 +21,7 @@ __all__ = [
     "begin_descent",
     "blocked",
     "cp_values",
+    "filter_and_expand",
     "fused_permuted",
     "gram_parts",
     "in_walking_order",

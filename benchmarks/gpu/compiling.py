@@ -18,6 +18,7 @@ from torch_genten import triton_kernels
 from torch_genten.kernels.factor import Mttkrp, ScaledFactor
 from torch_genten.kernels.plain.adam import AdamState
 from torch_genten.kernels.plain.conjugate import RowDescent
+from torch_genten.kernels.plain.convolution import CpConv
 from torch_genten.kernels.plain.revival import Revival
 from torch_genten.kernels.triton import TritonKernels
 from torch_genten.support.process_group import ONE_PROCESS
@@ -92,6 +93,13 @@ def _row_calls(matrix: Tensor) -> dict[str, Callable[[], object]]:
     }
 
 
+def _convolve(rank: int) -> Tensor:
+    shapes = (rank, 64, 1, 1), (rank, 1, 3, 3), (64, rank, 1, 1), (64,)
+    reduce, depthwise, expand, bias = (torch.zeros(shape) for shape in shapes)
+    conv = CpConv(reduce, depthwise, expand, bias, (1, 1), (1, 1), (1, 1))
+    return TritonKernels(asynchronous=True).cp_conv2d(torch.zeros(1, 64, 8, 8), conv)
+
+
 def _call(variant: Variant) -> Callable[[], object]:
     nnz, rank = 1001, variant.rank
     indices = torch.zeros(variant.order, nnz, dtype=variant.index_dtype)
@@ -109,6 +117,7 @@ def _call(variant: Variant) -> Callable[[], object]:
         ),
         "scan": lambda: permuted_by_scan(*terms, perm, out),
         "cp_values": lambda: triton_kernels.cp_values(indices, factors, out[0], out.new_empty(nnz)),
+        "convolution": lambda: _convolve(rank),
         **_row_calls(out),
     }
     return calls[variant.kernel]

@@ -3,9 +3,11 @@
 
 #include "cp_values.h"
 #include "dense_cells.h"
+#include "depthwise.h"
 #include "fused.h"
 #include "invert.h"
 #include "mttkrp.h"
+#include "multiply.h"
 #include "nonnegative_rows.h"
 #include "solve_rows.h"
 #include "thin_cells.h"
@@ -30,4 +32,6 @@ constexpr Loops kLoops{kSparseLoops<float, int32_t>,
                        {solve_rows<double>, nonnegative_rows<double>, measure_rows<double>},
                        kDenseLoops<float>,
                        kDenseLoops<double>,
-                       invert};
+                       invert,
+                       multiply,
+                       filter_row};

@@ -183,3 +183,12 @@ def test_adam(dtype, squared, choose):
         return state
 
     on_both(work, dtype)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_fused_convolution(seed, choose):
+    arguments = reference.cp_convolution_case(seed, side=6, channels=90, device=GPU)
+    found = torch.ops._genten.cp_conv2d(*arguments)
+    assert found.device == GPU
+    expected = reference.full_convolution(*arguments)
+    torch.testing.assert_close(found.cpu().double(), expected, rtol=1e-4, atol=1e-4)

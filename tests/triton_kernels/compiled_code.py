@@ -84,3 +84,8 @@ def test_the_loop_of_a_float32_update_needs_no_float64_and_no_shared_memory(kern
     loop = check(Variant(kernel, "sm_90", rank)).loop
     assert any(opcode.startswith(("FFMA", "FMUL")) for opcode in loop)
     assert not any(opcode.startswith(("D", "F2F", "BAR", "LDS", "STS")) for opcode in loop)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_the_convolution_does_not_spill(target):
+    check(Variant("convolution", target, 96))

@@ -17,6 +17,7 @@ from .factor import Mttkrp, ScaledFactor
 from .plain import Kernels
 from .plain.adam import MEAN_DECAY, SQUARE_DECAY, AdamState
 from .plain.conjugate import RowDescent
+from .plain.convolution import CpConv
 from .plain.coordinates import IndexFacts, SortedEntries, TileGrid
 from .plain.fused import Elementwise
 from .plain.growth import Renewal
@@ -215,6 +216,13 @@ class CppKernels(Kernels):
     ) -> None:
         rule = rate, l2, MEAN_DECAY, SQUARE_DECAY, state.floor
         native.adam_step.default(state, gradient, shared, *rule)
+
+    def cp_conv2d(self, input: Tensor, conv: CpConv) -> Tensor:
+        out = native.cp_conv.default(input, *conv, capability())
+        if out is None and conv.is_covered(input):
+            input = input.contiguous(memory_format=torch.channels_last)
+            out = native.cp_conv.default(input, *conv.laid_out(), capability())
+        return super().cp_conv2d(input, conv) if out is None else out
 
     def measure_values(self, values: Tensor) -> tuple[float, float]:
         peak, squares = native.measure_values.default(values.contiguous())

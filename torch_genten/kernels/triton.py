@@ -13,6 +13,7 @@ from .factor import Mttkrp, ScaledFactor
 from .plain import Kernels
 from .plain.adam import MEAN_DECAY, SQUARE_DECAY, AdamState
 from .plain.conjugate import RowDescent
+from .plain.convolution import CpConv
 from .plain.fused import Elementwise
 from .plain.revival import Revival
 from .plain.rows import HALS_PASSES, rounding_shift
@@ -180,3 +181,14 @@ class TritonKernels(Kernels):
         _launchers(gradient.device.type).adam_step(
             state, gradient, shared, l2=l2, rate=rate, floor=state.floor, **decays
         )
+
+    def cp_conv2d(self, input: Tensor, conv: CpConv) -> Tensor:
+        if not conv.is_covered(input):
+            return super().cp_conv2d(input, conv)
+        conv = conv.laid_out()
+        # The first stage is a plain product of matrices, at which the vendor's library is best.
+        components = input.permute(0, 2, 3, 1) @ conv.reduce.flatten(1).T
+        height, width = conv.output_length(input, 0), conv.output_length(input, 1)
+        out = input.new_empty(len(input), height, width, len(conv.expand))
+        _launchers(input.device.type).filter_and_expand(components.contiguous(), conv, out)
+        return out.permute(0, 3, 1, 2)

@@ -1,5 +1,5 @@
 """The operators, and the kernels below them. Importing this registers `torch.ops.genten`."""
 
-from . import registration
+from . import convolution, registration
 
-__all__ = ["registration"]
+__all__ = ["convolution", "registration"]

@@ -18,7 +18,7 @@ from .derivatives import Operation
 _PLAIN = (Tensor, torch.nn.Parameter)
 # A set of keys has a bit for each layer, in the order in which they run from the top down, and
 # ADInplaceOrView is the first below autograd. The Python dispatcher takes part in every layer.
-_BELOW_AUTOGRAD = DispatchKeySet(DispatchKey.PythonDispatcher) | DispatchKeySet.from_raw_repr(
+BELOW_AUTOGRAD = DispatchKeySet(DispatchKey.PythonDispatcher) | DispatchKeySet.from_raw_repr(
     2 * DispatchKeySet(DispatchKey.ADInplaceOrView).raw_repr() - 1
 )
 
@@ -34,13 +34,19 @@ def _has_tangent(tensor: Tensor) -> bool:
     return tensor.is_floating_point() and forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def is_differentiated(tensors: Sequence[Tensor]) -> bool:
+    """Says whether reverse or forward mode follows any of these tensors."""
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return tracked or any(map(_has_tangent, tensors))
+
+
 def _primal(tensor: Tensor | None) -> Tensor | None:
     if tensor is None or not tensor.is_floating_point():
         return tensor
     return forward_ad.unpack_dual(tensor).primal
 
 
-def _may_skip_dispatcher(tensors: Sequence[Any]) -> bool:
+def may_skip_dispatcher(tensors: Sequence[Any]) -> bool:
     """Says whether these are plain tensors, and nothing records, traces or transforms their use."""
     given = [tensor for tensor in tensors if tensor is not None]
     return (
@@ -60,7 +66,7 @@ class _Differentiated(torch.autograd.Function):
         if incoming is None:
             return (None,) * len(needed)
         operation, tensors = ctx.operation, ctx.saved_tensors
-        direct = operation.kind != "prepared" and _may_skip_dispatcher([incoming, *tensors])
+        direct = operation.kind != "prepared" and may_skip_dispatcher([incoming, *tensors])
         return None, *derivatives.gradients(operation, tensors, needed[1:], incoming, direct)
 
     @staticmethod
@@ -98,9 +104,8 @@ class GentenFuncOp(_Differentiated):
 
 def with_autograd(keys: DispatchKeySet, operation: Operation, tensors: Sequence[Any]) -> Tensor:
     """Runs the layers of `keys` that lie below autograd, and records the call if that is needed."""
-    below, given = keys & _BELOW_AUTOGRAD, [tensor for tensor in tensors if tensor is not None]
-    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
-    if tracked or any(map(_has_tangent, given)):
+    below, given = keys & BELOW_AUTOGRAD, [tensor for tensor in tensors if tensor is not None]
+    if is_differentiated(given):
         return GentenOp.apply((operation, below), *tensors)
     return operation.redispatch(below, tensors)
 

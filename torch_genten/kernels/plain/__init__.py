@@ -8,6 +8,7 @@ from torch import Tensor
 from ...support.machine import CACHE_LINE
 from .adam import AdamKernels
 from .conjugate import ConjugateKernels
+from .convolution import ConvolutionKernels
 from .coordinates import CoordinateKernels
 from .dense import DenseKernels
 from .fused import FusedKernels
@@ -28,6 +29,7 @@ class Kernels(
     CoordinateKernels,
     GrowthKernels,
     TextKernels,
+    ConvolutionKernels,
 ):
     """Every step that has native code, in a form that runs on any device.
 
