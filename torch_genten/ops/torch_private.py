@@ -102,6 +102,11 @@ _FrameStrategy = _find("_C._dynamo.eval_frame._FrameExecStrategy")
 _SKIP_FRAME = _find("_C._dynamo.eval_frame._FrameAction.SKIP")
 
 
+def compiler_is_imported() -> bool:
+    """Says whether anything may have been compiled."""
+    return "torch._dynamo" in sys.modules
+
+
 def hidden_from_compiler(kernel: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Applies `torch.compiler.disable`, but only once someone has imported the compiler."""
     if None in (_set_frame_strategy, _FrameStrategy, _SKIP_FRAME):
@@ -109,7 +114,7 @@ def hidden_from_compiler(kernel: Callable[..., Tensor]) -> Callable[..., Tensor]
     disabled = functools.cache(lambda: torch.compiler.disable(kernel))
 
     def guarded(*arguments: Any) -> Tensor:
-        return (disabled() if "torch._dynamo" in sys.modules else kernel)(*arguments)
+        return (disabled() if compiler_is_imported() else kernel)(*arguments)
 
     _set_frame_strategy(guarded.__code__, _FrameStrategy(_SKIP_FRAME, _SKIP_FRAME))
     return guarded

@@ -17,7 +17,7 @@ from ..report import Change, Report
 from .accounting import Measurements, counted_multiply_adds, make_report
 from .advice import warn_of_a_poor_result
 from .allocation import allocate
-from .batches import Calibration, count_samples
+from .batches import Calibration, check_module, count_samples
 from .candidates import Candidate, costs
 from .copying import Opened, copied
 from .effects import Gauge, setting_aside
@@ -27,6 +27,7 @@ from .probing import Probe
 from .refitting import refit
 from .selection import Choice, choose
 from .sharing import Trials
+from .watching import uncompiled
 
 
 def compress(
@@ -51,15 +52,14 @@ def compress(
             blocks, where that is more accurate. It costs time, and multiply-adds in the result.
         progress: whether to show progress bars. None shows them on a terminal, for long steps.
     """
-    if not isinstance(module, nn.Module):
-        raise TypeError(f"module must be a torch.nn.Module, but it is a {type(module).__name__}")
+    check_module("module", module)
     if checks.check_nonnegative("ratio", ratio) <= 1:
         raise ValueError(f"ratio is {ratio}, but it must be above 1")
     if isinstance(calibration, Tensor | Mapping):
         raise TypeError(
             "calibration must be an iterable of batches; pass [batch], or inputs.split(8)"
         )
-    with torch.inference_mode(False), without_tf32:
+    with torch.inference_mode(False), without_tf32, uncompiled():
         opened, bar = Opened(module), Bar(progress)
         chosen = choose(opened.model, layers)
         skipped, groups = obstacles(opened.model, chosen), []

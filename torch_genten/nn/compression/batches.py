@@ -15,6 +15,11 @@ from ...ops.torch_private import tensors_in, with_tensors_cloned
 _HELD_OUT_SHARE, _HELD_OUT_SAMPLES = 1 / 8, 32
 
 
+def check_module(name: str, module: Any) -> None:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"{name} must be a torch.nn.Module, but it is a {type(module).__name__}")
+
+
 def call(module: nn.Module, batch: Any) -> Any:
     """Runs the model on a copy of the batch.
 
@@ -24,6 +29,14 @@ def call(module: nn.Module, batch: Any) -> Any:
     if isinstance(batch, dict):
         return module(**batch)
     return module(*batch) if isinstance(batch, tuple | list) else module(batch)
+
+
+@torch.no_grad()
+def answer(model: nn.Module, batch: Any) -> Any:
+    """Calls a model so that it draws the same random numbers each time, if it draws any."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        return call(model, batch)
 
 
 def _is_labelled(module: nn.Module, first: Any, second: Any) -> bool:
@@ -43,7 +56,7 @@ def _is_labelled(module: nn.Module, first: Any, second: Any) -> bool:
     return is_for_keywords or name == "past_key_values" or (is_mask and are_classes)
 
 
-def _as_arguments(module: nn.Module, batch: Any) -> Any:
+def as_arguments(module: nn.Module, batch: Any) -> Any:
     """Drops a label, and copies the rest, since a loader may fill the same memory again."""
     if isinstance(batch, tuple | list) and len(batch) == 2 and _is_labelled(module, *batch):
         batch = batch[0] if isinstance(batch[0], Mapping) else (batch[0],)
@@ -95,7 +108,7 @@ class Calibration:
         last: collections.deque[Any] = collections.deque()
         samples = 0
         for batch in batches:
-            last.append(_as_arguments(model, batch))
+            last.append(as_arguments(model, batch))
             samples += count_samples(last[-1])
             wanted = max(1, min(int(samples * _HELD_OUT_SHARE), _HELD_OUT_SAMPLES))
             while count_samples(*last) - count_samples(last[0]) >= wanted:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..attention import Attention, leave_fused_paths
 from ..layers import CPLayer
 from ..pretrained import adapt_to_transformers
+from .closures import rebind_functions
 from .obstacles import attention_obstacle
 
 
@@ -20,7 +21,15 @@ def copied(module: nn.Module, replacements: Mapping[Any, Any]) -> nn.Module:
         # Pruning leaves such tensors, and deepcopy refuses them.
         tensors = (t for t in vars(inner).values() if isinstance(t, Tensor) and not t.is_leaf)
         memo |= {id(tensor): tensor.detach().clone() for tensor in tensors}
-    return copy.deepcopy(module, memo)
+    duplicate = copy.deepcopy(module, memo)
+    rebind_functions(duplicate, memo)
+    return duplicate
+
+
+def sharing_tensors(module: nn.Module, replacements: Mapping[Any, Any]) -> nn.Module:
+    """Copies as `copied` does, but the copy has the same parameters and buffers."""
+    tensors = itertools.chain(module.parameters(), module.buffers())
+    return copied(module, {same: same for same in tensors} | dict(replacements))
 
 
 class Opened:

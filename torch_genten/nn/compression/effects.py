@@ -10,7 +10,7 @@ from ..layers import CPLayer
 from ..weights import is_transposed
 from .batches import count_samples, split
 from .outputs import expected_outputs, squared_error
-from .probing import watching
+from .watching import watching
 
 # Each measurement runs the whole model, on one sample in so many.
 _ONE_IN = 8

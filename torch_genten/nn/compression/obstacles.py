@@ -67,12 +67,12 @@ def _reader(module: nn.Module, name: str, reads: Callable[[Any], _Reads]) -> nn.
     return None
 
 
-def _would_lose_code(layer: nn.Module, plain: type | None) -> str | None:
-    if any(
-        name in vars(layer) or getattr(type(layer), name, None) is not getattr(plain, name, None)
-        for name in ("forward", "_conv_forward")
-    ):
-        return f"{type(layer).__name__} has a forward of its own"
+def would_lose_code(layer: nn.Module, plain: type | None) -> str | None:
+    """Says what a layer does beyond the `plain` class, if anything."""
+    for name in ("forward", "_conv_forward", "__call__"):
+        is_inherited = getattr(type(layer), name, None) is getattr(plain, name, None)
+        if name in vars(layer) or not is_inherited:
+            return f"{type(layer).__name__} has a {name.removeprefix('_conv_')} of its own"
     if not all(isinstance(hook, prune.BasePruningMethod) for hook in hooks_of(layer)):
         return "it has hooks, which would be lost"
     return None
@@ -84,7 +84,7 @@ def attention_obstacle(attention: nn.MultiheadAttention) -> str | None:
         return "add_bias_kv and add_zero_attn are not supported"
     if hooks_of(attention) or hooks_of(attention.out_proj):
         return "it has hooks, which would be lost"
-    return _would_lose_code(attention, nn.MultiheadAttention)
+    return would_lose_code(attention, nn.MultiheadAttention)
 
 
 def tied_groups(layers: dict[str, nn.Module]) -> list[dict[str, nn.Module]]:
@@ -124,7 +124,7 @@ def obstacles(module: nn.Module, chosen: dict[str, nn.Module]) -> dict[str, str]
             return f"its parent, {type(parent).__name__}, reads .weight directly"
         if isinstance(layer, nn.Embedding) and (layer.sparse or layer.max_norm is not None):
             return "sparse and max_norm are not supported"
-        return _would_lose_code(layer, plain_class(layer))
+        return would_lose_code(layer, plain_class(layer))
 
     found: dict[str, str] = {}
     for group in tied_groups(chosen):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ...ops.torch_private import tensors_in
 from ...support import checks
-from .batches import call, count_samples
+from .batches import answer, count_samples
 
 # What transformers' models return beside their answer.
 _BESIDE_THE_ANSWER = ("loss", "past_key_values")
@@ -86,20 +86,12 @@ def backward_at_random(result: Any, batch: Any, generator: torch.Generator) -> N
     torch.autograd.backward([tensor for tensor, _ in reached], gradients)
 
 
-@torch.no_grad()
-def _answer(model: nn.Module, batch: Any) -> Any:
-    # A model that draws random numbers must draw the same ones each time.
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
-        return call(model, batch)
-
-
 Expected = tuple[Any, list[_Output]]
 
 
 def expected_outputs(model: nn.Module, batches: Iterable[Any]) -> Iterator[Expected]:
     """Yields each batch with the model's outputs for it."""
-    return ((batch, _outputs(_answer(model, batch), batch)) for batch in batches)
+    return ((batch, _outputs(answer(model, batch), batch)) for batch in batches)
 
 
 def squared_error(model: nn.Module, expected: Iterable[Expected]) -> float | None:
@@ -109,7 +101,7 @@ def squared_error(model: nn.Module, expected: Iterable[Expected]) -> float | Non
     """
     sums: dict[int, list[float]] = {}
     for batch, outputs in expected:
-        found = _named_tensors(_answer(model, batch))
+        found = _named_tensors(answer(model, batch))
         for number, (output, (_, tensor)) in enumerate(zip(outputs, found, strict=False)):
             if tensor.shape == output.tensor.shape:
                 totals = sums.setdefault(number, [0.0, 0.0])

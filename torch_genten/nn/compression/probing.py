@@ -5,11 +5,10 @@ moments of the layer's inputs and G those of the gradients at its outputs, as in
 """
 
 import collections
-import contextlib
 import functools
 import math
 import statistics
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -22,6 +21,7 @@ from ..weights import grouped_shape, is_linear, is_transposed
 from .batches import call, count_samples
 from .outputs import backward_at_random
 from .selection import plain_layers
+from .watching import watching
 
 # Probing takes so many samples, and goes on while the layers have seen too few positions.
 _MIN_SAMPLES, _MAX_SAMPLES, _POSITIONS = 32, 4096, 8192
@@ -32,23 +32,6 @@ _DAMPING, _LINEAR_DAMPING = 1.0, 0.1
 # Of moments that are larger than this and than a few times the weight, only the diagonal is kept.
 _FULL_MOMENTS, _TIMES_THE_WEIGHT = 4096**2, 5
 _TAP_PLANES = 256
-
-
-@contextlib.contextmanager
-def watching(
-    layers: Mapping[str, nn.Module], hook: Callable[[str, Any, Tensor, Tensor], Any]
-) -> Iterator[None]:
-    """Calls `hook(name, layer, input, output)`, which may return another output."""
-
-    def relay(name: str, layer: nn.Module, arguments: Any, options: Any, output: Tensor) -> Any:
-        return hook(name, layer, next(iter((*arguments, *options.values()))), output)
-
-    with contextlib.ExitStack() as stack:
-        for name, layer in layers.items():
-            stack.enter_context(
-                layer.register_forward_hook(functools.partial(relay, name), with_kwargs=True)
-            )
-        yield
 
 
 def _channel_axis(layer: nn.Module) -> int:

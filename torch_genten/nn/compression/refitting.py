@@ -17,7 +17,8 @@ from ..shared_stage import SharedStage
 from ..table import CPTable
 from .batches import call
 from .effects import Gauge
-from .probing import channels, watching
+from .probing import channels
+from .watching import watching
 
 # The pull towards the decomposition, as a share of each component's energy. It does not fade with
 # more batches, since those are seldom as varied as the inputs that the model will meet.
@@ -68,6 +69,7 @@ class _Regression:
         self._solution = self._prior
         self._write()
 
+    @torch.no_grad()
     def _write(self) -> None:
         self.layer._views()[0].copy_(self._solution[..., : self.layer.rank])
         if self.layer.bias is not None:

@@ -1,0 +1,39 @@
+"""Hooks that last for the length of a block."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...ops.torch_private import compiler_is_imported
+
+
+@contextlib.contextmanager
+def watching(
+    layers: Mapping[str, nn.Module], hook: Callable[[str, Any, Tensor, Tensor], Any]
+) -> Iterator[None]:
+    """Calls `hook(name, layer, input, output)`, which may return another output."""
+
+    def relay(name: str, layer: nn.Module, arguments: Any, options: Any, output: Tensor) -> Any:
+        inputs = next(iter((*arguments, *options.values())))
+        # In a model that is spread over devices, a layer moves its input after this was recorded.
+        if inputs.device != output.device:
+            inputs = inputs.to(output.device)
+        return hook(name, layer, inputs, output)
+
+    with contextlib.ExitStack() as stack:
+        for name, layer in layers.items():
+            stack.enter_context(
+                layer.register_forward_hook(functools.partial(relay, name), with_kwargs=True)
+            )
+        yield
+
+
+def uncompiled() -> Any:
+    """Runs compiled models as they were written, since compiled code would not see new hooks."""
+    if compiler_is_imported():
+        return torch.compiler.set_stance("force_eager")
+    return contextlib.nullcontext()
