@@ -116,7 +116,8 @@ def test_the_public_names_are_documented():
 
 def test_the_examples_in_public_docstrings_run():
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
-    for name in genten.__all__:
-        names = {"torch": torch, "genten": genten}
-        runner.run(parser.get_doctest(getattr(genten, name).__doc__, names, name, None, 0))
+    for package in (genten, genten.nn):
+        for name in package.__all__:
+            names = {"torch": torch, "genten": genten}
+            runner.run(parser.get_doctest(getattr(package, name).__doc__, names, name, None, 0))
     assert runner.failures == 0 < runner.tries

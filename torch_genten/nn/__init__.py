@@ -2,6 +2,7 @@
 
 from .compression import compress
 from .compression.folders import from_pretrained
+from .compression.inference import for_inference
 from .compression.loading import load_compressed
 from .embedding import CPEmbedding
 from .layers import CPConv1d, CPConv2d, CPConv3d, CPLinear
@@ -15,6 +16,7 @@ __all__ = [
     "CPLinear",
     "Report",
     "compress",
+    "for_inference",
     "from_pretrained",
     "load_compressed",
 ]

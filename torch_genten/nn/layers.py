@@ -17,7 +17,7 @@ from .weights import current, grouped_shape, grouped_weight, is_linear, is_trans
 Size = int | Sequence[int]
 
 
-def _is_bare(stage: nn.Module) -> bool:
+def is_bare(stage: nn.Module) -> bool:
     """Says whether nothing would be lost by using a stage's weight in place of calling it."""
     return type(stage) is nn.Conv2d and surely_unhooked(stage)
 
@@ -205,7 +205,7 @@ class CPConv2d(_CPConv):
             return False
         suits = input.dim() == 4 and input.is_contiguous() and self.groups == 1
         suits = suits and convolves_faster_channels_last(input.device)
-        return suits and _is_bare(self.reduce) and _is_bare(self.expand)
+        return suits and is_bare(self.reduce) and is_bare(self.expand)
 
     def _by_products(self, input: Tensor) -> Tensor:
         # On a CPU the depthwise stage is several times faster with its channels last. As matrix

@@ -1,0 +1,154 @@
+"""`for_inference`, which rewrites a model so that it computes the same thing sooner."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...kernels.devices import is_failure_of_the_machine
+from ...ops.torch_private import tensors_in
+from ...support.alerts import warn
+from ..fused import FusedCPConv2d, has_fused_form
+from ..layers import CPConv2d, is_bare
+from .batches import answer, as_arguments, call, check_module
+from .copying import copied, sharing_tensors
+from .folding import fold_norms
+from .obstacles import would_lose_code
+from .watching import uncompiled, watching
+
+# The relative errors that rounding may explain. A GPU convolves float32 with 10 bits of precision.
+_TOLERANCE, _HALF_TOLERANCE = 3e-3, 0.1
+
+# A rewrite returns a changed copy, which shares the tensors that it keeps, or the model itself.
+_Rewrite = Callable[[nn.Module, Any], nn.Module]
+
+
+def for_inference(model: nn.Module, example: Any) -> nn.Module:
+    """Returns a copy of `model` that gives the same outputs sooner, and is not meant to be trained.
+
+    Batch norms are folded into the layers before them, convolutions work channels-last, and each
+    `CPConv2d` becomes one fused operator. A step that changes the output for `example` is left
+    out, with a warning.
+
+    Args:
+        model: any module, compressed or not. It stays as it was.
+        example: one batch on the model's device: a tensor, a tuple of arguments or a dict of them.
+            The result also takes other shapes.
+
+    Returns:
+        The copy, in eval mode and with frozen parameters.
+
+    Example:
+        >>> layers = genten.nn.CPConv2d(8, 16, 3, rank=8), torch.nn.BatchNorm2d(16)
+        >>> model, images = torch.nn.Sequential(*layers).eval(), torch.randn(2, 8, 12, 12)
+        >>> fast = genten.nn.for_inference(model, images)
+        >>> torch.allclose(fast(images), model(images), atol=1e-5)
+        True
+    """
+    check_module("model", model)
+    with torch.inference_mode(False), uncompiled():
+        frozen = copied(model, {}).eval().requires_grad_(False)
+        fast, doubts = rewritten(frozen, as_arguments(frozen, example))
+    for doubt in doubts:
+        warn(doubt)
+    return fast
+
+
+@torch.no_grad()
+def rewritten(model: nn.Module, batch: Any) -> tuple[nn.Module, list[str]]:
+    """Rewrites a frozen model that is in eval mode. Also returns what the user should be told."""
+    expected = tensors_in(answer(model, batch))
+    if not expected:
+        return model, ["the model returns no tensor to check, so for_inference has not changed it"]
+    is_half = any(p.is_floating_point() and p.itemsize < 4 for p in model.parameters())
+    tolerance = _HALF_TOLERANCE if is_half else _TOLERANCE
+    steps: dict[str, Sequence[_Rewrite]] = {
+        "the batch norms are not folded": [_with_norms_folded],
+        "the convolutions are neither channels-last nor fused": [
+            _channels_last,
+            _channels_last_but_for_the_end,
+        ],
+    }
+    doubts = []
+    for omission, rewrites in steps.items():
+        for rewrite in rewrites:
+            changed = rewrite(model, batch)
+            fault = None if changed is model else _fault(changed, batch, expected, tolerance)
+            if fault is None:
+                model = changed
+                break
+        else:
+            doubts.append(f"{omission}, since the model would then {fault}")
+    return model.requires_grad_(False), doubts
+
+
+def _fault(model: nn.Module, batch: Any, expected: list[Tensor], tolerance: float) -> str | None:
+    """Says how a model fails to give the expected outputs, if it does."""
+    try:
+        found = tensors_in(answer(model, batch))
+    except Exception as failure:  # of any kind, since this runs the user's code
+        if isinstance(failure, RuntimeError) and is_failure_of_the_machine(failure):
+            raise
+        return f"raise {failure!r}"
+    if [tensor.shape for tensor in found] != [tensor.shape for tensor in expected]:
+        return "return other shapes"
+    for tensor, wanted in zip(found, expected, strict=True):
+        # Masked entries may be infinite, and must then stay as they are.
+        is_finite = wanted.isfinite()
+        wide = torch.promote_types(wanted.dtype, torch.float32)
+        difference = (tensor.to(wide) - wanted.to(wide)).where(is_finite, tensor.isfinite())
+        error = float(difference.norm()) / (float(wanted.to(wide).where(is_finite, 0).norm()) or 1)
+        if not error <= tolerance:
+            return f"change an output by {error:.2g} of its size"
+    return None
+
+
+def _with_norms_folded(model: nn.Module, batch: Any) -> nn.Module:
+    folded = sharing_tensors(model, {})
+    replacements = fold_norms(folded, batch)
+    return sharing_tensors(folded, replacements) if replacements else model
+
+
+def fused_if_possible(layer: Any) -> nn.Module:
+    can_be_fused = (
+        type(layer) is CPConv2d
+        and has_fused_form(layer)
+        and not would_lose_code(layer, CPConv2d)
+        and all(
+            is_bare(stage) and stage.weight.dtype == torch.float32 for stage in layer.children()
+        )
+    )
+    return FusedCPConv2d(layer) if can_be_fused else layer
+
+
+def _convolutions(model: nn.Module) -> dict[str, Any]:
+    kinds = nn.Conv2d | nn.ConvTranspose2d | CPConv2d
+    return {name: layer for name, layer in model.named_modules() if isinstance(layer, kinds)}
+
+
+def _channels_last(model: nn.Module, batch: Any) -> nn.Module:
+    """Stores the weights of convolutions channels-last, which makes their outputs so too."""
+    layers = _convolutions(model).values()
+    if not layers:
+        return model
+    weights = (p for layer in layers for p in layer.parameters() if p.dim() == 4)
+    relaid = {p: nn.Parameter(p.to(memory_format=torch.channels_last), False) for p in weights}
+    changed = sharing_tensors(model, relaid)
+    fused = {layer: fused_if_possible(layer) for layer in changed.modules()}
+    return sharing_tensors(changed, {old: new for old, new in fused.items() if new is not old})
+
+
+def _made_contiguous(layer: nn.Module, inputs: tuple[Tensor], output: Tensor) -> Tensor:
+    return output.contiguous()
+
+
+def _channels_last_but_for_the_end(model: nn.Module, batch: Any) -> nn.Module:
+    """Makes the last convolution's output contiguous, for a model that flattens it with `view`."""
+    called: list[str] = []
+    with watching(_convolutions(model), lambda name, *_: called.append(name)):
+        call(model, batch)
+    changed = _channels_last(model, batch)
+    for name in called[-1:]:
+        changed.get_submodule(name).register_forward_hook(_made_contiguous)
+    return changed
