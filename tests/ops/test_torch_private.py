@@ -22,6 +22,7 @@ LOST_WITHOUT = {
     "_C._dynamo.eval_frame._FrameAction": set(),
     "utils._pytree.tree_leaves": {"calibration"},
     "utils._pytree.tree_map": {"calibration"},
+    "utils._python_dispatch.TorchDispatchMode": set(),
     "_forward_pre_hooks": {"compress", "calibration"},
     "_forward_hooks": {"compress", "calibration"},
     "_backward_pre_hooks": {"compress", "calibration"},

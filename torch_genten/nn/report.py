@@ -2,10 +2,12 @@
 
 import collections
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..results.labels import printable
+
+_LISTED_OUTPUTS = 8
 
 
 class Change(NamedTuple):
@@ -54,6 +56,28 @@ class Comparison(NamedTuple):
     kept: bool
 
 
+class OutputReport(NamedTuple):
+    """One tensor that the model returns, and its relative error.
+
+    If it may be logits, `agreement` is the share of `compared` samples or positions that keep their
+    top class. Else it is None.
+    """
+
+    name: str
+    error: float
+    agreement: float | None
+    compared: int
+
+
+class Timing(NamedTuple):
+    """The median seconds of so many `runs` on a batch of so many `samples`."""
+
+    before: float
+    after: float
+    samples: int
+    runs: int
+
+
 @dataclass(frozen=True)
 class Report:
     """What `compress` did to a network. It prints as a table.
@@ -62,15 +86,18 @@ class Report:
         layers: one for each chosen layer, skipped ones too.
         parameters, multiply_adds: of the chosen layers that could be replaced.
         model_parameters: of the whole model.
-        model_multiply_adds: of the whole model, as torch's `FlopCounterMode` counts them. Without
-            calibration batches, of its convolutions and linear layers.
+        model_multiply_adds: of the whole model. Without calibration batches, of its convolutions,
+            linear layers and recurrent layers.
         per_sample: whether multiply-adds are for one sample. Without calibration batches the
             sizes are not known, and they are for one output position of each layer.
         left: every module whose parameters were not replaced, chosen or not.
-        output_error: the relative error of the model's output, or None without calibration.
+        output_error: the largest relative error among `outputs`, or None without calibration.
         held_out: the number of samples on which that was measured, which were not fitted. If it
             is 0, the only batch could not be split, and served for both.
         comparisons: each trial of shared factors, won or lost.
+        outputs: the error and the agreement of each tensor that the model returns.
+        seconds: the measured time of both models for the first calibration batch, after
+            `for_inference`. It is None without calibration.
     """
 
     layers: list[LayerReport]
@@ -83,6 +110,14 @@ class Report:
     output_error: float | None = None
     held_out: int = 0
     comparisons: tuple[Comparison, ...] = ()
+    outputs: tuple[OutputReport, ...] = ()
+    seconds: Timing | None = field(default=None, compare=False)
+
+    @property
+    def agreement(self) -> float | None:
+        """The agreement of the first output that is named as logits, or else that may be logits."""
+        ranked = sorted(self.outputs, key=lambda output: "logit" not in output.name)
+        return next((output.agreement for output in ranked if output.compared), None)
 
     def __repr__(self) -> str:
         counts = ("parameters", "after", "ratio", "multiply-adds", "after", "ratio")
@@ -92,7 +127,7 @@ class Report:
             ["chosen layers", "", *_cells(self.parameters, self.multiply_adds), "", ""],
             ["whole model", "", *_cells(self.model_parameters, self.model_multiply_adds), "", ""],
         ]
-        notes = [f"  skipped: {printable(r.skipped)}" if r.skipped else "" for r in self.layers]
+        notes = list(map(_note, self.layers))
         rows = [row[: None if self.per_sample else -1] for row in rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
@@ -104,7 +139,9 @@ class Report:
         unit = "one sample" if self.per_sample else "one output position of each layer"
         table = [lines[0], rule, *lines[1:-2], rule, *lines[-2:], f"Multiply-adds are for {unit}."]
         details = [*_lines_on_sharing(self), *_lines_on_what_is_left(self.left)]
-        return "\n".join([*table, *details, _line_on_the_output(self)])
+        return "\n".join(
+            [*table, *details, *_lines_on_the_outputs(self), *_lines_on_time(self.seconds)]
+        )
 
 
 def _cells(*changes: Change) -> list[str]:
@@ -123,6 +160,12 @@ def _row(layer: LayerReport) -> list[str]:
         *_cells(layer.parameters, layer.multiply_adds),
         *("" if error is None else f"{error:.3f}" for error in errors),
     ]
+
+
+def _note(layer: LayerReport) -> str:
+    if layer.skipped:
+        return f"  skipped: {printable(layer.skipped)}"
+    return "  does more work" if layer.multiply_adds.after > layer.multiply_adds.before else ""
 
 
 def _lines_on_sharing(report: Report) -> list[str]:
@@ -152,11 +195,34 @@ def _lines_on_what_is_left(left: Sequence[Left]) -> list[str]:
     return ["Left as they were, by share of the original's parameters:", *lines] if lines else []
 
 
-def _line_on_the_output(report: Report) -> str:
+def _describe(output: OutputReport) -> str:
+    text = f"{printable(output.name)}: relative error {output.error:.3f}"
+    if output.agreement is None:
+        return text
+    return f"{text}, and the same top class in {output.agreement:.0%} of {output.compared:,} cases"
+
+
+def _lines_on_the_outputs(report: Report) -> list[str]:
     if report.output_error is None:
         why = "no tensor that it returns can be compared" if report.per_sample else "no calibration"
-        return f"The error of the model's output is not known: {why}."
+        return [f"The error of the model's output is not known: {why}."]
     where = "the batch that was fitted, since it cannot be split"
     if report.held_out:
         where = f"{report.held_out:,} sample{'s' * (report.held_out > 1)} kept out of the fitting"
-    return f"The model's output has a relative error of {report.output_error:.3f}, on {where}."
+    worst_first = sorted(report.outputs, key=lambda output: -output.error)
+    lines = [f"  {_describe(output)}" for output in worst_first[:_LISTED_OUTPUTS]]
+    if more := len(worst_first) - len(lines):
+        lines.append(f"  and {more:,} more, with errors no larger")
+    error = report.output_error
+    return [f"The model's output has a relative error of {error:.3f}, on {where}.", *lines]
+
+
+def _lines_on_time(seconds: Timing | None) -> list[str]:
+    if seconds is None:
+        return []
+    runs = f"the median of {seconds.runs} runs" if seconds.runs > 1 else "a single run"
+    return [
+        f"After for_inference, a batch of {seconds.samples:,} takes {1000 * seconds.after:,.1f} ms "
+        f"in place of {1000 * seconds.before:,.1f}: a speed-up of "
+        f"{seconds.before / seconds.after:.2f}, in {runs}."
+    ]

@@ -156,3 +156,23 @@ def surely_unhooked(module: torch.nn.Module) -> bool:
     if not _HAS_HOOK_TABLES or _has_global_hooks is None:
         return False
     return not hooks_of(module) and not _has_global_hooks()
+
+
+# Compression. Torch's public counter of work knows no recurrent layers, and fails on some models.
+_DispatchMode = _find("utils._python_dispatch.TorchDispatchMode")
+
+
+def following_operators(observe: Callable[[Any, Any, Any, Any], None]) -> Any:
+    """Makes a block in which `observe(operator, arguments, options, result)` follows each one."""
+    if _DispatchMode is None:
+        raise unsupported("Counting a model's work", "TorchDispatchMode")
+
+    class Following(_DispatchMode):  # type: ignore[misc]
+        def __torch_dispatch__(
+            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            result = func(*args, **(kwargs or {}))
+            observe(func, args, kwargs or {}, result)
+            return result
+
+    return Following()

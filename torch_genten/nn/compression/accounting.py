@@ -1,16 +1,15 @@
 """Counts parameters, work and errors, before and after, for the report."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
 from ..layers import CPLayer
-from ..report import Change, LayerReport, Left, Report
+from ..report import Change, LayerReport, Left, OutputReport, Report, Timing
 from ..weights import grouped_weight, is_transposed, plain_class
-from .batches import call, count_samples
 from .obstacles import attention_obstacle
 from .selection import plain_layers
 
@@ -20,9 +19,10 @@ class Measurements(NamedTuple):
 
     layer_errors: Mapping[str, float]
     positions: Mapping[str, float]
-    model_work: Change
-    output_error: float | None
+    model_work: Change | None
+    outputs: tuple[OutputReport, ...]
     held_out: int
+    seconds: Timing | None
 
 
 def _size(parameters: Iterable[nn.Parameter]) -> int:
@@ -42,15 +42,10 @@ def _multiply_adds(layer: Any, positions: float) -> int:
     return round(layer.weight.numel() * positions / stride)
 
 
-@torch.no_grad()
-def counted_multiply_adds(model: nn.Module, batches: Sequence[Any]) -> int:
-    """Runs a model, which must be in eval mode, and returns its work for one sample."""
-    from torch.utils.flop_counter import FlopCounterMode  # slow to import
-
-    with FlopCounterMode(display=False) as counter:
-        for batch in batches:
-            call(model, batch)
-    return round(counter.get_total_flops() / 2 / max(count_samples(*batches), 1))
+def _recurrent_multiply_adds(model: nn.Module) -> int:
+    """Counts the work of all recurrent layers, for one step."""
+    layers = (m for m in model.modules() if isinstance(m, nn.RNNBase | nn.RNNCellBase))
+    return sum(p.numel() for layer in layers for p in layer.parameters() if p.dim() == 2)
 
 
 @torch.no_grad()
@@ -120,16 +115,20 @@ def make_report(
 
     layer_work = total("multiply_adds")
     whole = sum(work(name, layer) for name, layer in plain_layers(model).items())
+    whole += 0 if measured else _recurrent_multiply_adds(model)
     summed_work = Change(whole, whole - layer_work.before + layer_work.after)
     sizes = Change(count_parameters(model), count_parameters(smaller))
+    outputs = measured.outputs if measured else ()
     return Report(
         rows,
         total("parameters"),
         layer_work,
         sizes,
-        measured.model_work if measured else summed_work,
+        (measured and measured.model_work) or summed_work,
         measured is not None,
         tuple(_left(model, new, skipped, sizes.before)),
-        measured.output_error if measured else None,
+        max((output.error for output in outputs), default=None),
         measured.held_out if measured else 0,
+        outputs=outputs,
+        seconds=measured.seconds if measured else None,
     )

@@ -8,6 +8,8 @@ from .selection import Choice
 _BARELY_SMALLER = 0.95
 # ResNet-50 keeps nine in ten of its answers at half this relative error, and half at twice it.
 _BADLY_CHANGED = 0.3
+# Close classes change places at a small error.
+_FEW_AGREE = 0.5
 # Without calibration, one weight with this error is cause enough: it may be a model's word table.
 _BADLY_FITTED = 0.2
 
@@ -44,6 +46,11 @@ def _warn_if_badly_changed(report: Report, may_widen: bool) -> None:
                 f"the model's output is badly changed: its relative error is "
                 f"{report.output_error:.2f}. {advice}, or train the result further."
             )
+        elif report.agreement is not None and report.agreement < _FEW_AGREE:
+            warn(
+                f"the model's output is badly changed: only {report.agreement:.0%} of its top "
+                f"classes are the same. {advice}, or train the result further."
+            )
     elif not report.per_sample:
         error = max((layer.weight_error for layer in report.layers), default=0)
         if error > _BADLY_FITTED:
@@ -54,9 +61,16 @@ def _warn_if_badly_changed(report: Report, may_widen: bool) -> None:
 
 
 def _warn_if_more_work(report: Report) -> None:
-    before, after = report.model_multiply_adds
-    if after > before and any(comparison.kept for comparison in report.comparisons):
-        warn(
-            f"the model is smaller, but does {after / before:.2f} times the multiply-adds, since "
-            "shared factors have high ranks. Pass shared_factors=False if speed matters more."
-        )
+    # A table did no work, and the report's note is enough for the little that it does now.
+    slower = [r for r in report.layers if 0 < r.multiply_adds.before < r.multiply_adds.after]
+    if not slower:
+        return
+    worst = max(slower, key=lambda layer: layer.multiply_adds.after / layer.multiply_adds.before)
+    before, after = worst.multiply_adds
+    others = f", and {len(slower) - 1:,} more layers do more than before" * (len(slower) > 1)
+    shares = any(c.kept and worst.name in c.layers for c in report.comparisons)
+    cause = "Shared factors have high ranks, so pass shared_factors=False or" if shares else "Pass"
+    warn(
+        f"{worst.name or 'the layer'} is smaller, but does {after / before:.2f} times the "
+        f"multiply-adds{others}. {cause} speedup in place of ratio if speed matters more."
+    )

@@ -13,8 +13,8 @@ from ...support import checks
 from ...support.progress import Bar
 from ..attention import leave_fused_paths
 from ..layers import CPLayer
-from ..report import Change, Report
-from .accounting import Measurements, counted_multiply_adds, make_report
+from ..report import Report
+from .accounting import Measurements, make_report
 from .advice import warn_of_a_poor_result
 from .allocation import allocate
 from .batches import Calibration, check_module, count_samples
@@ -22,11 +22,12 @@ from .candidates import Candidate, costs
 from .copying import Opened, copied
 from .effects import Gauge, setting_aside
 from .obstacles import obstacles, tied_groups
-from .outputs import expected_outputs, squared_error
+from .outputs import compare, expected_outputs
 from .probing import Probe
 from .refitting import refit
 from .selection import Choice, choose
 from .sharing import Trials
+from .timing import work_and_time
 from .watching import uncompiled
 
 
@@ -118,10 +119,9 @@ def _refit_and_judge(
     fitted = bar(itertools.chain(probe.batches, batches.fitted), "refitting")
     layer_errors = refit(smaller, new, fitted, gauge)
     trial = batches.held_out or probe.batches
-    error = squared_error(smaller, expected_outputs(original, trial))
-    work = Change(*(counted_multiply_adds(model, probe.batches) for model in (original, smaller)))
+    outputs = compare(smaller, expected_outputs(original, trial))
+    work, seconds = work_and_time(original, smaller, batches.first)
     for inner, training in modes.items():
         inner.training = training
     held_out = count_samples(*batches.held_out)
-    output_error = None if error is None else error**0.5
-    return Measurements(layer_errors, probe.positions, work, output_error, held_out)
+    return Measurements(layer_errors, probe.positions, work, outputs, held_out, seconds)

@@ -91,16 +91,24 @@ def split(model: nn.Module, batch: Any, count: int) -> tuple[Any, Any] | None:
     return (end, rest) if count_samples(end) == count else None
 
 
+def one_sample(model: nn.Module, batch: Any) -> Any:
+    """Returns a batch's last sample, or the whole batch if it cannot be split."""
+    parts = split(model, batch, 1)
+    return parts[0] if parts else batch
+
+
 class Calibration:
     """Reads the batches once, in bounded memory.
 
     Attributes:
+        first: the first batch, whole, once `fitted` has begun.
         fitted: yields the batches to fit on.
         held_out: the others, once `fitted` has ended. It stays empty if there is only one batch,
             and that cannot be split.
     """
 
     def __init__(self, model: nn.Module, batches: Iterable[Any]) -> None:
+        self.first: Any = None
         self.held_out: list[Any] = []
         self.fitted = self._read(model, batches)
 
@@ -109,6 +117,7 @@ class Calibration:
         samples = 0
         for batch in batches:
             last.append(as_arguments(model, batch))
+            self.first = self.first if samples else last[-1]
             samples += count_samples(last[-1])
             wanted = max(1, min(int(samples * _HELD_OUT_SHARE), _HELD_OUT_SAMPLES))
             while count_samples(*last) - count_samples(last[0]) >= wanted:

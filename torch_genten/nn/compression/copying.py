@@ -32,6 +32,12 @@ def sharing_tensors(module: nn.Module, replacements: Mapping[Any, Any]) -> nn.Mo
     return copied(module, {same: same for same in tensors} | dict(replacements))
 
 
+def frozen(module: nn.Module) -> nn.Module:
+    """Makes a copy in eval mode that needs no gradients. It shares the memory of the parameters."""
+    parameters = (p for p in module.parameters() if not nn.parameter.is_lazy(p))
+    return copied(module, {p: nn.Parameter(p.detach(), False) for p in parameters}).eval()
+
+
 class Opened:
     """A model in which each projection of `nn.MultiheadAttention` is a layer of its own.
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..layers import CPLayer
 from ..weights import is_transposed
 from .batches import count_samples, split
-from .outputs import expected_outputs, squared_error
+from .outputs import compare, expected_outputs, mean_squared_error
 from .watching import watching
 
 # Each measurement runs the whole model, on one sample in so many.
@@ -54,7 +54,7 @@ class Gauge:
 
     def error_of(self, other: nn.Module) -> float:
         """Returns another model's relative squared error, or 0 if it is unknown."""
-        return squared_error(other, self._expected) or 0.0
+        return mean_squared_error(compare(other, self._expected))
 
     def effect(self, new: Mapping[str, CPLayer]) -> float:
         """Returns the output's relative squared error with these layers, or 0 if it is unknown."""

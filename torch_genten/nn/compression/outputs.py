@@ -1,8 +1,10 @@
-"""How far one output of a model lies from another."""
+"""How far the outputs of one model lie from another's."""
 
+import dataclasses
 import math
+import re
 import statistics
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,104 +12,182 @@ from torch import Tensor, nn
 
 from ...ops.torch_private import tensors_in
 from ...support import checks
+from ..report import OutputReport
 from .batches import answer, count_samples
 
 # What transformers' models return beside their answer.
-_BESIDE_THE_ANSWER = ("loss", "past_key_values")
+_BESIDE_THE_ANSWER = ("loss", "past_key_values", "cache_params")
+_NOT_LOGITS = re.compile("hidden|state|embed|pool|feature|attention|box")
+# An output that may be logits is judged without its mean if that holds this share of its square.
+_NOTABLE_MEAN = 0.1
 
 
-def _named_tensors(result: Any) -> list[tuple[Any, Tensor]]:
-    parts = result.items() if isinstance(result, Mapping) else [(None, result)]
-    found = [(key, t) for key, part in parts for t in tensors_in(part) if t.is_floating_point()]
-    return [(key, t) for key, t in found if key not in _BESIDE_THE_ANSWER] or found
+def named_tensors(result: Any) -> dict[str, Tensor]:
+    """Names each floating-point tensor that a model has returned, by its key or its place."""
+    if isinstance(result, tuple) and hasattr(result, "_asdict"):
+        result = result._asdict()
+    parts = result if isinstance(result, Mapping) else {"output": result}
+    found = {}
+    for key, part in parts.items():
+        for place, tensor in enumerate(tensors_in(part)):
+            if tensor.is_floating_point():
+                found[str(key) if tensor is part else f"{key}[{place}]"] = tensor
+    answers = {n: t for n, t in found.items() if n.partition("[")[0] not in _BESIDE_THE_ANSWER}
+    return answers or found
 
 
-class _Output:
+def _sum_of_squares(values: Tensor) -> float:
+    """Adds the rows' sums in float64, since one long sum in float32 would lose digits."""
+    return float(torch.linalg.vector_norm(values.flatten(-1), dim=-1).double().square().sum())
+
+
+class Output:
     """One tensor that the original model returned, and how each of its entries counts.
 
     Logits count less their mean, which softmax ignores. Those of a sequence also count by their
     probability, so that a squared difference is about twice the Kullback-Leibler divergence.
+
+    A tensor may be logits without being named so. A large mean would then hide the error in the
+    rest. So the rest is judged against its own size, and the mean against the whole tensor's.
+
+    Attributes:
+        class_axis: the axis along which the top class is found, or None if there are no classes.
+        square: what a squared difference is relative to.
     """
 
-    def __init__(self, key: Any, tensor: Tensor, mask: Any) -> None:
+    def __init__(self, name: str, tensor: Tensor, mask: Any) -> None:
         self.tensor = tensor.detach().to(checks.working_dtype(tensor.dtype))
-        self._is_centred = key == "logits" and tensor.dim() in (2, 3) and tensor.shape[-1] > 1
-        self._roots: Tensor | None = None
-        if self._is_centred and tensor.dim() == 3:
-            # The floor keeps products clear of subnormal numbers, which are slow.
-            self._roots = self.tensor.softmax(-1).clamp_(min=1e-12).sqrt_()
         is_masked = isinstance(mask, Tensor) and tensor.dim() == 3
         self._mask = mask[..., None] != 0 if is_masked and mask.shape == tensor.shape[:2] else None
-        self.square = self._square(self.tensor.clone())
+        # Logits that are ruled out may be infinite.
+        self._ignored = None if math.isfinite(self.tensor.sum()) else ~self.tensor.isfinite()
+        self._roots: Tensor | None = None
+        self._mean_weight = 1.0
 
-    def _square(self, values: Tensor) -> float:
-        if not math.isfinite(self.tensor.sum()):
-            values.masked_fill_(~self.tensor.isfinite(), 0)  # such as logits that are ruled out
-        if self._roots is not None:
-            self._without_mean(values.mul_(self._roots))
-        elif self._is_centred:
-            self._without_mean(values)
-        if self._mask is not None:
-            values.masked_fill_(~self._mask, 0)
-        return float(torch.linalg.vector_norm(values.flatten(-1), dim=-1).double().square().sum())
+        are_logits = "logit" in name
+        self.class_axis = {2: -1, 3: -1, 4: 1 if are_logits else None}.get(tensor.dim())
+        if self.class_axis is None or tensor.shape[self.class_axis] < 2:
+            self.class_axis = None
+        elif are_logits:
+            self._mean_weight = 0.0
+            if tensor.dim() == 3:
+                # The floor keeps products clear of subnormal numbers, which are slow.
+                self._roots = self.tensor.softmax(-1).clamp_(min=1e-12).sqrt_()
+        elif _NOT_LOGITS.search(name):
+            self.class_axis = None
+        self.square = _sum_of_squares(self._weighted(self.tensor.clone()))
+        if self.class_axis is not None and not are_logits:
+            self._discount_the_mean()
+
+    def _discount_the_mean(self) -> None:
+        self._mean_weight = 0.0
+        centred = _sum_of_squares(self._weighted(self.tensor.clone()))
+        if 0 < centred < (1 - _NOTABLE_MEAN) * self.square:
+            self._mean_weight = (centred / self.square) ** 0.5
+            self.square = centred
+        else:
+            self._mean_weight = 1.0
 
     def _without_mean(self, values: Tensor) -> Tensor:
-        if self._roots is None:
-            return values.sub_(values.mean(-1, keepdim=True))
-        along = values.unsqueeze(-2) @ self._roots.unsqueeze(-1)
-        return values.addcmul_(along.squeeze(-1), self._roots, value=-1)
+        if self._roots is not None:
+            along = values.unsqueeze(-2) @ self._roots.unsqueeze(-1)
+            return values.addcmul_(along.squeeze(-1), self._roots, value=-1)
+        if self._mean_weight == 1:
+            return values
+        return values.sub_(values.mean(self.class_axis, keepdim=True), alpha=1 - self._mean_weight)
+
+    def _masked(self, values: Tensor) -> Tensor:
+        if self._ignored is not None:
+            values.masked_fill_(self._ignored, 0)
+        return values if self._mask is None else values.masked_fill_(~self._mask, 0)
+
+    def _weighted(self, values: Tensor) -> Tensor:
+        """Changes a difference, in place, into one whose entries all count alike."""
+        self._masked(values)
+        return self._without_mean(values if self._roots is None else values.mul_(self._roots))
+
+    def _weighted_transposed(self, values: Tensor) -> Tensor:
+        self._without_mean(values)
+        return self._masked(values if self._roots is None else values.mul_(self._roots))
 
     def squared_difference(self, other: Tensor) -> float:
-        return self._square(other.detach() - self.tensor)
+        return _sum_of_squares(self._weighted(other.detach() - self.tensor))
+
+    def agreements(self, other: Tensor) -> Tensor:
+        """Says for each sample or unmasked position whether its top class stays."""
+        if self.class_axis is None:
+            return other.new_zeros(0, dtype=torch.bool)
+        same = other.argmax(self.class_axis) == self.tensor.argmax(self.class_axis)
+        return same.flatten() if self._mask is None else same[self._mask[..., 0]]
 
     def random_gradient(self, generator: torch.Generator) -> Tensor:
         """Draws a tensor whose product with a change has on average that change's relative size."""
         values = torch.randn(self.tensor.shape, generator=generator, device="cpu").to(self.tensor)
-        if self._is_centred:
-            self._without_mean(values)
-        if self._roots is not None:
-            values.mul_(self._roots)
-        if self._mask is not None:
-            values.masked_fill_(~self._mask, 0)
-        return values.mul_(self.square**-0.5 if self.square else 1)
+        return self._weighted_transposed(values).mul_(self.square**-0.5 if self.square else 1)
 
 
-def _outputs(result: Any, batch: Any) -> list[_Output]:
-    mask = batch.get("attention_mask") if isinstance(batch, dict) else None
-    return [_Output(key, tensor, mask) for key, tensor in _named_tensors(result)]
+def _mask_of(name: str, names: Iterable[str], batch: Any) -> Any:
+    """Returns the mask of an output's positions. An encoder's says nothing about a decoder's."""
+    if not isinstance(batch, dict):
+        return None
+    has_decoder = any(key.startswith(("encoder_", "decoder_")) for key in names)
+    has_decoder = has_decoder or any(key.startswith("decoder_") for key in batch)
+    is_decoded = has_decoder and not name.startswith("encoder_")
+    return batch.get("decoder_attention_mask" if is_decoded else "attention_mask")
+
+
+def outputs_of(result: Any, batch: Any) -> dict[str, Output]:
+    tensors = named_tensors(result)
+    return {name: Output(name, t, _mask_of(name, tensors, batch)) for name, t in tensors.items()}
 
 
 def backward_at_random(result: Any, batch: Any, generator: torch.Generator) -> None:
     """Sends a random gradient back from each output."""
-    pairs = zip(_named_tensors(result), _outputs(result, batch), strict=True)
-    reached = [(tensor, output) for (_, tensor), output in pairs if tensor.requires_grad]
+    pairs = zip(named_tensors(result).values(), outputs_of(result, batch).values(), strict=True)
+    reached = [(tensor, output) for tensor, output in pairs if tensor.requires_grad]
     scale = count_samples(batch) ** 0.5
     gradients = [output.random_gradient(generator).mul_(scale).to(t) for t, output in reached]
     torch.autograd.backward([tensor for tensor, _ in reached], gradients)
 
 
-Expected = tuple[Any, list[_Output]]
+Expected = tuple[Any, dict[str, Output]]
 
 
 def expected_outputs(model: nn.Module, batches: Iterable[Any]) -> Iterator[Expected]:
     """Yields each batch with the model's outputs for it."""
-    return ((batch, _outputs(answer(model, batch), batch)) for batch in batches)
+    return ((batch, outputs_of(answer(model, batch), batch)) for batch in batches)
 
 
-def squared_error(model: nn.Module, expected: Iterable[Expected]) -> float | None:
-    """Returns the relative squared error, averaged over the tensors that the model returns.
+@dataclasses.dataclass
+class _Tally:
+    difference: float = 0.0
+    square: float = 0.0
+    agreeing: int = 0
+    compared: int = 0
 
-    It is None if none of them can be compared, as when their shapes depend on the answer.
-    """
-    sums: dict[int, list[float]] = {}
+    def report(self, name: str) -> OutputReport:
+        error = math.sqrt(self.difference / self.square)
+        agreement = self.agreeing / self.compared if self.compared else None
+        return OutputReport(
+            name, math.inf if math.isnan(error) else error, agreement, self.compared
+        )
+
+
+def compare(model: nn.Module, expected: Iterable[Expected]) -> tuple[OutputReport, ...]:
+    """Judges each tensor that the model returns, unless its shape depends on the answer."""
+    tallies: dict[str, _Tally] = {}
     for batch, outputs in expected:
-        found = _named_tensors(answer(model, batch))
-        for number, (output, (_, tensor)) in enumerate(zip(outputs, found, strict=False)):
-            if tensor.shape == output.tensor.shape:
-                totals = sums.setdefault(number, [0.0, 0.0])
-                totals[0] += output.squared_difference(tensor)
-                totals[1] += output.square
-    errors = [difference / square for difference, square in sums.values() if square]
-    if not errors:
-        return None
-    return math.inf if any(map(math.isnan, errors)) else statistics.fmean(errors)
+        for name, tensor in named_tensors(answer(model, batch)).items():
+            if name in outputs and tensor.shape == outputs[name].tensor.shape:
+                tally = tallies.setdefault(name, _Tally())
+                tally.difference += outputs[name].squared_difference(tensor)
+                tally.square += outputs[name].square
+                agreements = outputs[name].agreements(tensor)
+                tally.agreeing += int(agreements.sum())
+                tally.compared += len(agreements)
+    return tuple(tally.report(name) for name, tally in tallies.items() if tally.square)
+
+
+def mean_squared_error(outputs: Sequence[OutputReport]) -> float:
+    """Returns what compression and distillation minimise, or 0 if it is not known."""
+    return statistics.fmean([output.error**2 for output in outputs] or [0.0])

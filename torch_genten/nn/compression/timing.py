@@ -1,0 +1,59 @@
+"""Measures the work and the time of the original and of the compressed model."""
+
+import functools
+import statistics
+import time
+from typing import Any
+
+import torch
+from torch import nn
+
+from ...ops.torch_private import tensors_in
+from ...support.alerts import warn
+from ..report import Change, Timing
+from .batches import call, count_samples, one_sample
+from .copying import frozen
+from .inference import rewritten
+from .work import Work
+
+# The models take turns until so many seconds have passed, or each has had so many turns.
+_SECONDS, _TURNS = 2.0, 15
+
+
+def _seconds(model: nn.Module, batch: Any) -> float:
+    started = time.perf_counter()
+    for tensor in tensors_in(call(model, batch))[:1]:
+        tensor[(slice(1),) * tensor.dim()].cpu()  # this waits for a GPU
+    return time.perf_counter() - started
+
+
+def _timed(original: nn.Module, smaller: nn.Module, batch: Any) -> Timing:
+    """Times two models that have already run on this batch, so that nothing is set up any more."""
+    before: list[float] = []
+    after: list[float] = []
+    while len(before) < _TURNS and sum(before) + sum(after) < _SECONDS:
+        before.append(_seconds(original, batch))
+        after.append(_seconds(smaller, batch))
+    medians = statistics.median(before), statistics.median(after)
+    return Timing(*medians, count_samples(batch), len(before))
+
+
+@torch.no_grad()
+def work_and_time(
+    original: nn.Module, smaller: nn.Module, batch: Any
+) -> tuple[Change | None, Timing | None]:
+    """Returns the multiply-adds for one sample, and the time for the batch after `for_inference`.
+
+    Both models must be in eval mode. A failure here costs these figures, and not the result.
+    """
+    work = seconds = None
+    try:
+        example = one_sample(original, batch)
+        before, after = (rewritten(frozen(model), example)[0] for model in (original, smaller))
+        counts = [Work(functools.partial(call, m, batch)).multiply_adds for m in (before, after)]
+        work = Change(*(round(count / count_samples(batch)) for count in counts))
+        seconds = _timed(before, after, batch)
+    except Exception as error:  # of any kind, since this runs the user's code in a new way
+        loss = "time is not known" if work else "multiply-adds are those of its known layers alone"
+        warn(f"the model is compressed, but its {loss}: measuring raised {error!r}")
+    return work, seconds
