@@ -156,3 +156,12 @@ def test_hooks_on_the_stages_fire(kind, is_global):
 def test_a_built_weight_can_be_compared_with_a_parameter():
     plain = nn.Linear(4, 4)
     torch.testing.assert_close(genten.nn.CPLinear.from_linear(plain, 4).weight, plain.weight)
+
+
+@pytest.mark.parametrize("option", ["stride", "padding", "dilation"])
+def test_setting_an_option_changes_the_layer_as_it_would_a_plain_one(option):
+    layer, plain, x = genten.nn.CPConv2d(4, 6, 3, 5), nn.Conv2d(4, 6, 3), torch.randn(2, 4, 9, 9)
+    plain.load_state_dict({"weight": layer.weight, "bias": layer.bias})
+    for module in (layer, plain):
+        setattr(module, option, (2, 2))
+    torch.testing.assert_close(layer(x), plain(x))

@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+from unittest import mock
 
 import peft
 import pytest
@@ -154,3 +155,13 @@ def test_lora_trains_on_the_stages_and_merges_into_them(targets, tmp_path):
     back = from_pretrained(tmp_path)
     assert isinstance(back.transformer.h[0].attn.c_attn, CPLinear)
     torch.testing.assert_close(back(**batch).logits, trained, atol=1e-4, rtol=0)
+
+
+def test_t5_s_output_layers_are_replaced_and_their_weights_are_not_built_in_a_call(tmp_path):
+    _, smaller, batch = compressed("t5", layers="*.wo", shared_factors=False)
+    smaller.save_pretrained(tmp_path)
+    for model in (smaller, from_pretrained(tmp_path)):
+        layers = [module for name, module in model.named_modules() if name.endswith(".wo")]
+        assert [type(layer) for layer in layers] == [CPLinear] * 2
+        with mock.patch.object(CPLinear, "_built_weight", side_effect=AssertionError):
+            model(**batch)

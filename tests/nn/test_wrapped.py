@@ -1,7 +1,10 @@
 """Models whose code has been wrapped, compiled or spread over devices."""
 
+import copy
 import functools
+import pickle
 
+import accelerate
 import pytest
 import torch
 from torch import nn
@@ -63,3 +66,62 @@ def test_a_layer_with_a_call_of_its_own_is_skipped():
 
     report = compress(nn.Sequential(Doubling(16, 16, 3), nn.Conv2d(16, 16, 3)))[1]
     assert report.layers[0].skipped == "Doubling has a __call__ of its own"
+
+
+class Asking(nn.Module):
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, x):
+        if isinstance(self.layer.weight, torch.Tensor) and self.layer.weight.size(0):
+            x = x.to(self.layer.weight.device)
+        return self.layer(x)
+
+
+@pytest.mark.parametrize(
+    "plain",
+    [
+        nn.Linear(24, 32),
+        nn.Conv2d(16, 32, (3, 2), groups=2),
+        nn.ConvTranspose1d(16, 32, 3, groups=2),
+        nn.Embedding(50, 16),
+    ],
+    ids=lambda plain: type(plain).__name__,
+)
+def test_a_parent_may_ask_for_the_form_of_a_weight_which_then_still_has_its_values(plain):
+    layer = compress(Asking(plain), ratio=2, layers="*")[0].layer
+    expected = compress(plain, ratio=2, layers="*")[0].weight
+    assert (layer.weight.shape, layer.weight.dtype) == (plain.weight.shape, plain.weight.dtype)
+    copies = copy.deepcopy(layer.weight), pickle.loads(pickle.dumps(layer.weight))
+    for found in (
+        layer.weight + 0,
+        torch.cat([layer.weight]),
+        nn.Parameter(layer.weight.data),
+        *copies,
+    ):
+        assert torch.equal(found, expected)
+    layer.weight.sum().backward()
+    assert layer.reduce.weight.grad.any()
+    with pytest.warns(UserWarning, match="this write does not change"):
+        layer.weight.data.zero_()
+
+
+def two_layers():
+    return nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 64))
+
+
+def test_a_model_that_device_map_has_placed_is_compressed_and_stays_placed():
+    model, x = two_layers(), torch.randn(32, 64)
+    expected = compress(model, layers="*", calibration=x.split(8))[0](x)
+    accelerate.hooks.attach_align_device_hook(model, execution_device="cpu")
+    smaller = compress(model, layers="*", calibration=x.split(8))[0]
+    assert smaller[0]._hf_hook.execution_device == "cpu"
+    torch.testing.assert_close(smaller(x), expected)
+
+
+def test_offloaded_layers_name_device_map():
+    model = accelerate.cpu_offload(two_layers(), execution_device="cpu")
+    with pytest.warns(UserWarning, match="such as 0: device_map has offloaded its weight"):
+        smaller = compress(model, layers="*", calibration=[torch.randn(8, 64)])[0]
+    assert torch.equal(smaller(torch.ones(64)), model(torch.ones(64)))

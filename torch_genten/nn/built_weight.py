@@ -1,6 +1,7 @@
 """The weight that a CP layer builds from its factors, which warns when it is written to."""
 
 import copy
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ..support.alerts import warn
+
+# What can be asked of a weight without its values.
+FORM = ("dtype", "device", "shape", "size", "ndim", "dim", "numel", "is_cuda", "is_meta")
 
 _WRITING_OPERATORS = {
     f"__{name}__"
@@ -69,6 +73,44 @@ class BuiltWeight(Tensor, metaclass=_RelatedToParameters):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self._as_stored().__reduce_ex__(protocol)
+
+
+class DeferredWeight(Tensor):
+    """Has the form of a layer's weight, and builds the values only for what needs them."""
+
+    _build: Callable[[], Tensor]
+
+    @classmethod
+    def of(cls, build: Callable[[], Tensor], shape: Sequence[int], like: Tensor) -> Tensor:
+        # If anything were to read this memory directly, it should not pass for the weight.
+        weight = like.new_full((), torch.nan).expand(*shape).as_subclass(cls)
+        weight._build = functools.cache(build)
+        return weight
+
+    @classmethod
+    def __torch_function__(
+        cls,
+        func: Callable[..., Any],
+        types: Any,
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        # The function for an attribute is the `__get__` of its descriptor.
+        if getattr(getattr(func, "__self__", func), "__name__", "") in FORM:
+            return Tensor.__torch_function__(func, (), args, kwargs)
+
+        def built(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(built, value))
+            return value._build() if type(value) is cls else value
+
+        return func(*built(tuple(args)), **{k: built(v) for k, v in (kwargs or {}).items()})
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return copy.deepcopy(self._build(), memo)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self._build().__reduce_ex__(protocol)
 
 
 def drop_placeholder(state_dict: dict[str, Any], name: str) -> None:

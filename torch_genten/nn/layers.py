@@ -9,12 +9,22 @@ from torch import Tensor, nn
 
 from ..kernels.devices import convolves_faster_channels_last
 from ..ops.torch_private import surely_unhooked
-from .built_weight import drop_placeholder, guarded
+from .built_weight import DeferredWeight, drop_placeholder, guarded
 from .factorize import balanced, factorize
 from .ranks import check_rank
-from .weights import current, grouped_shape, grouped_weight, is_linear, is_transposed, trains
+from .weights import (
+    current,
+    grouped_shape,
+    grouped_weight,
+    is_linear,
+    is_transposed,
+    stores_inputs_first,
+    trains,
+)
 
 Size = int | Sequence[int]
+
+_OPTIONS_OF_THE_MIDDLE_STAGE = ("stride", "padding", "dilation", "padding_mode", "output_padding")
 
 
 def is_bare(stage: nn.Module) -> bool:
@@ -35,6 +45,8 @@ class CPLayer(nn.Module):
         expand: Any
     rank: int
     groups: int = 1
+    # A parent may ask for the weight's dtype in every call, and that must not build the weight.
+    _defers_weight: bool = False
     __jit_unused_properties__: tuple[str, ...] = ("weight",)
 
     @classmethod
@@ -103,11 +115,38 @@ class CPLayer(nn.Module):
             return sum(inner) / stride + last
         return inner[0] * stride + sum(inner[1:]) + last
 
+    def _weight_shape(self) -> tuple[int, ...]:
+        outputs, inputs = (view.shape[1] for view in self._views()[:2])
+        first, second = (inputs, outputs) if stores_inputs_first(self) else (outputs, inputs)
+        return self.groups * first, second, *getattr(self, "kernel_size", ())
+
+    def _built_weight(self) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def weight(self) -> Tensor:
+        """The weight of the plain layer that this equals, built anew on each reading."""
+        if torch.jit.is_scripting():  # type: ignore[attr-defined]
+            pass  # TorchScript then leaves the other branch uncompiled
+        elif (
+            self._defers_weight
+            and type(self.expand.weight) is nn.Parameter
+            and not torch.compiler.is_compiling()
+        ):
+            return DeferredWeight.of(self._built_weight, self._weight_shape(), self.expand.weight)
+        return self._built_weight()
+
     # TorchScript must infer whether there is a bias, to compile torch's transformer layers.
     @property
     @no_type_check
     def bias(self):  # noqa: ANN201
         return self.expand.bias
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # Code that changes a network's stride sets these, and the middle stage applies them.
+        if name in _OPTIONS_OF_THE_MIDDLE_STAGE and hasattr(self, "depthwise"):
+            setattr(self.depthwise, name, value)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
         drop_placeholder(state_dict, f"{prefix}weight")
@@ -169,9 +208,7 @@ class _CPConv(CPLayer):
         """Fits a layer with `rank` components in each group to `conv`, and keeps its options."""
         return cls._from(conv, rank)
 
-    @property
-    def weight(self) -> Tensor:
-        """The weight of the plain convolution that this equals, built anew on each reading."""
+    def _built_weight(self) -> Tensor:
         outputs, inputs, taps = self._views()
         full = outputs @ (inputs[:, :, None] * taps[:, None]).flatten(1, 2).mT
         return guarded(full.view(self.out_channels, -1, *self.depthwise.kernel_size))
@@ -262,9 +299,10 @@ class CPLinear(CPLayer):
         """Makes the truncated SVD of `linear`, and keeps its options."""
         return cls._from(linear, rank)
 
-    @property
-    def weight(self) -> Tensor:
-        """The (out_features, in_features) weight that this equals, built anew on each reading."""
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self.out_features, self.in_features
+
+    def _built_weight(self) -> Tensor:
         return guarded(self.expand.weight @ self.reduce.weight)
 
     def forward(self, input: Tensor) -> Tensor:

@@ -45,9 +45,7 @@ class SlicedLinear(CPLinear):
     def bias(self):  # noqa: ANN201
         return self.offset
 
-    @property
-    def weight(self) -> Tensor:
-        """The (out_features, in_features) weight that this equals, built anew on each reading."""
+    def _built_weight(self) -> Tensor:
         outputs = (self.scale.unsqueeze(1) * self.expand.weight).flatten(0, 1)
         return guarded(outputs @ self.reduce.weight)
 

@@ -29,9 +29,7 @@ class CPTable(CPLayer):
     def _multiply_adds(self) -> float:
         return self.expand.weight.numel()
 
-    @property
-    def weight(self) -> Tensor:
-        """The table that this equals, built anew on each reading."""
+    def _built_weight(self) -> Tensor:
         return guarded(self.reduce.weight @ self.expand.weight.T)
 
     def forward(self, input: Tensor) -> Tensor:

@@ -28,9 +28,7 @@ class _CPConvTranspose(CPLayer):
         self.depthwise = self._PLAIN(width, width, groups=width, bias=False, **options, **where)
         self.expand = self._POINTWISE(width, plain.out_channels, bias=bias, **pointwise)
 
-    @property
-    def weight(self) -> Tensor:
-        """The weight of the plain layer that this equals, built anew on each reading."""
+    def _built_weight(self) -> Tensor:
         outputs, inputs, taps = self._views()
         full = inputs @ (outputs[:, :, None] * taps[:, None]).flatten(1, 2).mT
         return guarded(full.view(self.in_channels, -1, *self.depthwise.kernel_size))

@@ -31,7 +31,7 @@ def is_transposed(layer: nn.Module) -> bool:
     return issubclass(getattr(layer, "_PLAIN", type(layer)), _TRANSPOSED)
 
 
-def _stores_inputs_first(layer: nn.Module) -> bool:
+def stores_inputs_first(layer: nn.Module) -> bool:
     kinds = (nn.Embedding, *_TRANSPOSED, *conv1d_of_transformers())
     return issubclass(getattr(layer, "_PLAIN", type(layer)), kinds)
 
@@ -53,7 +53,7 @@ def _grouped(layer: Any) -> Tensor:
     assert weight is not None
     weight = weight.detach().reshape(*weight.shape[:2], -1)
     weight = weight.unflatten(0, (getattr(layer, "groups", 1), -1))
-    return weight.transpose(1, 2) if _stores_inputs_first(layer) else weight
+    return weight.transpose(1, 2) if stores_inputs_first(layer) else weight
 
 
 def grouped_shape(layer: nn.Module) -> tuple[int, ...]:

@@ -167,7 +167,7 @@ def following_operators(observe: Callable[[Any, Any, Any, Any], None]) -> Any:
     if _DispatchMode is None:
         raise unsupported("Counting a model's work", "TorchDispatchMode")
 
-    class Following(_DispatchMode):  # type: ignore[misc]
+    class Following(_DispatchMode):  # type: ignore[misc, valid-type]
         def __torch_dispatch__(
             self, func: Any, types: Any, args: Any = (), kwargs: Any = None
         ) -> Any:

@@ -27,8 +27,12 @@ def _warn_if_barely_smaller(report: Report, layers: Choice, holds_most: bool) ->
         return
     if holds_most:
         advice = "Raise ratio."
-    elif layers == "*":
-        advice = "The report says why the rest are left."
+    elif layers == "*" or not report.parameters.before:
+        largest = max(report.layers, key=lambda r: bool(r.skipped) * r.parameters.before)
+        example = f", such as {largest.name or 'the layer'}: {largest.skipped}" * bool(
+            largest.skipped
+        )
+        advice = f"The report says why the rest are left{example}."
     else:
         advice = "Try layers='*', and see the report for what is left."
     share = report.parameters.before / max(before, 1)

@@ -11,7 +11,9 @@ from ..attention import Attention, leave_fused_paths
 from ..layers import CPLayer
 from ..pretrained import adapt_to_transformers
 from .closures import rebind_functions
+from .device_map import place_like
 from .obstacles import attention_obstacle
+from .weight_reads import WeightReaders
 
 
 def copied(module: nn.Module, replacements: Mapping[Any, Any]) -> nn.Module:
@@ -71,4 +73,9 @@ class Opened:
         smaller = copied(self.model, replacements)
         leave_fused_paths(smaller, new)
         adapt_to_transformers(smaller)
+        form_readers = WeightReaders(self.model, of_the_form=True)
+        for name, layer in new.items():
+            place_like(self.model.get_submodule(name), layer)
+            if form_readers.of(name) is not None:
+                layer._defers_weight = True
         return smaller

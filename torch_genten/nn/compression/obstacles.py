@@ -1,77 +1,24 @@
 """Why some layers cannot be replaced."""
 
 import collections
-import dis
-import functools
-import inspect
-import itertools
-import re
-import types
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 from torch import nn
 from torch.nn.utils import prune
 
 from ...ops.torch_private import hooks_of
-from ..attention import Attention
 from ..weights import is_linear, plain_class
-
-_Reads = tuple[set[str], set[str]]
-
-_WEIGHTS = ("weight", "in_proj_weight")
-_SETS_UP = re.compile(r"init|reset|load|tie|resize|prune|repr|^[gs]et_|setstate")
-# These read their layers' weights only for a fused kernel, which compression turns off.
-_READ_ONLY_WHEN_FUSED = (nn.TransformerEncoder, nn.TransformerEncoderLayer, Attention)
-
-
-def _code_of(kind: type) -> Iterator[types.CodeType]:
-    """Yields the methods that may run in a forward pass, with the functions inside them."""
-    pending = [
-        inspect.unwrap(function).__code__
-        for base in kind.__mro__
-        if base not in (*nn.Module.__mro__, *_READ_ONLY_WHEN_FUSED)
-        for name, member in vars(base).items()
-        if inspect.isfunction(function := getattr(member, "fget", member))
-        and not _SETS_UP.search(name)
-        if hasattr(inspect.unwrap(function), "__code__")
-    ]
-    while pending:
-        code = pending.pop()
-        yield code
-        pending += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
-
-
-def _weight_reads(kind: type) -> _Reads:
-    """Finds each X in `….X.weight`, and all attributes beside a `.weight` of unknown owner."""
-    direct: set[str] = set()
-    vague: set[str] = set()
-    for code in _code_of(kind):
-        steps = (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
-        for before, step in itertools.pairwise(steps):
-            if step.opname == "LOAD_ATTR" and step.argval in _WEIGHTS:
-                if before.opname == "LOAD_ATTR":
-                    direct.add(before.argval)
-                elif before.argval != "self":
-                    vague.update(code.co_names)
-    return direct, vague
-
-
-def _reader(module: nn.Module, name: str, reads: Callable[[Any], _Reads]) -> nn.Module | None:
-    path = name.split(".") if name else []
-    for depth, first in enumerate(path):
-        parent = module.get_submodule(".".join(path[:depth]))
-        direct, vague = reads(type(parent))
-        if path[-1] in direct or (first in vague and len(path) - depth <= 2):
-            return parent
-    return None
+from .device_map import is_placed
+from .weight_reads import WeightReaders
 
 
 def would_lose_code(layer: nn.Module, plain: type | None) -> str | None:
     """Says what a layer does beyond the `plain` class, if anything."""
     for name in ("forward", "_conv_forward", "__call__"):
         is_inherited = getattr(type(layer), name, None) is getattr(plain, name, None)
-        if name in vars(layer) or not is_inherited:
+        is_wrapped = name in vars(layer) and not (name == "forward" and is_placed(layer))
+        if is_wrapped or not is_inherited:
             return f"{type(layer).__name__} has a {name.removeprefix('_conv_')} of its own"
     if not all(isinstance(hook, prune.BasePruningMethod) for hook in hooks_of(layer)):
         return "it has hooks, which would be lost"
@@ -102,7 +49,8 @@ def tied_groups(layers: dict[str, nn.Module]) -> list[dict[str, nn.Module]]:
 
 def obstacles(module: nn.Module, chosen: dict[str, nn.Module]) -> dict[str, str]:
     """Gives the reason for each layer that cannot be replaced."""
-    holders, reads = collections.defaultdict(list), functools.cache(_weight_reads)
+    holders = collections.defaultdict(list)
+    readers = WeightReaders(module)
     for name, holder in module.named_modules():
         for parameter in holder.parameters(recurse=False):
             if not nn.parameter.is_lazy(parameter):
@@ -110,6 +58,8 @@ def obstacles(module: nn.Module, chosen: dict[str, nn.Module]) -> dict[str, str]
 
     def obstacle(name: str, group: Collection[str]) -> str | None:
         layer: Any = chosen[name]
+        if hasattr(layer, "_hf_hook") and any(p.is_meta for p in layer.parameters()):
+            return "device_map has offloaded its weight; load the model without offloading"
         if any(nn.parameter.is_lazy(p) or p.is_meta for p in layer.parameters()):
             return "its weight has no values yet"
         if any(p.is_complex() for p in layer.parameters()):
@@ -120,7 +70,7 @@ def obstacles(module: nn.Module, chosen: dict[str, nn.Module]) -> dict[str, str]
             if key != "bias" or len(group) == 1:
                 for other in set(holders[parameter.data_ptr(), parameter.device]) - {*own, *group}:
                     return f"its weight is tied to {other or 'the model'}"
-        if (parent := _reader(module, name, reads)) is not None:
+        if (parent := readers.of(name)) is not None:
             return f"its parent, {type(parent).__name__}, reads .weight directly"
         if isinstance(layer, nn.Embedding) and (layer.sparse or layer.max_norm is not None):
             return "sparse and max_norm are not supported"
