@@ -124,7 +124,7 @@ def test_the_time_is_the_median_for_the_first_batch(monkeypatch):
 
     monkeypatch.setattr(timing, "_seconds", seconds)
     report = compress(nn.Linear(64, 64), layers="*", calibration=torch.randn(25, 64).split(10))[1]
-    assert report.seconds == pytest.approx((0.03, 0.02, 10, 15))
+    assert report.seconds == pytest.approx((0.03, 0.02, 10, 15, False))
     assert "a batch of 10 takes 20.0 ms in place of 30.0: a speed-up of 1.50" in str(report)
 
 

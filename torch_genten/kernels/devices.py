@@ -79,3 +79,8 @@ def is_failure_of_the_machine(error: RuntimeError) -> bool:
 def convolves_faster_channels_last(device: torch.device) -> bool:
     """Says whether a depthwise convolution gains from a change of layout, as it does on a CPU."""
     return device.type == "cpu"
+
+
+def is_slow_in_half_precision(device: torch.device) -> bool:
+    """Says whether float32 is the faster for products of matrices, as it is on most CPUs."""
+    return device.type == "cpu"

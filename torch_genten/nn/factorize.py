@@ -25,6 +25,10 @@ _CRAWLING = 0.25
 # structure often has a plateau before a far better fit. Calibration is worth more iterations.
 _TOLERANCE, _CALIBRATED_TOLERANCE = 0.025, 0.005
 _MIN_ITERATIONS, _MAX_ITERATIONS = 15, 100
+# In a whole network, a weight gets the iterations whose MTTKRPs in one mode make up this much work.
+_AFFORDABLE_WORK, _FEWEST_AFFORDED = 1.2e10, 8
+# One component of ALS is worth so many orthogonal terms: 1.3 to 1.55 in most layers of ResNets.
+_WORTH_OF_ALS = 1.4
 # A squared error below this is not known in float32.
 _ROUNDING = 1e-7
 
@@ -68,13 +72,27 @@ def _slices(weight: Tensor) -> tuple[Tensor, Tensor]:
     return basis, (matrix @ basis).mT.unflatten(-1, weight.shape[-3:-1])
 
 
+def _svd(slices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns each slice's SVD, in no order. Through the Gram matrix it takes half the time."""
+    if slices.shape[1] > slices.shape[2]:
+        left, values, right = _svd(slices.mT)
+        return right.mT, values, left.mT
+    # Squaring loses half the digits. That matters only where no ALS follows.
+    wide = slices.double() if len(slices) == 1 else slices
+    wide = wide / as_divisor(wide.abs().amax())
+    left = torch.linalg.eigh(wide @ wide.mT).eigenvectors.to(slices.dtype)
+    right = left.mT @ slices
+    values = torch.linalg.vector_norm(right, dim=2, dtype=torch.float64).to(slices.dtype)
+    return left, values, right / as_divisor(values)[..., None]
+
+
 def _orthogonal_cp(weight: Tensor, rank: int) -> tuple[Tensor, list[Tensor], Tensor]:
     """Takes the heaviest terms of the slices' SVDs. For a matrix, no CP is better.
 
     Returns their weights and factors, and the squared weights of all terms, the largest first.
     """
     basis, slices = _slices(weight)
-    left, values, right = torch.linalg.svd(slices, full_matrices=False)
+    left, values, right = _svd(slices)
     weights, places = values.flatten().sort(descending=True)
     tap, term = places[:rank] // values.shape[1], places[:rank] % values.shape[1]
     factors = [left[tap, :, term].T, right[tap, term].T, basis[:, tap]]
@@ -95,6 +113,29 @@ def orthogonal_terms(
         terms = [_orthogonal_cp(group, rank) for group in in_metric(weight, metric)]
         groups = [[factors[0] * weights, *factors[1:]] for weights, factors, _ in terms]
         return torch.stack([squares for *_, squares in terms]).sum(0), _stacked(groups, metric)
+
+
+def expected_gains(weight: Tensor, metric: Metric | None, gains: Tensor) -> Tensor:
+    """Predicts how far each further component of ALS lowers the error, from the terms' `gains`."""
+    if weight.shape[3] == 1:
+        return gains
+    reached = (torch.arange(len(gains), device=gains.device) * _WORTH_OF_ALS).long()
+    errors = _remaining(gains, len(gains) + 1)[reached.clamp(max=len(gains))]
+    # No model of some rank beats the SVD of that rank of any unfolding.
+    with full_precision(weight.device):
+        weight = in_metric(weight, metric)
+        for axis in (1, 2):
+            unfolding = weight.movedim(axis, 1).flatten(2)
+            if unfolding.shape[1] > unfolding.shape[2]:
+                unfolding = unfolding.mT
+            squares = torch.linalg.eigvalsh(unfolding @ unfolding.mT).clamp(min=0).flip(1)
+            errors = errors.maximum(_remaining(squares.double().sum(0), len(gains)))
+    return -errors.diff(append=errors.new_zeros(1))
+
+
+def _remaining(gains: Tensor, length: int) -> Tensor:
+    """Returns the error that is left after 0, 1, 2 and more of these gains."""
+    return nn.functional.pad(gains.flip(0).cumsum(0).flip(0), (0, length - len(gains)))
 
 
 def _refine(
@@ -131,6 +172,12 @@ def _decompose(weight: Tensor, rank: int, tolerance: float, iterations: int) -> 
         factors = [f + 0.3 * n / len(f) ** 0.5 for f, n in zip(factors, noise, strict=True)]
         weights, factors = _refine(weight, Start(weights, factors), error, tolerance, iterations)
     return [factors[0] * (weights * norm), *factors[1:]]
+
+
+def affordable_iterations(weight: Tensor, rank: int, effort: int) -> int:
+    """Limits the time for a large weight, which in a network is one of many."""
+    affordable = int(_AFFORDABLE_WORK / (weight.numel() * rank))
+    return min(effort * max(affordable, _FEWEST_AFFORDED), _MAX_ITERATIONS)
 
 
 def factorize(

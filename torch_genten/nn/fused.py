@@ -82,3 +82,8 @@ class FusedCPConv2d(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.in_channels}, {self.out_channels}, {self.kernel_size}, rank={self.rank}"
+
+
+def made_contiguous(layer: nn.Module, inputs: tuple[Tensor], output: Tensor) -> Tensor:
+    """A forward hook, for a convolution whose output the model flattens with `view`."""
+    return output.contiguous()

@@ -70,12 +70,16 @@ class OutputReport(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """The median seconds of so many `runs` on a batch of so many `samples`."""
+    """The median seconds of so many `runs` on a batch of so many `samples`.
+
+    `widened` says that models in half precision were timed in float32.
+    """
 
     before: float
     after: float
     samples: int
     runs: int
+    widened: bool = False
 
 
 @dataclass(frozen=True)
@@ -224,5 +228,5 @@ def _lines_on_time(seconds: Timing | None) -> list[str]:
     return [
         f"After for_inference, a batch of {seconds.samples:,} takes {1000 * seconds.after:,.1f} ms "
         f"in place of {1000 * seconds.before:,.1f}: a speed-up of "
-        f"{seconds.before / seconds.after:.2f}, in {runs}."
+        f"{seconds.before / seconds.after:.2f}, in {runs}{' in float32' * seconds.widened}."
     ]

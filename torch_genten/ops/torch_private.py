@@ -131,11 +131,11 @@ def tensors_in(nest: Any) -> list[Tensor]:
     return [leaf for leaf in _tree_leaves(nest) if isinstance(leaf, Tensor)]
 
 
-def with_tensors_cloned(nest: Any) -> Any:
-    """Copies a nest of containers, with a detached clone of each tensor in it."""
+def with_tensors_mapped(function: Callable[[Tensor], Any], nest: Any) -> Any:
+    """Copies a nest of containers, with a function applied to each tensor in it."""
     if _tree_map is None:
         raise unsupported("compress with calibration", "_pytree")
-    return _tree_map(lambda leaf: leaf.detach().clone() if isinstance(leaf, Tensor) else leaf, nest)
+    return _tree_map(lambda leaf: function(leaf) if isinstance(leaf, Tensor) else leaf, nest)
 
 
 # Compression. Replacing or bypassing a layer would lose its hooks, and nothing public lists them.

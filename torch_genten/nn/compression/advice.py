@@ -1,5 +1,7 @@
 """Warnings about a compressed model, each with the option to try."""
 
+from collections.abc import Collection
+
 from ...support.alerts import warn
 from ..report import Report
 from .selection import Choice
@@ -8,17 +10,48 @@ from .selection import Choice
 _BARELY_SMALLER = 0.95
 # ResNet-50 keeps nine in ten of its answers at half this relative error, and half at twice it.
 _BADLY_CHANGED = 0.3
+# Timings vary, so only a speed-up below this share of the one that was asked for is a miss.
+_SHORT_OF_THE_SPEED = 0.8
+# At 0.17, t5-small's table that was calibrated on German doubles the loss on French.
+_POOR_TABLE = 0.1
 # Close classes change places at a small error.
 _FEW_AGREE = 0.5
 # Without calibration, one weight with this error is cause enough: it may be a model's word table.
 _BADLY_FITTED = 0.2
 
 
-def warn_of_a_poor_result(report: Report, layers: Choice) -> None:
+def warn_of_a_poor_result(report: Report, layers: Choice, speedup: float | None) -> None:
     holds_most = report.parameters.before > report.model_parameters.before / 2
-    _warn_if_barely_smaller(report, layers, holds_most)
-    _warn_if_badly_changed(report, may_widen=layers != "*" and not holds_most)
+    goal = "ratio" if speedup is None else "speedup"
+    _warn_if_badly_changed(report, goal, may_widen=layers != "*" and not holds_most)
     _warn_if_more_work(report)
+    if speedup is None:
+        _warn_if_barely_smaller(report, layers, holds_most)
+    else:
+        _warn_if_slower_than_asked(report, speedup)
+
+
+def warn_of_unseen_tokens(report: Report, tables: Collection[str]) -> None:
+    """The held-out samples are like the calibration, so they say nothing of other tokens."""
+    rows = [layer for layer in report.layers if layer.name in tables]
+    worst = max(rows, key=lambda layer: layer.weight_error, default=None)
+    if report.per_sample and worst is not None and worst.weight_error > _POOR_TABLE:
+        warn(
+            f"the table {worst.name or 'that was given'} favours the tokens in the calibration, "
+            f"and its rows have a relative error of {worst.weight_error:.2f}. Another language or "
+            "subject may fare far worse than the report says. Calibrate on it too, or leave the "
+            "table out of layers."
+        )
+
+
+def _warn_if_slower_than_asked(report: Report, speedup: float) -> None:
+    seconds = report.seconds
+    if seconds is not None and seconds.before / seconds.after < _SHORT_OF_THE_SPEED * speedup:
+        warn(
+            f"speedup is {speedup:g}, but the model ran {seconds.before / seconds.after:.2f} times "
+            "as fast here. The ranks are priced for a few idle cores of a CPU, so another device, "
+            "or a busy one, may need a higher speedup."
+        )
 
 
 def _warn_if_barely_smaller(report: Report, layers: Choice, holds_most: bool) -> None:
@@ -42,8 +75,8 @@ def _warn_if_barely_smaller(report: Report, layers: Choice, holds_most: bool) ->
     )
 
 
-def _warn_if_badly_changed(report: Report, may_widen: bool) -> None:
-    advice = "Try a lower ratio" + ", with layers='*' to spread it over more layers" * may_widen
+def _warn_if_badly_changed(report: Report, goal: str, may_widen: bool) -> None:
+    advice = f"Try a lower {goal}" + ", with layers='*' to spread it over more layers" * may_widen
     if report.output_error is not None:
         if report.output_error > _BADLY_CHANGED:
             warn(

@@ -2,11 +2,10 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ...support.progress import Bar
-from .budget import choose_ranks
+from .budget import Curve
 from .candidates import Candidate
 from .effects import Gauge
 from .probing import Probe
@@ -15,6 +14,9 @@ from .probing import Probe
 _MEASURABLE = 1e-6
 # The most that a measurement counts for. It may well be infinite, if the output overflows.
 _RUINOUS = 1e6
+_UNCERTAINTY = 2.0
+
+ChooseRanks = Callable[[Sequence[Curve]], list[int | None]]
 
 
 class Allotment(NamedTuple):
@@ -26,7 +28,7 @@ class Allotment(NamedTuple):
 
 
 def _allot(
-    candidates: Sequence[Candidate], scales: Sequence[float], ratio: float
+    candidates: Sequence[Candidate], scales: Sequence[float], choose_ranks: ChooseRanks
 ) -> list[Allotment]:
     """Chooses the ranks. A layer whose scale is unknown, and so 0, counts as a typical one."""
     totals = [float(candidate.curve.gains.sum()) or 1.0 for candidate in candidates]
@@ -37,29 +39,55 @@ def _allot(
         candidate.curve._replace(gains=candidate.curve.gains * scale)
         for candidate, scale in zip(candidates, scales, strict=True)
     ]
-    return list(map(Allotment, candidates, choose_ranks(curves, ratio), scales))
+    return list(map(Allotment, candidates, choose_ranks(curves), scales))
 
 
-def _measured_scale(candidate: Candidate, rank: int | None, gauge: Gauge) -> float:
-    """Returns the output's squared error for each unit of the layer's, near this rank."""
-    gains = candidate.curve.gains
-    for trial in reversed(candidate.curve.ladder(1)):
-        error = float(gains[trial:].sum())
-        if trial <= (rank or math.inf) and error > _MEASURABLE * float(gains.sum()):
-            return min(gauge.effect(candidate.draft(trial)), _RUINOUS) / error
-    return 0.0
+def _trial_rank(candidate: Candidate, rank: int | None) -> int | None:
+    """Returns the highest rank up to this one at which the layer's error can be measured."""
+    least = _MEASURABLE * candidate.draft_error(0)
+    trials = (trial for trial in reversed(candidate.curve.ladder(1)) if trial <= (rank or math.inf))
+    return next((trial for trial in trials if candidate.draft_error(trial) > least), None)
+
+
+def _measured_scales(allotments: Sequence[Allotment], gauge: Gauge) -> list[float]:
+    """Returns the output's squared error for each unit of each layer's, near its allotted rank."""
+    trials = {c: trial for c, rank, _ in allotments if (trial := _trial_rank(c, rank))}
+    effects = gauge.effects([candidate.draft(rank) for candidate, rank in trials.items()])
+    scales = {
+        candidate: min(effect, _RUINOUS) / candidate.draft_error(rank)
+        for (candidate, rank), effect in zip(trials.items(), effects, strict=True)
+    }
+    return [scales.get(candidate, 0.0) for candidate, _, _ in allotments]
+
+
+def _combined(estimates: Sequence[float], measured: Sequence[float]) -> list[float]:
+    """Moves each measured scale halfway towards its estimate, but by no more than a set factor.
+
+    Both are uncertain by about that factor, the measurement because it has few samples. Where they
+    differ by far more, it is the estimate's assumptions that fail.
+    """
+    pairs = list(zip(estimates, measured, strict=True))
+    unit = statistics.median(
+        [scale / estimate for estimate, scale in pairs if scale and estimate] or [0]
+    )
+    return [
+        scale * min(max(math.sqrt(unit * estimate / scale), 1 / _UNCERTAINTY), _UNCERTAINTY)
+        if scale and estimate
+        else scale
+        for estimate, scale in pairs
+    ]
 
 
 def allocate(
     candidates: Sequence[Candidate],
-    ratio: float,
+    choose_ranks: ChooseRanks,
     probe: Probe | None,
     gauge: Gauge | None,
-    bar: Bar,
 ) -> list[Allotment]:
     estimates = [sum(map(probe.importance, c.layers)) if probe else 0.0 for c in candidates]
-    first = _allot(candidates, estimates, ratio)
+    first = _allot(candidates, estimates, choose_ranks)
     if gauge is None or len(candidates) < 2:
         return first
-    scales = [_measured_scale(c, rank, gauge) for c, rank, _ in bar(first, "measuring")]
-    return _allot(candidates, scales, ratio)
+    # The estimate for a table knows only the tokens that were seen.
+    estimates = [0.0 if c.is_table else e for c, e in zip(candidates, estimates, strict=True)]
+    return _allot(candidates, _combined(estimates, _measured_scales(first, gauge)), choose_ranks)

@@ -1,40 +1,40 @@
 """`compress`, which runs the steps that docs/compression.md describes."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ...kernels.matmul_precision import without_tf32
 from ...support import checks
 from ...support.progress import Bar
-from ..attention import leave_fused_paths
 from ..layers import CPLayer
 from ..report import Report
-from .accounting import Measurements, make_report
-from .advice import warn_of_a_poor_result
-from .allocation import allocate
-from .batches import Calibration, check_module, count_samples
+from .accounting import make_report
+from .advice import warn_of_a_poor_result, warn_of_unseen_tokens
+from .allocation import ChooseRanks, allocate
+from .batches import check_batches, check_module
+from .budget import ranks_for_ratio
+from .calibration import Calibration
 from .candidates import Candidate, costs
-from .copying import Opened, copied
-from .effects import Gauge, setting_aside
+from .copying import Opened
 from .obstacles import obstacles, tied_groups
-from .outputs import compare, expected_outputs
-from .probing import Probe
-from .refitting import refit
 from .selection import Choice, choose
 from .sharing import Trials
-from .timing import work_and_time
 from .watching import uncompiled
+
+_DEFAULT_RATIO = 3
+# Speed takes lower ranks than size does. Iterations then gain more, and the timing matters more.
+_EFFORT_FOR_SPEED = 3
 
 
 def compress(
     module: nn.Module,
     *,
-    ratio: float = 3,
+    ratio: float | None = None,
     calibration: Iterable[Any] | None = None,
     layers: Choice = None,
     shared_factors: bool = True,
@@ -43,85 +43,103 @@ def compress(
     """Returns a copy of `module` with CP layers in place of the chosen ones, and a report.
 
     Args:
-        ratio: by how much the chosen layers' parameters shrink, in total.
+        module: a trained network. It stays as it was.
+        ratio: by how much the chosen layers' parameters shrink, in total. It is 3 by default.
         calibration: batches of inputs: tensors, tuples of arguments or dicts of them. For a model
             that takes one argument, (input, label) pairs will do. It is read once. The layers are
             fitted to match the original's on it, but for its end, on which the result is judged.
-        layers: names or glob patterns, or a function of `(name, layer)`. By default, the
-            convolutions with a kernel larger than 1. "*" takes every layer that can be replaced.
-        shared_factors: whether linear layers may share factors between heads, projections or
-            blocks, where that is more accurate. It costs time, and multiply-adds in the result.
+        layers: names or glob patterns, or a function of `(name, layer)`. "*" takes every layer
+            that can be replaced, and is the default for `speedup`. For `ratio` the default is the
+            convolutions with a kernel larger than 1.
+        shared_factors: whether, for `ratio`, linear layers may share factors between heads,
+            projections or blocks where that is more accurate. It costs time, and multiply-adds in
+            the result.
         progress: whether to show progress bars. None shows them on a terminal, for long steps.
+
+    Returns:
+        The compressed copy, and a `Report` of what was done and how much the output has changed.
+
+    Example:
+        >>> conv = torch.nn.Conv2d(64, 64, 3)
+        >>> conv.weight.data = genten.nn.CPConv2d(64, 64, 3, rank=16).weight.detach().clone()
+        >>> batches = torch.randn(16, 64, 28, 28).split(8)
+        >>> smaller, report = genten.nn.compress(conv, ratio=4, calibration=batches)
+        >>> report.parameters.before / report.parameters.after >= 4, report.output_error < 0.05
+        (True, True)
     """
+    speedup = None
     check_module("module", module)
-    if checks.check_nonnegative("ratio", ratio) <= 1:
-        raise ValueError(f"ratio is {ratio}, but it must be above 1")
-    if isinstance(calibration, Tensor | Mapping):
-        raise TypeError(
-            "calibration must be an iterable of batches; pass [batch], or inputs.split(8)"
-        )
+    check_batches("calibration", calibration)
+    _check_goal(ratio, speedup, calibration)
+    if speedup is not None and layers is None:
+        layers = "*"
+    effort = 1 if speedup is None else _EFFORT_FOR_SPEED
+    bar = Bar(progress)
     with torch.inference_mode(False), without_tf32, uncompiled():
-        opened, bar = Opened(module), Bar(progress)
+        opened = Opened(module)
         chosen = choose(opened.model, layers)
-        skipped, groups = obstacles(opened.model, chosen), []
-        for group in tied_groups({n: layer for n, layer in chosen.items() if n not in skipped}):
-            if costs(group).ladder(1):
-                groups.append(group)
-            else:
-                skipped |= dict.fromkeys(group, "it would not shrink")
-        counted = [name for group in groups for name in group]
+        skipped = obstacles(opened.model, chosen)
+        groups = tied_groups({n: layer for n, layer in chosen.items() if n not in skipped})
+        groups = _only(groups, [costs(g).ladder(1) for g in groups], skipped, "it would not shrink")
+        calibrated = (
+            None if calibration is None else Calibration(opened.model, calibration, _names(groups))
+        )
 
-        probe, gauge, measurements = None, None, None
-        if calibration is not None:
-            original = copied(opened.model, {}).eval().requires_grad_(False)
-            leave_fused_paths(original, counted)
-            batches = Calibration(original, calibration)
-            aside: list[Any] = []
-            probed = bar(setting_aside(original, batches.fitted, aside), "probing")
-            probe = Probe(original, counted, probed)
-            gauge = Gauge(original, aside or probe.batches)
-
+        choose_ranks: ChooseRanks = functools.partial(
+            ranks_for_ratio, ratio=ratio or _DEFAULT_RATIO
+        )
+        counted = _names(groups)
+        probe, gauge = calibrated.probe(counted, bar) if calibrated else (None, None)
         candidates = [
             Candidate(group, probe.metric(list(group)) if probe else None)
             for group in bar(groups, "estimating errors")
         ]
-        allotments = allocate(candidates, ratio, probe, gauge, bar)
+        allotments = allocate(candidates, choose_ranks, probe, gauge)
         trials = Trials(opened.model, allotments, probe, gauge)
-        if shared_factors:
+        if shared_factors and speedup is None:
             trials.run(bar)
-        new = dict(trials.layers)
+        new: dict[str, CPLayer] = dict(trials.layers)
         for candidate, rank, _ in bar(allotments, "decomposing"):
             if rank is not None and candidate.name not in new:
-                new |= candidate.decomposed(rank)
+                new |= candidate.decomposed(rank, effort)
+        gain = "shrink" if speedup is None else "speed up"
         whole = (name for name in counted if name not in new)
-        skipped |= dict.fromkeys(whole, "it would not shrink enough to pay for its error")
+        skipped |= dict.fromkeys(whole, f"it would not {gain} enough to pay for its error")
 
         smaller = opened.with_layers(new)
-        if probe is not None and gauge is not None:
-            measurements = _refit_and_judge(original, smaller, new, probe, gauge, batches, bar)
+        measurements = None
+        if calibrated and probe and gauge:
+            measurements = calibrated.refit_and_judge(smaller, new, probe, gauge, effort, bar)
         report = make_report(opened.model, smaller, chosen, counted, new, skipped, measurements)
     report = dataclasses.replace(report, comparisons=tuple(trials.comparisons))
-    warn_of_a_poor_result(report, layers)
+    warn_of_a_poor_result(report, layers, speedup)
+    warn_of_unseen_tokens(report, [c.name for c in candidates if c.is_table])
     return smaller, report
 
 
-def _refit_and_judge(
-    original: nn.Module,
-    smaller: nn.Module,
-    new: Mapping[str, CPLayer],
-    probe: Probe,
-    gauge: Gauge,
-    batches: Calibration,
-    bar: Bar,
-) -> Measurements:
-    modes = {inner: inner.training for inner in smaller.modules()}
-    smaller.eval()
-    fitted = bar(itertools.chain(probe.batches, batches.fitted), "refitting")
-    layer_errors = refit(smaller, new, fitted, gauge)
-    trial = batches.held_out or probe.batches
-    outputs = compare(smaller, expected_outputs(original, trial))
-    work, seconds = work_and_time(original, smaller, batches.first)
-    for inner, training in modes.items():
-        inner.training = training
-    held_out = count_samples(*batches.held_out)
-    return Measurements(layer_errors, probe.positions, work, outputs, held_out, seconds)
+def _check_goal(ratio: float | None, speedup: float | None, calibration: Any) -> None:
+    if ratio is not None and speedup is not None:
+        raise ValueError("give either ratio or speedup, and not both")
+    for name, value in (("ratio", ratio), ("speedup", speedup)):
+        if value is not None and checks.check_nonnegative(name, value) <= 1:
+            raise ValueError(f"{name} is {value}, but it must be above 1")
+    if speedup is not None and calibration is None:
+        raise ValueError("speedup needs calibration, since a layer's time depends on its input")
+
+
+# A layer, or a table and the layers that are tied to it.
+_Group = dict[str, nn.Module]
+
+
+def _names(groups: list[_Group]) -> list[str]:
+    return [name for group in groups for name in group]
+
+
+def _only(
+    groups: list[_Group], ladders: list[list[int]], skipped: dict[str, str], reason: str
+) -> list[_Group]:
+    """Returns the groups that have a rank on their ladder, and enters the others in `skipped`."""
+    for group, ladder in zip(groups, ladders, strict=True):
+        if not ladder:
+            skipped.update(dict.fromkeys(group, reason))
+    return [group for group, ladder in zip(groups, ladders, strict=True) if ladder]

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from ...kernels.devices import is_failure_of_the_machine
-from ...ops.torch_private import tensors_in, with_tensors_cloned
+from ...ops.torch_private import tensors_in, with_tensors_mapped
 
 # The last eighth of the samples is held out, but no more batches than make up this many.
 _HELD_OUT_SHARE, _HELD_OUT_SAMPLES = 1 / 8, 32
+# The first batches stand for the shapes of all. They have at least so many samples.
+_FIRST_SAMPLES = 8
 
 
 def check_module(name: str, module: Any) -> None:
@@ -20,12 +22,16 @@ def check_module(name: str, module: Any) -> None:
         raise TypeError(f"{name} must be a torch.nn.Module, but it is a {type(module).__name__}")
 
 
+def _cloned(batch: Any) -> Any:
+    return with_tensors_mapped(lambda tensor: tensor.detach().clone(), batch)
+
+
 def call(module: nn.Module, batch: Any) -> Any:
     """Runs the model on a copy of the batch.
 
     A model may change its input, and autograd refuses tensors that were made in inference mode.
     """
-    batch = with_tensors_cloned(batch)
+    batch = _cloned(batch)
     if isinstance(batch, dict):
         return module(**batch)
     return module(*batch) if isinstance(batch, tuple | list) else module(batch)
@@ -60,7 +66,7 @@ def as_arguments(module: nn.Module, batch: Any) -> Any:
     """Drops a label, and copies the rest, since a loader may fill the same memory again."""
     if isinstance(batch, tuple | list) and len(batch) == 2 and _is_labelled(module, *batch):
         batch = batch[0] if isinstance(batch[0], Mapping) else (batch[0],)
-    return with_tensors_cloned(dict(batch) if isinstance(batch, Mapping) else batch)
+    return _cloned(dict(batch) if isinstance(batch, Mapping) else batch)
 
 
 def count_samples(*batches: Any) -> int:
@@ -97,18 +103,36 @@ def one_sample(model: nn.Module, batch: Any) -> Any:
     return parts[0] if parts else batch
 
 
-class Calibration:
-    """Reads the batches once, in bounded memory.
+def check_batches(name: str, batches: Any) -> None:
+    if isinstance(batches, Tensor | Mapping):
+        raise TypeError(f"{name} must be an iterable of batches; pass [batch], or inputs.split(8)")
+
+
+def first_and_rest(
+    name: str, model: nn.Module, batches: Iterable[Any]
+) -> tuple[list[Any], Iterator[Any]]:
+    """Reads the first few batches as arguments, and returns them with a reader of the others."""
+    rest = (as_arguments(model, batch) for batch in batches)
+    first = []
+    for batch in rest:
+        first.append(batch)
+        if count_samples(*first) >= _FIRST_SAMPLES:
+            break
+    if not count_samples(*first):
+        raise ValueError(f"{name} holds no batches")
+    return first, rest
+
+
+class Holdout:
+    """Reads batches of arguments once, in bounded memory. There must be at least one.
 
     Attributes:
-        first: the first batch, whole, once `fitted` has begun.
         fitted: yields the batches to fit on.
         held_out: the others, once `fitted` has ended. It stays empty if there is only one batch,
             and that cannot be split.
     """
 
     def __init__(self, model: nn.Module, batches: Iterable[Any]) -> None:
-        self.first: Any = None
         self.held_out: list[Any] = []
         self.fitted = self._read(model, batches)
 
@@ -116,14 +140,11 @@ class Calibration:
         last: collections.deque[Any] = collections.deque()
         samples = 0
         for batch in batches:
-            last.append(as_arguments(model, batch))
-            self.first = self.first if samples else last[-1]
+            last.append(batch)
             samples += count_samples(last[-1])
             wanted = max(1, min(int(samples * _HELD_OUT_SHARE), _HELD_OUT_SAMPLES))
             while count_samples(*last) - count_samples(last[0]) >= wanted:
                 yield last.popleft()
-        if not samples:
-            raise ValueError("calibration holds no batches")
         # The earliest of them may be far larger than what is still wanted.
         earliest, held_out = last.popleft(), list(last)
         is_all = count_samples(earliest, *held_out) == samples

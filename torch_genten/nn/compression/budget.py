@@ -1,7 +1,9 @@
-"""Spends a budget of parameters on the ranks that lower the error most."""
+"""Spends a budget of parameters or of time on the ranks that lower the error most."""
 
 import heapq
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
@@ -10,6 +12,23 @@ from torch import Tensor
 _TRAFFIC_COST = 128
 # A layer may always have this many times the parameters that equal ratios would give it.
 _LEEWAY = 1.25
+# For speed, ranks fill the widest vectors, and a layer must save at least a tenth of its time.
+FAST_STEP, _MOST_TIME = 16, 0.9
+
+
+@dataclass(frozen=True)
+class Price:
+    """What a layer costs whole, and in CP form: a fixed part, and one for each component."""
+
+    whole: float
+    fixed: float
+    each: float
+
+    def at(self, rank: int | None) -> float:
+        return self.whole if rank is None else self.fixed + rank * self.each
+
+    def __add__(self, other: "Price") -> "Price":
+        return Price(self.whole + other.whole, self.fixed + other.fixed, self.each + other.each)
 
 
 class Curve(NamedTuple):
@@ -36,6 +55,22 @@ class Curve(NamedTuple):
         small = [rank for rank in (1, 2, 4) if rank < step and (rank >= least or highest < step)]
         return [rank for rank in (*small, *range(step, highest + 1, step)) if rank <= highest]
 
+    def size(self) -> Price:
+        return Price(self.cost(None), self.bias, self.cost(1) - self.bias)
+
+    def fast_ladder(self, time: Price) -> list[int]:
+        """Lists the ranks at which the layer is smaller, does less work, and takes less time."""
+        groups, outputs, inputs, taps = self.shape
+        step = FAST_STEP // math.gcd(FAST_STEP, groups)
+        work = inputs * (self.stride or 1) + outputs + taps * (self.stride is not None)
+        return [
+            rank
+            for rank in self.ladder(step)
+            if rank % step == 0
+            and rank * work < outputs * inputs * taps
+            and time.at(rank) < _MOST_TIME * time.whole
+        ]
+
     def is_slower(self, rank: int) -> bool:
         """Says whether the layer would run slower at this rank than it does whole.
 
@@ -48,16 +83,20 @@ class Curve(NamedTuple):
 
 
 def _climb(
-    curves: list[Curve], ranks: list[int | None], ladders: list[list[int | None]], budget: float
+    curves: Sequence[Curve],
+    prices: Sequence[Price],
+    ranks: list[int | None],
+    ladders: list[list[int | None]],
+    budget: float,
 ) -> None:
-    """Takes the best gain for each parameter, again and again. Each ladder lies above its rank.
+    """Takes the best gain for its price, again and again. Each ladder lies above its rank.
 
     A step may pass over rungs, since leaving a layer whole can pay where its next rank would not.
     """
-    spare = budget - sum(map(Curve.cost, curves, ranks))
+    spare = budget - sum(map(Price.at, prices, ranks))
     # What is left of each layer's error, at each rank.
     errors = [[*curve.gains.flip(0).cumsum(0).flip(0).tolist(), 0.0] for curve in curves]
-    offers: list[tuple[float, int, int, int]] = []
+    offers: list[tuple[float, int, int, float]] = []
 
     def error(k: int, rank: int | None) -> float:
         return errors[k][-1 if rank is None else min(rank, len(errors[k]) - 1)]
@@ -66,7 +105,7 @@ def _climb(
         steps = [
             ((error(k, then) - error(k, ranks[k])) / price, rung, k, price)
             for rung, then in enumerate(ladders[k])
-            if (price := curves[k].cost(then) - curves[k].cost(ranks[k])) <= spare
+            if (price := prices[k].at(then) - prices[k].at(ranks[k])) <= spare
         ]
         if steps:
             heapq.heappush(offers, min(steps))
@@ -80,7 +119,7 @@ def _climb(
         offer(k)
 
 
-def choose_ranks(curves: list[Curve], ratio: float) -> list[int | None]:
+def ranks_for_ratio(curves: Sequence[Curve], ratio: float) -> list[int | None]:
     """Chooses each layer's rank so as to reach `ratio`, or None where it is best left whole."""
     total = sum(curve.cost(None) for curve in curves)
     budget = total / ratio
@@ -100,11 +139,40 @@ def choose_ranks(curves: list[Curve], ratio: float) -> list[int | None]:
         allowed = [rank for rank in above if curve.cost(rank) <= fair or not curve.is_slower(rank)]
         return [*allowed, None]
 
-    _climb(curves, ranks, list(map(fast, curves, ladders)), budget)
+    sizes = [curve.size() for curve in curves]
+    _climb(curves, sizes, ranks, list(map(fast, curves, ladders)), budget)
     # What the fast ranks cannot use is spent on slower ones, so that the ratio is not overshot.
     rest: list[list[int | None]] = [
         [higher for higher in ladder if rank is not None and higher > rank]
         for rank, ladder in zip(ranks, ladders, strict=True)
     ]
-    _climb(curves, ranks, rest, budget * 0.98)
+    _climb(curves, sizes, ranks, rest, budget * 0.98)
+    return ranks
+
+
+def time_budget(
+    curves: Sequence[Curve], times: Sequence[Price], total: float, speedup: float
+) -> float:
+    """Returns the time that these layers may take, in a model that took `total`. Needs no gains."""
+    untouched = total - sum(time.whole for time in times)
+    lowest = (
+        time.at(curve.fast_ladder(time)[0]) for curve, time in zip(curves, times, strict=True)
+    )
+    possible = total / (untouched + sum(lowest))
+    if speedup > possible:
+        raise ValueError(
+            f"speedup is {speedup:g}, but at most {math.floor(100 * possible) / 100:g} is possible "
+            f"for these batches, with the lowest rank everywhere. {untouched / total:.0%} of the "
+            "time goes to parts of the model that are not chosen, or that CP would not speed up."
+        )
+    return total / speedup - untouched
+
+
+def ranks_for_time(
+    curves: Sequence[Curve], times: Sequence[Price], budget: float
+) -> list[int | None]:
+    """Chooses each layer's rank within `budget`, or None where it is best left whole."""
+    ladders = list(map(Curve.fast_ladder, curves, times))
+    ranks: list[int | None] = [ladder[0] for ladder in ladders]
+    _climb(curves, times, ranks, [[*ladder[1:], None] for ladder in ladders], budget)
     return ranks

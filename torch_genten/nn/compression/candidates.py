@@ -6,7 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..factorize import Metric, factorize, orthogonal_terms
+from ..factorize import (
+    Metric,
+    affordable_iterations,
+    expected_gains,
+    factorize,
+    in_metric,
+    orthogonal_terms,
+)
 from ..kinds import counterpart
 from ..layers import CPLayer
 from ..table import tied_to
@@ -40,20 +47,32 @@ class Candidate:
     def __init__(self, layers: dict[str, nn.Module], metric: Metric | None) -> None:
         self.layers, self._metric = layers, metric
         self.name, self.layer = next(iter(layers.items()))
+        self.is_table = isinstance(self.layer, nn.Embedding)
         curve = costs(layers)
-        gains, self._terms = orthogonal_terms(
-            grouped_weight(self.layer), curve.ladder(1)[-1], metric
-        )
-        self.curve = curve._replace(gains=gains.cpu())
+        weight = grouped_weight(self.layer)
+        self._draft_gains, self._terms = orthogonal_terms(weight, curve.ladder(1)[-1], metric)
+        self.curve = curve._replace(gains=expected_gains(weight, metric, self._draft_gains).cpu())
+
+    @torch.no_grad()
+    def error_of(self, new: CPLayer) -> float:
+        """Returns the squared error of a replacement, in the metric."""
+        difference = grouped_weight(new) - grouped_weight(self.layer)
+        return float(in_metric(difference, self._metric).square().sum())
+
+    def draft_error(self, rank: int) -> float:
+        return float(self._draft_gains[rank:].sum())
 
     def draft(self, rank: int) -> dict[str, CPLayer]:
-        """Makes the layers that the curve describes, without iterating."""
+        """Makes the layers without iterating. For a matrix, no others are better."""
         return self._layers_from([factor[..., :rank] for factor in self._terms])
 
-    def decomposed(self, rank: int) -> dict[str, CPLayer]:
+    def decomposed(self, rank: int, effort: int) -> dict[str, CPLayer]:
+        """Makes the final layers. `effort` multiplies the iterations that a large one gets."""
         if self.curve.shape[3] == 1:
             return self.draft(rank)
-        return self._layers_from(factorize(grouped_weight(self.layer), rank, self._metric))
+        weight = grouped_weight(self.layer)
+        iterations = affordable_iterations(weight, rank, effort)
+        return self._layers_from(factorize(weight, rank, self._metric, iterations))
 
     @torch.no_grad()
     def _layers_from(self, factors: list[Tensor]) -> dict[str, CPLayer]:

@@ -1,20 +1,19 @@
 """`for_inference`, which rewrites a model so that it computes the same thing sooner."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ...kernels.devices import is_failure_of_the_machine
-from ...ops.torch_private import tensors_in
+from ...ops.torch_private import hooks_of, tensors_in
 from ...support.alerts import warn
-from ..fused import FusedCPConv2d, has_fused_form
+from ..fused import FusedCPConv2d, has_fused_form, made_contiguous
 from ..layers import CPConv2d, is_bare
-from .batches import answer, as_arguments, call, check_module
+from .batches import answer, as_arguments, call, check_module, one_sample
 from .copying import copied, sharing_tensors
 from .folding import fold_norms
-from .obstacles import would_lose_code
 from .watching import uncompiled, watching
 
 # The relative errors that rounding may explain. A GPU convolves float32 with 10 bits of precision.
@@ -55,21 +54,41 @@ def for_inference(model: nn.Module, example: Any) -> nn.Module:
     return fast
 
 
-@torch.no_grad()
 def rewritten(model: nn.Module, batch: Any) -> tuple[nn.Module, list[str]]:
     """Rewrites a frozen model that is in eval mode. Also returns what the user should be told."""
+    steps: dict[str, Sequence[_Rewrite]] = {
+        "the batch norms are not folded": [_with_norms_folded],
+        "the convolutions are neither channels-last nor fused": [
+            lambda *both: _fused(_channels_last(*both)),
+            lambda *both: _fused(_channels_last_but_for_the_end(*both)),
+        ],
+    }
+    return _apply(steps, model, batch)
+
+
+def relaid(model: nn.Module, batch: Any) -> nn.Module:
+    """Makes a frozen model work channels-last if it can. Its parameters keep their names."""
+    if not _convolutions(model):
+        return model
+    steps: dict[str, Sequence[_Rewrite]] = {
+        "": [
+            lambda *both: _with_inputs_relaid(_channels_last(*both)),
+            lambda *both: _with_inputs_relaid(_channels_last_but_for_the_end(*both)),
+        ]
+    }
+    return _apply(steps, model, one_sample(model, batch))[0]
+
+
+@torch.no_grad()
+def _apply(
+    steps: Mapping[str, Sequence[_Rewrite]], model: nn.Module, batch: Any
+) -> tuple[nn.Module, list[str]]:
+    """Takes the first rewrite of each step that works. A key says what is lost if none does."""
     expected = tensors_in(answer(model, batch))
     if not expected:
         return model, ["the model returns no tensor to check, so for_inference has not changed it"]
     is_half = any(p.is_floating_point() and p.itemsize < 4 for p in model.parameters())
     tolerance = _HALF_TOLERANCE if is_half else _TOLERANCE
-    steps: dict[str, Sequence[_Rewrite]] = {
-        "the batch norms are not folded": [_with_norms_folded],
-        "the convolutions are neither channels-last nor fused": [
-            _channels_last,
-            _channels_last_but_for_the_end,
-        ],
-    }
     doubts = []
     for omission, rewrites in steps.items():
         for rewrite in rewrites:
@@ -114,12 +133,18 @@ def fused_if_possible(layer: Any) -> nn.Module:
     can_be_fused = (
         type(layer) is CPConv2d
         and has_fused_form(layer)
-        and not would_lose_code(layer, CPConv2d)
+        and "forward" not in vars(layer)
+        and all(hook is made_contiguous for hook in hooks_of(layer))
         and all(
             is_bare(stage) and stage.weight.dtype == torch.float32 for stage in layer.children()
         )
     )
-    return FusedCPConv2d(layer) if can_be_fused else layer
+    if not can_be_fused:
+        return layer
+    fused = FusedCPConv2d(layer)
+    for hook in hooks_of(layer):
+        fused.register_forward_hook(hook)
+    return fused
 
 
 def _convolutions(model: nn.Module) -> dict[str, Any]:
@@ -133,14 +158,30 @@ def _channels_last(model: nn.Module, batch: Any) -> nn.Module:
     if not layers:
         return model
     weights = (p for layer in layers for p in layer.parameters() if p.dim() == 4)
-    relaid = {p: nn.Parameter(p.to(memory_format=torch.channels_last), False) for p in weights}
-    changed = sharing_tensors(model, relaid)
-    fused = {layer: fused_if_possible(layer) for layer in changed.modules()}
-    return sharing_tensors(changed, {old: new for old, new in fused.items() if new is not old})
+    copies = {p: nn.Parameter(p.to(memory_format=torch.channels_last), False) for p in weights}
+    return sharing_tensors(model, copies)
 
 
-def _made_contiguous(layer: nn.Module, inputs: tuple[Tensor], output: Tensor) -> Tensor:
-    return output.contiguous()
+def _with_inputs_relaid(model: nn.Module) -> nn.Module:
+    """A pointwise weight looks the same in both layouts, so the layer's input decides."""
+
+    def relay(layer: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        return tuple(
+            t.contiguous(memory_format=torch.channels_last)
+            if isinstance(t, Tensor) and t.dim() == 4
+            else t
+            for t in inputs
+        )
+
+    for layer in model.modules():
+        if isinstance(layer, CPConv2d):
+            layer.register_forward_pre_hook(relay)
+    return model
+
+
+def _fused(model: nn.Module) -> nn.Module:
+    fused = {old: new for old in model.modules() if (new := fused_if_possible(old)) is not old}
+    return sharing_tensors(model, fused) if fused else model
 
 
 def _channels_last_but_for_the_end(model: nn.Module, batch: Any) -> nn.Module:
@@ -150,5 +191,5 @@ def _channels_last_but_for_the_end(model: nn.Module, batch: Any) -> nn.Module:
         call(model, batch)
     changed = _channels_last(model, batch)
     for name in called[-1:]:
-        changed.get_submodule(name).register_forward_hook(_made_contiguous)
+        changed.get_submodule(name).register_forward_hook(made_contiguous)
     return changed

@@ -10,10 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...kernels.devices import is_failure_of_the_machine
 from ...ops.torch_private import tensors_in
 from ...support import checks
 from ..report import OutputReport
-from .batches import answer, count_samples
+from .batches import answer
 
 # What transformers' models return beside their answer.
 _BESIDE_THE_ANSWER = ("loss", "past_key_values", "cache_params")
@@ -120,6 +121,11 @@ class Output:
         same = other.argmax(self.class_axis) == self.tensor.argmax(self.class_axis)
         return same.flatten() if self._mask is None else same[self._mask[..., 0]]
 
+    def gradient(self, other: Tensor) -> Tensor:
+        """Returns half the gradient of the relative squared difference from `other`."""
+        difference = self._weighted(other.detach() - self.tensor)
+        return self._weighted_transposed(difference).div_(self.square or 1)
+
     def random_gradient(self, generator: torch.Generator) -> Tensor:
         """Draws a tensor whose product with a change has on average that change's relative size."""
         values = torch.randn(self.tensor.shape, generator=generator, device="cpu").to(self.tensor)
@@ -141,13 +147,21 @@ def outputs_of(result: Any, batch: Any) -> dict[str, Output]:
     return {name: Output(name, t, _mask_of(name, tensors, batch)) for name, t in tensors.items()}
 
 
-def backward_at_random(result: Any, batch: Any, generator: torch.Generator) -> None:
-    """Sends a random gradient back from each output."""
-    pairs = zip(named_tensors(result).values(), outputs_of(result, batch).values(), strict=True)
-    reached = [(tensor, output) for tensor, output in pairs if tensor.requires_grad]
-    scale = count_samples(batch) ** 0.5
-    gradients = [output.random_gradient(generator).mul_(scale).to(t) for t, output in reached]
-    torch.autograd.backward([tensor for tensor, _ in reached], gradients)
+def backward_at_random(
+    result: Any, outputs: Mapping[str, Output], square: float, generator: torch.Generator
+) -> None:
+    """Sends a random gradient back from each output, scaled by the root of `square`."""
+    reached = {name: t for name, t in named_tensors(result).items() if t.requires_grad}
+    gradients = [
+        outputs[name].random_gradient(generator).mul_(square**0.5).to(tensor)
+        for name, tensor in reached.items()
+    ]
+    try:
+        torch.autograd.backward(list(reached.values()), gradients, retain_graph=True)
+    except RuntimeError as error:
+        # A model need not be differentiable.
+        if is_failure_of_the_machine(error):
+            raise
 
 
 Expected = tuple[Any, dict[str, Output]]

@@ -5,7 +5,6 @@ moments of the layer's inputs and G those of the gradients at its outputs, as in
 """
 
 import collections
-import functools
 import math
 import statistics
 from collections.abc import Iterable, Sequence
@@ -14,12 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...kernels.devices import is_failure_of_the_machine
 from ...support import checks
 from ..factorize import Metric
 from ..weights import grouped_shape, is_linear, is_transposed
 from .batches import call, count_samples
-from .outputs import backward_at_random
+from .moments import MomentSum, diagonal, root, summed
+from .outputs import backward_at_random, outputs_of
 from .selection import plain_layers
 from .watching import watching
 
@@ -28,10 +27,12 @@ _MIN_SAMPLES, _MAX_SAMPLES, _POSITIONS = 32, 4096, 8192
 # Added to the moments as a share of their mean, for directions that a few batches did not show.
 # Less than this fits those batches better, and other inputs worse. Measured on ResNet-50, and for
 # the inputs of linear layers on distilgpt2.
-_DAMPING, _LINEAR_DAMPING = 1.0, 0.1
+_DAMPING, _CONVOLUTION_DAMPING, _LINEAR_DAMPING = 1.0, 0.3, 0.1
 # Of moments that are larger than this and than a few times the weight, only the diagonal is kept.
 _FULL_MOMENTS, _TIMES_THE_WEIGHT = 4096**2, 5
 _TAP_PLANES = 256
+# Neighbouring pixels are alike. So a map gives half as many positions as it has channels, or these.
+_LEAST_POSITIONS = 256
 
 
 def _channel_axis(layer: nn.Module) -> int:
@@ -62,23 +63,6 @@ def _taps(layer: Any, inputs: Tensor) -> Tensor:
     return windows.reshape(1, -1, math.prod(kernel)).mT
 
 
-def diagonal(moments: Tensor) -> Tensor:
-    return moments if moments.dim() == 2 else moments.diagonal(0, 1, 2)
-
-
-def root(moments: Tensor) -> Tensor:
-    """Returns the upper triangular R with RᵀR = moments, or the roots of a diagonal."""
-    if moments.dim() == 2:
-        return moments.sqrt()
-    return torch.linalg.cholesky(moments.double(), upper=True).to(moments.dtype)
-
-
-def summed(moments: Sequence[Tensor]) -> Tensor:
-    """Adds moments, which are kept as a diagonal if any of them is."""
-    are_full = all(part.dim() == 3 for part in moments)
-    return functools.reduce(torch.add, moments if are_full else map(diagonal, moments))
-
-
 class Probe:
     """Runs the first batches through a frozen copy of the model.
 
@@ -92,15 +76,16 @@ class Probe:
     def __init__(self, model: nn.Module, chosen: Sequence[str], batches: Iterable[Any]) -> None:
         self._layers = plain_layers(model)
         self._shapes = {name: grouped_shape(self._layers[name]) for name in chosen}
-        self._moments: dict[tuple[str, str], Tensor] = {}
+        self._moments: dict[tuple[str, str], MomentSum] = {}
         self._input_count: dict[str, int] = collections.defaultdict(int)
         self._weighty_positions: dict[str, float] = collections.defaultdict(float)
         self._waiting: dict[object, tuple[str, Tensor]] = {}
         self._seen: dict[str, float] = collections.defaultdict(float)
         self.batches: list[Any] = []
-        samples, generator = 0, torch.Generator().manual_seed(0)
+        self._generator = torch.Generator().manual_seed(0)
+        samples = 0
         for batch in batches:
-            self._run(model, batch, generator)
+            self._run(model, batch)
             self.batches.append(batch)
             samples += count_samples(batch)
             seen = statistics.fmean(
@@ -110,24 +95,37 @@ class Probe:
                 break
         self.positions = {name: count / max(samples, 1) for name, count in self._seen.items()}
 
-    def _run(self, model: nn.Module, batch: Any, generator: torch.Generator) -> None:
+    def _run(self, model: nn.Module, batch: Any) -> None:
         with watching(self._layers, self._observe), torch.enable_grad():
             result = call(model, batch)
-        try:
-            backward_at_random(result, batch, generator)
-        except RuntimeError as error:
-            # A model need not be differentiable.
-            if is_failure_of_the_machine(error):
-                raise
+        backward_at_random(result, outputs_of(result, batch), count_samples(batch), self._generator)
         while self._waiting:
             self._add_inputs(*self._waiting.popitem()[1], None)
 
     def _add(self, name: str, side: str, rows: Tensor) -> None:
-        largest = max(_FULL_MOMENTS, _TIMES_THE_WEIGHT * math.prod(self._shapes[name][1:]))
-        moments = rows @ rows.mT if rows.shape[1] ** 2 <= largest else rows.norm(dim=2).square()
-        if not diagonal(moments).isfinite().all():
+        if (name, side) not in self._moments:
+            largest = max(_FULL_MOMENTS, _TIMES_THE_WEIGHT * math.prod(self._shapes[name][1:]))
+            is_table = side == "inputs" and isinstance(self._layers[name], nn.Embedding)
+            is_full = rows.shape[1] ** 2 <= largest and not is_table
+            self._moments[name, side] = MomentSum(rows, is_full)
+        self._moments[name, side].add(rows)
+        if not self._moments[name, side].diagonal().isfinite().all():
             raise ValueError(f"a calibration batch gives NaN or infinity at {name or 'the layer'}")
-        self._moments[name, side] = self._moments.get((name, side), 0) + moments
+
+    def _some_positions(self, layer: Any, tensor: Tensor) -> tuple[Tensor, float]:
+        """Returns `channels` at some of the positions, and the share of all positions that is."""
+        planes = len(getattr(layer, "kernel_size", ()))
+        if not planes or tensor.dim() < planes + 2:
+            return channels(layer, tensor), 1.0
+        flat = tensor.flatten(2)
+        wanted = max(flat.shape[1] // layer.groups // 2, _LEAST_POSITIONS)
+        if flat.shape[2] <= wanted:
+            return channels(layer, tensor), 1.0
+        places = torch.randperm(flat.shape[2], generator=self._generator, device="cpu")[:wanted]
+        picked = flat[..., places.sort().values.to(flat.device)]
+        return channels(
+            layer, picked.view(*picked.shape, *[1] * (planes - 1))
+        ), wanted / flat.shape[2]
 
     def _add_inputs(self, name: str, inputs: Tensor, gradients: Tensor | None) -> None:
         """Weighs each position by the size of its gradient, so that padding counts for nothing."""
@@ -139,10 +137,10 @@ class Probe:
         if isinstance(layer, nn.Embedding):
             tokens = inputs.flatten()
             counts = tokens.bincount(weights, layer.num_embeddings)[None].float()
-            self._moments[name, "inputs"] = self._moments.get((name, "inputs"), 0) + counts
+            self._add(name, "inputs", counts.sqrt()[..., None])
             self._input_count[name] += len(tokens)
         else:
-            rows = channels(layer, inputs)
+            rows = self._some_positions(layer, inputs)[0]
             self._add(name, "inputs", rows if weights is None else rows * weights.sqrt())
             self._input_count[name] += rows.shape[2]
             unevenness = 1 if weights is None else float(weights.square().mean())
@@ -161,8 +159,8 @@ class Probe:
             self._waiting[ticket] = name, inputs.detach().clone()
 
         def on_gradient(gradient: Tensor) -> None:
-            rows = channels(layer, gradient)
-            self._add(name, "outputs", rows)
+            rows, share = self._some_positions(layer, gradient)
+            self._add(name, "outputs", rows if share == 1 else rows / share**0.5)
             if ticket in self._waiting:
                 self._add_inputs(*self._waiting.pop(ticket), rows)
 
@@ -176,10 +174,15 @@ class Probe:
         like = next(layer.parameters())
         where: Any = {"device": like.device, "dtype": checks.working_dtype(like.dtype)}
         for side, size in zip(Metric._fields, sizes, strict=True):
-            moments = self._moments.get((name, side), torch.ones(1, size)).to(**where)
+            known = self._moments.get((name, side))
+            moments = (torch.ones(1, size) if known is None else known.moments()).to(**where)
             mean = diagonal(moments).mean(1).clamp(min=torch.finfo(moments.dtype).tiny)
             moments = moments / mean.view(-1, *[1] * (moments.dim() - 1))
-            damping = _DAMPING
+            damping = (
+                _CONVOLUTION_DAMPING
+                if side != "outputs" and hasattr(layer, "kernel_size")
+                else _DAMPING
+            )
             if side == "inputs" and is_linear(layer):
                 # With fewer positions than inputs, most directions have not been seen.
                 scarcity = size / max(self._weighty_positions[name], 1)
@@ -208,8 +211,6 @@ class Probe:
         if (name, "outputs") not in self._moments:
             return 0.0
         inputs, outputs = (
-            float(diagonal(self._moments[name, side]).mean()) for side in ("inputs", "outputs")
+            float(self._moments[name, side].diagonal().mean()) for side in ("inputs", "outputs")
         )
-        # K-FAC takes positions as independent. The coarser the map, the more their errors add up.
-        coherence = self.positions[name] ** -0.5 if self._shapes[name][3] > 1 else 1.0
-        return inputs / self._input_count[name] * outputs * coherence
+        return inputs / self._input_count[name] * outputs

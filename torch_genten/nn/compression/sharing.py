@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ...support.progress import Bar
-from ..factorize import Metric, balanced, factorize
+from ..factorize import Metric, affordable_iterations, balanced, factorize
 from ..layers import CPLayer
 from ..report import Comparison
 from ..sliced import sliced_like
@@ -15,14 +15,15 @@ from .accounting import count_parameters, weight_error
 from .allocation import Allotment
 from .bundles import Bundle, families
 from .effects import Gauge
-from .probing import Probe, diagonal, root, summed
+from .moments import diagonal, root, summed
+from .probing import Probe
 
 # Shared factors cost more multiply-adds, so their error must be below this share of the SVDs'.
 _MARGIN = 0.95
 # SVDs with a smaller error leave nothing to gain.
 _EXACT = 1e-4
 # These ranks are high and each iteration is dear. Later ones seldom change the verdict.
-_ITERATIONS = 30
+_ITERATIONS, _EFFORT = 30, 2
 # No slice counts for less than this share of the mean, so that none is given up altogether.
 _LEAST_WEIGHT = 0.01
 
@@ -67,7 +68,8 @@ def _fitted(
     budget = sum(m.candidate.curve.cost(m.rank) - m.candidate.curve.bias for m in members)
     if (rank := budget // sum(tensor.shape[1:])) < 1:
         return None
-    factors = factorize(tensor, rank, _common_metric(members, width, probe), _ITERATIONS)
+    iterations = min(affordable_iterations(tensor, rank, _EFFORT), _ITERATIONS)
+    factors = factorize(tensor, rank, _common_metric(members, width, probe), iterations)
     outputs, inputs, scales = (factor[0] for factor in balanced(factors))
     new = sliced_like(plain, width, rank)
     first = next(iter(new.values()))
@@ -107,22 +109,27 @@ class Trials:
         """Gives a family up once it has lost more often than won, since its like would lose too."""
         linear = {name: member.candidate.layer for name, member in self._members.items()}
         for family in bar(families(self._model, linear), "sharing factors"):
-            middle, lead = len(family) // 2, 0
+            middle = len(family) // 2
+            lead = 0
+            is_first = True
             # The first and last blocks are the least typical.
             for place in sorted(range(len(family)), key=lambda place: abs(place - middle)):
-                if (comparison := self._try(family[place])) is not None:
+                if (comparison := self._try(family[place], is_first)) is not None:
                     self.comparisons.append(comparison)
+                    is_first = False
                     lead += 1 if comparison.kept else -1
                 if lead < 0:
                     break
 
     def _error(self, new: Mapping[str, CPLayer], count: int) -> float:
+        """Estimates the output's error, or without calibration returns that of the weights."""
         if self._gauge is not None:
-            return self._gauge.effect(new) ** 0.5
+            members = ((self._members[name], layer) for name, layer in new.items())
+            return sum(m.scale * m.candidate.error_of(layer) for m, layer in members) ** 0.5
         squares = (weight_error(self._model.get_submodule(n), m) ** 2 for n, m in new.items())
         return (sum(squares) / count) ** 0.5
 
-    def _try(self, bundle: Bundle) -> Comparison | None:
+    def _try(self, bundle: Bundle, is_first: bool) -> Comparison | None:
         if any(name in self.layers for name in bundle.names):
             return None
         members = [self._members[name] for name in bundle.names]
@@ -133,6 +140,9 @@ class Trials:
         if svd_error < _EXACT or (shared := _fitted(members, bundle.width, self._probe)) is None:
             return None
         cp_error = self._error(shared, len(members))
+        # To run the model for every trial would take most of the time, so the first speaks for all.
+        if is_first and self._gauge is not None and cp_error < _MARGIN * svd_error:
+            cp_error, svd_error = (self._gauge.effect(new) ** 0.5 for new in (shared, separate))
         if kept := cp_error < _MARGIN * svd_error:
             self.layers |= shared
         svd_size = sum(member.candidate.curve.cost(member.rank) for member in members)

@@ -16,8 +16,7 @@ from .copying import frozen
 from .inference import rewritten
 from .work import Work
 
-# The models take turns until so many seconds have passed, or each has had so many turns.
-_SECONDS, _TURNS = 2.0, 15
+_MOST_TURNS = 15
 
 
 def _seconds(model: nn.Module, batch: Any) -> float:
@@ -27,11 +26,11 @@ def _seconds(model: nn.Module, batch: Any) -> float:
     return time.perf_counter() - started
 
 
-def _timed(original: nn.Module, smaller: nn.Module, batch: Any) -> Timing:
+def _timed(original: nn.Module, smaller: nn.Module, batch: Any, seconds: float) -> Timing:
     """Times two models that have already run on this batch, so that nothing is set up any more."""
     before: list[float] = []
     after: list[float] = []
-    while len(before) < _TURNS and sum(before) + sum(after) < _SECONDS:
+    while len(before) < _MOST_TURNS and sum(before) + sum(after) < seconds:
         before.append(_seconds(original, batch))
         after.append(_seconds(smaller, batch))
     medians = statistics.median(before), statistics.median(after)
@@ -40,11 +39,12 @@ def _timed(original: nn.Module, smaller: nn.Module, batch: Any) -> Timing:
 
 @torch.no_grad()
 def work_and_time(
-    original: nn.Module, smaller: nn.Module, batch: Any
+    original: nn.Module, smaller: nn.Module, batch: Any, allowed: float
 ) -> tuple[Change | None, Timing | None]:
     """Returns the multiply-adds for one sample, and the time for the batch after `for_inference`.
 
-    Both models must be in eval mode. A failure here costs these figures, and not the result.
+    The models take turns until the `allowed` seconds have passed. A failure here costs these
+    figures, and not the result.
     """
     work = seconds = None
     try:
@@ -52,7 +52,7 @@ def work_and_time(
         before, after = (rewritten(frozen(model), example)[0] for model in (original, smaller))
         counts = [Work(functools.partial(call, m, batch)).multiply_adds for m in (before, after)]
         work = Change(*(round(count / count_samples(batch)) for count in counts))
-        seconds = _timed(before, after, batch)
+        seconds = _timed(before, after, batch, allowed)
     except Exception as error:  # of any kind, since this runs the user's code in a new way
         loss = "time is not known" if work else "multiply-adds are those of its known layers alone"
         warn(f"the model is compressed, but its {loss}: measuring raised {error!r}")

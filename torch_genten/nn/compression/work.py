@@ -1,13 +1,46 @@
-"""Counts the work of a call, by following the operators that it runs."""
+"""Counts the work of a call, and estimates its time, by following the operators that it runs.
 
+A cost is in units of the time that a large convolution takes for one multiply-add. The constants
+were fitted to two cores of an x86 CPU. Nothing is timed, so the same call gives the same ranks.
+"""
+
+import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
-from ...ops.torch_private import following_operators
+from ...ops.torch_private import following_operators, tensors_in
 
 _FUSED_RECURRENCES = ("mkldnn_rnn_layer", "_cudnn_rnn", "miopen_rnn")
+
+# To call an operator, and one that only makes a view.
+_CALL, _VIEW = 1.5e6, 3e5
+
+
+class _Rates(NamedTuple):
+    """What a product costs for each multiply-add, each weight, and each entry of its data."""
+
+    multiply_add: float
+    weight: float
+    entry: float
+
+
+_CONVOLUTION = _Rates(1.0, 70, 30)
+_DEPTHWISE = _Rates(4.0, 70, 30)
+_FUSED = _Rates(1.35, 25, 30)
+_PRODUCT = _Rates(1.5, 25, 45)
+_ATTENTION = _Rates(3.0, 0, 30)
+# Any other operator costs this for each entry that it reads or writes, and less if it is in place.
+_ENTRY, _ENTRY_IN_PLACE = 15, 6
+# These compute long enough to cost more for each entry of their result.
+_SLOW = re.compile(r"tanh|gelu|silu|sigmoid|elu|mish|exp|log|erf|sin|cos|softmax|softplus|norm")
+_SLOW_ENTRY = 40
+# A result with more entries than this gets new pages from the system, at this cost for each entry.
+_LARGE, _FRESH_ENTRY = 2**21, 50
+# These read only as much of their first argument as they return.
+_LOOKUPS = ("embedding", "index", "index_select", "gather")
 
 
 def _multiply_adds(operator: Any, arguments: Sequence[Any], options: Any, result: Any) -> int:
@@ -31,15 +64,64 @@ def _multiply_adds(operator: Any, arguments: Sequence[Any], options: Any, result
     return 0
 
 
+def _entries(nest: Any) -> int:
+    return sum(tensor.numel() for tensor in tensors_in(nest))
+
+
+def _cost_of_a_pass(name: str, operands: list[Tensor], output: Tensor) -> float:
+    """Prices an operator that multiplies no matrices, and so mostly waits on memory."""
+    is_slow = any(map(_SLOW.fullmatch, name.split("_")))
+    arithmetic = _SLOW_ENTRY * output.numel() * is_slow
+    if name.endswith("_"):
+        return arithmetic + _ENTRY_IN_PLACE * _entries(operands)
+    read = output.numel() if name in _LOOKUPS else _entries(operands)
+    return arithmetic + _ENTRY * (read + output.numel())
+
+
+def _cost_of_a_product(
+    name: str, operands: list[Tensor], output: Tensor, multiply_adds: int
+) -> float:
+    weights = operands[1:]
+    if name == "cp_conv2d":
+        rates = _FUSED
+    elif "conv" in name:
+        rates = _DEPTHWISE if weights[0].shape[1] == 1 else _CONVOLUTION
+    elif "attention" in name:
+        rates = _ATTENTION
+        weights = []
+    else:
+        rates = _PRODUCT
+        weights = weights if name in _FUSED_RECURRENCES else operands[-1:]
+    data = _entries(operands) - _entries(weights) + output.numel()
+    return (
+        rates.multiply_add * multiply_adds + rates.weight * _entries(weights) + rates.entry * data
+    )
+
+
+def _cost(operator: Any, arguments: Sequence[Any], result: Any, multiply_adds: int) -> float:
+    name = operator.overloadpacket.__name__
+    operands, outputs = tensors_in(arguments), tensors_in(result)
+    if operator.is_view or name == "_unsafe_view" or not outputs:
+        return _VIEW
+    output = outputs[0]
+    is_fresh = output.numel() > _LARGE and not name.endswith("_")
+    cost = _CALL + _FRESH_ENTRY * output.numel() * is_fresh
+    if multiply_adds:
+        return cost + _cost_of_a_product(name, operands, output, multiply_adds)
+    return cost + _cost_of_a_pass(name, operands, output)
+
+
 class Work:
     """What a function does when it is called.
 
     Attributes:
         multiply_adds: of its matrix products, convolutions, attention and recurrent layers.
+        cost: the time that all its operators should take.
     """
 
     def __init__(self, function: Callable[[], Any]) -> None:
         self.multiply_adds = 0
+        self.cost = 0.0
         # The fused path of torch's transformer layers is one operator, which hides its products.
         was_fused = torch.backends.mha.get_fastpath_enabled()
         torch.backends.mha.set_fastpath_enabled(False)
@@ -50,4 +132,6 @@ class Work:
             torch.backends.mha.set_fastpath_enabled(was_fused)
 
     def _add(self, operator: Any, arguments: Sequence[Any], options: Any, result: Any) -> None:
-        self.multiply_adds += _multiply_adds(operator, arguments, options, result)
+        multiply_adds = _multiply_adds(operator, arguments, options, result)
+        self.multiply_adds += multiply_adds
+        self.cost += _cost(operator, arguments, result, multiply_adds)
