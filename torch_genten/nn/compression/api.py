@@ -17,11 +17,12 @@ from .accounting import make_report
 from .advice import warn_of_a_poor_result, warn_of_unseen_tokens
 from .allocation import ChooseRanks, allocate
 from .batches import check_batches, check_module
-from .budget import ranks_for_ratio
+from .budget import ranks_for_ratio, ranks_for_time, time_budget
 from .calibration import Calibration
 from .candidates import Candidate, costs
 from .copying import Opened
 from .obstacles import obstacles, tied_groups
+from .pricing import Prices
 from .selection import Choice, choose
 from .sharing import Trials
 from .watching import uncompiled
@@ -35,6 +36,7 @@ def compress(
     module: nn.Module,
     *,
     ratio: float | None = None,
+    speedup: float | None = None,
     calibration: Iterable[Any] | None = None,
     layers: Choice = None,
     shared_factors: bool = True,
@@ -45,6 +47,8 @@ def compress(
     Args:
         module: a trained network. It stays as it was.
         ratio: by how much the chosen layers' parameters shrink, in total. It is 3 by default.
+        speedup: in place of `ratio`, how many times faster the whole model should run on batches
+            like the calibration's, when both models have been through `for_inference`.
         calibration: batches of inputs: tensors, tuples of arguments or dicts of them. For a model
             that takes one argument, (input, label) pairs will do. It is read once. The layers are
             fitted to match the original's on it, but for its end, on which the result is judged.
@@ -67,7 +71,6 @@ def compress(
         >>> report.parameters.before / report.parameters.after >= 4, report.output_error < 0.05
         (True, True)
     """
-    speedup = None
     check_module("module", module)
     check_batches("calibration", calibration)
     _check_goal(ratio, speedup, calibration)
@@ -88,6 +91,8 @@ def compress(
         choose_ranks: ChooseRanks = functools.partial(
             ranks_for_ratio, ratio=ratio or _DEFAULT_RATIO
         )
+        if speedup is not None and calibrated is not None:
+            groups, choose_ranks = _aim_at_speed(groups, skipped, calibrated, speedup)
         counted = _names(groups)
         probe, gauge = calibrated.probe(counted, bar) if calibrated else (None, None)
         candidates = [
@@ -143,3 +148,15 @@ def _only(
         if not ladder:
             skipped.update(dict.fromkeys(group, reason))
     return [group for group, ladder in zip(groups, ladders, strict=True) if ladder]
+
+
+def _aim_at_speed(
+    groups: list[_Group], skipped: dict[str, str], calibrated: Calibration, speedup: float
+) -> tuple[list[_Group], ChooseRanks]:
+    """Returns the groups that can run faster, and what chooses their ranks."""
+    prices = Prices(calibrated.reference.model, _names(groups), calibrated.first)
+    ladders = [costs(group).fast_ladder(prices.of(group)) for group in groups]
+    groups = _only(groups, ladders, skipped, "it would not run faster")
+    times = list(map(prices.of, groups))
+    budget = time_budget(list(map(costs, groups)), times, prices.total, speedup)
+    return groups, functools.partial(ranks_for_time, times=times, budget=budget)
