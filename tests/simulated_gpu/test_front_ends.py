@@ -1,6 +1,7 @@
 """The operators' other uses, TensorLy, compression and the command, on the GPU."""
 
 import json
+from unittest import mock
 
 import pytest
 import reference
@@ -97,6 +98,19 @@ def test_compression(calibrated):
     )
     loaded = genten.nn.load_compressed(moved(network()), smaller.state_dict())
     assert torch.equal(loaded(inputs.to(GPU)), out)
+
+
+def test_speedup_distillation_and_inference():
+    model = nn.Sequential(nn.Conv2d(48, 48, 3), nn.BatchNorm2d(48)).eval()
+    inputs = torch.randn(16, 48, 20, 20).to(GPU)
+    model = moved(model).float()
+    with mock.patch("torch_genten.nn.compression.timing._MOST_TURNS", 1):
+        smaller = genten.nn.compress(model, speedup=1.2, calibration=inputs.split(8))[0]
+    result = genten.nn.distill(smaller, model, inputs.split(4), steps=4)
+    assert result.after[0].error <= result.before[0].error
+    small = inputs[:1, :, :6, :6]
+    found = genten.nn.for_inference(smaller, small)(small)
+    torch.testing.assert_close(found.cpu(), smaller(small).cpu(), rtol=1e-3, atol=1e-4)
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ from .compression import compress
 from .compression.folders import from_pretrained
 from .compression.inference import for_inference
 from .compression.loading import load_compressed
+from .distillation import distill
 from .embedding import CPEmbedding
 from .layers import CPConv1d, CPConv2d, CPConv3d, CPLinear
 from .report import Report
@@ -16,6 +17,7 @@ __all__ = [
     "CPLinear",
     "Report",
     "compress",
+    "distill",
     "for_inference",
     "from_pretrained",
     "load_compressed",
