@@ -30,6 +30,7 @@ from .peers.answer import answer, holdout, starts
 from .peers.experiment import peers
 from .peers.likelihood import likelihood
 from .pretrained import experiments as pretrained
+from .pretrained import speed
 from .report import write
 from .workloads import WORKLOADS
 
@@ -45,8 +46,9 @@ EXPERIMENTS = {
         *(training.training, embedding.embedding, dense.dense),
         *(models.variants, poisson.poisson, completion.completion, files.loading),
         *(streams.streams, tucker.tucker),
-        *(compression.layers, distributed.distributed),
+        *(compression.layers, compression.fused, distributed.distributed),
         *(pretrained.language, pretrained.sentences, pretrained.vit, pretrained.resnet),
+        *(speed.fast18, speed.fast50, speed.fast_text, speed.frontier),
     )
 }
 
@@ -74,6 +76,7 @@ def main() -> None:
     add("--scale", type=float, default=1.0, help="multiplies the workloads' nonzeros")
     add("--alto", nargs="+", type=Path, default=[], help="ALTO binaries, for 64- and 128-bit keys")
     add("--splatt", type=Path, help="the SPLATT binary")
+    add("--pictures", type=Path, help="a folder of photographs, in place of Tux Paint's")
     add("--output", type=Path, default=Path("results"), help="the folder for tables and plots")
     options = vars(parser.parse_args())
     names, output = options.pop("experiments"), options.pop("output")

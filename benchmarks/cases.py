@@ -62,6 +62,7 @@ class Settings:
     seed: int
     scale: float
     alto: list[Path]
+    pictures: Path | None
     splatt: Path | None
 
     def cases(self, default: Sequence[Row]) -> Iterator[Case]:

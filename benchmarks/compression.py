@@ -1,7 +1,9 @@
-"""`CPConv2d.from_conv` against tensorly-torch, on layers of ResNet-50. It downloads the model."""
+"""One CP convolution: how soon it is fitted, and how soon it runs."""
 
+import itertools
 from functools import partial
 
+import torch
 from torch import nn
 
 import torch_genten as genten
@@ -9,10 +11,12 @@ from torch_genten.support.extras import require
 
 from .cases import Settings
 from .report import Table
-from .timing import Sample, timed
+from .timing import Sample, clocked, interleave, timed
 
 _RATIO = 3
 _CHANNELS = (64, 128, 256, 512)
+# The channels and the map's side in each stage of a ResNet, and a rank with a third of the work.
+_STAGES = ((64, 56, 96), (128, 28, 192), (256, 14, 384), (512, 7, 752))
 
 
 def _size(module: nn.Module) -> int:
@@ -20,7 +24,7 @@ def _size(module: nn.Module) -> int:
 
 
 def layers(settings: Settings) -> list[Table]:
-    """a layer of each size in ResNet-50 against tensorly-torch, with no more parameters than it"""
+    """a layer of each size in ResNet-50, which it downloads, against tensorly-torch"""
     tltorch, transformers = (
         require(name, "this experiment") for name in ("tltorch", "transformers")
     )
@@ -54,3 +58,27 @@ def layers(settings: Settings) -> list[Table]:
                 name: Sample([run[column] for run in done]) for name, done in runs.items()
             }
     return [times, errors]
+
+
+@torch.no_grad()
+def fused(settings: Settings) -> list[Table]:
+    """a 3 × 3 CP layer against the plain one, both through `for_inference`"""
+    table = Table("CP's time over the plain layer's", "ratio", heading="channels, map, rank, batch")
+    table.ratios = {"fused / multiply-adds": lambda cells: cells["fused"] / cells["multiply-adds"]}
+    for batch, (channels, side, rank) in itertools.product((1, 16), _STAGES):
+        x = torch.randn(batch, channels, side, side, device=settings.device)
+        x = x.contiguous(memory_format=torch.channels_last)
+        plain = nn.Conv2d(channels, channels, 3, padding=1, bias=False).to(x.device)
+        layer = genten.nn.CPConv2d(channels, channels, 3, rank, padding=1, bias=False).to(x.device)
+        modules = {
+            "plain": genten.nn.for_inference(plain, x),
+            "three convolutions": layer,
+            "fused": genten.nn.for_inference(layer, x),
+        }
+        sides = {name: clocked(partial(module, x)) for name, module in modules.items()}
+        seconds = interleave(sides, settings.repeats * 160 // batch, rtol=None)
+        before = seconds.pop("plain").median
+        cells = {name: Sample([sample.median / before]) for name, sample in seconds.items()}
+        share = Sample([_size(layer) / _size(plain)])
+        table.rows[f"{channels}, {side}², {rank}, {batch}"] = {"multiply-adds": share} | cells
+    return [table]

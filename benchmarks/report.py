@@ -28,6 +28,7 @@ class Table:
 
     With `curves`, those are drawn in place of the cells: for each row and side, the (seconds, fit)
     points of each run. Each row may also have `levels`, which are fits to draw across its panel.
+    With `trade_offs`, those are drawn: for each side, its points in the units of the two `axes`.
     """
 
     title: str
@@ -39,6 +40,8 @@ class Table:
     logarithmic: bool = True
     curves: dict[str, Mapping[str, list[Curve]]] = field(default_factory=dict)
     levels: dict[str, Mapping[str, float]] = field(default_factory=dict)
+    trade_offs: dict[str, Curve] = field(default_factory=dict)
+    axes: tuple[str, str] = ("", "")
 
     @property
     def sides(self) -> list[str]:
@@ -165,6 +168,19 @@ def _draw_curves(path: Path, table: Table) -> None:
     figure.savefig(path, dpi=90)
 
 
+def _draw_trade_offs(path: Path, table: Table) -> None:
+    figure = _figure(path, 8, 4.2)
+    axes = figure.subplots()
+    for side, points in table.trade_offs.items():
+        style = "o-" if len(points) > 1 else "D"
+        axes.plot(*zip(*sorted(points), strict=True), style, label=side, clip_on=False)
+    axes.set(xlabel=table.axes[0], ylabel=table.axes[1], xlim=(0, None), ylim=(0, 100))
+    axes.grid(color="0.9")
+    axes.set_title(table.title, parse_math=False, pad=10)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    figure.savefig(path, dpi=90)
+
+
 def _all_sides(rows: Mapping[str, Mapping[str, object]]) -> list[str]:
     return list(dict.fromkeys(side for sides in rows.values() for side in sides))
 
@@ -193,6 +209,9 @@ def write(name: str, tables: list[Table], settings: Settings, folder: Path) -> s
     picture = folder / f"{name}.png"
     if tables[0].curves:
         _draw_curves(picture, tables[0])
+        return text
+    if tables[0].trade_offs:
+        _draw_trade_offs(picture, tables[0])
         return text
     heights = [3.8 if table.lines else max(2.2, 1.1 + 0.4 * len(table.rows)) for table in tables]
     figure = _figure(picture, 9, sum(heights))

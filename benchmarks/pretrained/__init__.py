@@ -1,1 +1,1 @@
-"""`compress` on pretrained networks, beside two kinds of SVD. These download their models."""
+"""`compress` on pretrained networks, beside SVDs and int8. These download their models."""

@@ -120,12 +120,18 @@ class Svd:
             for name, rank in self._ranks(share).items()
         )
 
-    @torch.no_grad()
     def of_size(self, parameters: int) -> nn.Module:
         """Returns the smallest model that has at least so many parameters."""
-        share = next(k / 1000 for k in range(1, 1001) if self._size(k / 1000) >= parameters)
+        return self.of_share(
+            next(k / 1000 for k in range(1, 1001) if self._size(k / 1000) >= parameters)
+        )
+
+    @torch.no_grad()
+    def of_share(self, share: float, step: int = 1) -> nn.Module:
+        """Keeps this share of each layer's parameters, at ranks that are multiples of `step`."""
         smaller = copy.deepcopy(self._model)
         for name, rank in self._ranks(share).items():
+            rank = max(round(rank / step), 1) * step
             layer, left = smaller.get_submodule(name), self._bases[name][:, :rank]
             smaller.set_submodule(name, _two_layers(layer, left, left.T @ _matrix(layer)))
         return smaller.eval()
