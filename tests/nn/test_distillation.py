@@ -104,6 +104,18 @@ def test_a_model_that_training_cannot_improve_stays_as_it_was(poisoned, monkeypa
     torch.testing.assert_close(smaller.state_dict(), start, rtol=0, atol=0)
 
 
+def test_a_batch_that_overflows_costs_only_its_own_step(monkeypatch):
+    model, smaller, x = nn.Linear(16, 16), CPLinear(16, 16, 8), torch.randn(256, 16)
+    before, count, step = error(smaller, model, x), itertools.count(), Student.step
+
+    def overflowing(student, batch, rate):
+        step(student, batch * (1 if next(count) % 5 else torch.inf), rate)
+
+    monkeypatch.setattr(Student, "step", overflowing)
+    distill(smaller, model, x.split(8), steps=100)
+    assert error(smaller, model, x) < 0.9 * before
+
+
 def test_an_interrupt_keeps_the_best_model_so_far(monkeypatch):
     model, smaller, x = nn.Linear(16, 16), CPLinear(16, 16, 8), torch.randn(256, 16)
     before, count, step = error(smaller, model, x), itertools.count(), Student.step

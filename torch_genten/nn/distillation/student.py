@@ -103,6 +103,10 @@ class Student:
             raise ValueError("no output of smaller can be differentiated, so it cannot be trained")
         self._optimizer.zero_grad()
         torch.autograd.backward([t for t, _ in slopes], [slope for _, slope in slopes])
+        # One batch that overflows must not spoil the momentum for all later ones.
+        gradients = [p.grad for p in self._parameters if p.grad is not None]
+        if not nn.utils.get_total_norm(gradients).isfinite():
+            return
         for group, size in zip(self._optimizer.param_groups, self._sizes, strict=True):
             group["lr"] = rate * size
         self._optimizer.step()
