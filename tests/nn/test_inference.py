@@ -120,6 +120,11 @@ def test_a_model_that_flattens_with_view_is_still_fused(kernel_calls):
     assert len(kernel_calls) == 1
 
 
+def test_an_example_of_one_sample_does_not_hide_a_view_that_fails_for_two():
+    model, x = Wired(lambda m, x: m.conv(x).view(-1, 25)), torch.randn(2, 4, 5, 5)
+    torch.testing.assert_close(for_inference(model, x[:1])(x), model(x))
+
+
 @pytest.mark.parametrize(
     ("wiring", "message"),
     [

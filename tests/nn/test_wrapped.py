@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_genten.nn import CPConv2d, compress
+from torch_genten.nn import CPConv2d, compress, distill
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*badly changed")
 
@@ -49,6 +49,33 @@ def test_a_wrapped_forward_runs_and_trains_the_copy(wrap):
     assert model[0].weight.grad is None
     assert smaller[0].reduce.weight.grad is not None
     assert torch.equal(model(x), expected)
+
+
+def test_a_function_in_the_original_stays_as_it_was_when_attention_is_replaced():
+    model = nn.Sequential(nn.TransformerEncoderLayer(32, 2, 32), nn.Identity()).eval()
+    function = model[1].forward = lambda x: x * model[0].training
+    compress(model, layers="*")
+    assert model[1].forward is function
+
+
+class Flattening(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = nn.Conv2d(16, 32, 3), nn.Conv2d(32, 32, 3)
+        self.last = nn.Linear(32 * 36, 4)
+
+    def forward(self, x):
+        return self.last(self.second(self.first(x).relu()).view(len(x), -1))
+
+
+@pytest.mark.parametrize("size", [1, 8])
+def test_a_model_that_flattens_with_view_is_compressed_and_distilled(size):
+    model, batches = Flattening(), torch.randn(32, 16, 10, 10).split(size)
+    smaller, report = compress(model, calibration=batches)
+    assert isinstance(smaller.second, CPConv2d)
+    assert report.seconds.runs > 0
+    result = distill(smaller, model, batches, steps=40)
+    assert result.after[0].error < result.before[0].error
 
 
 def test_a_compiled_model_is_probed_as_it_was_written():

@@ -114,7 +114,9 @@ def compress(
         smaller = opened.with_layers(new)
         measurements = None
         if calibrated and probe and gauge:
-            measurements = calibrated.refit_and_judge(smaller, new, probe, gauge, effort, bar)
+            measurements = calibrated.refit_and_judge(
+                module, smaller, new, probe, gauge, effort, bar
+            )
         report = make_report(opened.model, smaller, chosen, counted, new, skipped, measurements)
     report = dataclasses.replace(report, comparisons=tuple(trials.comparisons))
     warn_of_a_poor_result(report, layers, speedup)

@@ -82,25 +82,39 @@ def _rows(batch: Any, rows: slice) -> Any:
 
 
 @torch.no_grad()
+def runs(model: nn.Module, batch: Any) -> bool:
+    """Says whether the model takes a batch that the user has not given in this form."""
+    try:
+        call(model, batch)
+    except Exception as error:  # of any kind, since this runs the user's code
+        if isinstance(error, RuntimeError) and is_failure_of_the_machine(error):
+            raise
+        return False
+    return True
+
+
 def split(model: nn.Module, batch: Any, count: int) -> tuple[Any, Any] | None:
     """Takes `count` samples off a batch's end. Returns them and the rest, if that can be done."""
     size = count_samples(batch)
     if not 0 < count < size or any(t.dim() and len(t) != size for t in tensors_in(batch)):
         return None
-    try:
-        end, rest = _rows(batch, slice(-count, None)), _rows(batch, slice(-count))
-        call(model, end)
-    except Exception as error:  # the first axis does not count samples
-        if isinstance(error, RuntimeError) and is_failure_of_the_machine(error):
-            raise
-        return None
-    return (end, rest) if count_samples(end) == count else None
+    end, rest = _rows(batch, slice(-count, None)), _rows(batch, slice(-count))
+    # The first axis may count something other than samples.
+    return (end, rest) if count_samples(end) == count and runs(model, end) else None
 
 
-def one_sample(model: nn.Module, batch: Any) -> Any:
-    """Returns a batch's last sample, or the whole batch if it cannot be split."""
-    parts = split(model, batch, 1)
-    return parts[0] if parts else batch
+def not_a_lone_sample(model: nn.Module, batch: Any) -> Any:
+    """Doubles a batch of one, since `view` can reshape that in layouts in which others fail."""
+    if count_samples(batch) > 1:
+        return batch
+    doubled = with_tensors_mapped(lambda t: torch.cat([t, t]) if t.dim() else t, batch)
+    return doubled if runs(model, doubled) else batch
+
+
+def two_samples(model: nn.Module, batch: Any) -> Any:
+    """Returns the least that stands for a batch: two of its samples, if it can be cut."""
+    parts = split(model, batch, 2)
+    return parts[0] if parts else not_a_lone_sample(model, batch)
 
 
 def check_batches(name: str, batches: Any) -> None:

@@ -47,6 +47,7 @@ class Calibration:
 
     def refit_and_judge(
         self,
+        module: nn.Module,
         smaller: nn.Module,
         new: Mapping[str, CPLayer],
         probe: Probe,
@@ -54,7 +55,7 @@ class Calibration:
         effort: int,
         bar: Bar,
     ) -> Measurements:
-        """Refits the `new` layers of `smaller` in place."""
+        """Refits the `new` layers of `smaller` in place. `module` is the user's own model."""
         original, example = self.reference.model, self.first[0]
         working = relaid(self.reference.twin(smaller), example)
         twins: dict[str, Any] = {name: working.get_submodule(name) for name in new}
@@ -70,9 +71,9 @@ class Calibration:
 
         held_out = self._batches.held_out
         outputs = compare(working, expected_outputs(original, held_out or probe.batches))
-        work, seconds = work_and_time(
-            original, self.reference.twin(smaller), example, effort * _TIMED_SECONDS
-        )
+        # The reference has left the fused paths of torch's attention, so it may be slower.
+        rivals = self.reference.twin(module), self.reference.twin(smaller)
+        work, seconds = work_and_time(*rivals, example, effort * _TIMED_SECONDS)
         if seconds is not None:
             seconds = seconds._replace(widened=self.reference.is_widened)
         errors = layer_errors(original, working, list(new), gauge.batches)

@@ -7,7 +7,7 @@ it from within the copy.
 import contextlib
 import functools
 import types
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torch import nn
@@ -60,9 +60,9 @@ def _rebound(value: Any, copies: Mapping[int, Any], within: tuple[Any, ...] = ()
     return function
 
 
-def rebind_functions(copy: nn.Module, copies: Mapping[int, Any]) -> None:
-    """Makes the functions in a copy refer to it. `copies` is the memo of `deepcopy`."""
-    for module in copy.modules():
+def rebind_functions(modules: Iterable[nn.Module], copies: Mapping[int, Any]) -> None:
+    """Makes the functions in copied modules refer to copies. `copies` is the memo of `deepcopy`."""
+    for module in modules:
         for name, value in vars(module).items():
             if isinstance(value, types.FunctionType | types.MethodType | functools.partial):
                 vars(module)[name] = _rebound(value, copies)

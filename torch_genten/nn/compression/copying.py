@@ -24,7 +24,11 @@ def copied(module: nn.Module, replacements: Mapping[Any, Any]) -> nn.Module:
         tensors = (t for t in vars(inner).values() if isinstance(t, Tensor) and not t.is_leaf)
         memo |= {id(tensor): tensor.detach().clone() for tensor in tensors}
     duplicate = copy.deepcopy(module, memo)
-    rebind_functions(duplicate, memo)
+    # What was given may still be a part of the user's model.
+    given = {
+        m for new in replacements.values() if isinstance(new, nn.Module) for m in new.modules()
+    }
+    rebind_functions((m for m in duplicate.modules() if m not in given), memo)
     return duplicate
 
 

@@ -11,7 +11,7 @@ from ...ops.torch_private import hooks_of, tensors_in
 from ...support.alerts import warn
 from ..fused import FusedCPConv2d, has_fused_form, made_contiguous
 from ..layers import CPConv2d, is_bare
-from .batches import answer, as_arguments, call, check_module, one_sample
+from .batches import answer, as_arguments, call, check_module, not_a_lone_sample, two_samples
 from .copying import copied, sharing_tensors
 from .folding import fold_norms
 from .watching import uncompiled, watching
@@ -48,7 +48,8 @@ def for_inference(model: nn.Module, example: Any) -> nn.Module:
     check_module("model", model)
     with torch.inference_mode(False), uncompiled():
         frozen = copied(model, {}).eval().requires_grad_(False)
-        fast, doubts = rewritten(frozen, as_arguments(frozen, example))
+        batch = not_a_lone_sample(frozen, as_arguments(frozen, example))
+        fast, doubts = rewritten(frozen, batch)
     for doubt in doubts:
         warn(doubt)
     return fast
@@ -76,7 +77,7 @@ def relaid(model: nn.Module, batch: Any) -> nn.Module:
             lambda *both: _with_inputs_relaid(_channels_last_but_for_the_end(*both)),
         ]
     }
-    return _apply(steps, model, one_sample(model, batch))[0]
+    return _apply(steps, model, two_samples(model, batch))[0]
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..kinds import counterpart
-from .batches import call, one_sample
+from .batches import call, two_samples
 from .budget import FAST_STEP, Price
 from .copying import frozen
 from .inference import fused_if_possible, rewritten
@@ -34,7 +34,7 @@ class Prices:
     @torch.no_grad()
     def __init__(self, model: nn.Module, names: Sequence[str], batches: Sequence[Any]) -> None:
         layers = {name: model.get_submodule(name) for name in names}
-        fast = rewritten(frozen(model), one_sample(model, batches[0]))[0]
+        fast = rewritten(frozen(model), two_samples(model, batches[0]))[0]
         self.total = sum(Work(functools.partial(call, fast, batch)).cost for batch in batches)
         self._prices: dict[str, Price] = collections.defaultdict(lambda: Price(0, 0, 0))
         # A layer's price depends only on the shape of its input.

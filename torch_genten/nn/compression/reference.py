@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...kernels.devices import is_failure_of_the_machine, is_slow_in_half_precision
+from ...kernels.devices import is_slow_in_half_precision
 from ...ops.torch_private import with_tensors_mapped
-from .batches import call, one_sample
+from .batches import runs, two_samples
 from .copying import copied, frozen
 from .inference import relaid
 
@@ -43,20 +43,13 @@ class Reference:
         # A model may write to its own parameters, and the user's must stay as they are.
         private = copied(original, {})
         self.model = self.twin(private)
-        if self.is_widened and not self._runs(example):
+        # The model's own code may ask for half precision.
+        if self.is_widened and not runs(
+            self.model, two_samples(self.model, self.converted(example))
+        ):
             self.is_widened = False
             self.model = self.twin(private)
         self.model = relaid(self.model, self.converted(example))
-
-    @torch.no_grad()
-    def _runs(self, example: Any) -> bool:
-        try:
-            call(self.model, one_sample(self.model, self.converted(example)))
-        except RuntimeError as error:  # the model's own code asks for half precision
-            if is_failure_of_the_machine(error):
-                raise
-            return False
-        return True
 
     def twin(self, model: nn.Module) -> nn.Module:
         """Returns a frozen copy in this precision. It shares what has that precision already."""

@@ -11,8 +11,7 @@ from torch import nn
 from ...ops.torch_private import tensors_in
 from ...support.alerts import warn
 from ..report import Change, Timing
-from .batches import call, count_samples, one_sample
-from .copying import frozen
+from .batches import call, count_samples, two_samples
 from .inference import rewritten
 from .work import Work
 
@@ -43,13 +42,13 @@ def work_and_time(
 ) -> tuple[Change | None, Timing | None]:
     """Returns the multiply-adds for one sample, and the time for the batch after `for_inference`.
 
-    The models take turns until the `allowed` seconds have passed. A failure here costs these
-    figures, and not the result.
+    Both models must be frozen. They take turns until the `allowed` seconds have passed. A failure
+    here costs these figures, and not the result.
     """
     work = seconds = None
     try:
-        example = one_sample(original, batch)
-        before, after = (rewritten(frozen(model), example)[0] for model in (original, smaller))
+        example = two_samples(original, batch)
+        before, after = (rewritten(model, example)[0] for model in (original, smaller))
         counts = [Work(functools.partial(call, m, batch)).multiply_adds for m in (before, after)]
         work = Change(*(round(count / count_samples(batch)) for count in counts))
         seconds = _timed(before, after, batch, allowed)

@@ -26,8 +26,10 @@ def watching(
 
     with contextlib.ExitStack() as stack:
         for name, layer in layers.items():
+            # The layer's own hooks come later, so that they also work on a replaced output.
+            watcher = functools.partial(relay, name)
             stack.enter_context(
-                layer.register_forward_hook(functools.partial(relay, name), with_kwargs=True)
+                layer.register_forward_hook(watcher, with_kwargs=True, prepend=True)
             )
         yield
 
