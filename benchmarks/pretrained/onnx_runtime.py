@@ -39,6 +39,7 @@ def sessions(model: nn.Module, batches: Sequence[Batch], folder: Path) -> tuple[
     )
     feeds = ({name: tensor.numpy() for name, tensor in batch.items()} for batch in batches)
     reader = SimpleNamespace(get_next=lambda: next(feeds, None))
+    options = {"per_channel": True, "reduce_range": True}
     unsigned = quantization.QuantType.QUInt8
-    quantization.quantize_static(wide, narrow, reader, per_channel=True, activation_type=unsigned)
+    quantization.quantize_static(wide, narrow, reader, activation_type=unsigned, **options)
     return Session(wide), Session(narrow)
