@@ -102,6 +102,29 @@ def test_a_norm_is_folded_only_if_it_and_its_layer_serve_nothing_else(wiring, no
     torch.testing.assert_close(fast(x), model(x))
 
 
+def stored(model, x):
+    model.features = model.conv(x)
+    return model.relu(model.features)
+
+
+@pytest.mark.parametrize(
+    ("wiring", "in_place"),
+    [
+        (lambda m, x: m.relu(m.norm(m.conv(x))), True),
+        (lambda m, x: m.relu(m.other(m.relu(m.conv(x)))), True),
+        (lambda m, x: m.relu(y := m.conv(x)) + 1e-6 * y, False),
+        (lambda m, x: m.relu(m.conv(m.relu(x))), False),
+        (stored, False),
+    ],
+)
+def test_an_activation_overwrites_only_what_nothing_else_needs(wiring, in_place):
+    model, x = Wired(wiring).eval(), torch.randn(2, 4, 3, 3)
+    model.relu = nn.ReLU()
+    fast = for_inference(model, x)
+    assert (fast.relu.inplace, model.relu.inplace) == (in_place, False)
+    torch.testing.assert_close(fast(x), model(x))
+
+
 def test_norms_without_statistics_or_along_another_axis_stay():
     models = {
         (2, 4, 3, 3): Wired(lambda m, x: m.norm(m.conv(x)), track_running_stats=False),

@@ -1,23 +1,16 @@
-"""Folds batch norms into the layers before them.
+"""Folds batch norms into the layers before them, and lets activations work in place."""
 
-The pairs are found by running the model, so its code need not be traceable.
-"""
-
-import collections
-from collections.abc import Callable, Sequence
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.utils.fusion import fuse_conv_bn_weights
-from torch.overrides import TorchFunctionMode
 
-from ...ops.torch_private import tensors_in
 from ..weights import is_transposed, plain_class
-from .batches import call
 from .obstacles import would_lose_code
+from .readers import sole_readers
 from .selection import plain_layers
-from .watching import watching
 
+_ACTIVATIONS = (nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.SiLU, nn.Hardswish)
 _NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
 
@@ -37,69 +30,22 @@ def _can_take_a_norm(layer: Any) -> bool:
     )
 
 
-class _Output:
-    """What became of the tensor that one call of a layer returned."""
-
-    def __init__(self, layer: str, tensor: Tensor) -> None:
-        self.layer = layer
-        self.tensor = tensor  # while it lives, no other tensor can have its id
-        self.uses = 0
-        self.norm: str | None = None
-
-
-class _Uses(TorchFunctionMode):
-    """Counts the functions that compute something from each of `outputs`."""
-
-    def __init__(self) -> None:
-        self.outputs: dict[int, _Output] = {}
-
-    def count(self, nest: Any) -> None:
-        for tensor in tensors_in(nest):
-            if id(tensor) in self.outputs:
-                self.outputs[id(tensor)].uses += 1
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
-        # A question about the shape is no use of the values. A write returns nothing.
-        if result is None or tensors_in(result):
-            self.count((args, kwargs))
-        return result
+def _layers(model: nn.Module) -> dict[str, Any]:
+    return {name: layer for name, layer in plain_layers(model).items() if _can_take_a_norm(layer)}
 
 
 def _pairs(model: nn.Module, batch: Any) -> dict[str, str]:
     """Maps each layer to its norm, if that is all that reads its outputs, and reads no others."""
     norms = {name: module for name, module in model.named_modules() if _is_foldable_norm(module)}
-    if not norms:
-        return {}
-    layers = {name: layer for name, layer in plain_layers(model).items() if _can_take_a_norm(layer)}
-    uses = _Uses()
-    sources = collections.defaultdict(set)
-
-    def after_layer(name: str, layer: Any, inputs: Tensor, output: Tensor) -> None:
-        # A norm works on the second axis.
-        has_channels_second = output.dim() == 2 + len(getattr(layer, "kernel_size", ()))
-        uses.outputs[id(output)] = _Output(name, output)
-        uses.outputs[id(output)].uses += not has_channels_second
-
-    def after_norm(name: str, norm: Any, inputs: Tensor, output: Tensor) -> None:
-        source = uses.outputs.get(id(inputs))
-        sources[name].add(source.layer if source else None)
-        if source:
-            source.norm = name
-
-    with watching(layers, after_layer), watching(norms, after_norm), uses:
-        result = call(model, batch)
-    uses.count(result)
-    readers = collections.defaultdict(set)
-    for output in uses.outputs.values():
-        readers[output.layer].add(output.norm if output.uses == 1 else None)
-    return {
-        layer: norm
-        for norm, (layer, *others) in sources.items()
-        if layer is not None and not others and readers[layer] == {norm}
-    }
+    layers = _layers(model)
+    pairs = {}
+    for norm, outputs in sole_readers(model, batch, layers, norms).items():
+        layer = outputs[0].layer
+        # A norm works on the second axis, which holds the channels only at this number of axes.
+        axes = 2 + len(getattr(layers[layer], "kernel_size", ()))
+        if all((output.layer, output.axes) == (layer, axes) for output in outputs):
+            pairs[layer] = norm
+    return pairs
 
 
 def fold_norms(model: nn.Module, batch: Any) -> dict[nn.Module, nn.Module]:
@@ -114,3 +60,15 @@ def fold_norms(model: nn.Module, batch: Any) -> dict[nn.Module, nn.Module]:
         )
         replacements[norm] = nn.Identity().eval()
     return replacements
+
+
+def may_work_in_place(model: nn.Module, batch: Any) -> list[str]:
+    """Names the activations that could overwrite their input, and so spare new pages of memory."""
+    activations = {
+        name: module
+        for name, module in model.named_modules()
+        if type(module) in _ACTIVATIONS
+        and not module.inplace
+        and not would_lose_code(module, type(module))
+    }
+    return list(sole_readers(model, batch, _layers(model), activations))

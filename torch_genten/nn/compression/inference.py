@@ -13,7 +13,7 @@ from ..fused import FusedCPConv2d, has_fused_form, made_contiguous
 from ..layers import CPConv2d, is_bare
 from .batches import answer, as_arguments, call, check_module, not_a_lone_sample, two_samples
 from .copying import copied, sharing_tensors
-from .folding import fold_norms
+from .folding import fold_norms, may_work_in_place
 from .watching import uncompiled, watching
 
 # The relative errors that rounding may explain. A GPU convolves float32 with 10 bits of precision.
@@ -26,9 +26,9 @@ _Rewrite = Callable[[nn.Module, Any], nn.Module]
 def for_inference(model: nn.Module, example: Any) -> nn.Module:
     """Returns a copy of `model` that gives the same outputs sooner, and is not meant to be trained.
 
-    Batch norms are folded into the layers before them, convolutions work channels-last, and each
-    `CPConv2d` becomes one fused operator. A step that changes the output for `example` is left
-    out, with a warning.
+    Batch norms are folded into the layers before them, activations work in place, convolutions
+    work channels-last, and each `CPConv2d` becomes one fused operator. A step that changes the
+    output for `example` is left out, with a warning.
 
     Args:
         model: any module, compressed or not. It stays as it was.
@@ -59,6 +59,7 @@ def rewritten(model: nn.Module, batch: Any) -> tuple[nn.Module, list[str]]:
     """Rewrites a frozen model that is in eval mode. Also returns what the user should be told."""
     steps: dict[str, Sequence[_Rewrite]] = {
         "the batch norms are not folded": [_with_norms_folded],
+        "the activations do not work in place": [_with_activations_in_place],
         "the convolutions are neither channels-last nor fused": [
             lambda *both: _fused(_channels_last(*both)),
             lambda *both: _fused(_channels_last_but_for_the_end(*both)),
@@ -128,6 +129,14 @@ def _with_norms_folded(model: nn.Module, batch: Any) -> nn.Module:
     folded = sharing_tensors(model, {})
     replacements = fold_norms(folded, batch)
     return sharing_tensors(folded, replacements) if replacements else model
+
+
+def _with_activations_in_place(model: nn.Module, batch: Any) -> nn.Module:
+    changed = sharing_tensors(model, {})
+    activations: list[Any] = list(map(changed.get_submodule, may_work_in_place(changed, batch)))
+    for activation in activations:
+        activation.inplace = True
+    return changed if activations else model
 
 
 def fused_if_possible(layer: Any) -> nn.Module:
