@@ -40,7 +40,7 @@ def test_time_is_saved_where_it_is_spent_and_the_result_repeats_and_reloads():
 
 def test_parts_that_cannot_be_replaced_lower_the_ranks_of_the_rest():
     model, x = network(), batches()
-    slower = nn.Sequential(nn.Tanh(), *model)
+    slower = nn.Sequential(nn.Tanh(), nn.GELU(), *model)
     ranks = [compress(m, speedup=1.5, calibration=x)[1].layers[0].rank for m in (model, slower)]
     assert ranks[1] < ranks[0]
 

@@ -29,7 +29,7 @@ class _Rates(NamedTuple):
 
 _CONVOLUTION = _Rates(1.0, 70, 30)
 _DEPTHWISE = _Rates(4.0, 70, 30)
-_FUSED = _Rates(1.35, 25, 30)
+_FUSED = _Rates(1.25, 25, 30)
 _PRODUCT = _Rates(1.5, 25, 45)
 _ATTENTION = _Rates(3.0, 0, 30)
 # Any other operator costs this for each entry that it reads or writes, and less if it is in place.
