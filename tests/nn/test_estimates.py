@@ -75,3 +75,12 @@ def test_a_table_that_favours_the_tokens_that_were_seen_gets_a_warning():
         compress(
             nn.Embedding(300, 32), ratio=2, layers="*", calibration=[torch.randint(9, (64, 4))]
         )
+
+
+def test_a_huge_channel_does_not_hide_which_of_the_others_matter():
+    layer = nn.Linear(64, 64, bias=False).requires_grad_(False)
+    sizes = torch.tensor([1000.0] + [1.0] * 15 + [0.05] * 48)
+    x, unseen = (torch.randn(1024, 64) * sizes for _ in range(2))
+    smaller, report = compress(layer, ratio=2, layers="*", calibration=x.split(64))
+    least = torch.linalg.svdvals(layer(unseen))[report.layers[0].rank :].norm()
+    assert (smaller(unseen) - layer(unseen)).norm() < 1.5 * least

@@ -10,6 +10,8 @@ from torch import Tensor
 _PANEL = 384
 # The lightest positions are left out, as long as they hold less than this share of the square.
 _NEGLIGIBLE = 0.02
+# A channel is huge if its square is so many times that of nine in ten.
+_HUGE = 10
 
 
 class MomentSum:
@@ -50,6 +52,15 @@ def _without_light_positions(rows: Tensor) -> Tensor:
 
 def diagonal(moments: Tensor) -> Tensor:
     return moments if moments.dim() == 2 else moments.diagonal(0, 1, 2)
+
+
+def ordinary_share(squares: Tensor) -> float:
+    """Returns the share of the channels' squares that is left if no channel counts as huge.
+
+    In a language model, a few channels may hold over 99% of them.
+    """
+    ordinary = squares.clamp(max=_HUGE * squares.quantile(0.9))
+    return float(ordinary.sum()) / (float(squares.sum()) or 1.0) or 1.0
 
 
 def root(moments: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from ...support import checks
 from ..factorize import Metric
 from ..weights import grouped_shape, is_linear, is_transposed
 from .batches import call, count_samples
-from .moments import MomentSum, diagonal, root, summed
+from .moments import MomentSum, diagonal, ordinary_share, root, summed
 from .outputs import backward_at_random, outputs_of
 from .selection import plain_layers
 from .watching import watching
@@ -187,6 +187,7 @@ class Probe:
                 # With fewer positions than inputs, most directions have not been seen.
                 scarcity = size / max(self._weighty_positions[name], 1)
                 damping = min(_LINEAR_DAMPING * max(scarcity, 1), _DAMPING)
+                damping *= ordinary_share(diagonal(moments))
             diagonal(moments).add_(damping)
             found.append(moments.expand(groups, *moments.shape[1:]))
         return found
