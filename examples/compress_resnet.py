@@ -1,7 +1,7 @@
 """Compresses microsoft/resnet-50, and sees how often it still answers as the original does.
 
     pip install transformers scikit-image scikit-learn matplotlib
-    python examples/compress_resnet.py [--ratios 2 3 4 6 8 --plot agreement.png]
+    python examples/compress_resnet.py [--ratios 2 3 4 6 8 --plot ratios.png]
 
 It downloads the model. The pictures are crops of the photographs that ship with scikit-image and
 scikit-learn: some photographs for calibration, and others for the comparison. The figure is
@@ -9,7 +9,6 @@ agreement with the original model. It is not ImageNet accuracy.
 """
 
 import argparse
-import statistics
 import time
 from typing import Any
 
@@ -64,15 +63,6 @@ def logit_error(found: Tensor, expected: Tensor) -> float:
     return float((found - expected).norm() / expected.norm())
 
 
-def time_ratio(smaller: nn.Module, model: nn.Module, batch: Tensor) -> float:
-    def seconds(module: nn.Module) -> float:
-        started = time.perf_counter()
-        logits(module, [batch])
-        return time.perf_counter() - started
-
-    return statistics.median(seconds(smaller) / seconds(model) for _ in range(7))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description="Compresses ResNet-50.")
     parser.add_argument("--ratios", nargs="+", type=float, default=[3])
@@ -93,13 +83,11 @@ def main() -> None:
             smaller, report = genten.nn.compress(model, ratio=ratio, calibration=batches)
             seconds, found = time.perf_counter() - started, logits(smaller, trial)
             curve.append(100 * float((found.argmax(1) == expected.argmax(1)).float().mean()))
-            speed = ""
             if not arguments.plot:
                 print(report)
-                speed = f", {time_ratio(smaller, model, trial[0]):.2f} of the time for a batch"
             print(
                 f"ratio {ratio:g}, {name}, in {seconds:.0f} s: agreement {curve[-1]:.1f}%, "
-                f"error in the logits {logit_error(found, expected):.2f}{speed}",
+                f"error in the logits {logit_error(found, expected):.2f}",
                 flush=True,
             )
     if arguments.plot:
