@@ -68,6 +68,8 @@ def _classifier(task: Task, speedup: float, steps: int) -> list[Table]:
     distill = partial(genten.nn.distill, smaller, task.model, task.batches(4), steps=steps)
     found["seconds to distill"] = timed(distill)[0]
     found["agreement"] = judge(_fast(task, smaller))
+    # Where the original is unsure, even a harmless change flips its answer.
+    found["the original's agreement, mirrored"] = judge(lambda batch: task.model(batch.flip(3)))
     for size in (1, 16):
         found[f"speed-up at batch {size}"] = _speedups(task, {"ours": smaller}, size)["ours"]
     table = Table(f"{task.name}, speedup={speedup:g}", f"on {title}", heading="measure")
@@ -82,7 +84,7 @@ def fast18(settings: Settings) -> list[Table]:
 
 def fast50(settings: Settings) -> list[Table]:
     """ResNet-50 at 1.6 times its speed, before and after distillation"""
-    return _classifier(tasks.resnet50(settings), 1.6, steps=300)
+    return _classifier(tasks.resnet50(settings), 1.6, steps=600)
 
 
 def _svd_as_fast(task: Task, svd: Svd, speedup: float, size: int) -> nn.Module:
