@@ -111,3 +111,35 @@ def test_a_last_layer_is_not_cut_down_to_the_few_samples_that_it_saw():
     report = compress(model, ratio=1.3, layers="*", calibration=x.split(8))[1]
     assert report.layers[1].rank is None
     assert report.output_error < 0.2
+
+
+@pytest.mark.parametrize("bias", [False, True])
+def test_the_signal_does_not_fade_in_a_deep_stack_of_convolutions(bias):
+    model = nn.Sequential()
+    for _ in range(4):
+        model.extend([nn.Conv2d(32, 32, 3, padding=1, bias=bias), nn.BatchNorm2d(32, momentum=1)])
+        model.append(nn.ReLU())
+    seen, unseen = nn.functional.interpolate(torch.randn(128, 32, 4, 4), size=16).relu().chunk(2)
+    model(seen)  # sets the norms' statistics
+    smaller = compress(model.eval(), ratio=2, calibration=seen.split(8))[0]
+    with torch.no_grad():
+        spreads, means = torch.std_mean(smaller[:-2](unseen), (0, 2, 3))
+        wanted_spreads, wanted_means = torch.std_mean(model[:-2](unseen), (0, 2, 3))
+    assert float((spreads / wanted_spreads).median()) == pytest.approx(1, abs=0.03)
+    assert ((means - wanted_means).abs() < 0.1 * wanted_spreads).all()
+
+
+@pytest.mark.filterwarnings("ignore:the model's output is badly changed")
+def test_a_lone_convolution_keeps_its_least_squares_fit():
+    model, x = nn.Sequential(nn.Conv2d(32, 32, 3, bias=False)), torch.randn(64, 32, 16, 16)
+    smaller = compress(model, ratio=4, calibration=x.split(8))[0]
+    with torch.no_grad():
+        found, wanted = smaller(x), model(x)
+    # At the optimum no other scale is better.
+    assert float((found * wanted).sum() / found.square().sum()) == pytest.approx(1, abs=0.05)
+
+
+def test_an_output_that_is_all_but_zero_is_named_as_the_cause():
+    model = nn.Sequential(nn.Conv2d(16, 16, 3, bias=False))
+    with pytest.raises(ValueError, match="an output that is all but zero"):
+        compress(model, calibration=[1e-22 * torch.randn(8, 16, 8, 8)])

@@ -110,7 +110,10 @@ class Probe:
             self._moments[name, side] = MomentSum(rows, is_full)
         self._moments[name, side].add(rows)
         if not self._moments[name, side].diagonal().isfinite().all():
-            raise ValueError(f"a calibration batch gives NaN or infinity at {name or 'the layer'}")
+            cause = "NaN or infinity"
+            if side == "outputs":
+                cause += ", or an output that is all but zero, to judge by the gradient"
+            raise ValueError(f"a calibration batch gives {cause} at {name or 'the layer'}")
 
     def _some_positions(self, layer: Any, tensor: Tensor) -> tuple[Tensor, float]:
         """Returns `channels` at some of the positions, and the share of all positions that is."""

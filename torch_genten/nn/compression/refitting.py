@@ -24,24 +24,40 @@ from .watching import watching
 
 # The pull towards the decomposition, as a share of each component's energy. It does not fade with
 # more batches, since those are seldom as varied as the inputs that the model will meet.
-_RIDGE = 0.3
+_RIDGE = 1.0
 # On top of that, the decomposition counts as this many positions for each unknown.
 _PRIOR_POSITIONS = 2.0
+# A channel's spread is restored by at most this factor. Beyond it, that would mostly enlarge noise.
+_MOST_RESCALING = 2.0
 # A layer is solved for again once its positions have grown by this factor.
 _GROWTH = 1.2
 # The refit goes on to twice as many samples if the last ones cut the squared error by this share.
 _WORTHWHILE = 0.1
 
 
+def _ridge(gram: Tensor, share: float) -> Tensor:
+    squares = gram.diagonal(0, 1, 2)
+    return share * (squares + 1e-3 * squares.mean()) + 1e-100
+
+
+def _solved(gram: Tensor, ridge: Tensor, right: Tensor) -> Tensor:
+    return torch.cholesky_solve(right, torch.linalg.cholesky(gram + ridge.diag_embed()))
+
+
 class _Regression:
     def __init__(self, layer: CPLayer) -> None:
         self.layer, self.count, self._solved_at = layer, 0, 0
+        # The linear layers of transformers gain nothing by this.
+        self.matches_moments = hasattr(layer, "kernel_size")
         prior = layer._views()[0].double()
         if layer.bias is not None:
             prior = torch.cat([prior, layer.bias.view(layer.groups, -1, 1).double()], 2)
         self._prior = self.solution = prior.clone()
         self._gram = prior.new_zeros(len(prior), prior.shape[2], prior.shape[2])
         self._cross = torch.zeros_like(prior)
+        self._input_sums = prior.new_zeros(len(prior), prior.shape[2], 1)
+        self._target_sums = prior.new_zeros(len(prior), prior.shape[1], 1)
+        self._target_squares = torch.zeros_like(self._target_sums)
 
     def add(self, inputs: Tensor, targets: Tensor) -> bool:
         """Returns whether the layer has changed."""
@@ -49,6 +65,9 @@ class _Regression:
             inputs = nn.functional.pad(inputs, (0, 0, 0, 1), value=1.0)
         self._gram += inputs @ inputs.mT
         self._cross += targets @ inputs.mT
+        self._input_sums += inputs.sum(2, keepdim=True)
+        self._target_sums += targets.sum(2, keepdim=True)
+        self._target_squares += torch.linalg.vector_norm(targets, dim=2, keepdim=True).square()
         self.count += inputs.shape[2]
         due = self.count > _GROWTH * self._solved_at
         if due:
@@ -60,12 +79,37 @@ class _Regression:
             return
         if not (self._gram.isfinite().all() and self._cross.isfinite().all()):
             raise ValueError("a calibration batch gives NaN or infinity")
-        squares = self._gram.diagonal(0, 1, 2)
-        share = _RIDGE + _PRIOR_POSITIONS * squares.shape[1] / self.count
-        ridge = share * (squares + 1e-3 * squares.mean()) + 1e-100
-        lower = torch.linalg.cholesky(self._gram + ridge.diag_embed())
-        self.write(torch.cholesky_solve((self._cross + self._prior * ridge[:, None]).mT, lower).mT)
+        ridge = _ridge(self._gram, _RIDGE + _PRIOR_POSITIONS * self._gram.shape[1] / self.count)
+        solution = _solved(self._gram, ridge, (self._cross + self._prior * ridge[:, None]).mT).mT
+        if self.matches_moments:
+            solution = self._with_the_targets_moments(solution)
+        self.write(solution)
         self._solved_at = self.count
+
+    def stop_matching_moments(self) -> None:
+        self.matches_moments = False
+        self._solved_at = 0
+        self.solve()
+
+    def _with_the_targets_moments(self, solution: Tensor) -> Tensor:
+        """Gives each output channel the mean and the variance of its target.
+
+        Least squares shrinks a channel towards its mean. Fewer of its values then pass the next
+        activation's threshold, and the signal fades from layer to layer.
+        """
+        gram, input_means = self._gram / self.count, self._input_sums / self.count
+        means = solution @ input_means
+        squares = (solution @ gram * solution).sum(2, keepdim=True)
+        wanted_means = self._target_sums / self.count
+        wanted_squares = self._target_squares / self.count
+        # A variance below this is rounding.
+        floor = 1e-5 * wanted_squares + 1e-100
+        variances = (squares - means.square()).clamp(min=floor)
+        wanted_variances = (wanted_squares - wanted_means.square()).clamp(min=floor)
+        scales = (wanted_variances / variances).sqrt().clamp(1 / _MOST_RESCALING, _MOST_RESCALING)
+        # A layer may have no bias, so the mean is moved by the mix of inputs that is nearest to 1.
+        one = _solved(gram, _ridge(gram, 1e-3), input_means)
+        return scales * solution + (wanted_means - scales * means) @ one.mT
 
     @torch.no_grad()
     def write(self, solution: Tensor) -> None:
@@ -140,6 +184,21 @@ def _take(batches: Iterator[Any], samples: int) -> Iterator[Any]:
             return
 
 
+def _drop_matching_if_it_harms(
+    regressions: Iterable[_Regression], smaller: nn.Module, gauge: Gauge, error: float
+) -> float:
+    """Tries plain least squares, which suits a shallow model. Returns the error of what is kept."""
+    matched = {each: each.solution for each in regressions if each.matches_moments}
+    for regression in matched:
+        regression.stop_matching_moments()
+    if matched and (plain := gauge.error_of(smaller)) < error:
+        return plain
+    for regression, solution in matched.items():
+        regression.matches_moments = True
+        regression.write(solution)
+    return error
+
+
 @torch.no_grad()
 def refit(
     smaller: nn.Module,
@@ -168,10 +227,12 @@ def refit(
         wanted = max(samples, seen)
         some = _take(itertools.chain([batch], batches), wanted)
         _run_both(gauge.original, smaller, stages, some, regress)
-        seen += wanted
         for regression in regressions.values():
             regression.solve()
         error = gauge.error_of(smaller)
+        if not seen:
+            error = _drop_matching_if_it_harms(regressions.values(), smaller, gauge, error)
+        seen += wanted
         # A regression counts all positions alike, though a language model's differ in effect.
         if error > before:
             for regression, solution in zip(regressions.values(), solutions, strict=True):
