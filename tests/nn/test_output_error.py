@@ -119,12 +119,13 @@ def test_the_signal_does_not_fade_in_a_deep_stack_of_convolutions(bias):
     for _ in range(4):
         model.extend([nn.Conv2d(32, 32, 3, padding=1, bias=bias), nn.BatchNorm2d(32, momentum=1)])
         model.append(nn.ReLU())
+    model.append(nn.AdaptiveAvgPool2d(1))  # as in a classifier, where noise averages out
     seen, unseen = nn.functional.interpolate(torch.randn(128, 32, 4, 4), size=16).relu().chunk(2)
     model(seen)  # sets the norms' statistics
     smaller = compress(model.eval(), ratio=2, calibration=seen.split(8))[0]
     with torch.no_grad():
-        spreads, means = torch.std_mean(smaller[:-2](unseen), (0, 2, 3))
-        wanted_spreads, wanted_means = torch.std_mean(model[:-2](unseen), (0, 2, 3))
+        spreads, means = torch.std_mean(smaller[:-3](unseen), (0, 2, 3))
+        wanted_spreads, wanted_means = torch.std_mean(model[:-3](unseen), (0, 2, 3))
     assert float((spreads / wanted_spreads).median()) == pytest.approx(1, abs=0.03)
     assert ((means - wanted_means).abs() < 0.1 * wanted_spreads).all()
 
