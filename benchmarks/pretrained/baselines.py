@@ -90,6 +90,7 @@ def _two_layers(layer: Any, left: Tensor, right: Tensor) -> nn.Module:
     values = [right, left] if bias is None else [right, left, bias]
     for parameter, value in zip(pair.parameters(), values, strict=True):
         parameter.copy_(value.reshape(parameter.shape))
+    pair.weight = first.weight  # a parent may ask for its dtype
     return pair
 
 
