@@ -4,6 +4,7 @@ import datetime
 import decimal
 import subprocess
 import sys
+import threading
 import uuid
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from pyarrow import feather, parquet
 
 import torch_genten as genten
 
@@ -80,6 +82,33 @@ def test_periods_in_a_file_that_is_read_before_pandas_is_imported(tmp_path):
         code = "import torch_genten as g; print(g.from_table('t', ['m', 'n'])[1]['m'])"
         out = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
         assert out == "['2024-09', '2024-10']\n"
+
+
+@pytest.mark.parametrize("write", [parquet.write_table, feather.write_feather])
+def test_types_that_python_defines_stay_on_the_calling_thread(tmp_path, write):
+    """A thread of pyarrow's that still holds one when Python exits aborts the program."""
+    threads = set()
+
+    class Code(pa.ExtensionType):
+        def __init__(self):
+            super().__init__(pa.int64(), "tests.code")
+
+        def __arrow_ext_serialize__(self):
+            return b""
+
+        @classmethod
+        def __arrow_ext_deserialize__(cls, storage_type, serialized):
+            threads.add(threading.get_ident())
+            return cls()
+
+    codes = pa.ExtensionArray.from_storage(Code(), pa.array([7, 5]))
+    write(pa.table({"code": codes, "n": [1, 2]}), tmp_path / "t")
+    pa.register_extension_type(Code())
+    try:
+        assert genten.from_table(tmp_path / "t", ["code", "n"])[1]["code"] == ["5", "7"]
+    finally:
+        pa.unregister_extension_type("tests.code")
+    assert threads == {threading.get_ident()}
 
 
 def test_names_in_float32():

@@ -13,6 +13,18 @@ def pyarrow(submodule: str = "") -> Any:
     return require(f"pyarrow.{submodule}" if submodule else "pyarrow", "reading tables")
 
 
+def reader_of(data: bytes) -> Any:
+    """Returns a file of pyarrow's over a copy of these bytes.
+
+    One of pyarrow's threads may be the last to let go of the file. If the bytes were Python's,
+    that thread would need the interpreter, and would abort a program that is exiting.
+    """
+    arrow = pyarrow()
+    copy = arrow.allocate_buffer(len(data))
+    arrow.FixedSizeBufferWriter(copy).write(data)
+    return arrow.BufferReader(copy)
+
+
 class Columns(NamedTuple):
     """A table that has been opened.
 

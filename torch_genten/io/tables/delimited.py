@@ -9,7 +9,7 @@ from typing import Any
 from ...support.alerts import warn
 from ..text.decompression import DamagedText
 from ..text.lines import utf8_chunks, within_line_limit
-from .columns import Columns, pyarrow, text_columns
+from .columns import Columns, pyarrow, reader_of, text_columns
 from .headers import ROWS_SEARCHED, find_start
 from .request import Request
 
@@ -134,7 +134,7 @@ def _parse(path: str, body: bytes, delimiter: str, width: int, number: int, *, q
 
     try:
         return arrow_csv.read_csv(
-            arrow.BufferReader(body),
+            reader_of(body),
             arrow_csv.ReadOptions(column_names=keys, use_threads=False, block_size=1 << 24),
             arrow_csv.ParseOptions(
                 delimiter=delimiter,

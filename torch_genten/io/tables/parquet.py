@@ -7,6 +7,9 @@ from typing import Any
 from .column_types import as_arrow, register_pandas_types
 from .columns import Columns, pyarrow
 
+# Spark's INT96 times would overflow as nanoseconds, before 1677 and after 2262.
+_INT96_UNIT = "us"
+
 
 def read_parquet(path: str) -> Columns:
     dataset = _open(path)
@@ -16,18 +19,36 @@ def read_parquet(path: str) -> Columns:
 
     @functools.cache
     def read(position: int) -> Any:
-        name = names[position]
-        return as_arrow(dataset.to_table({name: pyarrow("dataset").field(name)})[0])
+        field = dataset.schema.field(position)
+        chunks = [chunk for part in dataset.get_fragments() for chunk in _chunks(part, field)]
+        return as_arrow(pyarrow().chunked_array(chunks, field.type))
 
     return Columns(names, read, path)
+
+
+def _chunks(part: Any, field: Any) -> list[Any]:
+    """Reads one column of one file, on this thread.
+
+    pyarrow's scanner is not used, because its threads outlive the call. If one of them still
+    holds a type that Python defines, such as pandas' periods, when Python exits, it aborts.
+    """
+    arrow = pyarrow()
+    if field.name not in part.physical_schema.names:
+        in_folder_names = pyarrow("dataset").get_partition_keys(part.partition_expression)
+        cell = arrow.scalar(in_folder_names.get(field.name), field.type)
+        return [arrow.repeat(cell, part.metadata.num_rows)]
+    with pyarrow("parquet").ParquetFile(
+        part.path, metadata=part.metadata, pre_buffer=False, coerce_int96_timestamp_unit=_INT96_UNIT
+    ) as file:
+        column = file.read([field.name], use_threads=False).column(field.name)
+    return column.cast(field.type).chunks
 
 
 def _open(path: str) -> Any:
     arrow, datasets = pyarrow(), pyarrow("dataset")
     if os.path.isdir(os.path.join(path, "_delta_log")):
         raise ValueError(f"{path} is a Delta table, whose parts include deleted rows; export it")
-    # Spark's INT96 times would overflow as nanoseconds, before 1677 and after 2262.
-    form = datasets.ParquetFileFormat(coerce_int96_timestamp_unit="us")
+    form = datasets.ParquetFileFormat(coerce_int96_timestamp_unit=_INT96_UNIT)
     # An absolute path cannot be taken for the address of a remote store.
     open_dataset = functools.partial(datasets.dataset, os.path.abspath(path), format=form)
     if not os.path.isdir(path):

@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import recognition
 from .column_types import as_arrow, register_pandas_types
-from .columns import Columns, pyarrow
+from .columns import Columns, pyarrow, reader_of
 from .delimited import read_delimited, read_utf8
 from .json_records import is_json, read_json
 from .parquet import read_parquet
@@ -61,7 +61,7 @@ def _read_arrow(file: io.BufferedReader) -> Any:
     data = file.read()
 
     def read() -> Any:
-        source = pyarrow().BufferReader(data)
+        source = reader_of(data)
         if is_stream:
             return pyarrow("ipc").open_stream(source).read_all()
         return pyarrow("feather").read_table(source)
