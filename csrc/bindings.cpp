@@ -1,5 +1,5 @@
-// The one file that knows torch. These operators are private: only torch_genten/kernels calls them,
-// with arguments that were checked. It also allocates the results, if it can know their size.
+// The one file that uses torch's ABI. Only torch_genten/kernels calls these private operators, with
+// arguments that were checked. It also allocates the results, if it can know their size.
 #include <torch/csrc/stable/library.h>
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
@@ -215,24 +215,6 @@ bool all_in_range_op(Tensor indices, Integers shape) {
   return with_index(indices, [&](auto i) {
     return all_in_range(threads(), coordinates<decltype(i)>(indices), shape.data());
   });
-}
-
-bool checked_passes_op(Tensor indices, std::optional<Tensor> values, Tensors factors,
-                       std::optional<Tensor> weights, Integers modes, int64_t atomics,
-                       bool prefetch, int64_t capability, Tensors outs) {
-  Integers shape;
-  for (const Tensor& factor : factors) shape.push_back(factor.size(0));
-  if (!all_in_range_op(indices, shape)) return false;
-  for (size_t k = 0; k < modes.size(); ++k) {
-    if (modes[k] == kNoMode) {
-      cp_values_op(indices, factors, weights, prefetch, capability, outs[k]);
-    } else {
-      Tensors others = factors;
-      others.erase(others.begin() + modes[k]);
-      blocked_op(indices, values.value(), others, modes[k], atomics, prefetch, capability, outs[k]);
-    }
-  }
-  return true;
 }
 
 std::tuple<int64_t, double> update_rows_op(Tensor system, Tensor mttkrp, Tensor lengths,
@@ -661,9 +643,6 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "Tensor(c!) cosines, Tensor(d!) weights, float least_weight, float square_limit, "
       "float overshoot, bool nonnegative, int capability) -> (int, float)");
   m.def(
-      "checked_passes(Tensor indices, Tensor? values, Tensor[] factors, Tensor? weights, "
-      "int[] modes, int atomics, bool prefetch, int capability, Tensor(a!)[] outs) -> bool");
-  m.def(
       "cp_conv(Tensor input, Tensor reduce, Tensor depthwise, Tensor expand, Tensor? bias, "
       "int[] stride, int[] padding, int[] dilation, int capability) -> Tensor?");
   m.def("gram(Tensor rows, int capability, Tensor(a!) out) -> ()");
@@ -724,7 +703,6 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("advance_descent", TORCH_BOX(&advance_descent_op));
   m.impl("cp_values", TORCH_BOX(&cp_values_op));
   m.impl("update_rows", TORCH_BOX(&update_rows_op));
-  m.impl("checked_passes", TORCH_BOX(&checked_passes_op));
   m.impl("cp_conv", TORCH_BOX(&cp_conv_op));
   m.impl("gram", TORCH_BOX(&gram_op));
   m.impl("measure_values", TORCH_BOX(&measure_values_op));

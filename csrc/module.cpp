@@ -1,12 +1,14 @@
 // The Python module. Importing it registers the operators of bindings.cpp. Its own functions
-// manage threads, which is nothing for torch's dispatcher to see.
+// manage threads, which is nothing for torch's dispatcher to see, or have no time for it.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include <cstdlib>
 #include <cstring>
 #include <vector>
 
 #include "float_mode.h"
+#include "python_partials.h"
 #include "region.h"
 #include "rehearsal.h"
 #include "serial_blas.h"
@@ -34,6 +36,11 @@ PyObject* rehearse(PyObject*, PyObject* function) {
 }
 
 PyObject* has_openmp(PyObject*, PyObject*) { return PyBool_FromLong(genten::kHasOpenMp); }
+
+// Every call of an operator asks this, and `os.environ` would take a tenth of a small batch's time.
+PyObject* environment_chooses(PyObject*, PyObject*) {
+  return PyBool_FromLong(std::getenv("GENTEN_KERNELS") || std::getenv("GENTEN_CPU_CAPABILITY"));
+}
 
 PyObject* reaches_mkl(PyObject*, PyObject*) {
   return PyBool_FromLong(genten::SerialBlas::reaches_mkl());
@@ -64,14 +71,20 @@ PyObject* exchange_flush_bits(PyObject*, PyObject* argument) {
 }  // namespace
 
 PyMODINIT_FUNC PyInit__C() {
-  static PyMethodDef methods[] = {{"call_in_region", call_in_region, METH_VARARGS, nullptr},
-                                  {"rehearse", rehearse, METH_O, nullptr},
-                                  {"has_openmp", has_openmp, METH_NOARGS, nullptr},
-                                  {"reaches_mkl", reaches_mkl, METH_NOARGS, nullptr},
+  if (!genten::python::torch.look_up()) return nullptr;
+  const auto partials =
+      reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(genten::python::partials));
+  static PyMethodDef methods[] = {
+      {"call_in_region", call_in_region, METH_VARARGS, nullptr},
+      {"rehearse", rehearse, METH_O, nullptr},
+      {"has_openmp", has_openmp, METH_NOARGS, nullptr},
+      {"partials", partials, METH_FASTCALL, nullptr},
+      {"environment_chooses", environment_chooses, METH_NOARGS, nullptr},
+      {"reaches_mkl", reaches_mkl, METH_NOARGS, nullptr},
 #ifdef _OPENMP
-                                  {"exchange_flush_bits", exchange_flush_bits, METH_O, nullptr},
+      {"exchange_flush_bits", exchange_flush_bits, METH_O, nullptr},
 #endif
-                                  {nullptr, nullptr, 0, nullptr}};
+      {nullptr, nullptr, 0, nullptr}};
   static PyModuleDef definition{
       PyModuleDef_HEAD_INIT, "_C", nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
   return PyModule_Create(&definition);

@@ -16,6 +16,8 @@ LOST_WITHOUT = {
     "_C._len_torch_dispatch_stack": set(),
     "_C._are_functorch_transforms_active": set(),
     "_C._has_storage": set(),
+    "autograd.forward_ad._current_level": set(),
+    "_C._dynamo.guards._empty_strided_cpu": set(),
     "_assert_async": set(),
     "_C._dynamo.eval_frame.set_code_exec_strategy": set(),
     "_C._dynamo.eval_frame._FrameExecStrategy": set(),

@@ -47,7 +47,7 @@ def worth_prefetching(matrices: Sequence[Tensor]) -> bool:
     return sum(matrix.nbytes for matrix in matrices) > core_cache_bytes()
 
 
-def _allowed_atomics() -> Atomics:
+def allowed_atomics() -> Atomics:
     return Atomics.NEVER if torch.are_deterministic_algorithms_enabled() else Atomics.IF_FASTER
 
 
@@ -104,22 +104,8 @@ class CppKernels(Kernels):
         out: Tensor,
         avoid_atomics: bool = False,
     ) -> None:
-        atomics = Atomics.NEVER if avoid_atomics else _allowed_atomics()
+        atomics = Atomics.NEVER if avoid_atomics else allowed_atomics()
         blocked_with(atomics, indices, values, factors, mode, out)
-
-    def checked_passes(
-        self,
-        indices: Tensor,
-        values: Tensor | None,
-        factors: Sequence[Tensor],
-        weights: Tensor | None,
-        modes: Sequence[int],
-        outs: Sequence[Tensor],
-    ) -> bool:
-        return native.checked_passes.default(
-            indices, values, factors, weights, modes,
-            _allowed_atomics(), worth_prefetching(factors), capability(), outs,
-        )  # fmt: skip
 
     def permuted(
         self,

@@ -28,14 +28,14 @@ native = torch.ops._genten_cpu
 
 # These are in the order of the extension's `Capability`.
 CAPABILITIES = ("default", "avx2", "avx512")
-_BEST: int = 0 if LACK else native.best_capability()
+BEST_CAPABILITY: int = 0 if LACK else native.best_capability()
 
 
 def capability() -> int:
     """Returns the best instruction set that both the CPU and GENTEN_CPU_CAPABILITY allow."""
     cap = os.environ.get("GENTEN_CPU_CAPABILITY")
     if not cap:
-        return _BEST
+        return BEST_CAPABILITY
     if cap.lower() not in CAPABILITIES:
         raise ValueError(f"GENTEN_CPU_CAPABILITY is {cap!r}; use default, avx2 or avx512")
-    return min(_BEST, CAPABILITIES.index(cap.lower()))
+    return min(BEST_CAPABILITY, CAPABILITIES.index(cap.lower()))

@@ -12,8 +12,8 @@ import torch
 from torch import DispatchKey, DispatchKeySet, Tensor
 from torch.autograd import forward_ad
 
-from . import derivatives, torch_private
-from .derivatives import Operation
+from . import compiled, derivatives, partials, torch_private
+from .operation import FACTORS, PERM, Operation
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 # A set of keys has a bit for each layer, in the order in which they run from the top down, and
@@ -30,14 +30,20 @@ def _save(ctx: Any, operation: Operation, tensors: Sequence[Any]) -> None:
     ctx.save_for_forward(*tensors)
 
 
-def _has_tangent(tensor: Tensor) -> bool:
-    return tensor.is_floating_point() and forward_ad.unpack_dual(tensor).tangent is not None
+def _any_tangent(tensors: Sequence[Tensor]) -> bool:
+    if torch_private.surely_outside_forward_mode():
+        return False
+    floating = (tensor for tensor in tensors if tensor.is_floating_point())
+    return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in floating)
 
 
 def is_differentiated(tensors: Sequence[Tensor]) -> bool:
     """Says whether reverse or forward mode follows any of these tensors."""
-    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    return tracked or any(map(_has_tangent, tensors))
+    if torch.is_grad_enabled():
+        for tensor in tensors:
+            if tensor.requires_grad:
+                return True
+    return _any_tangent(tensors)
 
 
 def _primal(tensor: Tensor | None) -> Tensor | None:
@@ -48,26 +54,63 @@ def _primal(tensor: Tensor | None) -> Tensor | None:
 
 def may_skip_dispatcher(tensors: Sequence[Any]) -> bool:
     """Says whether these are plain tensors, and nothing records, traces or transforms their use."""
+    if torch.is_grad_enabled():
+        return False
     given = [tensor for tensor in tensors if tensor is not None]
-    return (
-        not torch.is_grad_enabled()
-        and all(type(tensor) in _PLAIN and not tensor.is_meta for tensor in given)
-        and torch_private.surely_untraced(given)
-        and not any(map(_has_tangent, given))
-    )
+    for tensor in given:
+        if type(tensor) not in _PLAIN or tensor.is_meta:
+            return False
+    return torch_private.surely_untraced(given) and not _any_tangent(given)
+
+
+@functools.cache
+def _only_the_body_is_left(raw_keys: int) -> bool:
+    """Says whether the first of these layers below autograd is that of a device."""
+    below = DispatchKeySet.from_raw_repr(raw_keys) & BELOW_AUTOGRAD
+    return below.highestPriorityTypeId() in (DispatchKey.CPU, DispatchKey.CUDA)
+
+
+def _run_below(keys: DispatchKeySet, operation: Operation, tensors: Sequence[Any]) -> Tensor:
+    """Runs the layers of `keys` that lie below autograd."""
+    if _only_the_body_is_left(keys.raw_repr()):
+        return operation.run_body(tensors)
+    if operation.kind != "prepared" and tensors[PERM] is None and compiled.serves(tensors):
+        operation.check(tensors)
+        indices, _, weights, values, *factors = tensors
+        ignored = operation.ignored(tensors)
+        by = partials.BY_VALUES if ignored is None else ignored - FACTORS
+        return compiled.partials(indices, values, weights, factors, [by])[0]
+    return operation.redispatch(keys & BELOW_AUTOGRAD, tensors)
+
+
+def _way_to_gradients(operation: Operation, tensors: Sequence[Any]) -> partials.Partials:
+    """Returns the cheapest way that hides nothing from what follows these tensors."""
+    if operation.kind == "prepared":
+        return functools.partial(partials.through_operators, kind="prepared")
+    if may_skip_dispatcher(tensors):
+        return partials.through_kernels
+    given = [tensor for tensor in tensors if tensor is not None]
+    if (
+        compiled.serves(given)
+        and torch_private.surely_untransformed()
+        and not is_differentiated(given)
+    ):
+        return compiled.partials
+    return partials.through_operators
 
 
 class _Differentiated(torch.autograd.Function):
     """The first argument of `apply` says what to run, and the tensors follow it."""
 
     @staticmethod
+    @torch_private.hidden_from_compiler
     def backward(ctx: Any, incoming: Tensor | None) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad
         if incoming is None:
             return (None,) * len(needed)
-        operation, tensors = ctx.operation, ctx.saved_tensors
-        direct = operation.kind != "prepared" and may_skip_dispatcher([incoming, *tensors])
-        return None, *derivatives.gradients(operation, tensors, needed[1:], incoming, direct)
+        tensors = ctx.saved_tensors
+        compute = _way_to_gradients(ctx.operation, (incoming, *tensors))
+        return None, *derivatives.gradients(ctx.operation, tensors, needed[1:], incoming, compute)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensor:
@@ -80,10 +123,14 @@ class GentenOp(_Differentiated):
     """Serves autograd. This older form of `Function` is several times cheaper to call."""
 
     @staticmethod
-    def forward(ctx: Any, call: tuple[Operation, DispatchKeySet], *tensors: Any) -> Tensor:
-        operation, keys = call
+    def forward(ctx: Any, call: tuple[DispatchKeySet, Operation], *tensors: Any) -> Tensor:
+        keys, operation = call
         _save(ctx, operation, tensors)
-        return operation.redispatch(keys, tensors)
+        return _run_below(keys, operation, tensors)
+
+
+# `Function.apply` itself only prepares for `torch.func`, whose layers are peeled off by now.
+_record = super(torch.autograd.Function, GentenOp).apply
 
 
 class GentenFuncOp(_Differentiated):
@@ -104,10 +151,9 @@ class GentenFuncOp(_Differentiated):
 
 def with_autograd(keys: DispatchKeySet, operation: Operation, tensors: Sequence[Any]) -> Tensor:
     """Runs the layers of `keys` that lie below autograd, and records the call if that is needed."""
-    below, given = keys & BELOW_AUTOGRAD, [tensor for tensor in tensors if tensor is not None]
-    if is_differentiated(given):
-        return GentenOp.apply((operation, below), *tensors)
-    return operation.redispatch(below, tensors)
+    if is_differentiated([tensor for tensor in tensors if tensor is not None]):
+        return _record((keys, operation), *tensors)
+    return _run_below(keys, operation, tensors)
 
 
 def refuse_transforms(*_: object) -> NoReturn:

@@ -9,12 +9,12 @@ from torch import Tensor
 from ..kernels.bounds import check_bounds
 from ..support import checks
 from . import autocast, autograd, dense, handles, sparse
-from .derivatives import Operation
+from .operation import Operation
 from .overloads import shortcut_coo_overload
 from .torch_private import hidden_from_compiler, register_before_transforms, stored_entries
 
 Kernel = Callable[..., Tensor]
-# An operator's call as the rules of `derivatives` take it, with the tensors in their common order.
+# An operator's call, with the tensors in the common order of `operation`.
 Call = tuple[Operation, Sequence[Any]]
 
 _public = torch.library.Library("genten", "DEF")
@@ -65,19 +65,19 @@ def _coo_call(
     weights: Tensor | None = None,
     perm: Tensor | None = None,
 ) -> Call:
-    return Operation("mttkrp", mode), (indices, perm, values, weights, *factors)
+    return Operation("mttkrp", mode), (indices, perm, weights, values, *factors)
 
 
 def _cp_values_call(
     indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None = None
 ) -> Call:
-    return Operation("cp_values"), (indices, None, None, weights, *factors)
+    return Operation("cp_values"), (indices, None, weights, None, *factors)
 
 
 def _prepared_call(
     handle: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | None = None
 ) -> Call:
-    return Operation("prepared", mode), (handle, None, None, weights, *factors)
+    return Operation("prepared", mode), (handle, None, weights, None, *factors)
 
 
 def _fake_coo(

@@ -1,17 +1,24 @@
-"""The bodies of the operators on coordinates: check, allocate, and run a kernel."""
+"""The bodies of the operators on coordinates: check, allocate, and run a kernel.
 
+On a CPU one native call does all three, for the usual arguments. It leaves the others to this code.
+"""
+
+import functools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..kernels import kernels_for
+from ..kernels import kernels_for, one_call
 from ..kernels.allocation import empty
-from ..kernels.bounds import check_bounds, first_out_of_range
+from ..kernels.bounds import check_bounds
 from ..kernels.plain import Kernels
 from ..kernels.plain.products import MODEL_VALUES
 from ..support import checks
 from . import late_checks
+from .torch_private import empty_on_cpu
+
+native_partials = functools.partial(one_call.partials, empty_on_cpu)
 
 
 def check_cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None) -> None:
@@ -58,7 +65,7 @@ def passes(
     weights: Tensor | None,
     modes: Sequence[int],
 ) -> list[Tensor]:
-    """Checks the indices' range alone, and returns the results of `Kernels.checked_passes`.
+    """Checks the indices' range alone, and returns the results of `Kernels.passes`.
 
     They are in the dtype in which they were summed.
     """
@@ -84,9 +91,10 @@ def passes(
             weights = outs[0].new_ones(inputs[0].shape[1]) if weights is None else weights
             weights = guarded.poisoned(weights)
         values = None if values is None else guarded.poisoned(values)
-        kernels.passes(guarded.indices, values, inputs, weights, modes, outs)
-    elif not kernels.checked_passes(indices, values, inputs, weights, modes, outs):
-        raise first_out_of_range(indices, shape)
+        indices = guarded.indices
+    else:
+        check_bounds(indices, shape)
+    kernels.passes(indices, values, inputs, weights, modes, outs)
     return outs
 
 
@@ -104,6 +112,11 @@ def mttkrp(
     weights: Tensor | None = None,
     perm: Tensor | None = None,
 ) -> Tensor:
+    order = len(factors)
+    if perm is None and -order <= mode < order:
+        found = native_partials(indices, values, weights, factors, (mode % order,))
+        if found is not None:
+            return found[0]
     mode = check_mttkrp(indices, values, factors, mode, weights, perm)
     if perm is None:
         (out,) = passes(indices, values, factors, weights, [mode])
@@ -138,6 +151,9 @@ def _permuted_mttkrp(
 
 
 def cp_values(indices: Tensor, factors: Sequence[Tensor], weights: Tensor | None = None) -> Tensor:
+    found = native_partials(indices, None, weights, factors, (MODEL_VALUES,))
+    if found is not None:
+        return found[0]
     check_cp_values(indices, factors, weights)
     (out,) = passes(indices, None, factors, weights, [MODEL_VALUES])
     return weighted(out, None, factors[0].dtype)

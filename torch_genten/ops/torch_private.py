@@ -5,7 +5,6 @@ some speed or one feature, which then raises an error that says so.
 """
 
 import contextlib
-import functools
 import sys
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -75,13 +74,35 @@ _transforms_are_active = _find("_C._are_functorch_transforms_active")
 _has_storage = _find("_C._has_storage")
 
 
+def surely_untransformed() -> bool:
+    """Says whether it is certain that no transform of `torch.func` is under way."""
+    return _transforms_are_active is not None and not _transforms_are_active()
+
+
 def surely_untraced(tensors: Iterable[Tensor]) -> bool:
     """Says whether it is certain that no dispatch mode or transform follows these tensors."""
-    if None in (_count_dispatch_modes, _transforms_are_active, _has_storage):
+    if _count_dispatch_modes is None or _has_storage is None:
         return False
-    if _count_dispatch_modes() or _transforms_are_active():
+    if _count_dispatch_modes() or not surely_untransformed():
         return False
     return all(map(_has_storage, tensors))
+
+
+# Speed on small batches. Outside forward mode, no tensor need be asked for its tangent.
+_HAS_DUAL_LEVEL = _find("autograd.forward_ad._current_level") is not None
+
+
+def surely_outside_forward_mode() -> bool:
+    """Says whether it is certain that no tensor has a tangent."""
+    return _HAS_DUAL_LEVEL and torch.autograd.forward_ad._current_level < 0
+
+
+def _empty_strided(shape: tuple[int, ...], strides: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    return torch.empty_strided(shape, strides, dtype=dtype, device="cpu")
+
+
+# Speed on small batches. Compiled code allocates so, in a third of the time of `torch.empty`.
+empty_on_cpu = _find("_C._dynamo.guards._empty_strided_cpu") or _empty_strided
 
 
 # CUDA graphs. Nothing public lets a graph that is replayed report a bad index.
@@ -95,8 +116,8 @@ def assert_on_device(holds: Tensor, message: str) -> None:
     _assert_async(holds, message)
 
 
-# Speed of import. After a graph break, `torch.compile` would trace a kernel's own Python. The
-# public way to prevent that imports the compiler, which takes a second.
+# Speed of import and of calls. After a graph break, `torch.compile` would trace a kernel's own
+# Python. The public way to prevent that imports the compiler, which takes a second.
 _set_frame_strategy = _find("_C._dynamo.eval_frame.set_code_exec_strategy")
 _FrameStrategy = _find("_C._dynamo.eval_frame._FrameExecStrategy")
 _SKIP_FRAME = _find("_C._dynamo.eval_frame._FrameAction.SKIP")
@@ -107,14 +128,13 @@ def compiler_is_imported() -> bool:
     return "torch._dynamo" in sys.modules
 
 
-def hidden_from_compiler(kernel: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Applies `torch.compiler.disable`, but only once someone has imported the compiler."""
+def hidden_from_compiler(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Has the effect of `torch.compiler.disable`: neither the kernel nor its calls are traced."""
     if None in (_set_frame_strategy, _FrameStrategy, _SKIP_FRAME):
         return torch.compiler.disable(kernel)
-    disabled = functools.cache(lambda: torch.compiler.disable(kernel))
 
-    def guarded(*arguments: Any) -> Tensor:
-        return (disabled() if compiler_is_imported() else kernel)(*arguments)
+    def guarded(*arguments: Any) -> Any:
+        return kernel(*arguments)
 
     _set_frame_strategy(guarded.__code__, _FrameStrategy(_SKIP_FRAME, _SKIP_FRAME))
     return guarded

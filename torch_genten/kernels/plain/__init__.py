@@ -62,26 +62,6 @@ class Kernels(
         line = self.row_alignment // dtype.itemsize
         return 1 << (rank - 1).bit_length() if rank <= line else -(-rank // line) * line
 
-    def checked_passes(
-        self,
-        indices: Tensor,
-        values: Tensor | None,
-        factors: Sequence[Tensor],
-        weights: Tensor | None,
-        modes: Sequence[int],
-        outs: Sequence[Tensor],
-    ) -> bool:
-        """Says whether the indices lie within the factors, and if so computes each of `outs`.
-
-        That is `blocked` along its mode, without weights, or `cp_values` for `MODEL_VALUES`. They
-        come together because a small batch spends more time in each call than in its arithmetic.
-        """
-        shape = [len(factor) for factor in factors]
-        if not self.index_facts(indices, shape, None, 0).in_range:
-            return False
-        self.passes(indices, values, factors, weights, modes, outs)
-        return True
-
     def passes(
         self,
         indices: Tensor,
@@ -91,7 +71,10 @@ class Kernels(
         modes: Sequence[int],
         outs: Sequence[Tensor],
     ) -> None:
-        """Does the work of `checked_passes`, for indices that are known to be in range."""
+        """Computes each of `outs`: `blocked` along its mode, or `cp_values` for `MODEL_VALUES`.
+
+        Only `cp_values` takes the weights.
+        """
         for mode, out in zip(modes, outs, strict=True):
             if mode == MODEL_VALUES:
                 ones = out.new_ones(factors[0].shape[1]) if weights is None else weights
