@@ -147,3 +147,23 @@ def test_the_compiler_captures_the_raw_operators_and_no_prepared_tensor():
     operators = ops.mttkrp.coo, ops.cp_values.default, torch.ops._genten.prepared_mttkrp.default
     nodes = (torch.fx.Graph().call_function(operator, ()) for operator in operators)
     assert list(map(is_cudagraph_unsafe_fx_node, nodes)) == [False, False, True]
+
+
+@pytest.mark.parametrize("kind", ["embedding", "mttkrp"])
+def test_vmap_takes_as_many_launches_for_any_size_of_batch(kind):
+    def launches(size):
+        indices, values = random_coo(SHAPE, size * 5, torch.float32, device=GPU)
+        factors = [f.requires_grad_() for f in random_factors(SHAPE, 4, torch.float32, GPU)]
+
+        def loss(indices, values):
+            if kind == "embedding":
+                return ops.cp_values(indices, factors) @ values
+            return ops.mttkrp(indices, values, factors, 0).square().sum()
+
+        with stream.recording() as log:
+            losses = torch.func.vmap(loss, (1, 0))(indices.view(3, size, 5), values.view(size, 5))
+            losses.sum().backward()
+        assert log.waits == []
+        return len(log.launches)
+
+    assert launches(2) == launches(9)

@@ -3,7 +3,7 @@
 Nothing is narrowed: the kernels wait on memory, and a narrower copy would cost a pass to make.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -22,19 +22,24 @@ def widest(dtypes: Iterable[torch.dtype]) -> torch.dtype:
     return result
 
 
+def promoted(arguments: Sequence[Any]) -> list[Any]:
+    """Casts the floating tensors among these, and within lists, to their widest dtype."""
+    flat = [item for a in arguments for item in (a if isinstance(a, list) else [a])]
+    dtype = widest(item.dtype for item in flat if isinstance(item, Tensor))
+
+    def cast(item: Any) -> Any:
+        if isinstance(item, list):
+            return list(map(cast, item))
+        return item.to(dtype) if isinstance(item, Tensor) and item.is_floating_point() else item
+
+    return list(map(cast, arguments))
+
+
 def promoting(operator: Callable[..., Tensor], device_type: str) -> Callable[..., Tensor]:
     """Makes an operator's autocast kernel for one type of device."""
 
     def kernel(*arguments: Any) -> Tensor:
-        flat = [item for a in arguments for item in (a if isinstance(a, list) else [a])]
-        dtype = widest(item.dtype for item in flat if isinstance(item, Tensor))
-
-        def cast(item: Any) -> Any:
-            if isinstance(item, list):
-                return list(map(cast, item))
-            return item.to(dtype) if isinstance(item, Tensor) and item.is_floating_point() else item
-
         with torch.autocast(device_type, enabled=False):
-            return operator(*map(cast, arguments))
+            return operator(*promoted(arguments))
 
     return kernel

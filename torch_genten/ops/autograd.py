@@ -1,4 +1,4 @@
-"""Connects the rules of `derivatives` to autograd, forward-mode AD and `torch.func`.
+"""Connects the rules of `derivatives` and `batches` to autograd, forward-mode AD and `torch.func`.
 
 `torch.library.register_autograd` would do for reverse mode alone: under it `torch.func.grad`
 raises, and forward mode gives zeros in silence.
@@ -12,8 +12,8 @@ import torch
 from torch import DispatchKey, DispatchKeySet, Tensor
 from torch.autograd import forward_ad
 
-from . import compiled, derivatives, partials, torch_private
-from .operation import FACTORS, PERM, Operation
+from . import batches, compiled, derivatives, partials, torch_private
+from .operation import FACTORS, PERM, WEIGHTS, Operation
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 # A set of keys has a bit for each layer, in the order in which they run from the top down, and
@@ -23,8 +23,7 @@ BELOW_AUTOGRAD = DispatchKeySet(DispatchKey.PythonDispatcher) | DispatchKeySet.f
 )
 
 
-def _save(ctx: Any, operation: Operation, tensors: Sequence[Any]) -> None:
-    ctx.operation = operation
+def _save(ctx: Any, tensors: Sequence[Any]) -> None:
     ctx.set_materialize_grads(False)
     ctx.save_for_backward(*tensors)
     ctx.save_for_forward(*tensors)
@@ -83,16 +82,16 @@ def _run_below(keys: DispatchKeySet, operation: Operation, tensors: Sequence[Any
     return operation.redispatch(keys & BELOW_AUTOGRAD, tensors)
 
 
-def _way_to_gradients(operation: Operation, tensors: Sequence[Any]) -> partials.Partials:
+def _way_to_partials(tensors: Sequence[Any]) -> partials.Partials:
     """Returns the cheapest way that hides nothing from what follows these tensors."""
-    if operation.kind == "prepared":
-        return functools.partial(partials.through_operators, kind="prepared")
     if may_skip_dispatcher(tensors):
         return partials.through_kernels
+    if torch_private.surely_transformed():
+        return _through_one_function
     given = [tensor for tensor in tensors if tensor is not None]
     if (
-        compiled.serves(given)
-        and torch_private.surely_untransformed()
+        torch_private.surely_untransformed()
+        and compiled.serves(given)
         and not is_differentiated(given)
     ):
         return compiled.partials
@@ -109,7 +108,12 @@ class _Differentiated(torch.autograd.Function):
         if incoming is None:
             return (None,) * len(needed)
         tensors = ctx.saved_tensors
-        compute = _way_to_gradients(ctx.operation, (incoming, *tensors))
+        if ctx.operation.kind == "prepared":
+            compute: partials.Partials = functools.partial(
+                partials.through_operators, kind="prepared"
+            )
+        else:
+            compute = _way_to_partials((incoming, *tensors))
         return None, *derivatives.gradients(ctx.operation, tensors, needed[1:], incoming, compute)
 
     @staticmethod
@@ -124,9 +128,9 @@ class GentenOp(_Differentiated):
 
     @staticmethod
     def forward(ctx: Any, call: tuple[DispatchKeySet, Operation], *tensors: Any) -> Tensor:
-        keys, operation = call
-        _save(ctx, operation, tensors)
-        return _run_below(keys, operation, tensors)
+        keys, ctx.operation = call
+        _save(ctx, tensors)
+        return _run_below(keys, ctx.operation, tensors)
 
 
 # `Function.apply` itself only prepares for `torch.func`, whose layers are peeled off by now.
@@ -142,11 +146,63 @@ class GentenFuncOp(_Differentiated):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _save(ctx, inputs[0], inputs[1:])
+        ctx.operation = inputs[0]
+        _save(ctx, inputs[1:])
 
     @staticmethod
     def vmap(info: Any, dims: Any, operation: Operation, *tensors: Any) -> tuple[Tensor, int]:
-        return derivatives.batched(operation, tensors, dims[1:], info.batch_size)
+        return batches.run_batch(operation, tensors, dims[1:], info.batch_size)
+
+
+class GentenFuncPartials(torch.autograd.Function):
+    """A whole backward pass under `torch.func`, which takes nearly a millisecond for each function.
+
+    The first argument lists what is wanted, and the tensors follow it in the common order.
+    """
+
+    @staticmethod
+    def forward(wanted: tuple[int, ...], *tensors: Any) -> tuple[Tensor, ...]:
+        indices, _, weights, values, *factors = tensors
+        return tuple(_way_to_partials(tensors)(indices, values, weights, factors, wanted))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.wanted = inputs[0]
+        _save(ctx, inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
+        tensors, needed = ctx.saved_tensors, ctx.needs_input_grad[1:]
+        directions = {FACTORS + by: slope for by, slope in zip(ctx.wanted, incoming, strict=True)}
+        wanted = [at - FACTORS for at in range(WEIGHTS, len(tensors)) if needed[at]]
+        compute = _way_to_partials((*incoming, *tensors))
+        found = iter(derivatives.second_derivatives(tensors, directions, wanted, compute))
+        return None, *(next(found) if is_needed else None for is_needed in needed)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor, ...]:
+        with torch_private.forward_mode_enabled():
+            primals = [_primal(tensor) for tensor in ctx.saved_tensors]
+            directions = dict(enumerate(tangents))
+            compute = partials.through_operators
+            return tuple(derivatives.second_derivatives(primals, directions, ctx.wanted, compute))
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, wanted: tuple[int, ...], *tensors: Any) -> tuple[Any, int]:
+        batch = batches.Batch(tensors, dims[1:], info.batch_size)
+        return tuple(batches.batch_of_partials(batch, wanted, _way_to_partials)), 0
+
+
+def _through_one_function(
+    indices: Tensor,
+    values: Tensor | None,
+    weights: Tensor | None,
+    factors: Sequence[Tensor],
+    wanted: Sequence[int],
+) -> list[Tensor]:
+    if len(wanted) == 1:
+        return partials.through_operators(indices, values, weights, factors, wanted)
+    return list(GentenFuncPartials.apply(tuple(wanted), indices, None, weights, values, *factors))
 
 
 def with_autograd(keys: DispatchKeySet, operation: Operation, tensors: Sequence[Any]) -> Tensor:

@@ -3,7 +3,7 @@
 Every operator here is linear in its values, in its weights and in each factor.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -51,30 +51,39 @@ def tangent(
     return sum(terms[1:], terms[0]) if terms else torch.zeros_like(tensors[ignored or FACTORS])
 
 
-def batched(
-    operation: Operation, tensors: Sequence[Any], dims: Sequence[int | None], size: int
-) -> tuple[Tensor, int]:
-    """Runs a batch for `vmap`, and returns the result and where its batch dimension is."""
-    if operation.mode is not None and all(dim is None for dim in (*dims[:WEIGHTS], dims[VALUES])):
-        # An MTTKRP's columns are independent, so a batch is just more of them.
-        stacks = [
-            _batch_beside_rank(tensor, dim, size)
-            for tensor, dim in zip(tensors[WEIGHTS:], dims[WEIGHTS:], strict=True)
-        ]
-        wide = [None if stack is None else stack.flatten(-2) for stack in stacks]
-        wide[VALUES - WEIGHTS] = tensors[VALUES]
-        result = operation([*tensors[:WEIGHTS], *wide])
-        return result.unflatten(1, stacks[-1].shape[-2:]), 1  # type: ignore[union-attr]
-    members = [
-        [t if dim is None else t.select(dim, k) for t, dim in zip(tensors, dims, strict=True)]
-        for k in range(size)
+def _with_one_replaced(
+    tensors: Sequence[Any], at: int, replacement: Tensor, wanted: Sequence[int], compute: Partials
+) -> dict[int, Tensor]:
+    """Returns the wanted derivatives of the sum in which one operand has been replaced.
+
+    The sum is linear in that operand, so the derivative by it does not depend on it.
+    """
+    operands = list(tensors)
+    operands[at] = replacement
+    source, _, weights, values, *factors = operands
+    others = [by for by in wanted if FACTORS + by != at]
+    found = compute(source, values, weights, factors, others) if others else []
+    return dict(zip(others, found, strict=True))
+
+
+def second_derivatives(
+    tensors: Sequence[Any],
+    directions: Mapping[int, Tensor | None],
+    wanted: Sequence[int],
+    compute: Partials,
+) -> list[Tensor]:
+    """Multiplies the sum's Hessian by directions for some of its operands, given by position.
+
+    The Hessian is symmetric, so this is both the backward and the forward rule for `Partials`.
+    """
+    terms = [
+        _with_one_replaced(tensors, at, direction, wanted, compute)
+        for at, direction in directions.items()
+        if direction is not None
     ]
-    return torch.stack([operation(member) for member in members]), 0
 
+    def total(by: int) -> Tensor:
+        parts = [term[by] for term in terms if by in term]
+        return sum(parts[1:], parts[0]) if parts else torch.zeros_like(tensors[FACTORS + by])
 
-def _batch_beside_rank(tensor: Tensor | None, dim: int | None, size: int) -> Tensor | None:
-    if tensor is None:
-        return None
-    if dim is None:
-        return tensor.unsqueeze(-2).expand(*tensor.shape[:-1], size, tensor.shape[-1])
-    return tensor.movedim(dim, -2)
+    return list(map(total, wanted))

@@ -74,6 +74,11 @@ _transforms_are_active = _find("_C._are_functorch_transforms_active")
 _has_storage = _find("_C._has_storage")
 
 
+def surely_transformed() -> bool:
+    """Says whether it is certain that a transform of `torch.func` is under way."""
+    return _transforms_are_active is not None and _transforms_are_active()
+
+
 def surely_untransformed() -> bool:
     """Says whether it is certain that no transform of `torch.func` is under way."""
     return _transforms_are_active is not None and not _transforms_are_active()
