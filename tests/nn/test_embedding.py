@@ -1,6 +1,14 @@
+import copy
+import io
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import reference
 import torch
+from processes import LIMIT, LOOPBACK, free_port
 from reference import assert_close, full, random_coo, random_factors
 
 import torch_genten as genten
@@ -76,6 +84,7 @@ def test_scores_rank_all_candidates_and_ignore_their_own_row(mode):
     expected = cells[tuple(indices[m] for m in range(3) if m != mode % 3)]
     indices[mode] = -99
     assert_close(module.scores(indices, mode), expected)
+    assert_close(module(indices, mode=mode), expected)
 
 
 def test_one_that_was_pickled_without_the_flag_is_dense():
@@ -83,3 +92,44 @@ def test_one_that_was_pickled_without_the_flag_is_dense():
     del module.sparse
     module(torch.zeros(3).long()).backward()
     assert not module.factors[0].grad.is_sparse
+
+
+def test_a_sparse_module_gives_sparse_gradients_with_a_mode_too():
+    module, indices = genten.nn.CPEmbedding(SHAPE, 5, sparse=True), torch.randint(7, (3, 6))
+    found, wanted = (
+        torch.autograd.grad(score(indices, 1).square().sum(), list(module.factors))
+        for score in (module, module.scores)
+    )
+    assert [gradient.is_sparse for gradient in found] == [True, True, True]
+    assert [gradient.is_sparse for gradient in wanted] == [True, False, True]
+    torch.testing.assert_close(*([g.to_dense() for g in grads] for grads in (found, wanted)))
+
+
+def test_the_factors_of_a_sparse_module_are_still_a_list_of_parameters():
+    module = genten.nn.CPEmbedding(SHAPE, 2, sparse=True)
+    assert list(module.state_dict()) == ["factors.0", "factors.1", "factors.2"]
+    assert list(module.factors[1:]) == list(module.factors)[1:]
+    assert "(2): Parameter containing" in repr(module)
+    for part in module.modules():
+        part.reset_parameters()
+    file, indices = io.BytesIO(), torch.randint(7, (3, 6))
+    torch.save(module, file)
+    file.seek(0)
+    with torch.serialization.safe_globals([genten.nn.CPEmbedding]):
+        loaded = torch.load(file)
+    for other in (
+        loaded,
+        copy.deepcopy(module),
+        torch.compile(module, backend="eager", fullgraph=True),
+    ):
+        assert torch.equal(other(indices), module(indices))
+
+
+def test_two_processes_under_distributed_data_parallel():
+    here = Path(__file__)
+    scripts = here.parents[1] / "distributed/forked.py", here.with_name("data_parallel.py")
+    environment = os.environ | LOOPBACK | {"WORLD_SIZE": "2", "MASTER_PORT": free_port()}
+    run = subprocess.run(
+        [sys.executable, *scripts], env=environment, capture_output=True, text=True, timeout=LIMIT
+    )
+    assert (run.stdout.count("all hold"), run.returncode) == (2, 0), run.stderr

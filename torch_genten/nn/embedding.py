@@ -2,13 +2,35 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..support import checks
 from .ranks import check_rank
+
+
+class _SparseMarker(torch.nn.EmbeddingBag):
+    """`DistributedDataParallel` takes sparse gradients only from instances of torch's embeddings.
+
+    This one has no table of its own.
+    """
+
+    sparse = True
+
+    def __init__(self) -> None:
+        torch.nn.Module.__init__(self)
+
+    def reset_parameters(self) -> None:
+        pass
+
+
+class _SparseFactors(torch.nn.ParameterList, _SparseMarker):
+    """The factors of a sparse `CPEmbedding`. Pickles name this class, so it must keep its place."""
+
+
+torch.serialization.add_safe_globals([_SparseFactors])
 
 
 class CPEmbedding(torch.nn.Module):
@@ -38,12 +60,28 @@ class CPEmbedding(torch.nn.Module):
     ) -> None:
         super().__init__()
         sparse = checks.check_flag("sparse", sparse)
-        self.shape, self.sparse = checks.check_shape(shape), sparse
+        self.shape = checks.check_shape(shape)
         self.rank = check_rank(rank, sum(self.shape), device, dtype)
         self.factors = torch.nn.ParameterList(
             torch.empty(length, self.rank, device=device, dtype=dtype) for length in self.shape
         )
+        self.sparse = sparse
         self.reset_parameters()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("sparse", "factors"):
+            self._mark_factors()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._mark_factors()
+
+    def _mark_factors(self) -> None:
+        """Gives the list of factors the class that tells torch what its gradients are."""
+        factors = getattr(self, "factors", None)
+        if type(factors) in (torch.nn.ParameterList, _SparseFactors):
+            factors.__class__ = _SparseFactors if self.sparse else torch.nn.ParameterList
 
     def reset_parameters(self) -> None:
         """Draws normal factors, at which the scores have a standard deviation of 0.1."""
@@ -71,8 +109,26 @@ class CPEmbedding(torch.nn.Module):
             module.factors[0].mul_(weights.sign())
         return module
 
-    def forward(self, indices: Tensor) -> Tensor:
-        """Returns the scores, of shape (*), at `indices` of shape (order, *)."""
+    def forward(self, indices: Tensor, mode: int | None = None) -> Tensor:
+        """Scores coordinates, or every candidate for one of their modes.
+
+        Args:
+            indices: the coordinates, of shape (order, *).
+            mode: if given, the result is that of `scores`. Unlike that method, this call passes
+                through wrappers such as `DistributedDataParallel`, and with `sparse` all its
+                gradients are sparse.
+
+        Returns:
+            The scores, of shape (*), or with `mode` of shape (*, shape[mode]).
+
+        Example:
+            >>> embedding = genten.nn.CPEmbedding((50, 4, 60), rank=8)
+            >>> facts = torch.tensor([[0, 7], [1, 3], [59, 2]])
+            >>> embedding(facts).shape, embedding(facts, mode=2).shape
+            (torch.Size([2]), torch.Size([2, 60]))
+        """
+        if mode is not None:
+            return self._score_candidates(indices, mode, sparse=self.sparse)
         self._check_shape(indices)
         # ONNX knows nothing of our operator.
         if self.sparse or torch.onnx.is_in_onnx_export():
@@ -86,10 +142,17 @@ class CPEmbedding(torch.nn.Module):
         `indices` has shape (order, *), and its row `mode` is ignored. The result has shape
         (*, shape[mode]). The gradient of that mode's factor is always dense.
         """
+        return self._score_candidates(indices, mode, sparse=False)
+
+    def _score_candidates(self, indices: Tensor, mode: int, *, sparse: bool) -> Tensor:
         self._check_shape(indices)
         mode = checks.check_mode(checks.check_integer("mode", mode), len(self.shape))
         others = [m for m in range(len(self.shape)) if m != mode]
-        return self._product_of_rows(indices, others) @ self.factors[mode].T
+        candidates = self.factors[mode]
+        if sparse:
+            every_row = torch.arange(candidates.shape[0], device=candidates.device)
+            candidates = torch.embedding(candidates, every_row, sparse=True)
+        return self._product_of_rows(indices, others) @ candidates.T
 
     def _check_shape(self, indices: Tensor) -> None:
         if indices.dim() == 0 or indices.shape[0] != len(self.shape):
