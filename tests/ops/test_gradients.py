@@ -1,4 +1,5 @@
 import gc
+import warnings
 import weakref
 
 import pytest
@@ -22,7 +23,7 @@ def leaves(device="cpu", shape=SHAPE, nnz=14, rank=2):
 
 def function_of(route, indices, fixed_values):
     if route in ALGORITHMS:
-        prepared = genten.prepare((indices, fixed_values, SHAPE), algorithm=route)
+        prepared = genten.prepare((indices, fixed_values.detach(), SHAPE), algorithm=route)
         return lambda _, w, *f: prepared.mttkrp(f, -2, w)
     return {
         "coo": lambda v, w, *f: ops.mttkrp(indices, v, f, -2, w),
@@ -150,3 +151,24 @@ def test_a_graph_keeps_its_prepared_tensor_alive_and_no_longer():
     assert_close(found, expected)
     del out
     assert layout() is None
+
+
+@pytest.mark.parametrize("form", ["entries", "sparse", "dense"])
+def test_prepare_warns_when_it_drops_a_gradient_and_only_then(form):
+    indices, (values, *_) = leaves()
+
+    def tensor_of(values):
+        x = sparse(indices, values, SHAPE)
+        return {"entries": (indices, values, SHAPE), "sparse": x, "dense": x.to_dense()}[form]
+
+    x = tensor_of(values)
+    with pytest.warns(UserWarning, match="require a gradient, but a prepared tensor") as seen:
+        prepared = genten.prepare(x)
+    assert [warning.filename for warning in seen] == [__file__]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*require a gradient")
+        genten.prepare(prepared)
+        genten.prepare(tensor_of(values.detach()))
+        genten.cp_als(x, 1, max_iter=2)
+        with torch.no_grad():
+            genten.prepare(x)

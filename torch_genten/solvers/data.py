@@ -105,7 +105,8 @@ def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:
         return x
     if isinstance(x, Tensor) and checks.is_dense(x):
         return DenseTensor.of(x)
-    return (x if isinstance(x, PreparedTensor) else prepare(x, rank=rank))._tensor
+    with torch.no_grad():  # nobody expects a gradient through a fit, so there is nothing to warn of
+        return (x if isinstance(x, PreparedTensor) else prepare(x, rank=rank))._tensor
 
 
 def take_data(

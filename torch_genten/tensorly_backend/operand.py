@@ -35,7 +35,8 @@ class Operand:
     """Has a tensor's attributes, and none of its arithmetic, so nothing can make it dense."""
 
     def __init__(self, x: Tensor | PreparedTensor | Coo, rank: int) -> None:
-        self.prepared = x if isinstance(x, PreparedTensor) else prepare(x, rank=rank)
+        with torch.no_grad():  # `_tracked` keeps the gradient that `prepare` would warn of
+            self.prepared = x if isinstance(x, PreparedTensor) else prepare(x, rank=rank)
         self.tensor = self.prepared._tensor
         check_memory(self.tensor, rank)
         check_finite(self.tensor)

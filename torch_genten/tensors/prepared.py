@@ -13,6 +13,7 @@ from ..ops.autocast import widest
 from ..ops.handles import make_handle
 from ..ops.sparse import weighted
 from ..support import checks
+from ..support.alerts import warn
 from .arrays import convert, without_zeros
 from .coo import SparseInput, checked_coo, coalesce
 from .layouts.planning import ALGORITHMS, lay_out
@@ -151,7 +152,8 @@ def prepare(x: Any, *, algorithm: str = "auto", rank: int | None = None) -> Prep
         x: a sparse COO tensor; or `(indices, values, shape)` with indices of shape (order, nnz),
             which also serves shapes of 2**63 cells or more; or a prepared tensor, to lay out anew.
             Any array that `cp_als` takes will do, and of a dense one the zeros are left out.
-            Repeated coordinates add up. Later changes to `x` do not reach the result.
+            Repeated coordinates add up. Later changes to `x` do not reach the result, and no
+            gradient flows back to `x`: there is a warning if its values require one.
         algorithm: `"auto"`, `"blocked"`, `"permuted"` or `"packed"`.
         rank: the rank that will mostly be used. It is a hint for speed; any rank works.
     """
@@ -162,9 +164,20 @@ def prepare(x: Any, *, algorithm: str = "auto", rank: int | None = None) -> Prep
         prepared = _restore(*x._tensor.coo(), *x._origin, algorithm, rank)
     else:
         prepared = PreparedTensor(without_zeros(convert(x)), algorithm, rank)
+        _warn_of_a_dropped_gradient(x)
     prepared._table_labels = getattr(x, "_table_labels", None)
     prepared._summed_readings = getattr(x, "_summed_readings", 0)
     return prepared
+
+
+def _warn_of_a_dropped_gradient(x: Any) -> None:
+    values = x[1] if isinstance(x, tuple | list) else x
+    if isinstance(values, Tensor) and values.requires_grad and torch.is_grad_enabled():
+        warn(
+            "the values of x require a gradient, but a prepared tensor passes none back to them. "
+            "To train them, call torch.ops.genten.mttkrp(indices, values, factors, mode); "
+            "otherwise detach them first."
+        )
 
 
 def _restore(
