@@ -1,94 +1,135 @@
-"""Trains a link predictor on a (head, relation, tail) tensor, such as a knowledge graph.
+"""Ranks the missing facts of a knowledge graph, with `CPEmbedding`.
 
     python examples/link_prediction.py facts.tns
 
-It hides some of the facts, and ranks each one's true tail among all tails, leaving out the other
-known ones. The baseline ranks tails by how often they occur with the relation.
+The recipe is that of Lacroix, Usunier and Obozinski (2018): an inverse for each relation, a softmax
+over all entities, the N3 penalty, and Adagrad. With the inverses, asking for a head is asking for
+the tail of the inverse relation, so one model ranks in both directions.
+
+Ranks are filtered: a question's other true answers do not count against the one that is sought.
+The baseline ranks entities by how often they occur with the relation.
 """
 
 import argparse
+import collections
+import copy
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
+from knowledge_graph import FORMS, Graph, read_graph
 from torch import Tensor
 
 import torch_genten as genten
 
-BATCH = 4096
-NEGATIVES = 32
-HELD_OUT = 5000
-PENALTY = 0.02
+TAIL = 2
+LEARNING_RATE = 0.1
+FIRST_DEVIATION = 0.001
+# Training stops when this many epochs have not improved the validation facts' ranks.
+PATIENCE = 10
+
+# Gives each of (3, questions) facts a score for every entity as its tail.
+Scorer = Callable[[Tensor], Tensor]
 
 
-def train(facts: Tensor, shape: tuple[int, ...], rank: int, epochs: int) -> genten.nn.CPEmbedding:
-    model = genten.nn.CPEmbedding(shape, rank)
-    optimizer = torch.optim.Adagrad(model.parameters(), lr=0.2)
-    # Wrong tails are drawn mostly from the frequent ones, which are the hardest to rule out.
-    chances = facts[2].bincount(minlength=shape[2]).float().add(1).sqrt()
-    for epoch in range(1, epochs + 1):
-        losses = []
-        for batch in facts[:, torch.randperm(facts.shape[1])].split(BATCH, dim=1):
-            size = batch.shape[1]
-            candidates = batch[:, :, None].repeat(1, 1, 1 + NEGATIVES)
-            candidates[2, :, 1:] = chances.multinomial(size * NEGATIVES, True).view(size, -1)
-            # Subtracting the log of each tail's chance makes this estimate the full softmax.
-            scores = model(candidates) - chances.log()[candidates[2]]
-            loss = -scores.log_softmax(1)[:, 0].mean()
-            cubes = sum(
-                f[rows].abs().pow(3).sum() for f, rows in zip(model.factors, batch, strict=True)
-            )
+class FilteredRanking:
+    """Knows every true answer to each question (head, relation, ?), in both directions."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.answers: dict[tuple[int, int], list[int]] = collections.defaultdict(list)
+        for head, relation, tail in graph.with_inverses(graph.facts).T.tolist():
+            self.answers[head, relation].append(tail)
+
+    @torch.no_grad()
+    def ranks(self, score: Scorer, facts: Tensor) -> Tensor:
+        """Returns a row of ranks for the tails, and one for the heads. A tie counts as half."""
+        ranks = []
+        for batch in self.graph.with_inverses(facts).split(500, dim=1):
+            scores = score(batch)
+            if scores.isnan().any():
+                raise SystemExit("error: the scores are NaN, which would look like perfect ranks")
+            sought = scores.gather(1, batch[TAIL, :, None])
+            for row, (head, relation, _) in zip(scores, batch.T.tolist(), strict=True):
+                row[self.answers[head, relation]] = -torch.inf
+            ranks.append(1 + (scores > sought).sum(1) + (scores == sought).sum(1) / 2)
+        return torch.cat(ranks).view(2, -1)
+
+
+def batch_loss(model: genten.nn.CPEmbedding, batch: Tensor, penalty: float) -> Tensor:
+    """Returns the cross entropy of the tails, plus the cubes of the rows that the batch uses."""
+    cross_entropy = torch.nn.functional.cross_entropy(model(batch, mode=TAIL), batch[TAIL])
+    rows = [
+        factor.index_select(0, index) for factor, index in zip(model.factors, batch, strict=True)
+    ]
+    cubes = torch.stack(rows).abs().pow(3).sum() / batch.shape[1]
+    return cross_entropy + penalty * cubes
+
+
+def train(graph: Graph, ranking: FilteredRanking, options: argparse.Namespace) -> Scorer:
+    """Returns the model of the epoch that ranked the validation facts best."""
+    shape = graph.entities, 2 * graph.relations, graph.entities
+    model = genten.nn.CPEmbedding(shape, options.rank)
+    for factor in model.factors:
+        torch.nn.init.normal_(factor, std=FIRST_DEVIATION)
+    optimizer = torch.optim.Adagrad(model.parameters(), lr=LEARNING_RATE)
+    facts = graph.with_inverses(graph.train)
+
+    def score(questions: Tensor) -> Tensor:
+        return model(questions, mode=TAIL)
+
+    best_state = copy.deepcopy(model.state_dict())
+    best_epoch = 0
+    best_reciprocal = 0.0
+    for epoch in range(1, options.epochs + 1):
+        for batch in facts[:, torch.randperm(facts.shape[1])].split(options.batch, dim=1):
             optimizer.zero_grad()
-            (loss + PENALTY * cubes / size).backward()
+            batch_loss(model, batch, options.penalty).backward()
             optimizer.step()
-            losses.append(loss.item())
-        print(f"epoch {epoch}: loss {sum(losses) / len(losses):.3f}", flush=True)
-    return model
+        reciprocal = float(ranking.ranks(score, graph.valid).reciprocal().mean())
+        print(f"epoch {epoch}: {reciprocal:.3f} on the validation facts", flush=True)
+        if reciprocal > best_reciprocal:
+            best_state = copy.deepcopy(model.state_dict())
+            best_epoch = epoch
+            best_reciprocal = reciprocal
+        elif epoch - best_epoch >= PATIENCE:
+            break
+    model.load_state_dict(best_state)
+    return score
 
 
-@torch.no_grad()
-def ranks_of(
-    score_tails: Callable[[Tensor, Tensor], Tensor], hidden: Tensor, known: Tensor
-) -> Tensor:
-    """The filtered rank of each hidden tail, from 1. Ties count as half."""
-    tails: dict[tuple[int, int], list[int]] = {}
-    for head, relation, tail in known.T.tolist():
-        tails.setdefault((head, relation), []).append(tail)
-    ranks = []
-    for batch in hidden.split(256, dim=1):
-        scores = score_tails(batch[0], batch[1])
-        true = scores.gather(1, batch[2][:, None])
-        for row, (head, relation, _) in zip(scores, batch.T.tolist(), strict=True):
-            row[tails[head, relation]] = -torch.inf
-        ranks.append(1 + (scores > true).sum(1) + (scores == true).sum(1) / 2)
-    return torch.cat(ranks)
+def frequency_baseline(graph: Graph) -> Scorer:
+    _, relations, tails = graph.with_inverses(graph.train)
+    counts = torch.zeros(2 * graph.relations, graph.entities)
+    counts.index_put_((relations, tails), torch.ones(()), accumulate=True)
+    return lambda questions: counts[questions[1]]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Trains a link predictor on a .tns file.")
-    parser.add_argument("file", help="a .tns file of (head, relation, tail) facts")
-    parser.add_argument("--rank", type=int, default=64)
-    parser.add_argument("--epochs", type=int, default=8)
+    parser = argparse.ArgumentParser(description="Ranks the missing facts of a knowledge graph.")
+    parser.add_argument("graph", type=Path, help=FORMS)
+    parser.add_argument("--rank", type=int, default=200)
+    parser.add_argument("--penalty", type=float, default=0.01, help="the strength of N3")
+    parser.add_argument("--epochs", type=int, default=100, help="the most that are run")
+    parser.add_argument("--batch", type=int, default=256)
     parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
+    options = parser.parse_args()
 
-    torch.manual_seed(arguments.seed)
-    facts, _, shape = genten.prepare(genten.load(arguments.file)).coo()
-    if len(shape) != 3 or facts.shape[1] < 10:
-        parser.error(f"the tensor needs 3 modes and 10 facts, but has {tuple(facts.shape)}")
-    facts = facts[:, torch.randperm(facts.shape[1])]
-    hidden, visible = facts.tensor_split([min(HELD_OUT, facts.shape[1] // 10)], dim=1)
-    print(f"training on {visible.shape[1]:,} facts, with {hidden.shape[1]:,} held out")
-
-    heads, relations, tails = train(visible, shape, arguments.rank, arguments.epochs).factors
-    counts = torch.zeros(shape[1:]).index_put_(tuple(visible[1:]), torch.ones(()), accumulate=True)
-    scorers: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
-        "frequency baseline": lambda _, relation: counts[relation],
-        "CPEmbedding": lambda head, relation: (heads[head] * relations[relation]) @ tails.T,
+    torch.manual_seed(options.seed)
+    graph = read_graph(options.graph)
+    print(f"{graph.train.shape[1]:,} facts to train on, and {graph.test.shape[1]:,} to test")
+    ranking = FilteredRanking(graph)
+    scorers = {
+        "frequency": frequency_baseline(graph),
+        "CPEmbedding": train(graph, ranking, options),
     }
-    for name, score_tails in scorers.items():
-        ranks = ranks_of(score_tails, hidden, facts)
-        reciprocal, hits = (1 / ranks).mean(), (ranks <= 10).float().mean()
-        print(f"{name:20}mean reciprocal rank {reciprocal:.3f}, in the top 10 {hits:.1%}")
+    for name, score in scorers.items():
+        both = ranking.ranks(score, graph.test)
+        for direction, ranks in {"tails": both[0], "heads": both[1], "both": both}.items():
+            reciprocal = ranks.reciprocal().mean()
+            hits = (ranks <= 10).float().mean()
+            figures = f"mean reciprocal rank {reciprocal:.3f}, in the top 10 {hits:.1%}"
+            print(f"{name:12} {direction:6} {figures}")
 
 
 if __name__ == "__main__":

@@ -63,25 +63,81 @@ def test_links_between_pages_lead_somewhere():
             ], (page, heading)
 
 
-def test_link_predictor_beats_the_baseline_on_a_graph_of_communities(tmp_path):
+def facts_of_communities():
+    """A relation leads from each of ten communities to another, and relation 3 names one's own."""
     heads, relations = torch.randint(300, (6000,)), torch.randint(3, (6000,))
     tails = (heads + relations) % 10 + 10 * torch.randint(12, (6000,))
-    facts = torch.stack([heads, relations, tails], 1).tolist()
-    (tmp_path / "x.tns").write_text("".join(f"{h} {r} {t} 1\n" for h, r, t in facts))
-    output = run("examples/link_prediction.py", tmp_path / "x.tns", "--epochs", 25)
-    baseline, model = map(float, re.findall(r"reciprocal rank ([\d.]+)", output))
-    assert model > 2 * baseline
+    names = [[entity, 3, 300 + entity % 10] for entity in range(300)]
+    return torch.stack([heads, relations, tails], 1).unique(dim=0).tolist() + names
 
 
-def test_benchmarks_write_a_table_and_a_plot(tmp_path):
+@pytest.fixture
+def graph_file(tmp_path):
+    (tmp_path / "x.tns").write_text(
+        "".join(f"{h} {r} {t} 1\n" for h, r, t in facts_of_communities())
+    )
+    return tmp_path / "x.tns"
+
+
+@pytest.fixture
+def example(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return importlib.import_module
+
+
+def test_link_predictor_beats_the_baseline_in_both_directions(graph_file):
+    output = run("examples/link_prediction.py", graph_file, "--epochs", 4, "--rank", 16)
+    for direction in ("tails", "heads"):
+        found = re.findall(rf"{direction} +mean reciprocal rank ([\d.]+)", output)
+        baseline, model = map(float, found)
+        assert model > 2 * baseline
+
+
+def test_filtered_ranks_worked_out_on_paper(example, tmp_path):
+    files = {"train": "a\tr\tb\r\nc\tr\td\r\n", "valid": "a\tr\tc\n\n", "test": "\ufeffa\tr\td"}
+    for name, text in files.items():
+        (tmp_path / f"{name}.txt").write_bytes(text.encode())
+    graph = example("knowledge_graph").read_graph(tmp_path)
+    ranking = example("link_prediction").FilteredRanking(graph)
+    scores = torch.tensor([[5.0, 9, 8, 4], [2, 2, 7, 3]])
+    # For the tail d, b and c are also true, and a is ahead. For the head a, c is also true, d is
+    # ahead, and b ties.
+    assert ranking.ranks(lambda _: scores, graph.test).tolist() == [[2], [2.5]]
+
+    (tmp_path / "valid.txt").write_text("a\tr\tc\na r d\n")
+    with pytest.raises(SystemExit, match="line 2: expected three names"):
+        example("knowledge_graph").read_graph(tmp_path)
+
+
+def test_message_passing_finds_the_communities(graph_file):
+    output = run("examples/message_passing.py", graph_file, "--steps", 40, "--width", 32)
+    assert "relation 3 sorts 300 entities into 10 classes" in output
+    baseline, network = map(float, re.findall(r"right for ([\d.]+)%", output))
+    assert baseline < 20
+    assert network > 90
+
+
+def test_both_ways_of_passing_messages_agree(example):
+    passing, edges, shares = example("message_passing"), torch.randint(9, (3, 50)), torch.rand(50)
+    ways = (
+        passing.gather_by_operator(edges, shares, (9, 9, 9)),
+        passing.gather_by_indexing(edges, shares),
+    )
+    states, vectors = torch.randn(2, 9, 4)
+    torch.testing.assert_close(*(gather(states, vectors) for gather in ways))
+
+
+def test_benchmarks_write_a_table_and_a_plot(tmp_path, monkeypatch):
+    # Compiling torch's expressions would take minutes.
+    monkeypatch.setenv("TORCH_COMPILE_DISABLE", "1")
     file = tmp_path / "a|b$.tns"
     entries = torch.randint(1, 20, (500, 4)).tolist()
     file.write_text("".join(" ".join(map(str, entry)) + "\n" for entry in entries))
     names = ["versions", "bandwidth", "threads", "sorting", "algorithms", "ranks", "precision"]
     options = ["--tensors", file, "--ranks", 4, "--repeats", 1, "--output", tmp_path]
     names += ["late", "busy", "svd", "loads", "cores", "variants", "streams", "answer", "search"]
-    names += ["holdout", "starts"]
-    run("-m", "benchmarks", *names, "training", *options)
+    names += ["holdout", "starts", "training"]
+    run("-m", "benchmarks", *names, *options)
     for name in names:
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     assert r"| a\|b\$.tns, 4 |" in (tmp_path / "versions.md").read_text(encoding="utf-8")

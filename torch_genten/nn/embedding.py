@@ -133,6 +133,8 @@ class CPEmbedding(torch.nn.Module):
         # ONNX knows nothing of our operator.
         if self.sparse or torch.onnx.is_in_onnx_export():
             return self._product_of_rows(indices, range(len(self.shape))).sum(-1)
+        if indices.dim() == 2:  # the usual batch needs no reshaping, forward or backward
+            return torch.ops.genten.cp_values(indices, list(self.factors))
         flat = indices.unsqueeze(-1).flatten(1)
         return torch.ops.genten.cp_values(flat, list(self.factors)).view(indices.shape[1:])
 
