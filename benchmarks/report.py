@@ -120,7 +120,9 @@ def _draw(axes: Any, table: Table) -> None:
             axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     measured = axes.yaxis if table.lines else axes.xaxis
     if table.logarithmic:
-        measured.get_major_locator().set_params(subs=(1, 2, 5))
+        low, high = measured.get_view_interval()
+        # Over many decades, more labels would run into each other.
+        measured.get_major_locator().set_params(subs=(1,) if high > 1e4 * low else (1, 2, 5))
     measured.set_major_formatter("{x:g}")
     measured.set_minor_formatter("")
     measured.grid(color="0.85")
