@@ -21,6 +21,7 @@
 #include "fused.h"
 #include "hash_keys.h"
 #include "measure_values.h"
+#include "packed_keys.h"
 #include "permuted.h"
 #include "reduce_partial.h"
 #include "scan.h"
@@ -146,9 +147,14 @@ void permuted_op(Tensor indices, Tensor values, Tensors factors, int64_t mode, T
 }
 
 Schedule schedule(const Tensor& span_positions, const Tensor& span_offsets,
-                  const Tensor& slab_positions, int64_t slab_rows) {
-  return {read<int64_t>(span_positions), read<int64_t>(span_offsets), span_offsets.numel(),
-          read<int64_t>(slab_positions), slab_positions.numel() - 1,  slab_rows};
+                  const Tensor& slab_positions, int64_t slab_rows, bool adds) {
+  return {read<int64_t>(span_positions),
+          read<int64_t>(span_offsets),
+          span_offsets.numel(),
+          read<int64_t>(slab_positions),
+          slab_positions.numel() - 1,
+          slab_rows,
+          adds};
 }
 
 template <typename T>
@@ -171,14 +177,14 @@ void release_bound_op(int64_t handle) { delete bound(handle); }
 
 int64_t bind_tiled_op(Tensor indices, Tensor values, Tensors factors, int64_t mode,
                       Tensor span_positions, Tensor span_offsets, Tensor slab_positions,
-                      int64_t slab_rows, bool prefetch, int64_t capability,
+                      int64_t slab_rows, bool adds, bool prefetch, int64_t capability,
                       std::optional<Tensor> scratch) {
   return new_bound([=](const Tensor& out) {
     with_types(values, indices, [&](auto t, auto i) {
       using T = decltype(t);
       tiled_mttkrp(cpu(capability),
                    terms<T, decltype(i)>(indices, values, factors, mode, prefetch, out),
-                   schedule(span_positions, span_offsets, slab_positions, slab_rows),
+                   schedule(span_positions, span_offsets, slab_positions, slab_rows, adds),
                    matrix<T>(out), kept<T>(scratch));
     });
   });
@@ -186,7 +192,8 @@ int64_t bind_tiled_op(Tensor indices, Tensor values, Tensors factors, int64_t mo
 
 void fused_op(int64_t step, Tensor indices, Tensor values, Tensors factors, int64_t mode,
               Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int64_t slab_rows,
-              bool prefetch, int64_t capability, std::optional<Tensor> scratch, Tensor out) {
+              bool adds, bool prefetch, int64_t capability, std::optional<Tensor> scratch,
+              Tensor out) {
   const Tensor own = factors[mode];
   factors.erase(factors.begin() + mode);
   with_types(values, indices, [&](auto t, auto i) {
@@ -195,8 +202,8 @@ void fused_op(int64_t step, Tensor indices, Tensor values, Tensors factors, int6
     const FusedTerms<T, I> fused{terms<T, I>(indices, values, factors, mode, prefetch, out),
                                  read<T>(own), static_cast<Elementwise>(step)};
     fused_mttkrp(cpu(capability), fused,
-                 schedule(span_positions, span_offsets, slab_positions, slab_rows), matrix<T>(out),
-                 kept<T>(scratch));
+                 schedule(span_positions, span_offsets, slab_positions, slab_rows, adds),
+                 matrix<T>(out), kept<T>(scratch));
   });
 }
 
@@ -412,6 +419,18 @@ void argsort_op(Tensor keys, int64_t bound, Tensor perm) {
   });
 }
 
+void pack_keys_op(Tensor coordinates, Integers shifts, Tensor keys) {
+  const KeyFormat format{shifts.data(), static_cast<int>(shifts.size())};
+  pack_keys(threads(), matrix<int32_t>(coordinates), format, write<uint8_t>(keys));
+}
+
+bool unpack_keys_op(Tensor keys, Integers shifts, Tensor tile_starts, Tensor corners,
+                    Integers shape, Tensor out) {
+  const KeyFormat format{shifts.data(), static_cast<int>(shifts.size())};
+  return unpack_keys(threads(), read<uint8_t>(keys), format, read<int64_t>(tile_starts),
+                     matrix<int32_t>(corners), shape.data(), matrix<int32_t>(out));
+}
+
 bool sort_into_tiles_op(Tensor indices, Tensor values, Integers shifts, Integers steps,
                         Tensor out_coordinates, Tensor out_values, Tensor tile_starts) {
   bool repeats = false;
@@ -613,7 +632,8 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "bool prefetch, int capability, Tensor(a!) out) -> ()");
   m.def(
       "bind_tiled(Tensor indices, Tensor values, Tensor[] factors, int mode, "
-      "Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int slab_rows, "
+      "Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int slab_rows, bool "
+      "adds, "
       "bool prefetch, int capability, Tensor(a!)? scratch) -> int");
   m.def("run_bound(int handle, Tensor(a!) out) -> ()");
   m.def("release_bound(int handle) -> ()");
@@ -625,7 +645,8 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "-> (int, int, float, float)");
   m.def(
       "fused(int step, Tensor indices, Tensor values, Tensor[] factors, int mode, "
-      "Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int slab_rows, "
+      "Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int slab_rows, bool "
+      "adds, "
       "bool prefetch, int capability, Tensor(a!)? scratch, Tensor(b!) out) -> ()");
   m.def(
       "adam_step(Tensor(a!)[] state, Tensor gradient, Tensor shared, float rate, float l2, "
@@ -657,6 +678,10 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def(
       "sort_into_tiles(Tensor indices, Tensor values, int[] shifts, int[] steps, "
       "Tensor(a!) out_coordinates, Tensor(b!) out_values, Tensor(c!) tile_starts) -> bool");
+  m.def("pack_keys(Tensor coordinates, int[] shifts, Tensor(a!) keys) -> ()");
+  m.def(
+      "unpack_keys(Tensor keys, int[] shifts, Tensor tile_starts, Tensor corners, int[] shape, "
+      "Tensor(a!) out) -> bool");
   m.def("all_in_range(Tensor indices, int[] shape) -> bool");
   m.def("strictly_ascending(Tensor indices) -> bool");
   m.def("mark_present(Tensor keys, Tensor(a!) present) -> ()");
@@ -712,6 +737,8 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("bind_reduce_partial", TORCH_BOX(&bind_reduce_partial_op));
   m.impl("argsort", TORCH_BOX(&argsort_op));
   m.impl("sort_into_tiles", TORCH_BOX(&sort_into_tiles_op));
+  m.impl("pack_keys", TORCH_BOX(&pack_keys_op));
+  m.impl("unpack_keys", TORCH_BOX(&unpack_keys_op));
   m.impl("all_in_range", TORCH_BOX(&all_in_range_op));
   m.impl("strictly_ascending", TORCH_BOX(&strictly_ascending_op));
   m.impl("mark_present", TORCH_BOX(&mark_present_op));

@@ -21,6 +21,7 @@ struct Schedule {
   const int64_t* slab_positions;  // slabs + 1 of them
   int64_t slabs;
   int64_t slab_rows;
+  bool adds = false;  // to what the output holds, in place of overwriting it
 
   Range slab(int64_t number) const { return {slab_positions[number], slab_positions[number + 1]}; }
 
@@ -87,16 +88,16 @@ void sum_by_slabs(const Cpu& cpu, const Terms<T, I>& terms, const Schedule& sche
     const auto add = adder_for(columns);
     for_each_piece(pieces, [&](int piece) {
       const Range mine = share(nnz, piece, pieces);
-      const auto sum_slab = [&](int64_t slab, T* data, int64_t pitch) {
+      const auto sum_slab = [&](int64_t slab, T* data, int64_t pitch, bool clears) {
         const Range rows = rows_of(slab), all = schedule.slab(slab);
-        clear_rows(data, pitch, rows.size(), width);
+        if (clears) clear_rows(data, pitch, rows.size(), width);
         const Range positions{std::max(all.begin, mine.begin), std::min(all.end, mine.end)};
         const Target<T> target{data, pitch, rows.begin};
         schedule.for_each_block(positions, [&](Range block) { add(block, target); });
       };
-      if (shares_a_slab(piece)) sum_slab(first_owned[piece] - 1, private_slab(piece), width);
+      if (shares_a_slab(piece)) sum_slab(first_owned[piece] - 1, private_slab(piece), width, true);
       for (int64_t slab = first_owned[piece]; slab < first_owned[piece + 1]; ++slab) {
-        sum_slab(slab, out.row(rows_of(slab).begin) + columns.begin, out.pitch);
+        sum_slab(slab, out.row(rows_of(slab).begin) + columns.begin, out.pitch, !schedule.adds);
       }
     });
 

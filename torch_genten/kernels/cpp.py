@@ -287,6 +287,20 @@ class CppKernels(Kernels):
             out.coordinates, out.values.view(dtype), out.tile_starts,
         )  # fmt: skip
 
+    def pack_keys(self, coordinates: Tensor, shifts: Sequence[int], keys: Tensor) -> None:
+        native.pack_keys.default(coordinates, shifts, keys)
+
+    def unpack_keys(
+        self,
+        keys: Tensor,
+        shifts: Sequence[int],
+        tile_starts: Tensor,
+        corners: Tensor,
+        shape: Sequence[int],
+        coordinates: Tensor,
+    ) -> bool:
+        return native.unpack_keys.default(keys, shifts, tile_starts, corners, shape, coordinates)
+
     def hash_cells(self, indices: Tensor, hashing: Hashing, out: Tensor) -> None:
         native.hash_cells.default(indices, *hashing, out)
 

@@ -13,6 +13,7 @@ from .coordinates import CoordinateKernels
 from .dense import DenseKernels
 from .fused import FusedKernels
 from .growth import GrowthKernels
+from .keys import KeyKernels
 from .matrices import MatrixKernels
 from .products import MODEL_VALUES
 from .rows import RowKernels
@@ -27,6 +28,7 @@ class Kernels(
     AdamKernels,
     MatrixKernels,
     CoordinateKernels,
+    KeyKernels,
     GrowthKernels,
     TextKernels,
     ConvolutionKernels,

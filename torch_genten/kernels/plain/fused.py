@@ -1,12 +1,13 @@
 """The model's value, an elementwise step and the MTTKRP, in one pass over the nonzeros."""
 
 import enum
+import functools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .products import ProductKernels, Schedule, product_of_rows
+from .products import ProductKernels, Schedule, adding, product_of_rows
 
 
 class Elementwise(enum.IntEnum):
@@ -74,4 +75,7 @@ class FusedKernels(ProductKernels):
         out: Tensor,
     ) -> None:
         """Sums each slice's terms, for nonzeros that `sort_into_tiles` has ordered."""
-        FusedKernels.fused_permuted(self, step, indices, values, factors, mode, None, out)
+        # A GPU's kernel needs them sorted along the mode, which tiles are not.
+        perm = None if self.packs_in_tiles else indices[mode].argsort(stable=True)
+        kernel = functools.partial(self.fused_permuted, step, indices, values, factors, mode, perm)
+        (adding(kernel) if schedule.adds else kernel)(out)

@@ -18,12 +18,27 @@ MODEL_VALUES = -1
 
 
 class Schedule(NamedTuple):
-    """The order in which one mode visits tiled nonzeros; see `Schedule` in csrc/tiled.h."""
+    """The order in which one mode visits tiled nonzeros; see `Schedule` in csrc/tiled.h.
+
+    If it `adds`, a pass adds to its output, and does not overwrite it.
+    """
 
     span_positions: Tensor
     span_offsets: Tensor
     slab_positions: Tensor
     slab_rows: int
+    adds: bool = False
+
+
+def adding(kernel: BoundKernel) -> BoundKernel:
+    """Makes a kernel that overwrites its output add to it."""
+
+    def add(out: Tensor) -> None:
+        terms = torch.empty_like(out)
+        kernel(terms)
+        out += terms
+
+    return add
 
 
 def product_of_rows(indices: Sequence[Tensor], factors: Sequence[Tensor]) -> Tensor:
@@ -44,6 +59,7 @@ class ProductKernels:
     """
 
     asynchronous: bool
+    packs_in_tiles: bool
 
     def blocked(
         self,
@@ -101,7 +117,8 @@ class ProductKernels:
 
         It may then write to any `out` of the size of `like_out`.
         """
-        return functools.partial(self.blocked, indices, values, factors, mode)
+        kernel = functools.partial(self.blocked, indices, values, factors, mode)
+        return adding(kernel) if schedule.adds else kernel
 
     def tiled_scratch(self, like: Tensor, slab_rows: int) -> Tensor | None:
         """Allocates what repeated passes over tiles can use, for rows like those of this matrix."""

@@ -49,6 +49,53 @@ def _schedule(
 
 
 @dataclass(frozen=True)
+class Tiles:
+    """Where the tiles of some sorted nonzeros lie.
+
+    Attributes:
+        axes: the modes in the order in which their tiles change, the slowest first.
+        starts: the position of each tile's first nonzero, and then the number of nonzeros.
+    """
+
+    shape: tuple[int, ...]
+    tiling: Tiling
+    axes: tuple[int, ...]
+    starts: Tensor
+
+    def schedules(self, *, adds: bool = False) -> tuple[Schedule, ...]:
+        """Orders the tiles for each mode."""
+        grid = self.tiling.grid(self.shape)
+        edges, lengths = np.array(self.starts.tolist(), np.int64), [grid[m] for m in self.axes]
+        starts, counts = edges[:-1].reshape(lengths), np.diff(edges).reshape(lengths)
+        schedules = []
+        for mode, side in enumerate(self.tiling.sides(self.shape)):
+            vectors = _schedule(starts, counts, self.axes.index(mode))
+            positions, offsets, slabs = (
+                torch.from_numpy(v).to(self.starts.device) for v in vectors
+            )
+            schedules.append(Schedule(positions, offsets, slabs, side, adds))
+        return tuple(schedules)
+
+
+def sort_into_tiles(coo: Coo, rank: int, duplicates: str = "sum") -> tuple[Coo, Tiles]:
+    """Sorts entries in any order into tiles that suit this rank, and merges their repeats."""
+    indices, values, shape = coo
+    width = kernels_for(values.device).padded_rank(rank, values.dtype)
+    tiling = choose_tiling(shape, coo.nnz, width * values.itemsize)
+    grid = tiling.grid(shape)
+    # The longest mode changes slowest, so that its factor is crossed the fewest times.
+    axes = tuple(sorted(range(len(shape)), key=lambda m: -shape[m]))
+
+    tiles = TileGrid(shape, tiling.shifts, steps_of(grid, axes))
+    (coordinates, values, starts), repeats = sort_entries(indices, values, tiles, math.prod(grid))
+    stored = Coo(coordinates.T, values, shape)
+    if repeats:
+        stored, kept = merge_repeats(stored, duplicates)
+        starts = torch.searchsorted(kept, starts)
+    return stored, Tiles(shape, tiling, axes, starts)
+
+
+@dataclass(frozen=True)
 class Tiled(Layout):
     """Each mode visits the one copy of the nonzeros in the order of its own schedule."""
 
@@ -58,29 +105,8 @@ class Tiled(Layout):
     @classmethod
     def of(cls, coo: Coo, rank: int) -> Self:
         """Lays out entries in any order, and adds up their repeats."""
-        indices, values, shape = coo
-        width = kernels_for(values.device).padded_rank(rank, values.dtype)
-        tiling = choose_tiling(shape, coo.nnz, width * values.itemsize)
-        grid = tiling.grid(shape)
-        # The longest mode changes slowest, so that its factor is crossed the fewest times.
-        axes = sorted(range(len(shape)), key=lambda m: -shape[m])
-
-        tiles = TileGrid(shape, tiling.shifts, steps_of(grid, axes))
-        (coordinates, values, bounds), repeats = sort_entries(
-            indices, values, tiles, math.prod(grid)
-        )
-        stored = Coo(coordinates.T, values, shape)
-        if repeats:
-            stored, kept = merge_repeats(stored)
-            bounds = torch.searchsorted(kept, bounds)
-        edges, lengths = np.array(bounds.tolist(), np.int64), [grid[m] for m in axes]
-        starts, counts = edges[:-1].reshape(lengths), np.diff(edges).reshape(lengths)
-        schedules = []
-        for mode, side in enumerate(tiling.sides(shape)):
-            vectors = _schedule(starts, counts, axes.index(mode))
-            positions, offsets, slabs = (torch.from_numpy(v).to(values.device) for v in vectors)
-            schedules.append(Schedule(positions, offsets, slabs, side))
-        return cls(stored, tiling, tuple(schedules))
+        stored, tiles = sort_into_tiles(coo, rank)
+        return cls(stored, tiles.tiling, tiles.schedules())
 
     def scratch(self, like: Tensor) -> Tensor | None:
         """Allocates what repeated passes can use, for rows like those of this matrix."""
@@ -118,6 +144,8 @@ class Tiled(Layout):
             staged = [b[: p.numel()].view(p.shape) for b, p in zip(buffers, parts, strict=True)]
             for target, source in zip(staged[:-1], parts[:-1], strict=True):
                 target.copy_(source)
+            if self.schedules[mode].adds:
+                staged[-1].copy_(parts[-1])
             self._bound(staged[:-1], mode, staged[-1], scratch)(staged[-1])
             parts[-1].copy_(staged[-1])
 
