@@ -159,6 +159,12 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
     add("--device", default="cpu", help="cpu, cuda or cuda:N")
     add("--threads", type=_positive, metavar="N", help="(default: torch's, within any CPU quota)")
     add(
+        "--memory",
+        metavar="SIZE",
+        help="such as 4GB; a tensor that needs more goes to a scratch file in TMPDIR "
+        "(default: all that the machine has)",
+    )
+    add(
         "--algorithm",
         choices=("auto", "blocked", "permuted", "packed"),
         default="auto",

@@ -46,7 +46,7 @@ def loads(settings: Settings) -> list[Table]:
     table = Table("One sweep", "seconds", ratios=ratios)
     for case in settings.cases([*CORPUS_ROWS, *EIGHT_ROWS]):
         x, start = genten.prepare(case.coo, rank=case.rank), case.start()
-        sweep = sweep_side(x._tensor, start)
+        sweep = sweep_side(x._in_memory("a benchmark"), start)
         sides = {
             "loads alone": _only_loading(sweep),
             "MTTKRP": sweep,

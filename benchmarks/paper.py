@@ -27,7 +27,7 @@ class _WithAtomics(Layout):
 
 def _versions(case: Case) -> dict[str, SparseTensor]:
     blocked, permuted, packed = (
-        genten.prepare(case.coo, algorithm=algorithm, rank=case.rank)._tensor
+        genten.prepare(case.coo, algorithm=algorithm, rank=case.rank)._in_memory("a benchmark")
         for algorithm in ("blocked", "permuted", "packed")
     )
 

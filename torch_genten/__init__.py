@@ -8,7 +8,7 @@ import _torch_genten_startup.tensorly_hook  # noqa: F401 - for installs whose .p
 
 from . import distributed, nn
 from .compat.pickles import register_former_modules as _register_former_modules
-from .io import from_table, load, save
+from .io import from_table, load, prepare, save
 from .results import CPModel, Record, TuckerModel
 from .results.new_slices import NewSlices
 from .solvers.api import cp_als, cp_complete, gcp
@@ -17,7 +17,7 @@ from .solvers.driver.interrupts import Interrupted
 from .solvers.fold_in.api import fold_in
 from .solvers.online.api import update
 from .solvers.tucker.api import tucker
-from .tensors import PreparedTensor, prepare
+from .tensors import PreparedTensor
 
 _register_former_modules()
 

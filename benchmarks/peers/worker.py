@@ -53,7 +53,7 @@ def torch_genten(job: Job) -> Report:
         "total": preparation + solving,
         "iterations": [record.seconds for record in history],
         "fit": history[-1].fit,
-        "sweep": sweep_side(x._tensor, start)()[0],
+        "sweep": sweep_side(x._in_memory("a benchmark"), start)()[0],
     }
 
 

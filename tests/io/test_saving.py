@@ -80,7 +80,7 @@ def test_version_1_stays_readable(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": "3"}, "version 3, which is newer.*upgrade"),
+        ({"format_version": "4"}, "version 4, which is newer.*upgrade"),
         ({"format": "pt"}, "not one that torch-genten wrote"),
         ({"shape": "[2, 2]"}, "index 2 is out of range"),
         ({"shape": "oops"}, "damaged"),

@@ -111,7 +111,7 @@ def test_prepare(good):
         ((indices.tolist(), values, SHAPE), {}, "indices must be a torch tensor"),
         ((indices.to("meta"), values.to("meta"), SHAPE), {}, "no kernels for device meta"),
         (torch.ones(2), {}, "at least 2 modes"),
-        ("x.tns", {}, "but it is a str"),
+        (3.5, {}, "but it is a float"),
     ]:
         with raises(message):
             genten.prepare(x, **options)

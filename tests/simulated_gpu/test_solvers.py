@@ -201,3 +201,29 @@ def test_tucker(x, dense):
     found, expected = (genten.tucker(t, 2, max_iter=2) for t in (x.to(GPU), x))
     assert {tensor.device for tensor in (found.core, *found.factors)} == {GPU}
     torch.testing.assert_close(tuple(found), tuple(expected), check_device=False)
+
+
+@pytest.mark.parametrize(
+    "solve", [genten.cp_als, genten.gcp, functools.partial(genten.cp_complete, l2=0.1)]
+)
+def test_a_tensor_on_disk_reaches_the_gpu_a_part_at_a_time(x, solve, tmp_path):
+    options = {"init": [f.abs() for f in random_factors(SHAPE, RANK)], "max_iter": 2, "tol": 0}
+    on_disk = genten.prepare(x, folder=tmp_path, memory=10_000).to(GPU)
+    with stream.recording() as log:
+        found = solve(on_disk, RANK, **options)
+    assert found.weights.device == torch.device(GPU)
+    assert found.history[-1].loss == pytest.approx(solve(x, RANK, **options).history[-1].loss)
+    largest_part = max(part.box.nnz for part in on_disk._tensor.stored)
+    assert 3 * largest_part < on_disk.nnz
+    assert max(t.numel() for launch in log.launches for t in launch.tensors) <= 3 * largest_part
+
+
+def test_the_search_and_the_working_set_from_disk(monkeypatch):
+    monkeypatch.setattr(focused, "_MIN_WORK", 0)
+    cells = torch.cat(
+        [torch.randint(60, (3, 900)), torch.cartesian_prod(*[torch.arange(5)] * 3).T], 1
+    )
+    x = cells, torch.cat([torch.full((900,), 0.01), 1 + torch.rand(125)]).double(), (70,) * 3
+    on_disk = genten.prepare(x, memory=80_000)
+    found, wanted = (genten.cp_als(y, 1, seed=0) for y in (on_disk.to(GPU), on_disk))
+    assert found.fit == pytest.approx(wanted.fit, rel=1e-4)

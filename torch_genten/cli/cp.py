@@ -26,6 +26,7 @@ from ..solvers.options import CpOptions
 from ..support.process_group import ONE_PROCESS
 from ..tensors import PreparedTensor
 from ..tensors.coo import Coo
+from ..tensors.disk.tensor import DiskTensor
 from . import outputs
 from .components import describe_components
 from .fitting import check_flags, describe_method, hints_for, options_of, runs_als, solver_input
@@ -58,7 +59,9 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
             outputs.check_all(arguments)
 
     duplicates = "error" if arguments.complete else "sum"
-    contents = read_input(arguments, duplicates, group, will_be_prepared=runs_als(arguments))
+    contents = read_input(
+        arguments, duplicates, group, will_be_prepared=runs_als(arguments), may_use_disk=True
+    )
     facts = facts_of(contents) | {"hints": hints_for(contents, arguments)}
     options = options_of(arguments, contents.labels)
     x = solver_input(contents, arguments, device, group, facts)
@@ -105,10 +108,12 @@ def _report(
     # Those about the other ranks' components do not apply.
     others = {text for o in outcomes if o.model is not model for text in o.warnings}
     own = {text for o in outcomes if o.model is model for text in o.warnings}
+    if isinstance(x, PreparedTensor):
+        x = x._tensor if isinstance(x._tensor, DiskTensor) else Coo(*x.coo())
     write_report(
         path,
         model,
-        Residuals(model, Coo(*x.coo()) if isinstance(x, PreparedTensor) else x),
+        Residuals(model, x),
         title=os.path.basename(arguments.files[0]),
         summary=lines,
         warnings=[text for text in dict.fromkeys(WARNINGS_SHOWN) if text not in others - own],

@@ -1,6 +1,7 @@
 """From the flags of `torch-genten cp` to a solver and its input."""
 
 import argparse
+import dataclasses
 from typing import Any
 
 import torch
@@ -12,12 +13,15 @@ from ..io.contents import Contents
 from ..results import Fitted
 from ..results.labels import Labels
 from ..solvers.api import cp_als, cp_complete, gcp
-from ..solvers.memory import check_memory
+from ..solvers.memory import check_memory, model_bytes
 from ..solvers.options import CpOptions
 from ..support.alerts import warn
+from ..support.memory import describe_bytes
 from ..support.process_group import ProcessGroup
-from ..tensors import prepare
-from ..tensors.coo import Coo
+from ..tensors import PreparedTensor, prepare_in_memory
+from ..tensors.coo import Coo, coalesce
+from ..tensors.disk.tensor import DiskTensor
+from .large_inputs import budget_of
 
 _SAMPLED_VALUES = 1 << 16
 
@@ -41,6 +45,9 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
         warn("--no-accelerate has no effect with --complete or --loss, which never extrapolate")
     if arguments.missing_value is not None and not arguments.complete:
         warn("without --complete, the gaps that --missing-value marks count as zeros")
+    budget_of(arguments)
+    if arguments.memory is not None and arguments.algorithm not in ("auto", "packed"):
+        raise ValueError("--memory takes no other --algorithm than packed")
     if len(set(arguments.rank)) < len(arguments.rank):
         raise ValueError("--rank names a rank twice")
 
@@ -57,7 +64,10 @@ def hints_for(contents: Contents, arguments: argparse.Namespace) -> list[str]:
     item = contents.item
     if not runs_als(arguments) or isinstance(item, Fitted):
         return []
-    values = item.values if isinstance(item, Coo) else item.flatten()
+    if isinstance(item, DiskTensor):
+        values = next(item.value_parts(), item.like)
+    else:
+        values = item.values if isinstance(item, Coo) else item.flatten()
     # A sample is enough for a hint, and spares a large tensor a pass.
     sample = values[:: len(values) // _SAMPLED_VALUES + 1].double()
     if not sample.any() or (sample.frac() != 0).any() or not 0 <= sample.min() <= 1:
@@ -79,6 +89,8 @@ def take_tensor(
         if arguments.missing_value is not None and not getattr(arguments, "complete", False):
             item = item.masked_fill(item.isnan(), 0)
         return item.to(device)
+    if isinstance(item, DiskTensor):
+        item = coalesce(item.coo("this command")).with_long_indices()
     return Coo(item.indices.to(device), item.values.to(device), item.shape)
 
 
@@ -106,8 +118,12 @@ def solver_input(
 
     This also corrects `facts`, which may be those of one part, or of entries not yet merged.
     """
-    held: list[Any] = [take_tensor(contents, arguments, device)]
     rank = max(arguments.rank)
+    if isinstance(contents.item, DiskTensor):
+        return _left_on_disk(contents.item, arguments, device)
+    held: list[Any] = [take_tensor(contents, arguments, device)]
+    if arguments.memory is not None and isinstance(held[0], Coo | Tensor):
+        _warn_if_over_the_budget(held[0], arguments)
     if isinstance(group, DistributedGroup):
         tensor = spread(held, rank, group, arguments.algorithm, arguments.duplicates or "sum")
         facts["nnz"] = sum(group.gather(tensor.nnz))
@@ -116,9 +132,38 @@ def solver_input(
     x = held.pop()
     if isinstance(x, Coo) and runs_als(arguments):
         check_memory(x, rank)
-        x = prepare(x, algorithm=arguments.algorithm, rank=rank)
+        x = prepare_in_memory(x, algorithm=arguments.algorithm, rank=rank)
         facts["nnz"] = x.nnz
         facts["merged"] += x._summed_repeats
     elif arguments.algorithm != "auto":
         warn("--algorithm has no effect on a dense tensor")
     return x
+
+
+def _left_on_disk(
+    tensor: DiskTensor, arguments: argparse.Namespace, device: torch.device
+) -> PreparedTensor:
+    rank = max(arguments.rank)
+    check_memory(tensor.to(device), rank)
+    if arguments.algorithm not in ("auto", "packed"):
+        warn("--algorithm has no effect on a tensor on disk")
+    if arguments.memory is not None:
+        tensor = dataclasses.replace(tensor, budget=budget_of(arguments))
+        needed = model_bytes(tensor.shape, rank, tensor.dtype.itemsize)
+        if needed > tensor.budget.size:
+            warn(
+                f"only the nonzeros go to disk, and the factors need at least "
+                f"{describe_bytes(needed)} of memory, but --memory is {arguments.memory}"
+            )
+    # Its repeats have been merged as the flags ask, so no solver need object to them.
+    return PreparedTensor._on_disk(tensor.to(device), tensor.dtype, 0)
+
+
+def _warn_if_over_the_budget(x: Coo | Tensor, arguments: argparse.Namespace) -> None:
+    count = x.nnz if isinstance(x, Coo) else x.numel() // len(x.shape)
+    # The choice of the disk rests on a guess at the count, which may be somewhat low.
+    if count > 2 * budget_of(arguments).entries_in_memory(len(x.shape)):
+        warn(
+            f"this input is held in memory, where it takes more than --memory {arguments.memory}. "
+            "Only a sparse tensor in text or .safetensors goes to disk, and only in one process"
+        )

@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import math
+from collections.abc import Iterable
 
 from torch import Tensor
 
@@ -10,9 +12,17 @@ from ..results.measures import model_norm, stored_norm
 from ..solvers.memory import run_bytes
 from ..support.machine import memory_bytes
 from ..support.memory import describe_bytes, peak_bytes
+from ..tensors.coo import Coo
+from ..tensors.disk.tensor import DiskTensor
 from .components import describe_components
 from .inputs import describe, facts_of, read_input
 from .outcomes import finite
+
+
+def _value_parts(item: Coo | DiskTensor | Tensor) -> Iterable[Tensor]:
+    if isinstance(item, DiskTensor):
+        return item.value_parts()
+    return [item.flatten() if isinstance(item, Tensor) else item.values]
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -29,11 +39,14 @@ def run(arguments: argparse.Namespace) -> None:
         lines += [describe_components(item, 5)]
     else:
         assert not isinstance(item, Fitted)
-        values = item.flatten() if isinstance(item, Tensor) else item.values
-        unknown, needed = int(values.isnan().sum()), run_bytes(item, arguments.rank)
+        unknown, norm = 0, 0.0
+        for values in _value_parts(item):
+            is_nan = values.isnan()
+            unknown += int(is_nan.sum())
+            norm = math.hypot(norm, stored_norm(values[~is_nan] if is_nan.any() else values))
+        needed = run_bytes(item, arguments.rank)
         # Much of the memory that a table took is not given back.
         needed = needed + for_reading if contents.format == "table" else max(needed, for_reading)
-        norm = stored_norm(values[~values.isnan()] if unknown else values)
         facts |= {"norm": norm, "nan": unknown, "rank": arguments.rank}
         facts |= {"memory_needed": needed, "memory_available": memory_bytes()}
         lines += [

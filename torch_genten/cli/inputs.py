@@ -13,12 +13,14 @@ from ..io.contents import Contents
 from ..io.loading import cast, read
 from ..io.tables import Request, column_names, read_table
 from ..io.text.tns import TABLE_ADVICE
-from ..io.transforms import transform
+from ..io.transforms import transform, transform_on_disk
 from ..results import CPModel, Fitted, TuckerModel
 from ..results.labels import list_names, numbered_labels, printable, transform_of
 from ..support.alerts import warn
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import Coo, cells_of
+from ..tensors.disk.tensor import DiskTensor
+from .large_inputs import read_if_large
 
 _TABLE_FLAGS = ("value", "wide", "stack", "header", "sheet", "date_order", "time_zone", "decimal")
 READING_FLAGS = (
@@ -53,6 +55,7 @@ def read_input(
     group: ProcessGroup = ONE_PROCESS,
     *,
     will_be_prepared: bool = False,
+    may_use_disk: bool = False,
 ) -> Contents:
     """Reads the input. What `prepare` will sort and add up anyway is left as it was written."""
     duplicates = arguments.duplicates or duplicates
@@ -64,7 +67,8 @@ def read_input(
         as_written = (
             will_be_prepared and duplicates == "sum" and group.size == 1 and not transformed
         )
-        contents = _read_tensor(arguments, duplicates, dtype, group, as_written)
+        may_use_disk = may_use_disk and group.size == 1
+        contents = _read_tensor(arguments, duplicates, dtype, group, as_written, may_use_disk)
     else:
         contents = _read_table(arguments, duplicates, group)
     if transformed:
@@ -88,12 +92,17 @@ def _read_tensor(
     dtype: torch.dtype | None,
     group: ProcessGroup,
     as_written: bool,
+    may_use_disk: bool,
 ) -> Contents:
     files = arguments.files
     for name in _TABLE_FLAGS:
         if getattr(arguments, name) is not None:
             raise ValueError(f"--{name.replace('_', '-')} is for a table, so it needs --modes")
     try:
+        if may_use_disk:
+            large = read_if_large(arguments, duplicates, dtype, skips_nan=_skips_missing(arguments))
+            if large is not None:
+                return large
         contents = read(
             files, index_base=arguments.index_base, shape=arguments.shape, dtype=dtype,
             duplicates=duplicates, variable=arguments.variable, group=group, as_written=as_written,
@@ -107,6 +116,13 @@ def _read_tensor(
         raise
     if isinstance(contents.item, TuckerModel):
         raise ValueError(f"{files[0]} holds a Tucker model, which only torch_genten.load opens")
+    if isinstance(contents.item, DiskTensor):
+        if contents.merged and duplicates != "sum":
+            raise ValueError(
+                f"{files[0]} had {contents.merged:,} repeated coordinates, which were added up "
+                "when it was prepared; if that is meant, add --duplicates sum"
+            )
+        return contents
     _number_rows(contents, arguments.index_base)
     if _skips_missing(arguments):
         _leave_out_nan(contents, files[0])
@@ -154,7 +170,7 @@ def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGr
 def _leave_out_nan(contents: Contents, path: str) -> None:
     """Counts the values that are NaN. A dense tensor keeps them, as its mark of the unknown."""
     item = contents.item
-    if isinstance(item, Fitted):
+    if isinstance(item, Fitted | DiskTensor):
         return
     unknown = (item.values if isinstance(item, Coo) else item).isnan()
     if count := int(unknown.sum()):
@@ -167,12 +183,16 @@ def _transform(contents: Contents, arguments: argparse.Namespace) -> None:
     item, scale = contents.item, arguments.scale
     if isinstance(item, Fitted):
         raise ValueError("--log1p and --scale are for a tensor or a table, and this is a model")
-    coo = item if isinstance(item, Coo) else cells_of(item)
-    labels = contents.labels or numbered_labels(coo.shape, contents.index_base or 0)
+    labels = contents.labels or numbered_labels(item.shape, contents.index_base or 0)
     if scale in (arguments.modes or ()):  # which may be the column's number
         scale = list(labels)[arguments.modes.index(scale)]
     elif scale not in labels and f"mode {scale}" in labels:
         scale = f"mode {scale}"
+    if isinstance(item, DiskTensor):
+        contents.item, contents.labels = transform_on_disk(item, labels, arguments.log1p, scale)
+        contents.given_dtype = None
+        return
+    coo = item if isinstance(item, Coo) else cells_of(item)
     coo, contents.labels = transform(coo, labels, arguments.log1p, scale)
     contents.item = coo if isinstance(item, Coo) else coo.values.view(coo.shape)
 
@@ -186,6 +206,7 @@ def facts_of(contents: Contents) -> dict[str, Any]:
         facts |= {"kind": "dense", "shape": tuple(item.shape), "nnz": item.numel()}
     else:
         facts |= {"kind": "sparse", "shape": item.shape, "nnz": item.nnz, "merged": contents.merged}
+        facts |= {"on_disk": True} if isinstance(item, DiskTensor) else {}
     return facts | {
         "index_base": contents.index_base,
         "notes": [*contents.notes, *_describe_transform(transform)],
@@ -211,6 +232,8 @@ def describe(facts: dict[str, Any], arguments: argparse.Namespace) -> str:
         parts.append(f"a model of rank {facts['rank']}")
     else:
         parts.append("dense" if facts["kind"] == "dense" else f"{facts['nnz']:,} nonzeros")
+    if facts.get("on_disk"):
+        parts[-1] += " on disk"
     if facts["index_base"] is not None:
         parts.append(f"indices start at {facts['index_base']}")
     if facts.get("merged"):

@@ -19,6 +19,10 @@ def show_warning(message: object, *_: object, **__: object) -> None:
     _say("warning", str(message), from_every_process=False)
 
 
+def show_note(message: str) -> None:
+    _say("note", message, from_every_process=False)
+
+
 def show_error(message: str, *, from_every_process: bool = False) -> int:
     """Returns the exit status."""
     _say("error", message, from_every_process)

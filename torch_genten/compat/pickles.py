@@ -6,6 +6,9 @@ moved, but a pickle may also hold a function, as in `functools.partial(cp_als, r
 
 import sys
 
+from ..io import prepare
+from ..tensors import prepared
+
 _FORMER_MODULES = """
     nn.folders nn.loading solvers.als.api solvers.generalized solvers.new_data solvers.new_data.api
     solvers.entrywise solvers.entrywise.completion solvers.entrywise.completion.api
@@ -18,3 +21,5 @@ def register_former_modules() -> None:
     for module in _FORMER_MODULES.split():
         package = "torch_genten.nn" if module.startswith("nn.") else "torch_genten"
         sys.modules.setdefault(f"torch_genten.{module}", sys.modules[package])
+    # This module still exists, for the sake of the class that it defines.
+    vars(prepared).setdefault("prepare", prepare)

@@ -65,7 +65,11 @@ def cp_als(
             checkpoint=checkpoint, resume=resume,
         )  # fmt: skip
         shard = without_zeros(convert(shard, PreparedTensor))
-        shards = [shard._tensor.coo() if isinstance(shard, PreparedTensor) else checked_coo(shard)]
+        shards = [
+            shard._entries("a run on several processes")
+            if isinstance(shard, PreparedTensor)
+            else checked_coo(shard)
+        ]
     _check_agreement(group, options)
     return warn_if_degenerate(fit(Converted(spread(shards, options.rank, group)), options))
 

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..results import Fitted
 from ..results.labels import Labels
-from ..tensors import prepare
+from ..tensors import PreparedTensor, prepare_in_memory
 from ..tensors.coo import Coo, as_torch, torch_can_hold
+from ..tensors.disk.tensor import DiskTensor
 
 
 @dataclass
@@ -21,24 +23,32 @@ class Contents:
         merged: how many entries repeated another's coordinate.
         notes: the choices that the reader made, for the command to say.
         inferred: what it worked out of how the file is written, for reading more of the same.
+        given_dtype: for a tensor on disk, that of its values before they were widened.
     """
 
-    item: Coo | Tensor | Fitted
+    item: Coo | DiskTensor | Tensor | Fitted
     format: str
     labels: Labels | None = None
     index_base: int | None = None
     merged: int = 0
     notes: list[str] = field(default_factory=list)
     inferred: dict[str, Any] = field(default_factory=dict)
+    given_dtype: torch.dtype | None = None
 
     def for_user(self, *, summed_unasked: bool = False) -> Any:
         """Returns the item. A sparse one is a torch tensor, or prepared if torch cannot hold it.
 
         `summed_unasked` says that repeated readings were added up only because that is the default.
         """
+        if isinstance(self.item, DiskTensor):
+            return PreparedTensor._on_disk(
+                self.item, self.given_dtype or self.item.dtype, self.merged
+            )
         if not isinstance(self.item, Coo):
             return self.item
-        x: Any = as_torch(self.item) if torch_can_hold(self.item.shape) else prepare(self.item)
+        x: Any = (
+            as_torch(self.item) if torch_can_hold(self.item.shape) else prepare_in_memory(self.item)
+        )
         if summed_unasked and self.merged:
             x._summed_readings = self.merged
         return x

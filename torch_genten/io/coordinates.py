@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..results.labels import Labels
+from ..results.labels import Labels, transform_of
 from ..support.alerts import warn
 from ..support.process_group import ProcessGroup
 from ..tensors.coo import Coo
@@ -101,13 +101,13 @@ def _choose_base(extents: Sequence[Extent], highest: Sequence[int], quiet: bool)
 
 
 def settle_frame(
-    parts: Sequence[RawEntries],
+    own: Sequence[Extent],
     index_base: int | None,
     shape: tuple[int, ...] | None,
     group: ProcessGroup,
 ) -> tuple[int, tuple[int, ...]]:
     """Decides the first index and the shape, the same for every member of the group."""
-    extents = [e for member in group.gather(list(map(Extent.of, parts))) for e in member]
+    extents = [e for member in group.gather(list(own)) for e in member]
     headers = [extent.header for extent in extents]
     # An empty .tns file has no order of its own.
     _one("number of modes", {h.order: h.path for h in headers if h.order})
@@ -124,7 +124,15 @@ def settle_frame(
     return base, shape or tuple(index + 1 - base for index in highest)
 
 
-def _mirror_image(raw: RawEntries) -> RawEntries:
+def check_labels_fit(parts: Sequence[RawEntries], shape: tuple[int, ...]) -> None:
+    header, labels = parts[0].header, parts[0].labels
+    if any((p.labels, transform_of(p.labels)) != (labels, transform_of(labels)) for p in parts):
+        raise ValueError("the files have different labels or transforms")
+    if labels and shape != header.shape:
+        raise ValueError(f"shape is {shape}, but the labels in {header.path} need {header.shape}")
+
+
+def mirror_image(raw: RawEntries) -> RawEntries:
     off_diagonal = raw.indices[0] != raw.indices[1]
     values = raw.header.mirror * raw.values[off_diagonal]
     return raw._replace(indices=raw.indices[:, off_diagonal].flip(0), values=values)
@@ -135,7 +143,7 @@ def concatenate(parts: Sequence[RawEntries], base: int, shape: tuple[int, ...]) 
     parts = [raw for raw in parts if raw.header.order] or [
         parts[0]._replace(indices=parts[0].indices.view(len(shape), 0))
     ]
-    parts += [_mirror_image(raw) for raw in parts if raw.header.mirror]
+    parts += [mirror_image(raw) for raw in parts if raw.header.mirror]
     indices, values = parts[0].indices, parts[0].values
     if len(parts) > 1:
         indices = torch.cat([raw.indices for raw in parts], 1)

@@ -1,9 +1,12 @@
 """Gives each file to the reader of its format."""
 
+import contextlib
+import itertools
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 
-from ..support.process_group import ProcessGroup
+from ..support.process_group import ONE_PROCESS, ProcessGroup
 from . import recognition
 from .binary import matlab, netcdf, numpy_files, own_format, peer_binaries
 from .binary.arrays import ArrayFormat, read_arrays
@@ -11,7 +14,7 @@ from .contents import Contents
 from .coordinates import Header, RawEntries
 from .text import matrix_market, tns, toolbox
 from .text.lines import Lines
-from .text.numbers import delimiter_of, parse, read_entries
+from .text.numbers import delimiter_of, parse, read_batches, read_entries
 
 _ARRAY_FORMATS = {
     recognition.SPLATT: ArrayFormat("SPLATT binary", peer_binaries.read_splatt),
@@ -22,6 +25,7 @@ _ARRAY_FORMATS = {
     recognition.NETCDF: ArrayFormat("NetCDF", netcdf.read_netcdf),
 }
 _WITH_VARIABLES = (recognition.NPZ, recognition.MATLAB, recognition.NETCDF)
+_SAMPLED_BLOCKS = 4
 
 
 def read_file(path: str, variable: str | None, group: ProcessGroup) -> RawEntries | Contents:
@@ -41,6 +45,53 @@ def read_file(path: str, variable: str | None, group: ProcessGroup) -> RawEntrie
     if name in recognition.TABLES:
         raise ValueError(f"{path} is {name}. {tns.TABLE_ADVICE}")
     raise recognition.refusal(path, name)
+
+
+def read_in_batches(path: str, variable: str | None, size: int) -> Iterator[RawEntries | Contents]:
+    """Yields about `size` entries at a time, or at once all that `read_file` would return.
+
+    Text with a line for each entry, and our own format, are never held whole.
+    """
+    with open(path, "rb") as file:
+        name = recognition.identify(file)
+        if name is None and variable is None:
+            lines = Lines(path, file)
+            if not _has_a_line_for_each_entry(lines):
+                yield _read_text(lines, ONE_PROCESS)
+                return
+            header = _sparse_header(lines)
+            yield from (
+                RawEntries(header, *batch) for batch in read_batches(lines, header.order, size)
+            )
+            return
+    if name == recognition.SAFETENSORS and variable is None and own_format.count_entries(path)[0]:
+        yield from own_format.read_batches(path, size)
+    else:
+        yield read_file(path, variable, ONE_PROCESS)
+
+
+def estimate_entries(path: str) -> tuple[int, int]:
+    """Guesses the entries and the order of a file that can be read in batches. Others get zeros."""
+    if not os.path.isfile(path):  # a pipe can be read just once
+        return 0, 0
+    # The reader will meet any fault or doubt again, and name it.
+    quiet = warnings.catch_warnings(action="ignore")
+    with contextlib.suppress(OSError, ValueError), quiet, open(path, "rb") as file:
+        name = recognition.identify(file)
+        if name == recognition.SAFETENSORS:
+            return own_format.count_entries(path)
+        if name is None and _has_a_line_for_each_entry(lines := Lines(path, file)):
+            order = _sparse_header(lines).order
+            blocks = itertools.islice(lines.blocks(), _SAMPLED_BLOCKS)
+            count = sum(block.count(b"\n") for block, _ in blocks)
+            return count * os.path.getsize(path) // max(file.tell(), 1), order
+    return 0, 0
+
+
+def _has_a_line_for_each_entry(lines: Lines) -> bool:
+    if matrix_market.is_matrix_market(lines):
+        return matrix_market.lists_each_entry(lines)
+    return toolbox.kind_of(lines) not in toolbox.DENSE_READERS
 
 
 def _read_text(lines: Lines, group: ProcessGroup) -> RawEntries | Contents:

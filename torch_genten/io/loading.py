@@ -7,13 +7,15 @@ from typing import Any
 import torch
 
 from ..results import Fitted
-from ..results.labels import transform_of
+from ..results.labels import Labels
 from ..support import checks
 from ..support.alerts import warn
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
+from ..tensors.disk.tensor import DiskTensor
+from .binary.folders import is_tensor_folder, read_folder
 from .contents import Contents
-from .coordinates import RawEntries, concatenate, settle_frame
+from .coordinates import Extent, Header, RawEntries, check_labels_fit, concatenate, settle_frame
 from .formats import locate, read_file
 from .gaps import check_missing_value, with_nan_in_gaps, without_gaps
 from .text import tns_review
@@ -35,7 +37,8 @@ def load(
     """Reads a tensor or a model from a file, whose format is told by its content.
 
     A sparse file gives a coalesced sparse COO tensor, or a prepared one if the shape has 2**63
-    cells or more. A dense file gives a dense tensor, and a model's file the model.
+    cells or more. A dense file gives a dense tensor, and a model's file the model. A folder
+    that `prepare` wrote gives a prepared tensor, which stays on disk.
 
     Args:
         index_base: 0 or 1, the first index in a sparse text file. By default a header decides.
@@ -90,6 +93,10 @@ def read(
         names = [os.fspath(path) for path in paths]
         if len(set(names)) < len(names):
             raise ValueError("a file is named twice")
+        if any(map(is_tensor_folder, names)):
+            if len(names) > 1 or group.size > 1:
+                raise ValueError("a tensor on disk is read alone, and by one process")
+            return _open_folder(names[0], shape, dtype, missing_value)
         whole_files = len(names) >= group.size
         mine = names[group.member :: group.size] if whole_files else names
         sharers = ONE_PROCESS if whole_files else group
@@ -104,14 +111,11 @@ def read(
                 "only a sparse tensor can come from several files or go to several processes"
             )
     parts = [tns_review.review(p, sharers) if p.header.format == "tns" else p for p in parts]
-    if parts[0].header.is_incomplete and not for_completion:
-        warn(
-            f"{parts[0].header.path} holds an incomplete tensor, whose other cells are unknown and "
-            "not zeros; fit it with cp_complete or --complete"
-        )
+    if not for_completion:
+        warn_if_incomplete(parts[0].header)
     if not parts[0].header.is_text:
         index_base = None
-    base, shape = settle_frame(parts, index_base, shape, group)
+    base, shape = settle_frame(list(map(Extent.of, parts)), index_base, shape, group)
     if missing_value is not None:
         parts = [without_gaps(part, missing_value) for part in parts]
     with group.together():
@@ -131,28 +135,59 @@ def _finish_sparse(
     duplicates: str | None,
 ) -> Contents:
     header, labels = parts[0].header, parts[0].labels
-    if any((p.labels, transform_of(p.labels)) != (labels, transform_of(labels)) for p in parts):
-        raise ValueError("the files have different labels or transforms")
-    if labels and shape != header.shape:
-        raise ValueError(f"shape is {shape}, but the labels in {header.path} need {header.shape}")
+    check_labels_fit(parts, shape)
     for raw in parts:
         if raw.header.order:
-            _check_range(raw, base, shape)
+            check_range(raw, base, shape)
     coo = concatenate(parts, base, shape)
     try:
         merged = coo if duplicates is None else coalesce(coo, duplicates)
     except RepeatedCoordinate as error:
-        written = [index + base for index in error.coordinate]
-        place = locate(header, written) if len(parts) == 1 else "among the files"
-        raise ValueError(f"{place}: {error.describe(f'coordinate {tuple(written)}')}") from None
+        raise name_the_repeat(error, [index + base for index in error.coordinate], parts) from None
     result = Coo(merged.indices, cast(merged.values, dtype), shape)
+    return sparse_contents(result, header, labels, base, coo.nnz - merged.nnz)
+
+
+def sparse_contents(
+    item: Coo | DiskTensor, header: Header, labels: Labels | None, base: int, merged: int
+) -> Contents:
     notes = [tns_review.describe_columns(header)] if header.columns and header.order else []
     notes += [f"took the variable {header.variable!r}"] if header.variable else []
     shown_base = base if header.is_text or base else None
-    return Contents(result, header.format, labels, shown_base, coo.nnz - merged.nnz, notes)
+    return Contents(item, header.format, labels, shown_base, merged, notes)
 
 
-def _check_range(raw: RawEntries, base: int, shape: Sequence[int]) -> None:
+def name_the_repeat(
+    error: RepeatedCoordinate, written: Sequence[int], parts: Sequence[RawEntries]
+) -> ValueError:
+    place = locate(parts[0].header, written) if len(parts) == 1 else "among the files"
+    return ValueError(f"{place}: {error.describe(f'coordinate {tuple(written)}')}")
+
+
+def warn_if_incomplete(header: Header) -> None:
+    if header.is_incomplete:
+        warn(
+            f"{header.path} holds an incomplete tensor, whose other cells are unknown and "
+            "not zeros; fit it with cp_complete or --complete"
+        )
+
+
+def _open_folder(
+    path: str, shape: tuple[int, ...] | None, dtype: torch.dtype | None, missing_value: float | None
+) -> Contents:
+    contents = read_folder(path)
+    tensor = contents.item
+    assert isinstance(tensor, DiskTensor)
+    if shape not in (None, tensor.shape) or missing_value is not None:
+        raise ValueError(f"{path} is a prepared tensor, whose shape and gaps cannot be changed")
+    if dtype is not None:
+        working = checks.working_dtype(dtype)
+        contents.item = tensor.map_values(lambda values: cast(values, dtype).to(working))
+        contents.given_dtype = dtype
+    return contents
+
+
+def check_range(raw: RawEntries, base: int, shape: Sequence[int]) -> None:
     for mode, (row, length) in enumerate(zip(raw.indices, shape, strict=True)):
         if len(row) and not (int(row.min()) >= base and int(row.max()) - base < length):
             position = int(((row < base) | (row.long() - base >= length)).nonzero()[0])

@@ -7,6 +7,7 @@ import torch
 from ..results.labels import Labels, TransformedLabels, transform_of
 from ..support.arithmetic import as_divisor
 from ..tensors.coo import Coo
+from ..tensors.disk.tensor import USUAL_RANK, DiskTensor
 
 
 def transform(
@@ -35,15 +36,43 @@ def transform(
         if scale not in labels:
             raise ValueError(f"scale is {scale!r}, but the modes are {list(labels)}")
         rows = coo.indices[list(labels).index(scale)].long()
-        record["divisors"] = divisors or _slice_norms(values, rows, len(labels[scale])).tolist()
+        record["divisors"] = (
+            divisors or as_divisor(_slice_norms(values, rows, len(labels[scale]))).tolist()
+        )
         by_slice = values.new_tensor(record["divisors"], dtype=torch.float64)
         values = (values / by_slice[rows]).to(values.dtype)
     return coo._replace(values=values), TransformedLabels(labels, record)
 
 
+def transform_on_disk(
+    tensor: DiskTensor, labels: Labels, log1p: bool, scale: str | None
+) -> tuple[DiskTensor, Labels]:
+    """Does the same in two passes, and writes the result to scratch."""
+
+    def in_full_rows(coo: Coo) -> Coo:
+        return tensor.in_full_rows(coo._replace(indices=coo.indices.clone()))
+
+    divisors = None
+    if scale in labels:
+        mode = list(labels).index(scale)
+        norms = torch.zeros(tensor.shape[mode], dtype=torch.float64, device=tensor.device)
+        for batch in map(in_full_rows, tensor.held_batches()):
+            values = transform(batch, labels, log1p, None)[0].values
+            norms = norms.hypot(_slice_norms(values, batch.indices[mode].long(), len(norms)))
+        divisors = as_divisor(norms).tolist()
+
+    def transformed(coo: Coo) -> Coo:
+        values = transform(in_full_rows(coo), labels, log1p, scale, divisors)[0].values
+        return coo._replace(values=values)
+
+    _, recorded = transform(tensor.joined([]), labels, log1p, scale, divisors)
+    batches = map(transformed, tensor.held_batches())
+    return tensor.rewritten(batches, tensor.shape, tensor.rows, USUAL_RANK), recorded
+
+
 def _slice_norms(values: torch.Tensor, rows: torch.Tensor, length: int) -> torch.Tensor:
-    """Returns each slice's norm, or 1 if that is 0. Each is scaled first, so none overflows."""
+    """Returns each slice's norm. Each is scaled first, so that none overflows."""
     sizes = values.double().abs().nan_to_num(0)
     peaks = as_divisor(sizes.new_zeros(length).scatter_reduce_(0, rows, sizes, "amax"))
     squares = rows.bincount((sizes / peaks[rows]).square(), minlength=length)
-    return as_divisor(peaks * squares.sqrt())
+    return peaks * squares.sqrt()

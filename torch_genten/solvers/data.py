@@ -12,7 +12,7 @@ from ..kernels.threads import PersistentRegion, flushing_subnormals
 from ..support import checks
 from ..support.alerts import warn
 from ..support.arithmetic import times_power_of_two
-from ..tensors import PreparedTensor, prepare
+from ..tensors import PreparedTensor, prepare_in_memory
 from ..tensors.arrays import Converted, convert, without_zeros
 from ..tensors.base import SolverTensor
 from ..tensors.coo import DUPLICATES, Coo, SparseInput, cells_of, checked_coo, coalesce
@@ -106,7 +106,7 @@ def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:
     if isinstance(x, Tensor) and checks.is_dense(x):
         return DenseTensor.of(x)
     with torch.no_grad():  # nobody expects a gradient through a fit, so there is nothing to warn of
-        return (x if isinstance(x, PreparedTensor) else prepare(x, rank=rank))._tensor
+        return (x if isinstance(x, PreparedTensor) else prepare_in_memory(x, rank=rank))._tensor
 
 
 def take_data(
@@ -142,7 +142,7 @@ def take_data(
 def nonzeros_of(array: Converted) -> Coo:
     """Returns the entries in any order, for a use in which all other cells are zeros."""
     x = without_zeros(array)
-    return x._tensor.coo() if isinstance(x, PreparedTensor) else checked_coo(x).widened()
+    return x._entries("this solver") if isinstance(x, PreparedTensor) else checked_coo(x).widened()
 
 
 def observed_entries(x: Input, duplicates: str, *, nan_is_missing: bool) -> Coo:
@@ -151,18 +151,22 @@ def observed_entries(x: Input, duplicates: str, *, nan_is_missing: bool) -> Coo:
     if isinstance(x, Tensor) and checks.is_dense(x):
         dense = DenseTensor.of(x).entries
         return cells_of(dense, ~dense.isnan() if nan_is_missing else None).compact_copy()
-    if duplicates != "sum" and (summed := getattr(x, "_summed_readings", 0)):
+    check_summed_repeats(x, duplicates)
+    coo = x._entries("this loss or option") if isinstance(x, PreparedTensor) else checked_coo(x)
+    return coalesce(coo.widened(), duplicates).compact_copy()
+
+
+def check_summed_repeats(x: Input, duplicates: str) -> None:
+    """Objects to repeats that were added up earlier, if they were to merge in another way."""
+    if duplicates == "sum":
+        return
+    if summed := getattr(x, "_summed_readings", 0):
         warn(
             f"{summed:,} repeated readings were added to others when x was read, so those cells "
             "hold sums. Read it with duplicates='mean', or with 'sum' if that is meant"
         )
-    if isinstance(x, PreparedTensor):
-        if x._summed_repeats and duplicates != "sum":
-            raise ValueError(
-                f"x had {x._summed_repeats:,} repeated coordinates, which prepare added up; "
-                "pass the tensor itself, or set duplicates to sum"
-            )
-        coo = x._tensor.coo()
-    else:
-        coo = checked_coo(x)
-    return coalesce(coo.widened(), duplicates).compact_copy()
+    if isinstance(x, PreparedTensor) and x._summed_repeats:
+        raise ValueError(
+            f"x had {x._summed_repeats:,} repeated coordinates, which prepare added up; "
+            "pass the tensor itself, or set duplicates to sum"
+        )

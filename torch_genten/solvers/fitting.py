@@ -10,15 +10,18 @@ from ..results import CPModel
 from ..results.labels import check_labels, labels_of_table
 from ..results.matching import check_start_labels
 from ..support import checks
+from ..tensors import PreparedTensor
 from ..tensors.arrays import Converted
 from ..tensors.base import SolverTensor
-from ..tensors.coo import Coo
+from ..tensors.coo import DUPLICATES, Coo
+from ..tensors.disk.tensor import DiskTensor
 from ..tensors.sparse import SparseTensor
 from .als.missing import with_missing_cells
 from .als.problem import AlsProblem
 from .completion.problem import CompletionProblem
+from .cp.disk_split import suits_disk
 from .cp.problem import CpProblem
-from .data import nonzeros_of, observed_entries, solver_tensor, take_data
+from .data import check_summed_repeats, nonzeros_of, observed_entries, solver_tensor, take_data
 from .driver.run import Run
 from .gcp.problem import GcpProblem
 from .options import CpOptions
@@ -57,6 +60,10 @@ def _laid_out(array: Converted, options: CpOptions) -> SolverTensor:
     """Lays the tensor out for ALS, or lists its entries for the solvers that evaluate each."""
     unknown = options.unstored == "missing"
     duplicates = options.duplicates or ("error" if unknown else "sum")
+    stored = array.x._tensor if isinstance(array.x, PreparedTensor) else None
+    if isinstance(stored, DiskTensor) and _sweeps_from_disk(stored, options):
+        check_summed_repeats(array.x, checks.check_choice("duplicates", duplicates, DUPLICATES))
+        return stored
     if unknown or options.loss.name != "gaussian":
         return SparseTensor.unpacked(observed_entries(array.x, duplicates, nan_is_missing=unknown))
     x = array.with_zeros_unstored()
@@ -67,7 +74,21 @@ def _laid_out(array: Converted, options: CpOptions) -> SolverTensor:
         x = _without_empty_slices(nonzeros_of(Converted(x)))
     if options.missing is not None or array.masked is not None:
         return with_missing_cells(x, options.missing, array.masked, options.rank)
+    if isinstance(x, PreparedTensor):
+        return x._in_memory("this option", options.rank)
     return solver_tensor(x, options.rank)
+
+
+def _sweeps_from_disk(tensor: DiskTensor, options: CpOptions) -> bool:
+    """Says whether the method needs only passes over the entries, and none of them at random."""
+    if options.loss.name not in ("gaussian", "poisson") or not tensor.nnz:
+        return False
+    is_als = options.loss.name == "gaussian" and options.unstored != "missing"
+    if options.holdout and not suits_disk(tensor, options.holdout, hides_zeros=not is_als):
+        return False
+    ties_rows = any(penalty.ties_rows for penalty in (options.penalties or {}).values())
+    is_svd = isinstance(options.init, str) and options.init == "svd"
+    return options.missing is None and not (ties_rows or is_svd)
 
 
 def _without_empty_slices(x: Coo) -> Coo:

@@ -9,6 +9,7 @@ from ..support import checks
 from ..tensors.base import SolverTensor
 from ..tensors.coo import Coo
 from ..tensors.dimension_tree import room_entries
+from ..tensors.disk.tensor import DiskTensor
 
 # The code that a first run loads, its buffers, and what the allocator keeps of small arrays.
 _FIXED_BYTES = 64 << 20
@@ -16,15 +17,14 @@ _FIXED_BYTES = 64 << 20
 _MOST_KEPT_BYTES = 192 << 20
 
 
-def _model_bytes(shape: Sequence[int], rank: int, itemsize: int) -> int:
+def model_bytes(shape: Sequence[int], rank: int, itemsize: int) -> int:
     """Counts what a run holds beside the tensor: its start, factors and rank × rank work."""
     return 2 * sum(shape) * rank * itemsize + (len(shape) + 4) * rank * rank * 8
 
 
-def run_bytes(x: Coo | Tensor, rank: int) -> int:
+def run_bytes(x: Coo | DiskTensor | Tensor, rank: int) -> int:
     """Estimates the peak of `cp_als` from above, with the input, its layout and the model."""
-    values = x if isinstance(x, Tensor) else x.values
-    size = checks.working_dtype(values.dtype).itemsize
+    size = checks.working_dtype(x.dtype).itemsize
     if isinstance(x, Tensor):
         partial = min(room_entries(x.shape, rank, size), x.numel() * rank / max(*x.shape, 1))
         # A file is mapped into memory while it is copied.
@@ -33,7 +33,9 @@ def run_bytes(x: Coo | Tensor, rank: int) -> int:
         # The input has 8-byte indices, and the prepared copy 4-byte ones.
         held = x.nnz * (12 * len(x.shape) + 2 * size)
         held += held // 4  # for folded modes and the working set
-    model = _model_bytes(x.shape, rank, size) * 3 // 2
+    if isinstance(x, DiskTensor):
+        held = min(held, x.budget.size // 2)
+    model = model_bytes(x.shape, rank, size) * 3 // 2
     return _FIXED_BYTES + held + model + min(model, _MOST_KEPT_BYTES)
 
 
@@ -41,5 +43,5 @@ def check_memory(tensor: SolverTensor | Coo, rank: int) -> None:
     """Refuses a run whose factors are sure not to fit in memory."""
     if 0 in tensor.shape:
         raise ValueError(f"x has shape {tensor.shape}, but every mode needs a length of at least 1")
-    needed = _model_bytes(tensor.shape, rank, checks.working_dtype(tensor.dtype).itemsize)
+    needed = model_bytes(tensor.shape, rank, checks.working_dtype(tensor.dtype).itemsize)
     check_fits(f"rank {rank} on shape {tensor.shape}", needed, tensor.device)

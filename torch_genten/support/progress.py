@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sized
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from tqdm import tqdm
 
@@ -22,17 +22,34 @@ class Bar(NamedTuple):
         status: Callable[[Item], str] = lambda item: "",
     ) -> Iterator[Item]:
         """Yields the items, and counts them through `steps`, or else up to their number."""
-        on_terminal = getattr(sys.stderr, "isatty", lambda: False)()
-        if not (on_terminal if self.wanted is None else self.wanted):
-            # Even a hidden bar makes a lock and a thread, which take longer than a small run.
+        if not self._shows():
             yield from items
             return
         if steps is None:
             steps = range(len(items) if isinstance(items, Sized) else 0)
-        asked = self.wanted is not None
-        style = {"desc": title, "delay": 0 if asked else 1, "leave": asked}
-        with tqdm(initial=steps.start, total=steps.stop or None, **style) as bar:
+        with self._bar(title, initial=steps.start, total=steps.stop or None) as bar:
             for item in items:
                 bar.set_postfix_str(status(item), refresh=False)
                 yield item
                 bar.update()
+
+    def by_size(
+        self, items: Iterable[Item], title: str, total: int, size: Callable[[Item], int]
+    ) -> Iterator[Item]:
+        """Yields the items, and counts their sizes up to `total`, which is 0 if it is not known."""
+        if not self._shows():
+            yield from items
+            return
+        with self._bar(title, total=total or None, unit="", unit_scale=True) as bar:
+            for item in items:
+                yield item
+                bar.update(size(item))
+
+    def _shows(self) -> bool:
+        # Even a hidden bar makes a lock and a thread, which take longer than a small run.
+        on_terminal = getattr(sys.stderr, "isatty", lambda: False)()
+        return on_terminal if self.wanted is None else self.wanted
+
+    def _bar(self, title: str, **options: Any) -> Any:
+        asked = self.wanted is not None
+        return tqdm(desc=title, delay=0 if asked else 1, leave=asked, **options)

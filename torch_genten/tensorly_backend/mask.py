@@ -63,7 +63,11 @@ class MaskedOperand(Operand):
 
 
 def _entries_of(x: Tensor | PreparedTensor) -> Coo:
-    return x._tensor.coo() if isinstance(x, PreparedTensor) else coalesce(checked_coo(x).widened())
+    return (
+        x._entries("TensorLy")
+        if isinstance(x, PreparedTensor)
+        else coalesce(checked_coo(x).widened())
+    )
 
 
 def _unknown_cells(mask: Any, shape: tuple[int, ...], most: int) -> Tensor:

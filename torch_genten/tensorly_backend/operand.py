@@ -11,7 +11,7 @@ from ..ops.torch_private import stored_entries
 from ..solvers.data import check_finite
 from ..solvers.memory import check_memory
 from ..support import checks
-from ..tensors import PreparedTensor, prepare
+from ..tensors import PreparedTensor, prepare_in_memory
 from ..tensors.coo import Coo, checked_coo, coalesce
 
 
@@ -22,7 +22,7 @@ def is_sparse(x: Any) -> bool:
 def summed_values(x: Tensor | PreparedTensor) -> Tensor:
     """Returns the value of each stored cell, with repeats added up."""
     if isinstance(x, PreparedTensor):
-        return x._tensor.values
+        return x._in_memory("TensorLy").values
     if x.requires_grad:
         checks.check_sparse(x)
         checks.check_real("x", x.dtype)
@@ -36,8 +36,8 @@ class Operand:
 
     def __init__(self, x: Tensor | PreparedTensor | Coo, rank: int) -> None:
         with torch.no_grad():  # `_tracked` keeps the gradient that `prepare` would warn of
-            self.prepared = x if isinstance(x, PreparedTensor) else prepare(x, rank=rank)
-        self.tensor = self.prepared._tensor
+            self.prepared = x if isinstance(x, PreparedTensor) else prepare_in_memory(x, rank=rank)
+        self.tensor = self.prepared._in_memory("TensorLy", rank)
         check_memory(self.tensor, rank)
         check_finite(self.tensor)
         like = self.tensor.values

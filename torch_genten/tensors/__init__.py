@@ -1,5 +1,5 @@
 """Tensors as a solver sees them."""
 
-from .prepared import PreparedTensor, prepare
+from .prepared import PreparedTensor, prepare_in_memory
 
-__all__ = ["PreparedTensor", "prepare"]
+__all__ = ["PreparedTensor", "prepare_in_memory"]

@@ -160,7 +160,7 @@ def in_one_pass(mttkrp: BoundMttkrp) -> Planner:
 
 
 @dataclasses.dataclass
-class _Repeatable:
+class Repeatable:
     """Calls a generator function anew for each pass."""
 
     generate: Callable[[], Iterator[tuple[Tensor, Tensor]]]
@@ -204,7 +204,7 @@ class SolverTensor(ABC):
 
     def batches(self) -> Batches:
         """Returns the entries for several passes. A subclass may hold them ready for those."""
-        return _Repeatable(self.parts)
+        return Repeatable(self.parts)
 
     @abstractmethod
     def map_values(self, function: ValueMap) -> Self:

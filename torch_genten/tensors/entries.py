@@ -1,7 +1,7 @@
 """Stored entries, laid out for the solvers that evaluate the model at each of them."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 from torch import Tensor
@@ -75,3 +75,11 @@ class Entries:
     def model_values(self, factors: Sequence[Tensor]) -> Tensor:
         """Evaluates a model with weights of 1 at each entry of `coo`."""
         return self.coo.model_values([with_padding(factor) for factor in factors])
+
+    def evaluated(self, factors: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yields for each batch the model's values, which may be overwritten, and the data."""
+        yield self.model_values(factors), self.coo.values
+
+    def batches(self) -> Iterator[Coo]:
+        """Yields the entries. On disk there are several batches, each valid until the next."""
+        yield self.coo

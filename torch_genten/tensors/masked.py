@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..kernels.allocation import copy_of
 from ..kernels.sweep import Pass
 from .base import Batches, Multiply, Workspace
+from .disk.tensor import DiskTensor
 from .incomplete import FillingWorkspace, IncompleteTensor
 from .layouts.sorted_copies import SortedCopies
 from .sparse import SparseTensor
@@ -25,18 +25,20 @@ class MaskedTensor(IncompleteTensor):
     `stored` itself keeps their values, so that it need not be copied until it is used.
     """
 
-    stored: SparseTensor
+    stored: SparseTensor | DiskTensor  # type: ignore[assignment]
     positions: Tensor
 
-    def known(self) -> SparseTensor:
-        """Copies the values, with zeros in the unknown entries. All else is shared."""
-        known = self.stored.map_values(copy_of)
-        known.values.index_fill_(0, self.positions, 0)
-        return known
+    def known(self) -> SparseTensor | DiskTensor:
+        """Returns the tensor with zeros in the unknown entries. Its coordinates are shared."""
+        return self.stored.with_values_at(self.positions, self.like.new_zeros(len(self.positions)))
 
     @property
     def values(self) -> Tensor:
-        return self.known().values
+        (values,) = self.value_parts()
+        return values
+
+    def value_parts(self) -> Iterator[Tensor]:
+        return self.known().value_parts()
 
     def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
         return self.known().parts()
@@ -48,9 +50,8 @@ class MaskedTensor(IncompleteTensor):
         return self.known().unfolding_grams(dtype)
 
     def filled(self, guesses: Tensor) -> SparseTensor:
-        known = self.known()
-        known.values.index_copy_(0, self.positions, guesses)
-        return known
+        assert isinstance(self.stored, SparseTensor)
+        return self.stored.with_values_at(self.positions, guesses)
 
     def __post_init__(self) -> None:
         stored = self.stored
@@ -83,5 +84,5 @@ class MaskedWorkspace(FillingWorkspace):
 
     def _guess(self, values: Tensor) -> None:
         super()._guess(values)
-        self.filled.values.index_copy_(0, self._positions, values)
+        self.filled.write_values_at(self._positions, values)
         self.phase = None  # any partial product is one of the old values

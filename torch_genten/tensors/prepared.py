@@ -1,8 +1,8 @@
-"""`prepare`, and the tensor that it returns."""
+"""The tensor that `prepare` returns, and how one is made in memory."""
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -15,7 +15,8 @@ from ..ops.sparse import weighted
 from ..support import checks
 from ..support.alerts import warn
 from .arrays import convert, without_zeros
-from .coo import SparseInput, checked_coo, coalesce
+from .coo import Coo, SparseInput, checked_coo, coalesce
+from .disk.tensor import DiskTensor
 from .layouts.planning import ALGORITHMS, lay_out
 from .sparse import SparseTensor
 
@@ -32,6 +33,7 @@ class PreparedTensor:
     # What `from_table` left on the tensor that was prepared, if anything.
     _table_labels: Any = None
     _summed_readings = 0
+    _tensor: SparseTensor | DiskTensor
 
     def __init__(self, x: SparseInput, algorithm: str, rank: int | None) -> None:
         coo = checked_coo(x)
@@ -42,9 +44,32 @@ class PreparedTensor:
         region = PersistentRegion.for_work(coo.device, work)
         self._tensor, self._algorithm = region.run(lambda: lay_out(coo.widened(), algorithm, rank))
         self._summed_repeats = coo.nnz - self.nnz
+        self._make_handle()
+
+    @classmethod
+    def _on_disk(cls, tensor: DiskTensor, dtype: torch.dtype, summed_repeats: int) -> Self:
+        prepared = cls.__new__(cls)
+        prepared._dtype = dtype
+        prepared._request = "auto", None
+        prepared._tensor = tensor
+        prepared._algorithm = "packed"
+        prepared._summed_repeats = summed_repeats
+        prepared._make_handle()
+        return prepared
+
+    def _make_handle(self) -> None:
         # `mttkrp` reads only these, so that compiled code does not depend on the nonzeros.
-        self._shape, self._device = coo.shape, coo.device
+        self._shape, self._device = self._tensor.shape, self._tensor.device
         self._handle = make_handle(functools.partial(_mttkrp, self._tensor))
+
+    def _entries(self, purpose: str) -> Coo:
+        """Returns the entries in any order. `purpose` names what needs them in memory."""
+        tensor = self._tensor
+        return tensor.coo(purpose) if isinstance(tensor, DiskTensor) else tensor.coo()
+
+    def _in_memory(self, purpose: str, rank: int | None = None) -> SparseTensor:
+        tensor = self._tensor
+        return tensor.in_memory(purpose, rank) if isinstance(tensor, DiskTensor) else tensor
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,7 +98,7 @@ class PreparedTensor:
 
     @property
     def nbytes(self) -> int:
-        """All the memory that the tensor holds."""
+        """All the memory that the tensor holds, which for one on disk is little."""
         return self._tensor.nbytes
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int, weights: Tensor | None = None) -> Tensor:
@@ -104,15 +129,24 @@ class PreparedTensor:
         Integer and boolean values come back as float64, and half-precision ones as float32,
         because that is how their repeats were added up.
         """
-        indices, values, shape = coalesce(self._tensor.coo())
+        indices, values, shape = coalesce(
+            self._entries("a copy of the entries")
+        ).with_long_indices()
         return indices, values.clone(), shape
 
     def to(self, device: torch.device | str | int) -> "PreparedTensor":
-        """Returns this tensor if it is on `device` already, and else one prepared there."""
+        """Returns this tensor if it is on `device` already, and else one prepared there.
+
+        A tensor on disk stays there, and each part is sent to the device as it is read.
+        """
         if not isinstance(device, torch.device | str | int):
             raise TypeError(f"device must name a device, but it is {device!r}")
         if torch.empty(0, device=device).device == self.device:
             return self
+        if isinstance(self._tensor, DiskTensor):
+            return self._on_disk(
+                self._tensor.to(torch.empty(0, device=device).device), *self._origin
+            )
         indices, values, shape = self._tensor.coo()
         return _restore(indices.to(device), values.to(device), shape, *self._origin, *self._request)
 
@@ -132,7 +166,7 @@ class PreparedTensor:
 
 
 def _mttkrp(
-    tensor: SparseTensor, factors: Sequence[Tensor], mode: int, weights: Tensor | None
+    tensor: SparseTensor | DiskTensor, factors: Sequence[Tensor], mode: int, weights: Tensor | None
 ) -> Tensor:
     # An exported program comes here with new factors, and without the checks in the method.
     checks.check_lengths(factors, tensor.shape)
@@ -145,39 +179,36 @@ def _mttkrp(
     return weighted(out, weights, factors[0].dtype)
 
 
-def prepare(x: Any, *, algorithm: str = "auto", rank: int | None = None) -> PreparedTensor:
-    """Checks a sparse tensor once and lays it out for repeated MTTKRP.
-
-    Args:
-        x: a sparse COO tensor; or `(indices, values, shape)` with indices of shape (order, nnz),
-            which also serves shapes of 2**63 cells or more; or a prepared tensor, to lay out anew.
-            Any array that `cp_als` takes will do, and of a dense one the zeros are left out.
-            Repeated coordinates add up. Later changes to `x` do not reach the result, and no
-            gradient flows back to `x`: there is a warning if its values require one.
-        algorithm: `"auto"`, `"blocked"`, `"permuted"` or `"packed"`.
-        rank: the rank that will mostly be used. It is a hint for speed; any rank works.
-    """
+def prepare_in_memory(
+    x: Any, *, algorithm: str = "auto", rank: int | None = None
+) -> PreparedTensor:
+    """Does the work of `torch_genten.prepare`, for a tensor that is to be in memory."""
     checks.check_choice("algorithm", algorithm, ALGORITHMS)
     if rank is not None:
         rank = checks.check_integer("rank", rank, 1)
     if isinstance(x, PreparedTensor):
-        prepared = _restore(*x._tensor.coo(), *x._origin, algorithm, rank)
+        prepared = _restore(
+            *x._entries(f"the algorithm {algorithm!r}"), *x._origin, algorithm, rank
+        )
     else:
         prepared = PreparedTensor(without_zeros(convert(x)), algorithm, rank)
-        _warn_of_a_dropped_gradient(x)
+        warn_of_a_dropped_gradient(x)
     prepared._table_labels = getattr(x, "_table_labels", None)
     prepared._summed_readings = getattr(x, "_summed_readings", 0)
     return prepared
 
 
-def _warn_of_a_dropped_gradient(x: Any) -> None:
+def warn_of_a_dropped_gradient(x: Any) -> bool:
+    """Also says whether it has warned."""
     values = x[1] if isinstance(x, tuple | list) else x
-    if isinstance(values, Tensor) and values.requires_grad and torch.is_grad_enabled():
+    drops = isinstance(values, Tensor) and values.requires_grad and torch.is_grad_enabled()
+    if drops:
         warn(
             "the values of x require a gradient, but a prepared tensor passes none back to them. "
             "To train them, call torch.ops.genten.mttkrp(indices, values, factors, mode); "
             "otherwise detach them first."
         )
+    return drops
 
 
 def _restore(
@@ -190,7 +221,7 @@ def _restore(
     rank: int | None,
 ) -> PreparedTensor:
     """Pickles call this by name: it must keep its place and its arguments."""
-    prepared = prepare((indices, values, shape), algorithm=algorithm, rank=rank)
+    prepared = prepare_in_memory((indices, values, shape), algorithm=algorithm, rank=rank)
     checks.check_real("a prepared tensor", dtype)
     prepared._dtype, prepared._summed_repeats = dtype, summed_repeats
     return prepared

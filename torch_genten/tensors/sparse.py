@@ -31,6 +31,27 @@ _NONZEROS_TO_PAD_A_ROW = 8
 _CAST_ROWS = 1 << 14
 
 
+def held_shape(shape: Sequence[int], rows: Sequence[Tensor | None]) -> tuple[int, ...]:
+    """Counts the rows that each mode holds."""
+    return tuple(n if kept is None else len(kept) for n, kept in zip(shape, rows, strict=True))
+
+
+def held_matrix(factor: Tensor, rows: Tensor | None, width: int, like: Tensor) -> Tensor:
+    """Copies these rows of a factor, or all, to a matrix like `like` that zeros pad to `width`."""
+    matrix = new_empty(like, len(factor if rows is None else rows), width)
+    rank = factor.shape[1]
+    if rows is None:
+        matrix[:, :rank] = factor
+    elif factor.dtype == matrix.dtype and width == rank:
+        torch.index_select(factor, 0, rows, out=matrix)
+    else:
+        for part, its_rows in zip(matrix.split(_CAST_ROWS), rows.split(_CAST_ROWS), strict=True):
+            part[:, :rank] = factor.index_select(0, its_rows)
+    if width > rank:
+        matrix[:, rank:] = 0
+    return matrix
+
+
 @dataclass(frozen=True)
 class SparseTensor(StoredTensor):
     """The layout numbers only `rows[mode]` in each mode, or all its rows if that is None."""
@@ -61,10 +82,8 @@ class SparseTensor(StoredTensor):
 
     def in_held_rows(self, positions: Tensor | None = None) -> Coo:
         """Returns the entries at these positions, or all, with rows numbered as in a workspace."""
-        modes = zip(self.shape, self.rows, strict=True)
-        shape = tuple(length if rows is None else len(rows) for length, rows in modes)
         values = self.values if positions is None else sorting.take(self.values, positions)
-        return Coo(self.layout.coordinates(positions), values, shape)
+        return Coo(self.layout.coordinates(positions), values, held_shape(self.shape, self.rows))
 
     def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
         # A folded layout works out all its coordinates whenever it is asked for some.
@@ -93,6 +112,15 @@ class SparseTensor(StoredTensor):
 
     def map_values(self, function: ValueMap) -> Self:
         return dataclasses.replace(self, layout=self.layout.map_values(function))
+
+    def with_values_at(self, positions: Tensor, values: Tensor) -> Self:
+        """Copies the values, with others at these positions. The layout must hold each once."""
+        changed = self.map_values(copy_of)
+        changed.write_values_at(positions, values)
+        return changed
+
+    def write_values_at(self, positions: Tensor, values: Tensor) -> None:
+        self.values.index_copy_(0, positions, values)
 
     def workspace(self, factors: Sequence[Tensor]) -> PlannedWorkspace:
         rank = factors[0].shape[1]
@@ -134,16 +162,4 @@ class SparseTensor(StoredTensor):
         return new_empty(self.values, self.shape[mode] if rows is None else len(rows), width)
 
     def _copy(self, factor: Tensor, mode: int, width: int) -> Tensor:
-        matrix, rows, rank = self._allocate(mode, width), self.rows[mode], factor.shape[1]
-        if rows is None:
-            matrix[:, :rank] = factor
-        elif factor.dtype == matrix.dtype and width == rank:
-            torch.index_select(factor, 0, rows, out=matrix)
-        else:
-            for part, its_rows in zip(
-                matrix.split(_CAST_ROWS), rows.split(_CAST_ROWS), strict=True
-            ):
-                part[:, :rank] = factor.index_select(0, its_rows)
-        if width > rank:
-            matrix[:, rank:] = 0
-        return matrix
+        return held_matrix(factor, self.rows[mode], width, self.values)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...results import CPModel
 from ...support.arithmetic import as_divisor, gram_product, largest_magnitude
 from ...tensors.coo import Coo, without
+from ...tensors.disk.tensor import DiskTensor
 
 _ENTRIES_AT_ONCE = 1 << 20
 # Of the cells that are not stored, about so many at each component's peak are looked at.
@@ -43,10 +44,10 @@ class Residuals:
         zeros_left_out: whether there are unstored zeros that the slices' errors cannot include.
     """
 
-    def __init__(self, model: CPModel, x: Coo | Tensor) -> None:
+    def __init__(self, model: CPModel, x: Coo | DiskTensor | Tensor) -> None:
         self._x, self._loss = x, model._objective.loss
         unstored_are_zeros = model._objective.unstored == "zero"
-        self._zeros = unstored_are_zeros and isinstance(x, Coo)
+        self._zeros = unstored_are_zeros and not isinstance(x, Tensor)
         self._observed_only = not unstored_are_zeros
         self._sums_zeros = self._zeros and self._loss.name in ("gaussian", "poisson")
         self.zeros_left_out = self._zeros and not self._sums_zeros
@@ -83,6 +84,13 @@ class Residuals:
 
     def _parts(self) -> Iterator[tuple[Tensor, Tensor]]:
         x = self._x
+        if not isinstance(x, DiskTensor):
+            yield from self._parts_of(x)
+            return
+        for batch in x.batches():
+            yield from self._parts_of(Coo(*batch, x.shape))
+
+    def _parts_of(self, x: Coo | Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         values = x.values if isinstance(x, Coo) else x.flatten()
         for start in range(0, len(values), _ENTRIES_AT_ONCE):
             part = values[start : start + _ENTRIES_AT_ONCE].cpu().double() / self._scale

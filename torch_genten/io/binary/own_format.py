@@ -2,7 +2,8 @@
 
 import contextlib
 import json
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -21,8 +22,10 @@ from ..atomic import replacing
 from ..contents import Contents
 from ..coordinates import Header, RawEntries
 
-FORMAT, VERSION = "torch-genten", 2
-_KINDS = ("sparse", "dense", "model", "tucker")
+FORMAT, VERSION = "torch-genten", 3
+# These two are the files of a tensor on disk; see folders.py.
+_IN_A_FOLDER = ("folder", "part")
+_KINDS = ("sparse", "dense", "model", "tucker", *_IN_A_FOLDER)
 
 
 def pack_json(item: Any) -> Tensor:
@@ -78,9 +81,19 @@ def write_binary(
     else:
         kind = "tucker" if isinstance(item, TuckerModel) else "model"
         shape, tensors = item._shape, pack_model(item)
-    tensors |= dict(more or {}) | ({"labels": pack_json(labels)} if labels else {})
-    if transform := transform_of(labels):
-        tensors["transform"] = pack_json(transform)
+    # A reader of version 1 would drop a transform and knows no Tucker, but can have the rest.
+    version = 2 if transform_of(labels) or kind == "tucker" else 1
+    write_tensors(path, tensors | dict(more or {}) | pack_labels(labels), kind, shape, version)
+
+
+def pack_labels(labels: Labels | None) -> dict[str, Tensor]:
+    items = {"labels": labels, "transform": transform_of(labels)}
+    return {name: pack_json(item) for name, item in items.items() if item}
+
+
+def write_tensors(
+    path: str, tensors: dict[str, Tensor], kind: str, shape: tuple[int, ...], version: int
+) -> None:
     # safetensors refuses tensors that share memory, as a symmetric model's factors may.
     seen: set[int] = set()
     for name, given in tensors.items():
@@ -90,8 +103,7 @@ def write_binary(
         seen.add(address)
     metadata = {
         "format": FORMAT,
-        # A reader of version 1 would drop a transform and knows no Tucker, but can have the rest.
-        "format_version": str(VERSION if transform or kind == "tucker" else 1),
+        "format_version": str(version),
         "kind": kind,
         "shape": json.dumps(shape),
     }
@@ -134,22 +146,45 @@ def open_binary(path: str) -> Iterator[tuple[Any, str, tuple[int, ...]]]:
 
 def read_binary(path: str, group: ProcessGroup) -> RawEntries | Contents:
     with open_binary(path) as (file, kind, shape):
-        labels = _read_labels(file, shape)
+        labels = read_labels(file, shape)
         if kind == "sparse":
-            header = Header(path, "safetensors", len(shape), shape, index_base=0, is_text=False)
-            return RawEntries(header, *_read_part(file, shape, group), labels)
+            return RawEntries(_header(path, shape), *_read_part(file, shape, group.part_of), labels)
         if kind == "dense":
             values = file.get_tensor("values").clone()
             checks.check_real("values", values.dtype)
             if values.shape != shape:
                 raise ValueError(f"its values have shape {tuple(values.shape)}, not {shape}")
             return Contents(values, "safetensors", labels)
-        model = unpack_model(file, kind, shape)
-        model.labels = labels
-        return Contents(model, "safetensors", labels)
+        if kind not in _IN_A_FOLDER:
+            model = unpack_model(file, kind, shape)
+            model.labels = labels
+            return Contents(model, "safetensors", labels)
+    raise ValueError(f"{path} is one file of a tensor on disk; name the folder that it is in")
 
 
-def _read_labels(file: Any, shape: tuple[int, ...]) -> Labels | None:
+def _header(path: str, shape: tuple[int, ...]) -> Header:
+    return Header(path, "safetensors", len(shape), shape, index_base=0, is_text=False)
+
+
+def count_entries(path: str) -> tuple[int, int]:
+    """Returns the entries and the order of a sparse tensor, and zeros for anything else."""
+    with open_binary(path) as (file, kind, shape):
+        if kind != "sparse":
+            return 0, 0
+        return math.prod(file.get_slice("values").get_shape()), len(shape)
+
+
+def read_batches(path: str, size: int) -> Iterator[RawEntries]:
+    """Maps a sparse tensor's file anew for each batch, so that no page of it stays in memory."""
+    with open_binary(path) as (file, _, shape):
+        labels = read_labels(file, shape)
+    for first in range(0, count_entries(path)[0], size):
+        with open_binary(path) as (file, _, shape):
+            entries = _read_part(file, shape, lambda _: slice(first, first + size))  # noqa: B023
+        yield RawEntries(_header(path, shape), *entries, labels)
+
+
+def read_labels(file: Any, shape: tuple[int, ...]) -> Labels | None:
     names = {"labels", "transform"}.intersection(file.keys())
     stored = {name: unpack_json(file.get_tensor(name)) for name in names}
     labels, transform = check_labels(stored.get("labels"), shape), stored.get("transform")
@@ -162,13 +197,15 @@ def _read_labels(file: Any, shape: tuple[int, ...]) -> Labels | None:
     return with_transform(labels, record)
 
 
-def _read_part(file: Any, shape: tuple[int, ...], group: ProcessGroup) -> tuple[Tensor, Tensor]:
-    """Reads this member's indices and values. The file is mapped, so the rest is not touched."""
+def _read_part(
+    file: Any, shape: tuple[int, ...], part_of: Callable[[int], slice]
+) -> tuple[Tensor, Tensor]:
+    """Reads a range of the indices and values. The file is mapped, so the rest is not touched."""
     indices, values = file.get_tensor("indices"), file.get_tensor("values")
     checks.check_indices(indices)
     checks.check_per_nonzero("values", values, indices)
     checks.check_real("values", values.dtype)
     if len(indices) != len(shape) or max(shape) >= 2**63:
         raise ValueError(f"indices of {len(indices)} modes do not fit the shape {shape}")
-    part = group.part_of(len(values))
+    part = part_of(len(values))
     return copy_of(indices[:, part], torch.int64), copy_of(values[part])

@@ -64,6 +64,11 @@ def read_header(lines: Lines) -> Header:
     return header._replace(mirror=banner.mirror)
 
 
+def lists_each_entry(lines: Lines) -> bool:
+    """Says whether each line has indices and a value, and stands for that one entry alone."""
+    return _read_banner(lines) == _Banner(dense=False, has_values=True, mirror=0)
+
+
 def read(lines: Lines, group: ProcessGroup) -> RawEntries | Contents:
     banner, header = _read_banner(lines), read_header(lines)
     assert header.shape is not None

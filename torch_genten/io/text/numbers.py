@@ -160,14 +160,34 @@ def read_entries(
     lines: Lines, order: int, group: ProcessGroup = ONE_PROCESS
 ) -> tuple[Tensor, Tensor]:
     """Reads the rest of the file, or this member's part: indices as written, and values."""
-    delimiter = delimiter_of(lines.peek())
+    return _joined(collections.deque(_read_blocks(lines, order, group)), order)
+
+
+def read_batches(lines: Lines, order: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yields what `read_entries` returns, about `size` entries at a time. The last may be empty."""
     parts: collections.deque[Parsed] = collections.deque()
+    count = 0
+    for part in _read_blocks(lines, order, ONE_PROCESS):
+        parts.append(part)
+        count += len(part.values)
+        if count >= size:
+            yield _joined(parts, order)
+            count = 0
+    yield _joined(parts, order)
+
+
+def _read_blocks(lines: Lines, order: int, group: ProcessGroup) -> Iterator[Parsed]:
+    delimiter = delimiter_of(lines.peek())
     for part in _parse_in_threads(lines, order, delimiter, group):
         lines.number += part if isinstance(part, int) else part.lines
         if isinstance(part, Parsed):
             if part.fault is not None:
                 raise lines.error(describe_fault(part.fault, order, delimiter))
-            parts.append(part)
+            yield part
+
+
+def _joined(parts: collections.deque[Parsed], order: int) -> tuple[Tensor, Tensor]:
+    """Empties `parts` as it goes, so that their memory is freed."""
     count = sum(len(part.values) for part in parts)
     wide = any(part.indices.dtype == torch.int64 for part in parts)
     indices = empty(order, count, dtype=torch.int64 if wide else torch.int32, device=_CPU)

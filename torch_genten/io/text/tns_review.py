@@ -4,6 +4,7 @@ Any table of numbers parses as that format, so only its contents can show a mist
 """
 
 import re
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -34,9 +35,13 @@ def review(raw: RawEntries, group: ProcessGroup) -> RawEntries:
     if not raw.header.order:
         return raw
     raw = _without_sizes(raw, group)
+    warn_of_doubts(raw)
+    return raw
+
+
+def warn_of_doubts(raw: RawEntries) -> None:
     if len(raw.values) and (doubts := _doubts(raw)):
         warn(f"{raw.header.path}: {describe_columns(raw.header)}, but {doubts}. {TABLE_ADVICE}")
-    return raw
 
 
 def describe_columns(header: Header) -> str:
@@ -53,34 +58,50 @@ def _column_names(header: Header) -> list[str]:
     return [repr(name[:40]) if name else f"column {n}" for n, name in enumerate(names, 1)]
 
 
+def may_begin_with_sizes(header: Header) -> bool:
+    """Says whether the first entry could be the tensor's sizes, as only the other entries show."""
+    return not (header.shape or header.nnz is not None or header.first_entry is None)
+
+
 def _without_sizes(raw: RawEntries, group: ProcessGroup) -> RawEntries:
-    header, first = raw.header, raw.header.first_entry
-    if not header.shape_is_guess and (header.shape or header.nnz is not None or first is None):
+    header = raw.header
+    if header.shape_is_guess:
+        check_guessed_shape(header, _largest_indices(raw, group))
+    if not may_begin_with_sizes(header):
         return raw
     counts = group.gather(len(raw.values))
-    others = sum(counts) - 1
-    if header.shape_is_guess:
-        if _largest_indices(raw, group) not in _ends_of(header.shape or ()):
-            warn(f"{header.path}: the short first line was taken for the shape, {header.shape}")
-        return raw
+    holds_first = group.member == next((k for k, count in enumerate(counts) if count), 0)
+    rest = raw._replace(indices=raw.indices[:, 1:], values=raw.values[1:]) if holds_first else raw
+    shape = shape_in_first_line(header, sum(counts) - 1, lambda: _largest_indices(rest, group))
+    return raw if shape is None else rest._replace(header=header._replace(shape=shape))
+
+
+def check_guessed_shape(header: Header, largest: list[int]) -> None:
+    if largest not in _ends_of(header.shape or ()):
+        warn(f"{header.path}: the short first line was taken for the shape, {header.shape}")
+
+
+def shape_in_first_line(
+    header: Header, others: int, largest_of_others: Callable[[], list[int]]
+) -> tuple[int, ...] | None:
+    """Returns the shape, if the first line holds sizes and so many other lines are the entries."""
+    first = header.first_entry
     assert first is not None
     if not others or (first[-1] != others and first[0] != header.order):
-        return raw
-    holds_first = group.member == next(member for member, count in enumerate(counts) if count)
-    rest = raw._replace(indices=raw.indices[:, 1:], values=raw.values[1:]) if holds_first else raw
-    largest = _largest_indices(rest, group)
+        return None
+    largest = largest_of_others()
     if first[-1] == others and all(map(int.__le__, largest, first)):
         meaning, shape = "the shape and the count", first[:-1]
     elif first[0] == header.order and largest in _ends_of(first[1:]):
         meaning, shape = "the order and the shape", first[1:]
     else:
-        return raw
+        return None
     line = f"{header.path}: the first line, {' '.join(map(str, first))},"
     if others < _ENTRIES_TO_BE_SURE:
         warn(f"{line} was taken for an entry, but could be {meaning}; if it is, delete it")
-        return raw
+        return None
     warn(f"{line} was taken for {meaning}; if it is an entry, move it to the end")
-    return rest._replace(header=header._replace(shape=shape))
+    return shape
 
 
 def _ends_of(shape: tuple[int, ...]) -> list[list[int]]:

@@ -5,6 +5,7 @@ import copy
 from torch import Tensor
 
 from ...objective import Objective
+from ...tensors.disk.tensor import DiskTensor
 from ...tensors.masked import MaskedTensor
 from ...tensors.sparse import SparseTensor
 from ..data import Data
@@ -37,8 +38,9 @@ _SETTLING_ALLOWANCE = 10
 def may_focus(data: Data, objective: Objective, rank: int, tol: float) -> bool:
     """Says whether a working set could serve this problem."""
     tensor = data.tensor
-    is_large = isinstance(tensor, SparseTensor | MaskedTensor) and tensor.nnz * rank >= _MIN_WORK
-    return is_large and tol > 0 and not objective.fixed_modes
+    is_large = tensor.nnz * rank >= _MIN_WORK
+    has_entries = isinstance(tensor, SparseTensor | DiskTensor | MaskedTensor)
+    return has_entries and is_large and tol > 0 and not objective.fixed_modes
 
 
 class FocusedAls(AcceleratedAls):
@@ -68,7 +70,7 @@ class FocusedAls(AcceleratedAls):
         """Returns None, and leaves the model as it was, if the round is no use."""
         whole = self.model
         tensor = whole.swept_tensor
-        assert isinstance(tensor, SparseTensor)
+        assert isinstance(tensor, SparseTensor | DiskTensor)
         explained = self._last.explained
         # Where the fit is close, what is left out must be small beside the error too.
         closeness = min((self.data.squared_norm - explained) / explained, 1) if explained > 0 else 0
@@ -95,7 +97,7 @@ class FocusedAls(AcceleratedAls):
         self._confirming = is_last and not self._incomplete
         return self._outcome(now)._replace(converged=False)
 
-    def _converged_on(self, part: SparseTensor) -> ScaledModel:
+    def _converged_on(self, part: SparseTensor | DiskTensor) -> ScaledModel:
         inner = copy.copy(self)
         inner.model = self.model.on_part(part)
         inner._loss_share = 0.0

@@ -29,7 +29,7 @@ def with_missing_cells(
     """Lays a user's tensor out, with the listed and the masked cells unknown."""
     whole: Coo | SolverTensor
     if isinstance(x, PreparedTensor):
-        whole = x._tensor
+        whole = x._in_memory("missing", rank)
     elif isinstance(x, Tensor) and checks.is_dense(x):
         whole = DenseTensor.of(x)
     else:

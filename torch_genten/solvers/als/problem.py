@@ -7,9 +7,11 @@ import torch
 from ...objective import Objective
 from ...results import CPModel
 from ...tensors.base import SolverTensor, StoredTensor
+from ...tensors.disk.tensor import DiskTensor
 from ...tensors.incomplete import IncompleteTensor
 from ...tensors.masked import MaskedTensor
 from ...tensors.sparse import SparseTensor
+from ..cp.disk_split import split_on_disk
 from ..cp.hashed_split import hashed_split, suits_hashing
 from ..cp.held_out import choose_cells
 from ..cp.problem import CpProblem
@@ -35,7 +37,7 @@ class AlsProblem(CpProblem):
         self, data: Data, objective: Objective, options: CpOptions, run: Run[CPModel]
     ) -> None:
         super().__init__(data, objective, options, run)
-        if options.holdout and not isinstance(data.tensor, StoredTensor):
+        if options.holdout and not isinstance(data.tensor, StoredTensor | DiskTensor):
             raise ValueError("holdout looks entries up, so x must have them in memory")
         self.rounds = options.refine
         # A checkpoint that lacks this setting is one of plain ALS.
@@ -48,6 +50,12 @@ class AlsProblem(CpProblem):
     def _split(self, *, may_hash: bool) -> None:
         tensor = self.data.tensor
         share, rank = self.options.holdout, self.options.rank
+        if isinstance(tensor, DiskTensor):
+            positions, held = split_on_disk(tensor, share, self.split_seed, with_zeros=True)
+            masked = MaskedTensor(
+                tensor.shape, tensor, held.indices[:, : len(positions)], positions
+            )
+            return self.hold_out(held, masked, None, len(positions))
         if not (may_hash and isinstance(tensor, SparseTensor) and suits_hashing(tensor, share)):
             held = choose_cells(tensor, share, self.split_seed)
             return self.hold_out(held, IncompleteTensor.of(tensor, held.indices, rank))

@@ -74,7 +74,7 @@ class Search:
         known = tensor.stored if isinstance(tensor, IncompleteTensor) else tensor
         is_small = math.prod(tensor.shape) <= _SMALL_CELLS
         takes_svd = is_small or not sparse or isinstance(known, DenseTensor)
-        if not (takes_svd and isinstance(tensor, StoredTensor)):
+        if not (takes_svd and isinstance(known, StoredTensor)):
             # A matrix has no poor minima without a constraint, but fibers could begin at a saddle.
             is_matrix = sum(length > 1 for length in tensor.shape) <= 2
             if is_matrix and not self._objective.nonnegative_modes:

@@ -4,6 +4,7 @@ Least squares sees the data only through the sum of x · m over the nonzeros, wh
 value. On a real sparse tensor, most nonzeros and most rows add next to nothing to that sum.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,9 @@ from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
 from ...kernels.plain.products import product_of_rows
 from ...support.arithmetic import as_divisor
+from ...tensors.coo import Coo
+from ...tensors.disk.subsets import in_held_shape, subset
+from ...tensors.disk.tensor import DiskTensor, Piece
 from ...tensors.layouts.planning import lay_out
 from ...tensors.sparse import SparseTensor
 from .model import ScaledModel
@@ -38,7 +42,9 @@ class Cut(NamedTuple):
     weights: Tensor
 
 
-def choose_cut(tensor: SparseTensor, model: ScaledModel, explained: float, loss: float) -> Cut:
+def choose_cut(
+    tensor: SparseTensor | DiskTensor, model: ScaledModel, explained: float, loss: float
+) -> Cut:
     """Finds the cut that leaves out a share `loss` of what the model has `explained`."""
     weak = _WEAK_SHARE * explained / len(model.weights)
     boosts = (weak / as_divisor(model.weights).square()).clamp(1, _MOST_BOOST)
@@ -65,11 +71,25 @@ def choose_cut(tensor: SparseTensor, model: ScaledModel, explained: float, loss:
     return Cut(least, float((scores > least).sum()) / count, weights)
 
 
-def working_set(tensor: SparseTensor, model: ScaledModel, cut: Cut) -> SparseTensor:
+def working_set(
+    tensor: SparseTensor | DiskTensor, model: ScaledModel, cut: Cut
+) -> SparseTensor | DiskTensor:
     """Lays out the nonzeros above the cut. Its rows are numbered as in the model's matrices."""
-    entries = tensor.in_held_rows()
-    scores = new_empty(entries.values, entries.nnz)
-    kernels_for(entries.device).cp_values(entries.indices, *model.padded(cut.weights), scores)
-    kept = (scores.mul_(entries.values).abs_() > cut.least).nonzero().squeeze(1)
-    del scores
-    return lay_out(entries.select(kept), "auto", len(model.weights))[0]
+    matrices, weights = model.padded(cut.weights)
+    rank, order = len(model.weights), len(tensor.shape)
+
+    def above_the_cut(entries: Coo, factors: Sequence[Tensor]) -> Tensor:
+        scores = new_empty(entries.values, entries.nnz)
+        kernels_for(entries.device).cp_values(entries.indices, factors, weights, scores)
+        return (scores.mul_(entries.values).abs_() > cut.least).nonzero().squeeze(1)
+
+    if isinstance(tensor, SparseTensor):
+        entries = tensor.in_held_rows()
+        return lay_out(entries.select(above_the_cut(entries, matrices)), "auto", rank)[0]
+
+    def choose(piece: Piece) -> Tensor:
+        return above_the_cut(piece.coo, piece.box.rows_of(matrices))
+
+    if cut.share * tensor.nnz <= tensor.budget.working_set_entries(order, tensor.dtype.itemsize):
+        return lay_out(tensor.joined(tensor.selected(choose)), "auto", rank)[0]
+    return subset(in_held_shape(tensor), choose, range(order), rank)

@@ -14,7 +14,9 @@ class Completion(FactorSolver):
     def __init__(self, data: Observations, start: Start) -> None:
         super().__init__(data, start)
         if start.weights is None:
-            found = float(squared_norm(data.entries.model_values(self.factors)))
+            found = sum(
+                float(squared_norm(model)) for model, _ in data.entries.evaluated(self.factors)
+            )
             self.scale(math.sqrt(data.squared_norm / found) if data.squared_norm and found else 1.0)
 
     def fit_at(self, error: float) -> float:

@@ -48,7 +48,7 @@ class LearnedCompletion(Completion):
         # This fit can fall as well as rise, so one small change may be a mere turning point.
         quiet = max(self.scalar_state["change"], last["change"]) <= self._tol * abs(fit)
         # The free energy includes a density of the data, so it is corrected for their rescaling.
-        unit = self.data.coo.nnz * self.data.exponent * math.log(2)
+        unit = self.data.stored.nnz * self.data.exponent * math.log(2)
         return Step(self._posterior.loss + unit, fit, quiet and self._tol > 0)
 
     def snapshot(self) -> CPModel:
@@ -57,15 +57,19 @@ class LearnedCompletion(Completion):
         ones = torch.ones_like(weights)
         divisors = torch.stack([as_divisor(lengths.get(m, ones)) for m in range(len(factors))])
         # Most entries lie in the rows that are known best, so each row counts by its entries.
+        counts = [ones.new_zeros(len(spread), dtype=torch.int64) for spread in posterior.spreads]
+        for batch in self.data.entries.batches():
+            for total, indices in zip(counts, batch.indices, strict=True):
+                total += indices.bincount(minlength=len(total))
         spreads = [
-            in_widest_dtype(indices.bincount(minlength=len(spread))) @ in_widest_dtype(spread)
-            for indices, spread in zip(self.data.coo.indices, posterior.spreads, strict=True)
+            in_widest_dtype(total) @ in_widest_dtype(spread)
+            for total, spread in zip(counts, posterior.spreads, strict=True)
         ]
         stiffness = in_widest_dtype(posterior.stiffness())
         prior = RowPrior(
             centres=posterior.centres / divisors,
             firmness=times_power_of_two(stiffness.sqrt() * divisors, self.data.exponent),
-            spreads=torch.stack(spreads) / self.data.coo.nnz / divisors.square(),
+            spreads=torch.stack(spreads) / self.data.stored.nnz / divisors.square(),
         )
         order = component_order(weights.to(factors[0].dtype), len(lengths) < len(factors))
         model = unit_snapshot(weights, factors, lengths)

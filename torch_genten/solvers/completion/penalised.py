@@ -67,7 +67,7 @@ class PenalisedCompletion(Completion):
         order = len(self.factors)
         if len(self.free) < order:
             return
-        deviation = math.sqrt(squared_error(data.entries, self.factors) / data.coo.nnz)
+        deviation = math.sqrt(squared_error(data.entries, self.factors) / data.stored.nnz)
         sizes = torch.stack([column_lengths(f) / math.sqrt(len(f)) for f in self.factors]).prod(0)
         faded = sizes < _FADED * deviation
         count = int(faded.sum())

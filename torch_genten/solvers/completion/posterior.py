@@ -43,7 +43,7 @@ class Posterior:
         self.spreads = [padded_matrix(like, *factor.shape) for factor in factors]
         self.centres = torch.stack([factor.mean(0) for factor in factors])
         self.variances = variances.to(like).expand(len(factors), rank).clone()
-        mean_square = data.squared_norm / data.coo.nnz or 1.0
+        mean_square = data.squared_norm / data.stored.nnz or 1.0
         self._least_noise = torch.finfo(like.dtype).eps ** 2 * mean_square
         self.noise = max(noise, self._least_noise)
         self.error = math.inf
@@ -92,7 +92,7 @@ class Sweeper:
         self._equations = RowEquations(self._data, posterior.rank)
         # The expected square of each entry of the factors.
         self._squares = [padded_matrix(factor, *factor.shape) for factor in posterior.factors]
-        longest = max(self._data.coo.shape[mode] for mode in self._data.free)
+        longest = max(self._data.stored.shape[mode] for mode in self._data.free)
         self._buffers = [
             padded_matrix(posterior.centres, longest, posterior.rank) for _ in range(2)
         ]
@@ -106,7 +106,7 @@ class Sweeper:
     def sweep(self, *, learn: bool, l2: float = 0.0) -> None:
         """Updates each free mode, and if it is to `learn`, the prior and the noise as well."""
         posterior = self._posterior
-        count = self._data.coo.nnz
+        count = self._data.stored.nnz
         divergences = []
         for mode in self._data.free:
             last = mode == self._data.free[-1]

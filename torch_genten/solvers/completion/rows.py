@@ -10,6 +10,7 @@ from ...kernels import kernels_for
 from ...kernels.plain.conjugate import RowDescent
 from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import squared_norm
+from ...tensors.disk.entries import DiskEntries
 from ...tensors.entries import Entries, padded_matrix
 from ..cp.observations import Observations
 from ..driver.interrupts import must_hurry
@@ -32,20 +33,21 @@ class Effort(NamedTuple):
         return cls(steps + 1, 1.0) if mode in data.nonnegative else cls(steps, 1.6)
 
 
-def squared_error(entries: Entries, factors: Sequence[Tensor]) -> float:
+def squared_error(entries: Entries | DiskEntries, factors: Sequence[Tensor]) -> float:
     """Sums the squares of the model's errors at the entries."""
-    return float(squared_norm(entries.model_values(factors).sub_(entries.coo.values)))
+    errors = (model.sub_(values) for model, values in entries.evaluated(factors))
+    return sum(float(squared_norm(part)) for part in errors)
 
 
 class RowEquations:
     """Applies the equations of all rows at once, in a pass over the entries, and forms none."""
 
     def __init__(self, data: Observations, rank: int) -> None:
-        like = data.coo.values
+        like = data.like
         self._entries = data.entries
         self._nonnegative = data.nonnegative
         self._kernels = kernels_for(like.device)
-        longest = max(data.coo.shape[mode] for mode in data.free)
+        longest = max(data.stored.shape[mode] for mode in data.free)
         self._buffers = [padded_matrix(like, longest, rank) for _ in range(4)]
 
     def diagonal(self, factors: Sequence[Tensor], mode: int) -> Tensor:

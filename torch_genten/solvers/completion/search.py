@@ -57,7 +57,7 @@ class Search:
         self._rank = start.factors[0].shape[1]
         self._random = start.random
         # More components than a row has entries would cost time and memory, and find nothing.
-        affordable = data.coo.nnz // sum(data.coo.shape)
+        affordable = data.stored.nnz // sum(data.stored.shape)
         self._width = min(max(affordable, self._rank + 1), _MAX_WIDENING * self._rank)
 
     def run(self, factors: Sequence[Tensor]) -> Posterior:
@@ -79,12 +79,12 @@ class Search:
             found = self._narrowed(wider)
             gain = best.loss - found.loss
             best = found if gain > 0 else best
-            if not gain > _LEAST_CYCLE_GAIN * self._data.coo.nnz:
+            if not gain > _LEAST_CYCLE_GAIN * self._data.stored.nnz:
                 break
         return best
 
     def _negligible_error(self) -> float:
-        return torch.finfo(self._data.coo.dtype).eps * self._data.squared_norm
+        return torch.finfo(self._data.stored.dtype).eps * self._data.squared_norm
 
     def _first_posterior(self, factors: Sequence[Tensor]) -> Posterior:
         mean, deviation = _mean_and_deviation(self._data)
@@ -102,7 +102,7 @@ class Search:
 
     def _fresh(self, count: int, deviation: float) -> Posterior:
         """Draws components whose sum has about this standard deviation."""
-        like = self._data.coo.values
+        like = self._data.like
         order = len(self._data.shape)
         size = (deviation / math.sqrt(self._width)) ** (1 / order)
         factors = draw_factors(self._data, count, size, self._generator)
@@ -115,7 +115,10 @@ class Search:
         for sweep in range(most):
             before = posterior.loss
             sweeper.sweep(learn=sweep >= held)
-            if sweep >= _MIN_SWEEPS and before - posterior.loss < _LEAST_GAIN * self._data.coo.nnz:
+            if (
+                sweep >= _MIN_SWEEPS
+                and before - posterior.loss < _LEAST_GAIN * self._data.stored.nnz
+            ):
                 break
             if must_hurry():
                 break
@@ -140,15 +143,15 @@ class Search:
 
     def _inner_products(self, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
         """Returns the arguments of `prune`, and the components' lengths, over the entries."""
-        indices, values, _ = self._data.entries.coo
-        stride = len(values) // _HURRIED_ENTRIES + 1 if must_hurry() else 1
-        indices, values = indices[:, ::stride], values[::stride]
-        sums = in_widest_dtype(values.new_zeros(posterior.rank, posterior.rank + 1))
+        stride = self._data.stored.nnz // _HURRIED_ENTRIES + 1 if must_hurry() else 1
+        sums = in_widest_dtype(self._data.like.new_zeros(posterior.rank, posterior.rank + 1))
         step = max(_CHUNK_ENTRIES // posterior.rank, 1)
-        for rows, part in zip(indices.split(step, 1), values.split(step), strict=True):
-            terms = in_widest_dtype(product_of_rows(list(rows), posterior.factors))
-            sums[:, :-1].addmm_(terms.T, terms)
-            sums[:, -1].addmv_(terms.T, in_widest_dtype(part))
+        for batch in self._data.entries.batches():
+            indices, values = batch.indices[:, ::stride], batch.values[::stride]
+            for rows, part in zip(indices.split(step, 1), values.split(step), strict=True):
+                terms = in_widest_dtype(product_of_rows(list(rows), posterior.factors))
+                sums[:, :-1].addmm_(terms.T, terms)
+                sums[:, -1].addmv_(terms.T, in_widest_dtype(part))
         sums = stride * sums.cpu().double()
         lengths = sums.diagonal().sqrt()
         # A faded component gets a scale of 0, so that pruning drops it first.
@@ -173,17 +176,26 @@ def draw_factors(
 ) -> list[Tensor]:
     """Draws padded factors whose entries have this root mean square."""
     factors = []
-    for mode, length in enumerate(data.coo.shape):
+    for mode, length in enumerate(data.stored.shape):
         draws = torch.rand(length, rank, dtype=torch.float32, generator=generator, device="cpu")
-        draws = draws.to(data.coo.values).sub_(0.5).mul_(size * math.sqrt(12))
+        draws = draws.to(data.like).sub_(0.5).mul_(size * math.sqrt(12))
         factors.append(padded_copy(draws.abs_() if mode in data.nonnegative else draws))
     return factors
 
 
 def _mean_and_deviation(data: Observations) -> tuple[float, float]:
-    values = in_widest_dtype(data.coo.values)
-    deviation, mean = (float(number) for number in torch.std_mean(values, correction=0))
-    least = torch.finfo(data.coo.dtype).eps ** 0.5 * abs(mean)
+    count, mean, deviation = 0, 0.0, 0.0
+    for values in data.value_parts():
+        its_deviation, its_mean = map(float, torch.std_mean(in_widest_dtype(values), correction=0))
+        count += len(values)
+        share = len(values) / count
+        # The variance is that within the old values, within the new ones, and between their means.
+        between = math.sqrt(share * (1 - share)) * (its_mean - mean)
+        deviation = math.hypot(
+            math.sqrt(1 - share) * deviation, math.sqrt(share) * its_deviation, between
+        )
+        mean += share * (its_mean - mean)
+    least = torch.finfo(data.stored.dtype).eps ** 0.5 * abs(mean)
     return mean, max(deviation, least) or 1.0
 
 
@@ -192,6 +204,6 @@ def initial_posterior(data: Observations, factors: Sequence[Tensor]) -> Posterio
     _, deviation = _mean_and_deviation(data)
     squares = torch.stack([factor.square().mean(0) for factor in factors])
     variances = 2 * torch.where(squares > 0, squares, deviation ** (2 / len(factors)))
-    error = squared_error(data.entries, factors) / data.coo.nnz
+    error = squared_error(data.entries, factors) / data.stored.nnz
     noise = min(error, FIRST_NOISE_SHARE * deviation**2)
     return Posterior(data, factors, variances, noise)

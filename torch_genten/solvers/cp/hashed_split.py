@@ -12,6 +12,7 @@ from ...kernels import kernels_for, sorting
 from ...kernels.allocation import empty
 from ...kernels.plain.search import Hashing
 from ...support.memory import index_dtype
+from ...tensors.base import SolverTensor
 from ...tensors.coo import Coo
 from ...tensors.sparse import SparseTensor
 from .held_out import count_zeros
@@ -25,18 +26,24 @@ _MOST_ZEROS = 1e-3
 _SALT = 0x5EED
 
 
-def suits_hashing(tensor: SparseTensor, share: float) -> bool:
+def suits_hashing(tensor: SolverTensor, share: float, *, hides_zeros: bool = False) -> bool:
+    """With `hides_zeros`, the solver does not see the zeros that are kept out, however many."""
     held = share * tensor.nnz
     is_large = min(held, tensor.nnz - held) >= _LEAST_HELD
-    return is_large and count_zeros(math.ceil(held)) / _MOST_ZEROS <= math.prod(tensor.shape)
+    are_few = count_zeros(math.ceil(held)) / _MOST_ZEROS <= math.prod(tensor.shape)
+    return is_large and (hides_zeros or are_few)
+
+
+def split_generator(seed: int) -> torch.Generator:
+    return torch.Generator().manual_seed(seed ^ _SALT)
 
 
 def hashed_split(tensor: SparseTensor, share: float, seed: int) -> tuple[Tensor, Coo]:
     """Returns the positions of the stored entries to keep out, and those with some zeros after."""
-    generator = torch.Generator().manual_seed(seed ^ _SALT)
+    generator = split_generator(seed)
     hashing = Hashing.drawn(len(tensor.shape), tensor.nnz.bit_length() + 1, generator)
     ((indices, values),) = tensor.batches()
-    buckets = _buckets(indices, hashing)
+    buckets = buckets_of(indices, hashing)
     positions = (buckets < round(share * 2**hashing.bits)).nonzero().squeeze(1)
     held = Coo(indices, values, tensor.shape).select(positions)
 
@@ -47,13 +54,13 @@ def hashed_split(tensor: SparseTensor, share: float, seed: int) -> tuple[Tensor,
     for rows, length in zip(drawn, tensor.shape, strict=True):
         rows.random_(length, generator=generator)
     drawn = drawn.to(tensor.device)
-    unstored = sorting.take(free, _buckets(drawn, hashing)).nonzero().squeeze(1)
+    unstored = sorting.take(free, buckets_of(drawn, hashing)).nonzero().squeeze(1)
     cells = torch.cat([held.indices, sorting.take_columns(drawn, unstored)], 1)
     values = torch.nn.functional.pad(held.values, (0, len(unstored)))
     return positions, Coo(cells, values, tensor.shape)
 
 
-def _buckets(indices: Tensor, hashing: Hashing) -> Tensor:
+def buckets_of(indices: Tensor, hashing: Hashing) -> Tensor:
     buckets = empty(indices.shape[1], dtype=index_dtype(2**hashing.bits), device=indices.device)
     kernels_for(indices.device).hash_cells(indices, hashing, buckets)
     return buckets

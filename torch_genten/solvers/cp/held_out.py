@@ -168,7 +168,15 @@ def _count_held(share: float, entries: int) -> int:
 
 
 def _draw_zeros(entries: Coo, share: float, most: int, generator: torch.Generator) -> Coo:
-    """Takes each unstored cell with a chance of `share`, or less if that would give over `most`."""
+    drawn = draw_cells(entries, share, most, generator)
+    candidates = Coo(drawn, entries.values.new_zeros(drawn.shape[1]), entries.shape)
+    return outside(candidates, entries.indices)
+
+
+def draw_cells(
+    entries: Coo | SolverTensor, share: float, most: int, generator: torch.Generator
+) -> Tensor:
+    """Takes each cell with a chance of `share`, or less if that would give over `most` zeros."""
     cells = math.prod(entries.shape)
     zeros = cells - entries.nnz
     # The draws may repeat. Their number is chosen so that each cell is hit with the wanted chance.
@@ -184,6 +192,4 @@ def _draw_zeros(entries: Coo, share: float, most: int, generator: torch.Generato
         return torch.randint(length, (draws,), generator=generator, device="cpu")
 
     drawn = torch.stack([draw(length) for length in entries.shape]).to(entries.device)
-    drawn = distinct_cells(drawn, entries.shape)
-    candidates = Coo(drawn, entries.values.new_zeros(drawn.shape[1]), entries.shape)
-    return outside(candidates, entries.indices)
+    return distinct_cells(drawn, entries.shape)

@@ -65,7 +65,7 @@ class Judge:
 
     def _loss_of(self, factors: Sequence[Tensor], drawn: tuple[Tensor, Tensor] | None) -> Tensor:
         data = self._data
-        stored = data.entries.coo
+        stored = data.in_memory.coo
         padded = list(map(with_padding, factors))
         at_stored = in_widest_dtype(stored.model_values(padded))
         loss = self._loss.value(in_widest_dtype(stored.values), at_stored).sum()

@@ -49,14 +49,14 @@ class Poisson(FactorSolver):
 
     def __init__(self, data: Observations, start: Start, tol: float) -> None:
         super().__init__(data, start)
-        like = data.coo.values
+        like = data.like
         self.scalar_state = {"loss": math.inf}
         self._tol = tol
         self._seed = start.seed
         self._anneals = start.weights is None and len(self.free) > 1
         self._kernels = kernels_for(like.device)
         self._unknown = None if data.unknown is None else Entries(data.unknown, data.rank)
-        longest = max(data.coo.shape[mode] for mode in self.free)
+        longest = max(data.stored.shape[mode] for mode in self.free)
         rank = self.factors[0].shape[1]
         has_exposures = self._unknown is not None or not data.implicit_zeros
         self._buffers = [padded_matrix(like, longest, rank) for _ in range(1 + has_exposures)]
@@ -66,7 +66,7 @@ class Poisson(FactorSolver):
 
     def _count(self) -> float:
         """Returns the number of events, which the best model's sum equals."""
-        return float(wide_sum(self.data.coo.values))
+        return sum(float(wide_sum(values)) for values in self.data.value_parts())
 
     def _least(self, mean: Tensor) -> Tensor:
         return torch.finfo(mean.dtype).eps * mean
@@ -92,12 +92,12 @@ class Poisson(FactorSolver):
     def _sums(self) -> list[Tensor]:
         return [factor.sum(0) for factor in self.factors]
 
-    def _total(self, at_entries: Tensor | None = None) -> float:
-        """Sums the model over the cells that count. Its values `at_entries` may be given."""
+    def _total(self) -> float:
+        """Sums the model over the cells that count."""
         if not self.data.implicit_zeros:
-            if at_entries is None:
-                at_entries = self.data.entries.model_values(self.factors)
-            return float(wide_sum(at_entries))
+            return sum(
+                float(wide_sum(model)) for model, _ in self.data.entries.evaluated(self.factors)
+            )
         total = self.column_sums().sum()
         if self._unknown is not None:
             total -= wide_sum(self._unknown.model_values(self.factors))
@@ -123,7 +123,7 @@ class Poisson(FactorSolver):
         torch.maximum(factor, least, out=factor)
 
     def _suits_float32(self) -> bool:
-        coo = self.data.coo
+        coo = self.data.stored
         if coo.dtype != torch.float64 or coo.nnz * self.data.rank < _MIN_FLOAT32_WORK:
             return False
         events = self._count()
@@ -189,11 +189,13 @@ class Poisson(FactorSolver):
         return self._measure(self.penalty_value())
 
     def _measure(self, penalty: float) -> Measure:
-        model = self.data.entries.model_values(self.factors)
-        total = self._total(model)
-        values = self.data.entries.coo.values
-        logs = in_widest_dtype(model).add_(FLOOR).log_()
-        return Measure.of(total - float(logs.mul_(values).sum()) + penalty, total, values.dtype)
+        at_entries = likelihood = 0.0
+        for model, values in self.data.entries.evaluated(self.factors):
+            if not self.data.implicit_zeros:
+                at_entries += float(wide_sum(model))
+            likelihood += float(in_widest_dtype(model).add_(FLOOR).log_().mul_(values).sum())
+        total = self._total() if self.data.implicit_zeros else at_entries
+        return Measure.of(total - likelihood + penalty, total, self.data.stored.dtype)
 
 
 def _raise(matrix: Tensor, power: float, out: Tensor) -> None:

@@ -36,7 +36,7 @@ class Sampler:
 
     def __init__(self, data: Observations, generator: torch.Generator) -> None:
         self._data = data
-        stored = data.entries.coo
+        stored = data.in_memory.coo
         if (unknown := data.unknown) is not None:
             indices = torch.cat([stored.indices, unknown.indices.to(stored.indices.dtype)], 1)
             values = torch.nn.functional.pad(stored.values, (0, unknown.nnz), value=math.nan)

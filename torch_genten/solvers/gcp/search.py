@@ -40,7 +40,7 @@ class SearchedPoisson(Poisson):
     def _anneal(self) -> None:
         super()._anneal()
         rank = self.factors[0].shape[1]
-        if rank == 1 or not self.data.coo.nnz or must_hurry():
+        if rank == 1 or not self.data.stored.nnz or must_hurry():
             return
         loss = self.settle(_SWEEPS_TO_SETTLE)
         for number in range(_MAX_ROUNDS):
@@ -76,11 +76,13 @@ class SearchedPoisson(Poisson):
 
     def _merged(self, factors: list[Tensor], rank: int, seed: int) -> list[Tensor]:
         """Merges pairs of components, the cheapest first, until `rank` are left."""
-        entries = self.data.coo
-        if entries.nnz > _SAMPLE:
+        nnz = self.data.stored.nnz
+        if nnz > _SAMPLE:
             generator = torch.Generator().manual_seed(seed)
-            positions = torch.randint(entries.nnz, (_SAMPLE,), generator=generator, device="cpu")
-            entries = entries.select(positions.to(entries.device))
+            positions = torch.randint(nnz, (_SAMPLE,), generator=generator, device="cpu")
+        else:
+            positions = torch.arange(nnz, device="cpu")
+        entries = self.data.select(positions.to(self.data.stored.device))
         sums = [wide_sum(factor, 0) for factor in factors]
         events = functools.reduce(torch.mul, sums)
         # Each column now holds the component's events by row, so a merge adds two columns.

@@ -30,6 +30,8 @@ _LEAST_SQUARE = 0.4
 # A step of growth may add up this many terms for each nonzero and seed, or the second number in all
 # if that is more.
 _TERMS_FOR_A_NONZERO, _LEAST_TERMS = 1 / 400, 1 << 17
+# The batches' products are merged once they have this many times the entries of the sum so far.
+_UNMERGED_SHARE = 4
 
 
 class Candidates(NamedTuple):
@@ -204,6 +206,9 @@ def _mttkrp(
     flags = wanted.to(tensor.device)
     for indices, values in batches:
         part = kernels.sparse_mttkrp(indices, values, tensor.shape, there, mode, flags)
-        sums = [total([*sums, _moved(part, wanted.device)])]
-    own = sums[0] if sums else SparseFactor(*(vector[:0] for vector in factors[mode]))
+        sums.append(_moved(part, wanted.device))
+        # Merging after every batch would sort the whole sum again each time.
+        if sum(len(later.values) for later in sums[1:]) > _UNMERGED_SHARE * len(sums[0].values):
+            sums = [total(sums)]
+    own = total(sums) if sums else SparseFactor(*(vector[:0] for vector in factors[mode]))
     return total(tensor.group.gather(own))

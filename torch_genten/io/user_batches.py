@@ -1,0 +1,89 @@
+"""The batches that a user gives to `prepare`, checked one by one."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support import checks
+from ..tensors.arrays import convert, without_zeros
+from ..tensors.coo import Coo, checked_coo
+from ..tensors.disk.building import Frame
+from ..tensors.prepared import warn_of_a_dropped_gradient
+
+# A batch without a shape may have any index that can be counted.
+_ANY_LENGTH = 2**63 - 1
+
+
+def is_batch(item: Any) -> bool:
+    """Tells the first of some batches from the indices of `(indices, values, shape)`."""
+    if isinstance(item, Tensor):
+        return item.layout != torch.strided
+    is_listed = isinstance(item, tuple | list) and len(item) in (2, 3)
+    return is_listed and getattr(item[0], "ndim", None) == 2
+
+
+def _checked(batch: Any) -> tuple[Coo, bool]:
+    """Also says whether the batch has stated its shape."""
+    has_shape = not (isinstance(batch, tuple | list) and len(batch) == 2)
+    if not has_shape:
+        if not isinstance(batch[0], Tensor | np.ndarray) or batch[0].ndim != 2:
+            raise TypeError("indices must be a tensor or an array of shape (order, nnz)")
+        checks.check_order("indices, whose shape is (order, nnz),", len(batch[0]))
+        batch = *batch, (_ANY_LENGTH,) * len(batch[0])
+    return checked_coo(without_zeros(convert(batch))), has_shape
+
+
+class UserBatches:
+    """A source for `build`.
+
+    Attributes:
+        device: that of the first batch.
+    """
+
+    def __init__(self, batches: Iterable[Any], expected: int = 0) -> None:
+        self.expected = expected
+        self.device: torch.device | None = None
+        self._batches = batches
+        self._stated: tuple[int, ...] | None = None
+        self._lengths: list[int] = []
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        has_warned = False
+        for number, batch in enumerate(self._batches):
+            try:
+                coo, has_shape = _checked(batch)
+                self._take_shape(coo, has_shape)
+            except (TypeError, ValueError, IndexError) as error:
+                raise type(error)(f"in batch {number}, {error}") from None
+            has_warned = has_warned or warn_of_a_dropped_gradient(batch)
+            self.device = self.device or coo.device
+            if coo.nnz:
+                yield coo.indices.cpu(), coo.values.cpu()
+
+    def _take_shape(self, coo: Coo, has_shape: bool) -> None:
+        self._lengths = self._lengths or [0] * len(coo.shape)
+        if len(coo.shape) != len(self._lengths):
+            raise ValueError(
+                f"there are {len(coo.shape)} modes, but earlier batches had {len(self._lengths)}"
+            )
+        if has_shape:
+            if self._stated not in (None, coo.shape):
+                raise ValueError(
+                    f"the shape is {coo.shape}, but an earlier batch had {self._stated}"
+                )
+            self._stated = coo.shape
+        elif coo.nnz:
+            highest = coo.indices.amax(1).tolist()
+            self._lengths = [max(n, i + 1) for n, i in zip(self._lengths, highest, strict=True)]
+        if self._stated and any(map(int.__gt__, self._lengths, self._stated)):
+            raise IndexError(
+                f"the indices need the shape {tuple(self._lengths)}, but it is {self._stated}"
+            )
+
+    def frame(self) -> Frame:
+        if self._stated is None and not any(self._lengths):
+            raise ValueError("x has no entries, so its shape is unknown")
+        return Frame(0, self._stated or tuple(self._lengths))

@@ -1,0 +1,203 @@
+"""The first half of a sort on disk: batches in any order become a few long, sorted runs."""
+
+import bisect
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...kernels import kernels_for, sorting
+from ...kernels.allocation import check_fits, empty
+from ...kernels.plain.coordinates import TileGrid
+from ..coo import Coo, RepeatedCoordinate, merge_repeats
+from .budget import Budget
+from .parts import CPU, narrowest
+from .scratch import Scratch, StoredArray
+
+Cell = tuple[int, ...]
+# Indices on disk are int32, and may be counted from 1.
+LENGTH_LIMIT = 2**31 - 1
+# The parts' sizes are then within a quarter of the limit.
+_SAMPLES_FOR_A_PART = 4
+
+
+class Run(NamedTuple):
+    """Entries in lexicographic order, each cell once. For a mean, `counts` has their repeats."""
+
+    coordinates: StoredArray
+    values: StoredArray
+    counts: StoredArray | None
+
+    @property
+    def nnz(self) -> int:
+        return self.values.shape[0]
+
+
+class Unmerged(NamedTuple):
+    """Some entries of every run, in no order."""
+
+    indices: Tensor
+    values: Tensor
+    counts: Tensor | None
+
+
+def check_lengths(shape: tuple[int, ...], rank: int, dtype: torch.dtype) -> None:
+    """Refuses a shape whose factors could not be held, since only the nonzeros go to disk."""
+    what = f"only the nonzeros go to disk, and a model of rank {rank} on shape {shape}"
+    check_fits(what, 2 * sum(shape) * rank * dtype.itemsize, CPU)
+    if max(shape) >= LENGTH_LIMIT:
+        raise ValueError(f"the shape is {shape}, but on disk each length must be below 2**31 - 1")
+
+
+class Runs:
+    """Takes batches whose indices are not negative. Their shape need not be known.
+
+    Attributes:
+        modes: the order in which a run has the modes. The longest in the first run leads, so that
+            each part touches only some rows of a long factor.
+        occupied: for each mode, flags for the indices that have occurred.
+        taken: the number of entries so far, repeats included.
+    """
+
+    def __init__(
+        self,
+        order: int,
+        dtype: torch.dtype,
+        budget: Budget,
+        folder: str,
+        duplicates: str,
+        rank: int,
+    ) -> None:
+        self.order = order
+        self.dtype = dtype
+        self.scratch = Scratch(folder)
+        self.modes: list[int] = []
+        self.occupied = [torch.zeros(0, dtype=torch.bool, device=CPU) for _ in range(order)]
+        self.taken = 0
+        self.runs: list[Run] = []
+        self._duplicates = duplicates
+        self._rank = rank
+        self._capacity = budget.run_entries(order)
+        self._buffers: tuple[Tensor, Tensor] | None = None
+        self._waiting = 0
+
+    def add(self, indices: Tensor, values: Tensor) -> None:
+        if not len(values):
+            return
+        self._mark(indices)
+        while len(values):
+            if self._buffers is None:
+                self._buffers = (
+                    empty(self.order, self._capacity, dtype=torch.int32, device=CPU),
+                    empty(self._capacity, dtype=self.dtype, device=CPU),
+                )
+            count = min(len(values), self._capacity - self._waiting)
+            place = slice(self._waiting, self._waiting + count)
+            self._buffers[0][:, place] = indices[:, :count]
+            self._buffers[1][place] = values[:count]
+            indices, values = indices[:, count:], values[count:]
+            self._waiting += count
+            self.taken += count
+            if self._waiting == self._capacity:
+                self._write_run()
+
+    def finish(self) -> None:
+        if self._waiting:
+            self._write_run()
+        self._buffers = None
+
+    def _mark(self, indices: Tensor) -> None:
+        lengths = (indices.amax(1).long() + 1).tolist()
+        for mode, length in enumerate(lengths):
+            flags = self.occupied[mode]
+            if length > len(flags):
+                check_lengths(tuple(lengths), self._rank, self.dtype)
+                self.occupied[mode] = flags.new_zeros(length + length // 8)
+                self.occupied[mode][: len(flags)] = flags
+            kernels_for(CPU).mark_present(indices[mode], self.occupied[mode])
+
+    def _write_run(self) -> None:
+        assert self._buffers is not None
+        indices, values = self._buffers[0][:, : self._waiting], self._buffers[1][: self._waiting]
+        self._waiting = 0
+        if not self.modes:
+            longest = max(range(self.order), key=lambda mode: len(self.occupied[mode]))
+            self.modes = list(range(self.order))
+            self.modes[0], self.modes[longest] = longest, 0
+        leader = self.modes[0]
+        if leader:
+            first = indices[0].clone()
+            indices[0] = indices[leader]
+            indices[leader] = first
+            del first
+        shape = tuple(min(len(self.occupied[mode]), LENGTH_LIMIT) for mode in self.modes)
+        one_tile = TileGrid(shape, [(n - 1).bit_length() for n in shape], [0] * self.order)
+        (coordinates, values, _), repeats = sorting.sort_entries(indices, values, one_tile, 1)
+        run = Coo(coordinates.T, values, shape)
+        is_mean = self._duplicates == "mean"
+        counts = torch.ones_like(values) if is_mean else None
+        if repeats:
+            if counts is not None:
+                counts = merge_repeats(run._replace(values=counts))[0].values
+            run = self._merged(run, "sum" if is_mean else self._duplicates)
+        put = self.scratch.put
+        stored_counts = None if counts is None else put(narrowest(counts))
+        self.runs.append(Run(put(run.indices.T), put(narrowest(run.values)), stored_counts))
+
+    def _merged(self, run: Coo, duplicates: str) -> Coo:
+        try:
+            return merge_repeats(run, duplicates)[0]
+        except RepeatedCoordinate as error:
+            # The order of the modes is one swap, which undoes itself.
+            cell = tuple(error.coordinate[mode] for mode in self.modes)
+            raise RepeatedCoordinate(cell, error.repeats) from None
+
+    def splitters(self, most: int) -> list[Cell]:
+        """Returns cells that cut the runs into parts of up to about `most` entries in all."""
+        step = max(most // (_SAMPLES_FOR_A_PART * max(len(self.runs), 1)), 1)
+        # Each sample is the last of `step` entries, and each run may hide `step` - 1 more.
+        samples_for_a_part = max((most - len(self.runs) * (step - 1)) // step, 1)
+        parts = [run.coordinates.rows()[step - 1 :: step].clone() for run in self.runs]
+        samples = torch.cat(parts) if parts else torch.zeros(0, self.order, device=CPU)
+        if len(samples) <= samples_for_a_part:
+            return []
+        shape = [LENGTH_LIMIT] * self.order
+        in_order = kernels_for(CPU).lexsort(samples.T, shape, range(self.order))
+        chosen = samples[in_order[samples_for_a_part::samples_for_a_part]]
+        return list(dict.fromkeys(map(tuple, chosen.tolist())))
+
+    def between(self, splitters: list[Cell]) -> Iterator[Unmerged]:
+        """Yields the entries before each splitter, and then the rest, with the modes in order."""
+        cuts = [_positions(run, splitters) for run in self.runs]
+        for number in range(len(splitters) + 1):
+            ranges = [
+                (run, at[number], at[number + 1]) for run, at in zip(self.runs, cuts, strict=True)
+            ]
+            if ranges := [(run, begin, end) for run, begin, end in ranges if end > begin]:
+                yield self._gathered(ranges)
+
+    def _gathered(self, ranges: list[tuple[Run, int, int]]) -> Unmerged:
+        total = sum(end - begin for _, begin, end in ranges)
+        indices = empty(self.order, total, dtype=torch.int32, device=CPU)
+        values = empty(total, dtype=self.dtype, device=CPU)
+        counts = torch.empty_like(values) if self._duplicates == "mean" else None
+        filled = 0
+        for run, begin, end in ranges:
+            place = slice(filled, filled + end - begin)
+            for mode, column in zip(self.modes, run.coordinates.rows(begin, end).T, strict=True):
+                indices[mode, place] = column
+            values[place] = run.values.rows(begin, end)
+            if counts is not None and run.counts is not None:
+                counts[place] = run.counts.rows(begin, end)
+            filled = place.stop
+        return Unmerged(indices, values, counts)
+
+
+def _positions(run: Run, splitters: list[Cell]) -> list[int]:
+    """Finds where each splitter would lie in a run, between its two ends."""
+    coordinates = run.coordinates.rows().numpy()
+    positions = [0]
+    for cell in splitters:
+        positions.append(bisect.bisect_left(coordinates, cell, positions[-1], key=tuple))
+    return [*positions, run.nnz]
