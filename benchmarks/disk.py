@@ -1,0 +1,146 @@
+"""Tensors on disk: against the same fit in memory, and at sizes that memory cannot hold."""
+
+import math
+import multiprocessing
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+import torch_genten as genten
+from torch_genten.support.memory import peak_bytes
+from torch_genten.tensors.disk.scratch import scratch_folder
+
+from .cases import CORPUS_ROWS, Case, Settings
+from .report import Table
+from .timing import Sample, Side, interleave, timed
+
+# The tight budget is this many bytes for each nonzero, which is a third of what memory would need.
+_BYTES_FOR_A_NONZERO = 30
+# The lengths of FROSTT's Amazon reviews, which have so many nonzeros.
+_AMAZON_SHAPE, _AMAZON_NONZEROS = (4_821_207, 1_774_269, 1_805_187), 1_741_809_018
+_TOPICS, _BATCH = 64, 1 << 20
+_DRAWS, _MEMORY, _RANK = (1.1e7, 1.1e8, 1.1e9), "8GB", 16
+
+
+def _default_run(case: Case, folder: Path | None = None, memory: int | None = None) -> Side:
+    """Prepares unsorted entries and fits them, and gives the fit as its result."""
+
+    def fit() -> float:
+        x = genten.prepare(case.coo, rank=case.rank, folder=folder, memory=memory)
+        return genten.cp_als(x, case.rank, seed=0, progress=False).fit or 0.0
+
+    def run() -> tuple[float, list[float]]:
+        seconds, result = timed(fit)
+        return seconds, [result]
+
+    return run
+
+
+def disk(settings: Settings) -> list[Table]:
+    """a default run from disk against one in memory, with the sort, to the same fit within 1%"""
+    ratios = {
+        "on disk / in memory": lambda medians: medians["on disk"] / medians["in memory"],
+        "tight / in memory": lambda medians: medians["tight budget"] / medians["in memory"],
+    }
+    table = Table("A default run", "seconds", ratios=ratios)
+    with tempfile.TemporaryDirectory(dir=scratch_folder()) as scratch:
+        for case in settings.cases(CORPUS_ROWS):
+            for dtype in (torch.float64, torch.float32):
+                given = case.shuffled().cast(dtype)
+                folder, tight = Path(scratch, "x"), max(_BYTES_FOR_A_NONZERO * case.coo.nnz, 10**5)
+                sides = {
+                    "in memory": _default_run(given),
+                    "on disk": _default_run(given, folder),
+                    "tight budget": _default_run(given, folder, tight),
+                }
+                label = f"{case.label}, {str(dtype).removeprefix('torch.')}"
+                table.rows[label] = interleave(sides, settings.repeats, rtol=0.01)
+    return [table]
+
+
+def topic_batches(draws: int, seed: int) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]:
+    """Draws events from topics, in each of which every mode follows Zipf's law, as words do.
+
+    The modes grow with the square root of the draws, as a vocabulary does, up to Amazon's.
+    """
+    growth = math.sqrt(draws / _AMAZON_NONZEROS)
+    lengths = np.array([max(round(length * growth), 2) for length in _AMAZON_SHAPE])[:, None]
+    generator = np.random.default_rng(seed)
+    steps, offsets = generator.integers(1, lengths, (2, len(lengths), _TOPICS))
+
+    def by_zipf(count: int, length: NDArray[np.int64] | int, rows: int = 1) -> NDArray[np.int64]:
+        logs = generator.random((rows, count), np.float32) * np.log(length + 1).astype(np.float32)
+        return np.exp(logs).astype(np.int64) - 1
+
+    for first in range(0, draws, _BATCH):
+        count = min(_BATCH, draws - first)
+        topics = by_zipf(count, _TOPICS)[0] % _TOPICS
+        indices = by_zipf(count, lengths, len(lengths))
+        # Each topic has its own order of a mode's rows.
+        for row, step, offset, length in zip(indices, steps, offsets, lengths[:, 0], strict=True):
+            row *= step[topics]
+            row += offset[topics]
+            row %= length
+        yield indices, np.ones(count)
+
+
+def _measure(draws: int, seed: int, threads: int, folder: str) -> dict[str, float]:
+    torch.set_num_threads(threads)
+    imported = peak_bytes()
+    drawing = 0.0
+
+    def batches() -> Iterator[object]:
+        nonlocal drawing
+        source = topic_batches(draws, seed)
+        while True:
+            seconds, batch = timed(lambda: next(source, None))
+            drawing += seconds
+            if batch is None:
+                return
+            yield batch
+
+    preparing, x = timed(
+        lambda: genten.prepare(batches(), rank=_RANK, folder=folder, memory=_MEMORY)
+    )
+    fitting, model = timed(lambda: genten.cp_als(x, _RANK, seed=0, progress=False))
+    return {
+        "nonzeros": x.nnz,
+        "prepare": preparing - drawing,
+        "fit": fitting,
+        "iterations": len(model.history),
+        "peak": (peak_bytes() - imported) / 1e9,
+        "disk": sum(path.stat().st_size for path in Path(folder).iterdir()) / x.nnz,
+    }
+
+
+def billion(settings: Settings) -> list[Table]:
+    """prepares and fits up to a billion nonzeros within 8 GB, once; it needs 25 GB of disk"""
+    times = Table("From batches to a model of rank 16", "seconds", heading="nonzeros")
+    memory = Table("Memory beyond the import", "GB", heading="nonzeros")
+    space = Table("Disk for each nonzero", "bytes", heading="nonzeros", logarithmic=False)
+    for draws in _DRAWS:
+        # Each size has a process of its own, whose peak is then its own.
+        spawning = multiprocessing.get_context("spawn")
+        with (
+            ProcessPoolExecutor(1, spawning) as process,
+            tempfile.TemporaryDirectory(dir=scratch_folder()) as scratch,
+        ):
+            arguments = (
+                round(draws * settings.scale),
+                settings.seed,
+                settings.threads,
+                f"{scratch}/x",
+            )
+            found = process.submit(_measure, *arguments).result()
+        label = f"{found['nonzeros']:,}"
+        times.rows[f"{label}, {found['iterations']} iterations"] = {
+            name: Sample([found[name]]) for name in ("prepare", "fit")
+        }
+        memory.rows[label] = {"peak": Sample([found["peak"]])}
+        space.rows[label] = {"folder": Sample([found["disk"]])}
+    return [times, memory, space]
