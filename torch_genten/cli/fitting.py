@@ -165,5 +165,5 @@ def _warn_if_over_the_budget(x: Coo | Tensor, arguments: argparse.Namespace) -> 
     if count > 2 * budget_of(arguments).entries_in_memory(len(x.shape)):
         warn(
             f"this input is held in memory, where it takes more than --memory {arguments.memory}. "
-            "Only a sparse tensor in text or .safetensors goes to disk, and only in one process"
+            "Only a table, or a sparse tensor in text or .safetensors, goes to disk"
         )

@@ -1,6 +1,7 @@
 """Reads the files that a command names, and says what was found."""
 
 import argparse
+import functools
 import os
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -13,14 +14,14 @@ from ..io.contents import Contents
 from ..io.loading import cast, read
 from ..io.tables import Request, column_names, read_table
 from ..io.text.tns import TABLE_ADVICE
-from ..io.transforms import transform, transform_on_disk
+from ..io.transforms import transform
 from ..results import CPModel, Fitted, TuckerModel
 from ..results.labels import list_names, numbered_labels, printable, transform_of
 from ..support.alerts import warn
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import Coo, cells_of
 from ..tensors.disk.tensor import DiskTensor
-from .large_inputs import read_if_large
+from .large_inputs import announce_scratch, budget_of, read_if_large
 
 _TABLE_FLAGS = ("value", "wide", "stack", "header", "sheet", "date_order", "time_zone", "decimal")
 READING_FLAGS = (
@@ -75,6 +76,8 @@ def read_input(
         _transform(contents, arguments)
     if isinstance(contents.item, Coo):
         contents.item = contents.item._replace(values=cast(contents.item.values, dtype))
+    elif isinstance(contents.item, DiskTensor) and dtype not in (None, contents.item.dtype):
+        contents.item = contents.item.map_values(functools.partial(cast, dtype=dtype))
     return contents
 
 
@@ -164,7 +167,9 @@ def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGr
         earlier_orders=getattr(arguments, "date_orders", {}),
         **options,
     )
-    return read_table(arguments.files[0] if arguments.stack is None else arguments.files, request)
+    table = arguments.files[0] if arguments.stack is None else arguments.files
+    budget = budget_of(arguments)
+    return read_table(table, request, budget, functools.partial(announce_scratch, budget))
 
 
 def _leave_out_nan(contents: Contents, path: str) -> None:
@@ -189,7 +194,7 @@ def _transform(contents: Contents, arguments: argparse.Namespace) -> None:
     elif scale not in labels and f"mode {scale}" in labels:
         scale = f"mode {scale}"
     if isinstance(item, DiskTensor):
-        contents.item, contents.labels = transform_on_disk(item, labels, arguments.log1p, scale)
+        contents.item, contents.labels = transform(item, labels, arguments.log1p, scale)
         contents.given_dtype = None
         return
     coo = item if isinstance(item, Coo) else cells_of(item)

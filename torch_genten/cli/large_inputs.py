@@ -1,6 +1,7 @@
 """Reads the input of `cp` to disk, if it does not fit in memory."""
 
 import argparse
+import functools
 import os
 
 import torch
@@ -9,16 +10,20 @@ from ..io.binary.folders import is_tensor_folder
 from ..io.contents import Contents
 from ..io.file_batches import FileBatches
 from ..io.gaps import check_missing_value
-from ..io.gathering import gather
+from ..io.gathering import describe_scratch, gather_and_merge
 from ..support import checks
-from ..support.memory import describe_bytes
-from ..tensors.coo import Coo, RepeatedCoordinate, coalesce
+from ..tensors.coo import RepeatedCoordinate
 from ..tensors.disk.budget import Budget, parse_size
 from .messages import show_note
 
 
 def budget_of(arguments: argparse.Namespace) -> Budget:
-    return Budget.of(None if arguments.memory is None else parse_size("--memory", arguments.memory))
+    size = getattr(arguments, "memory", None)
+    return Budget.of(None if size is None else parse_size("--memory", size))
+
+
+def announce_scratch(budget: Budget, folder: str) -> None:
+    show_note(f"{describe_scratch(budget, folder)}; TMPDIR chooses another place")
 
 
 def read_if_large(
@@ -38,24 +43,11 @@ def read_if_large(
     if not is_unknown and source.expected <= budget.entries_in_memory(source.order):
         return None
 
-    def announce(folder: str) -> None:
-        show_note(
-            f"the tensor does not fit in {describe_bytes(budget.size)} of memory, so it goes to a "
-            f"scratch file in {folder}; TMPDIR chooses another place"
-        )
-
+    announce = functools.partial(announce_scratch, budget)
     try:
-        item, given_dtype, merged = gather(
-            source, budget, max(arguments.rank), duplicates=duplicates, announce=announce
-        )
+        found = gather_and_merge(source, budget, max(arguments.rank), duplicates, announce)
     except RepeatedCoordinate as error:
-        source.refuse_repeat(error)
-    if isinstance(item, Coo):
-        try:
-            entries = coalesce(item, duplicates).with_long_indices()
-        except RepeatedCoordinate as error:
-            source.refuse_repeat(error, source.frame().base)
-        item, merged = entries, item.nnz - entries.nnz
-    contents = source.contents(item, merged)
-    contents.given_dtype = given_dtype
+        raise source.name_the_repeat(error) from None
+    contents = source.contents(found.item, found.merged)
+    contents.given_dtype = found.dtype
     return contents

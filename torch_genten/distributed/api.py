@@ -80,7 +80,7 @@ def _check_agreement(group: DistributedGroup, options: CpOptions) -> None:
     settings["checkpoint"] = "given" if options.checkpoint else None
     settings["init"] = options.init if isinstance(options.init, str) else "given"
     settings["the sum of init"] = _checksum(options.init)
-    _check_same(group, settings)
+    group.check_same(settings)
 
 
 def _checksum(init: Any) -> str:
@@ -95,16 +95,6 @@ def _checksum(init: Any) -> str:
     return f"{total(init):.5g}"
 
 
-def _check_same(group: DistributedGroup, settings: dict[str, Any]) -> None:
-    first, *others = group.gather(settings)
-    for member, theirs in enumerate(others, 1):
-        for name, value in first.items():
-            if theirs[name] != value:
-                raise ValueError(
-                    f"{name} is {value} on process 0, but {theirs[name]} on process {member}"
-                )
-
-
 def spread(
     shards: list[Coo],
     rank: int,
@@ -117,7 +107,7 @@ def spread(
     `shards` holds this process's one shard, and is emptied so that its memory can go.
     """
     coo = shards.pop()
-    _check_same(group, {"the shape": coo.shape, "the device": coo.device.type})
+    group.check_same({"the shape": coo.shape, "the device": coo.device.type})
     group.warn_of_a_detour()
     kinds = group.gather((coo.nnz > 0, checks.working_dtype(coo.dtype)))
     dtypes = {dtype for filled, dtype in kinds if filled} or {kinds[0][1]}

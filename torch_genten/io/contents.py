@@ -40,15 +40,15 @@ class Contents:
 
         `summed_unasked` says that repeated readings were added up only because that is the default.
         """
+        x: Any
         if isinstance(self.item, DiskTensor):
-            return PreparedTensor._on_disk(
-                self.item, self.given_dtype or self.item.dtype, self.merged
-            )
-        if not isinstance(self.item, Coo):
+            # A table's repeats have merged as was asked, but `prepare` only adds them up.
+            summed = 0 if self.format == "table" else self.merged
+            x = PreparedTensor._on_disk(self.item, self.given_dtype or self.item.dtype, summed)
+        elif isinstance(self.item, Coo):
+            x = (as_torch if torch_can_hold(self.item.shape) else prepare_in_memory)(self.item)
+        else:
             return self.item
-        x: Any = (
-            as_torch(self.item) if torch_can_hold(self.item.shape) else prepare_in_memory(self.item)
-        )
-        if summed_unasked and self.merged:
+        if summed_unasked and self.merged and not getattr(x, "_summed_repeats", 0):
             x._summed_readings = self.merged
         return x

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -165,10 +164,8 @@ class FileBatches:
     def _parts(self) -> list[RawEntries]:
         return [summary.extremes for summary in self._summaries]
 
-    def refuse_repeat(self, error: RepeatedCoordinate, base: int = 0) -> NoReturn:
-        """Names the line of a repeat whose coordinate is `base` less than it was written."""
-        written = [index + base for index in error.coordinate]
-        raise name_the_repeat(error, written, self._parts()) from None
+    def name_the_repeat(self, error: RepeatedCoordinate) -> ValueError:
+        return name_the_repeat(error, error.coordinate, self._parts())
 
     def contents(self, item: Coo | DiskTensor, merged: int) -> Contents:
         first = self._parts()[0]

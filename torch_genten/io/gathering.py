@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.allocation import copy_of
+from ..kernels.allocation import empty, returnable_copy
 from ..support import checks
-from ..tensors.coo import Coo
+from ..support.memory import describe_bytes, index_dtype
+from ..tensors.coo import Coo, RepeatedCoordinate, merge_repeats, sort_cells
 from ..tensors.disk.budget import Budget
 from ..tensors.disk.building import Plan, Source, build
-from ..tensors.disk.parts import Store, store_in
+from ..tensors.disk.parts import CPU, Store, store_in
 from ..tensors.disk.scratch import Scratch, scratch_folder
 from ..tensors.disk.tensor import DiskTensor
 
@@ -20,10 +21,11 @@ Batch = tuple[Tensor, Tensor]
 
 
 class Gathered(NamedTuple):
-    """A source's entries. Those in memory are neither sorted nor merged.
+    """A source's entries.
 
     Attributes:
         dtype: that of the values as they were given.
+        merged: how many repeats have been merged.
     """
 
     item: Coo | DiskTensor
@@ -62,7 +64,7 @@ def gather(
     destination: tuple[str, Store] | None = None,
     announce: Callable[[str], None] = lambda folder: None,
 ) -> Gathered:
-    """Goes through the source once.
+    """Goes through the source once. Entries that stay in memory are neither sorted nor merged.
 
     Args:
         destination: a folder for scratch files, and what stores the parts. With it, the entries go
@@ -78,7 +80,7 @@ def gather(
             held.append((indices, values))
             break
         # The source may use the same memory for its next batch.
-        held.append((copy_of(indices), copy_of(values)))
+        held.append((returnable_copy(indices), returnable_copy(values)))
     else:
         if destination is None:
             return _in_memory(held, source, batches.dtype or torch.float64)
@@ -102,8 +104,47 @@ def gather(
 
 
 def _in_memory(held: collections.deque[Batch], source: Source, dtype: torch.dtype) -> Gathered:
+    """Empties `held` as it goes, so that its memory is freed."""
     base, shape = source.frame()
-    none = torch.zeros(len(shape), 0, dtype=torch.int32, device="cpu")
-    indices = torch.cat([none, *(batch[0] for batch in held)], 1).sub_(base)
-    values = torch.cat([none.new_zeros(0, dtype=dtype), *(batch[1].to(dtype) for batch in held)])
-    return Gathered(Coo(indices, values, shape), dtype, 0)
+    count = sum(len(values) for _, values in held)
+    indices = empty(len(shape), count, dtype=index_dtype(max(shape) + base), device=CPU)
+    values = empty(count, dtype=dtype, device=CPU)
+    while held:
+        place = slice(count - len(held[-1][1]), count)
+        indices[:, place], values[place] = held.pop()
+        count = place.start
+    return Gathered(Coo(indices.sub_(base), values, shape), dtype, 0)
+
+
+def gather_and_merge(
+    source: Source,
+    budget: Budget,
+    rank: int | None,
+    duplicates: str,
+    announce: Callable[[str], None],
+) -> Gathered:
+    """Also sorts and merges the entries that stay in memory, and gives those int64 indices.
+
+    A `RepeatedCoordinate` names its cell as the batches do.
+    """
+    item, dtype, merged = gather(source, budget, rank, duplicates=duplicates, announce=announce)
+    if isinstance(item, DiskTensor):
+        if item.nnz > budget.entries_in_memory(len(item.shape)) // 2:
+            return Gathered(item, dtype, merged)
+        item = item.coo("a tensor of few cells")
+    count = item.nnz
+    # Each step takes the name of the last one's result, so that its memory can go.
+    item, has_repeats = sort_cells(item.widened())
+    try:
+        item = merge_repeats(item, duplicates)[0] if has_repeats else item
+    except RepeatedCoordinate as error:
+        cell = tuple(index + source.frame().base for index in error.coordinate)
+        raise RepeatedCoordinate(cell, error.repeats) from None
+    return Gathered(item.with_long_indices(), dtype, merged + count - item.nnz)
+
+
+def describe_scratch(budget: Budget, folder: str) -> str:
+    return (
+        f"the tensor does not fit in {describe_bytes(budget.size)} of memory, so it goes to a "
+        f"scratch file in {folder}"
+    )

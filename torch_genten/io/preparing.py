@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 
+from ..results.labels import labels_of_table
 from ..support import checks
 from ..support.alerts import warn
-from ..support.memory import describe_bytes
 from ..tensors import PreparedTensor, prepared
 from ..tensors.arrays import convert, without_zeros
 from ..tensors.coo import Coo, checked_coo
@@ -20,7 +20,7 @@ from ..tensors.layouts.planning import ALGORITHMS
 from .binary.folders import is_tensor_folder, read_folder, writing_folder
 from .contents import Contents
 from .file_batches import FileBatches
-from .gathering import Gathered, gather
+from .gathering import Gathered, describe_scratch, gather
 from .user_batches import UserBatches, is_batch
 
 Source = FileBatches | UserBatches
@@ -86,10 +86,7 @@ def prepare(
 
     def announce(place: str) -> None:
         if size is None:
-            warn(
-                f"x does not fit in {describe_bytes(budget.size)} of memory, so it goes to a "
-                f"scratch file in {place}. Give folder= to choose the place, and to keep it."
-            )
+            warn(f"{describe_scratch(budget, place)}. Give folder= to choose a place, and keep it.")
 
     earlier = x._origin if isinstance(x, PreparedTensor) else None
     if folder is None:
@@ -97,7 +94,9 @@ def prepare(
     else:
         with writing_folder(os.fspath(folder)) as writer:
             found = gather(source, budget, rank, destination=(writer.parent, writer.store))
-            writer.finish(_contents(found, source, earlier))
+            contents = _contents(found, source, earlier)
+            contents.labels = contents.labels or labels_of_table(x)
+            writer.finish(contents)
         contents = read_folder(os.fspath(folder))
     if isinstance(contents.item, Coo):
         device = getattr(source, "device", None) or "cpu"
@@ -111,15 +110,20 @@ def prepare(
         result._summed_repeats += contents.merged
     else:
         result = contents.for_user().to(getattr(source, "device", None) or "cpu")
-    result._table_labels = getattr(x, "_table_labels", None)
-    result._summed_readings = getattr(x, "_summed_readings", 0)
-    return result
+    return _with_marks_of(x, result)
 
 
 def _with_budget(x: PreparedTensor, size: int | None) -> PreparedTensor:
     assert isinstance(x._tensor, DiskTensor)
     tensor = x._tensor if size is None else dataclasses.replace(x._tensor, budget=Budget.of(size))
-    return PreparedTensor._on_disk(tensor, *x._origin)
+    return _with_marks_of(x, PreparedTensor._on_disk(tensor, *x._origin))
+
+
+def _with_marks_of(x: Any, result: PreparedTensor) -> PreparedTensor:
+    """Passes on what a reader has left on a tensor."""
+    result._table_labels = getattr(x, "_table_labels", None)
+    result._summed_readings = getattr(x, "_summed_readings", 0)
+    return result
 
 
 def _as_batches(x: Any, budget: Budget) -> Source | None:

@@ -1,78 +1,94 @@
 """Changes a tensor's values before a fit, and records how in its labels."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from ..results.labels import Labels, TransformedLabels, transform_of
 from ..support.arithmetic import as_divisor
+from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import Coo
 from ..tensors.disk.tensor import USUAL_RANK, DiskTensor
 
+Item = TypeVar("Item", Coo, DiskTensor, Coo | DiskTensor)
+
 
 def transform(
-    coo: Coo, labels: Labels, log1p: bool, scale: str | None, divisors: list[float] | None = None
-) -> tuple[Coo, Labels]:
+    item: Item,
+    labels: Labels,
+    log1p: bool,
+    scale: str | None,
+    divisors: list[float] | None = None,
+    group: ProcessGroup = ONE_PROCESS,
+) -> tuple[Item, Labels]:
     """Takes log(1 + value), and then scales each slice of a mode. Repeats must have been merged.
 
     Args:
+        item: this process's entries. If they are on disk, the result is written to scratch.
         scale: the name of that mode.
         divisors: one for each slice. By default they are the slices' norms.
     """
     if not log1p and scale is None:
-        return coo, labels
-    if transform_of(labels):
-        raise ValueError("the values have been transformed already")
-    values = coo.values if coo.values.is_floating_point() else coo.values.double()
-    if log1p:
-        if (values <= -1).any():
-            position = int((values <= -1).nonzero()[0])
-            pairs = zip(labels.values(), coo.coordinate(position), strict=True)
-            cell = tuple(rows[row] for rows, row in pairs)
-            raise ValueError(f"log1p needs values above -1, but {cell} has {values[position]:g}")
-        values = values.log1p()
-    record: dict[str, Any] = {"log1p": log1p, "scale": scale, "divisors": None}
-    if scale is not None:
-        if scale not in labels:
+        return item, labels
+    with group.together():
+        if transform_of(labels):
+            raise ValueError("the values have been transformed already")
+        if scale is not None and scale not in labels:
             raise ValueError(f"scale is {scale!r}, but the modes are {list(labels)}")
-        rows = coo.indices[list(labels).index(scale)].long()
-        record["divisors"] = (
-            divisors or as_divisor(_slice_norms(values, rows, len(labels[scale]))).tolist()
-        )
-        by_slice = values.new_tensor(record["divisors"], dtype=torch.float64)
-        values = (values / by_slice[rows]).to(values.dtype)
-    return coo._replace(values=values), TransformedLabels(labels, record)
+    mode = None if scale is None else list(labels).index(scale)
 
+    def logged(coo: Coo) -> Coo:
+        coo = coo if coo.values.is_floating_point() else coo._replace(values=coo.values.double())
+        return _log1p(coo, labels) if log1p else coo
 
-def transform_on_disk(
-    tensor: DiskTensor, labels: Labels, log1p: bool, scale: str | None
-) -> tuple[DiskTensor, Labels]:
-    """Does the same in two passes, and writes the result to scratch."""
-
-    def in_full_rows(coo: Coo) -> Coo:
-        return tensor.in_full_rows(coo._replace(indices=coo.indices.clone()))
-
-    divisors = None
-    if scale in labels:
-        mode = list(labels).index(scale)
-        norms = torch.zeros(tensor.shape[mode], dtype=torch.float64, device=tensor.device)
-        for batch in map(in_full_rows, tensor.held_batches()):
-            values = transform(batch, labels, log1p, None)[0].values
-            norms = norms.hypot(_slice_norms(values, batch.indices[mode].long(), len(norms)))
+    if mode is not None and not divisors:
+        norms = _slice_norms(map(logged, _batches(item)), mode, item, group)
         divisors = as_divisor(norms).tolist()
+    by_slice = torch.tensor(divisors or [], dtype=torch.float64, device=item.device)
 
-    def transformed(coo: Coo) -> Coo:
-        values = transform(in_full_rows(coo), labels, log1p, scale, divisors)[0].values
-        return coo._replace(values=values)
+    def changed(coo: Coo) -> Tensor:
+        values = logged(coo).values
+        return values if mode is None else (values / by_slice[coo.indices[mode]]).to(values.dtype)
 
-    _, recorded = transform(tensor.joined([]), labels, log1p, scale, divisors)
-    batches = map(transformed, tensor.held_batches())
-    return tensor.rewritten(batches, tensor.shape, tensor.rows, USUAL_RANK), recorded
+    with group.together():
+        if isinstance(item, DiskTensor):
+            held = (coo._replace(values=changed(_whole(item, coo))) for coo in item.held_batches())
+            item = item.rewritten(held, item.shape, item.rows, USUAL_RANK)
+        else:
+            item = item._replace(values=changed(item))
+    record = {"log1p": log1p, "scale": scale, "divisors": None if mode is None else divisors}
+    return item, TransformedLabels(labels, record)
 
 
-def _slice_norms(values: torch.Tensor, rows: torch.Tensor, length: int) -> torch.Tensor:
-    """Returns each slice's norm. Each is scaled first, so that none overflows."""
-    sizes = values.double().abs().nan_to_num(0)
-    peaks = as_divisor(sizes.new_zeros(length).scatter_reduce_(0, rows, sizes, "amax"))
-    squares = rows.bincount((sizes / peaks[rows]).square(), minlength=length)
-    return peaks * squares.sqrt()
+def _whole(tensor: DiskTensor, held: Coo) -> Coo:
+    return tensor.in_full_rows(held._replace(indices=held.indices.clone()))
+
+
+def _batches(item: Coo | DiskTensor) -> Iterable[Coo]:
+    return [item] if isinstance(item, Coo) else map(item.in_full_rows, item.held_batches())
+
+
+def _log1p(coo: Coo, labels: Labels) -> Coo:
+    if (coo.values <= -1).any():
+        position = int((coo.values <= -1).nonzero()[0])
+        pairs = zip(labels.values(), coo.coordinate(position), strict=True)
+        cell = tuple(rows[row] for rows, row in pairs)
+        raise ValueError(f"log1p needs values above -1, but {cell} has {coo.values[position]:g}")
+    return coo._replace(values=coo.values.log1p())
+
+
+def _slice_norms(
+    batches: Iterable[Coo], mode: int, item: Coo | DiskTensor, group: ProcessGroup
+) -> Tensor:
+    """Returns each slice's norm. Squares are taken of scaled values, so that none overflows."""
+    norms = torch.zeros(item.shape[mode], dtype=torch.float64, device=item.device)
+    with group.together():
+        for coo in batches:
+            rows, sizes = coo.indices[mode].long(), coo.values.double().abs().nan_to_num(0)
+            peaks = as_divisor(torch.zeros_like(norms).scatter_reduce_(0, rows, sizes, "amax"))
+            squares = rows.bincount((sizes / peaks[rows]).square(), minlength=len(norms))
+            norms = norms.hypot(peaks * squares.sqrt())
+    peaks = as_divisor(group.max(norms.clone()))
+    return peaks * group.sum((norms / peaks).square()).sqrt()

@@ -1,6 +1,7 @@
 """Allocates tensors in the forms that the kernels read fastest, and refuses what cannot fit."""
 
 import math
+import mmap
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from ..support.memory import describe_bytes
 from . import extension
 
 _HUGE_PAGE_MINIMUM = 4 << 20
+_MAPPED_MINIMUM = 1 << 14
 
 
 def check_fits(what: str, needed: int, device: torch.device) -> None:
@@ -39,6 +41,21 @@ def empty(*size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 def copy_of(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Makes a contiguous copy."""
     return empty(*tensor.shape, dtype=dtype or tensor.dtype, device=tensor.device).copy_(tensor)
+
+
+def returnable_memory(size: int) -> mmap.mmap | bytearray:
+    """Allocates bytes that go back to the system when they are freed, unlike the heap's."""
+    return (
+        mmap.mmap(-1, size, access=mmap.ACCESS_COPY) if size >= _MAPPED_MINIMUM else bytearray(size)
+    )
+
+
+def returnable_copy(tensor: Tensor) -> Tensor:
+    """Copies a CPU tensor into such memory, for one of many that wait to be joined."""
+    if tensor.nbytes < _MAPPED_MINIMUM:
+        return copy_of(tensor)
+    flat = torch.frombuffer(returnable_memory(tensor.nbytes), dtype=tensor.dtype)
+    return flat.view(tensor.shape).copy_(tensor)
 
 
 def new_empty(like: Tensor, *size: int) -> Tensor:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TypeVar
 
 from torch import Tensor
@@ -45,6 +45,16 @@ class ProcessGroup:
 
     def from_leader(self, item: T) -> T:
         return item
+
+    def check_same(self, settings: Mapping[str, object]) -> None:
+        """Refuses, in every member, any of these that differs between them."""
+        first, *others = self.gather(settings)
+        for member, theirs in enumerate(others, 1):
+            for name, value in first.items():
+                if theirs[name] != value:
+                    raise ValueError(
+                        f"{name} is {value} on process 0, but {theirs[name]} on process {member}"
+                    )
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

@@ -150,11 +150,16 @@ def coalesce(coo: Coo, duplicates: str = "sum") -> Coo:
     """Sorts the nonzeros and merges repeats. Returns `coo` itself if there is nothing to do."""
     if kernels_for(coo.indices.device).strictly_ascending(coo.indices):
         return coo
+    ordered, has_repeats = sort_cells(coo)
+    return (merge_repeats(ordered, duplicates)[0] if has_repeats else ordered).with_long_indices()
+
+
+def sort_cells(coo: Coo) -> tuple[Coo, bool]:
+    """Copies the entries in lexicographic order, and says whether any repeats another."""
     shifts = [max(length - 1, 0).bit_length() for length in coo.shape]
     one_tile = TileGrid(coo.shape, shifts, [0] * len(coo.shape))
-    (coordinates, values, _), repeats = sorting.sort_entries(*coo[:2], one_tile, 1)
-    ordered = Coo(coordinates.T, values, coo.shape)
-    return (merge_repeats(ordered, duplicates)[0] if repeats else ordered).with_long_indices()
+    (coordinates, values, _), has_repeats = sorting.sort_entries(*coo[:2], one_tile, 1)
+    return Coo(coordinates.T, values, coo.shape), has_repeats
 
 
 def merge_repeats(coo: Coo, duplicates: str = "sum") -> tuple[Coo, Tensor]:

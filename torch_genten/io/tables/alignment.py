@@ -7,10 +7,11 @@ import numpy as np
 from ...results.labels import Labels, list_names
 from ...results.matching import match_labels
 from ...support.alerts import warn
+from ...support.process_group import ProcessGroup
 from .modes import Mode
 
 
-def align(modes: list[Mode], known: Labels, place: str) -> list[Mode]:
+def align(modes: list[Mode], known: Labels, place: str, group: ProcessGroup) -> list[Mode]:
     """Renumbers the modes that `known` has. An entry whose label it lacks gets the row −1."""
     renumbered = {
         mode.name: np.array(match_labels(mode.name, known[mode.name], mode.labels, "drop"))
@@ -27,20 +28,23 @@ def align(modes: list[Mode], known: Labels, place: str) -> list[Mode]:
             f"{place}: labels[{strange[-1]!r}] has none of the table's, such as {example!r}"
         )
     return [
-        _renumber(mode, renumbered[mode.name], known[mode.name], place)
+        _renumber(mode, renumbered[mode.name], known[mode.name], place, group)
         if mode.name in renumbered
         else mode
         for mode in modes
     ]
 
 
-def _renumber(mode: Mode, new_rows: Any, labels: list[str], place: str) -> Mode:
-    rows = new_rows[mode.rows]
+def _renumber(
+    mode: Mode, new_rows: Any, labels: list[str], place: str, group: ProcessGroup
+) -> Mode:
+    renumbered = Mode(mode.name, labels, new_rows[mode.rows], mode.codes)
     if lacking := [mode.labels[row] for row in np.flatnonzero(new_rows < 0)]:
+        left_out = sum(group.gather(sum(int((rows < 0).sum()) for rows in renumbered.batches())))
         listed = list_names(lacking, 5)
         warn(
             f"{place}: labels[{mode.name!r}] lacks {len(lacking):,} of the table's ({listed}), so "
-            f"{(rows < 0).sum():,} entries were left out. If they are the new slices, pass "
+            f"{left_out:,} entries were left out. If they are the new slices, pass "
             f"labels | {{{mode.name!r}: None}}"
         )
-    return Mode(mode.name, labels, rows)
+    return renumbered

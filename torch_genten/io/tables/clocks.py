@@ -41,7 +41,7 @@ class UnreadableTime(ValueError):
 
 
 def as_text(distinct: Any, in_utc: bool) -> Any:
-    """Writes times as they read in their own zone, or else `in_utc`. Unix times are in UTC."""
+    """Writes times as they read in their own zone, or else `in_utc`. Numbers stay numbers."""
     arrow, compute = pyarrow(), pyarrow("compute")
     if zone := getattr(distinct.type, "tz", None):
         return _of_zoned(distinct, "+00:00" if in_utc else zone)
@@ -50,8 +50,21 @@ def as_text(distinct: Any, in_utc: bool) -> Any:
         # Arrow would write a large one with an exponent.
         texts = (x if x is None else repr(x).removesuffix(".0") for x in distinct.to_pylist())
         distinct = arrow.array(list(texts), arrow.large_string())
-    texts = compute.utf8_trim_whitespace(distinct.cast(arrow.large_string()).fill_null(""))
-    return _of_numbers(_with_colons(texts))
+    return compute.utf8_trim_whitespace(distinct.cast(arrow.large_string()).fill_null(""))
+
+
+def with_clocks(texts: Any) -> Any:
+    """Rewrites the times that are numbers or have no colons. Unix times are in UTC."""
+    return _of_numbers(with_colons(texts))
+
+
+def extreme_numbers(texts: Any) -> list[str]:
+    """Lists the least and the greatest number, by which the unit of all is told."""
+    numeric = texts.filter(is_plain_number(texts))
+    if not len(numeric):
+        return []
+    numbers = numeric.cast(pyarrow().float64()).to_numpy()
+    return numeric.take([numbers.argmin(), numbers.argmax()]).to_pylist()
 
 
 def on_clock(seconds: NDArray[np.int64], zone: datetime.tzinfo) -> Any:
@@ -81,7 +94,7 @@ def _of_zoned(stamps: Any, zone: str) -> Any:
     return compute.if_else(stamps.is_valid(), texts, None).fill_null("")
 
 
-def _with_colons(texts: Any) -> Any:
+def with_colons(texts: Any) -> Any:
     """Rewrites times such as 2024030408. One Unix time in a hundred looks like that by chance."""
     compute = pyarrow("compute")
     compact = compute.match_substring_regex(texts, "|".join(_COMPACT))
@@ -121,7 +134,7 @@ def _of_numbers(texts: Any) -> Any:
 def _doubt_other_forms(texts: Any) -> None:
     """Warns if several numbers all fit a form that they are not read in. One may by chance."""
     matches = pyarrow("compute").match_substring_regex
-    sample = texts[:_SAMPLED_TIMES]
+    sample = pyarrow("compute").unique(texts[:_SAMPLED_TIMES])
     for form, pattern in _DOUBTFUL.items():
         if matches(sample, pattern).true_count == len(sample) > 1:
             warn(

@@ -11,11 +11,15 @@ from .columns import pyarrow
 _PANDAS_ONLY = ("period", "interval")
 
 
-def as_arrow(column: Any) -> Any:
-    """Returns an array that pyarrow's functions take. Cells of other kinds become text."""
+def to_arrow(column: Any) -> Any:
+    """Returns an array of Arrow's, of any type. Cells that it has no type for become text."""
     arrow = pyarrow()
-    if not isinstance(column, arrow.Array | arrow.ChunkedArray):
-        column = _converted(column)
+    return column if isinstance(column, arrow.Array | arrow.ChunkedArray) else _converted(column)
+
+
+def in_plain_type(column: Any) -> Any:
+    """Returns an array that pyarrow's functions take. Its type follows from the given one alone."""
+    arrow = pyarrow()
     kind, types = column.type, arrow.types
     if types.is_dictionary(kind) or types.is_run_end_encoded(kind):
         return _decoded(column)
@@ -26,11 +30,6 @@ def as_arrow(column: Any) -> Any:
         return column.cast(arrow.large_string())
     if types.is_binary_view(kind):
         return column.cast(arrow.large_binary())
-    if types.is_time64(kind) and kind.unit == "ns":
-        try:
-            return column.cast(arrow.time64("us"))
-        except arrow.ArrowInvalid:  # Python's times would drop the nanoseconds
-            return column.cast(arrow.large_string())
     if types.is_decimal(kind) and kind.bit_width < 128:
         return column.cast(arrow.decimal128(kind.precision, kind.scale))
     return column
@@ -65,9 +64,9 @@ def _converted(column: Any) -> Any:
 def _decoded(column: Any) -> Any:
     arrow, compute = pyarrow(), pyarrow("compute")
     if arrow.types.is_run_end_encoded(column.type):
-        return as_arrow(compute.run_end_decode(column))
+        return in_plain_type(compute.run_end_decode(column))
     chunks = getattr(column, "chunks", [column]) or [column.combine_chunks()]
-    parts = [as_arrow(chunk.dictionary).take(chunk.indices) for chunk in chunks]
+    parts = [in_plain_type(chunk.dictionary).take(chunk.indices) for chunk in chunks]
     return arrow.chunked_array(parts)
 
 
@@ -77,7 +76,7 @@ def _of_extension(column: Any) -> Any:
         return _as_text(column.to_pandas())
     if name == "arrow.uuid":
         return _as_text(column.to_pylist())
-    stored = as_arrow(column.cast(column.type.storage_type))
+    stored = in_plain_type(column.cast(column.type.storage_type))
     return stored.cast("bool") if name == "arrow.bool8" else stored
 
 

@@ -1,11 +1,11 @@
-"""A table of any format, seen as named columns of pyarrow's."""
+"""A table of any format, seen as named columns of pyarrow's that come a batch at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ...results.labels import NUMBER, list_names
-from ...support.alerts import warn
+from ...results.labels import list_names
 from ...support.extras import require
+from ...support.process_group import ProcessGroup
 from .request import find_column, missing_columns, split_part
 
 
@@ -25,17 +25,35 @@ def reader_of(data: bytes) -> Any:
     return arrow.BufferReader(copy)
 
 
-class Columns(NamedTuple):
+class Batch(NamedTuple):
+    """Some rows of a table.
+
+    Attributes:
+        columns: by their positions.
+        first_row: counted from 0 among the rows of data.
+    """
+
+    columns: Mapping[int, Any]
+    first_row: int
+    rows: int
+
+
+class ReadAgain(Exception):
+    """Says that a table has found its earlier batches misread. The next pass will be right."""
+
+
+class Table(NamedTuple):
     """A table that has been opened.
 
     Attributes:
-        read: gives the column at a position. A format that can do so reads no other.
+        batches: given the positions of some columns and the processes that share the table, it
+            makes one pass over this process's batches. None is empty, and every pass has the same.
         place: names where the rows are, for messages.
         semicolons: whether those separate the fields, as they do where numbers have commas.
     """
 
     names: list[str]
-    read: Callable[[int], Any]
+    batches: Callable[[Sequence[int], ProcessGroup], Iterator[Batch]]
     place: str
     semicolons: bool = False
 
@@ -62,31 +80,16 @@ def is_text(column: Any) -> bool:
     return bool(types.is_string(column.type) or types.is_large_string(column.type))
 
 
-def text_columns(table: Any, names: Sequence[str] | None, place: str) -> Columns:
-    """Takes a table of text, less its blank rows and the rows that repeat its column names."""
-    compute = pyarrow("compute")
+def table_in_memory(
+    names: list[str], read: Callable[[int], Any], place: str, batch_rows: int
+) -> Table:
+    """Takes a function that gives the whole column at a position."""
 
-    def rows_like(cells: Sequence[str]) -> Any:
-        alike = None
-        for column, cell in zip(table.columns, cells, strict=True):
-            # Joined files keep each one's byte-order mark.
-            equal = compute.equal(compute.utf8_trim(column, " \t\ufeff"), cell)
-            alike = equal if alike is None else compute.and_(alike, equal)
-            if not compute.any(alike).as_py():
-                break
-        return alike
+    def batches(positions: Sequence[int], sharers: ProcessGroup) -> Iterator[Batch]:
+        whole = {position: read(position) for position in positions}
+        count = len(whole[positions[0]])
+        for first in range(0, count, batch_rows)[sharers.member :: sharers.size]:
+            columns = {p: column.slice(first, batch_rows) for p, column in whole.items()}
+            yield Batch(columns, first, min(batch_rows, count - first))
 
-    # A row of nothing but delimiters is how a spreadsheet saves a blank line.
-    dropped = rows_like([""] * table.num_columns)
-    # Names that are all numbers could also be a row of data.
-    wordy = names is not None and not all(NUMBER.fullmatch(name) for name in names if name)
-    if names and wordy and compute.any(repeats := rows_like(names)).as_py():
-        warn(
-            f"{place}: the column names come again in {compute.sum(repeats).as_py():,} of the "
-            f"rows, first in row {compute.index(repeats, True).as_py() + 1:,} of the data; "
-            "those were left out"
-        )
-        dropped = compute.or_(dropped, repeats)
-    if compute.any(dropped).as_py():
-        table = table.filter(compute.invert(dropped))
-    return Columns(list(names or [""] * table.num_columns), table.column, place)
+    return Table(names, batches, place)

@@ -1,48 +1,30 @@
-"""CSV and TSV files as people save them, read by pyarrow with every cell as text."""
+"""CSV and TSV files as people save them, read by pyarrow with every cell as text.
+
+We cut the text into blocks of whole rows ourselves. pyarrow's streaming reader would call back into
+Python from its own threads, which can abort a program that is exiting.
+"""
 
 import csv
-import io
 import itertools
 import re
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ...support.alerts import warn
-from ..text.decompression import DamagedText
-from ..text.lines import utf8_chunks, within_line_limit
-from .columns import Columns, pyarrow, reader_of, text_columns
-from .headers import ROWS_SEARCHED, find_start
+from ...support.process_group import ProcessGroup
+from ..text.lines import MAX_LINE_BYTES
+from .columns import Batch, ReadAgain, Table, pyarrow, reader_of
+from .filler_rows import FillerRows
+from .headers import ROWS_SEARCHED, Start, find_start
+from .quotes import SwallowedRows, scan_quotes
 from .request import Request
+from .text_blocks import TextBlocks
 
 # The less likely a delimiter is within a field, the earlier it comes. A blank stands for any run.
 _DELIMITERS = ("::", "\t", ";", "|", ",", " ")
 # pyarrow takes one character, so this stands in for two colons.
 _UNIT_SEPARATOR = "\x1f"
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n|\Z)")
-
-
-def read_utf8(path: str, file: io.BufferedReader) -> bytes:
-    chunks: list[bytes] = []
-    try:
-        chunks.extend(within_line_limit(utf8_chunks(file)))
-    except DamagedText as error:
-        line = sum(chunk.count(b"\n") for chunk in chunks) + 1
-        raise ValueError(f"{path}, line {line}: {error}") from None
-    data = b"".join(chunks)
-    del chunks
-    try:
-        data.decode()
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        try:
-            if b"\0" in data or not data.decode(errors="ignore").isascii():
-                raise error
-            data = data.decode("cp1252").encode()
-        except UnicodeDecodeError:
-            raise ValueError(
-                f"{path}, line {line}: the text is not UTF-8; save it as that"
-            ) from None
-        warn(f"{path} is not UTF-8 (line {line}), so it was read as Windows-1252")
-    return data
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -56,70 +38,113 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _with_one_character(body: bytes, delimiter: str) -> tuple[bytes, str]:
-    if delimiter == "::":
-        return body.replace(b"::", _UNIT_SEPARATOR.encode()), _UNIT_SEPARATOR
-    if delimiter == " " and b'"' not in body:
-        body = re.sub(rb"[ \t]{2,}|\t", b" ", body)
-        body = re.sub(rb"(?<![^\r\n]) | (?![^\r\n])", b"", body)
-    return body, delimiter
-
-
-def _badly_quoted(body: bytes, delimiter: str) -> int | None:
-    """Finds a field that opens a quote and does not end by closing it, and so swallows rows."""
-    if b'"' not in body:
-        return None
-    ends = re.escape(delimiter) + r"\r\n"
-    field = rf'(?:"(?:[^"]++|"")*+"|[^"{ends}][^{ends}]*+|)'
-    good = re.match(rf"(?:{field}(?:[{ends}]|\Z))*+".encode(), body)
-    return good.end() if good and good.end() < len(body) else None
-
-
-def read_delimited(path: str, data: bytes, request: Request) -> Columns:
-    if re.match(rb"(?i)\s*%+ *MatrixMarket", data):
+def read_delimited(path: str, text: TextBlocks, request: Request) -> Table:
+    head = text.head(ROWS_SEARCHED)
+    if re.match(rb"(?i)\s*%+ *MatrixMarket", head):
         raise ValueError(f"{path} is Matrix Market, not a table; use load, or leave out --modes")
-    lines = list(itertools.islice(_LINE.finditer(data), ROWS_SEARCHED))
+    lines = list(itertools.islice(_LINE.finditer(head), ROWS_SEARCHED))
     splits = {each: [_split(line[0].decode(), each) for line in lines] for each in _DELIMITERS}
     start = find_start(path, splits, request)
-    number = start.first_row
-    offset = lines[number - 1].end() if number else 0
-    body, delimiter = _with_one_character(data[offset:], start.split)
-    if not body.strip():
-        raise ValueError(f"{path} has no rows below its column names")
-    stray = _badly_quoted(body, delimiter)
-    # Many programs write tab-separated text with no quoting at all.
-    may_be_unquoted = delimiter in ("\t", _UNIT_SEPARATOR)
-    if stray is not None and not may_be_unquoted:
-        line = number + 1 + body.count(b"\n", 0, stray)
-        raise ValueError(f"{path}, line {line}: a quote is not closed at the end of its field")
-    table = _parse(path, body, delimiter, start.width, number, quoted=stray is None)
-    if b'"' in body and (cell := _cell_of_whole_rows(table, delimiter)):
-        if may_be_unquoted:
-            table = _parse(path, body, delimiter, start.width, number, quoted=False)
-        outcome = "so quotes were read as text" if may_be_unquoted else "and were read as one cell"
+    offset = lines[start.first_row - 1].end() if start.first_row else 0
+    body = _Body(path, text, start, offset)
+    return Table(start.names or [""] * start.width, body.batches, path, start.split == ";")
+
+
+class _Body:
+    """The rows of data, which begin `offset` bytes into the text."""
+
+    def __init__(self, path: str, text: TextBlocks, start: Start, offset: int) -> None:
+        self._path = path
+        self._text = text
+        self._start = start
+        self._offset = offset
+        self._delimiter = _UNIT_SEPARATOR if start.split == "::" else start.split
+        # Many programs write tab-separated text with no quoting at all.
+        self._may_be_unquoted = self._delimiter in ("\t", _UNIT_SEPARATOR)
+        # These two hold for the whole file, unless some block shows otherwise.
+        self._is_quoted = True
+        self._joins_blanks = start.split == " "
+        self._has_warned = False
+
+    def batches(self, positions: Sequence[int], sharers: ProcessGroup) -> Iterator[Batch]:
+        """Every process parses all blocks, since any may show how the others are to be read."""
+        filler, swallowed = FillerRows(self._start.names), SwallowedRows(self._delimiter)
+        rows = 0
+        number = None
+        for number, (lines_before, block) in enumerate(self._whole_rows()):
+            table = _parse(
+                self._path, block, self._delimiter, self._start.width, lines_before,
+                quoted=self._is_quoted,
+            )  # fmt: skip
+            if self._is_quoted and b'"' in block:
+                swallowed.look_at(table)
+            table = filler.without(table)
+            if table.num_rows and number % sharers.size == sharers.member:
+                yield Batch({p: table.column(p) for p in positions}, rows, table.num_rows)
+            rows += table.num_rows
+        if number is None:
+            raise ValueError(f"{self._path} has no rows below its column names")
+        if not self._has_warned:
+            self._object_to(swallowed.found())
+            filler.warn_of_repeats(self._path)
+            self._has_warned = True
+
+    def _object_to(self, swallowing: str | None) -> None:
+        if swallowing is None:
+            return
+        unquoted = self._may_be_unquoted
+        outcome = "so quotes were read as text" if unquoted else "and were read as one cell"
         warn(
-            f"{path}: {len(cell.splitlines()):,} lines between the quotes that begin at "
-            f"{cell[:30]!r} look like rows, {outcome}. A stray quote must be doubled, and its "
-            "field quoted"
+            f"{self._path}: {len(swallowing.splitlines()):,} lines between the quotes that begin "
+            f"at {swallowing[:30]!r} look like rows, {outcome}. A stray quote must be doubled, "
+            "and its field quoted"
         )
-    return text_columns(table, start.names, path)._replace(semicolons=delimiter == ";")
+        if unquoted:
+            self._is_quoted = False
+            raise ReadAgain
 
+    def _blocks(self) -> Iterator[bytes]:
+        """Yields whole lines, whose delimiter is one character."""
+        skipped = self._offset
+        for block in self._text:
+            block, skipped = block[skipped:], max(skipped - len(block), 0)
+            if self._start.split == "::":
+                block = block.replace(b"::", _UNIT_SEPARATOR.encode())
+            elif self._joins_blanks:
+                if b'"' in block:
+                    self._joins_blanks = False
+                    raise ReadAgain
+                block = re.sub(rb"[ \t]{2,}|\t", b" ", block)
+                block = re.sub(rb"(?<![^\r\n]) | (?![^\r\n])", b"", block)
+            yield block
 
-def _cell_of_whole_rows(table: Any, delimiter: str) -> str | None:
-    """Finds a cell that two stray quotes have made of rows: each of its lines has a row's fields.
+    def _whole_rows(self) -> Iterator[tuple[int, bytes]]:
+        """Yields blocks that end outside quotes, each after the number of lines before it."""
+        lines = self._start.first_row
+        rest = b""
+        for block in self._blocks():
+            block, rest = rest + block, b""
+            if self._is_quoted and b'"' in block:
+                rows_end, stray, may_close = scan_quotes(block, self._delimiter)
+                if stray is not None:
+                    if not may_close or len(block) - stray > MAX_LINE_BYTES:
+                        self._refuse_quote(lines + block.count(b"\n", 0, stray))
+                    block, rest = block[:rows_end], block[rows_end:]
+            if block and not block.isspace():
+                yield lines, block
+            lines += block.count(b"\n")
+        if rest:
+            self._refuse_quote(
+                lines + rest.count(b"\n", 0, scan_quotes(rest, self._delimiter).stray)
+            )
 
-    A true cell of several lines can do so by chance, but not most of them.
-    """
-    compute, last = pyarrow("compute"), table.num_columns - 1
-    swallowing, lines, swallowed = None, 0, 0
-    for position, column in enumerate(table.columns):
-        for cell in column.filter(compute.match_substring_regex(column, r"[\r\n]")).to_pylist():
-            counts = [line.count(delimiter) for line in re.split(r"[\r\n]+", cell)]
-            lines += len(counts)
-            if counts == [last - position, *[last] * (len(counts) - 2), position]:
-                swallowing = swallowing or cell
-                swallowed += len(counts)
-    return swallowing if 2 * swallowed > lines else None
+    def _refuse_quote(self, lines_before: int) -> None:
+        if self._may_be_unquoted:
+            self._is_quoted = False
+            raise ReadAgain
+        raise ValueError(
+            f"{self._path}, line {lines_before + 1}: a quote is not closed at the end of its field"
+        )
 
 
 def _parse(path: str, body: bytes, delimiter: str, width: int, number: int, *, quoted: bool) -> Any:

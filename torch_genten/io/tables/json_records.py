@@ -3,13 +3,14 @@
 pyarrow's reader would move times to UTC, and refuse a column of both numbers and text.
 """
 
+import functools
 import io
 import json
 import re
 from collections.abc import Iterator
 from typing import Any
 
-from .columns import Columns, pyarrow
+from .columns import Table, pyarrow, table_in_memory
 from .request import Request, as_number, split_part
 
 # Numbers stay as they were written.
@@ -40,7 +41,7 @@ def _records(path: str, text: bytes) -> Iterator[tuple[str, int, Any]]:
             yield "line", number, _decode(path, line, number)
 
 
-def read_json(path: str, text: bytes, request: Request) -> Columns:
+def read_json(path: str, text: bytes, request: Request, batch_rows: int) -> Table:
     wanted = {form.casefold() for name in request.wanted for form in (name, split_part(name)[0])}
     keeps_all = request.wide is not None or any(as_number(name) for name in wanted)
     cells: dict[str, list[Any]] = {}
@@ -55,6 +56,7 @@ def read_json(path: str, text: bytes, request: Request) -> Columns:
         count += 1
     names = list(cells)
 
+    @functools.cache
     def read(position: int) -> Any:
         column, arrow = cells[names[position]], pyarrow()
         column = column + [None] * (count - len(column))
@@ -66,4 +68,4 @@ def read_json(path: str, text: bytes, request: Request) -> Columns:
         texts = (c if c is None else str(c).encode(errors="backslashreplace") for c in column)
         return arrow.array(list(texts), arrow.large_string())
 
-    return Columns(names, read, path)
+    return table_in_memory(names, read, path, batch_rows)

@@ -1,9 +1,10 @@
-"""From a column to a mode: its labels, and the row of each cell."""
+"""A mode's labels: their order, their dates, and what looks wrong with them."""
 
 import datetime
 import itertools
 import re
 import unicodedata
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -13,10 +14,9 @@ from numpy.typing import NDArray
 from ...results.labels import NUMBER
 from ...support import dates
 from ...support.alerts import warn
-from .clocks import UnreadableTime
-from .columns import Columns, pyarrow
-from .request import Request, split_part
-from .times import time_parts
+from .columns import pyarrow
+from .request import Request
+from .vocabulary import Stored
 
 # How many of a column's labels are looked at to tell whether they are times.
 _SAMPLED_LABELS = 20
@@ -30,66 +30,31 @@ class Mode(NamedTuple):
     """A mode of the tensor.
 
     Attributes:
-        rows: for each entry, the position of its label.
+        rows: for each code, the position of its label, or −1 if its entries are left out.
+        codes: for each of this process's batches, the code of each entry.
         date_order: the one that its dates have, if they need one and show it.
     """
 
     name: str
     labels: list[str]
     rows: NDArray[np.int64]
+    codes: list[Stored]
     date_order: str | None = None
 
+    def batches(self) -> Iterator[NDArray[np.int64]]:
+        """Yields for each batch the row of each entry."""
+        return (self.rows[codes()] for codes in self.codes)
 
-def read_mode(columns: Columns, wanted: str, request: Request) -> Mode:
-    compute, (position, part) = pyarrow("compute"), columns.find(wanted)
-    column, name = columns.read(position), columns.name_of(position)
-    # A mode keeps the user's spelling, so that it has one name however its tables differ in case.
-    asked = split_part(wanted)[0] if part else wanted
-    name = asked if asked.casefold() == name.casefold() else name
-    place = f"{columns.place}: column {name!r}"
-    if len(column) == 0:
-        raise ValueError(f"{columns.place} has no rows")
-    try:
-        if column.type.num_fields:
-            raise NotImplementedError
-        if pyarrow().types.is_float16(column.type):
-            column = pyarrow().array(column.to_numpy(zero_copy_only=False).astype(str).astype("f"))
-        distinct = compute.unique(column)
-    except NotImplementedError:
-        raise ValueError(f"{place} holds {column.type}, not labels") from None
-    if part is None:
+
+def cells_as_text(distinct: Any) -> list[str]:
+    arrow = pyarrow()
+    if distinct.type.equals(arrow.time64("ns")):
         try:
-            rows, labels = _sorted_labels(distinct, columns.semicolons)
-        except OverflowError:
-            raise ValueError(f"{place} holds a time outside the years 1 to 9999") from None
-        _warn_of_labels(place, name, labels, len(column))
-        mode = with_plain_dates(Mode(name, labels, rows), place, request)
-    else:
-        name = f"{name}:{part}"
-        order = request.date_order or request.earlier_orders.get(name)
-        try:
-            rows, labels, order, mixed = time_parts(distinct, part, order, request.zone)
-        except UnreadableTime as error:
-            raise ValueError(f"{place} {error}") from None
-        except NotImplementedError:
-            raise ValueError(f"{place} holds {column.type}, not times") from None
-        if mixed:
-            warn(f"{place} {dates.mixed_orders(*mixed)}")
-        mode = Mode(name, labels, rows, order)
-    # So far there is a row for each distinct cell, and every entry takes that of its own cell.
-    mode = mode._replace(rows=mode.rows[compute.index_in(column, distinct).to_numpy()])
-    if "" in mode.labels[:1]:
-        empty = np.flatnonzero(mode.rows == 0)
-        warn(
-            f"{place} has {len(empty):,} empty cells, the first in row {empty[0] + 1:,} of the "
-            "data; they are kept, under an empty label"
-        )
-    return mode
-
-
-def _as_text(distinct: Any) -> list[str]:
+            distinct = distinct.cast(arrow.time64("us"))
+        except arrow.ArrowInvalid:  # Python's times would drop the nanoseconds
+            distinct = distinct.cast(arrow.large_string())
     cells: list[Any]
-    if pyarrow().types.is_float32(distinct.type):
+    if arrow.types.is_float32(distinct.type):
         # As a Python float, 0.1 in float32 would gain eight more digits.
         cells = [float(str(cell)) for cell in distinct.to_numpy(zero_copy_only=False)]
     else:
@@ -100,8 +65,8 @@ def _as_text(distinct: Any) -> list[str]:
     return ["" if cell is None or cell != cell else str(cell) for cell in cells]
 
 
-def _sorted_labels(distinct: Any, decimal_commas: bool) -> tuple[NDArray[np.int64], list[str]]:
-    texts = _as_text(distinct)
+def sorted_labels(distinct: Any, decimal_commas: bool) -> tuple[NDArray[np.int64], list[str]]:
+    texts = cells_as_text(distinct)
     labels = sorted(set(texts))
     numeric = {text: text.replace(",", ".") if decimal_commas else text for text in labels if text}
     if all(map(NUMBER.fullmatch, numeric.values())):
@@ -146,11 +111,11 @@ def with_plain_dates(mode: Mode, place: str, request: Request) -> Mode:
             )
         time = f" {moment.time}" if moment.time else ""
         texts.append(label if period is None else f"{period.start}{time}")
-    rows, labels = _sorted_labels(pyarrow().array(texts), False)
-    return Mode(mode.name, labels, rows[mode.rows])
+    rows, labels = sorted_labels(pyarrow().array(texts), False)
+    return Mode(mode.name, labels, rows[mode.rows], mode.codes)
 
 
-def _warn_of_labels(place: str, name: str, labels: list[str], cells: int) -> None:
+def warn_of_labels(place: str, name: str, labels: list[str], cells: int) -> None:
     if twins := _look_alikes(labels):
         warn(
             f"{place} has {twins[0]!a} and {twins[1]!a}, which differ only in case, blanks, a "

@@ -1,6 +1,5 @@
 """Numbers as people write them: with signs of currency, brackets, and marks between digits."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from ...results.labels import NUMBER
@@ -45,22 +44,42 @@ def _grouped(separators: str) -> str:
     return rf"^[+-]?[1-9]\d{{0,2}}([{separators}]\d{{2,3}})*[{separators}]\d{{3}}"
 
 
-def shown_decimal_mark(columns: Sequence[Any], semicolons: bool) -> str | None:
+def _leaves_no_doubt(mark: str) -> str:
+    """Matches a number whose separators of thousands show that this is the decimal mark."""
+    other = ".,".replace(mark, "")
+    with_fraction = _grouped(SEPARATORS.replace(mark, "")) + rf"[{mark}]\d+$"
+    two_groups = rf"^[+-]?[1-9]\d{{0,2}}([{other}]\d{{2,3}})+[{other}]\d{{3}}$"
+    return f"{with_fraction}|{two_groups}"
+
+
+_COMMA_GROUPS = _grouped(",") + "$"
+_DECIMAL_POINT = r"^[+-]?\d*\.(\d{1,2}|\d{4,})$"
+_CURRENCY_WITH_POINTS = r"^[(+-]?[$£¥₹]"
+
+
+def telling_numbers(column: Any, *, all_are_plain: bool) -> dict[str, str]:
+    """Picks a cell for each pattern by which the other cells' marks are judged."""
+    compute = pyarrow("compute")
+    searched = {_DECIMAL_POINT: column}
+    if not all_are_plain:
+        patterns = _DECIMAL_POINT, _COMMA_GROUPS, ",", *map(_leaves_no_doubt, ".,")
+        searched = dict.fromkeys(patterns, _bare(column)) | {_CURRENCY_WITH_POINTS: column}
+    places = {
+        pattern: compute.index(compute.match_substring_regex(cells, pattern), True).as_py()
+        for pattern, cells in searched.items()
+    }
+    return {pattern: column[place].as_py() for pattern, place in places.items() if place >= 0}
+
+
+def shown_decimal_mark(column: Any, semicolons: bool) -> str | None:
     """Returns the decimal mark, if cells with separators of thousands leave no doubt of it."""
-    bare = list(map(_bare, columns))
-    shown = []
-    for mark, other in (".,", ",."):
-        with_fraction = _grouped(SEPARATORS.replace(mark, "")) + rf"[{mark}]\d+$"
-        two_groups = rf"^[+-]?[1-9]\d{{0,2}}([{other}]\d{{2,3}})+[{other}]\d{{3}}$"
-        if any(any_match(column, f"{with_fraction}|{two_groups}") for column in bare):
-            shown.append(mark)
+    bare = _bare(column)
+    shown = [mark for mark in ".," if any_match(bare, _leaves_no_doubt(mark))]
     if shown or semicolons:
         return shown[0] if len(shown) == 1 else None
-    if not any(any_match(column, _grouped(",") + "$") for column in bare):
-        return None
     # 1,300 has thousands if it stands beside 2.5, or after a sign that goes with decimal points.
-    has_point = any(any_match(column, r"^[+-]?\d*\.(\d{1,2}|\d{4,})$") for column in bare)
-    return "." if has_point or any(any_match(c, r"^[(+-]?[$£¥₹]") for c in columns) else None
+    has_points = any_match(bare, _DECIMAL_POINT) or any_match(column, _CURRENCY_WITH_POINTS)
+    return "." if has_points and any_match(bare, _COMMA_GROUPS) else None
 
 
 def as_plain_numbers(column: Any, decimal: str | None, semicolons: bool) -> Any:
@@ -76,8 +95,7 @@ def as_plain_numbers(column: Any, decimal: str | None, semicolons: bool) -> Any:
     return column
 
 
-def marked_cells(columns: Sequence[Any], mark: str) -> list[str]:
+def marked_cells(column: Any, mark: str) -> list[str]:
     """Lists the numbers that have this mark after a digit."""
-    compute = pyarrow("compute")
-    marked = (c.filter(compute.match_substring_regex(c, rf"\d[{mark}]")) for c in columns)
-    return [cell for column in marked for cell in _bare(column).to_pylist()]
+    marked = column.filter(pyarrow("compute").match_substring_regex(column, rf"\d[{mark}]"))
+    return list(_bare(marked).to_pylist())

@@ -1,49 +1,66 @@
 """Opens a table, whether it is a file of some format or a data frame."""
 
+import contextlib
 import functools
 import io
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+from ...tensors.disk.budget import Budget
+from ...tensors.disk.spool import Spool
 from .. import recognition
-from .column_types import as_arrow, register_pandas_types
-from .columns import Columns, pyarrow, reader_of
-from .delimited import read_delimited, read_utf8
+from .column_types import register_pandas_types, to_arrow
+from .columns import Table, pyarrow, reader_of, table_in_memory
+from .delimited import read_delimited
+from .headers import ROWS_SEARCHED
 from .json_records import is_json, read_json
 from .parquet import read_parquet
 from .request import Request
+from .text_blocks import TextBlocks
 from .workbook import read_workbook
+
+# A row's cells take several times the memory of an entry.
+_ENTRIES_FOR_A_ROW = 4
 
 
 def place_of(table: Any) -> str:
     return os.fspath(table) if isinstance(table, str | os.PathLike) else "the table"
 
 
-def open_table(table: Any, request: Request) -> Columns:
-    place = place_of(table)
+@contextlib.contextmanager
+def reading(table: Any) -> Iterator[None]:
+    """Names the table in any error of pyarrow's."""
+    try:
+        yield
+    except pyarrow().ArrowException as error:
+        raise ValueError(f"{place_of(table)} cannot be read: {error}") from None
+
+
+def open_table(table: Any, request: Request, spool: Spool) -> Table:
+    place, rows = place_of(table), spool.budget.batch_entries // _ENTRIES_FOR_A_ROW
     if not isinstance(table, str | os.PathLike):
-        return _of_frame(table, place)
+        return _of_frame(table, place, rows)
     if os.path.isdir(place):
-        return read_parquet(place)
+        return read_parquet(place, rows)
     with open(place, "rb") as file:
         name = recognition.identify(file)
         if name == recognition.WORKBOOK:
-            return read_workbook(place, file, request)
+            return read_workbook(place, file, request, rows)
         if request.sheet is not None:
             raise ValueError(f"sheet is for workbooks, and {place} is not one")
         if name == recognition.PARQUET:
-            return read_parquet(place)
+            return read_parquet(place, rows)
         if name == recognition.ARROW:
-            return _of_frame(_read_arrow(file), place)
+            return _of_frame(_read_arrow(file), place, rows)
         if name in recognition.TENSORS:
             raise ValueError(f"{place} is {name}, not a table; use load, or leave out --modes")
         if name not in (None, recognition.JSON_RECORDS):
             raise recognition.refusal(place, name)
-        text = read_utf8(place, file)
-    if is_json(text):
-        return read_json(place, text, request)
+        text = TextBlocks(place, file, spool)
+    if is_json(text.head(ROWS_SEARCHED)):
+        return read_json(place, b"".join(text), request, rows)
     return read_delimited(place, text, request)
 
 
@@ -51,7 +68,8 @@ def column_names(path: str) -> list[str]:
     """Lists the cells of the row that would be a file's header, or none if it is no table."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            return open_table(path, Request(modes=["1", "2"], header=True)).names
+            request = Request(modes=["1", "2"], header=True)
+            return open_table(path, request, Spool(Budget.of(None))).names
     except Exception:  # they only serve to improve another error
         return []
 
@@ -73,7 +91,7 @@ def _read_arrow(file: io.BufferedReader) -> Any:
     return table
 
 
-def _of_frame(table: Any, place: str) -> Columns:
+def _of_frame(table: Any, place: str, batch_rows: int) -> Table:
     if hasattr(type(table), "collect_schema") and hasattr(type(table), "collect"):
         # A lazy frame is run once, since a second run may give its rows in another order.
         table = table.collect()
@@ -87,7 +105,7 @@ def _of_frame(table: Any, place: str) -> Columns:
 
     @functools.cache
     def read(position: int) -> Any:
-        column = as_arrow(table[keys[position]])
+        column = to_arrow(table[keys[position]])
         lengths.setdefault(len(column), str(keys[position]))
         if len(lengths) > 1:
             found = " but ".join(f"{name!r} has {count:,} rows" for count, name in lengths.items())
@@ -97,4 +115,4 @@ def _of_frame(table: Any, place: str) -> Columns:
     # pandas hands out names in float32 as Python's floats, which have more digits.
     index: Any = getattr(table, "columns", None)
     names = index.to_numpy() if str(getattr(index, "dtype", "")) == "float32" else keys
-    return Columns(list(map(str, names)), read, place)
+    return table_in_memory(list(map(str, names)), read, place, batch_rows)

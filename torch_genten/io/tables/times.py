@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...support import dates
-from .clocks import UnreadableTime, as_text, on_clock
+from .clocks import UnreadableTime, extreme_numbers, on_clock, with_clocks, with_colons
 from .columns import pyarrow
+from .notation import is_plain_number
 from .values import is_missing
 
 # For each part, a key that sorts in calendar order and the label, from a date.
@@ -22,10 +23,12 @@ _PARTS: dict[str, Callable[[datetime.date], tuple[Any, str]]] = {
 }
 # The parts that a date still has if it is coarser than a day.
 _PARTS_OF = {"week": ("week",), "month": ("month", "year"), "quarter": ("year",), "year": ("year",)}
+# This sets a clock's hour apart from the days, which have been trimmed.
+_CLOCK = " "
 
 
 class TimeParts(NamedTuple):
-    """A part of each of a column's distinct cells.
+    """A part of each of a column's distinct days or hours.
 
     Attributes:
         rows: for each cell, the position of its label.
@@ -40,42 +43,64 @@ class TimeParts(NamedTuple):
     mixed: tuple[str, str] | None
 
 
-def time_parts(
-    distinct: Any, part: str, date_order: str | None, zone: datetime.tzinfo | None
-) -> TimeParts:
-    """Takes a part of each of a column's distinct cells."""
+def telling_times(texts: Any, has_zone: bool) -> dict[str, str]:
+    """Picks the cells that decide how others are read, each under a key that its likes share.
+
+    Those are the extreme numbers, and for a move to another zone one time on each day.
+    """
     compute = pyarrow("compute")
-    texts = as_text(distinct, in_utc=zone is not None)
+    found = {text: text for text in extreme_numbers(texts)}
+    if has_zone:
+        texts = with_colons(texts.filter(compute.invert(is_plain_number(texts))))
+        fields = compute.extract_regex(texts, dates.MOMENT.pattern)
+        zoned = compute.not_equal(_joined(fields, "zone", "offset"), "")
+        days = _joined(fields, "day", "year").filter(zoned)
+        firsts = compute.index_in(compute.unique(days), days)
+        examples = texts.filter(zoned).take(firsts)
+        found |= zip(days.take(firsts).to_pylist(), examples.to_pylist(), strict=True)
+    return found
+
+
+def days_or_hours(
+    texts: Any, part: str, date_order: str | None, zone: datetime.tzinfo | None
+) -> Any:
+    """Cuts each time down to the text that its part follows from.
+
+    Millions of times have few distinct days and hours, so only those need go through Python.
+    """
+    arrow, compute = pyarrow(), pyarrow("compute")
+    texts = with_clocks(texts)
     if zone is not None:
         texts = _moved(texts, zone, date_order)
     fields = compute.extract_regex(texts, dates.MOMENT.pattern)
-    # Millions of times have few distinct days and hours, so only those go through Python.
     days = _joined(fields, "day", "year")
+    if part != "hour":
+        return days
+    clocks = _joined(fields, "hour", "half")
+    nothing, mark = (arrow.scalar(text, arrow.large_string()) for text in ("", _CLOCK))
+    marked = compute.binary_join_element_wise(nothing, clocks, mark)
+    return compute.if_else(compute.not_equal(clocks, ""), marked, days)
+
+
+def time_parts(listed: list[str], part: str, date_order: str | None) -> TimeParts:
+    """Takes a part of each of the distinct texts that `days_or_hours` gave for a column."""
+    known = [text for text in listed if not is_missing(text)]
     if part == "hour":
-        clocks = _joined(fields, "hour", "half")
-        timed = compute.not_equal(clocks, "")
-        untimed = compute.unique(days.filter(compute.invert(timed))).to_pylist()
-        _read_days([text for text in untimed if not is_missing(text)], date_order)
-        if not compute.any(timed).as_py():
+        bare = [text for text in known if not text.startswith(_CLOCK)]
+        _read_days(bare, date_order)
+        if len(bare) == len(known):
             raise UnreadableTime("has no time of day, such as 13:05")
-        texts, bare = compute.if_else(timed, clocks, days), set(untimed)
-        listed = compute.unique(texts).to_pylist()
-        keyed = {
-            text: (0, "0") if text in bare else _hour(text)  # a bare date is midnight
-            for text in listed
-            if not is_missing(text)
-        }
+        keyed = dict.fromkeys(bare, (0, "0"))  # a bare date is midnight
+        keyed |= {text: _hour(text.strip()) for text in known if text not in keyed}
+    elif known:
+        keyed = _parts_of_days(known, part, date_order)
     else:
-        texts, listed = days, compute.unique(days).to_pylist()
-        if all(map(is_missing, listed)):
-            raise UnreadableTime("has no date")
-        keyed = _parts_of_days([text for text in listed if not is_missing(text)], part, date_order)
+        raise UnreadableTime("has no date")
     labels = [""] * (len(keyed) < len(listed)) + [label for _, label in sorted(set(keyed.values()))]
     rows = {label: row for row, label in enumerate(labels)}
     of_listed = np.array([rows[keyed[text][1] if text in keyed else ""] for text in listed])
-    places = compute.index_in(texts, pyarrow().array(listed, texts.type)).to_numpy()
     mixed = None if date_order or part in ("hour", "year") else dates.sign_of_mixed_orders(listed)
-    return TimeParts(of_listed[places], labels, dates.settled_order(listed), mixed)
+    return TimeParts(of_listed, labels, dates.settled_order(list(map(str.strip, listed))), mixed)
 
 
 def _moved(texts: Any, zone: datetime.tzinfo, date_order: str | None) -> Any:

@@ -2,13 +2,17 @@
 
 import collections
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from ...support.alerts import warn
+from ...support.process_group import ProcessGroup
 from .modes import Mode
+from .vocabulary import Stored
 
 _NAMES = ("total", "totals", "grand total", "subtotal", "sub total", "sum")
 # Totals are published beside rounded parts.
@@ -22,8 +26,42 @@ _MOST_ENTRIES = 1 << 21
 _MOST_LABELS = 1 << 16
 
 
-def warn_of_totals(place: str, modes: Sequence[Mode], values: NDArray[np.float64] | None) -> None:
-    """Warns of the first mode that has totals. Without `values`, each row counts 1."""
+class _Values:
+    """The values of all the processes, scaled to at most 1, with zeros for the missing ones."""
+
+    def __init__(self, batches: Sequence[Stored], group: ProcessGroup) -> None:
+        self._batches = batches
+        self._group = group
+        sizes = [(len(v), abs(np.nan_to_num(v)).max()) for v in (batch() for batch in batches)]
+        everywhere = [size for theirs in group.gather(sizes) for size in theirs]
+        self.count = sum(count for count, _ in everywhere)
+        self.peak = max(peak for _, peak in everywhere)
+
+    def __iter__(self) -> Iterator[NDArray[np.float64]]:
+        return (np.nan_to_num(batch()) / (self.peak or 1) for batch in self._batches)
+
+    def sums(self, mode: Mode, terms: Iterable[NDArray[Any]]) -> NDArray[np.float64]:
+        """Sums over each slice of the mode what `terms` gives for each batch."""
+        total = np.zeros(len(mode.labels))
+        for rows, part in zip(mode.batches(), terms, strict=True):
+            total += np.bincount(rows, part, len(total))
+        return self._group.sum(torch.from_numpy(total)).numpy()
+
+    def in_order_of_coming(self, mode: Mode) -> NDArray[np.intp]:
+        """Lists the mode's rows by their first entries. The processes take batches in turn."""
+        group = self._group
+        first = np.full(len(mode.labels), np.iinfo(np.int64).max)
+        for number, rows in enumerate(mode.batches()):
+            start = (number * group.size + group.member) * self.count
+            np.minimum.at(first, rows, start + np.arange(len(rows)))
+        return (-group.max(torch.from_numpy(-first)).numpy()).argsort()
+
+
+def warn_of_totals(
+    place: str, modes: Sequence[Mode], batches: Sequence[Stored] | None, group: ProcessGroup
+) -> None:
+    """Warns of the first mode that has totals. Without `batches` of values, each row counts 1."""
+    values = None if batches is None else _Values(batches, group)
     for mode in modes:
         if label := _named_total(mode, values):
             warn(
@@ -31,13 +69,12 @@ def warn_of_totals(place: str, modes: Sequence[Mode], values: NDArray[np.float64
                 "count twice"
             )
             return
-    if values is None or len(values) > _MOST_ENTRIES or not (values := np.nan_to_num(values)).any():
+    if values is None or values.count > _MOST_ENTRIES or not values.peak:
         return
-    values = values / abs(values).max()
     for mode, sums in zip(modes, _projections(modes, values), strict=True):
         rows = _summing_rows(mode, sums, values)
         # One number equals a sum of others too easily.
-        if np.count_nonzero(values[np.isin(mode.rows, rows)]) > 1:
+        if len(rows) and values.sums(mode, (part != 0 for part in values))[rows].sum() > 1:
             warn(
                 f"{place}: in {mode.name!r}, the values of {mode.labels[rows[0]]!r} are the sums "
                 "of other labels'; if they are totals, they count twice"
@@ -45,7 +82,7 @@ def warn_of_totals(place: str, modes: Sequence[Mode], values: NDArray[np.float64
             return
 
 
-def _named_total(mode: Mode, values: NDArray[np.float64] | None) -> str | None:
+def _named_total(mode: Mode, values: _Values | None) -> str | None:
     """Finds a label such as Total, or East Total beside East.
 
     Any word serves as Total does, if it is added to several labels whose sums it then repeats.
@@ -61,9 +98,7 @@ def _named_total(mode: Mode, values: NDArray[np.float64] | None) -> str | None:
             for word, rest in ((words[0], words[1:]), (words[-1], words[:-1])):
                 if rest in rows:
                     pairs[word].append((row, rows[rest]))
-    sums = None
-    if values is not None and pairs:
-        sums = np.bincount(mode.rows, np.nan_to_num(values)).astype(np.float64)
+    sums = values.sums(mode, values) if values is not None and pairs else None
     for word, found in pairs.items():
         totals, parts = np.array(found).T
         if word in _NAMES or (sums is not None and _repeat_sums(sums, totals, parts)):
@@ -79,18 +114,19 @@ def _repeat_sums(
     return is_telling and is_large and np.allclose(sums[totals], sums[parts], _TOLERANCE, 0)
 
 
-def _projections(modes: Sequence[Mode], values: NDArray[np.float64]) -> list[NDArray[np.float64]]:
+def _projections(modes: Sequence[Mode], values: _Values) -> list[NDArray[np.float64]]:
     """Sums each slice of each mode under random weights, which are the same for all its slices."""
     generator = np.random.default_rng(0)
     sums = [np.empty((len(mode.labels), _PROJECTIONS)) for mode in modes]
     for number in range(_PROJECTIONS):
         draws = [generator.uniform(-1, 1, len(mode.labels)) for mode in modes]
         weights = [draw + np.copysign(0.5, draw) for draw in draws]
-        weighted = values.copy()
+        weighted = list(values)
         for mode, weight in zip(modes, weights, strict=True):
-            weighted *= weight[mode.rows]
+            for part, rows in zip(weighted, mode.batches(), strict=True):
+                part *= weight[rows]
         for mode, weight, out in zip(modes, weights, sums, strict=True):
-            out[:, number] = np.bincount(mode.rows, weighted, len(weight)) / weight
+            out[:, number] = values.sums(mode, weighted) / weight
     return sums
 
 
@@ -98,15 +134,10 @@ def _agree(totals: NDArray[np.float64], parts: NDArray[np.float64]) -> NDArray[n
     return np.linalg.norm(totals - parts, axis=1) < _TOLERANCE * np.linalg.norm(totals, axis=1)
 
 
-def _summing_rows(
-    mode: Mode, sums: NDArray[np.float64], values: NDArray[np.float64]
-) -> NDArray[np.intp]:
+def _summing_rows(mode: Mode, sums: NDArray[np.float64], values: _Values) -> NDArray[np.intp]:
     """Lists the slices that are the sum of all others, or of a run of neighbours in the table."""
-    count = len(mode.labels)
-    sizes = np.bincount(mode.rows, abs(values), count).astype(np.float64)
-    first_entries = np.full(count, len(values))
-    np.minimum.at(first_entries, mode.rows, np.arange(len(values)))
-    order = first_entries.argsort()
+    sizes = values.sums(mode, map(np.abs, values))
+    order = values.in_order_of_coming(mode)
     order = order[sizes[order] > 0]
     sizes, sums = sizes[order], sums[order]
     if len(order) < 3:

@@ -3,54 +3,83 @@
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 from ...results.labels import NUMBER
 from ...support.alerts import warn
 from ...support.dates import looks_like_date
-from .columns import Columns, is_text
+from ...support.process_group import ONE_PROCESS
+from .columns import Table, is_text, pyarrow
 from .notation import any_match
+from .passes import plain_batches, until_read
 from .request import Request
-from .values import holds_numbers
+from .values import parse
 
 
-def value_positions(columns: Columns, request: Request, of_modes: Collection[int]) -> list[int]:
+def value_positions(table: Table, request: Request, of_modes: Collection[int]) -> list[int]:
     """Lists the columns of values: none, one, or those of a wide table."""
     if request.wide is not None and not request.values:
-        return _numeric_columns(columns, request, of_modes)
-    positions = [p for wanted in request.values for p in _positions(columns, wanted, request)]
+        return _numeric_columns(table, request, of_modes)
+    positions = [p for wanted in request.values for p in _positions(table, wanted, request)]
     if len({*positions, *of_modes}) < len(positions) + len(set(of_modes)):
         raise ValueError(f"a column is used twice among {[*request.modes, *request.values]}")
     return positions
 
 
-def _positions(columns: Columns, wanted: str, request: Request) -> range:
-    is_range = request.wide is not None and ".." in wanted and wanted not in columns.names
-    found = [columns.find(end) for end in (wanted.split("..", 1) if is_range else [wanted])]
+def _positions(table: Table, wanted: str, request: Request) -> range:
+    is_range = request.wide is not None and ".." in wanted and wanted not in table.names
+    found = [table.find(end) for end in (wanted.split("..", 1) if is_range else [wanted])]
     if any(part for _, part in found):
         raise ValueError(f"{wanted!r} is a part of a time, so it can be a mode but not the value")
     ends = [position for position, _ in found]
     return range(min(ends), max(ends) + 1)
 
 
-def _numeric_columns(columns: Columns, request: Request, of_modes: Collection[int]) -> list[int]:
-    others = [position for position in range(len(columns.names)) if position not in of_modes]
-    positions = [position for position in others if holds_numbers(columns, position, request)]
+def _numeric_columns(table: Table, request: Request, of_modes: Collection[int]) -> list[int]:
+    others = [position for position in range(len(table.names)) if position not in of_modes]
+    positions, measured = until_read(lambda: _survey(table, others, request))
     if not positions:
-        raise ValueError(f"{columns.place} has no column of numbers beside the modes")
-    names = [columns.names[position] for position in positions]
-    if any(columns.names):
+        raise ValueError(f"{table.place} has no column of numbers beside the modes")
+    names = [table.names[position] for position in positions]
+    if any(table.names):
         dated = list(filter(_is_dated, names))
         for position in sorted(set(others).difference(positions)):
-            name = columns.names[position]
-            if (dated and _is_dated(name)) or _has_measurements(columns.read(position)):
-                warn(f"{columns.place}: the column {name!r} holds no numbers, and was left out")
+            name = table.names[position]
+            if (dated and _is_dated(name)) or position in measured:
+                warn(f"{table.place}: the column {name!r} holds no numbers, and was left out")
                 break
         unlike = [name for name in names if name not in dated] if dated else []
         if odd := unlike or [name for name in names if name.lower() in ("", "id", "total", "sum")]:
             warn(
-                f"{columns.place}: the column {odd[0]!r} is unlike the others that became "
+                f"{table.place}: the column {odd[0]!r} is unlike the others that became "
                 f"{request.wide!r}; choose them with --value FIRST..LAST or value="
             )
     return positions
+
+
+def _survey(table: Table, positions: list[int], request: Request) -> tuple[list[int], set[int]]:
+    """Lists the columns that have a number or nothing at all, and those that have measurements."""
+    numeric: set[int] = set()
+    filled, measured = set(), set()
+    for batch in plain_batches(table, positions, ONE_PROCESS) if positions else ():
+        for position in set(positions) - numeric:
+            column = batch.columns[position]
+            if _holds_numbers(column, request, table.semicolons):
+                numeric.add(position)
+            elif not is_text(column) or not parse(column, None, False).missing.all():
+                filled.add(position)
+            if _has_measurements(column):
+                measured.add(position)
+    return [p for p in positions if p in numeric or (table.names[p] and p not in filled)], measured
+
+
+def _holds_numbers(column: Any, request: Request, semicolons: bool) -> bool:
+    if is_text(column):
+        marks = dict.fromkeys((request.decimal, ".", ","))
+        return any(np.isfinite(parse(column, mark, semicolons).values).any() for mark in marks)
+    types = pyarrow().types
+    kinds = (types.is_integer, types.is_floating, types.is_decimal, types.is_null)
+    return any(is_kind(column.type) for is_kind in kinds)
 
 
 def _is_dated(name: str) -> bool:

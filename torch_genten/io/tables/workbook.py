@@ -10,12 +10,13 @@ from typing import Any
 from ...results.labels import list_names
 from ...support.alerts import warn
 from ...support.extras import require
-from .columns import Columns, pyarrow, text_columns
+from .columns import Table, pyarrow, table_in_memory
+from .filler_rows import FillerRows
 from .headers import ROWS_SEARCHED, Start, find_start
 from .request import Request
 
 
-def read_workbook(path: str, file: io.BufferedReader, request: Request) -> Columns:
+def read_workbook(path: str, file: io.BufferedReader, request: Request, batch_rows: int) -> Table:
     sheets = _open_sheets(path, file)
     if request.sheet is not None and request.sheet not in sheets:
         listed = list_names(list(sheets))
@@ -44,7 +45,10 @@ def read_workbook(path: str, file: io.BufferedReader, request: Request) -> Colum
             column.append(cell)
     arrow = pyarrow()
     table = arrow.table({str(k): arrow.array(c, arrow.string()) for k, c in enumerate(cells)})
-    return text_columns(table, start.names, place)
+    filler = FillerRows(start.names)
+    table = filler.without(table)
+    filler.warn_of_repeats(place)
+    return table_in_memory(start.names or [""] * start.width, table.column, place, batch_rows)
 
 
 def _open_sheets(path: str, file: io.BufferedReader) -> dict[str, Any]:

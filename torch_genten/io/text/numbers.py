@@ -2,7 +2,6 @@
 
 import collections
 import math
-import mmap
 import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...kernels import kernels_for
-from ...kernels.allocation import empty
+from ...kernels.allocation import empty, returnable_memory
 from ...support.checks import MAX_ORDER
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...tensors.coo import torch_can_hold
@@ -24,7 +23,6 @@ from .lines import Lines, without_comment
 _CPU = torch.device("cpu")
 # Reading a file cannot feed more threads than this.
 _MAX_THREADS = 8
-_MAPPED_BYTES = 1 << 14
 _FIELDS_AT_ONCE = 1 << 20
 # A shape and a count.
 _MOST_INTEGERS = MAX_ORDER + 1
@@ -94,14 +92,11 @@ def _parse_exported(block: bytes, order: int, delimiter: str) -> Parsed:
 
 
 def _keep(array: NDArray[Any], dtype: Any) -> Tensor:
-    """Copies an array into memory that goes back to the system when freed, unlike the heap's.
+    """Copies an array into memory that goes back to the system when it is freed.
 
     NumPy copies on this thread alone, where torch would start a team of threads for each of ours.
     """
-    size = array.size * np.dtype(dtype).itemsize
-    memory = (
-        mmap.mmap(-1, size, access=mmap.ACCESS_COPY) if size >= _MAPPED_BYTES else bytearray(size)
-    )
+    memory = returnable_memory(array.size * np.dtype(dtype).itemsize)
     copy = np.frombuffer(memory, dtype).reshape(array.shape)
     copy[...] = array
     return torch.from_numpy(copy)

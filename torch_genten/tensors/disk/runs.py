@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels import kernels_for, sorting
+from ...kernels import kernels_for
 from ...kernels.allocation import check_fits, empty
-from ...kernels.plain.coordinates import TileGrid
-from ..coo import Coo, RepeatedCoordinate, merge_repeats
+from ..coo import Coo, RepeatedCoordinate, merge_repeats, sort_cells
 from .budget import Budget
 from .parts import CPU, narrowest
 from .scratch import Scratch, StoredArray
@@ -132,11 +131,9 @@ class Runs:
             indices[leader] = first
             del first
         shape = tuple(min(len(self.occupied[mode]), LENGTH_LIMIT) for mode in self.modes)
-        one_tile = TileGrid(shape, [(n - 1).bit_length() for n in shape], [0] * self.order)
-        (coordinates, values, _), repeats = sorting.sort_entries(indices, values, one_tile, 1)
-        run = Coo(coordinates.T, values, shape)
+        run, repeats = sort_cells(Coo(indices, values, shape))
         is_mean = self._duplicates == "mean"
-        counts = torch.ones_like(values) if is_mean else None
+        counts = torch.ones_like(run.values) if is_mean else None
         if repeats:
             if counts is not None:
                 counts = merge_repeats(run._replace(values=counts))[0].values

@@ -1,0 +1,64 @@
+"""Finds where quoted rows end, and the quotes that would swallow rows."""
+
+import re
+from typing import Any, NamedTuple
+
+from .columns import pyarrow
+
+_QUOTED_SO_FAR = r'"(?:[^"]++|"")*+'
+
+
+class Quoting(NamedTuple):
+    """How far a text that begins with a row is quoted as CSV should be.
+
+    Attributes:
+        rows_end: where the last row ends that has its line ending.
+        stray: where a field begins that opens a quote and does not end by closing it, if any does.
+        may_close: whether more text could still close it.
+    """
+
+    rows_end: int
+    stray: int | None
+    may_close: bool
+
+
+def scan_quotes(text: bytes, delimiter: str) -> Quoting:
+    between = re.escape(delimiter)
+    ends = between + r"\r\n"
+    field = rf'(?:{_QUOTED_SO_FAR}"|[^"{ends}][^{ends}]*+|)'
+
+    def end_of(pattern: str, start: int) -> int:
+        found = re.compile(pattern.encode()).match(text, start)
+        return found.end() if found else start
+
+    rows_end = end_of(rf"(?:{field}(?:{between}{field})*+[\r\n])*+", 0)
+    fields_end = end_of(rf"(?:{field}(?:{between}|\Z))*+", rows_end)
+    if fields_end == len(text):
+        return Quoting(rows_end, None, False)
+    return Quoting(rows_end, fields_end, end_of(_QUOTED_SO_FAR, fields_end) == len(text))
+
+
+class SwallowedRows:
+    """Looks for cells that two stray quotes have made of rows: each line has a row's fields.
+
+    A true cell of several lines can be so by chance, but not most of them.
+    """
+
+    def __init__(self, delimiter: str) -> None:
+        self._delimiter = delimiter
+        self._example: str | None = None
+        self._lines = self._swallowed = 0
+
+    def look_at(self, table: Any) -> None:
+        compute, last = pyarrow("compute"), table.num_columns - 1
+        for position, column in enumerate(table.columns):
+            for cell in column.filter(compute.match_substring_regex(column, r"[\r\n]")).to_pylist():
+                counts = [line.count(self._delimiter) for line in re.split(r"[\r\n]+", cell)]
+                self._lines += len(counts)
+                if counts == [last - position, *[last] * (len(counts) - 2), position]:
+                    self._example = self._example or cell
+                    self._swallowed += len(counts)
+
+    def found(self) -> str | None:
+        """Returns such a cell, if most lines of the cells that have several are in those."""
+        return self._example if 2 * self._swallowed > self._lines else None
