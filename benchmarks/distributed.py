@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import torch_genten as genten
-from torch_genten.distributed.partition import choose_cuts
+from torch_genten.tensors.sharing.dealing import choose_cuts
 
 from .cases import Case, Settings
 from .report import Table

@@ -8,9 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch_genten as genten
-from torch_genten.distributed.api import spread
-from torch_genten.distributed.processes import join
-from torch_genten.tensors.coo import Coo
+from torch_genten.distributed.processes import DistributedGroup
 
 _ITERATIONS = 6
 
@@ -26,10 +24,8 @@ def main() -> None:
     if os.environ["WORLD_SIZE"] == "1":
         model = genten.cp_als(genten.load(path), rank, **options)
     else:
-        group, shard = join(), genten.distributed.load(path)
-        options["callback"] = lambda *_: sent.append(group.row_bytes_sent)
-        tensor: Any = spread([Coo(*shard)], rank, group)
-        model = genten.cp_als(tensor, rank, **options)
+        options["callback"] = lambda *_: sent.append(DistributedGroup.row_bytes_sent)
+        model = genten.distributed.cp_als(path, rank, **options)
     report = {"fit": model.fit, "seconds": [record.seconds for record in model.history[1:]]}
     print(json.dumps(report | {"sent": sent[-1] - sent[-2], "peak": _peak_bytes() - before}))
 

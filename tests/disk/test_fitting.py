@@ -10,7 +10,7 @@ from tensorly.decomposition import parafac
 
 import torch_genten as genten
 from torch_genten.solvers.als import focused
-from torch_genten.solvers.cp import disk_split
+from torch_genten.solvers.cp import streamed_split
 from torch_genten.tensors.disk.tensor import DiskTensor
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_genten.DoubtfulModel")
@@ -102,7 +102,7 @@ def test_holdout_keeps_entries_from_the_solver_and_measures_them(solver, blocks,
     x = on_disk(blocks)
     options = {"init": [f.abs() for f in random_factors(blocks.shape, 2)], "seed": 5, "max_iter": 2}
     model = SOLVERS[solver](x, 2, holdout=0.1, **options)
-    positions, held = disk_split.split_on_disk(
+    positions, held = streamed_split.streamed_split(
         x._tensor, 0.1, 5, with_zeros=solver != "completion, l2"
     )
     assert len(positions) == pytest.approx(0.1 * x.nnz, rel=0.1)
@@ -129,7 +129,9 @@ def test_holdout_keeps_entries_from_the_solver_and_measures_them(solver, blocks,
 
 
 def test_the_zeros_that_are_kept_out_of_a_dense_region_are_zeros(counts):
-    positions, held = disk_split.split_on_disk(on_disk(counts)._tensor, 0.1, 0, with_zeros=True)
+    positions, held = streamed_split.streamed_split(
+        on_disk(counts)._tensor, 0.1, 0, with_zeros=True
+    )
     assert torch.equal(counts.to_dense()[tuple(held.indices.long())], held.values)
     assert held.nnz == pytest.approx(0.1 * counts.numel(), rel=0.05)
     assert len(positions) == int(held.values.count_nonzero())

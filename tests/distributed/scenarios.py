@@ -1,22 +1,20 @@
 """Run on any number of processes. Each compares with the solver for one process."""
 
 import gzip
-import os
-import sys
-from pathlib import Path
 from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
+from shared import FOLDER, ME, SIZE, check_same
 
 import torch_genten as genten
-from torch_genten.distributed.api import spread
 from torch_genten.distributed.processes import join
+from torch_genten.io.shards import Shard, deal_out
 from torch_genten.solvers.als import accelerated, search
 from torch_genten.tensors.coo import Coo
+from torch_genten.tensors.disk.budget import Budget
 
-ME, SIZE, FOLDER = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]), Path(sys.argv[1])
 torch.manual_seed(0)
 SHAPE = (40, 3, 500)
 INDICES = torch.stack([(torch.rand(3000) ** 3 * n).long() for n in SHAPE])
@@ -26,12 +24,6 @@ MINE = (torch.rand(3000) ** 2 * max(SIZE - 1, 1)).long() == ME
 WHOLE, SHARD = (INDICES, VALUES, SHAPE), (INDICES[:, MINE], VALUES[MINE], SHAPE)
 # Each step of the search still runs, but the processes are spared hundreds of exchanges.
 search._SHORT_TRIAL = search._LONG_TRIAL = 1
-
-
-def check_same(model, expected):
-    fits = [[record.fit for record in m.history] for m in (model, expected)]
-    assert fits[0] == pytest.approx(fits[1], abs=1e-9), fits
-    torch.testing.assert_close(tuple(model), tuple(expected), rtol=1e-6, atol=1e-7)
 
 
 def same_as_one_process():
@@ -83,8 +75,9 @@ def even_load_despite_one_heavy_slice():
         [torch.zeros(20_000).long(), torch.arange(20_000) % 200, torch.arange(20_000) // 200]
     )
     part = indices[:, : 20_000 * (ME == 0)]
-    tensor = spread([Coo(part, torch.ones(part.shape[1]), (1000, 200, 100))], 2, join())
-    assert len(tensor.values) == pytest.approx(20_000 / SIZE, rel=0.02)
+    shard = Shard.of(Coo(part, torch.ones(part.shape[1]), (1000, 200, 100)))
+    found, _ = deal_out(shard, Budget.of(None), "sum", print, join())
+    assert found.item.nnz == pytest.approx(20_000 / SIZE, rel=0.02)
 
 
 def one_process_stops_all_and_all_resume():

@@ -13,21 +13,33 @@ from reference import random_sparse
 import torch_genten as genten
 
 
-@pytest.mark.parametrize("count", [1, 2, 3, 4])
-def test_scenarios(tmp_path, count):
-    scripts = [Path(__file__).with_name(name) for name in ("forked.py", "scenarios.py")]
+@pytest.mark.parametrize(
+    ("script", "count"),
+    [*(("scenarios.py", n) for n in (1, 2, 3, 4)), ("other_solvers.py", 3), ("reading.py", 3)],
+)
+def test_scenarios(tmp_path, script, count):
+    scripts = [Path(__file__).with_name(name) for name in ("forked.py", script)]
     environment = os.environ | LOOPBACK | {"WORLD_SIZE": str(count), "MASTER_PORT": free_port()}
     command = [sys.executable, *scripts, tmp_path]
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert (run.stdout.count("all hold"), run.returncode) == (count, 0), run.stderr
 
 
-def test_a_killed_process_stops_the_rest_and_another_number_resumes(tmp_path):
-    x = random_sparse((30, 40, 50), 4000)
+@pytest.mark.parametrize(
+    ("flags", "solve"),
+    [
+        ("", genten.cp_als),
+        ("--loss poisson --memory 50KB", genten.gcp),
+        ("--complete", genten.cp_complete),
+    ],
+)
+def test_a_killed_process_stops_the_rest_and_another_number_resumes(tmp_path, flags, solve):
+    x = random_sparse((30, 40, 50), 4000).coalesce().abs()
     genten.save(x, tmp_path / "x.tns")
     line = (
         "-m torch_genten cp x.tns --rank 3 --seed 2 --tol 0 --checkpoint c.safetensors --timeout 60"
     )
+    line += f" --init random {flags}" if flags else ""
     with processes(3, *line.split(), "--max-iter", "1000000", folder=tmp_path) as started:
         deadline = time.monotonic() + LIMIT
         while not (tmp_path / "c.safetensors").exists():
@@ -46,7 +58,7 @@ def test_a_killed_process_stops_the_rest_and_another_number_resumes(tmp_path):
         [sys.executable, *command.split()], cwd=tmp_path, env=os.environ | LOOPBACK, timeout=LIMIT
     )
     assert json.loads(out)["nnz"] == x.coalesce()._nnz()
-    expected = genten.cp_als(x, 3, seed=2, tol=0, max_iter=iterations)
+    expected = solve(x, 3, init="random" if flags else "auto", seed=2, tol=0, max_iter=iterations)
     torch.testing.assert_close(tuple(genten.load(tmp_path / "m.safetensors")), tuple(expected))
 
 

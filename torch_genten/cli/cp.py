@@ -23,7 +23,7 @@ from ..solvers.driver.interrupts import Interrupted, deferred_interrupt
 from ..solvers.driver.restarts import Restart, Restarts
 from ..solvers.fitting import fit
 from ..solvers.options import CpOptions
-from ..support.process_group import ONE_PROCESS
+from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors import PreparedTensor
 from ..tensors.coo import Coo
 from ..tensors.disk.tensor import DiskTensor
@@ -64,14 +64,14 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
     )
     facts = facts_of(contents) | {"hints": hints_for(contents, arguments)}
     options = options_of(arguments, contents.labels)
-    x = solver_input(contents, arguments, device, group, facts)
+    x = solver_input(contents, arguments, options, device, group, facts)
     if group.is_leader and not arguments.json:
         print(describe(facts, arguments), flush=True)
 
     outcomes: list[Outcome] = []
     writer = outputs.Writer(arguments)
     for rank in arguments.rank:
-        outcomes.append(_fit_rank(x, dataclasses.replace(options, rank=rank), arguments))
+        outcomes.append(_fit_rank(x, dataclasses.replace(options, rank=rank), arguments, group))
         outcomes[-1].model._index_base = contents.index_base or 0
         outcomes[-1].model._reading = reading_of(arguments, contents)
         with deferred_interrupt() as ctrl_c:
@@ -121,7 +121,9 @@ def _report(
     )
 
 
-def _fit_rank(x: Any, options: CpOptions, arguments: argparse.Namespace) -> Outcome:
+def _fit_rank(
+    x: Any, options: CpOptions, arguments: argparse.Namespace, group: ProcessGroup
+) -> Outcome:
     """Where ranks are compared, each start is a run of its own, so that all its models are kept."""
     started, warned = time.perf_counter(), len(WARNINGS_SHOWN)
     compared = len(arguments.rank) > 1
@@ -143,8 +145,10 @@ def _fit_rank(x: Any, options: CpOptions, arguments: argparse.Namespace) -> Outc
 
     count = (arguments.restarts or _COMPARED_RESTARTS) if compared else 1
     best, interrupted = Restarts[CPModel](count, options.seed, options.init).run(fit_start)
-    warn_if_degenerate(best)
-    scores = [agreement(best.factors, other.factors) for other in models if other is not best]
+    scores = []
+    if group.is_leader:  # the others have only some of the rows
+        warn_if_degenerate(best)
+        scores = [agreement(best.factors, other.factors) for other in models if other is not best]
     mean = statistics.mean(scores) if scores else None
     return Outcome(best, mean, interrupted, time.perf_counter() - started, WARNINGS_SHOWN[warned:])
 

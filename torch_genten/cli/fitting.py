@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..distributed.api import spread
+from ..distributed.fitting import SHARED_LOSSES
 from ..distributed.processes import DistributedGroup
+from ..distributed.spreading import check_room, shared_tensor
 from ..io.contents import Contents
 from ..results import Fitted
 from ..results.labels import Labels
@@ -35,10 +36,12 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
     plain = runs_als(arguments)
     if arguments.resume and not arguments.checkpoint:
         raise ValueError("--resume needs --checkpoint, the file to continue from")
-    if (arguments.holdout or arguments.report) and distributed:
-        raise ValueError(f"--{'holdout' if arguments.holdout else 'report'} runs in one process")
-    if not plain and (distributed or arguments.algorithm != "auto"):
-        raise ValueError("--complete and --loss run in one process, and take no --algorithm")
+    if distributed and arguments.report:
+        raise ValueError("--report runs in one process")
+    if distributed and arguments.loss not in SHARED_LOSSES:
+        raise ValueError(f"--loss {arguments.loss} runs in one process")
+    if not plain and arguments.algorithm != "auto":
+        raise ValueError("--complete and --loss take no --algorithm")
     if not plain and arguments.refine:
         raise ValueError("--refine is for least squares, without --complete")
     if not plain and arguments.no_accelerate:
@@ -104,12 +107,14 @@ def options_of(arguments: argparse.Namespace, labels: Labels | None) -> CpOption
     given["unstored"] = "missing" if arguments.complete else "zero"
     given["duplicates"] = None  # the reader has merged repeats already
     given["labels"] = labels
+    given["gather"] = "leader"
     return CpOptions(rank=max(arguments.rank), **defaults | given)
 
 
 def solver_input(
     contents: Contents,
     arguments: argparse.Namespace,
+    options: CpOptions,
     device: torch.device,
     group: ProcessGroup,
     facts: dict[str, Any],
@@ -119,17 +124,17 @@ def solver_input(
     This also corrects `facts`, which may be those of one part, or of entries not yet merged.
     """
     rank = max(arguments.rank)
+    if isinstance(group, DistributedGroup):
+        part, contents.item = contents.item, torch.empty(0)
+        assert isinstance(part, Coo | DiskTensor)
+        facts |= {name: sum(group.gather(facts[name])) for name in ("nnz", "merged")}
+        check_room(part.shape, part.dtype, device, options, group)
+        return shared_tensor(part, options, device, group, arguments.algorithm)
     if isinstance(contents.item, DiskTensor):
         return _left_on_disk(contents.item, arguments, device)
-    held: list[Any] = [take_tensor(contents, arguments, device)]
-    if arguments.memory is not None and isinstance(held[0], Coo | Tensor):
-        _warn_if_over_the_budget(held[0], arguments)
-    if isinstance(group, DistributedGroup):
-        tensor = spread(held, rank, group, arguments.algorithm, arguments.duplicates or "sum")
-        facts["nnz"] = sum(group.gather(tensor.nnz))
-        facts["merged"] = sum(group.gather(tensor.merged))
-        return tensor
-    x = held.pop()
+    x: Any = take_tensor(contents, arguments, device)
+    if arguments.memory is not None:
+        _warn_if_over_the_budget(x, arguments)
     if isinstance(x, Coo) and runs_als(arguments):
         check_memory(x, rank)
         x = prepare_in_memory(x, algorithm=arguments.algorithm, rank=rank)

@@ -62,18 +62,13 @@ def read_input(
     duplicates = arguments.duplicates or duplicates
     dtype = arguments.dtype and getattr(torch, arguments.dtype)
     transformed = arguments.log1p or arguments.scale is not None
-    if transformed and group.size > 1:
-        raise ValueError("--log1p and --scale run in one process; convert the file with them first")
     if arguments.modes is None:
-        as_written = (
-            will_be_prepared and duplicates == "sum" and group.size == 1 and not transformed
-        )
-        may_use_disk = may_use_disk and group.size == 1
+        as_written = will_be_prepared and duplicates == "sum" and not transformed
         contents = _read_tensor(arguments, duplicates, dtype, group, as_written, may_use_disk)
     else:
         contents = _read_table(arguments, duplicates, group)
     if transformed:
-        _transform(contents, arguments)
+        _transform(contents, arguments, group)
     if isinstance(contents.item, Coo):
         contents.item = contents.item._replace(values=cast(contents.item.values, dtype))
     elif isinstance(contents.item, DiskTensor) and dtype not in (None, contents.item.dtype):
@@ -103,7 +98,9 @@ def _read_tensor(
             raise ValueError(f"--{name.replace('_', '-')} is for a table, so it needs --modes")
     try:
         if may_use_disk:
-            large = read_if_large(arguments, duplicates, dtype, skips_nan=_skips_missing(arguments))
+            large = read_if_large(
+                arguments, duplicates, dtype, group, skips_nan=_skips_missing(arguments)
+            )
             if large is not None:
                 return large
         contents = read(
@@ -148,8 +145,6 @@ def _skips_missing(arguments: argparse.Namespace) -> bool:
 
 
 def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGroup) -> Contents:
-    if group.size > 1:
-        raise ValueError("a table is read by one process; convert it to .safetensors first")
     if len(arguments.files) > 1 and arguments.stack is None:
         raise ValueError("a table is one file; to give each file a row of a mode, add --stack NAME")
     if arguments.index_base is not None or arguments.shape or arguments.variable:
@@ -168,8 +163,9 @@ def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGr
         **options,
     )
     table = arguments.files[0] if arguments.stack is None else arguments.files
-    budget = budget_of(arguments)
-    return read_table(table, request, budget, functools.partial(announce_scratch, budget))
+    budget = budget_of(arguments, group)
+    announce = functools.partial(announce_scratch, budget)
+    return read_table(table, request, budget, announce, group=group)
 
 
 def _leave_out_nan(contents: Contents, path: str) -> None:
@@ -184,7 +180,7 @@ def _leave_out_nan(contents: Contents, path: str) -> None:
             contents.item = item.select((~unknown).nonzero().squeeze(1))
 
 
-def _transform(contents: Contents, arguments: argparse.Namespace) -> None:
+def _transform(contents: Contents, arguments: argparse.Namespace, group: ProcessGroup) -> None:
     item, scale = contents.item, arguments.scale
     if isinstance(item, Fitted):
         raise ValueError("--log1p and --scale are for a tensor or a table, and this is a model")
@@ -193,13 +189,11 @@ def _transform(contents: Contents, arguments: argparse.Namespace) -> None:
         scale = list(labels)[arguments.modes.index(scale)]
     elif scale not in labels and f"mode {scale}" in labels:
         scale = f"mode {scale}"
-    if isinstance(item, DiskTensor):
-        contents.item, contents.labels = transform(item, labels, arguments.log1p, scale)
-        contents.given_dtype = None
-        return
-    coo = item if isinstance(item, Coo) else cells_of(item)
-    coo, contents.labels = transform(coo, labels, arguments.log1p, scale)
-    contents.item = coo if isinstance(item, Coo) else coo.values.view(coo.shape)
+    entries: Coo | DiskTensor = cells_of(item) if isinstance(item, Tensor) else item
+    contents.item, contents.labels = transform(entries, labels, arguments.log1p, scale, group=group)
+    contents.given_dtype = None
+    if isinstance(item, Tensor) and isinstance(contents.item, Coo):
+        contents.item = contents.item.values.view(item.shape)
 
 
 def facts_of(contents: Contents) -> dict[str, Any]:

@@ -1,28 +1,22 @@
 """The public functions of `torch_genten.distributed`."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..io.loading import Path, read
-from ..results import CPModel
-from ..results.labels import GivenLabels
-from ..solvers.cp.degeneracy import warn_if_degenerate
-from ..solvers.fitting import fit
-from ..solvers.memory import check_memory
-from ..solvers.options import Callback, CheckpointPath, CpOptions, Modes
+from ..io.tables.tensors import table_for_user
+from ..results.labels import GivenLabels, Labels
+from ..solvers.als.missing import Coordinates
+from ..solvers.options import Callback, CheckpointPath, Modes
 from ..solvers.starts.initial import Init
-from ..support import checks
 from ..tensors import PreparedTensor
-from ..tensors.arrays import Converted, convert, convert_model, is_model, without_zeros
-from ..tensors.coo import Coo, RepeatedCoordinate, checked_coo, coalesce
-from ..tensors.layouts.planning import lay_out
-from .partition import box_dealer, redistribute
-from .processes import DistributedGroup, join
-from .sharded import ShardedTensor, plan_rows
+from ..tensors.coo import Coo
+from .fitting import fit_together
+from .processes import join
 
 
 def cp_als(
@@ -37,6 +31,8 @@ def cp_als(
     nonnegative: bool | Modes = False,
     accelerate: bool | None = None,
     refine: int = 0,
+    missing: Coordinates | None = None,
+    holdout: float = 0.0,
     fixed_modes: Modes = (),
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -44,93 +40,152 @@ def cp_als(
     labels: GivenLabels | None = None,
     checkpoint: CheckpointPath = None,
     resume: bool = False,
-) -> CPModel:
-    """Runs `torch_genten.cp_als` on the sum of all processes' shards. Each gets the model.
+    memory: int | str | None = None,
+    gather: bool = True,
+) -> Any:
+    """Runs `torch_genten.cp_als` on the sum of all processes' shards.
 
     Args:
-        shard: this process's nonzeros, as a sparse tensor of the whole shape or as
-            `(indices, values, shape)`. It may be empty, and may repeat another's coordinates.
+        shard: this process's nonzeros: a sparse or prepared tensor of the whole shape,
+            `(indices, values, shape)`, or an iterable of batches as `prepare` takes them. It may be
+            empty, and may repeat another's coordinates. It may also be a path or a list of paths,
+            the same in every process, of which each reads a part.
+        missing: unknown cells. A cell is unknown if any process lists it.
+        memory: how much this process may take, as in `prepare`. A part that needs more stays on
+            disk. By default it is the process's share of the machine, or the budget of a shard
+            that is on disk.
+        gather: whether every process gets the whole model. If not, none ever holds it, unless it
+            has a `callback` to show it to or a `checkpoint` to write.
+        rank, init, seed, max_iter, tol, l2, nonnegative, accelerate, refine, holdout, fixed_modes,
+            restarts, resume: as in `torch_genten.cp_als`. They must be the same in all processes.
+        callback, progress, labels, checkpoint: the same, but these may differ. Process 0 alone
+            reads and writes the checkpoint.
 
-    The other arguments are those of `torch_genten.cp_als`, and must be the same on all processes,
-    but for `callback`, `progress` and `labels`. Process 0 alone reads and writes `checkpoint`.
+    Returns:
+        The model, or with `gather=False` a `ModelPart` of this process's rows.
+
+    Example, for a script that torchrun starts:
+        model = genten.distributed.cp_als("big.tns", 16, seed=0, memory="8GB")
     """
-    parts = shard if isinstance(shard, tuple | list) else [shard]
-    devices = [part.device for part in parts if isinstance(part, Tensor | PreparedTensor)]
-    group = join(devices[0]) if devices else join()
-    with group.together():
-        options = CpOptions(
-            rank=rank, init=init, seed=seed, max_iter=max_iter, tol=tol, l2=l2,
-            nonnegative=nonnegative, accelerate=accelerate, refine=refine, fixed_modes=fixed_modes,
-            callback=callback, progress=progress, restarts=restarts, labels=labels,
-            checkpoint=checkpoint, resume=resume,
-        )  # fmt: skip
-        shard = without_zeros(convert(shard, PreparedTensor))
-        shards = [
-            shard._entries("a run on several processes")
-            if isinstance(shard, PreparedTensor)
-            else checked_coo(shard)
-        ]
-    _check_agreement(group, options)
-    return warn_if_degenerate(fit(Converted(spread(shards, options.rank, group)), options))
+    return fit_together(
+        shard, memory, gather, rank=rank, init=init, seed=seed, max_iter=max_iter, tol=tol, l2=l2,
+        nonnegative=nonnegative, accelerate=accelerate, refine=refine, missing=missing,
+        holdout=holdout, fixed_modes=fixed_modes, callback=callback, progress=progress,
+        restarts=restarts, labels=labels, checkpoint=checkpoint, resume=resume,
+    )  # fmt: skip
 
 
-def _check_agreement(group: DistributedGroup, options: CpOptions) -> None:
-    own = ("callback", "progress", "labels", "loss")
-    settings = {name: value for name, value in vars(options).items() if name not in own}
-    settings["checkpoint"] = "given" if options.checkpoint else None
-    settings["init"] = options.init if isinstance(options.init, str) else "given"
-    settings["the sum of init"] = _checksum(options.init)
-    group.check_same(settings)
-
-
-def _checksum(init: Any) -> str:
-    init = convert_model(init) if hasattr(init, "weights") and is_model(init) else init
-
-    def total(item: Any) -> float:
-        if hasattr(item, "sum"):
-            return float(item.sum())
-        is_list = isinstance(item, Iterable) and not isinstance(item, str)
-        return sum(map(total, item)) if is_list else 0.0
-
-    return f"{total(init):.5g}"
-
-
-def spread(
-    shards: list[Coo],
+def cp_complete(
+    shard: Any,
     rank: int,
-    group: DistributedGroup,
-    algorithm: str = "auto",
-    duplicates: str = "sum",
-) -> ShardedTensor:
-    """Makes one tensor of the group's shards. An empty shard takes the others' dtype.
+    *,
+    holdout: float = 0.0,
+    duplicates: str = "error",
+    init: Init = "auto",
+    seed: int | None = None,
+    max_iter: int = 200,
+    tol: float = 1e-6,
+    l2: float | None = None,
+    nonnegative: bool | Modes = False,
+    fixed_modes: Modes = (),
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    restarts: int = 1,
+    labels: GivenLabels | None = None,
+    checkpoint: CheckpointPath = None,
+    resume: bool = False,
+    memory: int | str | None = None,
+    gather: bool = True,
+) -> Any:
+    """Runs `torch_genten.cp_complete` on the entries of all processes' shards.
 
-    `shards` holds this process's one shard, and is emptied so that its memory can go.
+    Args:
+        shard, memory, gather: as in `distributed.cp_als`. A shard must not be dense.
+        duplicates: how repeated coordinates merge, also if they are in different shards.
+        rank, holdout, init, seed, max_iter, tol, l2, nonnegative, fixed_modes, callback, progress,
+            restarts, labels, checkpoint, resume: as in `torch_genten.cp_complete`.
+
+    Returns:
+        The model, or with `gather=False` a `ModelPart` of this process's rows.
+
+    Example, for a script that torchrun starts:
+        model = genten.distributed.cp_complete("ratings.tns", 10, holdout=0.1)
     """
-    coo = shards.pop()
-    group.check_same({"the shape": coo.shape, "the device": coo.device.type})
-    group.warn_of_a_detour()
-    kinds = group.gather((coo.nnz > 0, checks.working_dtype(coo.dtype)))
-    dtypes = {dtype for filled, dtype in kinds if filled} or {kinds[0][1]}
-    if len(dtypes) > 1:
-        raise TypeError("some shards are in float32 and some in float64; cast them to one dtype")
-    coo = coo._replace(values=coo.values.to(dtypes.pop()))
-    with group.together():
-        check_memory(coo, rank)
+    return fit_together(
+        shard, memory, gather, rank=rank, unstored="missing", holdout=holdout, init=init, seed=seed,
+        duplicates=duplicates, max_iter=max_iter, tol=tol, l2=l2, nonnegative=nonnegative,
+        fixed_modes=fixed_modes, callback=callback, progress=progress, restarts=restarts,
+        labels=labels, checkpoint=checkpoint, resume=resume,
+    )  # fmt: skip
 
-    # Each step takes the name of the last one's result, so that its memory can go.
-    coo = redistribute(coo, box_dealer(coo, group), group)
-    arrived = coo.nnz
-    with group.together():
-        try:
-            coo = coalesce(coo, duplicates)
-        except RepeatedCoordinate as error:
-            raise ValueError(str(error)) from None
-        local, _ = lay_out(coo, algorithm, rank)
-    plans = tuple(
-        plan_rows(indices, length, kept, group)
-        for indices, length, kept in zip(coo.indices, coo.shape, local.rows, strict=True)
-    )
-    return ShardedTensor(coo.shape, local, plans, group, arrived - coo.nnz)
+
+def gcp(
+    shard: Any,
+    rank: int,
+    *,
+    loss: str = "poisson",
+    unstored: str = "zero",
+    nonnegative: bool | Modes = False,
+    holdout: float = 0.0,
+    duplicates: str | None = None,
+    init: Init = "auto",
+    seed: int | None = None,
+    max_iter: int = 200,
+    tol: float = 1e-5,
+    l2: float = 0.0,
+    fixed_modes: Modes = (),
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    restarts: int = 1,
+    labels: GivenLabels | None = None,
+    checkpoint: CheckpointPath = None,
+    resume: bool = False,
+    memory: int | str | None = None,
+    gather: bool = True,
+) -> Any:
+    """Runs `torch_genten.gcp` on the entries of all processes' shards.
+
+    Args:
+        shard, memory, gather: as in `distributed.cp_als`.
+        loss: `"poisson"` or `"gaussian"`. The other losses run in one process only.
+        rank, unstored, nonnegative, holdout, duplicates, init, seed, max_iter, tol, l2,
+            fixed_modes, callback, progress, restarts, labels, checkpoint, resume: as in
+            `torch_genten.gcp`.
+
+    Returns:
+        The model, or with `gather=False` a `ModelPart` of this process's rows.
+
+    Example, for a script that torchrun starts:
+        shard, labels = genten.distributed.from_table("events.parquet", ["user", "item", "day"])
+        model = genten.distributed.gcp(shard, 16, labels=labels)
+    """
+    return fit_together(
+        shard, memory, gather, rank=rank, loss=loss, unstored=unstored, nonnegative=nonnegative,
+        holdout=holdout, duplicates=duplicates, init=init, seed=seed, max_iter=max_iter, tol=tol,
+        l2=l2, fixed_modes=fixed_modes, callback=callback, progress=progress, restarts=restarts,
+        labels=labels, checkpoint=checkpoint, resume=resume,
+    )  # fmt: skip
+
+
+def from_table(
+    table: Any, modes: Sequence[str | int], **options: Any
+) -> tuple[Tensor | PreparedTensor, Labels]:
+    """Runs `torch_genten.from_table` on the rows that all the processes have together.
+
+    Args:
+        table: a path that is the same in every process, of which each then reads a part. Or else
+            this process's own rows: a file or a data frame, which may be empty.
+        modes, options: as in `torch_genten.from_table`. All but `memory` must be the same in all
+            processes.
+
+    Returns:
+        This process's shard, of the whole shape, and the labels, which all have agreed on. Rows
+        with the same labels have been merged, wherever they were.
+
+    Example, for a script that torchrun starts:
+        shard, labels = genten.distributed.from_table("events.csv", ["user", "time:hour"])
+    """
+    return table_for_user(table, join(), modes=modes, **options)
 
 
 def load(

@@ -86,15 +86,17 @@ def _group_device(config: str) -> torch.device:
 class DistributedGroup(ProcessGroup):
     """Sends each tensor on its own device if the group serves that, and else through another."""
 
+    # What this process has sent to the others in all its runs, for the benchmarks.
+    row_bytes_sent = 0
+
     def __init__(self, device: torch.device) -> None:
         self.size, self.member = dist.get_world_size(), dist.get_rank()
+        self.neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
         # `get_backend` says only "undefined" after a plain `init_process_group()`.
         self._config, self._device = dist.get_backend_config(), device
         # Flags and Python objects go through this. On the CPU, they cost a GPU no wait.
         served = (place for place in (_CPU, device) if is_served(place, self._config))
         self._control = next(served, None) or _group_device(self._config)
-        # What this process has sent to the others, for the benchmarks.
-        self.row_bytes_sent = 0
 
     def warn_of_a_detour(self) -> None:
         """Warns if this process's tensors must be copied to another device to be sent."""
@@ -120,6 +122,9 @@ class DistributedGroup(ProcessGroup):
     def max(self, tensor: Tensor) -> Tensor:
         return self._reduce(tensor, dist.ReduceOp.MAX)
 
+    def total(self, number: float) -> float:
+        return float(self.sum(torch.tensor([number], dtype=torch.float64, device=self._control)))
+
     def any(self, *flags: bool) -> tuple[bool, ...]:
         votes = torch.tensor(flags, dtype=torch.int32, device=self._control)
         return tuple(map(bool, self.max(votes).tolist()))
@@ -142,6 +147,8 @@ class DistributedGroup(ProcessGroup):
         try:
             yield
         except Exception as error:
+            if isinstance(error, PeerLost) or is_in_every_process(error):
+                raise
             failure = error
         if self.any(failure is not None)[0]:
             reports = self.gather(failure and _describe(failure))
@@ -156,12 +163,11 @@ class DistributedGroup(ProcessGroup):
         return self.exchange(torch.tensor(counts, device=self._control), ones, ones).tolist()
 
     def exchange(self, rows: Tensor, sent: Sequence[int], received: Sequence[int]) -> Tensor:
-        """Sends `sent[k]` of the rows to member k, in order, and returns those that arrive."""
         leaving = self._sendable(rows).contiguous()
         out = leaving.new_empty(builtins.sum(received), *rows.shape[1:])
         with _communicating():
             dist.all_to_all_single(out, leaving, list(received), list(sent))
-        self.row_bytes_sent += (len(rows) - sent[self.member]) * rows[:1].nbytes
+        DistributedGroup.row_bytes_sent += (len(rows) - sent[self.member]) * rows[:1].nbytes
         return out.to(rows.device)
 
 
@@ -169,7 +175,15 @@ def _describe(error: Exception) -> tuple[str, str]:
     """Returns the name of a built-in class that is made from a message alone, and that message."""
     if is_out_of_memory(error):
         return MemoryError.__name__, describe_lack(error)
-    kinds = FileNotFoundError, OSError, IndexError, TypeError, OverflowError, ValueError
+    kinds = (
+        FileNotFoundError,
+        OSError,
+        ImportError,
+        IndexError,
+        TypeError,
+        OverflowError,
+        ValueError,
+    )
     kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
     if isinstance(error, OSError) and error.filename:
         return kind.__name__, f"{error.filename}: {error.strerror}"

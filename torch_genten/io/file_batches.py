@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..support import checks
 from ..support.alerts import warn
-from ..support.process_group import ONE_PROCESS
+from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import Coo, RepeatedCoordinate
 from ..tensors.disk.building import Frame
 from ..tensors.disk.tensor import DiskTensor
@@ -16,7 +16,15 @@ from .contents import Contents
 from .coordinates import Extent, RawEntries, check_labels_fit, mirror_image, settle_frame
 from .formats import estimate_entries, read_in_batches
 from .gaps import without_gaps
-from .loading import cast, check_range, name_the_repeat, sparse_contents, warn_if_incomplete
+from .loading import (
+    ONLY_SPARSE,
+    cast,
+    check_range,
+    name_the_repeat,
+    share_files,
+    sparse_contents,
+    warn_if_incomplete,
+)
 from .text import tns_review
 
 
@@ -25,6 +33,7 @@ class _Summary:
 
     Attributes:
         extremes: entries that have the least and the greatest index of each mode.
+        waiting: the first entry, if it could be the tensor's sizes, as only the others can show.
     """
 
     def __init__(self, first: RawEntries) -> None:
@@ -32,6 +41,7 @@ class _Summary:
             indices=first.indices[:, :0].long(), values=first.values[:0].clone()
         )
         self.count = 0
+        self.waiting: RawEntries | None = None
 
     def add(self, raw: RawEntries) -> None:
         if not len(raw.values):
@@ -65,6 +75,7 @@ class FileBatches:
         expected, order: a guess at the number of entries and of modes, or 0 for both.
         size: about how many entries a batch has.
         skips_nan: whether the entries that are NaN are left out.
+        group: the processes that each read some of the entries.
     """
 
     paths: Sequence[str]
@@ -76,6 +87,7 @@ class FileBatches:
     missing_value: float | None = None
     skips_nan: bool = False
     for_completion: bool = False
+    group: ProcessGroup = ONE_PROCESS
     _summaries: list[_Summary] = field(default_factory=list)
     _frame: Frame | None = None
     _nans = 0
@@ -88,43 +100,59 @@ class FileBatches:
         self.order = max(order for _, order in estimates)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for path in self.paths:
-            for raw in self._reviewed(path):
-                if self.missing_value is not None:
-                    raw = without_gaps(raw, self.missing_value)
-                if self.skips_nan and (is_nan := raw.values.isnan()).any():
-                    self._nans += int(is_nan.sum())
-                    raw = raw._replace(indices=raw.indices[:, ~is_nan], values=raw.values[~is_nan])
-                for part in (raw, mirror_image(raw)) if raw.header.mirror else [raw]:
-                    if len(part.values):
-                        yield part.indices, cast(part.values, self.dtype)
+        paths, sharers = share_files(self.paths, self.group)
+        with self.group.together():
+            for path in paths:
+                for raw in self._read(path, sharers):
+                    yield from self._entries(raw)
+        first_entries = [self._settle_sizes(summary, sharers) for summary in self._summaries]
+        for entry, summary in zip(first_entries, self._summaries, strict=True):
+            if entry is not None:
+                yield from self._entries(self._counted(entry, summary))
 
-    def _reviewed(self, path: str) -> Iterator[RawEntries]:
-        """Yields a file's entries. A first line that could be the sizes waits for the others."""
-        summary = waiting = None
-        for raw in read_in_batches(path, self.variable, self.size):
+    def _entries(self, raw: RawEntries) -> Iterator[tuple[Tensor, Tensor]]:
+        if self.missing_value is not None:
+            raw = without_gaps(raw, self.missing_value)
+        if self.skips_nan and (is_nan := raw.values.isnan()).any():
+            self._nans += int(is_nan.sum())
+            raw = raw._replace(indices=raw.indices[:, ~is_nan], values=raw.values[~is_nan])
+        for part in (raw, mirror_image(raw)) if raw.header.mirror else [raw]:
+            if len(part.values):
+                yield part.indices, cast(part.values, self.dtype)
+
+    def _read(self, path: str, sharers: ProcessGroup) -> Iterator[RawEntries]:
+        summary = None
+        for raw in read_in_batches(path, self.variable, self.size, sharers):
             if not isinstance(raw, RawEntries):
-                raise ValueError(f"{path} holds no sparse tensor; open it with load")
+                alone = f"{path} holds no sparse tensor; open it with load"
+                raise ValueError(alone if self.group.size == 1 else ONLY_SPARSE)
             if summary is None:
                 summary = _Summary(raw)
                 self._summaries.append(summary)
                 if raw.header.format == "tns" and raw.header.order:
                     tns_review.warn_of_doubts(raw)
-                    if tns_review.may_begin_with_sizes(raw.header):
-                        waiting = raw._replace(
+                    if tns_review.may_begin_with_sizes(raw.header) and len(raw.values):
+                        summary.waiting = raw._replace(
                             indices=raw.indices[:, :1].clone(), values=raw.values[:1].clone()
                         )
                         raw = raw._replace(indices=raw.indices[:, 1:], values=raw.values[1:])
             yield self._counted(raw, summary)
-        assert summary is not None
-        header, largest = summary.extremes.header, summary.extent().highest
+
+    def _settle_sizes(self, summary: _Summary, sharers: ProcessGroup) -> RawEntries | None:
+        """Returns the entry that has waited, unless it is the file's first and holds its sizes."""
+        header = summary.extremes.header
+        found = sharers.gather((summary.extent(), summary.waiting and Extent.of(summary.waiting)))
+        waiting = {member: extent for member, (_, extent) in enumerate(found) if extent}
+        others = [extent for extent, _ in found] + list(waiting.values())[1:]
+        largest = [max(column) for column in zip(*(e.highest for e in others), strict=True)]
         if header.shape_is_guess:
             tns_review.check_guessed_shape(header, largest)
-        if waiting is not None:
-            if shape := tns_review.shape_in_first_line(header, summary.count, lambda: largest):
-                summary.extremes = summary.extremes._replace(header=header._replace(shape=shape))
-            else:
-                yield self._counted(waiting, summary)
+        count = sum(extent.nnz for extent in others)
+        if waiting and (shape := tns_review.shape_in_first_line(header, count, lambda: largest)):
+            summary.extremes = summary.extremes._replace(header=header._replace(shape=shape))
+            if sharers.member == min(waiting):
+                return None
+        return summary.waiting
 
     def _counted(self, raw: RawEntries, summary: _Summary) -> RawEntries:
         """Refuses at once an index that neither first index would put in range."""
@@ -145,36 +173,37 @@ class FileBatches:
             )
         orders = {s.extremes.header.order for s in self._summaries} - {0}
         if len(orders) > 1:
-            self.frame()  # which names the files
+            self._settled(ONE_PROCESS)  # which names the files
         return raw
 
     def frame(self) -> Frame:
-        if self._frame is None:
-            parts = self._parts()
-            index_base = self.index_base if parts[0].header.is_text else None
-            extents = [summary.extent() for summary in self._summaries]
-            base, shape = settle_frame(extents, index_base, self.shape, ONE_PROCESS)
+        self._frame = self._frame or self._settled(self.group)
+        return self._frame
+
+    def _settled(self, group: ProcessGroup) -> Frame:
+        parts = self._parts()
+        index_base = self.index_base if parts[0].header.is_text else None
+        extents = [summary.extent() for summary in self._summaries]
+        base, shape = settle_frame(extents, index_base, self.shape, group)
+        with group.together():
             check_labels_fit(parts, shape)
             for raw in parts:
                 if raw.header.order:
                     check_range(raw, base, shape)
-            self._frame = Frame(base, checks.check_shape(shape))
-        return self._frame
+        return Frame(base, checks.check_shape(shape))
 
     def _parts(self) -> list[RawEntries]:
         return [summary.extremes for summary in self._summaries]
 
     def name_the_repeat(self, error: RepeatedCoordinate) -> ValueError:
-        return name_the_repeat(error, error.coordinate, self._parts())
+        parts = self._parts() if len(self.paths) == 1 else []
+        return name_the_repeat(error, error.coordinate, parts)
 
     def contents(self, item: Coo | DiskTensor, merged: int) -> Contents:
         first = self._parts()[0]
         if not self.for_completion:
             warn_if_incomplete(first.header)
-        if self._nans:
-            total = sum(summary.count for summary in self._summaries)
-            warn(
-                f"{self.paths[0]}: {self._nans:,} of the {total:,} values are NaN, "
-                "and so unobserved"
-            )
+        if nans := sum(self.group.gather(self._nans)):
+            total = sum(self.group.gather(sum(summary.count for summary in self._summaries)))
+            warn(f"{self.paths[0]}: {nans:,} of the {total:,} values are NaN, and so unobserved")
         return sparse_contents(item, first.header, first.labels, self.frame().base, merged)

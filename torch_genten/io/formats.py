@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 
-from ..support.process_group import ONE_PROCESS, ProcessGroup
+from ..support.process_group import ProcessGroup
 from . import recognition
 from .binary import matlab, netcdf, numpy_files, own_format, peer_binaries
 from .binary.arrays import ArrayFormat, read_arrays
@@ -47,7 +47,9 @@ def read_file(path: str, variable: str | None, group: ProcessGroup) -> RawEntrie
     raise recognition.refusal(path, name)
 
 
-def read_in_batches(path: str, variable: str | None, size: int) -> Iterator[RawEntries | Contents]:
+def read_in_batches(
+    path: str, variable: str | None, size: int, group: ProcessGroup
+) -> Iterator[RawEntries | Contents]:
     """Yields about `size` entries at a time, or at once all that `read_file` would return.
 
     Text with a line for each entry, and our own format, are never held whole.
@@ -57,17 +59,18 @@ def read_in_batches(path: str, variable: str | None, size: int) -> Iterator[RawE
         if name is None and variable is None:
             lines = Lines(path, file)
             if not _has_a_line_for_each_entry(lines):
-                yield _read_text(lines, ONE_PROCESS)
+                yield _read_text(lines, group)
                 return
             header = _sparse_header(lines)
             yield from (
-                RawEntries(header, *batch) for batch in read_batches(lines, header.order, size)
+                RawEntries(header, *batch)
+                for batch in read_batches(lines, header.order, size, group)
             )
             return
     if name == recognition.SAFETENSORS and variable is None and own_format.count_entries(path)[0]:
-        yield from own_format.read_batches(path, size)
+        yield from own_format.read_batches(path, size, group)
     else:
-        yield read_file(path, variable, ONE_PROCESS)
+        yield read_file(path, variable, group)
 
 
 def estimate_entries(path: str) -> tuple[int, int]:

@@ -134,12 +134,11 @@ def gather_and_merge(
         item = item.coo("a tensor of few cells")
     count = item.nnz
     # Each step takes the name of the last one's result, so that its memory can go.
-    item, has_repeats = sort_cells(item.widened())
+    item, has_repeats = sort_cells(item.widened()) if count else (item.widened(), False)
     try:
         item = merge_repeats(item, duplicates)[0] if has_repeats else item
     except RepeatedCoordinate as error:
-        cell = tuple(index + source.frame().base for index in error.coordinate)
-        raise RepeatedCoordinate(cell, error.repeats) from None
+        raise error.moved(source.frame().base) from None
     return Gathered(item.with_long_indices(), dtype, merged + count - item.nnz)
 
 

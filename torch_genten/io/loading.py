@@ -21,6 +21,7 @@ from .gaps import check_missing_value, with_nan_in_gaps, without_gaps
 from .text import tns_review
 
 Path = str | os.PathLike[str]
+ONLY_SPARSE = "only a sparse tensor can come from several files or go to several processes"
 
 
 def load(
@@ -97,9 +98,7 @@ def read(
             if len(names) > 1 or group.size > 1:
                 raise ValueError("a tensor on disk is read alone, and by one process")
             return _open_folder(names[0], shape, dtype, missing_value)
-        whole_files = len(names) >= group.size
-        mine = names[group.member :: group.size] if whole_files else names
-        sharers = ONE_PROCESS if whole_files else group
+        mine, sharers = share_files(names, group)
         found = [read_file(name, variable, sharers) for name in mine]
         if isinstance(found[0], Contents) and len(names) == group.size == 1:
             if missing_value is not None and isinstance(found[0].item, torch.Tensor):
@@ -107,9 +106,7 @@ def read(
             return _finish_dense(found[0], names[0], shape, dtype)
         parts = [part for part in found if isinstance(part, RawEntries)]
         if len(parts) < len(found):
-            raise ValueError(
-                "only a sparse tensor can come from several files or go to several processes"
-            )
+            raise ValueError(ONLY_SPARSE)
     parts = [tns_review.review(p, sharers) if p.header.format == "tns" else p for p in parts]
     if not for_completion:
         warn_if_incomplete(parts[0].header)
@@ -125,6 +122,13 @@ def read(
             assert isinstance(contents.item, Coo)
             contents.item = contents.item.with_long_indices()
         return contents
+
+
+def share_files(paths: Sequence[str], group: ProcessGroup) -> tuple[Sequence[str], ProcessGroup]:
+    """Returns the files that this process reads, and the processes that share each of those."""
+    if len(paths) >= group.size:
+        return paths[group.member :: group.size], ONE_PROCESS
+    return paths, group
 
 
 def _finish_sparse(

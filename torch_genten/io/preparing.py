@@ -11,6 +11,7 @@ import torch
 from ..results.labels import labels_of_table
 from ..support import checks
 from ..support.alerts import warn
+from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors import PreparedTensor, prepared
 from ..tensors.arrays import convert, without_zeros
 from ..tensors.coo import Coo, checked_coo
@@ -78,7 +79,7 @@ def prepare(
         return _with_budget(x, size)
 
     budget = Budget.of(size)
-    source: Source | None = _as_batches(x, budget)
+    source: Source | None = as_batches(x, budget)
     if source is None:
         if folder is None and size is None:
             return prepared.prepare_in_memory(x, algorithm=algorithm, rank=rank)
@@ -126,17 +127,17 @@ def _with_marks_of(x: Any, result: PreparedTensor) -> PreparedTensor:
     return result
 
 
-def _as_batches(x: Any, budget: Budget) -> Source | None:
+def as_batches(x: Any, budget: Budget, group: ProcessGroup = ONE_PROCESS) -> Source | None:
     """Returns None unless `x` is files or batches."""
     if isinstance(x, str | os.PathLike):
         x = [x]
     if isinstance(x, tuple | list):
         if x and all(isinstance(item, str | os.PathLike) for item in x):
-            return FileBatches(list(map(os.fspath, x)), budget.batch_entries)
-        return UserBatches(x) if x and is_batch(x[0]) else None
+            return FileBatches(list(map(os.fspath, x)), budget.batch_entries, group=group)
+        return UserBatches(x, group=group) if x and is_batch(x[0]) else None
     # An array of any library has a shape, and a table has columns.
     is_other = isinstance(x, Mapping | bytes) or hasattr(x, "shape") or hasattr(x, "columns")
-    return UserBatches(x) if isinstance(x, Iterable) and not is_other else None
+    return UserBatches(x, group=group) if isinstance(x, Iterable) and not is_other else None
 
 
 def _as_one_tensor(x: Any) -> UserBatches:

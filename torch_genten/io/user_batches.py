@@ -1,6 +1,6 @@
 """The batches that a user gives to `prepare`, checked one by one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..support import checks
+from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.arrays import convert, without_zeros
 from ..tensors.coo import Coo, checked_coo
 from ..tensors.disk.building import Frame
@@ -43,7 +44,10 @@ class UserBatches:
         device: that of the first batch.
     """
 
-    def __init__(self, batches: Iterable[Any], expected: int = 0) -> None:
+    def __init__(
+        self, batches: Iterable[Any], expected: int = 0, group: ProcessGroup = ONE_PROCESS
+    ) -> None:
+        self._group = group
         self.expected = expected
         self.device: torch.device | None = None
         self._batches = batches
@@ -55,7 +59,13 @@ class UserBatches:
         for number, batch in enumerate(self._batches):
             try:
                 coo, has_shape = _checked(batch)
-                self._take_shape(coo, has_shape)
+                is_measured = coo.nnz and not has_shape
+                needed = (
+                    (coo.indices.amax(1).long() + 1).tolist()
+                    if is_measured
+                    else [0] * len(coo.shape)
+                )
+                self._take_shape(coo.shape if has_shape else None, needed)
             except (TypeError, ValueError, IndexError) as error:
                 raise type(error)(f"in batch {number}, {error}") from None
             has_warned = has_warned or warn_of_a_dropped_gradient(batch)
@@ -63,27 +73,26 @@ class UserBatches:
             if coo.nnz:
                 yield coo.indices.cpu(), coo.values.cpu()
 
-    def _take_shape(self, coo: Coo, has_shape: bool) -> None:
-        self._lengths = self._lengths or [0] * len(coo.shape)
-        if len(coo.shape) != len(self._lengths):
+    def _take_shape(self, stated: tuple[int, ...] | None, lengths: Sequence[int]) -> None:
+        """Takes the shape that a batch states, if any, and the one that its indices need."""
+        self._lengths = self._lengths or [0] * len(lengths)
+        if len(lengths) != len(self._lengths):
             raise ValueError(
-                f"there are {len(coo.shape)} modes, but earlier batches had {len(self._lengths)}"
+                f"there are {len(lengths)} modes, but earlier batches had {len(self._lengths)}"
             )
-        if has_shape:
-            if self._stated not in (None, coo.shape):
-                raise ValueError(
-                    f"the shape is {coo.shape}, but an earlier batch had {self._stated}"
-                )
-            self._stated = coo.shape
-        elif coo.nnz:
-            highest = coo.indices.amax(1).tolist()
-            self._lengths = [max(n, i + 1) for n, i in zip(self._lengths, highest, strict=True)]
+        if stated and self._stated not in (None, stated):
+            raise ValueError(f"the shape is {stated}, but an earlier batch had {self._stated}")
+        self._stated = stated or self._stated
+        self._lengths = list(map(max, self._lengths, lengths))
         if self._stated and any(map(int.__gt__, self._lengths, self._stated)):
             raise IndexError(
                 f"the indices need the shape {tuple(self._lengths)}, but it is {self._stated}"
             )
 
     def frame(self) -> Frame:
+        for stated, lengths in self._group.gather((self._stated, self._lengths)):
+            if lengths:
+                self._take_shape(stated, lengths)
         if self._stated is None and not any(self._lengths):
             raise ValueError("x has no entries, so its shape is unknown")
         return Frame(0, self._stated or tuple(self._lengths))

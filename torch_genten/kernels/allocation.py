@@ -43,7 +43,7 @@ def copy_of(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return empty(*tensor.shape, dtype=dtype or tensor.dtype, device=tensor.device).copy_(tensor)
 
 
-def returnable_memory(size: int) -> mmap.mmap | bytearray:
+def returnable_memory(size: int) -> "mmap.mmap | bytearray":
     """Allocates bytes that go back to the system when they are freed, unlike the heap's."""
     return (
         mmap.mmap(-1, size, access=mmap.ACCESS_COPY) if size >= _MAPPED_MINIMUM else bytearray(size)

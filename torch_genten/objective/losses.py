@@ -201,21 +201,34 @@ def _first_absent(entries: Coo) -> tuple[int, ...]:
 
 
 def check_domain(loss: Loss, entries: Coo, implicit_zeros: bool) -> None:
-    """Refuses data that the loss does not admit, and names the first such cell."""
+    """Refuses data that the loss does not admit, and warns of data that it would misjudge."""
+    check_admitted(loss, entries)
+    if implicit_zeros and not loss.admits(entries.values.new_zeros(())):
+        raise ValueError(
+            f"x has an implicit zero at coordinate {_first_absent(entries)}, {_need_of(loss)}; "
+            "if the entries that are not stored are unknown, set unstored to missing"
+        )
+    if loss.name == "poisson":
+        warn_of_tiny_counts(largest_magnitude(entries.values))
+
+
+def _need_of(loss: Loss) -> str:
+    return f"but the {loss.name} loss needs every entry to be {loss.domain}"
+
+
+def check_admitted(loss: Loss, entries: Coo) -> None:
+    """Names the first of these entries that the loss does not admit."""
     outside = (~loss.admits(entries.values)).nonzero()
-    need = f"but the {loss.name} loss needs every entry to be {loss.domain}"
     if len(outside):
         position = int(outside[0])
         raise ValueError(
             f"x holds {float(entries.values[position])} at coordinate "
-            f"{entries.coordinate(position)}, {need}"
+            f"{entries.coordinate(position)}, {_need_of(loss)}"
         )
-    if implicit_zeros and not loss.admits(entries.values.new_zeros(())):
-        raise ValueError(
-            f"x has an implicit zero at coordinate {_first_absent(entries)}, {need}; "
-            "if the entries that are not stored are unknown, set unstored to missing"
-        )
-    if loss.name == "poisson" and 0 < (peak := largest_magnitude(entries.values)) < _LEAST_PEAK:
+
+
+def warn_of_tiny_counts(peak: float) -> None:
+    if 0 < peak < _LEAST_PEAK:
         warn(
             f"the largest value of x is {peak:.3g}, but the Poisson loss takes a model below "
             f"{FLOOR:g} for that much, so the fit cannot be trusted; multiply x by {1 / peak:.0e}"

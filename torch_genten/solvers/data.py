@@ -18,6 +18,7 @@ from ..tensors.base import SolverTensor
 from ..tensors.coo import DUPLICATES, Coo, SparseInput, cells_of, checked_coo, coalesce
 from ..tensors.dense import DenseTensor
 from ..tensors.incomplete import IncompleteTensor
+from ..tensors.sharing.tensor import ShardedTensor
 from .driver.fingerprint import Fingerprint, hash_cells
 from .memory import check_memory
 
@@ -68,13 +69,17 @@ class Data(NamedTuple):
             "number of entries": sum(self.tensor.group.gather(self.tensor.nnz)),
             "norm": times_power_of_two(math.sqrt(self.squared_norm), self.exponent),
         }
-        if isinstance(self.tensor, IncompleteTensor):
-            identity["hash of the missing cells"] = hash_cells(self.tensor.unknown)
+        if self.tensor.has_unknown_cells:
+            assert isinstance(self.tensor, IncompleteTensor | ShardedTensor)
+            hashes = self.tensor.group.gather(hash_cells(self.tensor.unknown))
+            identity["hash of the missing cells"] = sum(hashes) % 2**64
         return identity
 
     def with_tensor(self, tensor: SolverTensor) -> "Data":
         """Puts a part of the tensor, at the same scale, in the place of the whole."""
-        return self._replace(tensor=tensor, squared_norm=check_finite(tensor)[1])
+        return self._replace(
+            tensor=tensor, squared_norm=tensor.group.total(check_finite(tensor)[1])
+        )
 
     def fingerprint(self) -> Fingerprint:
         return Fingerprint.of(self.tensor.parts(), math.sqrt(self.squared_norm), self.tensor.group)

@@ -15,12 +15,13 @@ from ..tensors.arrays import Converted
 from ..tensors.base import SolverTensor
 from ..tensors.coo import DUPLICATES, Coo
 from ..tensors.disk.tensor import DiskTensor
+from ..tensors.sharing.tensor import ShardedTensor
 from ..tensors.sparse import SparseTensor
 from .als.missing import with_missing_cells
 from .als.problem import AlsProblem
 from .completion.problem import CompletionProblem
-from .cp.disk_split import suits_disk
 from .cp.problem import CpProblem
+from .cp.streamed_split import suits_streaming
 from .data import check_summed_repeats, nonzeros_of, observed_entries, solver_tensor, take_data
 from .driver.run import Run
 from .gcp.problem import GcpProblem
@@ -44,10 +45,14 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
         settings["hashed_split"] = True
     if options.holdout and options.split_seed is not None:
         settings["split_seed"] = options.split_seed
-    run: Run[CPModel] = Run(options, tensor.group, **settings)
+    run: Run[CPModel] = Run(options, tensor.ownership, **settings)
     kind: type[CpProblem] = _PROBLEMS[objective.solver]
     if run.saved is not None:
         kind, objective = as_it_began(run.saved, kind, objective)
+        if isinstance(tensor, ShardedTensor) and not run.saved.settings and kind is not AlsProblem:
+            raise ValueError(
+                f"{options.checkpoint} is of a method that resumes in one process only"
+            )
     # Only least squares, with or without a ridge, can be moved to another scale.
     data = take_data(tensor, options.rank, rescale=kind.name != "gcp" and not objective.custom)
     del tensor  # if it was rescaled, its memory can go
@@ -58,13 +63,15 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
 
 def _laid_out(array: Converted, options: CpOptions) -> SolverTensor:
     """Lays the tensor out for ALS, or lists its entries for the solvers that evaluate each."""
+    if isinstance(array.x, ShardedTensor):
+        return array.x
     unknown = options.unstored == "missing"
-    duplicates = options.duplicates or ("error" if unknown else "sum")
+    duplicates = options.merging
     stored = array.x._tensor if isinstance(array.x, PreparedTensor) else None
     if isinstance(stored, DiskTensor) and _sweeps_from_disk(stored, options):
         check_summed_repeats(array.x, checks.check_choice("duplicates", duplicates, DUPLICATES))
         return stored
-    if unknown or options.loss.name != "gaussian":
+    if not options.is_least_squares_on_all_cells:
         return SparseTensor.unpacked(observed_entries(array.x, duplicates, nan_is_missing=unknown))
     x = array.with_zeros_unstored()
     if duplicates != "sum" and not checks.is_dense(x):
@@ -83,8 +90,8 @@ def _sweeps_from_disk(tensor: DiskTensor, options: CpOptions) -> bool:
     """Says whether the method needs only passes over the entries, and none of them at random."""
     if options.loss.name not in ("gaussian", "poisson") or not tensor.nnz:
         return False
-    is_als = options.loss.name == "gaussian" and options.unstored != "missing"
-    if options.holdout and not suits_disk(tensor, options.holdout, hides_zeros=not is_als):
+    is_als = options.is_least_squares_on_all_cells
+    if options.holdout and not suits_streaming(tensor, options.holdout, hides_zeros=not is_als):
         return False
     ties_rows = any(penalty.ties_rows for penalty in (options.penalties or {}).values())
     is_svd = isinstance(options.init, str) and options.init == "svd"

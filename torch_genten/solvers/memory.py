@@ -39,9 +39,14 @@ def run_bytes(x: Coo | DiskTensor | Tensor, rank: int) -> int:
     return _FIXED_BYTES + held + model + min(model, _MOST_KEPT_BYTES)
 
 
+def check_lengths_are_positive(shape: tuple[int, ...]) -> None:
+    if 0 in shape:
+        raise ValueError(f"x has shape {shape}, but every mode needs a length of at least 1")
+
+
 def check_memory(tensor: SolverTensor | Coo, rank: int) -> None:
     """Refuses a run whose factors are sure not to fit in memory."""
-    if 0 in tensor.shape:
-        raise ValueError(f"x has shape {tensor.shape}, but every mode needs a length of at least 1")
-    needed = model_bytes(tensor.shape, rank, checks.working_dtype(tensor.dtype).itemsize)
+    check_lengths_are_positive(tensor.shape)
+    lengths = tensor.shape if isinstance(tensor, Coo) else tensor.ownership.lengths
+    needed = model_bytes(lengths, rank, checks.working_dtype(tensor.dtype).itemsize)
     check_fits(f"rank {rank} on shape {tensor.shape}", needed, tensor.device)

@@ -59,6 +59,10 @@ class RunOptions:
     """The options that the driver takes, whatever the model.
 
     All that can be checked without the tensor is checked here, before the tensor is laid out.
+
+    Attributes:
+        gather: whether `"all"` the processes get the whole model at the end, or their `"leader"`.
+            Any other gets its own rows.
     """
 
     init: Any = "random"
@@ -71,6 +75,7 @@ class RunOptions:
     checkpoint: Annotated[Any, _optional(_instance_of(str | os.PathLike, "a path"))] = None
     resume: Annotated[bool, _optional(check_flag)] = False
     labels: Any = None
+    gather: str | None = "all"
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -110,6 +115,15 @@ class CpOptions(RunOptions):
             raise ValueError("refine replaces whole components, which fixed_modes forbids")
         if self.l2 is None and (self.loss.name, self.unstored) != ("gaussian", "missing"):
             raise TypeError("l2 must be a number, but it is None; only cp_complete learns it")
+
+    @property
+    def merging(self) -> str:
+        """How repeated coordinates merge."""
+        return self.duplicates or ("error" if self.unstored == "missing" else "sum")
+
+    @property
+    def is_least_squares_on_all_cells(self) -> bool:
+        return bool(self.loss.name == "gaussian" and self.unstored != "missing")
 
     def objective(self, order: int) -> Objective:
         """Returns what these options ask to minimise, once `labels` have been checked."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeVar
 
 from torch import Tensor
@@ -18,6 +18,8 @@ class ProcessGroup:
 
     size = 1
     member = 0
+    # So many of the members run on this machine, and share its memory.
+    neighbours = 1
 
     @property
     def is_leader(self) -> bool:
@@ -36,6 +38,10 @@ class ProcessGroup:
     def max(self, tensor: Tensor) -> Tensor:
         return tensor
 
+    def total(self, number: float) -> float:
+        """Sums a number over the members."""
+        return number
+
     def any(self, *flags: bool) -> tuple[bool, ...]:
         return flags
 
@@ -45,6 +51,14 @@ class ProcessGroup:
 
     def from_leader(self, item: T) -> T:
         return item
+
+    def counts_to_receive(self, counts: Sequence[int]) -> list[int]:
+        """Tells member k that `counts[k]` rows will come, and returns what each has told us."""
+        return list(counts)
+
+    def exchange(self, rows: Tensor, sent: Sequence[int], received: Sequence[int]) -> Tensor:
+        """Sends `sent[k]` of the rows to member k, in order, and returns those that arrive."""
+        return rows
 
     def check_same(self, settings: Mapping[str, object]) -> None:
         """Refuses, in every member, any of these that differs between them."""
@@ -58,7 +72,11 @@ class ProcessGroup:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Raises an error of one member in all of them. The body must not communicate."""
+        """Raises an error of one member in all of them.
+
+        The body may communicate only straight after an inner block of this kind, at whose end the
+        others learn that a member has left the outer one.
+        """
         yield
 
 

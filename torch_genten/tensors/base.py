@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..kernels.allocation import empty, new_empty
 from ..kernels.sweep import Pass, run_passes
-from ..support.process_group import ONE_PROCESS, ProcessGroup
+from ..support.process_group import ProcessGroup
+from .ownership import Ownership
 
 # Arithmetic on the coordinates of so many entries stays in the cache.
 PART_ENTRIES = 1 << 16
@@ -37,8 +38,8 @@ class Workspace(ABC):
 
     Attributes:
         factors: one (rows, rank) matrix for each mode.
-        rows: for each mode, the only rows that its matrix holds, or None if it holds all. The
-            tensor's other slices are empty, or belong to other processes.
+        rows: for each mode, the only own rows that its matrix holds, or None if it holds all. The
+            other slices are empty.
     """
 
     def __init__(
@@ -177,17 +178,28 @@ class SolverTensor(ABC):
         dtype: that of the values, float32 or float64.
         device: where the values arrive, and where the factors live.
         nnz: the number of entries that this process has.
+        is_in_memory: whether all the entries are at hand, as an SVD needs them.
+        has_unknown_cells: whether its workspace fills some cells in with the model's values.
+        keeps_precision: whether a fit in float64 must not begin on a copy in float32.
     """
 
     shape: tuple[int, ...]
     dtype: torch.dtype
     device: torch.device
     nnz: int
+    is_in_memory = False
+    has_unknown_cells = False
+    keeps_precision = False
+
+    @property
+    def ownership(self) -> Ownership:
+        """Says which rows the factors have that a solver passes to this tensor."""
+        return Ownership(self.shape)
 
     @property
     def group(self) -> ProcessGroup:
         """The processes among which the entries are shared."""
-        return ONE_PROCESS
+        return self.ownership.group
 
     @property
     def like(self) -> Tensor:
@@ -224,6 +236,8 @@ class SolverTensor(ABC):
 
 class StoredTensor(SolverTensor):
     """A tensor whose values are all in memory, so that any entry can be looked up."""
+
+    is_in_memory = True
 
     def __post_init__(self) -> None:
         # The subclasses are frozen dataclasses, which refuse plain assignment.

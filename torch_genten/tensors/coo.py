@@ -136,6 +136,10 @@ class RepeatedCoordinate(ValueError):
         super().__init__(coordinate, repeats)
         self.coordinate, self.repeats = coordinate, repeats
 
+    def moved(self, base: int) -> "RepeatedCoordinate":
+        """Returns the same error for indices that count from `base`."""
+        return RepeatedCoordinate(tuple(index + base for index in self.coordinate), self.repeats)
+
     def describe(self, place: object) -> str:
         return (
             f"{place} occurs more than once ({self.repeats:,} of the entries repeat another); "

@@ -29,6 +29,8 @@ _FORMED_ENTRIES = 1 << 17
 class DenseTensor(StoredTensor):
     shape: tuple[int, ...]
     entries: Tensor
+    # A copy would take half its memory again.
+    keeps_precision = True
 
     @classmethod
     def of(cls, x: Tensor) -> Self:

@@ -80,6 +80,10 @@ class Entries:
         """Yields for each batch the model's values, which may be overwritten, and the data."""
         yield self.model_values(factors), self.coo.values
 
+    def borrowed(self, matrices: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Takes a matrix like each factor, and returns the ones that `batches` index."""
+        return matrices
+
     def batches(self) -> Iterator[Coo]:
         """Yields the entries. On disk there are several batches, each valid until the next."""
         yield self.coo

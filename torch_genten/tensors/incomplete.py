@@ -56,6 +56,9 @@ class IncompleteTensor(ExtendedTensor[DenseTensor | SparseTensor]):
     """`stored` has zeros in the cells that `unknown`, from `distinct_cells`, lists."""
 
     unknown: Tensor
+    has_unknown_cells = True
+    # Its checkpoints have always been in its own precision.
+    keeps_precision = True
 
     @classmethod
     def of(cls, x: Coo | SolverTensor, unknown: Tensor, rank: int) -> Self:
@@ -108,7 +111,7 @@ class FillingWorkspace(Workspace):
         super().__init__(known._matrices, known._rank, known.rows)
         self._known = known
         self._guesses = guesses
-        self._first_guess = first_guess
+        self.first_guess = first_guess
 
     @property
     def phase(self) -> Hashable:
@@ -138,7 +141,7 @@ class FillingWorkspace(Workspace):
         return wide_sum(torch.add(new, old, alpha=-2).mul_(new))
 
     def forget_guesses(self) -> None:
-        self._guess(torch.full_like(self._guesses.values, self._first_guess))
+        self._guess(torch.full_like(self._guesses.values, self.first_guess))
 
     def _guess(self, values: Tensor) -> None:
         self._guesses = self._guesses._replace(values=values)

@@ -27,6 +27,7 @@ class MaskedTensor(IncompleteTensor):
 
     stored: SparseTensor | DiskTensor  # type: ignore[assignment]
     positions: Tensor
+    keeps_precision = False
 
     def known(self) -> SparseTensor | DiskTensor:
         """Returns the tensor with zeros in the unknown entries. Its coordinates are shared."""
@@ -56,6 +57,7 @@ class MaskedTensor(IncompleteTensor):
     def __post_init__(self) -> None:
         stored = self.stored
         vars(self).update(dtype=stored.dtype, device=stored.device, nnz=stored.nnz)
+        vars(self).update(is_in_memory=stored.is_in_memory)
 
     @staticmethod
     def suits(x: SparseTensor) -> bool:

@@ -174,13 +174,16 @@ def count_entries(path: str) -> tuple[int, int]:
         return math.prod(file.get_slice("values").get_shape()), len(shape)
 
 
-def read_batches(path: str, size: int) -> Iterator[RawEntries]:
+def read_batches(path: str, size: int, group: ProcessGroup) -> Iterator[RawEntries]:
     """Maps a sparse tensor's file anew for each batch, so that no page of it stays in memory."""
     with open_binary(path) as (file, _, shape):
         labels = read_labels(file, shape)
-    for first in range(0, count_entries(path)[0], size):
+    count = count_entries(path)[0]
+    own = range(count)[group.part_of(count)]
+    for first in own[::size] or [own.stop]:
+        batch = slice(first, min(first + size, own.stop))
         with open_binary(path) as (file, _, shape):
-            entries = _read_part(file, shape, lambda _: slice(first, first + size))  # noqa: B023
+            entries = _read_part(file, shape, lambda _: batch)  # noqa: B023
         yield RawEntries(_header(path, shape), *entries, labels)
 
 

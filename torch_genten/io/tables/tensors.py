@@ -13,7 +13,8 @@ from ...tensors.disk.budget import Budget, parse_size
 from ...tensors.disk.spool import Spool
 from ...tensors.disk.tensor import DiskTensor
 from ..contents import Contents
-from ..gathering import describe_scratch, gather_and_merge
+from ..gathering import describe_scratch
+from ..shards import own_cells
 from ..transforms import transform
 from .alignment import align
 from .entries import EntryBatches, read_entries
@@ -46,13 +47,14 @@ def read_table(
         known = labels_by_name(labels, names, "table")
         entries = entries._replace(modes=align(entries.modes, known, place, group))
     found = {mode.name: mode.labels for mode in entries.modes}
-    source = EntryBatches(entries)
-    with group.together():
-        try:
-            item, _, merged = gather_and_merge(source, budget, None, request.duplicates, announce)
-        except RepeatedCoordinate as error:
-            cell = tuple(rows[i] for rows, i in zip(found.values(), error.coordinate, strict=True))
-            raise ValueError(f"{place}: {error.describe(cell)}") from None
+
+    def name_repeat(error: RepeatedCoordinate) -> ValueError:
+        cell = tuple(rows[i] for rows, i in zip(found.values(), error.coordinate, strict=True))
+        return ValueError(f"{place}: {error.describe(cell)}")
+
+    item, _, merged = own_cells(
+        EntryBatches(entries), budget, None, request.duplicates, announce, group, name_repeat
+    )
     if not sum(group.gather(item.nnz)):
         raise ValueError(f"{place} has no row whose labels are all among those given")
     contents = Contents(item, "table", found, merged=merged, notes=[entries.note])
@@ -77,7 +79,9 @@ def table_for_user(
     """Does the work of `from_table`, whose other options make the `Request`."""
     with group.together():
         log1p = checks.check_flag("log1p", log1p)
-        budget = Budget.of(None if memory is None else parse_size("memory", memory))
+        budget = Budget.of(
+            None if memory is None else parse_size("memory", memory), group.neighbours
+        )
         request = Request(duplicates="sum" if duplicates is None else duplicates, **reading)
     group.check_same(vars(request) | {"log1p": log1p, "scale": scale})
 

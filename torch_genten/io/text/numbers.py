@@ -158,11 +158,13 @@ def read_entries(
     return _joined(collections.deque(_read_blocks(lines, order, group)), order)
 
 
-def read_batches(lines: Lines, order: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+def read_batches(
+    lines: Lines, order: int, size: int, group: ProcessGroup
+) -> Iterator[tuple[Tensor, Tensor]]:
     """Yields what `read_entries` returns, about `size` entries at a time. The last may be empty."""
     parts: collections.deque[Parsed] = collections.deque()
     count = 0
-    for part in _read_blocks(lines, order, ONE_PROCESS):
+    for part in _read_blocks(lines, order, group):
         parts.append(part)
         count += len(part.values)
         if count >= size:

@@ -9,9 +9,6 @@ from torch import Tensor
 from ...objective import Objective
 from ...results import CPModel
 from ...tensors.base import SolverTensor
-from ...tensors.dense import DenseTensor
-from ...tensors.incomplete import IncompleteTensor
-from ...tensors.masked import MaskedTensor
 from ..data import Data
 from ..driver.checkpoints import as_state, stored_numbers
 from ..driver.solver import Step
@@ -41,10 +38,7 @@ _ROUNDINGS = 1e3
 def float32_copy(data: Data, rank: int) -> SolverTensor | None:
     """Returns the tensor with float32 values, if it is in float64 and the copy would pay."""
     tensor = data.tensor
-    # A copy of a dense tensor would take half its memory again. Any incomplete tensor but a masked
-    # one keeps to its own precision, as its checkpoints have always done.
-    is_excluded = isinstance(tensor, DenseTensor | IncompleteTensor)
-    if tensor.dtype != torch.float64 or (is_excluded and not isinstance(tensor, MaskedTensor)):
+    if tensor.dtype != torch.float64 or tensor.keeps_precision:
         return None
     work = sum(tensor.group.gather(tensor.nnz)) * rank
     if work < _MIN_FLOAT32_WORK or math.prod(tensor.shape) > _MAX_FLOAT32_CELLS:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...kernels.bounds import check_bounds
 from ...support import checks
 from ...support.alerts import warn
+from ...support.process_group import ProcessGroup
 from ...tensors import PreparedTensor
 from ...tensors.arrays import as_indices
 from ...tensors.base import SolverTensor
@@ -35,18 +36,16 @@ def with_missing_cells(
     else:
         whole = checked_coo(x).widened()
     check_memory(whole, rank)
-    lists = [] if missing is None else [_checked(missing, whole.shape, whole.device)]
+    lists = [] if missing is None else [checked_cells(missing, whole.shape, whole.device)]
     unknown = torch.cat(lists if masked is None else [*lists, masked.nonzero().T], 1)
     if not unknown.shape[1]:
         return solver_tensor(x, rank)
     tensor = IncompleteTensor.of(whole, unknown, rank)
-    if tensor.unknown.shape[1] == math.prod(tensor.shape):
-        raise ValueError("missing lists every cell of x, which leaves nothing to fit")
-    _warn_of_unknown_slices(tensor)
+    review_unknown_cells(tensor.unknown, tensor.shape, tensor.group)
     return tensor
 
 
-def _checked(missing: Coordinates, shape: tuple[int, ...], device: torch.device) -> Tensor:
+def checked_cells(missing: Coordinates, shape: tuple[int, ...], device: torch.device) -> Tensor:
     form = f"({len(shape)}, n), one column for each unknown cell"
     try:
         is_from_nonzero = isinstance(missing, tuple) and all(
@@ -70,12 +69,17 @@ def _checked(missing: Coordinates, shape: tuple[int, ...], device: torch.device)
     return indices
 
 
-def _warn_of_unknown_slices(tensor: IncompleteTensor) -> None:
-    for mode, (rows, length) in enumerate(zip(tensor.unknown, tensor.shape, strict=True)):
-        slice_cells = math.prod(tensor.shape) // length
-        if slice_cells > len(rows):
+def review_unknown_cells(unknown: Tensor, shape: tuple[int, ...], group: ProcessGroup) -> None:
+    """Objects if they cover the tensor or whole slices. Each is listed once, by one process."""
+    count = sum(group.gather(unknown.shape[1]))
+    if count == math.prod(shape):
+        raise ValueError("missing lists every cell of x, which leaves nothing to fit")
+    for mode, (rows, length) in enumerate(zip(unknown, shape, strict=True)):
+        slice_cells = math.prod(shape) // length
+        if slice_cells > count:
             continue
-        slices = (rows.bincount() == slice_cells).nonzero().flatten().tolist()
+        in_each = group.sum(rows.bincount(minlength=length))
+        slices = (in_each == slice_cells).nonzero().flatten().tolist()
         if slices:
             warn(
                 f"missing covers {len(slices):,} whole slices of mode {mode}, first slice "

@@ -13,10 +13,10 @@ from ...kernels.factor import Mttkrp, ScaledFactor, split_gram
 from ...kernels.precision import widest_dtype
 from ...kernels.sweep import ModelState, RidgeRule
 from ...support.arithmetic import as_divisor
-from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...tensors.base import SolverTensor, expand_rows
 from ...tensors.incomplete import FillingWorkspace
 from ...tensors.masked import MaskedWorkspace
+from ...tensors.sharing.tensor import ShardedWorkspace
 from ..driver.checkpoints import restore_into, stored
 
 # A new column is divided by its old weight, but never by less than this share of the tensor's norm.
@@ -55,12 +55,12 @@ class ScaledModel:
         matrices = list(start)
         gram = kernels_for(like.device).gram
         torch.stack([gram(matrix) for matrix in matrices], out=self._cosines)
-        split_gram(self._cosines, self._norms)
+        split_gram(self._group.sum(self._cosines), self._norms)
         self.start_lengths = self._norms.clone()
         for mode, norms in enumerate(self._norms.tolist()):
             if not all(1 / _START_LIMIT < norm < _START_LIMIT for norm in norms):
-                # Every process has the whole start. Rescaled, it fits in float32.
-                factor = self._as_factor(mode, matrices[mode].clone(), ONE_PROCESS)
+                # Rescaled, it fits in float32.
+                factor = self._as_factor(mode, matrices[mode].clone())
                 self.start_lengths[mode] = factor.rescale()
                 matrices[mode] = factor.matrix
         self._lay_out(tensor, matrices)
@@ -76,8 +76,7 @@ class ScaledModel:
         self.plans: dict[Hashable, Any] = {}
         self.rows = self.workspace.rows
         self.factors = [
-            self._as_factor(mode, matrix, self._group)
-            for mode, matrix in enumerate(self.workspace.factors)
+            self._as_factor(mode, matrix) for mode, matrix in enumerate(self.workspace.factors)
         ]
         self.native_state = ModelState(
             self.workspace.factors, self._norms, self._cosines, self.weights,
@@ -110,7 +109,7 @@ class ScaledModel:
 
     def _blank(self, tensor: SolverTensor) -> list[Tensor]:
         row = tensor.like.new_zeros(len(self.weights))
-        return [row.expand(length, -1) for length in tensor.shape]
+        return [row.expand(length, -1) for length in tensor.ownership.lengths]
 
     def _twin(self, tensor: SolverTensor, matrices: Sequence[Tensor]) -> Self:
         """Returns a model of these matrices, with a copy of this one's scales."""
@@ -124,10 +123,10 @@ class ScaledModel:
         """Returns the matrices with their padding, and what gives the components these weights."""
         return self.workspace.padded(weights / as_divisor(self._norms).prod(0))
 
-    def _as_factor(self, mode: int, matrix: Tensor, group: ProcessGroup) -> ScaledFactor:
+    def _as_factor(self, mode: int, matrix: Tensor) -> ScaledFactor:
         limits = self._least_weight, self._square_limit
         return ScaledFactor(
-            matrix, self._norms[mode], self._cosines[mode], self.weights, *limits, group
+            matrix, self._norms[mode], self._cosines[mode], self.weights, *limits, self._group
         )
 
     def mttkrp(self, mode: int, *, overwrite: bool) -> Mttkrp:
@@ -144,12 +143,12 @@ class ScaledModel:
 
         Returns the correction that makes the last ‖X‖² − ‖X − M‖² count the known cells alone.
         """
-        assert isinstance(self.workspace, FillingWorkspace)
+        assert isinstance(self.workspace, FillingWorkspace | ShardedWorkspace)
         return self.workspace.fill_in(self.weights / as_divisor(self._norms).prod(0))
 
     def fill_in_from(self, weights: Tensor) -> None:
         """Fills the unknown cells from the start with these weights, if it fits better than 0."""
-        assert isinstance(self.workspace, FillingWorkspace)
+        assert isinstance(self.workspace, FillingWorkspace | ShardedWorkspace)
         own = self.weights.clone()
         self.weights.copy_(weights)
         if not self.explained() + self.fill_in() > 0:
@@ -186,8 +185,8 @@ class ScaledModel:
         return self._cosines.prod(0).mv(self.weights)
 
     def with_all_rows(self, mode: int, matrix: Tensor) -> Tensor:
-        """Completes a matrix like the mode's with the empty rows, and other processes' rows."""
-        return self._group.sum(expand_rows(matrix, self.rows[mode], self.tensor.shape[mode]))
+        """Completes a matrix like the mode's with the own rows of empty slices."""
+        return expand_rows(matrix, self.rows[mode], self.tensor.ownership.lengths[mode])
 
     def _scales(self) -> dict[str, Tensor]:
         return {"norms": self._norms, "cosines": self._cosines, "weights": self.weights}
@@ -204,7 +203,7 @@ class ScaledModel:
             stored(state, f"factors.{mode}", (length, len(self.weights))).to(self.tensor.like)
             if mode in modes
             else self.with_all_rows(mode, self.factors[mode].matrix)
-            for mode, length in enumerate(self.tensor.shape)
+            for mode, length in enumerate(self.tensor.ownership.lengths)
         ]
         # The old workspace may hold partial products of the start, so a new one takes its place.
         del self.workspace, self.factors, self.native_state, self.plans

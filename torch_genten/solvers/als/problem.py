@@ -3,18 +3,21 @@
 import functools
 
 import torch
+from torch import Tensor
 
 from ...objective import Objective
 from ...results import CPModel
 from ...tensors.base import SolverTensor, StoredTensor
+from ...tensors.coo import Coo
 from ...tensors.disk.tensor import DiskTensor
 from ...tensors.incomplete import IncompleteTensor
 from ...tensors.masked import MaskedTensor
+from ...tensors.sharing.tensor import ShardedTensor
 from ...tensors.sparse import SparseTensor
-from ..cp.disk_split import split_on_disk
 from ..cp.hashed_split import hashed_split, suits_hashing
 from ..cp.held_out import choose_cells
 from ..cp.problem import CpProblem
+from ..cp.streamed_split import suits_streaming
 from ..data import Data
 from ..driver.restarts import Restart
 from ..driver.run import Run
@@ -37,7 +40,9 @@ class AlsProblem(CpProblem):
         self, data: Data, objective: Objective, options: CpOptions, run: Run[CPModel]
     ) -> None:
         super().__init__(data, objective, options, run)
-        if options.holdout and not isinstance(data.tensor, StoredTensor | DiskTensor):
+        if options.holdout and not isinstance(
+            data.tensor, StoredTensor | DiskTensor | ShardedTensor
+        ):
             raise ValueError("holdout looks entries up, so x must have them in memory")
         self.rounds = options.refine
         # A checkpoint that lacks this setting is one of plain ALS.
@@ -50,23 +55,28 @@ class AlsProblem(CpProblem):
     def _split(self, *, may_hash: bool) -> None:
         tensor = self.data.tensor
         share, rank = self.options.holdout, self.options.rank
-        if isinstance(tensor, DiskTensor):
-            positions, held = split_on_disk(tensor, share, self.split_seed, with_zeros=True)
-            masked = MaskedTensor(
-                tensor.shape, tensor, held.indices[:, : len(positions)], positions
-            )
-            return self.hold_out(held, masked, None, len(positions))
-        if not (may_hash and isinstance(tensor, SparseTensor) and suits_hashing(tensor, share)):
+        if isinstance(tensor, DiskTensor | ShardedTensor):
+            return self._split_in_a_pass(tensor)
+        is_large = suits_hashing(tensor.shape, tensor.nnz, share)
+        if not (may_hash and isinstance(tensor, SparseTensor) and is_large):
             held = choose_cells(tensor, share, self.split_seed)
             return self.hold_out(held, IncompleteTensor.of(tensor, held.indices, rank))
         positions, held = self.data.compute(lambda: hashed_split(tensor, share, self.split_seed))
-        unknown = held.indices[:, : len(positions)]
-        if MaskedTensor.suits(tensor):
-            self.hold_out(
-                held, MaskedTensor(tensor.shape, tensor, unknown, positions), None, len(positions)
-            )
-        else:
-            self.hold_out(held, IncompleteTensor.of(tensor, unknown, rank), None, len(positions))
+        self.hold_out(held, _masked(tensor, positions, held, rank), None, len(positions))
+
+    def _split_in_a_pass(self, tensor: DiskTensor | ShardedTensor) -> None:
+        positions, held = self.split_in_a_pass(with_zeros=True)
+        rank = self.options.rank
+        are_zeros_few = suits_streaming(tensor, self.options.holdout, hides_zeros=False)
+        local = tensor.local if isinstance(tensor, ShardedTensor) else tensor
+        with tensor.group.together():
+            if are_zeros_few and not isinstance(local, IncompleteTensor):
+                training, hidden = _masked(local, positions, held, rank), len(positions)
+            else:
+                known = local.coo("holdout") if isinstance(local, DiskTensor) else local
+                training, hidden = IncompleteTensor.of(known, held.indices, rank), held.nnz
+        whole = tensor.with_local(training) if isinstance(tensor, ShardedTensor) else training
+        self.hold_out(held, whole, None, hidden)
 
     @functools.cached_property
     def _in_float32(self) -> SolverTensor | None:
@@ -108,3 +118,13 @@ class AlsProblem(CpProblem):
         tensor = (self._accelerate is not False and self._in_float32) or self.training.tensor
         start = replace_weakest(self.training, tensor, self.objective, model, generator)
         return start and self._from_searched(start)
+
+
+def _masked(
+    tensor: SparseTensor | DiskTensor, positions: Tensor, held: Coo, rank: int
+) -> IncompleteTensor:
+    """Hides the entries at these positions, which are the first of `held`."""
+    unknown = held.indices[:, : len(positions)]
+    if isinstance(tensor, DiskTensor) or MaskedTensor.suits(tensor):
+        return MaskedTensor(tensor.shape, tensor, unknown, positions)
+    return IncompleteTensor.of(tensor, unknown, rank)

@@ -62,8 +62,8 @@ def replace_weakest(
         return None
 
     factors = [
-        group.sum(expand_rows(factor[:, kept].contiguous(), rows, length)).to(model.weights.dtype)
-        for factor, rows, length in zip(both, present.rows, tensor.shape, strict=True)
+        expand_rows(factor[:, kept].contiguous(), rows, length).to(model.weights.dtype)
+        for factor, rows, length in zip(both, present.rows, tensor.ownership.lengths, strict=True)
     ]
     return weighted_start(data, refitted, factors, signed)
 
@@ -87,12 +87,13 @@ def _draw_candidates(
         fitted=rank,
         keep_fitted=True,
     )
-    drawn = [
-        torch.rand(length, rank, generator=generator, dtype=torch.float32, device="cpu")
-        for length in tensor.shape
-    ]
-    for matrix in drawn:
-        matrix /= len(matrix) ** 0.5
+
+    def draw(rows: int) -> Tensor:
+        return torch.rand(rows, rank, generator=generator, dtype=torch.float32, device="cpu")
+
+    drawn = [tensor.ownership.drawn(mode, draw) for mode in range(len(tensor.shape))]
+    for matrix, length in zip(drawn, tensor.shape, strict=True):
+        matrix /= length**0.5
         matrix[:, :count] *= _SPREAD
     best = [number - rank for number in tensor.group.from_leader(chosen)[rank:]]
     sparse.add_to(drawn, best, list(range(count)))

@@ -14,9 +14,10 @@ from torch import Tensor
 from ...objective import Objective
 from ...results import CPModel
 from ...support.arithmetic import times_power_of_two
-from ...tensors.base import SolverTensor, StoredTensor
+from ...tensors.base import SolverTensor
 from ...tensors.dense import DenseTensor
 from ...tensors.incomplete import IncompleteTensor
+from ...tensors.sharing.tensor import ShardedTensor
 from ..data import Data
 from ..driver.loop import Attempt
 from ..driver.solver import Solver
@@ -74,7 +75,7 @@ class Search:
         known = tensor.stored if isinstance(tensor, IncompleteTensor) else tensor
         is_small = math.prod(tensor.shape) <= _SMALL_CELLS
         takes_svd = is_small or not sparse or isinstance(known, DenseTensor)
-        if not (takes_svd and isinstance(known, StoredTensor)):
+        if not (takes_svd and tensor.is_in_memory):
             # A matrix has no poor minima without a constraint, but fibers could begin at a saddle.
             is_matrix = sum(length > 1 for length in tensor.shape) <= 2
             if is_matrix and not self._objective.nonnegative_modes:
@@ -106,9 +107,12 @@ class Search:
 
     def _from_svd(self, seed: int) -> Start:
         tensor = self._data.tensor
-        if isinstance(tensor, IncompleteTensor):
+        if tensor.has_unknown_cells:
+            assert isinstance(tensor, IncompleteTensor | ShardedTensor)
             # Beside data on a level, zeros in the unknown cells would be the largest pattern.
-            tensor = tensor.filled(self._rough_model(seed).predict(tensor.unknown))
+            weights, own = self._rough_model(seed)
+            cells, factors = tensor.ownership.lookup(tensor.unknown)(own)
+            tensor = tensor.filled(CPModel(weights, list(factors)).predict(cells))
         return make_start(tensor, self._rank, "svd", seed)
 
     def _from_components(self, seed: int) -> Start:

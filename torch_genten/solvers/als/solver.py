@@ -15,9 +15,8 @@ from ...objective import Objective
 from ...results import CPModel
 from ...support.arithmetic import as_divisor, times_power_of_two
 from ...tensors.base import SolverTensor
-from ...tensors.incomplete import IncompleteTensor
 from ..cp.ridge import Ridge
-from ..cp.snapshot import HeldRows, unit_snapshot
+from ..cp.snapshot import unit_snapshot
 from ..data import Data
 from ..driver.solver import Measure, Solver, Step
 from ..starts.initial import Start
@@ -69,7 +68,7 @@ class Als(Solver[CPModel]):
         self.ridge = Ridge(objective.l2, len(self.free), data.exponent)
         self._kernels = kernels_for(data.tensor.device)
         self._fixed = {mode: start.factors[mode].clone() for mode in fixed}
-        self._incomplete = isinstance(data.tensor, IncompleteTensor)
+        self._incomplete = data.tensor.has_unknown_cells
         self._nonnegative = set(objective.nonnegative_modes) - set(fixed)
         self._custom = {m: penalty for m, penalty in objective.custom.items() if m not in fixed}
         # Several processes sum their Gram matrices within each update.
@@ -111,7 +110,8 @@ class Als(Solver[CPModel]):
         if mode in self._custom:
             return Proximal(self._kernels, self._custom[mode], self._true_lengths())
         if mode in self._nonnegative:
-            revival = Revival(self.model.rows[mode], iteration * len(self.model.factors) + mode)
+            rows = self.data.tensor.ownership.numbers(mode, self.model.rows[mode])
+            revival = Revival(rows, iteration * len(self.model.factors) + mode)
             start_weights = self._start_weights if mode == self.free[0] else None
             return NonNegative(self._kernels, self.overshoot, revival, start_weights)
         if self.overshoot:
@@ -188,7 +188,8 @@ class Als(Solver[CPModel]):
             times_power_of_two(self._free_weights(model.weights), self.data.exponent),
             [self._fixed.get(mode, factor.matrix) for mode, factor in enumerate(model.factors)],
             {mode: model.factors[mode].norms for mode in self.free},
-            HeldRows(self.data.tensor.shape, model.rows, self.data.tensor.group),
+            self.data.tensor.ownership,
+            model.rows,
         )
 
     def state(self) -> dict[str, Tensor]:

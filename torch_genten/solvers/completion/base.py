@@ -14,9 +14,8 @@ class Completion(FactorSolver):
     def __init__(self, data: Observations, start: Start) -> None:
         super().__init__(data, start)
         if start.weights is None:
-            found = sum(
-                float(squared_norm(model)) for model, _ in data.entries.evaluated(self.factors)
-            )
+            parts = data.entries.evaluated(self.factors)
+            found = data.group.total(sum(float(squared_norm(model)) for model, _ in parts))
             self.scale(math.sqrt(data.squared_norm / found) if data.squared_norm and found else 1.0)
 
     def fit_at(self, error: float) -> float:

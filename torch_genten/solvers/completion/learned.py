@@ -11,7 +11,6 @@ from ...support.arithmetic import as_divisor, times_power_of_two
 from ..cp.observations import Observations
 from ..cp.snapshot import component_order, unit_snapshot
 from ..driver.checkpoints import as_state, restore_into, stored_numbers
-from ..driver.interrupts import must_hurry
 from ..driver.solver import Step
 from ..starts.initial import Start
 from .base import Completion
@@ -38,7 +37,7 @@ class LearnedCompletion(Completion):
         else:
             self._sweeper = self._sweeper or Sweeper(self._posterior)
             for _ in range(HELD_SWEEPS if iteration == 1 else 0):
-                if must_hurry():
+                if self.data.must_hurry():
                     break
                 self._sweeper.sweep(learn=False)
             self._sweeper.sweep(learn=True)
@@ -57,13 +56,14 @@ class LearnedCompletion(Completion):
         ones = torch.ones_like(weights)
         divisors = torch.stack([as_divisor(lengths.get(m, ones)) for m in range(len(factors))])
         # Most entries lie in the rows that are known best, so each row counts by its entries.
-        counts = [ones.new_zeros(len(spread), dtype=torch.int64) for spread in posterior.spreads]
+        local = self.data.entries.borrowed(posterior.spreads)
+        counts = [ones.new_zeros(len(spread), dtype=torch.int64) for spread in local]
         for batch in self.data.entries.batches():
             for total, indices in zip(counts, batch.indices, strict=True):
                 total += indices.bincount(minlength=len(total))
         spreads = [
-            in_widest_dtype(total) @ in_widest_dtype(spread)
-            for total, spread in zip(counts, posterior.spreads, strict=True)
+            self.data.group.sum(in_widest_dtype(total) @ in_widest_dtype(spread))
+            for total, spread in zip(counts, local, strict=True)
         ]
         stiffness = in_widest_dtype(posterior.stiffness())
         prior = RowPrior(
@@ -72,7 +72,7 @@ class LearnedCompletion(Completion):
             spreads=torch.stack(spreads) / self.data.stored.nnz / divisors.square(),
         )
         order = component_order(weights.to(factors[0].dtype), len(lengths) < len(factors))
-        model = unit_snapshot(weights, factors, lengths)
+        model = unit_snapshot(weights, factors, lengths, self.data.ownership)
         model._prior = torch.stack(prior)[..., order].tolist()
         return model
 

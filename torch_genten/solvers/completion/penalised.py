@@ -10,7 +10,6 @@ from ...support.arithmetic import times_power_of_two
 from ...tensors.entries import padded_copy
 from ..cp.factors import balancing_multiples, column_lengths
 from ..cp.observations import Observations
-from ..driver.interrupts import must_hurry
 from ..driver.restarts import derived_seed
 from ..driver.solver import Measure, Step
 from ..starts.initial import Start
@@ -53,11 +52,13 @@ class PenalisedCompletion(Completion):
 
     def _begin(self, search: Search) -> None:
         posterior = search.run(self.factors)
-        lengths = torch.stack([column_lengths(posterior.factors[mode]) for mode in self.free])
+        lengths = torch.stack(
+            [column_lengths(posterior.factors[m], self.data.group) for m in self.free]
+        )
         for mode, multiples in zip(self.free, balancing_multiples(lengths), strict=True):
             posterior.rescale(mode, multiples)
         # `holdout` may return this iteration's model, so it must respect the penalty too.
-        if not must_hurry():
+        if not self.data.must_hurry():
             Sweeper(posterior).sweep(learn=False, l2=self._ridge)
         self.factors = posterior.factors
 
@@ -67,8 +68,9 @@ class PenalisedCompletion(Completion):
         order = len(self.factors)
         if len(self.free) < order:
             return
-        deviation = math.sqrt(squared_error(data.entries, self.factors) / data.stored.nnz)
-        sizes = torch.stack([column_lengths(f) / math.sqrt(len(f)) for f in self.factors]).prod(0)
+        deviation = math.sqrt(squared_error(data, self.factors) / data.stored.nnz)
+        pairs = zip(self.factors, data.held.shape, strict=True)
+        sizes = torch.stack([column_lengths(f, data.group) / n**0.5 for f, n in pairs]).prod(0)
         faded = sizes < _FADED * deviation
         count = int(faded.sum())
         if not count:
@@ -83,7 +85,7 @@ class PenalisedCompletion(Completion):
         for share in _RISING_SHARES:
             self._sweep(self._ridge * torch.where(faded, share, 1.0).to(drawn[0]))
             self.balance()
-            if must_hurry():
+            if self.data.must_hurry():
                 break
         if not self.measure().loss < loss:
             self.factors = before
@@ -100,7 +102,7 @@ class PenalisedCompletion(Completion):
         self._equations.descend(self.factors, mode, self._zeros + ridge, self._zeros, effort)
 
     def _outcome(self, penalty: float) -> Step:
-        error = squared_error(self.data.entries, self.factors)
+        error = squared_error(self.data, self.factors)
         distance = times_power_of_two(math.sqrt(error), self.data.exponent)
         return Step(distance * distance + penalty, self.fit_at(error))
 

@@ -16,7 +16,6 @@ from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import wide_sum
 from ...tensors.entries import padded_copy, padded_matrix
 from ..cp.observations import Observations
-from ..driver.interrupts import must_hurry
 from .rows import MAX_RIDGE, Effort, RowEquations, squared_error
 
 
@@ -41,7 +40,7 @@ class Posterior:
         like = factors[0]
         rank = factors[0].shape[1]
         self.spreads = [padded_matrix(like, *factor.shape) for factor in factors]
-        self.centres = torch.stack([factor.mean(0) for factor in factors])
+        self.centres = torch.stack([data.held.mean_row(*pair) for pair in enumerate(factors)])
         self.variances = variances.to(like).expand(len(factors), rank).clone()
         mean_square = data.squared_norm / data.stored.nnz or 1.0
         self._least_noise = torch.finfo(like.dtype).eps ** 2 * mean_square
@@ -110,18 +109,18 @@ class Sweeper:
         divergences = []
         for mode in self._data.free:
             last = mode == self._data.free[-1]
-            if last or not must_hurry():
+            if last or not self._data.must_hurry():
                 uncertainty = self._update(mode, l2, last=last)
             divergences.append(self._divergence(mode, learn))
-        posterior.error = squared_error(self._data.entries, posterior.factors)
-        expected = posterior.error + uncertainty
+        posterior.error = squared_error(self._data, posterior.factors)
+        expected = posterior.error + self._data.group.total(uncertainty)
         if learn:
             posterior.noise = max(expected / count, posterior._least_noise)
         misfit = count * math.log(2 * math.pi * posterior.noise) + expected / posterior.noise
         posterior.loss = misfit / 2 + float(torch.stack(divergences).sum())
 
     def _update(self, mode: int, l2: float, *, last: bool) -> float:
-        """Updates a mode. The `last` one returns what the variances add to the squared error."""
+        """Updates a mode. The `last` one returns what its own rows' variances add to the error."""
         posterior = self._posterior
         stiffness = self._posterior.stiffness()[mode]
         factor, spread = posterior.factors[mode], posterior.spreads[mode]
@@ -146,16 +145,16 @@ class Sweeper:
         posterior = self._posterior
         factor, spread = posterior.factors[mode], posterior.spreads[mode]
         work = self._buffers[0][: len(factor)]
+        held = self._data.held
         if learn:
-            posterior.centres[mode] = factor.mean(0)
-        scatter = (
-            torch.sub(factor, posterior.centres[mode], out=work).square_().add_(spread).mean(0)
-        )
+            posterior.centres[mode] = held.mean_row(mode, factor)
+        torch.sub(factor, posterior.centres[mode], out=work).square_().add_(spread)
+        scatter = held.mean_row(mode, work)
         if learn:
             posterior.variances[mode] = scatter
         variance = posterior.variances[mode]
-        own = len(factor) * wide_sum(scatter / variance - 1 + variance.log())
-        return (own - wide_sum(torch.log(spread, out=work))) / 2
+        own = held.shape[mode] * wide_sum(scatter / variance - 1 + variance.log())
+        return (own - held.group.sum(wide_sum(torch.log(spread, out=work)))) / 2
 
 
 def _least_variance(like: Tensor) -> float:

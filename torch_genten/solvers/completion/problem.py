@@ -1,7 +1,7 @@
 """Least squares on the stored entries alone, as the driver sees it."""
 
 from ...results import CPModel
-from ..cp.observations import EntrywiseProblem
+from ..cp.entrywise import EntrywiseProblem
 from ..driver.solver import Solver
 from ..starts.initial import Start
 from .learned import LearnedCompletion

@@ -10,10 +10,8 @@ from ...kernels import kernels_for
 from ...kernels.plain.conjugate import RowDescent
 from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import squared_norm
-from ...tensors.disk.entries import DiskEntries
-from ...tensors.entries import Entries, padded_matrix
+from ...tensors.entries import padded_matrix
 from ..cp.observations import Observations
-from ..driver.interrupts import must_hurry
 
 # A larger ridge would make no difference, but its square could overflow float32.
 MAX_RIDGE = 2.0**60
@@ -33,10 +31,10 @@ class Effort(NamedTuple):
         return cls(steps + 1, 1.0) if mode in data.nonnegative else cls(steps, 1.6)
 
 
-def squared_error(entries: Entries | DiskEntries, factors: Sequence[Tensor]) -> float:
+def squared_error(data: Observations, factors: Sequence[Tensor]) -> float:
     """Sums the squares of the model's errors at the entries."""
-    errors = (model.sub_(values) for model, values in entries.evaluated(factors))
-    return sum(float(squared_norm(part)) for part in errors)
+    errors = (model.sub_(values) for model, values in data.entries.evaluated(factors))
+    return data.group.total(sum(float(squared_norm(part)) for part in errors))
 
 
 class RowEquations:
@@ -44,6 +42,7 @@ class RowEquations:
 
     def __init__(self, data: Observations, rank: int) -> None:
         like = data.like
+        self._data = data
         self._entries = data.entries
         self._nonnegative = data.nonnegative
         self._kernels = kernels_for(like.device)
@@ -64,7 +63,7 @@ class RowEquations:
         """
         factor = factors[mode]
         diagonal, remainder, direction, image = (b[: len(factor)] for b in self._buffers)
-        shift = torch.finfo(factor.dtype).eps * diagonal.mean(0)
+        shift = torch.finfo(factor.dtype).eps * self._data.held.mean_row(mode, diagonal)
         self._entries.mttkrp(Elementwise.RESIDUAL, factors, mode, remainder)
         matrices = factor, remainder, diagonal, direction, ridge.expand_as(factor)
         descent = RowDescent(*matrices, shift, mode in self._nonnegative)
@@ -72,7 +71,7 @@ class RowEquations:
         trial = [*factors[:mode], direction, *factors[mode + 1 :]]
         for left in reversed(range(min(effort.steps, factor.shape[1]))):
             self._entries.mttkrp(Elementwise.MODEL, trial, mode, image)
-            is_last = not left or must_hurry()
+            is_last = not left or self._data.must_hurry()
             self._kernels.advance_descent(descent, image, effort.stretch, is_last)
             if is_last:
                 break

@@ -4,19 +4,19 @@ With few entries for each unknown, most starts at the wanted rank end in a poor 
 components give the fit a way round, and under a learned prior they cannot overfit.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from ...kernels.plain.products import product_of_rows
 from ...kernels.precision import in_widest_dtype
 from ...support.arithmetic import as_divisor
 from ...tensors.entries import padded_copy
+from ..cp.factors import column_lengths
 from ..cp.observations import Observations
-from ..driver.interrupts import must_hurry
 from ..starts.initial import Start
 from ..starts.pruning import prune, regular_inverse
 from .posterior import Posterior, Sweeper
@@ -57,7 +57,7 @@ class Search:
         self._rank = start.factors[0].shape[1]
         self._random = start.random
         # More components than a row has entries would cost time and memory, and find nothing.
-        affordable = data.stored.nnz // sum(data.stored.shape)
+        affordable = data.stored.nnz // sum(data.held.shape)
         self._width = min(max(affordable, self._rank + 1), _MAX_WIDENING * self._rank)
 
     def run(self, factors: Sequence[Tensor]) -> Posterior:
@@ -68,7 +68,7 @@ class Search:
             return posterior
         best = self._narrowed(self._first_posterior(factors))
         for _ in range(_CYCLES):
-            if must_hurry():
+            if self._data.must_hurry():
                 break
             useful = self._useful(best)
             if len(useful) == self._rank or best.error <= self._negligible_error():
@@ -96,9 +96,13 @@ class Search:
             drawn[:, 0].mul_(0.1).add_(-level if negative else level)
             if not self._random:
                 columns = drawn[:, 1 : self._rank + 1]
-                columns.copy_(normalize(given, dim=0) * columns.norm(dim=0))
-            posterior.centres[mode] = drawn.mean(0)
+                lengths = column_lengths(columns, self._data.group).to(columns.dtype)
+                columns.copy_(self._with_unit_columns(given) * lengths)
+            posterior.centres[mode] = self._data.held.mean_row(mode, drawn)
         return posterior
+
+    def _with_unit_columns(self, factor: Tensor) -> Tensor:
+        return factor / as_divisor(column_lengths(factor, self._data.group).to(factor.dtype))
 
     def _fresh(self, count: int, deviation: float) -> Posterior:
         """Draws components whose sum has about this standard deviation."""
@@ -120,14 +124,14 @@ class Search:
                 and before - posterior.loss < _LEAST_GAIN * self._data.stored.nnz
             ):
                 break
-            if must_hurry():
+            if self._data.must_hurry():
                 break
 
     def _narrowed(self, posterior: Posterior) -> Posterior:
         """Fits a wide posterior, and prunes it to the wanted rank in two rounds."""
         self._settle(posterior, HELD_SWEEPS, _MAX_SWEEPS)
         for rank in sorted({(posterior.rank + self._rank) // 2, self._rank}, reverse=True):
-            if rank > self._rank and must_hurry():
+            if rank > self._rank and self._data.must_hurry():
                 continue
             gram, overlaps, lengths = self._inner_products(posterior)
             kept, weights = prune(gram, overlaps, rank, signed=bool(self._signed), ridge=_RIDGE)
@@ -143,16 +147,17 @@ class Search:
 
     def _inner_products(self, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
         """Returns the arguments of `prune`, and the components' lengths, over the entries."""
-        stride = self._data.stored.nnz // _HURRIED_ENTRIES + 1 if must_hurry() else 1
+        stride = self._data.stored.nnz // _HURRIED_ENTRIES + 1 if self._data.must_hurry() else 1
         sums = in_widest_dtype(self._data.like.new_zeros(posterior.rank, posterior.rank + 1))
         step = max(_CHUNK_ENTRIES // posterior.rank, 1)
+        factors = self._data.entries.borrowed(posterior.factors)
         for batch in self._data.entries.batches():
             indices, values = batch.indices[:, ::stride], batch.values[::stride]
             for rows, part in zip(indices.split(step, 1), values.split(step), strict=True):
-                terms = in_widest_dtype(product_of_rows(list(rows), posterior.factors))
+                terms = in_widest_dtype(product_of_rows(list(rows), factors))
                 sums[:, :-1].addmm_(terms.T, terms)
                 sums[:, -1].addmv_(terms.T, in_widest_dtype(part))
-        sums = stride * sums.cpu().double()
+        sums = stride * self._data.group.sum(sums).cpu().double()
         lengths = sums.diagonal().sqrt()
         # A faded component gets a scale of 0, so that pruning drops it first.
         scales = torch.where(lengths.square() > posterior.noise, 1 / as_divisor(lengths), 0)
@@ -163,8 +168,8 @@ class Search:
         """Lists the components that are neither idle nor the twin of a heavier one."""
         gram, _, lengths = self._inner_products(posterior)
         own_energy = lengths.square() / regular_inverse(gram, _RIDGE).diagonal()
-        units = [normalize(in_widest_dtype(factor), dim=0) for factor in posterior.factors]
-        cosines = torch.stack([unit.T @ unit for unit in units]).abs().cpu()
+        units = [self._with_unit_columns(in_widest_dtype(factor)) for factor in posterior.factors]
+        cosines = self._data.group.sum(torch.stack([unit.T @ unit for unit in units])).abs().cpu()
         # Two components that differ in one mode alone could be one.
         alike = cosines.sort(0).values[1:].prod(0) > _TWIN_COSINE
         twin = (alike & (lengths[:, None] < lengths)).any(1)
@@ -175,20 +180,27 @@ def draw_factors(
     data: Observations, rank: int, size: float, generator: torch.Generator
 ) -> list[Tensor]:
     """Draws padded factors whose entries have this root mean square."""
+
+    def draw(rows: int) -> Tensor:
+        return torch.rand(rows, rank, dtype=torch.float32, generator=generator, device="cpu")
+
     factors = []
-    for mode, length in enumerate(data.stored.shape):
-        draws = torch.rand(length, rank, dtype=torch.float32, generator=generator, device="cpu")
-        draws = draws.to(data.like).sub_(0.5).mul_(size * math.sqrt(12))
+    for mode in range(len(data.shape)):
+        draws = data.held.drawn(mode, draw).to(data.like).sub_(0.5).mul_(size * math.sqrt(12))
         factors.append(padded_copy(draws.abs_() if mode in data.nonnegative else draws))
     return factors
 
 
 def _mean_and_deviation(data: Observations) -> tuple[float, float]:
-    count, mean, deviation = 0, 0.0, 0.0
-    for values in data.value_parts():
-        its_deviation, its_mean = map(float, torch.std_mean(in_widest_dtype(values), correction=0))
-        count += len(values)
-        share = len(values) / count
+    own = [
+        (len(values), *map(float, torch.std_mean(in_widest_dtype(values), correction=0)))
+        for values in data.value_parts()
+        if len(values)
+    ]
+    count, mean, deviation = 0.0, 0.0, 0.0
+    for its_count, its_deviation, its_mean in itertools.chain(*data.group.gather(own)):
+        count += its_count
+        share = its_count / count
         # The variance is that within the old values, within the new ones, and between their means.
         between = math.sqrt(share * (1 - share)) * (its_mean - mean)
         deviation = math.hypot(
@@ -202,8 +214,8 @@ def _mean_and_deviation(data: Observations) -> tuple[float, float]:
 def initial_posterior(data: Observations, factors: Sequence[Tensor]) -> Posterior:
     """Begins from these factors, with a prior that is as wide as they are large."""
     _, deviation = _mean_and_deviation(data)
-    squares = torch.stack([factor.square().mean(0) for factor in factors])
+    squares = torch.stack([data.held.mean_row(m, f.square()) for m, f in enumerate(factors)])
     variances = 2 * torch.where(squares > 0, squares, deviation ** (2 / len(factors)))
-    error = squared_error(data.entries, factors) / data.stored.nnz
+    error = squared_error(data, factors) / data.stored.nnz
     noise = min(error, FIRST_NOISE_SHARE * deviation**2)
     return Posterior(data, factors, variances, noise)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...results import CPModel
 from ...support.alerts import warn
+from ...support.process_group import ONE_PROCESS, ProcessGroup
 
 # Components cancel if the squared norm of their sum is below this share of their squared weights.
 # Converged fits of real tensors kept a tenth or more.
@@ -27,23 +28,26 @@ class DoubtfulModel(UserWarning):
     """Warns that some of a model's components mean nothing: they cancel, or have collapsed."""
 
 
-def warn_if_degenerate(model: CPModel) -> CPModel:
+def warn_if_degenerate(model: CPModel, sharers: ProcessGroup = ONE_PROCESS) -> CPModel:
     """Warns once if components have diverged or collapsed, and returns the model.
 
-    With fixed modes the components are the user's own, so nothing is said of them.
+    With fixed modes the components are the user's own, so nothing is said of them. The
+    `sharers` are the processes that each have some of the model's rows.
     """
-    if not model._objective.fixed_modes and (signs := [*_cancelling(model), *_collapsed(model)]):
+    if model._objective.fixed_modes:
+        return model
+    if signs := [*_cancelling(model, sharers), *_collapsed(model)]:
         warn(" ".join(signs), DoubtfulModel)
     return model
 
 
-def _cancelling(model: CPModel) -> Iterator[str]:
+def _cancelling(model: CPModel, sharers: ProcessGroup) -> Iterator[str]:
     weights = model.weights.cpu().double()
     if not weights.any():
         return
     weights = weights / weights.max()
     gram = kernels_for(model.weights.device).gram
-    cosines = torch.stack([gram(factor).cpu().double() for factor in model.factors]).prod(0)
+    cosines = sharers.sum(torch.stack(list(map(gram, model.factors)))).cpu().double().prod(0)
     # The model's length along a component is that component's weight, unless others overlap it.
     along = cosines @ weights
     for share, size in ((_LARGE_CANCELLED_SHARE, _LARGE), (_CANCELLED_SHARE, 0.0)):

@@ -7,7 +7,8 @@ from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
 from ...kernels.precision import wide_sum, widest_dtype
 from ...results import CPModel
-from ...support.arithmetic import times_power_of_two
+from ...support.arithmetic import as_divisor, times_power_of_two
+from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...tensors.base import expand_rows
 from ...tensors.entries import padded_copy
 from ..driver.checkpoints import as_state, stored, stored_numbers
@@ -22,8 +23,16 @@ from .snapshot import unit_snapshot
 _GRAM_RANK, _GRAM_ENTRIES = 64, 1 << 14
 
 
-def column_lengths(factor: Tensor) -> Tensor:
-    """Returns the length of each column, in the widest dtype."""
+def column_lengths(factor: Tensor, group: ProcessGroup = ONE_PROCESS) -> Tensor:
+    """Returns the length of each column, in the widest dtype. Each member has some of the rows."""
+    own = _own_lengths(factor)
+    if group.size == 1:
+        return own
+    peaks = as_divisor(group.max(own.clone()))
+    return peaks * group.sum((own / peaks).square()).sqrt()
+
+
+def _own_lengths(factor: Tensor) -> Tensor:
     kernels = kernels_for(factor.device)
     limits = torch.finfo(factor.dtype)
     if factor.shape[1] <= _GRAM_RANK and factor.numel() >= _GRAM_ENTRIES:
@@ -64,7 +73,7 @@ class FactorSolver(Solver[CPModel]):
 
         Returns that penalty.
         """
-        lengths = torch.stack([column_lengths(factor) for factor in self.factors])
+        lengths = torch.stack([column_lengths(factor, self.data.group) for factor in self.factors])
         multiples = balancing_multiples(lengths[self.free])
         for mode, multiple in zip(self.free, multiples, strict=True):
             self.factors[mode] *= multiple.to(self.factors[mode].dtype)
@@ -84,13 +93,14 @@ class FactorSolver(Solver[CPModel]):
         With a mode `skipped`, that is the sum's gradient in any row of that mode's factor.
         """
         sums = [wide_sum(f, 0) for m, f in enumerate(self.factors) if m != skipped]
-        return torch.stack(sums).prod(0)
+        return self.data.group.sum(torch.stack(sums)).prod(0)
 
     def penalty_value(self, factors: list[Tensor] | None = None) -> float:
         """Returns the penalty on these factors or on the present ones, at the user's scale."""
         if not self.ridge.l2:
             return 0.0
-        return self._penalty_on(torch.stack(list(map(column_lengths, factors or self.factors))))
+        lengths = [column_lengths(factor, self.data.group) for factor in factors or self.factors]
+        return self._penalty_on(torch.stack(lengths))
 
     def _penalty_on(self, lengths: Tensor) -> float:
         if not self.ridge.l2:
@@ -101,22 +111,22 @@ class FactorSolver(Solver[CPModel]):
 
     def dropped_row(self, mode: int) -> Tensor:
         """Returns the row of a slice with no entries, for which the mean is the best guess."""
-        return self.factors[mode].mean(0)
+        return self.data.held.mean_row(mode, self.factors[mode])
 
     def whole_model(self) -> tuple[Tensor, list[Tensor], dict[int, Tensor]]:
-        """Returns the weights, the factors with all rows, and the free ones' columns' lengths."""
+        """Returns the weights, the factors with all own rows, and the free columns' lengths."""
         factors = list(self.factors)
         for mode, rows in enumerate(self.data.rows):
             if rows is not None:
                 whole = new_empty(factors[mode], self.data.shape[mode], factors[mode].shape[1])
                 whole.copy_(self.dropped_row(mode))
                 factors[mode] = whole.index_copy_(0, rows, factors[mode])
-        lengths = {mode: column_lengths(factors[mode]) for mode in self.free}
+        lengths = {mode: column_lengths(factors[mode], self.data.group) for mode in self.free}
         weights = torch.stack(list(lengths.values())).prod(0)
         return times_power_of_two(weights, self.data.exponent), factors, lengths
 
     def snapshot(self) -> CPModel:
-        return unit_snapshot(*self.whole_model())
+        return unit_snapshot(*self.whole_model(), self.data.ownership)
 
     def row_state(self, mode: int) -> dict[str, Tensor]:
         """Names the matrices, with a row for each of a free mode's, that change in a step."""

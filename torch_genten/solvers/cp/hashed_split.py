@@ -12,7 +12,6 @@ from ...kernels import kernels_for, sorting
 from ...kernels.allocation import empty
 from ...kernels.plain.search import Hashing
 from ...support.memory import index_dtype
-from ...tensors.base import SolverTensor
 from ...tensors.coo import Coo
 from ...tensors.sparse import SparseTensor
 from .held_out import count_zeros
@@ -26,11 +25,13 @@ _MOST_ZEROS = 1e-3
 _SALT = 0x5EED
 
 
-def suits_hashing(tensor: SolverTensor, share: float, *, hides_zeros: bool = False) -> bool:
+def suits_hashing(
+    shape: tuple[int, ...], nnz: int, share: float, *, hides_zeros: bool = False
+) -> bool:
     """With `hides_zeros`, the solver does not see the zeros that are kept out, however many."""
-    held = share * tensor.nnz
-    is_large = min(held, tensor.nnz - held) >= _LEAST_HELD
-    are_few = count_zeros(math.ceil(held)) / _MOST_ZEROS <= math.prod(tensor.shape)
+    held = share * nnz
+    is_large = min(held, nnz - held) >= _LEAST_HELD
+    are_few = count_zeros(math.ceil(held)) / _MOST_ZEROS <= math.prod(shape)
     return is_large and (hides_zeros or are_few)
 
 

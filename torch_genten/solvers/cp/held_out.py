@@ -17,6 +17,7 @@ from ...tensors.base import SolverTensor
 from ...tensors.coo import Coo, coalesce
 from ...tensors.dense import DenseTensor
 from ...tensors.incomplete import IncompleteTensor, distinct_cells, outside
+from ...tensors.ownership import Lookup
 from ...tensors.sparse import SparseTensor
 from ..data import Data
 from ..driver.holdout import Verdict
@@ -30,7 +31,7 @@ _ZEROS = 1 << 16
 
 @dataclass(frozen=True)
 class HeldOutEntries:
-    """The entries that are kept out of `data`, at its scale.
+    """This process's share of the entries that are kept out of `data`, at its scale.
 
     Attributes:
         hidden: the number of entries, at the front, that the solver does not see. Any others are
@@ -49,25 +50,35 @@ class HeldOutEntries:
 
     def judge(self, model: Fitted, training_fit: float | None = None) -> Verdict:
         """Measures a CP model's error on these entries, at the user's scale."""
-        data = self.entries.values
-        values = self._values_of(model, self.entries.indices)
+        values = self._values_of(model)
         if self.loss is not None:
-            losses = self.loss.value(in_widest_dtype(data), in_widest_dtype(values))
-            return Verdict(float(losses.mean()), None)
+            losses = self.loss.value(in_widest_dtype(self.entries.values), in_widest_dtype(values))
+            return Verdict(self._total(float(losses.sum())) / self._count, None)
         hidden, seen = self._squares(values)
-        error = times_power_of_two(math.sqrt((hidden + seen) / len(data)), self.data.exponent)
+        error = times_power_of_two(math.sqrt((hidden + seen) / self._count), self.data.exponent)
         if training_fit is None:
             return Verdict(error, None)
         total = self.training_squares + self._own_squares
         squares = (1 - training_fit) ** 2 * self.training_squares + hidden
         return Verdict(error, 1 - math.sqrt(squares / total) if total else 1.0)
 
+    def _total(self, number: float) -> float:
+        return self.data.tensor.group.total(number)
+
+    @functools.cached_property
+    def _count(self) -> float:
+        return self._total(self.entries.nnz)
+
     @functools.cached_property
     def _own_squares(self) -> float:
-        return float(squared_norm(self.entries.values))
+        return self._total(float(squared_norm(self.entries.values)))
 
-    def _values_of(self, model: Fitted, indices: Tensor) -> Tensor:
-        factors = [factor.contiguous() for factor in model.factors]
+    @functools.cached_property
+    def _lookup(self) -> Lookup:
+        return self.data.tensor.ownership.lookup(self.entries.indices)
+
+    def _values_of(self, model: Fitted) -> Tensor:
+        indices, factors = self._lookup([factor.contiguous() for factor in model.factors])
         weights = times_power_of_two(model[0], -self.data.exponent)
         values = weights.new_empty(indices.shape[1])
         kernels_for(values.device).cp_values(indices, factors, weights, values)
@@ -77,7 +88,12 @@ class HeldOutEntries:
         """Sums the squared errors of these values in the hidden entries, and in the others."""
         errors = values.sub_(self.entries.values)
         measure = kernels_for(values.device).measure_values
-        return measure(errors[: self.hidden])[1], measure(errors[self.hidden :])[1]
+        hidden, seen = measure(errors[: self.hidden])[1], measure(errors[self.hidden :])[1]
+        return self._total(hidden), self._total(seen)
+
+    def _grams(self, factors: list[Tensor]) -> Tensor:
+        gram = kernels_for(factors[0].device).gram
+        return self.data.tensor.group.sum(torch.stack(list(map(gram, factors))))
 
     def finished(self, draft: CPModel) -> CPModel:
         """Copies a solver's draft into the tensor's dtype."""
@@ -85,8 +101,7 @@ class HeldOutEntries:
         if draft.weights.dtype == dtype:
             return draft._copy()
         factors = [copy_of(factor, dtype) for factor in draft.factors]
-        gram = kernels_for(draft.weights.device).gram
-        lengths = torch.stack([gram(factor).diagonal().sqrt() for factor in factors])
+        lengths = self._grams(factors).diagonal(0, 1, 2).sqrt()
         for factor, norms in zip(factors, lengths, strict=True):
             factor.div_(norms)
         # The lengths are so near 1 that leaving them out of the weights costs no fit.
@@ -103,13 +118,12 @@ class HeldOutEntries:
             return None
         assert rough.fit is not None
         weights, factors = model = self.finished(draft)
-        gram = torch.stack(list(map(kernels_for(tensor.device).gram, factors))).prod(0)
-        inner_product = 0.0
-        for indices, values in tensor.batches():
-            inner_product += float(values @ self._values_of(model, indices))
-        explained = 2 * inner_product - float(weights @ gram @ weights)
+        workspace = tensor.workspace(factors)
+        overlaps = (workspace.mttkrp(0, overwrite=False) * workspace.factors[0]).sum(0)
+        inner_product = self._total(float(overlaps @ weights))
+        explained = 2 * inner_product - float(weights @ self._grams(factors).prod(0) @ weights)
         whole = Step.of_squares(explained, self.data.squared_norm, 0)
-        hidden, _ = self._squares(self._values_of(model, self.entries.indices))
+        hidden, _ = self._squares(self._values_of(model))
         penalty = rough.loss + hidden - (1 - rough.fit) ** 2 * self.data.squared_norm
         return whole._replace(
             loss=whole.loss - hidden + self.is_penalised * penalty, more_precise=True
@@ -168,17 +182,22 @@ def _count_held(share: float, entries: int) -> int:
 
 
 def _draw_zeros(entries: Coo, share: float, most: int, generator: torch.Generator) -> Coo:
-    drawn = draw_cells(entries, share, most, generator)
+    drawn = draw_cells(entries.shape, entries.nnz, share, most, generator, entries.device)
     candidates = Coo(drawn, entries.values.new_zeros(drawn.shape[1]), entries.shape)
     return outside(candidates, entries.indices)
 
 
 def draw_cells(
-    entries: Coo | SolverTensor, share: float, most: int, generator: torch.Generator
+    shape: tuple[int, ...],
+    nnz: int,
+    share: float,
+    most: int,
+    generator: torch.Generator,
+    device: torch.device,
 ) -> Tensor:
     """Takes each cell with a chance of `share`, or less if that would give over `most` zeros."""
-    cells = math.prod(entries.shape)
-    zeros = cells - entries.nnz
+    cells = math.prod(shape)
+    zeros = cells - nnz
     # The draws may repeat. Their number is chosen so that each cell is hit with the wanted chance.
     if not zeros:
         draws = 0
@@ -191,5 +210,5 @@ def draw_cells(
     def draw(length: int) -> Tensor:
         return torch.randint(length, (draws,), generator=generator, device="cpu")
 
-    drawn = torch.stack([draw(length) for length in entries.shape]).to(entries.device)
-    return distinct_cells(drawn, entries.shape)
+    drawn = torch.stack([draw(length) for length in shape]).to(device)
+    return distinct_cells(drawn, shape)

@@ -2,6 +2,8 @@
 
 from abc import abstractmethod
 
+from torch import Tensor
+
 from ...objective import Objective
 from ...objective.losses import Loss
 from ...results import CPModel
@@ -16,6 +18,7 @@ from ..options import CpOptions
 from ..starts.initial import Start, make_start
 from .held_out import HeldOutEntries
 from .snapshot import turn_upright
+from .streamed_split import streamed_split
 
 
 class CpProblem(Problem[CPModel]):
@@ -39,6 +42,12 @@ class CpProblem(Problem[CPModel]):
         self.held_out: HeldOutEntries | None = None
         self.is_searched: bool = run.settings.get("searched", False)
 
+    def split_in_a_pass(self, *, with_zeros: bool) -> tuple[Tensor, Coo]:
+        """Returns what `streamed_split` does. Its cells are not those of a tensor in memory."""
+        self.identity["choice of held-out cells"] = "that of a tensor on disk or in processes"
+        share = self.options.holdout
+        return streamed_split(self.data.tensor, share, self.split_seed, with_zeros=with_zeros)
+
     def hold_out(
         self, held: Coo, training: SolverTensor, loss: Loss | None = None, hidden: int | None = None
     ) -> None:
@@ -48,8 +57,8 @@ class CpProblem(Problem[CPModel]):
         """
         self.training = self.data.with_tensor(training)
         self.held_out = HeldOutEntries(
-            held, hidden or held.nnz, self.data, self.training.squared_norm, loss,
-            bool(self.objective.l2),
+            held, held.nnz if hidden is None else hidden, self.data, self.training.squared_norm,
+            loss, bool(self.objective.l2),
         )  # fmt: skip
 
     @abstractmethod
@@ -79,7 +88,7 @@ class CpProblem(Problem[CPModel]):
 
     def finish(self, model: CPModel) -> CPModel:
         if isinstance(self.options.init, str):  # given factors keep their signs
-            signs = turn_upright(model.factors, self.objective.signed_modes)
+            signs = turn_upright(model.factors, self.objective.signed_modes, self.data.tensor.group)
             if model._prior:  # its centres turn with the factors
                 centres = model._parameters()["prior"][0] * signs.cpu()
                 model._prior = [centres.tolist(), *model._prior[1:]]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,18 +10,8 @@ from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
 from ...results import CPModel
 from ...support.arithmetic import as_divisor, leading_signs
-from ...support.process_group import ONE_PROCESS, ProcessGroup
-
-
-class HeldRows(NamedTuple):
-    """The rows of `shape` that this process holds in each mode, or None for all.
-
-    The others are zero, or with another member of the group.
-    """
-
-    shape: Sequence[int]
-    rows: Sequence[Tensor | None]
-    group: ProcessGroup
+from ...support.process_group import ProcessGroup
+from ...tensors.ownership import Ownership
 
 
 def component_order(weights: Tensor, any_mode_fixed: bool) -> Tensor:
@@ -36,7 +25,8 @@ def unit_snapshot(
     weights: Tensor,
     factors: Sequence[Tensor],
     lengths: Mapping[int, Tensor],
-    held: HeldRows | None = None,
+    ownership: Ownership | None = None,
+    rows: Sequence[Tensor | None] | None = None,
 ) -> CPModel:
     """Copies a model, with unit columns and the heaviest component first.
 
@@ -44,44 +34,52 @@ def unit_snapshot(
         weights: (rank,), at the user's scale, to go with unit columns.
         lengths: for each free mode, the lengths of its columns. Any other mode is fixed: it is
             copied as it is, and the components then keep their order.
-        held: says which rows the free factors have, if not all.
+        ownership: says which rows the copy has. By default it has those of `factors`.
+        rows: for each free mode, the only own rows that its factor has. The others are zero.
     """
     weights = weights.to(factors[0].dtype)
     if not all(map(math.isfinite, weights.tolist())):
         raise OverflowError(f"the model's weights exceed {weights.dtype}; scale x down")
     ranking = component_order(weights, len(lengths) < len(factors))
 
-    shape, rows, group = held or HeldRows(
-        list(map(len, factors)), [None] * len(factors), ONE_PROCESS
-    )
-
+    ownership = ownership or Ownership(list(map(len, factors)))
+    rows = rows or [None] * len(factors)
     stacked = torch.stack(list(lengths.values())).index_select(1, ranking)
     divisors = dict(zip(lengths, as_divisor(stacked).to(weights.dtype), strict=True))
     norms = dict(zip(lengths, stacked.tolist(), strict=True))
 
     def unit_factor(mode: int, factor: Tensor) -> Tensor:
-        unit = new_empty(factor, shape[mode], len(weights))
+        unit = new_empty(factor, ownership.lengths[mode], len(weights))
         kernels_for(unit.device).copy_columns(factor, ranking, divisors[mode], rows[mode], unit)
-        unit = group.sum(unit)
         # A column of zeros has no direction, so it becomes a constant one of unit length.
         if zeros := [column for column, norm in enumerate(norms[mode]) if norm == 0]:
-            unit[:, zeros] = len(unit) ** -0.5
+            unit[:, zeros] = ownership.shape[mode] ** -0.5
         return unit
 
     copies = [unit_factor(m, f) if m in lengths else f.clone() for m, f in enumerate(factors)]
     return CPModel(weights[ranking], copies)
 
 
-def turn_upright(factors: Sequence[Tensor], signed_modes: Sequence[int]) -> Tensor:
+def turn_upright(
+    factors: Sequence[Tensor], signed_modes: Sequence[int], group: ProcessGroup
+) -> Tensor:
     """Flips columns in pairs, so that they lead with a positive entry. Returns the flips.
 
     The last of the modes that may be negative takes whatever sign is left.
     """
     signs = factors[0].new_ones(len(factors), factors[0].shape[1])
     for mode in signed_modes[:-1]:
-        signs[mode] = leading_signs(factors[mode])
+        signs[mode] = leading_signs(_extremes(factors[mode], group))
     if signed_modes[:-1]:
         signs[signed_modes[-1]] = signs.prod(0)
         for mode in signed_modes:
             factors[mode].mul_(signs[mode])
     return signs
+
+
+def _extremes(factor: Tensor, group: ProcessGroup) -> Tensor:
+    """Returns a row with the greatest entry of each column, and one with the least."""
+    rows = factor if len(factor) else factor.new_zeros(1, factor.shape[1])
+    extremes = group.max(torch.stack([rows.amax(0), -rows.amin(0)]))
+    extremes[1].neg_()
+    return extremes

@@ -98,12 +98,12 @@ class Checkpoint:
     def is_due(self) -> bool:
         return self._group.any(time.perf_counter() >= self._next_due)[0]
 
-    def save(self, model: Fitted, saved: Saved) -> None:
+    def save(self, model: Fitted, saved: Saved, started: float) -> None:
         """Writes a file that opens as `model`, and from which the run can go on.
 
         A full disk or a lost folder must not cost the fit, so it gets a warning and no error.
+        The work of saving began at the time `started`.
         """
-        started = time.perf_counter()
         reason = None
         with self._group.together():
             try:
@@ -131,11 +131,10 @@ class Checkpoint:
         write_binary(self._path, model, model.labels, more)
 
     def load(self) -> Saved | None:
-        """Returns what was saved, or None, with a warning, if there is no file yet."""
+        """Returns to the leader what was saved, or None, with a warning, if there is no file."""
         self._is_this_runs = True
         with self._group.together():
-            saved = self._read() if self._group.is_leader else None
-        return self._group.from_leader(saved)
+            return self._read() if self._group.is_leader else None
 
     def _read(self) -> Saved | None:
         if not os.path.exists(self._path):

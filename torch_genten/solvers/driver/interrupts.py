@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ...support.process_group import ONE_PROCESS, ProcessGroup
+
 # An iteration that ends within this many seconds of Ctrl-C is not cut short.
 _GRACE_SECONDS = 0.2
 
@@ -56,13 +58,15 @@ def interrupt(*_: object) -> None:
     _deferrals[0].pressed_at = time.monotonic()
 
 
-def must_hurry() -> bool:
-    """Tells a long iteration to end as soon as it has a whole model, since Ctrl-C is waiting."""
-    if not (_deferrals and _is_main_thread()):
-        return False
-    deferral = _deferrals[-1]
-    if deferral.pressed_at is not None:
-        deferral.has_cut_short = time.monotonic() >= deferral.pressed_at + _GRACE_SECONDS
+def must_hurry(group: ProcessGroup = ONE_PROCESS) -> bool:
+    """Tells a long iteration to end as soon as it has a whole model, since Ctrl-C is waiting.
+
+    All members of the group ask together, and get the same answer.
+    """
+    deferral = _deferrals[-1] if _deferrals and _is_main_thread() else Deferral()
+    pressed_at = deferral.pressed_at
+    is_due = pressed_at is not None and time.monotonic() >= pressed_at + _GRACE_SECONDS
+    (deferral.has_cut_short,) = group.any(is_due or deferral.has_cut_short)
     return deferral.has_cut_short
 
 

@@ -10,10 +10,11 @@ import torch
 
 from ...kernels.matmul_precision import full_precision
 from ...results.fitted import Fitted, Model, Record
-from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...support.progress import Bar
+from ...tensors.ownership import Ownership
 from ..options import RunOptions
 from .checkpoints import Checkpoint, Saved
+from .gathering import dealt_out, with_factors_moved, with_rows_moved
 from .holdout import LATEST_LOSS
 from .interrupts import Deferral, Interrupted, deferred_interrupt
 from .loop import Attempt
@@ -27,19 +28,24 @@ _REFINEMENT_STREAM = 2
 class Run(Generic[Model]):
     """Opens the checkpoint and settles the seed. `solve` then runs a problem, once.
 
+    Its models have only this process's own rows, until one is written or given to the user.
+
     Attributes:
         saved: where the run stood at its last checkpoint, if it has resumed from one or saved one.
         settings: the options that choose the method. A resumed run has its checkpoint's.
     """
 
     def __init__(
-        self, options: RunOptions, group: ProcessGroup = ONE_PROCESS, **settings: Any
+        self, options: RunOptions, ownership: Ownership | None = None, **settings: Any
     ) -> None:
         self._options = options
-        self._group = group
+        self._ownership = ownership or Ownership(())
+        self._group = group = self._ownership.group
         path = options.checkpoint
         self._checkpoint = None if path is None else Checkpoint(path, group)
         self.saved = self._checkpoint.load() if self._checkpoint and options.resume else None
+        if group.size > 1 and options.resume:
+            self.saved = dealt_out(self.saved, self._ownership)
         self.settings = self.saved.settings if self.saved else settings
         self.seed = self._choose_seed()
         self._restarts: Restarts[Model] = Restarts(options.restarts, self.seed, options.init)
@@ -75,6 +81,11 @@ class Run(Generic[Model]):
             )
             if self._problem.rounds and not stopped:
                 model = self._refine(model)
+            if self._options.gather:
+                to_all = self._options.gather == "all"
+                model = with_factors_moved(
+                    model, self._ownership.whole if to_all else self._ownership.to_leader
+                )
             if self._is_interrupted():
                 raise Interrupted(model)
         return model
@@ -149,9 +160,16 @@ class Run(Generic[Model]):
             attempt.converged, attempt.solver.state(), self.settings, self._identity,
             self._fingerprint,
         )  # fmt: skip
-        self._checkpoint.save(best, self.saved)
+        self._write(best)
         if not self._problem.rounds:  # only refinement writes this state again
             self.saved.state = {}
+
+    def _write(self, model: Model) -> None:
+        assert self._checkpoint is not None
+        assert self.saved is not None
+        started, move = time.perf_counter(), self._ownership.to_leader
+        whole = with_factors_moved(model, move), with_rows_moved(self.saved, move)
+        self._checkpoint.save(*whole, started)
 
     def _refine(self, model: Model) -> Model:
         """Adds one record for each round. A resumed run repeats the rounds."""
@@ -165,7 +183,7 @@ class Run(Generic[Model]):
             model = best._with(best[0], *best.factors)
             model.history = history
             if self._checkpoint is not None and self.saved is not None:
-                self._checkpoint.save(model, self.saved)
+                self._write(model)
             if self._user_stops(functools.partial(copy.deepcopy, model)):
                 break
         return model
@@ -189,7 +207,7 @@ class Run(Generic[Model]):
         callback = self._options.callback
         stopped = False
         if self._has_callback:
-            model = make_model()
+            model = with_factors_moved(make_model(), self._ownership.whole)
             with self._group.together():
                 stopped = bool(callback and callback(model.history[-1], model))
         return self._group.any(stopped or self._ctrl_c.is_pressed)[0]

@@ -2,22 +2,19 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from ...kernels import kernels_for
-from ...kernels.allocation import new_empty
 from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import in_widest_dtype, wide_sum
 from ...objective.losses import FLOOR
 from ...support.arithmetic import as_divisor
 from ...tensors.coo import without
-from ...tensors.entries import Entries, padded_copy, padded_matrix
+from ...tensors.entries import padded_copy, padded_matrix
 from ..cp.factors import FactorSolver
 from ..cp.observations import Observations
-from ..driver.interrupts import must_hurry
 from ..driver.restarts import derived_seed
 from ..driver.solver import Measure, Step
 from ..starts.initial import Start
@@ -54,19 +51,22 @@ class Poisson(FactorSolver):
         self._tol = tol
         self._seed = start.seed
         self._anneals = start.weights is None and len(self.free) > 1
-        self._kernels = kernels_for(like.device)
-        self._unknown = None if data.unknown is None else Entries(data.unknown, data.rank)
+        self._unknown = data.unknown_entries
         longest = max(data.stored.shape[mode] for mode in self.free)
         rank = self.factors[0].shape[1]
         has_exposures = self._unknown is not None or not data.implicit_zeros
         self._buffers = [padded_matrix(like, longest, rank) for _ in range(1 + has_exposures)]
         for mode in self.free:
-            self.factors[mode].clamp_(min=self._least(as_divisor(self.factors[mode].mean(0))))
+            mean = data.held.mean_row(mode, self.factors[mode])
+            self.factors[mode].clamp_(min=self._least(as_divisor(mean)))
         self.scale((self._count() or 1.0) / (self._total() or 1.0))
 
     def _count(self) -> float:
         """Returns the number of events, which the best model's sum equals."""
-        return sum(float(wide_sum(values)) for values in self.data.value_parts())
+        return self._sum_of(self.data.value_parts())
+
+    def _sum_of(self, parts: Iterable[Tensor]) -> float:
+        return self.data.group.total(sum(float(wide_sum(part)) for part in parts))
 
     def _least(self, mean: Tensor) -> Tensor:
         return torch.finfo(mean.dtype).eps * mean
@@ -90,18 +90,16 @@ class Poisson(FactorSolver):
         return torch.sub(everywhere, unknown, out=out).clamp_(min=self._least(everywhere))
 
     def _sums(self) -> list[Tensor]:
-        return [factor.sum(0) for factor in self.factors]
+        return list(map(self.data.held.column_sums, self.factors))
 
     def _total(self) -> float:
         """Sums the model over the cells that count."""
         if not self.data.implicit_zeros:
-            return sum(
-                float(wide_sum(model)) for model, _ in self.data.entries.evaluated(self.factors)
-            )
-        total = self.column_sums().sum()
+            return self._sum_of(model for model, _ in self.data.entries.evaluated(self.factors))
+        total = float(self.column_sums().sum())
         if self._unknown is not None:
-            total -= wide_sum(self._unknown.model_values(self.factors))
-        return float(total)
+            total -= self._sum_of(model for model, _ in self._unknown.evaluated(self.factors))
+        return total
 
     def _share_out(self, mode: int, term: Tensor, pull: Tensor) -> None:
         """Overwrites a factor with the events that each component gets in each row."""
@@ -116,7 +114,7 @@ class Poisson(FactorSolver):
         growing = pull.gt_(exposure) if lift else None
         if self.ridge.l2:
             exposure = (exposure + (exposure.square() + 8 * self.ridge.l2 * factor).sqrt()) / 2
-        mean = factor.div_(as_divisor(exposure)).mean(0)
+        mean = self.data.held.mean_row(mode, factor.div_(as_divisor(exposure)))
         least = self._least(mean)
         if growing is not None:
             least = torch.addcmul(least, growing, _LIFT * mean - least, out=growing)
@@ -127,7 +125,7 @@ class Poisson(FactorSolver):
         if coo.dtype != torch.float64 or coo.nnz * self.data.rank < _MIN_FLOAT32_WORK:
             return False
         events = self._count()
-        return events < _MOST_EVENTS and events / _LEAST_MEAN > math.prod(coo.shape)
+        return events < _MOST_EVENTS and events / _LEAST_MEAN > math.prod(self.data.held.shape)
 
     def _anneal_in_float32(self) -> None:
         """The annealing only has to put each component in its place, which takes few digits."""
@@ -142,7 +140,7 @@ class Poisson(FactorSolver):
     def _anneal(self) -> None:
         terms = list(map(padded_copy, self.factors))
         for sweep, power in enumerate(_POWERS):
-            if must_hurry():
+            if self.data.must_hurry():
                 break
             if sweep % _SWEEPS_TO_A_SHAKE == 0:
                 self.balance()
@@ -152,25 +150,24 @@ class Poisson(FactorSolver):
                 sums = self._sums()
             for mode in self.free:
                 self._update(mode, terms, self._exposure(mode, sums), lift=False)
-                sums[mode] = self.factors[mode].sum(0)
+                sums[mode] = self.data.held.column_sums(self.factors[mode])
                 _raise(self.factors[mode], power, terms[mode])
 
     def _shake(self, sweep: int) -> None:
         for mode in self.free:
-            draws = new_empty(self.factors[mode], *self.factors[mode].shape)
-            seed = derived_seed(self._seed, 1, sweep, mode)
-            self._kernels.draw_uniform(seed, 0.5, draws.view(-1))
+            factor, seed = self.factors[mode], derived_seed(self._seed, 1, sweep, mode)
+            (draws,) = self.data.held.uniform(seed, 0.5, factor, factor.shape[1], [mode])
             self.factors[mode] *= draws.mul_(2 * _SHAKE).add_(1)
 
     def settle(self, sweeps: int) -> float:
         """Updates each mode so many times, and returns the loss."""
         sums = self._sums()
         for sweep in range(sweeps):
-            if sweep and must_hurry():
+            if sweep and self.data.must_hurry():
                 break
             for mode in self.free:
                 self._update(mode, self.factors, self._exposure(mode, sums), lift=True)
-                sums[mode] = self.factors[mode].sum(0)
+                sums[mode] = self.data.held.column_sums(self.factors[mode])
         return self._measure(self.balance()).loss
 
     def step(self, iteration: int) -> Step:
@@ -194,7 +191,8 @@ class Poisson(FactorSolver):
             if not self.data.implicit_zeros:
                 at_entries += float(wide_sum(model))
             likelihood += float(in_widest_dtype(model).add_(FLOOR).log_().mul_(values).sum())
-        total = self._total() if self.data.implicit_zeros else at_entries
+        total = self._total() if self.data.implicit_zeros else self.data.group.total(at_entries)
+        likelihood = self.data.group.total(likelihood)
         return Measure.of(total - likelihood + penalty, total, self.data.stored.dtype)
 
 

@@ -3,7 +3,7 @@
 import functools
 
 from ...results import CPModel
-from ..cp.observations import EntrywiseProblem
+from ..cp.entrywise import EntrywiseProblem
 from ..driver.loop import Attempt
 from ..driver.restarts import Restart
 from ..driver.solver import Solver

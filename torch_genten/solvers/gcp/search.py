@@ -11,12 +11,10 @@ import math
 import torch
 from torch import Tensor
 
-from ...kernels.allocation import new_empty
 from ...kernels.precision import in_widest_dtype, wide_sum
 from ...objective.losses import FLOOR
 from ...support.arithmetic import as_divisor
-from ...tensors.coo import Coo
-from ..driver.interrupts import must_hurry
+from ...tensors.ownership import Ownership
 from ..driver.restarts import derived_seed
 from ..starts.initial import Start
 from .poisson import Poisson
@@ -40,14 +38,14 @@ class SearchedPoisson(Poisson):
     def _anneal(self) -> None:
         super()._anneal()
         rank = self.factors[0].shape[1]
-        if rank == 1 or not self.data.stored.nnz or must_hurry():
+        if rank == 1 or not self.data.stored.nnz or self.data.must_hurry():
             return
         loss = self.settle(_SWEEPS_TO_SETTLE)
         for number in range(_MAX_ROUNDS):
             seed = derived_seed(self._seed, _STREAM, number)
             wide = self._solver_of(self._halves(seed))
             wide.settle(_SWEEPS_TO_PART)
-            if must_hurry():
+            if self.data.must_hurry():
                 break
             merged = self._solver_of(self._merged(wide.factors, rank, seed))
             del wide
@@ -55,7 +53,7 @@ class SearchedPoisson(Poisson):
             if gain > 0:
                 self.factors = merged.factors
                 loss -= gain
-            if not gain > _LEAST_GAIN * self._count() or must_hurry():
+            if not gain > _LEAST_GAIN * self._count() or self.data.must_hurry():
                 break
 
     def _solver_of(self, factors: list[Tensor]) -> Poisson:
@@ -68,56 +66,67 @@ class SearchedPoisson(Poisson):
         """Shares each entry of each factor at random between two components."""
         halves = []
         for mode, factor in enumerate(self.factors):
-            shares = new_empty(factor, *factor.shape)
-            self._kernels.draw_uniform(derived_seed(seed, mode), 0.0, shares.view(-1))
+            (shares,) = self.data.held.uniform(
+                derived_seed(seed, mode), 0.0, factor, factor.shape[1], [mode]
+            )
             first = shares.mul_(factor)
             halves.append(torch.cat([first, factor - first], 1))
         return halves
 
     def _merged(self, factors: list[Tensor], rank: int, seed: int) -> list[Tensor]:
         """Merges pairs of components, the cheapest first, until `rank` are left."""
-        nnz = self.data.stored.nnz
-        if nnz > _SAMPLE:
-            generator = torch.Generator().manual_seed(seed)
-            positions = torch.randint(nnz, (_SAMPLE,), generator=generator, device="cpu")
-        else:
-            positions = torch.arange(nnz, device="cpu")
-        entries = self.data.select(positions.to(self.data.stored.device))
-        sums = [wide_sum(factor, 0) for factor in factors]
+        group = self.data.group
+        sums = [group.sum(wide_sum(factor, 0)) for factor in factors]
         events = functools.reduce(torch.mul, sums)
         # Each column now holds the component's events by row, so a merge adds two columns.
         counts = [
             f * (events / as_divisor(s)).to(f.dtype) for f, s in zip(factors, sums, strict=True)
         ]
+        values, sampled = self.data.sample(_SAMPLE, seed, counts)
         while (excess := counts[0].shape[1] - rank) > 0:
-            pairs = _alike_pairs(counts)
-            costs = _merging_costs(counts, pairs, entries, self.data.implicit_zeros)
+            pairs = _alike_pairs(counts, self.data.held)
+            events = group.sum(wide_sum(counts[0], 0))
+            costs = _merging_costs(events, sampled, values, pairs, self.data.implicit_zeros)
+            costs = group.sum(costs).cpu()
             # A merge changes the costs of others, so only half of the excess goes at a time.
             kept, absorbed = _disjoint(pairs[:, costs.argsort(stable=True)], math.ceil(excess / 2))
             left = sorted(set(range(rank + excess)).difference(absorbed))
-            for mode, matrix in enumerate(counts):
-                matrix[:, kept] += matrix[:, absorbed]
-                counts[mode] = matrix[:, left]
-        return [counts[0], *(matrix / as_divisor(matrix.sum(0)) for matrix in counts[1:])]
+            for matrices in (counts, sampled):
+                for mode, matrix in enumerate(matrices):
+                    matrix[:, kept] += matrix[:, absorbed]
+                    matrices[mode] = matrix[:, left]
+        return [counts[0], *(_as_shares(matrix, self.data.held) for matrix in counts[1:])]
 
 
-def _alike_pairs(counts: list[Tensor]) -> Tensor:
+def _as_shares(matrix: Tensor, ownership: Ownership) -> Tensor:
+    return matrix / as_divisor(ownership.column_sums(matrix))
+
+
+def _alike_pairs(counts: list[Tensor], ownership: Ownership) -> Tensor:
     """Pairs each component with those whose distribution over the cells overlaps its own most."""
-    roots = ((matrix / as_divisor(matrix.sum(0))).sqrt_() for matrix in counts)
-    overlaps = functools.reduce(torch.mul, (in_widest_dtype(root.T @ root) for root in roots)).cpu()
+    roots = (_as_shares(matrix, ownership).sqrt_() for matrix in counts)
+    by_mode = (ownership.group.sum(in_widest_dtype(root.T @ root)) for root in roots)
+    overlaps = functools.reduce(torch.mul, by_mode).cpu()
     partners = overlaps.fill_diagonal_(-1).topk(min(_PARTNERS, len(overlaps) - 1)).indices
     is_pair = torch.zeros_like(overlaps, dtype=torch.bool).scatter_(1, partners, True)
     return (is_pair | is_pair.T).triu(1).nonzero().T
 
 
-def _merging_costs(counts: list[Tensor], pairs: Tensor, entries: Coo, zeros_count: bool) -> Tensor:
-    """Returns how much the loss on these entries would rise by merging each of the (2, n) pairs."""
-    first, second = pairs.to(entries.device)
-    events = wide_sum(counts[0], 0)[:, None]
+def _merging_costs(
+    events: Tensor, sampled: list[Tensor], values: Tensor, pairs: Tensor, zeros_count: bool
+) -> Tensor:
+    """Returns how much the loss on some entries would rise by merging each of the (2, n) pairs.
+
+    Args:
+        events: the number that each component has.
+        sampled: for each mode, the components' events in the row of each entry.
+    """
+    first, second = pairs.to(values.device)
+    events = events[:, None]
     joint_events = events[first] + events[second]
     terms, joint_terms = events, joint_events
-    for matrix, index in zip(counts, entries.indices, strict=True):
-        rows = in_widest_dtype(matrix.index_select(0, index)).T.contiguous()
+    for matrix in sampled:
+        rows = in_widest_dtype(matrix).T.contiguous()
         terms = terms * (rows / as_divisor(events))
         joint_terms = (rows[first] + rows[second]).div_(as_divisor(joint_events)).mul_(joint_terms)
     model = terms.sum(0)
@@ -125,7 +134,7 @@ def _merging_costs(counts: list[Tensor], pairs: Tensor, entries: Coo, zeros_coun
     # A merge keeps the model's sum over all cells, but not that over the stored ones.
     change = 0 if zeros_count else merged.sum(1) - model.sum()
     ratios = merged.add_(FLOOR).div_(model + FLOOR)
-    return (change - ratios.log_() @ in_widest_dtype(entries.values)).cpu()
+    return change - ratios.log_() @ in_widest_dtype(values)
 
 
 def _disjoint(pairs: Tensor, count: int) -> tuple[list[int], list[int]]:

@@ -12,8 +12,9 @@ from ...results import CPModel
 from ...support.arithmetic import as_divisor
 from ...tensors.coo import Coo, without
 from ...tensors.sparse import SparseTensor
+from ..cp.entrywise import EntrywiseProblem
 from ..cp.factors import column_lengths
-from ..cp.observations import EntrywiseProblem, Observations
+from ..cp.observations import Observations
 from ..cp.snapshot import unit_snapshot
 from ..data import take_data
 from ..driver.run import Run

@@ -14,6 +14,7 @@ from ...kernels.plain.growth import Renewal
 from ...kernels.plain.search import SparseFactor
 from ...tensors.base import Batches, SolverTensor
 from ...tensors.coo import Coo
+from ...tensors.ownership import Ownership
 from .seeds import Seeds, choose_seeds
 
 # For each component there are this many seeds of each kind, and never fewer than the second number.
@@ -40,24 +41,32 @@ class Candidates(NamedTuple):
     Attributes:
         factors: for each mode, a column for each candidate.
         overlaps: the inner product of each candidate with the tensor.
+        ownership: says which rows the dense factors have that the methods take. These have all.
     """
 
     factors: list[SparseFactor]
     overlaps: Tensor
+    ownership: Ownership
 
     @classmethod
-    def at(cls, entries: Coo) -> "Candidates":
+    def at(cls, entries: Coo, ownership: Ownership) -> "Candidates":
         """Makes each entry a component of a single cell."""
         ones = torch.ones_like(entries.values)
         columns = torch.arange(len(ones), device="cpu")
         points = [SparseFactor(rows.contiguous(), columns, ones) for rows in entries.indices]
-        return cls(points, entries.values)
+        return cls(points, entries.values, ownership)
+
+    def _in_own_rows(self, mode: int) -> SparseFactor:
+        rows, columns, values = self.factors[mode]
+        own, positions = self.ownership.find(mode, rows)
+        return SparseFactor(positions, columns[own], values[own])
 
     def add_to(self, dense: Sequence[Tensor], chosen: list[int], columns: list[int]) -> None:
         """Adds the chosen candidates to these columns of some dense factors."""
         places = torch.full((len(self.overlaps),), -1, device="cpu")
         places[chosen] = places.new_tensor(columns)
-        for matrix, factor in zip(dense, self.factors, strict=True):
+        for mode, matrix in enumerate(dense):
+            factor = self._in_own_rows(mode)
             factor = factor._replace(columns=places[factor.columns])
             rows, targets, values = _moved(factor.where(factor.columns >= 0), matrix.device)
             matrix[rows, targets] += values.to(matrix.dtype)
@@ -71,10 +80,15 @@ class Candidates(NamedTuple):
         count = len(self.overlaps)
         gram = torch.ones(rank + count, rank + count, dtype=torch.float64, device="cpu")
         among = gram.new_empty(count, count)
-        for matrix, factor in zip(dense, self.factors, strict=True):
-            kernels_for(among.device).add_sparse_gram(factor, len(matrix), among.zero_())
-            gram[:rank, :rank] *= kernels_for(matrix.device).gram(matrix).cpu()
-            gram[rank:, :rank] *= _transposed_times(factor, count, matrix).cpu()
+        group, shape = self.ownership.group, self.ownership.shape
+        for mode, (matrix, factor) in enumerate(zip(dense, self.factors, strict=True)):
+            kernels_for(among.device).add_sparse_gram(factor, shape[mode], among.zero_())
+            gram[:rank, :rank] *= group.sum(
+                kernels_for(matrix.device).gram(matrix).contiguous()
+            ).cpu()
+            gram[rank:, :rank] *= group.sum(
+                _transposed_times(self._in_own_rows(mode), count, matrix)
+            ).cpu()
             gram[rank:, rank:] *= among
         gram[:rank, rank:] = gram[rank:, :rank].T
         return gram
@@ -126,7 +140,7 @@ def gather_candidates(
     batches = tensor.batches()
     if not is_sparse(tensor):
         seeds = choose_seeds(tensor, batches, model, generator, fibers=0, missed=count)
-        return Candidates.at(seeds.entries)
+        return Candidates.at(seeds.entries, tensor.ownership)
     seeds = choose_seeds(tensor, batches, model, generator, fibers=count, missed=count)
     return _grow(tensor, batches, seeds, nonnegative)
 
@@ -143,7 +157,8 @@ def _grow(
     nnz = sum(tensor.group.gather(tensor.nnz))
     count = seeds.entries.nnz
     numbers = torch.arange(count + seeds.fibers, device="cpu")
-    factors, overlaps = Candidates.at(seeds.entries.select(numbers % max(count, 1)))
+    points = seeds.entries.select(numbers % max(count, 1))
+    factors, overlaps, ownership = Candidates.at(points, tensor.ownership)
     for step in range(2 * order - 1):
         mode = step % order
         joining = [number for number, first in enumerate(seeds.modes) if first == step]
@@ -162,7 +177,7 @@ def _grow(
         factors[mode] = kernels_for(overlaps.device).renew_columns(
             factors[mode], product, renewal, overlaps
         )
-    return Candidates(factors, overlaps)
+    return Candidates(factors, overlaps, ownership)
 
 
 def _affordable(

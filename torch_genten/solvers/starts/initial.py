@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels import kernels_for
-from ...kernels.allocation import new_empty
 from ...objective import Objective
 from ...support import checks
 from ...support.arithmetic import largest_magnitude
@@ -58,23 +56,27 @@ def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:
     Numbers are drawn on the CPU, so that a seed gives the same start on every device. `"auto"` gets
     the random factors from which each method's own search begins.
     """
-    like = tensor.like
+    like, ownership = tensor.like, tensor.ownership
     if not isinstance(init, str):
         with tensor.group.together():
-            return _given(init, tensor.shape, rank, like)
+            weights, factors, *_ = _given(init, tensor.shape, rank, like)
+        return Start(weights, [ownership.own(*pair) for pair in enumerate(factors)])
     if init in ("auto", "random"):
         # Positive factors suit counts, but on signed data they stall far more often.
         negative = any(len(values) and values.min() < 0 for values in tensor.value_parts())
         (signed,) = tensor.group.any(negative)
-        draws = new_empty(like, sum(tensor.shape), rank)
-        kernels_for(like.device).draw_uniform(seed, 0.5 if signed else 0.0, draws.view(-1))
-        return Start(None, list(draws.split(tensor.shape)), seed, random=True)
+        draws = ownership.uniform(
+            seed, 0.5 if signed else 0.0, like, rank, range(len(tensor.shape))
+        )
+        return Start(None, draws, seed, random=True)
     if init == "svd":
         plan = SvdPlan.of(tensor)
         generator = torch.Generator().manual_seed(seed)
         modes = zip(tensor.unfolding_grams(plan.dtype), tensor.shape, strict=True)
         vectors = (_singular(gram, plan, length, rank, generator, like) for gram, length in modes)
-        return Start(None, [_placed(matrix, like) for matrix in vectors], seed)
+        return Start(
+            None, [_placed(ownership.own(*pair), like) for pair in enumerate(vectors)], seed
+        )
     raise ValueError(
         f"init is {init!r}; use 'auto', 'random', 'svd', a list of factors or (weights, factors)"
     )

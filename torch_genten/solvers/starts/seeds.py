@@ -20,6 +20,7 @@ from ...kernels.plain.search import MOST_LUCK, Hashing, Lots
 from ...support.arithmetic import as_divisor
 from ...tensors.base import Batches, SolverTensor
 from ...tensors.coo import Coo
+from ...tensors.ownership import Ownership
 
 # Fibers that share a bucket pass for one heavy fiber. So a mode's table has 2 to the first power of
 # buckets for each nonzero, but at most 2 to the second in all, which fit a cache.
@@ -76,7 +77,7 @@ def choose_seeds(
 
     in_lots = len(buckets) + drawn.values[len(buckets) :].nonzero().squeeze(1)
     sample = drawn.select(in_lots)
-    misses = in_lots[_draw_misses(sample, model, missed, generator)]
+    misses = in_lots[_draw_misses(sample, model, tensor.ownership, missed, generator)]
     heavy = _distinct_fibers(drawn, [squares[bucket] for bucket in buckets])[:fibers]
     entries = drawn.select(torch.cat([misses.new_tensor(heavy), misses]))
     modes = [buckets[place] >> bits for place in heavy] + [0] * len(misses)
@@ -140,11 +141,15 @@ def _draw_entries(tensor: SolverTensor, batches: Batches, hashing: Hashing, lots
 
 
 def _draw_misses(
-    sample: Coo, model: tuple[Tensor, Sequence[Tensor]], count: int, generator: torch.Generator
+    sample: Coo,
+    model: tuple[Tensor, Sequence[Tensor]],
+    ownership: Ownership,
+    count: int,
+    generator: torch.Generator,
 ) -> Tensor:
     """Draws positions in the sample, so that an entry's chance follows its squared residual."""
     weights, factors = model
-    cells = sample.indices.to(weights.device)
+    cells, factors = ownership.lookup(sample.indices.to(weights.device))(factors)
     fitted = (product_of_rows(cells.unbind(), factors) @ weights).cpu()
     # The sample already follows the squares of the values, so only the missed share counts here.
     rates = (1 - fitted / as_divisor(sample.values)).double().square()

@@ -42,9 +42,10 @@ class Budget(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, size: int | None) -> "Budget":
-        """Takes what the user allows, but no more than the machine has."""
-        available = max(memory_bytes() - _IMPORT_BYTES, memory_bytes() // 4)
+    def of(cls, size: int | None, sharers: int = 1) -> "Budget":
+        """Takes what the user allows, but no more than each of so many processes can have."""
+        share = memory_bytes() // sharers
+        available = max(share - _IMPORT_BYTES, share // 4)
         return cls(min(size or available, available))
 
     def entries_in_memory(self, order: int) -> int:

@@ -33,5 +33,8 @@ class DiskEntries:
         for box, _, coo in self._tensor.pieces(self._buffers):
             yield coo.model_values(box.rows_of(matrices)), coo.values
 
+    def borrowed(self, matrices: Sequence[Tensor]) -> Sequence[Tensor]:
+        return matrices
+
     def batches(self) -> Iterator[Coo]:
         return self._tensor.held_batches()

@@ -10,11 +10,12 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from ..kernels import sorting
-from ..kernels.allocation import empty
-from ..support.memory import index_dtype
-from ..tensors.coo import Coo
-from .processes import DistributedGroup
+from ...kernels import sorting
+from ...kernels.allocation import empty
+from ...support.memory import index_dtype
+from ...support.process_group import ProcessGroup
+from ..base import Batches
+from ..coo import Coo
 
 # The loads then differ by about 1%.
 _SAMPLE_PER_PROCESS = 1 << 15
@@ -56,17 +57,24 @@ def _key(indices: Tensor, mode: int, level: int) -> Tensor:
     return indices[mode].double() + scramble(indices, level).double() / 2**31
 
 
-def box_dealer(coo: Coo, group: DistributedGroup) -> Dealer:
-    share = min(1.0, _SAMPLE_PER_PROCESS * group.size / max(sum(group.gather(coo.nnz)), 1))
+def _sample(batches: Batches, order: int, total: int, group: ProcessGroup) -> Tensor:
+    """Draws the indices of some of all the processes' `total` nonzeros."""
+    share = _SAMPLE_PER_PROCESS * group.size / max(total, 1)
     generator = torch.Generator().manual_seed(group.member)
-    chosen = (
-        torch.randperm(coo.nnz, generator=generator, device="cpu")
-        if share == 1
-        else torch.randint(
-            max(coo.nnz, 1), (math.ceil(share * coo.nnz),), generator=generator, device="cpu"
-        )
-    )
-    sample = torch.cat(group.gather(coo.indices[:, chosen.to(coo.indices.device)].cpu().long()), 1)
+    parts = [torch.zeros(order, 0, dtype=torch.int64, device="cpu")]
+    with group.together():
+        for indices, values in batches:
+            if share < 1 and len(values):
+                count = math.ceil(share * len(values))
+                chosen = torch.randint(len(values), (count,), generator=generator, device="cpu")
+                indices = indices[:, chosen.to(indices.device)]
+            parts.append(indices.to("cpu", torch.int64, copy=True))
+    return torch.cat(group.gather(torch.cat(parts, 1)), 1)
+
+
+def box_dealer(batches: Batches, shape: Sequence[int], total: int, group: ProcessGroup) -> Dealer:
+    """Takes this process's nonzeros, and the number of all the processes'."""
+    sample = _sample(batches, len(shape), total, group)
     levels: list[tuple[int, Tensor]] = []
 
     def deal(indices: Tensor) -> Tensor:
@@ -77,7 +85,7 @@ def box_dealer(coo: Coo, group: DistributedGroup) -> Dealer:
         return box
 
     boxes = 1
-    for level, (mode, parts) in enumerate(choose_cuts(coo.shape, group.size)):
+    for level, (mode, parts) in enumerate(choose_cuts(shape, group.size)):
         keys, box = _key(sample, mode, level), deal(sample)
         bounds = keys.new_zeros(boxes, parts - 1)
         for number, row in enumerate(bounds):
@@ -89,7 +97,7 @@ def box_dealer(coo: Coo, group: DistributedGroup) -> Dealer:
     return deal
 
 
-def redistribute(coo: Coo, deal: Dealer, group: DistributedGroup) -> Coo:
+def redistribute(coo: Coo, deal: Dealer, group: ProcessGroup) -> Coo:
     """Sends each nonzero to its process, one mode at a time, and returns those that arrive."""
     device = coo.values.device
     destinations = empty(coo.nnz, dtype=torch.int32, device=device)

@@ -1,0 +1,136 @@
+"""The problem of a solver that evaluates the model at each entry: which entries it gets."""
+
+import math
+from collections.abc import Container
+
+import torch
+from torch import Tensor
+
+from ...objective import Objective
+from ...objective.losses import check_admitted, check_domain, warn_of_tiny_counts
+from ...results import CPModel
+from ...support.arithmetic import largest_magnitude
+from ...tensors.base import SolverTensor
+from ...tensors.coo import Coo
+from ...tensors.disk.subsets import drop_entries_and_slices, in_held_shape
+from ...tensors.disk.tensor import DiskTensor, Rows
+from ...tensors.layouts.numbering import drop_empty_slices
+from ...tensors.sharing.entries import ShardedEntries, in_touched_rows
+from ...tensors.sharing.ownership import SharedOwnership
+from ...tensors.sharing.tensor import ShardedTensor
+from ...tensors.sparse import SparseTensor
+from ..data import Data
+from ..driver.restarts import Restart
+from ..driver.run import Run
+from ..options import CpOptions
+from ..starts.initial import Start, nonnegative_start
+from .held_out import split_entries
+from .observations import Observations
+from .problem import CpProblem
+
+
+class EntrywiseProblem(CpProblem):
+    """The base of the problems whose solvers evaluate the model at each stored entry.
+
+    The tensor, or each process's part, is on disk or from `SparseTensor.unpacked` and sorted.
+    """
+
+    @property
+    def drops_zero_slices(self) -> bool:
+        """Whether a slice of zeros can be dropped. One with no known cell always is."""
+        return self.objective.loss.name == "poisson"
+
+    def __init__(
+        self, data: Data, objective: Objective, options: CpOptions, run: Run[CPModel]
+    ) -> None:
+        super().__init__(data, objective, options, run)
+        self.seed = run.seed
+        tensor = data.tensor
+        nnz = sum(tensor.group.gather(tensor.nnz))
+        zeros = objective.unstored == "zero" and nnz < math.prod(tensor.shape)
+        if objective.unstored == "missing" and nnz == 0:
+            raise ValueError("x has no observed entries")
+        # Slices of zeros must stay if some of their cells are kept out.
+        drops = not zeros or (self.drops_zero_slices and nnz and not options.holdout)
+        dropping = objective.free_modes if drops else []
+        stored: Coo | DiskTensor | ShardedEntries
+        shared = None
+        if isinstance(tensor, ShardedTensor):
+            stored, rows, held = self._take_shard(tensor, dropping, zeros)
+            shared = tensor.ownership, held
+        elif isinstance(tensor, DiskTensor):
+            training = self._take_in_a_pass(tensor, dropping, zeros)
+            assert isinstance(training, DiskTensor)
+            stored, rows = in_held_shape(training), training.rows
+        else:
+            stored, rows = self._take_from_memory(dropping, zeros)
+        unknown = self.held_out.entries if self.held_out and zeros else None
+        self.observed = Observations(
+            stored, rows, tensor.ownership.lengths, objective, zeros, unknown, data.exponent,
+            self.training.squared_norm, options.rank, shared,
+        )  # fmt: skip
+
+    def _take_from_memory(self, dropping: list[int], zeros: bool) -> tuple[Coo, Rows]:
+        """Returns the entries to fit, without the empty slices of these modes, and their rows."""
+        assert isinstance(self.data.tensor, SparseTensor)
+        coo = self.data.tensor.layout.stored
+        check_domain(self.objective.loss, coo, zeros)
+        if share := self.options.holdout:
+            coo, held = split_entries(coo, share, self.split_seed, with_zeros=zeros)
+            self._hold_out(held, SparseTensor.unpacked(coo))
+        return drop_empty_slices(coo, dropping)
+
+    def _take_shard(
+        self, tensor: ShardedTensor, dropping: list[int], zeros: bool
+    ) -> tuple[ShardedEntries, Rows, SharedOwnership]:
+        """Also returns the ownership of the rows that are left."""
+        assert isinstance(tensor.local, SparseTensor | DiskTensor)
+        training = self._take_in_a_pass(tensor.local, range(len(tensor.shape)), zeros)
+        local, touched = in_touched_rows(training)
+        held, rows = tensor.ownership.without_untouched({mode: touched[mode] for mode in dropping})
+        return ShardedEntries(local, touched, held, self.options.rank), rows, held
+
+    def _take_in_a_pass(
+        self, local: SparseTensor | DiskTensor, dropping: Container[int], zeros: bool
+    ) -> Coo | DiskTensor:
+        """Returns this process's entries to fit. On disk, these modes lose their empty slices."""
+        tensor = self.data.tensor
+        self._check_in_a_pass()
+        positions, held = (
+            self.split_in_a_pass(with_zeros=zeros) if self.options.holdout else (None, None)
+        )
+        training: Coo | DiskTensor
+        with tensor.group.together():
+            if isinstance(local, DiskTensor):
+                training = drop_entries_and_slices(local, positions, dropping, self.options.rank)
+            else:
+                training = _without_entries(local.layout.stored, positions)
+        if held is not None:
+            part = SparseTensor.unpacked(training) if isinstance(training, Coo) else training
+            self._hold_out(
+                held, tensor.with_local(part) if isinstance(tensor, ShardedTensor) else part
+            )
+        return training
+
+    def _check_in_a_pass(self) -> None:
+        """Both of the losses that need only passes admit zeros."""
+        tensor, peak = self.data.tensor, 0.0
+        with tensor.group.together():
+            for indices, values in tensor.batches():
+                check_admitted(self.objective.loss, Coo(indices, values, tensor.shape))
+                peak = max(peak, largest_magnitude(values))
+        if self.objective.loss.name == "poisson":
+            warn_of_tiny_counts(max(tensor.group.gather(peak)))
+
+    def _hold_out(self, held: Coo, training: SolverTensor) -> None:
+        self.hold_out(held, training, self.objective.loss if self.name == "gcp" else None)
+
+    def start(self, restart: Restart) -> Start:
+        return nonnegative_start(super().start(restart), self.objective)
+
+
+def _without_entries(coo: Coo, positions: Tensor | None) -> Coo:
+    if positions is None:
+        return coo
+    is_kept = torch.ones_like(coo.values, dtype=torch.bool).index_fill_(0, positions, False)
+    return coo.select(is_kept.nonzero().squeeze(1))

@@ -1,0 +1,1 @@
+"""Sparse tensors that several processes share. docs/distributed.md has the method."""
