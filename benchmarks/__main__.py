@@ -46,7 +46,7 @@ EXPERIMENTS = {
         *(limits.loads, limits.cores),
         *(training.training, embedding.embedding, dense.dense),
         *(models.variants, poisson.poisson, completion.completion, files.loading),
-        *(disk.disk, disk.billion),
+        *(disk.disk, disk.capped, disk.billion),
         *(streams.streams, tucker.tucker),
         *(compression.layers, compression.fused, distributed.distributed),
         *(pretrained.language, pretrained.sentences, pretrained.vit, pretrained.resnet),

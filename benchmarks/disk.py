@@ -1,17 +1,24 @@
 """Tensors on disk: against the same fit in memory, and at sizes that memory cannot hold."""
 
+import contextlib
+import io
+import json
 import math
 import multiprocessing
+import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 import torch_genten as genten
+from torch_genten.cli import main
+from torch_genten.io.text.numbers import write_lines
 from torch_genten.support.memory import peak_bytes
 from torch_genten.tensors.disk.scratch import scratch_folder
 
@@ -25,6 +32,7 @@ _BYTES_FOR_A_NONZERO = 30
 _AMAZON_SHAPE, _AMAZON_NONZEROS = (4_821_207, 1_774_269, 1_805_187), 1_741_809_018
 _TOPICS, _BATCH = 64, 1 << 20
 _DRAWS, _MEMORY, _RANK = (1.1e7, 1.1e8, 1.1e9), "8GB", 16
+_CAPPED_DRAWS, _CAP = 2.5e8, 1_500_000_000
 
 
 def _default_run(case: Case, folder: Path | None = None, memory: int | None = None) -> Side:
@@ -118,25 +126,58 @@ def _measure(draws: int, seed: int, threads: int, folder: str) -> dict[str, floa
     }
 
 
+def _in_a_new_process(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    """The peak of memory is then that of this call alone."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
+
+
+def _command_under_a_cap(line: list[str]) -> dict[str, Any]:
+    """The system refuses any allocation that would go beyond the cap, as under `ulimit -d`."""
+    import resource  # Windows lacks it, and can still run the other experiments
+
+    imported = peak_bytes()
+    mapped = int(re.findall(rb"VmData:\s*(\d+)", Path("/proc/self/status").read_bytes())[0]) << 10
+    resource.setrlimit(resource.RLIMIT_DATA, (mapped + _CAP, mapped + _CAP))
+    with contextlib.redirect_stdout(io.StringIO()) as out:
+        seconds, status = timed(lambda: main([*line, "--memory", str(_CAP), "--json"]))
+    if status:
+        raise RuntimeError("the command failed under the cap")
+    found: dict[str, Any] = json.loads(out.getvalue())
+    return found | {"whole": seconds, "peak": (peak_bytes() - imported) / 1e9}
+
+
+def capped(settings: Settings) -> list[Table]:
+    """the command on 200 million nonzeros in a file, within 1.5 GB; it needs 12 GB of disk"""
+    times = Table("From a .tns file to a model of rank 16", "seconds", heading="nonzeros")
+    memory = Table("Memory beyond the import", "GB", heading="nonzeros")
+    with tempfile.TemporaryDirectory(dir=scratch_folder()) as scratch:
+        path = Path(scratch, "x.tns")
+        with path.open("wb") as file:
+            for indices, values in topic_batches(
+                round(_CAPPED_DRAWS * settings.scale), settings.seed
+            ):
+                write_lines(file, torch.from_numpy(values)[:, None], torch.from_numpy(indices))
+        line = f"--rank {_RANK} --seed 0 --threads {settings.threads}".split()
+        found = _in_a_new_process(_command_under_a_cap, ["cp", str(path), *line])
+    label = f"{found['nnz']:,}, {found['iterations']} iterations"
+    reading = found["whole"] - found["seconds"]
+    times.rows[label] = {"read": Sample([reading]), "fit": Sample([found["seconds"]])}
+    memory.rows[label] = {"peak": Sample([found["peak"]])}
+    return [times, memory]
+
+
 def billion(settings: Settings) -> list[Table]:
     """prepares and fits up to a billion nonzeros within 8 GB, once; it needs 25 GB of disk"""
     times = Table("From batches to a model of rank 16", "seconds", heading="nonzeros")
     memory = Table("Memory beyond the import", "GB", heading="nonzeros")
     space = Table("Disk for each nonzero", "bytes", heading="nonzeros", logarithmic=False)
     for draws in _DRAWS:
-        # Each size has a process of its own, whose peak is then its own.
-        spawning = multiprocessing.get_context("spawn")
-        with (
-            ProcessPoolExecutor(1, spawning) as process,
-            tempfile.TemporaryDirectory(dir=scratch_folder()) as scratch,
-        ):
-            arguments = (
-                round(draws * settings.scale),
-                settings.seed,
-                settings.threads,
-                f"{scratch}/x",
+        with tempfile.TemporaryDirectory(dir=scratch_folder()) as scratch:
+            count = round(draws * settings.scale)
+            found = _in_a_new_process(
+                _measure, count, settings.seed, settings.threads, f"{scratch}/x"
             )
-            found = process.submit(_measure, *arguments).result()
         label = f"{found['nonzeros']:,}"
         times.rows[f"{label}, {found['iterations']} iterations"] = {
             name: Sample([found[name]]) for name in ("prepare", "fit")

@@ -137,7 +137,7 @@ def test_benchmarks_write_a_table_and_a_plot(tmp_path, monkeypatch):
     options = ["--tensors", file, "--ranks", 4, "--repeats", 1, "--output", tmp_path]
     options += ["--scale", 1e-5]
     names += ["late", "busy", "svd", "loads", "cores", "variants", "streams", "answer", "search"]
-    names += ["holdout", "starts", "training", "disk", "billion"]
+    names += ["holdout", "starts", "training", "disk", "capped", "billion"]
     run("-m", "benchmarks", *names, *options)
     for name in names:
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
