@@ -21,6 +21,7 @@
 #include "fused.h"
 #include "hash_keys.h"
 #include "measure_values.h"
+#include "merge_repeats.h"
 #include "packed_keys.h"
 #include "permuted.h"
 #include "reduce_partial.h"
@@ -446,6 +447,13 @@ bool sort_into_tiles_op(Tensor indices, Tensor values, Integers shifts, Integers
   return repeats;
 }
 
+void merge_repeats_op(Tensor cells, Tensor values, int64_t rule, Tensor tile_starts) {
+  with_types(values, cells, [&](auto t, auto i) {
+    merge_repeats(write<decltype(i)>(cells), cells.size(1), write<decltype(t)>(values),
+                  static_cast<Merging>(rule), write<int64_t>(tile_starts), tile_starts.numel() - 1);
+  });
+}
+
 bool strictly_ascending_op(Tensor indices) {
   return with_index(indices, [&](auto i) {
     return strictly_ascending(threads(), coordinates<decltype(i)>(indices));
@@ -678,6 +686,8 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
   m.def(
       "sort_into_tiles(Tensor indices, Tensor values, int[] shifts, int[] steps, "
       "Tensor(a!) out_coordinates, Tensor(b!) out_values, Tensor(c!) tile_starts) -> bool");
+  m.def(
+      "merge_repeats(Tensor(a!) cells, Tensor(b!) values, int rule, Tensor(c!) tile_starts) -> ()");
   m.def("pack_keys(Tensor coordinates, int[] shifts, Tensor(a!) keys) -> ()");
   m.def(
       "unpack_keys(Tensor keys, int[] shifts, Tensor tile_starts, Tensor corners, int[] shape, "
@@ -737,6 +747,7 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("bind_reduce_partial", TORCH_BOX(&bind_reduce_partial_op));
   m.impl("argsort", TORCH_BOX(&argsort_op));
   m.impl("sort_into_tiles", TORCH_BOX(&sort_into_tiles_op));
+  m.impl("merge_repeats", TORCH_BOX(&merge_repeats_op));
   m.impl("pack_keys", TORCH_BOX(&pack_keys_op));
   m.impl("unpack_keys", TORCH_BOX(&unpack_keys_op));
   m.impl("all_in_range", TORCH_BOX(&all_in_range_op));

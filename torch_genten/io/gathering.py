@@ -10,7 +10,7 @@ from torch import Tensor
 from ..kernels.allocation import empty, returnable_copy
 from ..support import checks
 from ..support.memory import describe_bytes, index_dtype
-from ..tensors.coo import Coo, RepeatedCoordinate, merge_repeats, sort_cells
+from ..tensors.coo import Coo, RepeatedCoordinate, merge_cells, sort_cells
 from ..tensors.disk.budget import Budget
 from ..tensors.disk.building import Plan, Source, build
 from ..tensors.disk.parts import CPU, Store, store_in
@@ -136,7 +136,7 @@ def gather_and_merge(
     # Each step takes the name of the last one's result, so that its memory can go.
     item, has_repeats = sort_cells(item.widened()) if count else (item.widened(), False)
     try:
-        item = merge_repeats(item, duplicates)[0] if has_repeats else item
+        item = merge_cells(item, has_repeats, duplicates)
     except RepeatedCoordinate as error:
         raise error.moved(source.frame().base) from None
     return Gathered(item.with_long_indices(), dtype, merged + count - item.nnz)

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from ..support.machine import core_cache_bytes
 from ..support.memory import index_dtype
-from .allocation import empty, new_empty
+from .allocation import copy_of, empty, new_empty
 from .extension import CAPABILITIES, HAS_OPENMP, capability, native
 from .factor import Mttkrp, ScaledFactor
 from .plain import Kernels
 from .plain.adam import MEAN_DECAY, SQUARE_DECAY, AdamState
 from .plain.conjugate import RowDescent
 from .plain.convolution import CpConv
-from .plain.coordinates import IndexFacts, SortedEntries, TileGrid
+from .plain.coordinates import MERGING_RULES, IndexFacts, SortedEntries, TileGrid
 from .plain.fused import Elementwise
 from .plain.growth import Renewal
 from .plain.products import Schedule
@@ -30,6 +30,8 @@ from .sweep import BoundKernel, NativeKernel, Outcome
 _FIELD_BYTES = 25
 # This is kScratchBudget in csrc/parallel.h.
 _SCRATCH_BUDGET = 256 << 20
+# Merged entries are copied out if they fill less than this share of their memory.
+_LEAST_USED_SHARE = 0.9
 
 
 class Atomics(enum.IntEnum):
@@ -286,6 +288,17 @@ class CppKernels(Kernels):
             indices, values.contiguous().view(dtype), grid.shifts, grid.steps,
             out.coordinates, out.values.view(dtype), out.tile_starts,
         )  # fmt: skip
+
+    def merge_repeats(self, entries: SortedEntries, rule: str) -> SortedEntries:
+        coordinates, values, tile_starts = entries
+        if values.dtype not in (torch.float32, torch.float64):
+            return super().merge_repeats(entries, rule)
+        native.merge_repeats.default(coordinates, values, MERGING_RULES.index(rule), tile_starts)
+        count = int(tile_starts[-1])
+        # A view would keep the memory of all the repeats.
+        if count < _LEAST_USED_SHARE * len(values):
+            return SortedEntries(copy_of(coordinates[:count]), copy_of(values[:count]), tile_starts)
+        return SortedEntries(coordinates[:count], values[:count], tile_starts)
 
     def pack_keys(self, coordinates: Tensor, shifts: Sequence[int], keys: Tensor) -> None:
         native.pack_keys.default(coordinates, shifts, keys)

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..kernels import kernels_for, sorting
 from ..kernels.allocation import copy_of, empty, new_empty
 from ..kernels.bounds import check_bounds
-from ..kernels.plain.coordinates import TileGrid
-from ..kernels.precision import float64_device, in_working_dtype
+from ..kernels.plain.coordinates import SortedEntries, TileGrid
+from ..kernels.precision import in_working_dtype
 from ..ops.sparse import trusted_cp_values
 from ..ops.torch_private import stored_entries
 from ..support import checks
@@ -154,8 +154,7 @@ def coalesce(coo: Coo, duplicates: str = "sum") -> Coo:
     """Sorts the nonzeros and merges repeats. Returns `coo` itself if there is nothing to do."""
     if kernels_for(coo.indices.device).strictly_ascending(coo.indices):
         return coo
-    ordered, has_repeats = sort_cells(coo)
-    return (merge_repeats(ordered, duplicates)[0] if has_repeats else ordered).with_long_indices()
+    return merge_cells(*sort_cells(coo), duplicates).with_long_indices()
 
 
 def sort_cells(coo: Coo) -> tuple[Coo, bool]:
@@ -166,20 +165,21 @@ def sort_cells(coo: Coo) -> tuple[Coo, bool]:
     return Coo(coordinates.T, values, coo.shape), has_repeats
 
 
-def merge_repeats(coo: Coo, duplicates: str = "sum") -> tuple[Coo, Tensor]:
-    """Merges repeats that lie next to each other. Also returns the positions of those it kept."""
-    indices, values, shape = coo
-    starts = sorting.run_starts(indices)
+def merge_cells(coo: Coo, has_repeats: bool, duplicates: str = "sum") -> Coo:
+    """Merges what `sort_cells` gave, and may overwrite it."""
+    if not has_repeats:
+        return coo
+    one_tile = torch.tensor([0, coo.nnz], device=coo.device)
+    merged = merge_repeats(SortedEntries(coo.indices.T, coo.values, one_tile), duplicates)
+    return Coo(merged.coordinates.T, merged.values, coo.shape)
+
+
+def merge_repeats(entries: SortedEntries, duplicates: str) -> SortedEntries:
+    """Merges entries that have repeats, and may overwrite them."""
     if duplicates == "error":
-        repeats = (~starts).nonzero()
-        raise RepeatedCoordinate(tuple(indices[:, int(repeats[0])].tolist()), len(repeats))
-    offsets = torch.cat([starts, starts.new_ones(1)]).nonzero().squeeze(1)
-    # Unlike `index_add_`, this adds in a fixed order on every device.
-    place = float64_device(values.device)
-    wide = values.to(place).double()
-    merged = torch.segment_reduce(wide, duplicates, offsets=offsets.to(place), unsafe=True)
-    merged, kept = merged.to(values.dtype).to(values.device), offsets[:-1]
-    return Coo(indices.T.index_select(0, kept).T, merged, shape), kept
+        repeats = (~sorting.run_starts(entries.coordinates.T)).nonzero()
+        raise RepeatedCoordinate(tuple(entries.coordinates[int(repeats[0])].tolist()), len(repeats))
+    return kernels_for(entries.values.device).merge_repeats(entries, duplicates)
 
 
 def torch_can_hold(shape: Sequence[int]) -> bool:

@@ -9,8 +9,11 @@ from torch import Tensor
 
 from ...support.memory import index_dtype
 from ..allocation import empty
+from ..precision import float64_device
 
 KEY_LIMIT = 2**63
+# In the order of csrc/merge_repeats.h.
+MERGING_RULES = ("sum", "mean", "max")
 
 
 class IndexFacts(NamedTuple):
@@ -166,3 +169,20 @@ class CoordinateKernels:
         out.values.copy_(values[perm])
         out.tile_starts.copy_(torch.searchsorted(tiles, torch.arange(count + 1).to(tiles.device)))
         return bool((out.coordinates[1:] == out.coordinates[:-1]).all(1).any())
+
+    def merge_repeats(self, entries: SortedEntries, rule: str) -> SortedEntries:
+        """Makes each run of equal coordinates one nonzero. It may overwrite `entries`."""
+        coordinates, values, tile_starts = entries
+        bounds = torch.ones(len(values) + 1, dtype=torch.bool, device=values.device)
+        bounds[1:-1] = (coordinates[1:] != coordinates[:-1]).any(1)
+        offsets = bounds.nonzero().squeeze(1)
+        # Unlike `index_add_`, this adds in a fixed order on every device.
+        place = float64_device(values.device)
+        wide = values.to(place).double()
+        merged = torch.segment_reduce(wide, rule, offsets=offsets.to(place), unsafe=True)
+        kept = offsets[:-1]
+        return SortedEntries(
+            coordinates.index_select(0, kept),
+            merged.to(values.dtype).to(values.device),
+            torch.searchsorted(kept, tile_starts),
+        )

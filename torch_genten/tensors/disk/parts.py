@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...kernels import kernels_for
-from ...kernels.allocation import empty
+from ...kernels.allocation import copy_of, empty
 from ...kernels.plain.keys import KEY_PADDING, key_bytes
 from ...kernels.plain.products import Schedule
 from ...kernels.sorting import steps_of
@@ -21,7 +21,8 @@ from .scratch import Scratch
 CPU = torch.device("cpu")
 # Values are stored in the first of these that changes none of them.
 VALUE_DTYPES = (torch.uint8, torch.int16, torch.float32, torch.float64)
-_SAMPLED_VALUES = 1 << 10
+# So many values are compared at once, within the cache.
+_COMPARED_VALUES = 1 << 17
 
 
 class Arrays(NamedTuple):
@@ -94,13 +95,9 @@ Store = Callable[[Box, Arrays], Part]
 def narrowest(values: Tensor) -> Tensor:
     """Casts floating values to the narrowest dtype that holds them all exactly."""
     for dtype in VALUE_DTYPES[: VALUE_DTYPES.index(values.dtype)]:
-        # A sample spares most of the dtypes that will not do a whole pass.
-        for part in (values[:_SAMPLED_VALUES], values):
-            narrow = part.to(dtype)
-            if not torch.equal(narrow.to(values.dtype), part):
-                break
-        else:
-            return narrow
+        parts = values.split(_COMPARED_VALUES)
+        if all(torch.equal(part.to(dtype).to(part.dtype), part) for part in parts):
+            return copy_of(values, dtype)
     return values
 
 

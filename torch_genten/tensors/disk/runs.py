@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...kernels import kernels_for
 from ...kernels.allocation import check_fits, empty
-from ..coo import Coo, RepeatedCoordinate, merge_repeats, sort_cells
+from ..coo import Coo, RepeatedCoordinate, merge_cells, sort_cells
 from .budget import Budget
 from .parts import CPU, narrowest
 from .scratch import Scratch, StoredArray
@@ -19,14 +19,22 @@ Cell = tuple[int, ...]
 LENGTH_LIMIT = 2**31 - 1
 # The parts' sizes are then within a quarter of the limit.
 _SAMPLES_FOR_A_PART = 4
+# So many cells of each run stay in memory. To sample it later would read much of it from the disk.
+_SAMPLES_FOR_A_RUN = 1 << 14
 
 
 class Run(NamedTuple):
-    """Entries in lexicographic order, each cell once. For a mean, `counts` has their repeats."""
+    """Entries in lexicographic order, each cell once.
+
+    Attributes:
+        counts: for a mean, the repeats of each.
+        samples: the cells at even distances.
+    """
 
     coordinates: StoredArray
     values: StoredArray
     counts: StoredArray | None
+    samples: Tensor
 
     @property
     def nnz(self) -> int:
@@ -78,6 +86,7 @@ class Runs:
         self._duplicates = duplicates
         self._rank = rank
         self._capacity = budget.run_entries(order)
+        self._spacing = max(self._capacity // _SAMPLES_FOR_A_RUN, 1)
         self._buffers: tuple[Tensor, Tensor] | None = None
         self._waiting = 0
 
@@ -136,15 +145,17 @@ class Runs:
         counts = torch.ones_like(run.values) if is_mean else None
         if repeats:
             if counts is not None:
-                counts = merge_repeats(run._replace(values=counts))[0].values
+                counts = merge_cells(Coo(run.indices.clone(), counts, shape), True).values
             run = self._merged(run, "sum" if is_mean else self._duplicates)
         put = self.scratch.put
         stored_counts = None if counts is None else put(narrowest(counts))
-        self.runs.append(Run(put(run.indices.T), put(narrowest(run.values)), stored_counts))
+        cells = run.indices.T
+        samples = cells[self._spacing - 1 :: self._spacing].clone()
+        self.runs.append(Run(put(cells), put(narrowest(run.values)), stored_counts, samples))
 
     def _merged(self, run: Coo, duplicates: str) -> Coo:
         try:
-            return merge_repeats(run, duplicates)[0]
+            return merge_cells(run, True, duplicates)
         except RepeatedCoordinate as error:
             # The order of the modes is one swap, which undoes itself.
             cell = tuple(error.coordinate[mode] for mode in self.modes)
@@ -152,10 +163,11 @@ class Runs:
 
     def splitters(self, most: int) -> list[Cell]:
         """Returns cells that cut the runs into parts of up to about `most` entries in all."""
-        step = max(most // (_SAMPLES_FOR_A_PART * max(len(self.runs), 1)), 1)
+        stride = max(most // (_SAMPLES_FOR_A_PART * max(len(self.runs), 1) * self._spacing), 1)
+        step = stride * self._spacing
         # Each sample is the last of `step` entries, and each run may hide `step` - 1 more.
         samples_for_a_part = max((most - len(self.runs) * (step - 1)) // step, 1)
-        parts = [run.coordinates.rows()[step - 1 :: step].clone() for run in self.runs]
+        parts = [run.samples[stride - 1 :: stride] for run in self.runs]
         samples = torch.cat(parts) if parts else torch.zeros(0, self.order, device=CPU)
         if len(samples) <= samples_for_a_part:
             return []
@@ -166,16 +178,33 @@ class Runs:
 
     def between(self, splitters: list[Cell]) -> Iterator[Unmerged]:
         """Yields the entries before each splitter, and then the rest, with the modes in order."""
-        cuts = [_positions(run, splitters) for run in self.runs]
-        for number in range(len(splitters) + 1):
-            ranges = [
-                (run, at[number], at[number + 1]) for run, at in zip(self.runs, cuts, strict=True)
-            ]
-            if ranges := [(run, begin, end) for run, begin, end in ranges if end > begin]:
-                yield self._gathered(ranges)
+        ranges = [(run, 0, 0) for run in self.runs]
+        for splitter in [*splitters, None]:
+            # The system fetches the next ranges while the last ones are being sorted.
+            following = [(run, end, self._position(run, splitter)) for run, _, end in ranges]
+            for run, begin, end in following:
+                run.coordinates.read_ahead(begin, end)
+                run.values.read_ahead(begin, end)
+            yield from self._gathered(ranges)
+            ranges = following
+        yield from self._gathered(ranges)
 
-    def _gathered(self, ranges: list[tuple[Run, int, int]]) -> Unmerged:
+    def _position(self, run: Run, cell: Cell | None) -> int:
+        """Finds where a cell would lie in a run. None lies after all."""
+        if cell is None:
+            return run.nnz
+        first = bisect.bisect_left(run.samples.numpy(), cell, key=tuple) * self._spacing
+        if first == run.nnz:
+            return first
+        near = run.coordinates.rows(first, min(first + self._spacing, run.nnz))
+        return first + bisect.bisect_left(near.numpy(), cell, key=tuple)
+
+    def _gathered(self, ranges: list[tuple[Run, int, int]]) -> Iterator[Unmerged]:
+        """Yields the entries in these ranges as one piece, if there are any."""
+        ranges = [(run, begin, end) for run, begin, end in ranges if end > begin]
         total = sum(end - begin for _, begin, end in ranges)
+        if not total:
+            return
         indices = empty(self.order, total, dtype=torch.int32, device=CPU)
         values = empty(total, dtype=self.dtype, device=CPU)
         counts = torch.empty_like(values) if self._duplicates == "mean" else None
@@ -188,13 +217,4 @@ class Runs:
             if counts is not None and run.counts is not None:
                 counts[place] = run.counts.rows(begin, end)
             filled = place.stop
-        return Unmerged(indices, values, counts)
-
-
-def _positions(run: Run, splitters: list[Cell]) -> list[int]:
-    """Finds where each splitter would lie in a run, between its two ends."""
-    coordinates = run.coordinates.rows().numpy()
-    positions = [0]
-    for cell in splitters:
-        positions.append(bisect.bisect_left(coordinates, cell, positions[-1], key=tuple))
-    return [*positions, run.nnz]
+        yield Unmerged(indices, values, counts)

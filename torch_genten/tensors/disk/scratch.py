@@ -62,6 +62,11 @@ class Scratch:
                 left = left[self._file.write(left) :]
         return StoredArray(self, offset, tensor.dtype, tuple(tensor.shape))
 
+    def read_ahead(self, offset: int, size: int) -> None:
+        """Asks the system to bring so many bytes into its cache, and does not wait."""
+        if size and hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(self._file.fileno(), offset, size, os.POSIX_FADV_WILLNEED)
+
     def mapped(self, offset: int, size: int, dtype: torch.dtype) -> Tensor:
         """Maps so many bytes, for as long as the tensor lives."""
         skipped = offset % mmap.ALLOCATIONGRANULARITY
@@ -79,9 +84,17 @@ class StoredArray(NamedTuple):
     dtype: torch.dtype
     shape: tuple[int, ...]
 
+    @property
+    def _row_bytes(self) -> int:
+        return torch.Size(self.shape[1:]).numel() * self.dtype.itemsize
+
+    def read_ahead(self, begin: int, end: int) -> None:
+        row_bytes = self._row_bytes
+        self.scratch.read_ahead(self.offset + begin * row_bytes, (end - begin) * row_bytes)
+
     def rows(self, begin: int = 0, end: int | None = None) -> Tensor:
         """Maps a range of the rows that is not empty, or all of them."""
         count = (self.shape[0] if end is None else end) - begin
-        row_bytes = torch.Size(self.shape[1:]).numel() * self.dtype.itemsize
+        row_bytes = self._row_bytes
         flat = self.scratch.mapped(self.offset + begin * row_bytes, count * row_bytes, self.dtype)
         return flat.view(count, *self.shape[1:])

@@ -87,12 +87,9 @@ def sort_into_tiles(coo: Coo, rank: int, duplicates: str = "sum") -> tuple[Coo, 
     axes = tuple(sorted(range(len(shape)), key=lambda m: -shape[m]))
 
     tiles = TileGrid(shape, tiling.shifts, steps_of(grid, axes))
-    (coordinates, values, starts), repeats = sort_entries(indices, values, tiles, math.prod(grid))
-    stored = Coo(coordinates.T, values, shape)
-    if repeats:
-        stored, kept = merge_repeats(stored, duplicates)
-        starts = torch.searchsorted(kept, starts)
-    return stored, Tiles(shape, tiling, axes, starts)
+    entries, has_repeats = sort_entries(indices, values, tiles, math.prod(grid))
+    coordinates, values, starts = merge_repeats(entries, duplicates) if has_repeats else entries
+    return Coo(coordinates.T, values, shape), Tiles(shape, tiling, axes, starts)
 
 
 @dataclass(frozen=True)
