@@ -13,7 +13,7 @@ from torch import Tensor
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...tensors.disk.building import Frame
 from ...tensors.disk.spool import Spool
-from .columns import Table, pyarrow
+from .columns import Table
 from .mode_readers import ModeReader, mode_reader
 from .modes import Mode, with_plain_dates
 from .passes import Reader, first_pass, second_pass, share_witnesses, until_read
@@ -107,7 +107,6 @@ def _read_one(source: Any, request: Request, spool: Spool, group: ProcessGroup) 
     share_witnesses(readers, group)
     with group.together(), reading(source):
         second_pass(table, readers, sharers, batches)
-    pyarrow().default_memory_pool().release_unused()
 
     rows = sum(map(len, batches))
     count = sum(group.gather(rows))

@@ -17,6 +17,7 @@ from ..gathering import describe_scratch
 from ..shards import own_cells
 from ..transforms import transform
 from .alignment import align
+from .columns import pyarrow
 from .entries import EntryBatches, read_entries
 from .request import Request
 from .sources import place_of
@@ -37,6 +38,7 @@ def read_table(
     """
     place = place_of(table) if request.stack is None else "the files"
     entries = read_entries(table, request, Spool(budget), group)
+    pyarrow().default_memory_pool().release_unused()
     names = [mode.name for mode in entries.modes]
     with group.together():
         if len(set(names)) < len(names):
