@@ -71,13 +71,15 @@ def disk(settings: Settings) -> list[Table]:
     return [table]
 
 
-def topic_batches(draws: int, seed: int) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]:
-    """Draws events from topics, in each of which every mode follows Zipf's law, as words do.
-
-    The modes grow with the square root of the draws, as a vocabulary does, up to Amazon's.
-    """
+def topic_shape(draws: int) -> tuple[int, ...]:
+    """The modes grow with the square root of the draws, as a vocabulary does, up to Amazon's."""
     growth = math.sqrt(draws / _AMAZON_NONZEROS)
-    lengths = np.array([max(round(length * growth), 2) for length in _AMAZON_SHAPE])[:, None]
+    return tuple(max(round(length * growth), 2) for length in _AMAZON_SHAPE)
+
+
+def topic_batches(draws: int, seed: int) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]:
+    """Draws events from topics, in each of which every mode follows Zipf's law, as words do."""
+    lengths = np.array(topic_shape(draws))[:, None]
     generator = np.random.default_rng(seed)
     steps, offsets = generator.integers(1, lengths, (2, len(lengths), _TOPICS))
 
