@@ -6,6 +6,9 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 
+import torch
+
+from ..kernels import kernels_for
 from ..support.process_group import ProcessGroup
 from . import recognition
 from .binary import matlab, netcdf, numpy_files, own_format, peer_binaries
@@ -77,6 +80,8 @@ def estimate_entries(path: str) -> tuple[int, int]:
     """Guesses the entries and the order of a file that can be read in batches. Others get zeros."""
     if not os.path.isfile(path):  # a pipe can be read just once
         return 0, 0
+    # The warning of slow kernels comes only once, so it must come before the silence.
+    kernels_for(torch.device("cpu"))
     # The reader will meet any fault or doubt again, and name it.
     quiet = warnings.catch_warnings(action="ignore")
     with contextlib.suppress(OSError, ValueError), quiet, open(path, "rb") as file:
