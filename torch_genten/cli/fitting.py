@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..distributed.fitting import SHARED_LOSSES
 from ..distributed.processes import DistributedGroup
 from ..distributed.spreading import check_room, shared_tensor
 from ..io.contents import Contents
 from ..results import Fitted
 from ..results.labels import Labels
 from ..solvers.api import cp_als, cp_complete, gcp
+from ..solvers.fitting import SWEPT_LOSSES
 from ..solvers.memory import check_memory, model_bytes
 from ..solvers.options import CpOptions
 from ..support.alerts import warn
@@ -38,7 +38,7 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
         raise ValueError("--resume needs --checkpoint, the file to continue from")
     if distributed and arguments.report:
         raise ValueError("--report runs in one process")
-    if distributed and arguments.loss not in SHARED_LOSSES:
+    if distributed and arguments.loss not in SWEPT_LOSSES:
         raise ValueError(f"--loss {arguments.loss} runs in one process")
     if not plain and arguments.algorithm != "auto":
         raise ValueError("--complete and --loss take no --algorithm")

@@ -12,7 +12,7 @@ from ..objective.losses import LOSSES
 from ..results import CPModel, Record
 from ..solvers.cp.degeneracy import warn_if_degenerate
 from ..solvers.driver.interrupts import Interrupted
-from ..solvers.fitting import fit
+from ..solvers.fitting import SWEPT_LOSSES, fit
 from ..solvers.options import CpOptions
 from ..support import checks
 from ..support.alerts import warn
@@ -22,9 +22,6 @@ from ..tensors.disk.tensor import DiskTensor
 from ..tensors.sharing.tensor import ShardedTensor
 from .processes import DistributedGroup, join
 from .spreading import check_room, device_of, shared_tensor, take_shard, unknown_cells
-
-# The other losses draw cells from the whole tensor.
-SHARED_LOSSES = ("gaussian", "poisson")
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,7 @@ def fit_together(given: Any, memory: int | str | None, gather: bool, **settings:
     with group.together():
         gather = checks.check_flag("gather", gather)
         options = CpOptions(gather="all" if gather else None, **settings)
-        if options.loss not in map(LOSSES.get, SHARED_LOSSES):
+        if options.loss not in map(LOSSES.get, SWEPT_LOSSES):
             raise ValueError(
                 f"the loss {options.loss.name!r} runs in one process; several take 'poisson' or "
                 "'gaussian'"

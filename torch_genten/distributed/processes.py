@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..kernels.devices import as_current, is_served
 from ..support.alerts import warn
+from ..support.arithmetic import as_divisor
 from ..support.memory import describe_lack, is_out_of_memory
 from ..support.process_group import ProcessGroup
 
@@ -121,6 +122,10 @@ class DistributedGroup(ProcessGroup):
 
     def max(self, tensor: Tensor) -> Tensor:
         return self._reduce(tensor, dist.ReduceOp.MAX)
+
+    def hypot(self, norms: Tensor) -> Tensor:
+        peaks = as_divisor(self.max(norms.clone()))  # so that no square overflows
+        return peaks * self.sum((norms / peaks).square()).sqrt()
 
     def total(self, number: float) -> float:
         return float(self.sum(torch.tensor([number], dtype=torch.float64, device=self._control)))

@@ -197,7 +197,7 @@ class FileBatches:
 
     def name_the_repeat(self, error: RepeatedCoordinate) -> ValueError:
         parts = self._parts() if len(self.paths) == 1 else []
-        return name_the_repeat(error, error.coordinate, parts)
+        return name_the_repeat(error, parts)
 
     def contents(self, item: Coo | DiskTensor, merged: int) -> Contents:
         first = self._parts()[0]

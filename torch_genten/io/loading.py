@@ -147,7 +147,7 @@ def _finish_sparse(
     try:
         merged = coo if duplicates is None else coalesce(coo, duplicates)
     except RepeatedCoordinate as error:
-        raise name_the_repeat(error, [index + base for index in error.coordinate], parts) from None
+        raise name_the_repeat(error.moved(base), parts) from None
     result = Coo(merged.indices, cast(merged.values, dtype), shape)
     return sparse_contents(result, header, labels, base, coo.nnz - merged.nnz)
 
@@ -161,11 +161,10 @@ def sparse_contents(
     return Contents(item, header.format, labels, shown_base, merged, notes)
 
 
-def name_the_repeat(
-    error: RepeatedCoordinate, written: Sequence[int], parts: Sequence[RawEntries]
-) -> ValueError:
-    place = locate(parts[0].header, written) if len(parts) == 1 else "among the files"
-    return ValueError(f"{place}: {error.describe(f'coordinate {tuple(written)}')}")
+def name_the_repeat(error: RepeatedCoordinate, parts: Sequence[RawEntries]) -> ValueError:
+    """Takes an error whose coordinate is as the files write it."""
+    place = locate(parts[0].header, error.coordinate) if len(parts) == 1 else "among the files"
+    return ValueError(f"{place}: {error.describe(f'coordinate {error.coordinate}')}")
 
 
 def warn_if_incomplete(header: Header) -> None:

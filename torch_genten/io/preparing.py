@@ -111,20 +111,13 @@ def prepare(
         result._summed_repeats += contents.merged
     else:
         result = contents.for_user().to(getattr(source, "device", None) or "cpu")
-    return _with_marks_of(x, result)
+    return prepared.with_marks_of(x, result)
 
 
 def _with_budget(x: PreparedTensor, size: int | None) -> PreparedTensor:
     assert isinstance(x._tensor, DiskTensor)
     tensor = x._tensor if size is None else dataclasses.replace(x._tensor, budget=Budget.of(size))
-    return _with_marks_of(x, PreparedTensor._on_disk(tensor, *x._origin))
-
-
-def _with_marks_of(x: Any, result: PreparedTensor) -> PreparedTensor:
-    """Passes on what a reader has left on a tensor."""
-    result._table_labels = getattr(x, "_table_labels", None)
-    result._summed_readings = getattr(x, "_summed_readings", 0)
-    return result
+    return prepared.with_marks_of(x, PreparedTensor._on_disk(tensor, *x._origin))
 
 
 def as_batches(x: Any, budget: Budget, group: ProcessGroup = ONE_PROCESS) -> Source | None:

@@ -90,5 +90,4 @@ def _slice_norms(
             peaks = as_divisor(torch.zeros_like(norms).scatter_reduce_(0, rows, sizes, "amax"))
             squares = rows.bincount((sizes / peaks[rows]).square(), minlength=len(norms))
             norms = norms.hypot(peaks * squares.sqrt())
-    peaks = as_divisor(group.max(norms.clone()))
-    return peaks * group.sum((norms / peaks).square()).sqrt()
+    return group.hypot(norms)

@@ -13,7 +13,7 @@ from ..support import checks
 from ..tensors import PreparedTensor
 from ..tensors.arrays import Converted
 from ..tensors.base import SolverTensor
-from ..tensors.coo import DUPLICATES, Coo
+from ..tensors.coo import Coo
 from ..tensors.disk.tensor import DiskTensor
 from ..tensors.sharing.tensor import ShardedTensor
 from ..tensors.sparse import SparseTensor
@@ -27,6 +27,9 @@ from .driver.run import Run
 from .gcp.problem import GcpProblem
 from .options import CpOptions
 
+# These need only passes over the entries, so they run from disk and in several processes. The
+# other losses draw cells from the whole tensor.
+SWEPT_LOSSES = ("gaussian", "poisson")
 _PROBLEMS = {kind.name: kind for kind in (AlsProblem, CompletionProblem, GcpProblem)}
 
 
@@ -69,15 +72,14 @@ def _laid_out(array: Converted, options: CpOptions) -> SolverTensor:
     duplicates = options.merging
     stored = array.x._tensor if isinstance(array.x, PreparedTensor) else None
     if isinstance(stored, DiskTensor) and _sweeps_from_disk(stored, options):
-        check_summed_repeats(array.x, checks.check_choice("duplicates", duplicates, DUPLICATES))
+        check_summed_repeats(array.x, duplicates)
         return stored
     if not options.is_least_squares_on_all_cells:
         return SparseTensor.unpacked(observed_entries(array.x, duplicates, nan_is_missing=unknown))
     x = array.with_zeros_unstored()
     if duplicates != "sum" and not checks.is_dense(x):
         x = observed_entries(x, duplicates, nan_is_missing=False)
-    ties_rows = any(penalty.ties_rows for penalty in (options.penalties or {}).values())
-    if ties_rows and not (checks.is_dense(x) or isinstance(x, SolverTensor)):
+    if options.ties_rows and not (checks.is_dense(x) or isinstance(x, SolverTensor)):
         x = _without_empty_slices(nonzeros_of(Converted(x)))
     if options.missing is not None or array.masked is not None:
         return with_missing_cells(x, options.missing, array.masked, options.rank)
@@ -88,14 +90,13 @@ def _laid_out(array: Converted, options: CpOptions) -> SolverTensor:
 
 def _sweeps_from_disk(tensor: DiskTensor, options: CpOptions) -> bool:
     """Says whether the method needs only passes over the entries, and none of them at random."""
-    if options.loss.name not in ("gaussian", "poisson") or not tensor.nnz:
+    if options.loss.name not in SWEPT_LOSSES or not tensor.nnz:
         return False
     is_als = options.is_least_squares_on_all_cells
     if options.holdout and not suits_streaming(tensor, options.holdout, hides_zeros=not is_als):
         return False
-    ties_rows = any(penalty.ties_rows for penalty in (options.penalties or {}).values())
     is_svd = isinstance(options.init, str) and options.init == "svd"
-    return options.missing is None and not (ties_rows or is_svd)
+    return options.missing is None and not (options.ties_rows or is_svd)
 
 
 def _without_empty_slices(x: Coo) -> Coo:

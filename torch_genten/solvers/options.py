@@ -122,6 +122,11 @@ class CpOptions(RunOptions):
         return self.duplicates or ("error" if self.unstored == "missing" else "sum")
 
     @property
+    def ties_rows(self) -> bool:
+        """Whether some penalty needs the rows of empty slices."""
+        return any(penalty.ties_rows for penalty in (self.penalties or {}).values())
+
+    @property
     def is_least_squares_on_all_cells(self) -> bool:
         return bool(self.loss.name == "gaussian" and self.unstored != "missing")
 

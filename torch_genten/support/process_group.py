@@ -38,6 +38,10 @@ class ProcessGroup:
     def max(self, tensor: Tensor) -> Tensor:
         return tensor
 
+    def hypot(self, norms: Tensor) -> Tensor:
+        """Takes the norms of this member's share of some vectors, and returns their whole norms."""
+        return norms
+
     def total(self, number: float) -> float:
         """Sums a number over the members."""
         return number

@@ -193,6 +193,11 @@ def prepare_in_memory(
     else:
         prepared = PreparedTensor(without_zeros(convert(x)), algorithm, rank)
         warn_of_a_dropped_gradient(x)
+    return with_marks_of(x, prepared)
+
+
+def with_marks_of(x: Any, prepared: PreparedTensor) -> PreparedTensor:
+    """Passes on what a reader has left on a tensor."""
     prepared._table_labels = getattr(x, "_table_labels", None)
     prepared._summed_readings = getattr(x, "_summed_readings", 0)
     return prepared

@@ -7,7 +7,7 @@ from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
 from ...kernels.precision import wide_sum, widest_dtype
 from ...results import CPModel
-from ...support.arithmetic import as_divisor, times_power_of_two
+from ...support.arithmetic import times_power_of_two
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...tensors.base import expand_rows
 from ...tensors.entries import padded_copy
@@ -25,11 +25,7 @@ _GRAM_RANK, _GRAM_ENTRIES = 64, 1 << 14
 
 def column_lengths(factor: Tensor, group: ProcessGroup = ONE_PROCESS) -> Tensor:
     """Returns the length of each column, in the widest dtype. Each member has some of the rows."""
-    own = _own_lengths(factor)
-    if group.size == 1:
-        return own
-    peaks = as_divisor(group.max(own.clone()))
-    return peaks * group.sum((own / peaks).square()).sqrt()
+    return group.hypot(_own_lengths(factor))
 
 
 def _own_lengths(factor: Tensor) -> Tensor:
