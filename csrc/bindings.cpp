@@ -26,6 +26,7 @@
 #include "permuted.h"
 #include "reduce_partial.h"
 #include "scan.h"
+#include "sequences.h"
 #include "sort_entries.h"
 #include "sparse_columns.h"
 #include "sparse_gram.h"
@@ -194,14 +195,15 @@ int64_t bind_tiled_op(Tensor indices, Tensor values, Tensors factors, int64_t mo
 void fused_op(int64_t step, Tensor indices, Tensor values, Tensors factors, int64_t mode,
               Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int64_t slab_rows,
               bool adds, bool prefetch, int64_t capability, std::optional<Tensor> scratch,
-              Tensor out) {
+              Tensor out, std::optional<Tensor> weights) {
   const Tensor own = factors[mode];
   factors.erase(factors.begin() + mode);
   with_types(values, indices, [&](auto t, auto i) {
     using T = decltype(t);
     using I = decltype(i);
     const FusedTerms<T, I> fused{terms<T, I>(indices, values, factors, mode, prefetch, out),
-                                 read<T>(own), static_cast<Elementwise>(step)};
+                                 read<T>(own), static_cast<Elementwise>(step),
+                                 weights ? read<T>(*weights) : nullptr};
     fused_mttkrp(cpu(capability), fused,
                  schedule(span_positions, span_offsets, slab_positions, slab_rows, adds),
                  matrix<T>(out), kept<T>(scratch));
@@ -228,16 +230,21 @@ bool all_in_range_op(Tensor indices, Integers shape) {
 std::tuple<int64_t, double> update_rows_op(Tensor system, Tensor mttkrp, Tensor lengths,
                                            Tensor rows, Tensor norms, Tensor cosines,
                                            Tensor weights, double least_weight, double square_limit,
-                                           double overshoot, bool nonnegative, int64_t capability) {
+                                           double overshoot, bool nonnegative,
+                                           std::optional<Tensor> thresholds, int64_t capability) {
   double inner = 0;
   const Outcome outcome = with_real(rows, [&](auto t) {
     using T = decltype(t);
     const ScaledFactor<T> factor{
         matrix<T>(rows),        write<double>(norms), matrix<double>(cosines),
         write<double>(weights), least_weight,         square_limit};
+    const Mttkrp<T> targets{matrix<T>(mttkrp), read<double>(lengths)};
+    if (thresholds) {
+      return lasso_factor(cpu(capability), read<double>(system), targets, factor, overshoot,
+                          read<double>(*thresholds), nonnegative, &inner);
+    }
     const auto update = nonnegative ? nonnegative_factor<T> : solve_factor<T>;
-    return update(cpu(capability), read<double>(system), {matrix<T>(mttkrp), read<double>(lengths)},
-                  factor, overshoot, &inner);
+    return update(cpu(capability), read<double>(system), targets, factor, overshoot, &inner);
   });
   return {static_cast<int64_t>(outcome), inner};
 }
@@ -286,6 +293,20 @@ void advance_descent_op(Tensors state, bool nonnegative, Tensor image, double st
     using T = decltype(t);
     advance_descent(threads(), row_descent<T>(state, nonnegative), matrix<T>(image),
                     static_cast<T>(stretch), last);
+  });
+}
+
+void solve_chains_op(Tensor diagonal, double coupling, int64_t lag, Tensor values, Tensor scratch) {
+  with_real(values, [&](auto t) {
+    using T = decltype(t);
+    solve_chains(threads(), matrix<T>(diagonal), static_cast<T>(coupling), lag, matrix<T>(values),
+                 matrix<T>(scratch));
+  });
+}
+
+void fit_unimodal_op(Tensor columns, double threshold, bool nonnegative) {
+  with_real(columns, [&](auto t) {
+    fit_unimodal(threads(), matrix<decltype(t)>(columns), threshold, nonnegative);
   });
 }
 
@@ -655,10 +676,14 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "fused(int step, Tensor indices, Tensor values, Tensor[] factors, int mode, "
       "Tensor span_positions, Tensor span_offsets, Tensor slab_positions, int slab_rows, bool "
       "adds, "
-      "bool prefetch, int capability, Tensor(a!)? scratch, Tensor(b!) out) -> ()");
+      "bool prefetch, int capability, Tensor(a!)? scratch, Tensor(b!) out, Tensor? weights) -> ()");
   m.def(
       "adam_step(Tensor(a!)[] state, Tensor gradient, Tensor shared, float rate, float l2, "
       "float mean_decay, float square_decay, float floor) -> ()");
+  m.def(
+      "solve_chains(Tensor diagonal, float coupling, int lag, Tensor(a!) values, Tensor(b!) "
+      "scratch) -> ()");
+  m.def("fit_unimodal(Tensor(a!) columns, float threshold, bool nonnegative) -> ()");
   m.def("begin_descent(Tensor(a!)[] state, bool nonnegative, Tensor pull) -> ()");
   m.def(
       "advance_descent(Tensor(a!)[] state, bool nonnegative, Tensor image, float stretch, bool "
@@ -670,7 +695,7 @@ STABLE_TORCH_LIBRARY(_genten_cpu, m) {
       "update_rows(Tensor system, Tensor mttkrp, Tensor lengths, Tensor(a!) rows, Tensor(b!) "
       "norms, "
       "Tensor(c!) cosines, Tensor(d!) weights, float least_weight, float square_limit, "
-      "float overshoot, bool nonnegative, int capability) -> (int, float)");
+      "float overshoot, bool nonnegative, Tensor? thresholds, int capability) -> (int, float)");
   m.def(
       "cp_conv(Tensor input, Tensor reduce, Tensor depthwise, Tensor expand, Tensor? bias, "
       "int[] stride, int[] padding, int[] dilation, int capability) -> Tensor?");
@@ -734,6 +759,8 @@ STABLE_TORCH_LIBRARY_IMPL(_genten_cpu, CPU, m) {
   m.impl("sweep", TORCH_BOX(&sweep_op));
   m.impl("fused", TORCH_BOX(&fused_op));
   m.impl("adam_step", TORCH_BOX(&adam_step_op));
+  m.impl("solve_chains", TORCH_BOX(&solve_chains_op));
+  m.impl("fit_unimodal", TORCH_BOX(&fit_unimodal_op));
   m.impl("begin_descent", TORCH_BOX(&begin_descent_op));
   m.impl("advance_descent", TORCH_BOX(&advance_descent_op));
   m.impl("cp_values", TORCH_BOX(&cp_values_op));

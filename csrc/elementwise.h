@@ -15,17 +15,19 @@ template <typename T>
 constexpr T kLeastModel = sizeof(T) == 4 ? T(0x1p-63) : T(0x1p-511);
 
 template <typename T>
-constexpr T apply(Elementwise step, T value, T model) {
+constexpr T apply(Elementwise step, T value, T model, T weight) {
   if (step == Elementwise::kRatio) return value / (model > kLeastModel<T> ? model : kLeastModel<T>);
-  return step == Elementwise::kResidual ? value - model : model;
+  return step == Elementwise::kResidual ? value - weight * model : weight * model;
 }
 
-// `own` is the factor of the MTTKRP's mode, with the pitch of the others.
+// `own` is the factor of the MTTKRP's mode, with the pitch of the others. `weights` has a number
+// for each nonzero, or is null if all are 1.
 template <typename T, typename I>
 struct FusedTerms {
   Terms<T, I> terms;
   const T* own;
   Elementwise step;
+  const T* weights = nullptr;
 };
 
 }  // namespace genten

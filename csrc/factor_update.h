@@ -130,8 +130,8 @@ Outcome solve_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttk
 }
 
 template <typename T>
-Outcome nonnegative_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttkrp,
-                           const ScaledFactor<T>& factor, double overshoot, double* inner) {
+RowRule hals_rule(const double* system, const Mttkrp<T>& mttkrp, const ScaledFactor<T>& factor,
+                  double overshoot) {
   const int64_t rank = factor.matrix.columns;
   RowRule rule(rank, overshoot);
   for (int64_t i = 0; i < rank; ++i) {
@@ -143,7 +143,28 @@ Outcome nonnegative_factor(const Cpu& cpu, const double* system, const Mttkrp<T>
     rule.scales(kDiagonal)[i] = diagonal;
     rule.scales(kNewScale)[i] = 1 / stored_scale(factor, i);
   }
+  return rule;
+}
+
+template <typename T>
+Outcome nonnegative_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttkrp,
+                           const ScaledFactor<T>& factor, double overshoot, double* inner) {
+  const RowRule rule = hals_rule(system, mttkrp, factor, overshoot);
   return update_factor(cpu, cpu.loops.rows<T>().nonnegative, rule, mttkrp, factor, inner);
+}
+
+template <typename T>
+Outcome lasso_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttkrp,
+                     const ScaledFactor<T>& factor, double overshoot, const double* thresholds,
+                     bool nonnegative, double* inner) {
+  RowRule rule = hals_rule(system, mttkrp, factor, overshoot);
+  for (int64_t r = 0; r < rule.rank; ++r) {
+    const double threshold = thresholds[r] / rule.scales(kDiagonal)[r];
+    rule.scales(kUpperThreshold)[r] = threshold;
+    rule.scales(kLowerThreshold)[r] =
+        nonnegative ? -std::numeric_limits<double>::infinity() : -threshold;
+  }
+  return update_factor(cpu, cpu.loops.rows<T>().lasso, rule, mttkrp, factor, inner);
 }
 
 }  // namespace genten

@@ -15,7 +15,11 @@ template <typename T, typename I>
 class TwoReadings {
  public:
   TwoReadings(const FusedTerms<T, I>& fused, int64_t rank)
-      : step_(fused.step), values_(fused.terms.values), ones_(rank, 1), summed_(fused.terms) {
+      : step_(fused.step),
+        values_(fused.terms.values),
+        weights_(fused.weights),
+        ones_(rank, 1),
+        summed_(fused.terms) {
     whole_ = summed_.products;
     append(whole_, fused.terms.rows, fused.own);
     if (step_ == Elementwise::kSquares) {
@@ -40,8 +44,11 @@ class TwoReadings {
           loops.add_values(whole_, part, panel, ones_.data(), found);
         });
         for (int64_t k = 0; k < part.size(); ++k) {
-          buffer[k] = apply(step_, values_[part.begin + k], buffer[k]);
+          const int64_t p = part.begin + k;
+          buffer[k] = apply(step_, values_[p], buffer[k], weights_ ? weights_[p] : T{1});
         }
+      } else if (weights_) {
+        std::copy_n(weights_ + part.begin, part.size(), buffer);
       }
       terms.values = found;
       add_block(cpu, Write::kEach, terms, part, columns.size(), target);
@@ -55,7 +62,7 @@ class TwoReadings {
   }
 
   Elementwise step_;
-  const T* values_;
+  const T *values_, *weights_;
   std::vector<T> ones_;
   Terms<T, I> summed_;
   Products<T, I> whole_;

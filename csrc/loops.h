@@ -27,10 +27,12 @@ constexpr int64_t kRowBlock = 64;
 
 // The rows of `RowState::scales`. Solving uses only the first.
 enum Scale {
-  kOldScale,     // multiplies the factor's old entries
-  kTargetScale,  // multiplies the MTTKRP
-  kDiagonal,     // of the system
-  kNewScale,     // multiplies the result as it is stored
+  kOldScale,        // multiplies the factor's old entries
+  kTargetScale,     // multiplies the MTTKRP
+  kDiagonal,        // of the system
+  kNewScale,        // multiplies the result as it is stored
+  kUpperThreshold,  // under an L1 penalty, an entry is zero if its best value without it is between
+  kLowerThreshold,  // these two
   kScales,
 };
 
@@ -75,6 +77,8 @@ struct RowLoops {
   // HALS, where `transform` is the system with each row divided by its diagonal, and that zeroed.
   // `after` must have room for four more blocks.
   RowLoop<T> nonnegative;
+  // The same with an L1 penalty. A lower threshold of minus infinity keeps the rows non-negative.
+  RowLoop<T> lasso;
   // Changes nothing, and only adds the rows of `matrix` to the Gram matrix.
   RowLoop<T> measure;
 };

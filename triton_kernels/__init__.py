@@ -12,7 +12,7 @@ from .gram import gram_parts, measure
 from .launch import INTERPRETED
 from .permuted import fused_permuted, in_walking_order, permuted
 from .revival import revive
-from .updates import nonnegative_rows, solve_rows
+from .updates import hals_rows, solve_rows
 
 __all__ = [
     "INTERPRETED",
@@ -24,9 +24,9 @@ __all__ = [
     "filter_and_expand",
     "fused_permuted",
     "gram_parts",
+    "hals_rows",
     "in_walking_order",
     "measure",
-    "nonnegative_rows",
     "permuted",
     "revive",
     "solve_rows",

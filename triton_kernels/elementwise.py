@@ -9,6 +9,7 @@ from .product import entries, times_rows
 @triton.jit
 def fused_term(
     value: tl.tensor,
+    weight: tl.tensor,
     coordinate: tl.tensor,
     mode_stride: tl.tensor,
     mode: tl.tensor,
@@ -22,12 +23,15 @@ def fused_term(
     RANK: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> tl.tensor:
-    """`own` is the factor of `mode`, and `row` each nonzero's index in it."""
+    """`own` is the factor of `mode`, and `row` each nonzero's index in it. `weight` may be None."""
     one = tl.full(value.shape, 1, value.dtype)
     term = times_rows(one, coordinate, mode_stride, mode, live, factors, columns, COUNT, RANK)
     if STEP == "SQUARES":
         term *= term
-    elif STEP != "ONES":
+    if STEP == "ONES" or STEP == "SQUARES":
+        if weight is not None:
+            term *= weight
+    else:
         if RANK <= COLUMNS:
             parts = term * tl.load(entries(own, row, columns, RANK), live & (columns < RANK), 0)
         else:  # this program has only some of the columns, but the model needs them all
@@ -39,6 +43,8 @@ def fused_term(
                     part, coordinate, mode_stride, mode, live, factors, panel, COUNT, RANK
                 )
         times = tl.sum(parts, axis=1, keep_dims=True)
+        if weight is not None and STEP != "RATIO":
+            times *= weight
         if STEP == "RESIDUAL":
             times = value - times
         elif STEP == "RATIO":

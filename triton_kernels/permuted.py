@@ -79,6 +79,7 @@ def permuted_kernel(
     edge_rows: tl.tensor,
     out: tl.tensor,
     own: tl.tensor,
+    weights: tl.tensor,
     GROUP: tl.constexpr,
     STEP: tl.constexpr,
     COUNT: tl.constexpr,
@@ -112,9 +113,10 @@ def permuted_kernel(
                 value, coordinate, mode_stride, mode, live, factors, columns, COUNT, RANK
             )
         else:
+            weight = None if weights is None else tl.load(weights + p, mask=live, other=0)
             term = fused_term(
-                value, coordinate, mode_stride, mode, live, factors, own, next_row, columns,
-                STEP, COUNT, RANK, COLUMNS,
+                value, weight, coordinate, mode_stride, mode, live, factors, own, next_row,
+                columns, STEP, COUNT, RANK, COLUMNS,
             )  # fmt: skip
 
         ended = live & (next_row != row)
@@ -156,10 +158,11 @@ def fused_permuted(
     mode: int,
     perm: Tensor | None,
     out: Tensor,
+    weights: Tensor | None = None,
 ) -> None:
     """`step` is the name of an `Elementwise`, and `factors` has every mode's matrix."""
     others = [*factors[:mode], *factors[mode + 1 :]]
-    _add_sorted(indices, values, others, mode, perm, out.zero_(), factors[mode], step)
+    _add_sorted(indices, values, others, mode, perm, out.zero_(), factors[mode], step, weights)
 
 
 def _add_sorted(
@@ -171,6 +174,7 @@ def _add_sorted(
     out: Tensor,
     own: Tensor | None = None,
     step: str | None = None,
+    weights: Tensor | None = None,
     *,
     as_laid_out: bool = True,
 ) -> None:
@@ -193,6 +197,7 @@ def _add_sorted(
         edge_rows=edge_indices,
         out=out,
         own=own,
+        weights=weights,
         GROUP=_GROUP,
         STEP=step,
     )

@@ -109,7 +109,7 @@ def _best_entry(
 
 
 @triton.jit(do_not_specialize=("count",))
-def nonnegative_kernel(
+def hals_kernel(
     mttkrp: tl.tuple,
     lengths: tl.tensor,
     factor: tl.tuple,
@@ -121,7 +121,9 @@ def nonnegative_kernel(
     system: tl.tensor,
     couplings: tl.tensor,
     alive: tl.tensor,
+    thresholds: tl.tensor,
     count: tl.tensor,
+    SIGNED: tl.constexpr,
     PASSES: tl.constexpr,
     RANK: tl.constexpr,
     ROWS: tl.constexpr,
@@ -130,23 +132,42 @@ def nonnegative_kernel(
     tile = own_tile(count, RANK, ROWS, COLUMNS)
     columns, targets = tile[1], _targets(mttkrp, lengths, tile, RANK)
     diagonal = tl.load(system + columns * (RANK + 1), columns < RANK, 0).to(targets.dtype)
-    wanted = targets * divided(tl.full(diagonal.shape, 1, diagonal.dtype), diagonal)
+    inverse = divided(tl.full(diagonal.shape, 1, diagonal.dtype), diagonal)
+    wanted = targets * inverse
+    if thresholds is not None:
+        strengths = tl.load(thresholds + columns, columns < RANK, 0).to(targets.dtype)
+        limits = strengths * inverse
     old = _old_rows(factor, norms, weights, tile, RANK)
     new = old
     for step in range(PASSES * RANK):
         best = _best_entry(new, wanted, couplings, step % RANK, columns, RANK)
-        new = tl.where(columns == step % RANK, tl.maximum(best, 0), new)
+        if thresholds is None:
+            allowed = tl.maximum(best, 0)
+        else:
+            allowed = tl.maximum(best - limits, 0)
+            if SIGNED:
+                allowed += tl.minimum(best + limits, 0)
+        new = tl.where(columns == step % RANK, allowed, new)
     if overshoot != 0:
-        further = tl.maximum(new + (new - old) * tl.full((1, 1), overshoot, new.dtype), 0)
+        further = new + (new - old) * tl.full((1, 1), overshoot, new.dtype)
+        if thresholds is None:
+            further = tl.maximum(further, 0)
+        else:
+            further = tl.where(further * new > 0, further, 0)
         # A quadratic changes by the step times its gradient at the midpoint.
         midway, downhill = (further + old) * 0.5, tl.zeros_like(new)
         for r in range(RANK):
             best = _best_entry(midway, wanted, couplings, r, columns, RANK)
             downhill = tl.where(columns == r, best - midway, downhill)
-        new = tl.where(row_sums(downhill * diagonal * (further - old)) > 0, further, new)
+        gains = downhill * diagonal * (further - old)
+        if thresholds is not None:
+            gains -= strengths * (tl.abs(further) - tl.abs(old))
+        new = tl.where(row_sums(gains) > 0, further, new)
     stored = _finish(new, targets, factor, weights, least_weight, inners, tile, RANK)
-    # Many programs store here, but all the same number.
-    tl.store(alive + columns, 1, (tl.max(stored, axis=0, keep_dims=True) > 0) & (columns < RANK))
+    if alive is not None:
+        # Many programs store here, but all the same number.
+        is_alive = tl.max(stored, axis=0, keep_dims=True) > 0
+        tl.store(alive + columns, 1, is_alive & (columns < RANK))
 
 
 def _update(
@@ -179,16 +200,22 @@ def solve_rows(
     return _update(solve_kernel, mttkrp, factor, overshoot, roots=roots, failures=failures)
 
 
-def nonnegative_rows(
+def hals_rows(
     system: Tensor,
     mttkrp: "Mttkrp",
     factor: "ScaledFactor",
     overshoot: float,
     passes: int,
-    alive: Tensor,
+    alive: Tensor | None,
+    thresholds: Tensor | None = None,
+    nonnegative: bool = True,
 ) -> Tensor:
-    """Sets `alive`, which begins as zeros, to 1 for each column that has a positive entry."""
+    """Sets `alive`, which begins as zeros, to 1 for each column that has a positive entry.
+
+    `thresholds` and `nonnegative` are the fields of a `Lasso`.
+    """
     couplings = factor.matrix.new_empty(system.shape)
     torch.div(system, system.diagonal()[:, None], out=couplings)
     arguments = {"system": system, "couplings": couplings, "alive": alive, "PASSES": passes}
-    return _update(nonnegative_kernel, mttkrp, factor, overshoot, **arguments)
+    arguments |= {"thresholds": thresholds, "SIGNED": not nonnegative}
+    return _update(hals_kernel, mttkrp, factor, overshoot, **arguments)

@@ -3,8 +3,10 @@
 
 #include "product.h"
 
-// With `IsRatio`, the step is known at compile time.
-template <int K, bool IsRatio, typename T, typename I, typename P>
+// What a loop knows of its pass at compile time. A pass without weights so pays nothing for them.
+enum class FusedKind { kUnweighted, kRatio, kWeighted };
+
+template <int K, FusedKind Kind, typename T, typename I, typename P>
 void add_fused_panel(const P panel, const FusedTerms<T, I>& fused, Range nonzeros,
                      const Target<T>& target) {
   const Terms<T, I>& terms = fused.terms;
@@ -12,9 +14,9 @@ void add_fused_panel(const P panel, const FusedTerms<T, I>& fused, Range nonzero
   const Lookup<T, I> out(terms.rows, target.data, target.first_row, target.pitch);
   const Lookup<T, I> own(terms.rows, fused.own, 0, 0);
   const int64_t stride = reader.stride, pitch_bytes = target.pitch * sizeof(T);
-  const Elementwise step = IsRatio ? Elementwise::kRatio : fused.step;
+  const Elementwise step = Kind == FusedKind::kRatio ? Elementwise::kRatio : fused.step;
   const bool evaluates = needs_model(step);
-  const T* values = terms.values;
+  const T *values = terms.values, *weights = fused.weights;
 
   for (int64_t p = nonzeros.begin; p < nonzeros.end; ++p) {
     if (p % kListStep == 0) {
@@ -28,10 +30,10 @@ void add_fused_panel(const P panel, const FusedTerms<T, I>& fused, Range nonzero
       if (evaluates) P::prefetch(own.row(ahead, pitch_bytes));
     }
     auto product = reader.product(p);
-    T times = 1;
+    T times = Kind == FusedKind::kWeighted ? weights[p] : 1;
     if (evaluates) {
       const T model = P::dot(product, panel.load(own.row(p * stride, pitch_bytes)));
-      times = apply(step, values[p], model);
+      times = apply(step, values[p], model, times);
     } else if (step == Elementwise::kSquares) {
       P::multiply(product, product);
     }
@@ -49,10 +51,14 @@ void add_fused(const FusedTerms<T, I>& fused, Range nonzeros, int64_t rank,
       // Poisson takes hundreds of passes, so its step on whole vectors has a loop of its own.
       if constexpr (!P::kHasTail) {
         if (fused.step == Elementwise::kRatio) {
-          return add_fused_panel<K, true>(panel, fused, nonzeros, target);
+          return add_fused_panel<K, FusedKind::kRatio>(panel, fused, nonzeros, target);
         }
       }
-      add_fused_panel<K, false>(typename P::WithTail({0, rank}), fused, nonzeros, target);
+      const typename P::WithTail with_tail({0, rank});
+      if (fused.weights) {
+        return add_fused_panel<K, FusedKind::kWeighted>(with_tail, fused, nonzeros, target);
+      }
+      add_fused_panel<K, FusedKind::kUnweighted>(with_tail, fused, nonzeros, target);
     });
   });
 }

@@ -1,5 +1,5 @@
 // HALS on a block of rows. An entry depends on the others of its row, so the block is transposed,
-// and a vector holds one entry of several rows.
+// and a vector holds one entry of several rows. A `Lasso` loop also has an L1 penalty.
 #pragma once
 
 #include "solve_rows.h"
@@ -19,6 +19,20 @@ GENTEN_INLINE Vector<T> at_least_zero(Vector<T> vector) {
   return vector > 0 ? vector : Vector<T>{};
 }
 
+// The best value of entry r, given the one that would be best without a constraint or a penalty.
+template <typename T, bool Lasso>
+GENTEN_INLINE Vector<T> allowed(const RowState<T>& state, int64_t r, Vector<T> best) {
+  if constexpr (!Lasso) return at_least_zero<T>(best);
+  const Vector<T> above = best - state.scales[kUpperThreshold * state.width + r];
+  const Vector<T> below = state.scales[kLowerThreshold * state.width + r] - best;
+  return at_least_zero<T>(above) - at_least_zero<T>(below);
+}
+
+template <typename T>
+GENTEN_INLINE Vector<T> magnitude(Vector<T> vector) {
+  return vector < 0 ? -vector : vector;
+}
+
 // Returns start - sum over j of coupling[j] * entries[j].
 template <typename T>
 GENTEN_INLINE Strip<T> subtract_coupled(Strip<T> start, const T* coupling, const Strip<T>* entries,
@@ -31,13 +45,14 @@ GENTEN_INLINE Strip<T> subtract_coupled(Strip<T> start, const T* coupling, const
 }
 
 // Moves `now` on by the overshoot times its step from `old`, in the rows whose loss stays below
-// that at `old`.
-template <typename T>
+// that at `old`. No entry crosses zero or leaves it.
+template <typename T, bool Lasso>
 void overshoot_rows(const RowState<T>& state, int64_t rank, const Strip<T>* targets,
                     const Strip<T>* old, Strip<T>* now, Strip<T>* midway) {
   const auto further = [&](int64_t r, int v) GENTEN_INLINE_LAMBDA {
-    return at_least_zero<T>(now[r].vectors[v] +
-                            (now[r].vectors[v] - old[r].vectors[v]) * state.overshoot);
+    const Vector<T> entry = now[r].vectors[v];
+    const Vector<T> moved = entry + (entry - old[r].vectors[v]) * state.overshoot;
+    return Lasso ? (moved * entry > 0 ? moved : Vector<T>{}) : at_least_zero<T>(moved);
   };
   for (int64_t r = 0; r < rank; ++r) {
     for (int v = 0; v < kHalsVectors; ++v)
@@ -52,6 +67,12 @@ void overshoot_rows(const RowState<T>& state, int64_t rank, const Strip<T>* targ
       const Vector<T> middle = midway[r].vectors[v];
       gain.vectors[v] += (best.vectors[v] - middle) * (middle - old[r].vectors[v]) *
                          state.scales[kDiagonal * state.width + r];
+      if constexpr (Lasso) {
+        const T strength = state.scales[kUpperThreshold * state.width + r] *
+                           state.scales[kDiagonal * state.width + r];
+        gain.vectors[v] -=
+            (magnitude<T>(further(r, v)) - magnitude<T>(old[r].vectors[v])) * (strength / 2);
+      }
     }
   }
   for (int64_t r = 0; r < rank; ++r) {
@@ -60,9 +81,9 @@ void overshoot_rows(const RowState<T>& state, int64_t rank, const Strip<T>* targ
   }
 }
 
-template <typename T>
-void nonnegative_rows(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
-                      const RowState<T>& state) {
+template <typename T, bool Lasso>
+void hals_rows(const Matrix<T>& source, const Matrix<T>& matrix, Range rows,
+               const RowState<T>& state) {
   constexpr int64_t kRows = kHalsVectors * kLanes<T>;
   static_assert(kRowBlock % kRows == 0);
   const int64_t rank = matrix.columns, width = state.width;
@@ -90,10 +111,10 @@ void nonnegative_rows(const Matrix<T>& source, const Matrix<T>& matrix, Range ro
               subtract_coupled(targets[r], state.transform + r * width, now, rank);
           GENTEN_UNROLL
           for (int v = 0; v < kHalsVectors; ++v)
-            now[r].vectors[v] = at_least_zero<T>(best.vectors[v]);
+            now[r].vectors[v] = allowed<T, Lasso>(state, r, best.vectors[v]);
         }
       }
-      if (state.overshoot != 0) overshoot_rows(state, rank, targets, old, now, midway);
+      if (state.overshoot != 0) overshoot_rows<T, Lasso>(state, rank, targets, old, now, midway);
       for (int64_t r = 0; r < rank; ++r) {
         const T* strip = reinterpret_cast<const T*>(now + r);
         const T times = state.scales[kNewScale * width + r];

@@ -24,14 +24,15 @@ template <typename T>
 constexpr DenseLoops<T> kDenseLoops{kDenseVectors * kLanes<T>, add_cells<T>, add_thin_cells<T>,
                                     dot_thin_cells<T>};
 
-constexpr Loops kLoops{kSparseLoops<float, int32_t>,
-                       kSparseLoops<float, int64_t>,
-                       kSparseLoops<double, int32_t>,
-                       kSparseLoops<double, int64_t>,
-                       {solve_rows<float>, nonnegative_rows<float>, measure_rows<float>},
-                       {solve_rows<double>, nonnegative_rows<double>, measure_rows<double>},
-                       kDenseLoops<float>,
-                       kDenseLoops<double>,
-                       invert,
-                       multiply,
-                       filter_row};
+constexpr Loops kLoops{
+    kSparseLoops<float, int32_t>,
+    kSparseLoops<float, int64_t>,
+    kSparseLoops<double, int32_t>,
+    kSparseLoops<double, int64_t>,
+    {solve_rows<float>, hals_rows<float, false>, hals_rows<float, true>, measure_rows<float>},
+    {solve_rows<double>, hals_rows<double, false>, hals_rows<double, true>, measure_rows<double>},
+    kDenseLoops<float>,
+    kDenseLoops<double>,
+    invert,
+    multiply,
+    filter_row};

@@ -12,7 +12,7 @@ from torch_genten.kernels import kernels_for, sorting
 from torch_genten.kernels.cpp import CppKernels
 from torch_genten.kernels.factor import Mttkrp, ScaledFactor
 from torch_genten.kernels.plain import Kernels
-from torch_genten.kernels.plain.rows import RowKernels
+from torch_genten.kernels.plain.rows import Lasso, RowKernels
 from torch_genten.support.process_group import ONE_PROCESS
 
 PLAIN, CPP = Kernels(asynchronous=False), CppKernels(asynchronous=False)
@@ -78,6 +78,21 @@ def test_updating_rows(capability, dtype, name, rows, rank, overshoot):
     found, expected = (
         updated(getattr(kernels, name), rows, rank, dtype, overshoot) for kernels in (CPP, PLAIN)
     )
+    for pair in zip(found, expected, strict=True):
+        assert_close(*pair, dtype)
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("overshoot", [0.0, 0.7])
+def test_updating_rows_under_the_lasso(device, dtype, overshoot, nonnegative):
+    if device != "cpu":
+        pytest.skip("`updated` makes its tensors on the CPU")
+    options = overshoot, Lasso(torch.linspace(0.1, 0.6, 5).double(), nonnegative)
+    found, expected = (
+        updated(kernels.lasso_rows, 70, 5, dtype, *options)
+        for kernels in (kernels_for(torch.device(device)), PLAIN)
+    )
+    assert (found[0] == 0).equal(expected[0] == 0)
     for pair in zip(found, expected, strict=True):
         assert_close(*pair, dtype)
 

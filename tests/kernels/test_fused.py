@@ -15,17 +15,23 @@ from torch_genten.tensors.entries import Entries, padded_copy
 PLAIN, CPP = Kernels(asynchronous=False), CppKernels(asynchronous=False)
 
 
-def check_every_step(shape, nnz, rank, dtype, device="cpu", modes=None):
+def check_every_step(shape, nnz, rank, dtype, device="cpu", modes=None, weighted=False):
     indices, values, _ = coo = coalesce(Coo(*random_coo(shape, nnz, dtype, device=device), shape))
     factors = [factor.abs() + 0.1 for factor in random_factors(shape, rank, dtype, device)]
-    entries, padded = Entries(coo, rank), list(map(padded_copy, factors))
-    model, ones = reference.cp_values(indices, factors), torch.ones_like(values)
+    weights = 3 * torch.rand_like(values) if weighted else torch.ones_like(values)
+    # With weights, the entries also come in another order.
+    order = torch.randperm(coo.nnz).to(device)
+    entries = (
+        Entries(coo.select(order), rank, weights[order], 0.5) if weighted else Entries(coo, rank)
+    )
+    padded, model = list(map(padded_copy, factors)), reference.cp_values(indices, factors)
+    rest = weights - 0.5 * weighted
     expected = {
-        Elementwise.ONES: (ones, factors),
-        Elementwise.SQUARES: (ones, [factor.square() for factor in factors]),
-        Elementwise.MODEL: (model, factors),
-        Elementwise.RESIDUAL: (values - model, factors),
-        Elementwise.RATIO: (values / model, factors),
+        Elementwise.ONES: (rest, factors),
+        Elementwise.SQUARES: (rest, [factor.square() for factor in factors]),
+        Elementwise.MODEL: (rest * model, factors),
+        Elementwise.RESIDUAL: (weights * values - rest * model, factors),
+        Elementwise.RATIO: (weights * values / model, factors),
     }
     for mode in modes or range(len(shape)):
         for step in Elementwise:
@@ -42,6 +48,16 @@ def test_every_set_of_kernels(device, dtype, rank):
 @pytest.mark.parametrize("order", [2, 3, 5, 6])
 def test_every_instruction_set(capability, dtype, order, rank):
     check_every_step((30, 9, 4, 7, 3, 2)[:order], 300, rank, dtype)
+
+
+@pytest.mark.parametrize("rank", [5, 140])
+def test_weights_on_every_set_of_kernels(device, dtype, rank):
+    check_every_step((9, 4, 7, 3), 20, rank, dtype, device, modes=[1, 3], weighted=True)
+
+
+@pytest.mark.parametrize("rank", [1, 8, 17, 70])
+def test_weights_on_every_instruction_set(capability, dtype, rank):
+    check_every_step((3000, 9, 400), 9000, rank, dtype, weighted=True)
 
 
 @pytest.mark.parametrize("rank", [8, 40])

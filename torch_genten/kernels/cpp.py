@@ -22,6 +22,7 @@ from .plain.coordinates import MERGING_RULES, IndexFacts, SortedEntries, TileGri
 from .plain.fused import Elementwise
 from .plain.growth import Renewal
 from .plain.products import Schedule
+from .plain.rows import Lasso
 from .plain.search import Hashing, Lots, SparseFactor
 from .plain.text import ParsedLines
 from .sweep import BoundKernel, NativeKernel, Outcome
@@ -73,14 +74,20 @@ def is_thin(matrix: Tensor) -> bool:
 
 
 def _update_rows(
-    system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float, *, nonnegative: bool
+    system: Tensor,
+    mttkrp: Mttkrp,
+    factor: ScaledFactor,
+    overshoot: float,
+    *,
+    nonnegative: bool,
+    thresholds: Tensor | None = None,
 ) -> float | None:
     """Returns the inner product, or None if this is a case for the plain kernel."""
     if factor.group.size > 1:
         return None
     outcome, inner = native.update_rows.default(
         system, *mttkrp, factor.matrix, factor.norms, factor.cosines, factor.weights,
-        factor.least_weight, factor.square_limit, overshoot, nonnegative, capability(),
+        factor.least_weight, factor.square_limit, overshoot, nonnegative, thresholds, capability(),
     )  # fmt: skip
     if outcome == Outcome.NEEDS_RESCALING:
         factor.weights.mul_(factor.rescale())
@@ -151,11 +158,13 @@ class CppKernels(Kernels):
         rows_stay_cached: bool,
         scratch: Tensor | None,
         out: Tensor,
+        weights: Tensor | None = None,
     ) -> None:
         prefetch = not rows_stay_cached and worth_prefetching([*factors, out])
         native.fused.default(
-            step, indices, values, factors, mode, *schedule, prefetch, capability(), scratch, out
-        )
+            step, indices, values, factors, mode, *schedule, prefetch, capability(), scratch, out,
+            weights,
+        )  # fmt: skip
 
     def tiled_scratch(self, like: Tensor, slab_rows: int) -> Tensor | None:
         slabs = (torch.get_num_threads() - 1) * slab_rows * like.shape[1]
@@ -190,6 +199,21 @@ class CppKernels(Kernels):
         return (
             super().nonnegative_rows(system, mttkrp, factor, overshoot) if inner is None else inner
         )
+
+    def lasso_rows(
+        self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float, lasso: Lasso
+    ) -> Tensor | float:
+        inner = _update_rows(system, mttkrp, factor, overshoot, **lasso._asdict())
+        if inner is None:
+            return super().lasso_rows(system, mttkrp, factor, overshoot, lasso)
+        return inner
+
+    def solve_chains(self, diagonal: Tensor, coupling: float, lag: int, values: Tensor) -> None:
+        scratch = new_empty(values, *values.shape)
+        native.solve_chains.default(diagonal.expand_as(values), coupling, lag, values, scratch)
+
+    def fit_unimodal(self, columns: Tensor, threshold: float, nonnegative: bool) -> None:
+        native.fit_unimodal.default(columns, threshold, nonnegative)
 
     def begin_descent(self, descent: RowDescent, pull: Tensor) -> None:
         native.begin_descent.default(descent[:-1], descent.nonnegative, pull)

@@ -75,11 +75,15 @@ class ScaledFactor:
         self.measure()
         return self.norms * peaks
 
+    def take(self, rows: Tensor, gram: Tensor) -> Tensor:
+        """Stores these rows with unit columns, and returns the lengths that they had."""
+        lengths = gram.diagonal().sqrt()
+        multiples = torch.where(lengths > torch.finfo(rows.dtype).tiny ** 0.5, 1 / lengths, 0)
+        torch.mul(rows, multiples.to(rows.dtype), out=self.matrix)
+        self.measure(gram * multiples * multiples[:, None])
+        return lengths * self.norms
+
     def overlaps(self, mttkrp: Mttkrp) -> Tensor:
         """Returns the inner product of the tensor with each component at unit weight."""
         products = self.group.sum((self.matrix * mttkrp.matrix).sum(0).to(self.norms.dtype))
         return products / as_divisor(self.norms) / as_divisor(mttkrp.lengths)
-
-    def at_lengths(self, lengths: Tensor) -> Tensor:
-        """Returns a copy of the matrix whose columns have these lengths."""
-        return self.matrix * (lengths / as_divisor(self.norms))

@@ -16,7 +16,7 @@ from .plain.conjugate import RowDescent
 from .plain.convolution import CpConv
 from .plain.fused import Elementwise
 from .plain.revival import Revival
-from .plain.rows import HALS_PASSES, rounding_shift
+from .plain.rows import HALS_PASSES, Lasso, rounding_shift
 
 _OLDEST_ARCHITECTURE = 70
 _NO_TRITON = (
@@ -132,9 +132,10 @@ class TritonKernels(Kernels):
         mode: int,
         perm: Tensor | None,
         out: Tensor,
+        weights: Tensor | None = None,
     ) -> None:
         launchers = _launchers(out.device.type)
-        launchers.fused_permuted(step.name, indices, values, factors, mode, perm, out)
+        launchers.fused_permuted(step.name, indices, values, factors, mode, perm, out, weights)
 
     def cp_values(
         self, indices: Tensor, factors: Sequence[Tensor], weights: Tensor, out: Tensor
@@ -162,9 +163,16 @@ class TritonKernels(Kernels):
     ) -> Tensor:
         launchers = _launchers(system.device.type)
         alive = system.new_zeros(len(system), dtype=torch.int32)
-        inners = launchers.nonnegative_rows(system, mttkrp, factor, overshoot, HALS_PASSES, alive)
+        inners = launchers.hals_rows(system, mttkrp, factor, overshoot, HALS_PASSES, alive)
         launchers.revive(mttkrp.matrix, factor.matrix, factor.group.max(alive), *revival)
         return _measured(factor, inners, alive)
+
+    def lasso_rows(
+        self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float, lasso: Lasso
+    ) -> Tensor:
+        launchers = _launchers(system.device.type)
+        inners = launchers.hals_rows(system, mttkrp, factor, overshoot, HALS_PASSES, None, *lasso)
+        return _measured(factor, inners, None)
 
     def begin_descent(self, descent: RowDescent, pull: Tensor) -> None:
         _launchers(pull.device.type).begin_descent(descent, pull)

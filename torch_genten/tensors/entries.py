@@ -1,12 +1,14 @@
 """Stored entries, laid out for the solvers that evaluate the model at each of them."""
 
 import copy
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Self
 
+import torch
 from torch import Tensor
 
-from ..kernels import kernels_for
+from ..kernels import kernels_for, sorting
 from ..kernels.allocation import new_empty
 from ..kernels.plain.fused import Elementwise
 from .base import ValueMap
@@ -40,22 +42,49 @@ class Entries:
 
     Attributes:
         coo: the entries, in the layout's order.
+        weights: one for each of those, or None if all are 1.
     """
 
-    def __init__(self, coo: Coo, rank: int) -> None:
-        """Takes entries in any order, each coordinate once. `rank` is a hint for speed."""
+    def __init__(
+        self, coo: Coo, rank: int, weights: Tensor | None = None, unstored_weight: float = 0.0
+    ) -> None:
+        """Takes entries in any order, each coordinate once. `rank` is a hint for speed.
+
+        Where the caller sums all cells as zeros of `unstored_weight`, the passes count the model
+        at each entry only by the rest of its weight. The data keep their whole weights.
+        """
         self._kernels = kernels_for(coo.values.device)
-        tiled = coo.nnz and self._kernels.packs_in_tiles
-        self._layout = Tiled.of(coo, rank) if tiled else SortedCopies.of(coalesce(coo))
         self._scratch: dict[int, Tensor | None] = {}
-        self.coo = self._layout.stored
+        self.weights: Tensor | None = None
+        # The same layout, with the weights that the passes give the model in place of the values.
+        self._of_weights: Tiled | SortedCopies | None = None
+        if weights is None:
+            self._layout = self._laid_out(coo, rank)
+            self.coo = self._layout.stored
+            return
+        # The positions go through the sort, and then fetch each vector that belongs to the entries.
+        places = self._laid_out(coo._replace(values=torch.arange(coo.nnz, device=coo.device)), rank)
+        self._layout = places.map_values(functools.partial(sorting.take, coo.values * weights))
+        self._of_weights = places.map_values(
+            functools.partial(sorting.take, weights - unstored_weight)
+        )
+        self.coo = places.stored._replace(values=sorting.take(coo.values, places.stored.values))
+        self.weights = sorting.take(weights, places.stored.values)
+
+    def _laid_out(self, coo: Coo, rank: int) -> Tiled | SortedCopies:
+        tiled = coo.nnz and self._kernels.packs_in_tiles
+        return Tiled.of(coo, rank) if tiled else SortedCopies.of(coalesce(coo))
 
     def map_values(self, function: ValueMap) -> Self:
-        """Returns the same layout with other values."""
+        """Returns the same layout in another dtype. `function` casts the weights too."""
         twin = copy.copy(self)
         twin._layout = self._layout.map_values(function)
         twin._scratch = {}
         twin.coo = twin._layout.stored
+        if self.weights is not None and self._of_weights is not None:
+            twin._of_weights = self._of_weights.map_values(function)
+            twin.coo = self.coo._replace(values=function(self.coo.values))
+            twin.weights = function(self.weights)
         return twin
 
     def mttkrp(
@@ -64,12 +93,14 @@ class Entries:
         """Overwrites `out` with the sum over each slice of the terms of `step`, and returns it."""
         matrices, padded = [with_padding(factor) for factor in factors], with_padding(out)
         if isinstance(self._layout, SortedCopies):
-            self._layout.fused(step, matrices, mode, padded)
+            assert not isinstance(self._of_weights, Tiled)
+            self._layout.fused(step, matrices, mode, padded, self._of_weights)
             return out
         width = padded.shape[1]
         if width not in self._scratch:
             self._scratch = {width: self._layout.scratch(padded)}
-        self._layout.fused(step, matrices, mode, padded, self._scratch[width])
+        weights = None if self._of_weights is None else self._of_weights.stored.values
+        self._layout.fused(step, matrices, mode, padded, self._scratch[width], weights)
         return out
 
     def model_values(self, factors: Sequence[Tensor]) -> Tensor:

@@ -17,6 +17,7 @@ from .keys import KeyKernels
 from .matrices import MatrixKernels
 from .products import MODEL_VALUES
 from .rows import RowKernels
+from .sequences import SequenceKernels
 from .text import TextKernels
 
 
@@ -26,6 +27,7 @@ class Kernels(
     RowKernels,
     ConjugateKernels,
     AdamKernels,
+    SequenceKernels,
     MatrixKernels,
     CoordinateKernels,
     KeyKernels,

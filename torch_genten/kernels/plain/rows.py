@@ -1,9 +1,11 @@
 """The update of a factor's rows in ALS. Each row b is fitted to `b @ system = m`.
 
 There m is that row of the MTTKRP, and `system` is (rank, rank), symmetric and positive
-semi-definite. Both kernels leave the factor measured, and return the sum of b · m over all rows,
+semi-definite. The kernels leave the factor measured, and return the sum of b · m over all rows,
 which is the inner product of the tensor and the new model.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,21 +25,44 @@ def rounding_shift(rank: int, dtype: torch.dtype) -> float:
     return 4 * rank**0.5 * torch.finfo(dtype).eps
 
 
+class Lasso(NamedTuple):
+    """An L1 penalty on the rows.
+
+    Attributes:
+        thresholds: (rank,), in the widest dtype. Entry r of a row costs twice thresholds[r] times
+            its magnitude.
+        nonnegative: whether the rows may have no negative entries.
+    """
+
+    thresholds: Tensor
+    nonnegative: bool
+
+
+def shrunk(values: Tensor, threshold: Tensor | float, nonnegative: bool) -> Tensor:
+    """Moves each value towards zero by the threshold, but not past it."""
+    if nonnegative:
+        return (values - threshold).clamp_(min=0)
+    return values - values.clamp(-threshold, threshold)  # type: ignore[arg-type]
+
+
 def _overshot(
-    new: Tensor, old: Tensor, overshoot: float, system: Tensor, targets: Tensor
+    new: Tensor, old: Tensor, overshoot: float, system: Tensor, targets: Tensor, lasso: Lasso | None
 ) -> Tensor:
-    further = new.lerp(old, -overshoot).clamp_(min=0)
+    further = new.lerp(old, -overshoot)
+    further = further.clamp_(min=0) if lasso is None else further.where(further * new > 0, 0)
     # A quadratic changes by the step times its gradient at the midpoint.
     descent = targets.addmm(further + old, system.to(new.dtype), alpha=-0.5)
-    gains = descent.mul_(further - old).sum(1, keepdim=True)
-    return torch.where(gains > 0, further, new)
+    gains = descent.mul_(further - old).sum(1)
+    if lasso is not None:
+        gains -= (further.abs() - old.abs()) @ lasso.thresholds.to(new.dtype)
+    return torch.where(gains[:, None] > 0, further, new)
 
 
 class RowKernels:
     """The kernels that update a factor.
 
     These never wait for an asynchronous device. `solve_rows` may spoil `mttkrp.matrix`, and
-    `nonnegative_rows` may scale its columns.
+    the others may scale its columns.
     """
 
     asynchronous: bool
@@ -80,6 +105,22 @@ class RowKernels:
         A row then goes on by `overshoot` times that step, and is cut off at zero, unless its loss
         would be no lower than before the step.
         """
+        return self._hals(system, mttkrp, factor, overshoot, None)
+
+    def lasso_rows(
+        self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float, lasso: Lasso
+    ) -> Tensor | float:
+        """Does the same under an L1 penalty. The overshoot changes no entry's sign, nor a zero."""
+        return self._hals(system, mttkrp, factor, overshoot, lasso)
+
+    def _hals(
+        self,
+        system: Tensor,
+        mttkrp: Mttkrp,
+        factor: ScaledFactor,
+        overshoot: float,
+        lasso: Lasso | None,
+    ) -> Tensor:
         dtype = factor.matrix.dtype
         rows = factor.matrix.mul_((factor.weights / as_divisor(factor.norms)).to(dtype))
         targets = mttkrp.matrix.div_(as_divisor(mttkrp.lengths).to(dtype))
@@ -91,9 +132,16 @@ class RowKernels:
             wanted = (target.T / diagonal.to(dtype)).contiguous()
             steps, block = list(zip(columns, wanted, coupling, strict=True)), columns.T
             for _ in range(HALS_PASSES):
-                for column, goal, couplings in steps:
-                    torch.clamp(torch.addmv(goal, block, couplings, alpha=-1), min=0, out=column)
-            part.copy_(_overshot(block, part, overshoot, system, target) if overshoot else block)
+                for r, (column, goal, couplings) in enumerate(steps):
+                    best = torch.addmv(goal, block, couplings, alpha=-1)
+                    if lasso is None:
+                        torch.clamp(best, min=0, out=column)
+                    else:
+                        threshold = (lasso.thresholds[r] / diagonal[r]).to(dtype)
+                        column.copy_(shrunk(best, threshold, lasso.nonnegative))
+            if overshoot:
+                block = _overshot(block, part, overshoot, system, target, lasso)
+            part.copy_(block)
 
         inner = factor.group.sum((targets * rows).sum(dtype=system.dtype))
         factor.weights.copy_(factor.rescale())

@@ -69,10 +69,23 @@ class SortedCopies(Layout):
         (indices, values, _), perm = self._sorted_along(mode)
         kernels_for(out.device).permuted(indices, values, others, mode, perm, out)
 
-    def fused(self, step: Elementwise, factors: Sequence[Tensor], mode: int, out: Tensor) -> None:
-        """Overwrites `out` with the MTTKRP of what `step` makes of the data and the model."""
+    def fused(
+        self,
+        step: Elementwise,
+        factors: Sequence[Tensor],
+        mode: int,
+        out: Tensor,
+        of_weights: Self | None = None,
+    ) -> None:
+        """Overwrites `out` with the MTTKRP of what `step` makes of the data and the model.
+
+        `of_weights` is the same layout, with the entries' weights as its values.
+        """
         (indices, values, _), perm = self._sorted_along(mode)
-        kernels_for(out.device).fused_permuted(step, indices, values, factors, mode, perm, out)
+        weights = None if of_weights is None else of_weights._sorted_along(mode)[0].values
+        kernels_for(out.device).fused_permuted(
+            step, indices, values, factors, mode, perm, out, weights
+        )
 
     def map_values(self, function: ValueMap) -> Self:
         copies = tuple(copy._replace(values=function(copy.values)) for copy in self.copies)

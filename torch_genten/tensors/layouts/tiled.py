@@ -162,11 +162,12 @@ class Tiled(Layout):
         mode: int,
         out: Tensor,
         scratch: Tensor | None,
+        weights: Tensor | None = None,
     ) -> None:
         """Overwrites `out` with the MTTKRP of what `step` makes of the data and the model."""
         (indices, values, _), schedule = self.stored, self.schedules[mode]
         kernels_for(out.device).fused_tiled(
-            step, indices, values, factors, mode, schedule, self._cached(out), scratch, out
+            step, indices, values, factors, mode, schedule, self._cached(out), scratch, out, weights
         )
 
     def _cached(self, out: Tensor) -> bool:
