@@ -21,7 +21,7 @@ LEVELS = [
     {"ops"},
     {"tensors"},
     {"objective"},
-    {"results"},
+    {"results", "penalties"},
     {"io"},
     {"solvers"},
     {"compat", "distributed", "nn", "tensorly_backend"},
@@ -106,7 +106,7 @@ def test_one_file_has_all_of_torchs_private_names():
 @pytest.mark.skipif(not (ROOT / "docs").exists(), reason="the manual is not installed")
 def test_the_public_names_are_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
-    for package in (genten, genten.nn, genten.distributed):
+    for package in (genten, genten.nn, genten.distributed, genten.penalties):
         for name in package.__all__:
             item = getattr(package, name)
             # Not `inspect.getdoc`, which would accept the docstring of a base class.
@@ -116,7 +116,7 @@ def test_the_public_names_are_documented():
 
 def test_the_examples_in_public_docstrings_run():
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
-    for package in (genten, genten.nn):
+    for package in (genten, genten.nn, genten.penalties):
         for name in package.__all__:
             names = {"torch": torch, "genten": genten}
             runner.run(parser.get_doctest(getattr(package, name).__doc__, names, name, None, 0))

@@ -6,7 +6,7 @@ two operators and the names in `__all__` are public; the other subpackages are n
 
 import _torch_genten_startup.tensorly_hook  # noqa: F401 - for installs whose .pth file never ran
 
-from . import distributed, nn
+from . import distributed, nn, penalties
 from .compat.pickles import register_former_modules as _register_former_modules
 from .io import from_table, load, prepare, save
 from .results import CPModel, Record, TuckerModel
@@ -39,6 +39,7 @@ __all__ = [
     "gcp",
     "load",
     "nn",
+    "penalties",
     "prepare",
     "save",
     "tucker",

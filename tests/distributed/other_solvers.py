@@ -11,6 +11,7 @@ from shared import FOLDER, IS_LAST, ME, SIZE, check_same, skewed
 
 import torch_genten as genten
 from torch_genten.kernels import allocation
+from torch_genten.penalties import L1, Simplex, Smooth
 from torch_genten.solvers.als import accelerated, search
 from torch_genten.solvers.completion import search as completion_search
 from torch_genten.solvers.driver import interrupts
@@ -57,6 +58,22 @@ def from_given_factors():
     x = torch.zeros(SHAPE).double().index_put_(tuple(INDICES), VALUES, accumulate=True)
     means = torch.einsum("r,ir,jr,kr->ijk", model.weights, *model.factors)
     assert model.history[-1].loss == pytest.approx(float((means - x.xlogy(means)).sum()))
+
+
+def penalties():
+    options = {"penalties": {0: L1(0.5), 2: [L1(0.1), Simplex()]}, "max_iter": 2, "tol": 0}
+    options["init"] = genten.cp_als(WHOLE, 3, init=START, **options)
+    for name, more in (
+        ("cp_als", {}),
+        ("gcp", {}),
+        ("cp_complete", {"duplicates": "mean", "l2": 0.1}),
+    ):
+        several, one = both(name)
+        check_same(several(SHARD, 3, **options, **more), one(WHOLE, 3, **options, **more))
+    model = genten.distributed.cp_als(SHARD, 2, penalties={0: L1(3)}, seed=0, max_iter=2)
+    assert (model.factors[0] == 0).any()
+    with pytest.raises(ValueError, match="Smooth on 'mode 0' runs in one process"):
+        genten.distributed.cp_als(SHARD, 3, penalties={0: Smooth(1)})
 
 
 def from_a_seed():
@@ -215,7 +232,7 @@ def errors_reach_everyone():
 for scenario in (
     from_given_factors, from_a_seed, parts_on_disk, holdout, holdout_and_missing_of_a_planted_model,
     missing, no_process_holds_the_whole_model, checkpoints, ctrl_c_in_one_process_hurries_all,
-    errors_reach_everyone,
+    errors_reach_everyone, penalties,
 ):  # fmt: skip
     scenario()
 print("all hold")

@@ -11,9 +11,11 @@ from simulator import GPU, stream
 
 import torch_genten as genten
 from torch_genten.kernels import matmul_precision
+from torch_genten.penalties import L1, Smooth, Unimodal
 from torch_genten.solvers.als import accelerated, focused
 from torch_genten.solvers.completion import search
 from torch_genten.solvers.gcp import descent, judge, poisson, quasi_newton, sampling
+from torch_genten.solvers.penalised import pilot
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(collapsed|cancel each other)")
 SHAPE, RANK = (12, 10, 40), 2
@@ -27,6 +29,7 @@ def _short_inner_loops(monkeypatch):
     monkeypatch.setattr(search, "_CYCLES", 1)
     monkeypatch.setattr(quasi_newton, "_STEPS", 4)
     monkeypatch.setattr(descent, "STEPS", 4)
+    monkeypatch.setattr(pilot, "_PILOT_ITERATIONS", 2)
     monkeypatch.setattr(sampling, "_MIN_SAMPLE", 64)
     monkeypatch.setattr(sampling, "_MIN_LOSS_SAMPLE", 1024)
 
@@ -65,6 +68,8 @@ RUNS = {
     "poisson": (genten.gcp, {"holdout": 0.1, "l2": 0.1}),
     "poisson, missing": (genten.gcp, {"unstored": "missing"}),
     "gamma": (genten.gcp, {"loss": "gamma", "unstored": "missing"}),
+    "penalties": (genten.cp_als, {"penalties": {0: L1(1), 1: Smooth(1, 3), 2: Unimodal()}}),
+    "poisson, penalties": (genten.gcp, {"penalties": {0: L1(0.1), 1: Smooth(0.1)}}),
     "custom": (genten.gcp, {"loss": huber}),
 }
 

@@ -1,17 +1,13 @@
-"""A kind of tensor, a loss and a penalty, each added as one class from outside the package."""
+"""A kind of tensor and a loss, each added as one class from outside the package."""
 
 import math
 
 import pytest
 import torch
-from reference import full, mttkrp, random_factors, random_sparse
+from reference import full, mttkrp, random_sparse
 
 import torch_genten as genten
 from torch_genten.objective.losses import Loss
-from torch_genten.objective.penalties import L2, NonNegative, Penalty
-from torch_genten.solvers.data import take_array
-from torch_genten.solvers.fitting import fit
-from torch_genten.solvers.options import CpOptions
 from torch_genten.tensors.base import BoundWorkspace, SolverTensor
 
 
@@ -109,75 +105,3 @@ def test_a_loss(tmp_path):
         genten.fold_in(model, x, 1)
     with pytest.raises(ValueError, match="the expectile loss needs every entry to be below 100"):
         genten.gcp(100 * x, 1, loss=Expectile())
-
-
-class Lasso(Penalty):
-    ties_rows = False
-
-    def __init__(self, strength):
-        self.strength = strength
-
-    def value(self, factor):
-        return self.strength * float(factor.abs().sum())
-
-    def prox(self, factor, step):
-        return torch.nn.functional.softshrink(factor, step * self.strength)
-
-
-class InPairs(Penalty):
-    """Rows 0 and 1 must be equal, and so must rows 2 and 3, and so on."""
-
-    def value(self, factor):
-        return 0.0 if torch.equal(factor[::2], factor[1::2]) else math.inf
-
-    def prox(self, factor, step):
-        return ((factor[::2] + factor[1::2]) / 2).repeat_interleave(2, 0)
-
-
-def fit_with(x, penalties, rank=1, **options):
-    return fit(take_array(x), CpOptions(rank=rank, penalties=penalties, **options))
-
-
-@pytest.mark.parametrize(
-    ("penalty", "rows", "loss"),
-    [
-        # With the other factor fixed at 2, an entry a minimises (x − 2 a)² plus its penalty.
-        (Lasso(8), [3, 0, -1], 4 + 1 + 4 + 8 * 4),
-        (L2(4), [2, 0.25, -1], 16 + 0.25 + 4 + 4 * 5.0625),
-        (NonNegative(), [4, 0.5, 0], 16),
-    ],
-)
-def test_a_penalty_on_paper(penalty, rows, loss):
-    x, start = torch.tensor([[8.0], [1], [-4]]), [torch.ones(3, 1), torch.tensor([[2.0]])]
-    model = fit_with(x.double(), {0: penalty}, init=start, fixed_modes=[1])
-    assert (model.factors[0] * model.weights).flatten().tolist() == pytest.approx(rows)
-    assert model.history[-1].loss == pytest.approx(loss)
-
-
-@pytest.mark.parametrize("scale", [1, 1e8])
-def test_a_constraint_that_ties_rows_reaches_empty_slices(scale, tmp_path):
-    """With every other slice empty, the best such model has half of the others in both."""
-    planted = [factor.abs() for factor in random_factors((4, 7, 6), 2)]
-    half = full(torch.full((2,), scale), planted)
-    x = torch.stack([half, 0 * half], 1).flatten(0, 1).to_sparse()
-    options = {"rank": 2, "seed": 0, "tol": 0, "checkpoint": tmp_path / "c"}
-    fit_with(x, {0: InPairs()}, max_iter=3, **options)
-    model = fit_with(x, {0: InPairs()}, max_iter=300, resume=True, **options)
-    assert (full(*model) - half.repeat_interleave(2, 0) / 2).norm() < 1e-4 * half.norm()
-    assert model.fit == pytest.approx(1 - 0.5**0.5)
-
-
-def test_a_penalty_is_never_dropped_in_silence(tmp_path):
-    x, options = torch.rand(4, 5, 6).double(), {"checkpoint": tmp_path / "c", "max_iter": 2}
-    fit_with(x, {0: Lasso(0.1)}, **options)
-    model = genten.load(tmp_path / "c")
-    for call, message in [
-        (lambda: fit_with(x, {0: Lasso(0.2)}, resume=True, **options), "it records a loss"),
-        (lambda: genten.cp_als(x, 1, resume=True, **options), "its custom_penalties"),
-        (lambda: fit_with(x, {0: Lasso(0.1)}, loss="poisson"), "needs plain ALS"),
-        (lambda: fit_with(x, {0: Lasso(0.1)}, nonnegative=True), "no other in its mode"),
-        (lambda: genten.fold_in(model, x, 0), "a penalty of your own"),
-        (lambda: genten.update(model, x, 1), "a penalty of your own"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            call()

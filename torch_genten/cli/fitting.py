@@ -13,7 +13,7 @@ from ..io.contents import Contents
 from ..results import Fitted
 from ..results.labels import Labels
 from ..solvers.api import cp_als, cp_complete, gcp
-from ..solvers.fitting import SWEPT_LOSSES
+from ..solvers.intake import SWEPT_LOSSES
 from ..solvers.memory import check_memory, model_bytes
 from ..solvers.options import CpOptions
 from ..support.alerts import warn

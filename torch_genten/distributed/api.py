@@ -12,6 +12,7 @@ from ..io.tables.tensors import table_for_user
 from ..results.labels import GivenLabels, Labels
 from ..solvers.als.missing import Coordinates
 from ..solvers.options import Callback, CheckpointPath, Modes
+from ..solvers.penalised.request import Penalties
 from ..solvers.starts.initial import Init
 from ..tensors import PreparedTensor
 from ..tensors.coo import Coo
@@ -29,6 +30,7 @@ def cp_als(
     tol: float = 1e-5,
     l2: float = 0.0,
     nonnegative: bool | Modes = False,
+    penalties: Penalties | None = None,
     accelerate: bool | None = None,
     refine: int = 0,
     missing: Coordinates | None = None,
@@ -58,6 +60,7 @@ def cp_als(
             has a `callback` to show it to or a `checkpoint` to write.
         rank, init, seed, max_iter, tol, l2, nonnegative, accelerate, refine, holdout, fixed_modes,
             restarts, resume: as in `torch_genten.cp_als`. They must be the same in all processes.
+        penalties: the same, but only `L1` and `Simplex`.
         callback, progress, labels, checkpoint: the same, but these may differ. Process 0 alone
             reads and writes the checkpoint.
 
@@ -72,6 +75,7 @@ def cp_als(
         nonnegative=nonnegative, accelerate=accelerate, refine=refine, missing=missing,
         holdout=holdout, fixed_modes=fixed_modes, callback=callback, progress=progress,
         restarts=restarts, labels=labels, checkpoint=checkpoint, resume=resume,
+        penalties=penalties,
     )  # fmt: skip
 
 
@@ -87,6 +91,7 @@ def cp_complete(
     tol: float = 1e-6,
     l2: float | None = None,
     nonnegative: bool | Modes = False,
+    penalties: Penalties | None = None,
     fixed_modes: Modes = (),
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -100,7 +105,7 @@ def cp_complete(
     """Runs `torch_genten.cp_complete` on the entries of all processes' shards.
 
     Args:
-        shard, memory, gather: as in `distributed.cp_als`. A shard must not be dense.
+        shard, memory, gather, penalties: as in `distributed.cp_als`. A shard must not be dense.
         duplicates: how repeated coordinates merge, also if they are in different shards.
         rank, holdout, init, seed, max_iter, tol, l2, nonnegative, fixed_modes, callback, progress,
             restarts, labels, checkpoint, resume: as in `torch_genten.cp_complete`.
@@ -116,6 +121,7 @@ def cp_complete(
         duplicates=duplicates, max_iter=max_iter, tol=tol, l2=l2, nonnegative=nonnegative,
         fixed_modes=fixed_modes, callback=callback, progress=progress, restarts=restarts,
         labels=labels, checkpoint=checkpoint, resume=resume,
+        penalties=penalties,
     )  # fmt: skip
 
 
@@ -126,6 +132,7 @@ def gcp(
     loss: str = "poisson",
     unstored: str = "zero",
     nonnegative: bool | Modes = False,
+    penalties: Penalties | None = None,
     holdout: float = 0.0,
     duplicates: str | None = None,
     init: Init = "auto",
@@ -146,7 +153,7 @@ def gcp(
     """Runs `torch_genten.gcp` on the entries of all processes' shards.
 
     Args:
-        shard, memory, gather: as in `distributed.cp_als`.
+        shard, memory, gather, penalties: as in `distributed.cp_als`.
         loss: `"poisson"` or `"gaussian"`. The other losses run in one process only.
         rank, unstored, nonnegative, holdout, duplicates, init, seed, max_iter, tol, l2,
             fixed_modes, callback, progress, restarts, labels, checkpoint, resume: as in
@@ -164,6 +171,7 @@ def gcp(
         holdout=holdout, duplicates=duplicates, init=init, seed=seed, max_iter=max_iter, tol=tol,
         l2=l2, fixed_modes=fixed_modes, callback=callback, progress=progress, restarts=restarts,
         labels=labels, checkpoint=checkpoint, resume=resume,
+        penalties=penalties,
     )  # fmt: skip
 
 

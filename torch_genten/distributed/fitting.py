@@ -12,7 +12,8 @@ from ..objective.losses import LOSSES
 from ..results import CPModel, Record
 from ..solvers.cp.degeneracy import warn_if_degenerate
 from ..solvers.driver.interrupts import Interrupted
-from ..solvers.fitting import SWEPT_LOSSES, fit
+from ..solvers.fitting import fit
+from ..solvers.intake import SWEPT_LOSSES
 from ..solvers.options import CpOptions
 from ..support import checks
 from ..support.alerts import warn

@@ -1,16 +1,19 @@
 """The record of what a fit minimises. Every solver reads it, and the model keeps it."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 from torch import Tensor
 
 from ..support import checks
 from .losses import LOSSES, FunctionLoss, Loss
-from .penalties import L2, NonNegative, Penalty
+from .penalties import L2, STORED_KINDS, NonNegative, Penalty, Simplex, Unimodal, is_custom
 
 UNSTORED = ("zero", "missing")
+# A reader of format version 2 would drop these keys of `as_json` in silence.
+NEWER_KEYS = ("penalties",)
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,16 @@ class Objective:
     @property
     def signed_modes(self) -> list[int]:
         """The free modes whose factors may change sign without changing the objective."""
-        return [m for m in self.free_modes if m not in [*self.nonnegative_modes, *self.custom]]
+        sensitive = {*self.nonnegative_modes, *self.custom_modes, *self.modes_with(Unimodal)}
+        return [mode for mode in self.free_modes if mode not in sensitive]
+
+    @property
+    def sweep_order(self) -> list[int]:
+        """The modes that a sweep updates, in turn.
+
+        A user's constraint may limit the weights, which any update changes, so its mode comes last.
+        """
+        return sorted(self.free_modes, key=lambda mode: mode in self.custom_modes)
 
     @property
     def l2(self) -> float:
@@ -67,19 +79,48 @@ class Objective:
         return next(shared, L2(0.0)).strength
 
     @property
-    def custom(self) -> dict[int, Penalty]:
-        """By mode, the penalties for which the solvers have no method but their `prox`."""
-        direct = L2(self.l2), NonNegative()
-        return {m: p for m, own in enumerate(self.penalties) for p in own if p not in direct}
+    def given(self) -> dict[int, tuple[Penalty, ...]]:
+        """By mode, those of the option `penalties`. They see the factor times the weights."""
+        by_mode = (
+            tuple(penalty for penalty in own if type(penalty) not in (L2, NonNegative))
+            for own in self.penalties
+        )
+        return {mode: own for mode, own in enumerate(by_mode) if own}
+
+    @property
+    def penalised_modes(self) -> list[int]:
+        """The modes that have a penalty other than `Simplex`, which only needs non-negativity."""
+        return [mode for mode, own in self.given.items() if any(p != Simplex() for p in own)]
+
+    def modes_with(self, kind: type[Penalty]) -> list[int]:
+        return [mode for mode, own in enumerate(self.penalties) if kind in map(type, own)]
+
+    @property
+    def custom_modes(self) -> list[int]:
+        """The modes that have a user's own penalty."""
+        return [mode for mode, own in enumerate(self.penalties) if any(map(is_custom, own))]
+
+    @property
+    def whole_modes(self) -> list[int]:
+        """The modes whose factors must keep the rows of empty slices."""
+        return [mode for mode, own in self.given.items() if any(p.ties_rows for p in own)]
+
+    def with_given(self, given: Mapping[int, Iterable[Penalty]]) -> Self:
+        """Returns the same objective, with these in place of all of `given`."""
+        penalties = (
+            (*(p for p in own if type(p) in (L2, NonNegative)), *given.get(mode, ()))
+            for mode, own in enumerate(self.penalties)
+        )
+        return replace(self, penalties=tuple(penalties))
 
     @property
     def has_user_code(self) -> bool:
-        return self.loss.is_custom or bool(self.custom)
+        return self.loss.is_custom or bool(self.custom_modes)
 
     @property
     def is_penalised(self) -> bool:
         """Whether anything is added to the loss. A constraint that holds adds nothing."""
-        return self.learns_prior or any(p != NonNegative() for own in self.penalties for p in own)
+        return self.learns_prior or bool(self.l2 or self.penalised_modes)
 
     @property
     def solver(self) -> str:
@@ -89,20 +130,31 @@ class Objective:
         return "cp_als" if self.unstored == "zero" else "cp_complete"
 
     def weight_power(self, mode: int) -> float:
-        """Returns the power of the weights that a mode's factor carries where a penalty sees it."""
+        """Returns the power of the weights that a mode's factor carries where `l2` sees it."""
         return 0.0 if mode in self.fixed_modes else 1 / len(self.free_modes)
 
-    def at_true_scale(self, weights: Tensor, factors: Sequence[Tensor]) -> list[Tensor]:
+    def spread_evenly(self, weights: Tensor, factors: Sequence[Tensor]) -> list[Tensor]:
         """Spreads a model's weights evenly over the factors that are not fixed."""
         return [factor * weights ** self.weight_power(m) for m, factor in enumerate(factors)]
 
     def penalty(self, weights: Tensor, factors: Sequence[Tensor]) -> float:
-        """Sums the penalties on a model whose free factors have unit columns."""
-        pairs = zip(self.at_true_scale(weights, factors), self.penalties, strict=True)
-        return sum(penalty.value(factor) for factor, own in pairs for penalty in own)
+        """Sums the penalties on a model whose free factors have unit columns.
+
+        Its constraints are taken to hold, since rounding could seem to break one.
+        """
+        values = [L2(self.l2).value(factor) for factor in self.spread_evenly(weights, factors)]
+        values += [p.value(factors[m] * weights) for m, own in self.given.items() for p in own]
+        return sum(filter(math.isfinite, map(float, values)))
 
     def as_json(self) -> dict[str, Any]:
         """Returns the form in which files and pickles hold it. A user's code is not stored."""
+        stored = [
+            {"mode": mode, "kind": type(penalty).__name__, "settings": asdict(penalty)}  # type: ignore[call-overload]
+            for mode, own in self.given.items()
+            for penalty in own
+            if not is_custom(penalty)
+        ]
+        newer = {"penalties": stored}
         return {
             "solver": self.solver,
             "loss": "custom" if self.loss.is_custom else self.loss.name,
@@ -110,8 +162,8 @@ class Objective:
             "l2": None if self.learns_prior else self.l2,
             "nonnegative": self.nonnegative_modes,
             "fixed_modes": list(self.fixed_modes),
-            "custom_penalties": list(self.custom),
-        }
+            "custom_penalties": self.custom_modes,
+        } | {key: part for key, part in newer.items() if part}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any], order: int) -> Self:
@@ -121,12 +173,19 @@ class Objective:
         unstored = stored.get("unstored", "missing" if completed else "zero")
         checks.check_choice("unstored", unstored, UNSTORED)
         nonnegative = stored.get("nonnegative") or ()
+        others = [_read_penalty(each, order) for each in stored.get("penalties", ())]
+        others += [(mode, Penalty()) for mode in stored.get("custom_penalties", ())]
         return cls.of(
             order,
             None if l2 is None else checks.check_nonnegative("l2", l2),
             range(order) if nonnegative is True else nonnegative,
-            [(mode, Penalty()) for mode in stored.get("custom_penalties", ())],
+            others,
             loss=LOSSES.get(stored.get("loss", "gaussian")) or FunctionLoss(),
             unstored=unstored,
             fixed_modes=tuple(checks.check_mode(m, order) for m in stored.get("fixed_modes", ())),
         )
+
+
+def _read_penalty(stored: Mapping[str, Any], order: int) -> tuple[int, Penalty]:
+    kind = STORED_KINDS[checks.check_choice("a penalty's kind", stored["kind"], STORED_KINDS)]
+    return checks.check_mode(stored["mode"], order), kind(**stored["settings"])

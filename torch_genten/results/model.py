@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..objective import Objective
+from ..objective.penalties import Penalty
 from ..support.checks import check_integer
 from ..support.extras import require
 from .candidates import best_candidates
@@ -118,6 +119,11 @@ class CPModel(Fitted):
         if there is one, was divided by its entry in `divisors`.
         """
         return transform_of(self.labels)
+
+    @property
+    def penalties(self) -> dict[int, list[Penalty]]:
+        """For each penalised mode's number, its penalties, with any strength that was learned."""
+        return {mode: list(own) for mode, own in self._objective.given.items()}
 
     @property
     def new_slices(self) -> NewSlices | None:

@@ -8,6 +8,7 @@ from .cp.degeneracy import warn_if_degenerate
 from .data import AnyArray, take_array
 from .fitting import fit
 from .options import Callback, CheckpointPath, CpOptions, Modes
+from .penalised.request import Penalties
 from .starts.initial import Init
 
 
@@ -21,6 +22,7 @@ def cp_als(
     tol: float = 1e-5,
     l2: float = 0.0,
     nonnegative: bool | Modes = False,
+    penalties: Penalties | None = None,
     accelerate: bool | None = None,
     refine: int = 0,
     missing: Coordinates | None = None,
@@ -52,6 +54,8 @@ def cp_als(
         l2: adds l2 · Σ ‖factors[m]‖² to the loss ‖X − M‖², with the weights spread evenly over
             the factors that are not fixed.
         nonnegative: True, or a list of the modes whose factors may have no negative entries.
+        penalties: for some modes, one of `genten.penalties` or a list of them. Each sees that
+            mode's factor times the weights, and its value is added to the loss.
         accelerate: whether to extrapolate each update, and to begin a large float64 run in
             float32. None does so from a generated start, and runs plain ALS from given factors.
         refine: the number of rounds, after the iterations, that try to replace the weakest
@@ -84,6 +88,7 @@ def cp_als(
         accelerate=accelerate, refine=refine, missing=missing, holdout=holdout,
         fixed_modes=fixed_modes, callback=callback, progress=progress, restarts=restarts,
         labels=labels, checkpoint=checkpoint, resume=resume,
+        penalties=penalties,
     )  # fmt: skip
     return warn_if_degenerate(fit(take_array(x), options))
 
@@ -100,6 +105,7 @@ def cp_complete(
     tol: float = 1e-6,
     l2: float | None = None,
     nonnegative: bool | Modes = False,
+    penalties: Penalties | None = None,
     fixed_modes: Modes = (),
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -119,7 +125,7 @@ def cp_complete(
             number is the penalty of `cp_als`.
         duplicates: how repeated coordinates merge: `"mean"`, `"max"` or `"sum"`. By default they
             are refused.
-        nonnegative, fixed_modes, callback, progress, restarts: as in `cp_als`.
+        nonnegative, penalties, fixed_modes, callback, progress, restarts: as in `cp_als`.
         labels, checkpoint, resume: as in `cp_als`.
 
     Returns:
@@ -135,6 +141,7 @@ def cp_complete(
         max_iter=max_iter, tol=tol, l2=l2, nonnegative=nonnegative, fixed_modes=fixed_modes,
         callback=callback, progress=progress, restarts=restarts, labels=labels,
         checkpoint=checkpoint, resume=resume,
+        penalties=penalties,
     )  # fmt: skip
     return warn_if_degenerate(fit(take_array(x), options))
 
@@ -146,6 +153,7 @@ def gcp(
     loss: str | LossFunction = "poisson",
     unstored: str = "zero",
     nonnegative: bool | Modes = False,
+    penalties: Penalties | None = None,
     holdout: float = 0.0,
     duplicates: str | None = None,
     init: Init = "auto",
@@ -172,6 +180,7 @@ def gcp(
         unstored: `"zero"`, or `"missing"` to count the stored entries alone. In a dense tensor,
             NaN is then missing. An array with a mask implies that.
         nonnegative: as in `cp_als`. A loss that needs a non-negative model has it in every mode.
+        penalties: as in `cp_als`. Only least squares takes `Unimodal`, or one of your own.
         holdout: as in `cp_als`, but `held_out` is the mean loss unless that is least squares.
         duplicates: how repeated coordinates merge. By default they add up, or, with
             `unstored="missing"`, are refused.
@@ -191,6 +200,7 @@ def gcp(
         duplicates=duplicates, init=init, seed=seed, max_iter=max_iter, tol=tol, l2=l2,
         fixed_modes=fixed_modes, callback=callback, progress=progress, restarts=restarts,
         labels=labels, checkpoint=checkpoint, resume=resume,
+        penalties=penalties,
     )  # fmt: skip
     array = take_array(x)
     if array.has_unknown_cells:

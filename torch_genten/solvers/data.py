@@ -104,6 +104,15 @@ def take_array(x: AnyArray) -> Converted:
     return convert(x, PreparedTensor, SolverTensor)
 
 
+def shape_of(x: Input | SolverTensor) -> tuple[int, ...]:
+    if isinstance(x, tuple | list):
+        return checks.check_shape(x[2])
+    if isinstance(x, Tensor) and x.is_nested:
+        checks.check_sparse(x)
+    checks.check_order("x", len(x.shape))
+    return tuple(x.shape)
+
+
 def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:
     """Lays a user's tensor out, unless that has been done."""
     if isinstance(x, SolverTensor):

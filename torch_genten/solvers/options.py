@@ -1,7 +1,7 @@
 """The solvers' options. Each is declared once, with its type and the check of its value."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Annotated, Any
@@ -12,11 +12,12 @@ import torch
 from ..objective import Objective
 from ..objective.losses import find_loss
 from ..objective.objective import UNSTORED
-from ..objective.penalties import Penalty
+from ..objective.penalties import Simplex
 from ..results import Record
 from ..results.labels import find_mode
 from ..support.checks import check_choice, check_flag, check_integer, check_nonnegative, check_seed
 from ..tensors.coo import DUPLICATES
+from .penalised.request import listed_penalties
 
 Callback = Callable[[Record, Any], object]
 CheckpointPath = str | os.PathLike[str] | None
@@ -90,7 +91,6 @@ class CpOptions(RunOptions):
     """The further options of a CP model.
 
     Attributes:
-        penalties: for some modes, a further `Penalty`.
         split_seed: chooses the cells that are held out, in place of `seed`. Runs from different
             seeds can then be compared on the same cells.
     """
@@ -102,7 +102,7 @@ class CpOptions(RunOptions):
     l2: Annotated[float | None, _optional(check_nonnegative)] = 0.0
     nonnegative: Annotated[bool | Modes, _flag_or_modes] = False
     fixed_modes: Annotated[Modes, _modes] = ()
-    penalties: Mapping[Any, Penalty] | None = None
+    penalties: Annotated[Any, _optional(listed_penalties)] = None
     holdout: Annotated[float, check_nonnegative] = 0.0
     split_seed: int | None = None
     missing: Any = None
@@ -120,11 +120,6 @@ class CpOptions(RunOptions):
     def merging(self) -> str:
         """How repeated coordinates merge."""
         return self.duplicates or ("error" if self.unstored == "missing" else "sum")
-
-    @property
-    def ties_rows(self) -> bool:
-        """Whether some penalty needs the rows of empty slices."""
-        return any(penalty.ties_rows for penalty in (self.penalties or {}).values())
 
     @property
     def is_least_squares_on_all_cells(self) -> bool:
@@ -145,11 +140,12 @@ class CpOptions(RunOptions):
             )
         listed = range(order) if self.nonnegative is True else self.nonnegative or ()
         constrained = numbers("nonnegative", listed)
+        others = [
+            (find_mode(mode, self.labels, order, "a mode of penalties"), penalty)
+            for mode, own in (self.penalties or {}).items()
+            for penalty in own
+        ]
+        constrained = sorted({*constrained, *(m for m, penalty in others if penalty == Simplex())})
         nonnegative = range(order) if self.loss.nonnegative else constrained
-        others = [(numbers("penalties", [m])[0], p) for m, p in (self.penalties or {}).items()]
         parts = {"loss": self.loss, "unstored": self.unstored, "fixed_modes": fixed}
-        objective = Objective.of(order, self.l2, nonnegative, others, **parts)
-        is_plain_als = objective.solver == "cp_als" and not (self.accelerate or self.refine)
-        if any(len(objective.penalties[mode]) > 1 or not is_plain_als for mode, _ in others):
-            raise ValueError("a penalty of your own needs plain ALS, and no other in its mode")
-        return objective
+        return Objective.of(order, self.l2, nonnegative, others, **parts)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_BLOCK_ENTRIES = 1 << 17
+
 
 def as_divisor(numbers: Tensor) -> Tensor:
     """Replaces each 0 by 1, so that dividing by the result leaves those entries as they are."""
@@ -32,3 +34,8 @@ def leading_signs(matrix: Tensor) -> Tensor:
 def gram_product(factors: Iterable[Tensor]) -> Tensor:
     """Multiplies the factors' Gram matrices entry by entry, in the factors' own dtype."""
     return torch.stack([factor.T @ factor for factor in factors]).prod(0)
+
+
+def row_blocks(matrix: Tensor) -> tuple[Tensor, ...]:
+    """Cuts a matrix into blocks, each so small that what is made from it stays in the cache."""
+    return matrix.split(max(_BLOCK_ENTRIES // matrix.shape[1], 1))

@@ -12,6 +12,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from ...kernels.allocation import copy_of
+from ...objective.objective import NEWER_KEYS
 from ...results import CPModel, Fitted
 from ...results.labels import Labels, check_labels, transform_of, with_transform
 from ...results.tucker import TuckerModel, check_tucker
@@ -83,6 +84,8 @@ def write_binary(
         shape, tensors = item._shape, pack_model(item)
     # A reader of version 1 would drop a transform and knows no Tucker, but can have the rest.
     version = 2 if transform_of(labels) or kind == "tucker" else 1
+    if isinstance(item, CPModel) and item._method_as_json().keys() & NEWER_KEYS:
+        version = 3
     write_tensors(path, tensors | dict(more or {}) | pack_labels(labels), kind, shape, version)
 
 

@@ -80,7 +80,7 @@ class AcceleratedAls(Als):
         self._last = now
         self._needs_float64 = not self._float32_can_tell(gain, now)
 
-        fit, last_fit = step.fit or 0.0, last_step.fit or 0.0
+        fit, last_fit = self._progress(now), self._progress(before)
         least_change = self._extrapolation.least_change(fit, self._tol, thorough=self.thorough)
         quiet = self._tol > 0 and abs(fit - last_fit) <= least_change
         converged = self._extrapolation.observe(iteration, gain, quiet)
@@ -96,7 +96,12 @@ class AcceleratedAls(Als):
 
     def _score(self, totals: Totals) -> float:
         """Returns a constant minus the loss. Unlike the loss, it keeps its digits at a tiny fit."""
-        return totals.explained - self.ridge.scaled_l2 * totals.free_squares
+        return totals.explained - self.ridge.scaled_l2 * totals.free_squares - totals.penalty
+
+    def _progress(self, totals: Totals) -> float:
+        """Returns the fit, but counts `penalties` as error, since a run may trade it for them."""
+        explained = self._score(totals) if self._penalty else totals.explained
+        return Step.of_squares(explained, self.data.squared_norm, 0).fit or 0.0
 
     def _rounding(self, totals: Totals) -> float:
         eps = torch.finfo(self.model.factors[0].matrix.dtype).eps
@@ -142,4 +147,5 @@ class AcceleratedAls(Als):
         self._extrapolation = Extrapolation(
             **stored_numbers(state, dataclasses.asdict(self._extrapolation))
         )
-        self._last = Totals(**stored_numbers(state, Totals._fields))
+        names = [name for name in Totals._fields if name != "penalty" or self._penalty]
+        self._last = Totals(**stored_numbers(state, names))

@@ -40,7 +40,8 @@ def may_focus(data: Data, objective: Objective, rank: int, tol: float) -> bool:
     tensor = data.tensor
     is_large = tensor.nnz * rank >= _MIN_WORK
     has_entries = isinstance(tensor, SparseTensor | DiskTensor | MaskedTensor)
-    return has_entries and is_large and tol > 0 and not objective.fixed_modes
+    needs_all_rows = objective.fixed_modes or objective.whole_modes or objective.custom_modes
+    return has_entries and is_large and tol > 0 and not needs_all_rows
 
 
 class FocusedAls(AcceleratedAls):
@@ -115,11 +116,11 @@ class FocusedAls(AcceleratedAls):
     def _confirm(self, iteration: int) -> Step:
         self._confirming = False
         self._needs_float64 = True
-        before = self._outcome(self._last).fit or 0.0
+        before = self._progress(self._last)
         least = self._extrapolation.least_change(before, self._tol, thorough=self.thorough)
         step = super().step(iteration)
         return step._replace(
-            converged=abs((step.fit or 0.0) - before) <= _SETTLING_ALLOWANCE * least
+            converged=abs(self._progress(self._last) - before) <= _SETTLING_ALLOWANCE * least
         )
 
     def state(self) -> dict[str, Tensor]:

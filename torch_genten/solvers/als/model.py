@@ -39,6 +39,7 @@ class ScaledModel:
         weights: (rank,). Before the first update they are a guess: each is the tensor's norm.
         native_state: the same tensors, as the native sweep takes them.
         plans: those that the native sweep keeps for this workspace.
+        unit_costs: by mode, what its penalties have measured since its factor last changed.
         start_lengths: (order, rank), the lengths of the columns as they were given.
     """
 
@@ -73,6 +74,7 @@ class ScaledModel:
     def _lay_out(self, tensor: SolverTensor, matrices: Sequence[Tensor]) -> None:
         self.tensor = tensor
         self.workspace = tensor.workspace(matrices)
+        self.unit_costs: dict[int, Any] = {}
         self.plans: dict[Hashable, Any] = {}
         self.rows = self.workspace.rows
         self.factors = [

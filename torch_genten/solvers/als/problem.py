@@ -30,6 +30,10 @@ from .replacement import replace_weakest
 from .search import Search
 from .solver import Als
 
+# A penalty chooses among models that fit almost alike, and ALS moves between those slowly. At the
+# usual `tol`, runs ended up to a thousandth above their minimum, so they get this share of it.
+_PENALISED_TOLERANCE = 0.01
+
 
 class AlsProblem(CpProblem):
     """Chooses between plain and accelerated ALS, and proposes the starts of `refine`."""
@@ -46,7 +50,7 @@ class AlsProblem(CpProblem):
             raise ValueError("holdout looks entries up, so x must have them in memory")
         self.rounds = options.refine
         # A checkpoint that lacks this setting is one of plain ALS.
-        self._accelerate = False if objective.custom else run.settings.get("accelerate", False)
+        self._accelerate = run.settings.get("accelerate", False)
         self._resumes = run.saved is not None
         if options.holdout:
             # A checkpoint that lacks this setting has to keep out the entries of its own draw.
@@ -80,8 +84,9 @@ class AlsProblem(CpProblem):
 
     @functools.cached_property
     def _in_float32(self) -> SolverTensor | None:
-        # A fixed factor would come back from float32 with its digits lost.
-        if self.objective.fixed_modes:
+        # A fixed factor would come back from float32 with its digits lost, and a user's penalty may
+        # hold tensors in the dtype of x.
+        if self.objective.fixed_modes or self.objective.custom_modes:
             return None
         return float32_copy(self.training, self.options.rank)
 
@@ -92,9 +97,9 @@ class AlsProblem(CpProblem):
         solver_from = functools.partial(self.solver_from, given_by_user=False)
         swept = self._in_float32 or self.training.tensor
         search = Search(self.training, swept, self.objective, self.options.rank, solver_from)
-        return self._from_searched(self.data.compute(lambda: search.run(restart.seed)))
+        return self.solver_after_search(self.data.compute(lambda: search.run(restart.seed)))
 
-    def _from_searched(self, start: Start) -> Solver[CPModel]:
+    def solver_after_search(self, start: Start) -> Solver[CPModel]:
         solver = self.solver_from(start, given_by_user=False)
         if isinstance(solver, FocusedAls) and start.weights is not None:
             solver.allow_rounds()
@@ -109,6 +114,8 @@ class AlsProblem(CpProblem):
         else:
             tol = self.options.tol
             focuses = may_focus(self.training, self.objective, self.options.rank, tol)
+            if self.objective.given and not focuses:
+                tol *= _PENALISED_TOLERANCE
             kind = FocusedAls if focuses else AcceleratedAls
             solver = kind(self.training, start, self.objective, tol, self._in_float32)
         solver.thorough = self.is_searched
@@ -117,7 +124,7 @@ class AlsProblem(CpProblem):
     def propose(self, model: CPModel, generator: torch.Generator) -> Solver[CPModel] | None:
         tensor = (self._accelerate is not False and self._in_float32) or self.training.tensor
         start = replace_weakest(self.training, tensor, self.objective, model, generator)
-        return start and self._from_searched(start)
+        return start and self.solver_after_search(start)
 
 
 def _masked(

@@ -22,8 +22,9 @@ from ..driver.solver import Measure, Solver, Step
 from ..starts.initial import Start
 from .model import ScaledModel
 from .native_sweep import native_sweep
+from .penalised import AlsPenalty
 from .sweep import sweep
-from .updates import Exact, NonNegative, OverRelaxed, Proximal, Update
+from .updates import Exact, NonNegative, OverRelaxed, Update
 
 # A larger ridge would make no difference, but could overflow float32.
 _MAX_RIDGE = 1e30
@@ -36,12 +37,14 @@ class Totals(NamedTuple):
         explained: ‖X‖² − ‖X − M‖².
         weight_squares: the sum of the squared weights, which scales the rounding in `explained`.
         free_squares, fixed_squares: the sums of the free and the fixed factors' squares, for `l2`.
+        penalty: the value of the option `penalties`.
     """
 
     explained: float
     weight_squares: float
     free_squares: float = 0.0
     fixed_squares: float = 0.0
+    penalty: float = 0.0
 
 
 def _sum_of_squares(numbers: Sequence[float]) -> float:
@@ -70,10 +73,7 @@ class Als(Solver[CPModel]):
         self._fixed = {mode: start.factors[mode].clone() for mode in fixed}
         self._incomplete = data.tensor.has_unknown_cells
         self._nonnegative = set(objective.nonnegative_modes) - set(fixed)
-        self._custom = {m: penalty for m, penalty in objective.custom.items() if m not in fixed}
-        # Several processes sum their Gram matrices within each update.
-        is_alone = data.tensor.group.size == 1
-        self._sweeps_natively = self._kernels.sweeps_natively and is_alone and not self._custom
+        self._sweep_order = objective.sweep_order
 
         factors = [f.abs() if m in self._nonnegative else f for m, f in enumerate(start.factors)]
         self.model = ScaledModel(tensor or data.tensor, factors, math.sqrt(data.squared_norm))
@@ -89,13 +89,20 @@ class Als(Solver[CPModel]):
             self._start_weights = given.abs()
             if self._incomplete:
                 self.model.fill_in_from(given)
+        self._penalty = AlsPenalty(objective, data, self.model.weights, self._fixed_product)
+        if self._penalty:
+            self.model.weights.copy_(self._start_weights)
+        # Several processes sum their Gram matrices within each update.
+        is_alone = data.tensor.group.size == 1
+        self._sweeps_natively = self._kernels.sweeps_natively and is_alone and not self._penalty
 
     def step(self, iteration: int) -> Step:
         return self._outcome(self._sweep(iteration))
 
     def _sweep(self, iteration: int) -> Totals:
         def updates() -> dict[int, Update]:
-            return {mode: self._update_for(mode, iteration) for mode in self.free}
+            plain = {mode: self._update_for(mode, iteration) for mode in self._sweep_order}
+            return self._penalty.updates(self.model, plain, self.overshoot)
 
         explained: Tensor | float
         if self._sweeps_natively:
@@ -107,12 +114,10 @@ class Als(Solver[CPModel]):
         return self._totals(explained)
 
     def _update_for(self, mode: int, iteration: int) -> Update:
-        if mode in self._custom:
-            return Proximal(self._kernels, self._custom[mode], self._true_lengths())
         if mode in self._nonnegative:
             rows = self.data.tensor.ownership.numbers(mode, self.model.rows[mode])
             revival = Revival(rows, iteration * len(self.model.factors) + mode)
-            start_weights = self._start_weights if mode == self.free[0] else None
+            start_weights = self._start_weights if mode == self._sweep_order[0] else None
             return NonNegative(self._kernels, self.overshoot, revival, start_weights)
         if self.overshoot:
             return OverRelaxed(self._kernels, self.overshoot)
@@ -121,10 +126,6 @@ class Als(Solver[CPModel]):
     def _free_weights(self, weights: Tensor) -> Tensor:
         """Returns the weights that go with the fixed factors as they were given."""
         return weights if self._fixed_product is None else weights / self._fixed_product
-
-    def _true_lengths(self) -> Tensor:
-        """Returns the length of each free column when the weights are spread evenly."""
-        return self._free_weights(self.model.weights) ** (1 / len(self.free))
 
     def _ridge_rule(self) -> RidgeRule | None:
         """Says what `l2` adds to the equations, whose unknowns are the rows times the weights."""
@@ -145,6 +146,10 @@ class Als(Solver[CPModel]):
         """Sums up a sweep. It also renews the guesses in any unknown cells, for the next."""
         if self._incomplete:
             explained = explained + self.model.fill_in()
+        totals = self._totals_without_penalties(explained)
+        return totals._replace(penalty=self._penalty.value(self.model)) if self._penalty else totals
+
+    def _totals_without_penalties(self, explained: Tensor | float) -> Totals:
         if isinstance(explained, float) and not self.ridge.l2:
             return Totals(explained, _sum_of_squares(self.model.weights.tolist()))
         rank = len(self.model.weights)
@@ -165,11 +170,12 @@ class Als(Solver[CPModel]):
 
     def _outcome(self, totals: Totals) -> Step:
         step = Step.of_squares(totals.explained, self.data.squared_norm, self.data.exponent)
-        if not (self.ridge.l2 or self._custom):
+        if not (self.ridge.l2 or totals.penalty):
             return step
-        penalty = self.ridge.value(totals.free_squares, totals.fixed_squares)
-        for mode, custom in self._custom.items():
-            penalty += custom.value(self.model.factors[mode].at_lengths(self._true_lengths()))
+        penalty = (
+            self.ridge.value(totals.free_squares, totals.fixed_squares) if self.ridge.l2 else 0.0
+        )
+        penalty += times_power_of_two(totals.penalty, 2 * self.data.exponent)
         return step._replace(loss=step.loss + penalty)
 
     def measure(self) -> Measure:
@@ -193,10 +199,11 @@ class Als(Solver[CPModel]):
         )
 
     def state(self) -> dict[str, Tensor]:
-        return self.model.state(self.free)
+        return self.model.state(self.free) | self._penalty.terms.state()
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self.model.restore(state, self.free)
+        self._penalty.terms.restore(state)
         self._start_weights = None
         if self._incomplete:
             self.model.fill_in()

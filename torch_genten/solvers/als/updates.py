@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ...kernels.cpp import is_thin
@@ -11,11 +10,7 @@ from ...kernels.factor import Mttkrp, ScaledFactor
 from ...kernels.plain import Kernels
 from ...kernels.plain.revival import Revival
 from ...kernels.sweep import Rule
-from ...objective.penalties import Penalty
 from ...support.arithmetic import as_divisor
-
-# A proximal step costs far less than the MTTKRP that it follows, so an update takes this many.
-_PROXIMAL_STEPS = 20
 
 
 @dataclass
@@ -92,32 +87,6 @@ class NonNegative(Update):
         super().rescale(mttkrp, factor)
         if not factor.weights.all():
             self.revival.redirect_dead_columns(mttkrp, factor)
-
-
-@dataclass
-class Proximal(Update):
-    """Lowers the loss plus any penalty, by steps of the proximal gradient method.
-
-    Attributes:
-        lengths: (rank,), those of the factor's columns at their true scale, as the penalty sees it.
-    """
-
-    penalty: Penalty
-    lengths: Tensor
-
-    def apply(self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor) -> Tensor | float:
-        # The other modes hold the rest of the weights, which so go into the equations.
-        rest = factor.weights / as_divisor(self.lengths)
-        system = system * rest * rest[:, None]
-        targets = mttkrp.matrix * (rest / as_divisor(mttkrp.lengths))
-        rows = factor.at_lengths(self.lengths)
-        step = 1 / (float(torch.linalg.matrix_norm(system, 2)) or 1.0)
-        for _ in range(_PROXIMAL_STEPS):
-            # The gradient of the squared error is twice this difference, so the step counts half.
-            rows = self.penalty.prox(rows - step * (rows @ system - targets), step / 2)
-        factor.matrix.copy_(rows)
-        factor.weights.copy_(rest * factor.rescale())
-        return (rows * targets).sum()
 
 
 def _best_multiple(weights: Tensor, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor) -> Tensor:

@@ -18,6 +18,8 @@ from .posterior import Sweeper
 from .prior import RowPrior
 from .search import HELD_SWEEPS, Search, initial_posterior
 
+_LEARNING_SWEEPS = 10
+
 
 class LearnedCompletion(Completion):
     """An iteration is a sweep of variational Bayes, but a generated start gets a `Search` first."""
@@ -35,12 +37,11 @@ class LearnedCompletion(Completion):
             self._posterior = self._search.run(self.factors)
             self.factors = self._posterior.factors
         else:
-            self._sweeper = self._sweeper or Sweeper(self._posterior)
-            for _ in range(HELD_SWEEPS if iteration == 1 else 0):
-                if self.data.must_hurry():
-                    break
-                self._sweeper.sweep(learn=False)
-            self._sweeper.sweep(learn=True)
+            if iteration == 1:
+                self._learn_the_prior()
+            self._sweeper = self._sweeper or Sweeper(self._posterior, self.penalty)
+            # What a penalty takes from the model would pass for noise, and so shrink it again.
+            self._sweeper.sweep(learn=not self.penalty)
         fit = self.fit_at(self._posterior.error)
         last = self.scalar_state
         self.scalar_state = {"fit": fit, "change": abs(fit - last["fit"])}
@@ -49,6 +50,14 @@ class LearnedCompletion(Completion):
         # The free energy includes a density of the data, so it is corrected for their rescaling.
         unit = self.data.stored.nnz * self.data.exponent * math.log(2)
         return Step(self._posterior.loss + unit, fit, quiet and self._tol > 0)
+
+    def _learn_the_prior(self) -> None:
+        """Lets a given start settle. If there are penalties, this learns the prior without them."""
+        sweeper = Sweeper(self._posterior)
+        for sweep in range(HELD_SWEEPS + _LEARNING_SWEEPS * bool(self.penalty)):
+            if self.data.must_hurry():
+                break
+            sweeper.sweep(learn=sweep >= HELD_SWEEPS)
 
     def snapshot(self) -> CPModel:
         posterior = self._posterior

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...support.arithmetic import times_power_of_two
 from ...tensors.entries import padded_copy
-from ..cp.factors import balancing_multiples, column_lengths
+from ..cp.columns import balancing_multiples, column_lengths
 from ..cp.observations import Observations
 from ..driver.restarts import derived_seed
 from ..driver.solver import Measure, Step
@@ -39,7 +39,7 @@ class PenalisedCompletion(Completion):
 
     @functools.cached_property
     def _equations(self) -> RowEquations:
-        return RowEquations(self.data, self.factors[0].shape[1])
+        return RowEquations(self.data, self.factors[0].shape[1], self.penalty)
 
     def step(self, iteration: int) -> Step:
         if iteration == 1 and self._search is not None:
@@ -91,7 +91,7 @@ class PenalisedCompletion(Completion):
             self.factors = before
 
     def _sweep(self, ridge: Tensor | float) -> None:
-        for mode in self.free:
+        for mode in self.data.objective.sweep_order:
             self._equations.diagonal(self.factors, mode)
             self._descend(mode, ridge, self._effort(mode))
 

@@ -16,6 +16,7 @@ from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import wide_sum
 from ...tensors.entries import padded_copy, padded_matrix
 from ..cp.observations import Observations
+from ..penalised.factor_penalty import FactorPenalty
 from .rows import MAX_RIDGE, Effort, RowEquations, squared_error
 
 
@@ -85,10 +86,11 @@ class Posterior:
 class Sweeper:
     """Improves a posterior, in memory that it keeps from one sweep to the next."""
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Posterior, penalty: FactorPenalty | None = None) -> None:
         self._posterior = posterior
+        self._penalty = penalty
         self._data = posterior.data
-        self._equations = RowEquations(self._data, posterior.rank)
+        self._equations = RowEquations(self._data, posterior.rank, penalty)
         # The expected square of each entry of the factors.
         self._squares = [padded_matrix(factor, *factor.shape) for factor in posterior.factors]
         longest = max(self._data.stored.shape[mode] for mode in self._data.free)
@@ -107,8 +109,9 @@ class Sweeper:
         posterior = self._posterior
         count = self._data.stored.nnz
         divergences = []
-        for mode in self._data.free:
-            last = mode == self._data.free[-1]
+        order = self._data.objective.sweep_order
+        for mode in order:
+            last = mode == order[-1]
             if last or not self._data.must_hurry():
                 uncertainty = self._update(mode, l2, last=last)
             divergences.append(self._divergence(mode, learn))
@@ -117,6 +120,8 @@ class Sweeper:
         if learn:
             posterior.noise = max(expected / count, posterior._least_noise)
         misfit = count * math.log(2 * math.pi * posterior.noise) + expected / posterior.noise
+        if self._penalty:  # it is in the units of the squared error
+            misfit += self._penalty.at(posterior.factors).value() / posterior.noise
         posterior.loss = misfit / 2 + float(torch.stack(divergences).sum())
 
     def _update(self, mode: int, l2: float, *, last: bool) -> float:

@@ -12,6 +12,7 @@ from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import squared_norm
 from ...tensors.entries import padded_matrix
 from ..cp.observations import Observations
+from ..penalised.factor_penalty import FactorPenalty
 
 # A larger ridge would make no difference, but its square could overflow float32.
 MAX_RIDGE = 2.0**60
@@ -40,8 +41,9 @@ def squared_error(data: Observations, factors: Sequence[Tensor]) -> float:
 class RowEquations:
     """Applies the equations of all rows at once, in a pass over the entries, and forms none."""
 
-    def __init__(self, data: Observations, rank: int) -> None:
+    def __init__(self, data: Observations, rank: int, penalty: FactorPenalty | None = None) -> None:
         like = data.like
+        self._penalty = penalty
         self._data = data
         self._entries = data.entries
         self._nonnegative = data.nonnegative
@@ -59,16 +61,30 @@ class RowEquations:
     ) -> None:
         """Lowers the squared error plus Σ ridge · b² − 2 pull · b over the rows b of the mode.
 
+        Any penalties that were given are lowered with it.
         `ridge` is (rank,) or has a row for each of the factor's, and `pull` is (rank,).
         """
         factor = factors[mode]
         diagonal, remainder, direction, image = (b[: len(factor)] for b in self._buffers)
         shift = torch.finfo(factor.dtype).eps * self._data.held.mean_row(mode, diagonal)
         self._entries.mttkrp(Elementwise.RESIDUAL, factors, mode, remainder)
+        trial = [*factors[:mode], direction, *factors[mode + 1 :]]
+        if self._penalty:
+            penalty = self._penalty.at(factors)
+            ridge = ridge + penalty.ridge(mode)
+            if mode in self._penalty.modes:
+
+                def multiply(rows: Tensor) -> Tensor:
+                    direction.copy_(rows)
+                    self._entries.mttkrp(Elementwise.MODEL, trial, mode, image)
+                    return image.addcmul(ridge + shift, rows)
+
+                remainder.add_(pull).addcmul_(ridge, factor, value=-1)
+                factor.copy_(penalty.improved(mode, remainder, multiply, diagonal + ridge + shift))
+                return
         matrices = factor, remainder, diagonal, direction, ridge.expand_as(factor)
         descent = RowDescent(*matrices, shift, mode in self._nonnegative)
         self._kernels.begin_descent(descent, pull)
-        trial = [*factors[:mode], direction, *factors[mode + 1 :]]
         for left in reversed(range(min(effort.steps, factor.shape[1]))):
             self._entries.mttkrp(Elementwise.MODEL, trial, mode, image)
             is_last = not left or self._data.must_hurry()

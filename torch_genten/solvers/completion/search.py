@@ -15,7 +15,7 @@ from ...kernels.plain.products import product_of_rows
 from ...kernels.precision import in_widest_dtype
 from ...support.arithmetic import as_divisor
 from ...tensors.entries import padded_copy
-from ..cp.factors import column_lengths
+from ..cp.columns import column_lengths
 from ..cp.observations import Observations
 from ..starts.initial import Start
 from ..starts.pruning import prune, regular_inverse

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...results import CPModel
 from ...support.alerts import warn
+from ...support.arithmetic import as_divisor
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 
 # Components cancel if the squared norm of their sum is below this share of their squared weights.
@@ -48,6 +49,10 @@ def _cancelling(model: CPModel, sharers: ProcessGroup) -> Iterator[str]:
     weights = weights / weights.max()
     gram = kernels_for(model.weights.device).gram
     cosines = sharers.sum(torch.stack(list(map(gram, model.factors)))).cpu().double().prod(0)
+    # Under `Simplex`, the columns do not have unit length.
+    lengths = as_divisor(cosines.diagonal().sqrt())
+    cosines = cosines / lengths / lengths[:, None]
+    weights = weights * lengths
     # The model's length along a component is that component's weight, unless others overlap it.
     along = cosines @ weights
     for share, size in ((_LARGE_CANCELLED_SHARE, _LARGE), (_CANCELLED_SHARE, 0.0)):
@@ -68,7 +73,9 @@ def _collapsed(model: CPModel) -> Iterator[str]:
     weights = model.weights.cpu().double()
     l2 = model._objective.l2
     share, remedy = _COLLAPSED_SHARE, "Lower the rank, or try another start."
-    if l2:
+    if model._objective.penalised_modes:
+        share, remedy = _PENALISED_SHARE, "Lower the penalties' strength, or the rank."
+    elif l2:
         share, remedy = _PENALISED_SHARE, "Lower l2 or the rank."
     elif model._objective.learns_prior and model.fit is not None:
         share = max(share, _FADED_SHARE * (1 - model.fit))

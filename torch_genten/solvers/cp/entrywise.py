@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -52,7 +53,7 @@ class EntrywiseProblem(CpProblem):
             raise ValueError("x has no observed entries")
         # Slices of zeros must stay if some of their cells are kept out.
         drops = not zeros or (self.drops_zero_slices and nnz and not options.holdout)
-        dropping = objective.free_modes if drops else []
+        dropping = [m for m in objective.free_modes if drops and m not in objective.whole_modes]
         stored: Coo | DiskTensor | ShardedEntries
         shared = None
         if isinstance(tensor, ShardedTensor):
@@ -69,6 +70,11 @@ class EntrywiseProblem(CpProblem):
             stored, rows, tensor.ownership.lengths, objective, zeros, unknown, data.exponent,
             self.training.squared_norm, options.rank, shared,
         )  # fmt: skip
+
+    def with_objective(self, objective: Objective) -> Self:
+        twin = super().with_objective(objective)
+        twin.observed = self.observed.with_objective(objective)
+        return twin
 
     def _take_from_memory(self, dropping: list[int], zeros: bool) -> tuple[Coo, Rows]:
         """Returns the entries to fit, without the empty slices of these modes, and their rows."""

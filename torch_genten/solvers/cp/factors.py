@@ -3,48 +3,21 @@
 import torch
 from torch import Tensor
 
-from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
-from ...kernels.precision import wide_sum, widest_dtype
+from ...kernels.precision import wide_sum
+from ...objective.penalties import L1
 from ...results import CPModel
 from ...support.arithmetic import times_power_of_two
-from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...tensors.base import expand_rows
 from ...tensors.entries import padded_copy
 from ..driver.checkpoints import as_state, stored, stored_numbers
 from ..driver.solver import Solver
+from ..penalised.factor_penalty import FactorPenalty
 from ..starts.initial import Start
+from .columns import balancing_multiples, column_lengths
 from .observations import Observations
 from .ridge import Ridge
 from .snapshot import unit_snapshot
-
-# Up to this rank, and from this many entries on, our kernel for a whole Gram matrix is faster than
-# torch's norms of the columns.
-_GRAM_RANK, _GRAM_ENTRIES = 64, 1 << 14
-
-
-def column_lengths(factor: Tensor, group: ProcessGroup = ONE_PROCESS) -> Tensor:
-    """Returns the length of each column, in the widest dtype. Each member has some of the rows."""
-    return group.hypot(_own_lengths(factor))
-
-
-def _own_lengths(factor: Tensor) -> Tensor:
-    kernels = kernels_for(factor.device)
-    limits = torch.finfo(factor.dtype)
-    if factor.shape[1] <= _GRAM_RANK and factor.numel() >= _GRAM_ENTRIES:
-        squares = kernels.gram(factor).diagonal()
-        if kernels.asynchronous:
-            # A GPU sums in the widest dtype anyway, and testing the range would wait for it.
-            return squares.sqrt()
-        if ((squares < limits.max) & (squares > limits.tiny**0.5)).all():
-            return squares.sqrt()
-    return torch.linalg.vector_norm(factor, dim=0, dtype=widest_dtype(factor.device))
-
-
-def balancing_multiples(lengths: Tensor) -> Tensor:
-    """From (modes, rank) lengths, finds the multiples that make a component's columns as long."""
-    common = lengths.log().mean(0).exp()
-    return torch.where(common > 0, common / lengths, 1)
 
 
 class FactorSolver(Solver[CPModel]):
@@ -58,6 +31,7 @@ class FactorSolver(Solver[CPModel]):
         self.free = data.free
         self.factors = [padded_copy(self.held_rows(m, f)) for m, f in enumerate(start.factors)]
         self.ridge = Ridge(data.objective.l2, len(self.free), data.exponent)
+        self.penalty = FactorPenalty(data, self.factors[0].shape[1])
         # Plain numbers that change in a step, by the names under which checkpoints store them.
         self.scalar_state: dict[str, float] = {}
         if start.weights is not None:
@@ -74,7 +48,7 @@ class FactorSolver(Solver[CPModel]):
         for mode, multiple in zip(self.free, multiples, strict=True):
             self.factors[mode] *= multiple.to(self.factors[mode].dtype)
             lengths[mode] *= multiple
-        return self._penalty_on(lengths)
+        return self._l2_on(lengths) + self._given_penalties_on(self.factors)
 
     def scale(self, multiple: float) -> None:
         """Multiplies the model, evenly in all free modes."""
@@ -93,12 +67,18 @@ class FactorSolver(Solver[CPModel]):
 
     def penalty_value(self, factors: list[Tensor] | None = None) -> float:
         """Returns the penalty on these factors or on the present ones, at the user's scale."""
+        factors = factors or self.factors
         if not self.ridge.l2:
-            return 0.0
-        lengths = [column_lengths(factor, self.data.group) for factor in factors or self.factors]
-        return self._penalty_on(torch.stack(lengths))
+            return self._given_penalties_on(factors)
+        lengths = [column_lengths(factor, self.data.group) for factor in factors]
+        return self._l2_on(torch.stack(lengths)) + self._given_penalties_on(factors)
 
-    def _penalty_on(self, lengths: Tensor) -> float:
+    def _given_penalties_on(self, factors: list[Tensor]) -> float:
+        if not self.penalty:
+            return 0.0
+        return times_power_of_two(self.penalty.at(factors).value(), 2 * self.data.exponent)
+
+    def _l2_on(self, lengths: Tensor) -> float:
         if not self.ridge.l2:
             return 0.0
         squares = lengths.square().sum(1).tolist()
@@ -106,8 +86,9 @@ class FactorSolver(Solver[CPModel]):
         return self.ridge.value(sum(squares[mode] for mode in self.free), fixed)
 
     def dropped_row(self, mode: int) -> Tensor:
-        """Returns the row of a slice with no entries, for which the mean is the best guess."""
-        return self.data.held.mean_row(mode, self.factors[mode])
+        """Returns the row of a slice with no entries: the mean, unless `L1` makes it zero."""
+        mean = self.data.held.mean_row(mode, self.factors[mode])
+        return torch.zeros_like(mean) if mode in self.data.objective.modes_with(L1) else mean
 
     def whole_model(self) -> tuple[Tensor, list[Tensor], dict[int, Tensor]]:
         """Returns the weights, the factors with all own rows, and the free columns' lengths."""
@@ -143,7 +124,7 @@ class FactorSolver(Solver[CPModel]):
             for mode in self.free
             for name, matrix in self.row_state(mode).items()
         }
-        return matrices | as_state(self.scalar_state)
+        return matrices | as_state(self.scalar_state) | self.penalty.terms.state()
 
     def restore(self, state: dict[str, Tensor]) -> None:
         for mode in self.free:
@@ -151,3 +132,4 @@ class FactorSolver(Solver[CPModel]):
                 whole = stored(state, f"{name}.{mode}", (self.data.shape[mode], matrix.shape[1]))
                 matrix.copy_(self.held_rows(mode, whole))
         self.scalar_state = stored_numbers(state, self.scalar_state)
+        self.penalty.terms.restore(state)

@@ -136,6 +136,14 @@ class Observations:
             return self.unknown and Entries(self.unknown, self.rank)
         return ShardedEntries(*in_touched_rows(self.unknown), self.shared[1], self.rank)
 
+    def with_objective(self, objective: Objective) -> "Observations":
+        """Returns the same entries and layout, for other penalties."""
+        twin = dataclasses.replace(self, objective=objective)
+        twin.entries = self.entries
+        if isinstance(self.entries, Entries):
+            twin.in_memory = self.entries
+        return twin
+
     def in_float32(self) -> "Observations":
         """Returns the same entries and layout in float32, as a tensor of the held rows alone."""
 

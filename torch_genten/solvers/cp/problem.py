@@ -1,6 +1,8 @@
 """A CP model to be fitted, as the driver sees it: its starts, its holdout and its final form."""
 
+import copy
 from abc import abstractmethod
+from typing import Self
 
 from torch import Tensor
 
@@ -17,7 +19,7 @@ from ..driver.solver import Problem, Solver
 from ..options import CpOptions
 from ..starts.initial import Start, make_start
 from .held_out import HeldOutEntries
-from .snapshot import turn_upright
+from .snapshot import turn_upright, with_simplex_columns
 from .streamed_split import streamed_split
 
 
@@ -33,14 +35,23 @@ class CpProblem(Problem[CPModel]):
         self, data: Data, objective: Objective, options: CpOptions, run: Run[CPModel]
     ) -> None:
         self.data = self.training = data
-        self.objective = objective
         self.options = options
-        self.identity = {"rank": options.rank, "holdout": options.holdout} | objective.as_json()
-        self.identity["solver"] = self.name
-        self.has_user_code = objective.has_user_code
+        self.identity = {"rank": options.rank, "holdout": options.holdout}
+        self._take_objective(objective)
         self.split_seed: int = run.settings.get("split_seed", run.seed)
         self.held_out: HeldOutEntries | None = None
         self.is_searched: bool = run.settings.get("searched", False)
+
+    def _take_objective(self, objective: Objective) -> None:
+        self.objective = objective
+        self.identity = self.identity | objective.as_json() | {"solver": self.name}
+        self.has_user_code = objective.has_user_code
+
+    def with_objective(self, objective: Objective) -> Self:
+        """Returns the problem of fitting the same entries under other penalties."""
+        twin = copy.copy(self)
+        twin._take_objective(objective)
+        return twin
 
     def split_in_a_pass(self, *, with_zeros: bool) -> tuple[Tensor, Coo]:
         """Returns what `streamed_split` does. Its cells are not those of a tensor in memory."""
@@ -58,7 +69,7 @@ class CpProblem(Problem[CPModel]):
         self.training = self.data.with_tensor(training)
         self.held_out = HeldOutEntries(
             held, held.nnz if hidden is None else hidden, self.data, self.training.squared_norm,
-            loss, bool(self.objective.l2),
+            loss, self.objective.is_penalised,
         )  # fmt: skip
 
     @abstractmethod
@@ -82,6 +93,10 @@ class CpProblem(Problem[CPModel]):
     def solver(self, restart: Restart) -> Solver[CPModel]:
         return self.watched(self.solver_from(self.start(restart)))
 
+    def solver_after_search(self, start: Start) -> Solver[CPModel]:
+        """Makes the solver for a start that has been fitted already, and not by the user."""
+        return self.watched(self.solver_from(start))
+
     def watched(self, solver: Solver[CPModel]) -> Solver[CPModel]:
         """Adds early stopping to a solver, if entries are kept out."""
         return EarlyStopping(solver, self.held_out, self.options.tol) if self.held_out else solver
@@ -92,6 +107,7 @@ class CpProblem(Problem[CPModel]):
             if model._prior:  # its centres turn with the factors
                 centres = model._parameters()["prior"][0] * signs.cpu()
                 model._prior = [centres.tolist(), *model._prior[1:]]
+        model = with_simplex_columns(model, self.objective, self.data.tensor.group)
         model.labels = self.options.labels
         model._objective = self.objective
         model._holdout = self.options.holdout

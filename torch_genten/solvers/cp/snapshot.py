@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
+from ...objective import Objective
+from ...objective.penalties import Simplex
 from ...results import CPModel
 from ...support.arithmetic import as_divisor, leading_signs
 from ...support.process_group import ProcessGroup
@@ -58,6 +60,38 @@ def unit_snapshot(
 
     copies = [unit_factor(m, f) if m in lengths else f.clone() for m, f in enumerate(factors)]
     return CPModel(weights[ranking], copies)
+
+
+def with_columns_divided(
+    model: CPModel, divisors: Mapping[int, Tensor], *, keeps_order: bool
+) -> CPModel:
+    """Moves some of each column's scale into the weights, and sorts the components again."""
+    stacked = torch.stack(
+        [divisors.get(m, torch.ones_like(model.weights)) for m in range(len(model.factors))]
+    )
+    weights = model.weights * stacked.prod(0)
+    order = component_order(weights, keeps_order)
+    pairs = zip(model.factors, stacked, strict=True)
+    result = model._with(
+        weights[order], *((factor / divisor)[:, order] for factor, divisor in pairs)
+    )
+    if model._prior:
+        centres, firmness, spreads = model._parameters()["prior"]
+        by = stacked.cpu().double()
+        prior = torch.stack([centres / by, firmness * by, spreads / by.square()])
+        result._prior = prior[..., order.cpu()].tolist()
+    return result
+
+
+def with_simplex_columns(
+    model: CPModel, objective: Objective, group: ProcessGroup, *, keeps_order: bool = False
+) -> CPModel:
+    """Makes the columns sum to 1 in the modes that have `Simplex`."""
+    sums = {
+        m: as_divisor(group.sum(model.factors[m].sum(0))) for m in objective.modes_with(Simplex)
+    }
+    keeps_order |= bool(objective.fixed_modes)
+    return with_columns_divided(model, sums, keeps_order=keeps_order) if sums else model
 
 
 def turn_upright(

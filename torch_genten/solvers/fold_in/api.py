@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...kernels.matmul_precision import full_precision
 from ...objective.losses import LossFunction, check_domain, find_loss
+from ...objective.penalties import NonNegative
 from ...results import CPModel
 from ...results.labels import (
     GivenLabels,
@@ -24,10 +25,14 @@ from ...tensors import PreparedTensor
 from ...tensors.arrays import Converted, checked_model
 from ...tensors.coo import Coo, checked_coo, without
 from ...tensors.sparse import SparseTensor
+from ..cp.snapshot import with_columns_divided
 from ..data import AnyArray, observed_entries, solver_tensor, take_array, take_data
 from ..fitting import fit
 from ..options import CpOptions
-from .newton import minimise
+from ..penalised.fitted_model import with_own_penalties
+from ..penalised.mode_penalty import ModePenalty
+from ..penalised.request import Penalties
+from .rows import fitted_rows
 from .slices import BATCH_ENTRIES, FixedModel
 
 
@@ -37,6 +42,7 @@ def fold_in(
     mode: int | str,
     *,
     loss: str | LossFunction | None = None,
+    penalties: Penalties | None = None,
     duplicates: str | None = None,
     max_iter: int = 200,
     tol: float = 1e-8,
@@ -45,13 +51,15 @@ def fold_in(
     """Fits (new slices, rank) rows of `mode`'s factor to `x`, with all else held fixed.
 
     They are on the scale of `model.factors[mode]`, and can be put below it. The loss, the meaning
-    of unstored entries, non-negativity, and `l2` or the learned prior are the model's own.
+    of unstored entries, the penalties, and `l2` or the learned prior are the model's own. A penalty
+    that ties rows together, such as `Smooth`, ties the new ones to each other.
 
     Args:
         model: a fitted model. For a plain `(weights, factors)` pair, the loss is least squares.
         x: the new slices. Its other modes are as long as the model's.
         mode: its number, or its name among the labels.
         loss: in place of the model's. A function must be passed again, since it is not stored.
+        penalties: any of your own that the model was fitted with, if it has since been stored.
         duplicates: as in `gcp`.
         max_iter: the most steps to take. There is a warning if a row has not converged by then.
         tol: a row has converged once a step changes its slice of the model by less than this share.
@@ -88,11 +96,15 @@ def fold_in(
             f"{fitted._shape}"
         )
 
-    objective = fitted._objective
+    objective = with_own_penalties(fitted, penalties)
     if loss is None and objective.loss.is_custom:
         raise ValueError("the model was fitted with a function of your own; pass it as loss")
-    if mode in objective.custom:
-        raise ValueError(f"mode {mode} has a penalty of your own, which fold_in cannot apply")
+    lengths = torch.ones_like(weights)
+    if objective.given:  # they see unit columns, which `Simplex` and `forecast` do not leave
+        divisors = {m: as_divisor(factors[m].norm(dim=0)) for m in objective.free_modes}
+        lengths = divisors.get(mode, lengths)
+        fitted = with_columns_divided(fitted, divisors, keeps_order=True)
+        weights, factors = fitted
     chosen = find_loss(loss or objective.loss)
     rank = len(weights)
     squares = chosen.name == "gaussian"
@@ -121,26 +133,30 @@ def fold_in(
             and chosen.name != "poisson"
             and entries.slice_cells(mode) > BATCH_ENTRIES
         ):
+            if objective.penalised_modes:
+                raise ValueError(
+                    f"under penalties and the {chosen.name} loss, fold_in takes slices of up to "
+                    f"{BATCH_ENTRIES:,} cells, but these have {entries.slice_cells(mode):,}"
+                )
             options = {"loss": chosen, "nonnegative": nonnegative, "l2": objective.l2}
             options |= {"max_iter": max_iter, "tol": tol}
-            return _sampled(weights, factors, entries, mode, objective.weight_power(mode), options)
+            power = objective.weight_power(mode)
+            return _sampled(weights, factors, entries, mode, power, options) * lengths
         entries = entries._replace(values=next(data.tensor.value_parts()))
         batches = fixed.at_entries(entries, chosen, implicit_zeros)
 
-    parts = []
-    unconverged = 0
+    penalty = ModePenalty(
+        (*objective.penalties[mode], *[NonNegative()] * nonnegative), data.exponent
+    )
     with full_precision(weights.device):
-        for row_loss, count in batches:
-            start = fixed.start(count).abs() if nonnegative else fixed.start(count)
-            part, left = minimise(row_loss, start, nonnegative, max_iter, tol)
-            parts.append((part / as_divisor(fixed.scales)).to(weights.dtype).to(weights.device))
-            unconverged += left
-    rows = torch.cat(parts)
+        found, unconverged = fitted_rows(batches, fixed.start, penalty, max_iter, tol)
+    rows = (found / as_divisor(fixed.scales)).to(weights.dtype).to(weights.device)
     if unconverged:
         _warn_unconverged(f"{unconverged:,} of the {len(rows):,} rows", max_iter)
-    if missing and entries is not None:
-        rows[~entries.observed_rows(mode)] = factors[mode].detach().mean(0)
-    return rows
+    if missing and entries is not None and mode not in objective.whole_modes:
+        mean = factors[mode].detach().mean(0)
+        rows[~entries.observed_rows(mode)] = 0 * mean if penalty.threshold else mean
+    return rows * lengths
 
 
 def _check_labels(given: Labels | None, known: Labels, mode: int, *, is_xarray: bool) -> None:

@@ -1,5 +1,7 @@
 """Newton's method on every row at once, each with a step length of its own."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -20,13 +22,17 @@ _LEAST_GAIN = 1e-4
 
 
 def minimise(
-    loss: RowLoss, start: Tensor, nonnegative: bool, max_iter: int, tol: float
+    loss: RowLoss, start: Tensor, nonnegative: bool, l1: float, max_iter: int, tol: float
 ) -> tuple[Tensor, int]:
-    """Returns the rows, and how many have not converged.
+    """Minimises the loss plus l1 · Σ |b|. Returns the rows, and how many have not converged.
 
     A row has converged once its step is below `tol` times its size. Both are measured by the
     Hessian, which for least squares means by the model's values in the slice.
     """
+
+    def values(rows: Tensor) -> Tensor:
+        return loss.values(rows) + l1 * rows.abs().sum(1)
+
     rows = start.clone()
     moving = torch.arange(len(start), device=start.device)
     stuck = 0
@@ -41,7 +47,16 @@ def minimise(
             reach = _REACH * current.abs().maximum(start[moving].abs()).amax(1, keepdim=True)
             damping = damping + gradients.abs() / as_divisor(reach)
         hessians = hessians + torch.diag_embed(damping.where(damping > 0, _LEAST_DIAGONAL))
-        steps = best_steps(hessians, gradients, current, nonnegative)
+        if l1 and not nonnegative:
+            # While no entry changes its sign, the penalty is linear. One that is at zero may leave
+            # it downhill.
+            signs = torch.where(torch.where(current == 0, gradients > 0, current < 0), -1, 1)
+            gradients = gradients + l1 * signs.to(gradients)
+            flipped = hessians * signs[:, :, None] * signs[:, None, :]
+            steps = signs * best_steps(flipped, signs * gradients, signs * current, True)
+        else:
+            gradients = gradients + l1
+            steps = best_steps(hessians, gradients, current, nonnegative)
 
         sizes, changes = ((times(hessians, v) * v).sum(1) for v in (current, steps))
         first_sizes = sizes if first_sizes is None else first_sizes
@@ -50,7 +65,7 @@ def minimise(
         lengths = torch.ones_like(sizes)
         if not loss.is_quadratic:
             promised = -(gradients * steps).sum(1)
-            lengths = _step_lengths(loss, rows, moving, steps, promised, sizes, done)
+            lengths = _step_lengths(values, rows, moving, steps, promised, sizes, done)
         rows[moving] = current + lengths[:, None] * steps
         stuck += int(((lengths == 0) & ~done).sum())
         moving = moving[~done & (lengths > 0)]
@@ -60,7 +75,7 @@ def minimise(
 
 
 def _step_lengths(
-    loss: RowLoss,
+    values: Callable[[Tensor], Tensor],
     rows: Tensor,
     moving: Tensor,
     steps: Tensor,
@@ -69,12 +84,12 @@ def _step_lengths(
     done: Tensor,
 ) -> Tensor:
     """Finds for each moving row a share of its step that lowers its loss, or else 0."""
-    before = loss.values(rows)[moving]
+    before = values(rows)[moving]
     lengths = torch.ones_like(promised)
     # Near the minimum, rounding hides the gain.
     rounding = 100 * torch.finfo(rows.dtype).eps * (before.abs() + sizes)
     for _ in range(_HALVINGS):
-        found = loss.values(rows.index_add(0, moving, lengths[:, None] * steps))[moving]
+        found = values(rows.index_add(0, moving, lengths[:, None] * steps))[moving]
         good = found <= before - _LEAST_GAIN * lengths * promised + rounding
         if (good | done).all():
             break

@@ -15,6 +15,7 @@ from ...tensors.base import SolverTensor, expand_rows
 from ...tensors.coo import Coo, without
 from ..completion.prior import RowPrior
 from ..gcp.sample import every_cell
+from ..penalised.fitted_model import half_gradients, ridge_from_others
 from .row_losses import AtEntries, LeastSquares, Penalised, RowLoss
 
 # A batch's Hessians have at most this many entries. So do its slices, if their zeros are listed.
@@ -53,6 +54,8 @@ class FixedModel:
     ) -> "FixedModel":
         """Takes the penalty from `objective`, unless the model has a `learned` prior."""
         place = float64_device(weights.device)
+        gradients = half_gradients(objective, weights, factors)
+        others = ridge_from_others(mode, gradients, weights, factors).detach().to(place).double()
         weights, *factors = (
             t.detach().to(place).double().contiguous() for t in (weights, *factors)
         )
@@ -63,10 +66,10 @@ class FixedModel:
             prior = RowPrior(*weights.new_tensor(learned))
             ridge = (prior.firmness[mode] / divisors).square()
             pull = ridge * prior.centres[mode] * scales
-            return cls(factors, mode, scales, ridge, pull, prior.spreads * (weights != 0))
+            return cls(factors, mode, scales, ridge + others, pull, prior.spreads * (weights != 0))
         # An unknown is a row times the weights, of which the penalty saw only a power.
         ridge = objective.l2**0.5 * divisors ** (objective.weight_power(mode) - 1)
-        return cls(factors, mode, scales, ridge.square().clamp(max=1e100), 0 * ridge, None)
+        return cls(factors, mode, scales, ridge.square().clamp(max=1e100) + others, 0 * ridge, None)
 
     @property
     def batch_rows(self) -> int:

@@ -5,12 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from ...objective.penalties import L1
 from ...support.arithmetic import largest_magnitude
 from ..cp.factors import FactorSolver
 from ..cp.observations import Observations
 from ..driver.solver import Measure
 from ..starts.initial import Start
 from .sample import Sample
+from .sparsity import free_the_zeros, zero_the_negligible
 
 
 class AnyLoss(FactorSolver):
@@ -23,6 +25,36 @@ class AnyLoss(FactorSolver):
     def __init__(self, data: Observations, start: Start) -> None:
         super().__init__(data, start)
         self.loss = data.objective.loss
+        self.sparse_modes = data.objective.modes_with(L1)
+        # In each of those, the sign that each entry keeps during the present iteration.
+        self.signs: dict[int, Tensor] = {}
+
+    def free_the_zeros(self, sample: Sample) -> None:
+        """Begins an iteration under `L1`."""
+        slopes = sample.slopes(self.loss, sample.model_values(self.factors))
+        at_factors = self.penalty.at(self.factors)
+        gradients = {
+            mode: sample.gradient(slopes, self.factors, mode) + at_factors.gradient(mode, 0.0)
+            for mode in self.sparse_modes
+        }
+        for mode, gradient in gradients.items():
+            nonnegative = mode in self.data.nonnegative
+            self.signs[mode] = free_the_zeros(self.factors[mode], gradient, nonnegative)
+
+    def zero_the_negligible(self) -> None:
+        """Ends an iteration under `L1`."""
+        for mode in self.sparse_modes:
+            zero_the_negligible(self.factors[mode], self.loss.nonnegative)
+
+    def gradients(self, sample: Sample, slopes: Tensor) -> dict[int, Tensor]:
+        """Returns each free factor's gradient, without `l2`. Under `L1` it is in the magnitudes."""
+        gradients = {mode: sample.gradient(slopes, self.factors, mode) for mode in self.free}
+        if self.penalty:
+            at_factors = self.penalty.at(self.factors)
+            for mode, gradient in gradients.items():
+                signs = self.signs.get(mode, 1.0)
+                gradient.add_(at_factors.gradient(mode, signs)).mul_(signs)
+        return gradients
 
     def loss_on(self, sample: Sample, model: Tensor | None = None) -> float:
         """Returns the loss plus the penalty. The `model`'s values on the sample may be given."""
@@ -41,6 +73,8 @@ class AnyLoss(FactorSolver):
 
     def scale_start(self, sample: Sample, *, finely: bool = True) -> None:
         """Takes the multiple of the start that has the least loss on a sample."""
+        if self.penalty:  # the start has been fitted, and its scale suits the loss already
+            return
         model = sample.model_values(self.factors)
         total = self._sum(sample)
         stored = self.data.coo

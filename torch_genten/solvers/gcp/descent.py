@@ -95,24 +95,31 @@ class Descent(AnyLoss):
         return torch.Generator().manual_seed(derived_seed(self._seed, _STEPPING, iteration))
 
     def _root(self, mode: int) -> Tensor:
-        return self.factors[mode].sqrt() if mode in self.data.nonnegative else self.factors[mode]
+        is_rooted = mode in self.data.nonnegative or mode in self.sparse_modes
+        return self.factors[mode].abs().sqrt_() if is_rooted else self.factors[mode]
 
     def _descend(self, states: dict[int, AdamState], sample: Sample, rate: float) -> None:
         slopes = sample.slopes(self.loss, sample.model_values(self.factors))
-        gradients = {mode: sample.gradient(slopes, self.factors, mode) for mode in self.free}
+        gradients = self.gradients(sample, slopes)
         sums = [wide_sum(factor, 0) for factor in self.factors] if sample.less_the_sum else []
         for mode, state in states.items():
             # The model's sum over all cells has the same gradient in every row.
             zeros = state.mean.new_zeros(state.mean.shape[1])
             shared = torch.stack(without(sums, mode)).prod(0) if sums else zeros
             own_rate = rate * self._typical[mode]
+            if mode in self.signs:
+                state.factor.abs_()
             self._kernels.adam_step(state, gradients.pop(mode), shared, self.ridge.l2, own_rate)
+            if mode in self.signs:
+                state.factor.mul_(self.signs[mode])
 
     def step(self, iteration: int) -> Step:
         cuts = self.scalar_state["cuts"]
         steps = self.scalar_state["steps"]
         before = [padded_copy(f) if m in self.free else f for m, f in enumerate(self.factors)]
         samples = self._sampler.samples(before, self._generator(iteration))
+        if self.sparse_modes:
+            self.free_the_zeros(next(samples))
         states = {
             m: AdamState(self.factors[m], self._root(m), *self._moments[m]) for m in self.free
         }
@@ -123,6 +130,7 @@ class Descent(AnyLoss):
             self._descend(states, next(samples), rate * unbiased)
             if must_hurry():
                 break
+        self.zero_the_negligible()
         found, loss = self._compare(iteration, before)
         gain = loss - found if math.isfinite(found) else -math.inf
         if gain > 0:

@@ -21,7 +21,7 @@ from ..starts.initial import Start
 
 # An entry that ought to grow is lifted to this share of its column's mean, since a multiplicative
 # update could never move it from 0.
-_LIFT = 1e-3
+LIFT = 1e-3
 # Annealing raises the model's terms to these powers, a sweep each. On ICEWS14 and codex-m, the
 # components chose their parts of the tensor between 0.4 and 0.7, so the power rises slowly there.
 _POWERS = (*(0.4 + 0.3 * k / 90 for k in range(90)), *(0.7 + 0.3 * k / 20 for k in range(20)))
@@ -117,7 +117,7 @@ class Poisson(FactorSolver):
         mean = self.data.held.mean_row(mode, factor.div_(as_divisor(exposure)))
         least = self._least(mean)
         if growing is not None:
-            least = torch.addcmul(least, growing, _LIFT * mean - least, out=growing)
+            least = torch.addcmul(least, growing, LIFT * mean - least, out=growing)
         torch.maximum(factor, least, out=factor)
 
     def _suits_float32(self) -> bool:

@@ -9,6 +9,7 @@ from ..driver.restarts import Restart
 from ..driver.solver import Solver
 from ..starts.initial import Start
 from .descent import Descent
+from .penalised_poisson import PenalisedPoisson
 from .poisson import Poisson
 from .quasi_newton import QuasiNewton, exact_sample
 from .sample import Sample
@@ -33,6 +34,8 @@ class GcpProblem(EntrywiseProblem):
         return self.watched(self.solver_from(self.start(restart), searches=self.searches(restart)))
 
     def solver_from(self, start: Start, *, searches: bool = False) -> Solver[CPModel]:
+        if self.objective.loss.name == "poisson" and self.objective.penalised_modes:
+            return PenalisedPoisson(self.observed, start, self.options.tol)
         if self.objective.loss.name == "poisson":
             kind = SearchedPoisson if searches else self.poisson
             return kind(self.observed, start, self.options.tol)

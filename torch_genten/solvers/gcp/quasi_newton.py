@@ -56,8 +56,9 @@ class QuasiNewton(AnyLoss):
         for mode in set(self.free).intersection(data.nonnegative):
             # A root of zero would have no gradient.
             self.factors[mode].clamp_(min=1e-6 * self.factors[mode].mean(0))
-        # Flags the entries of a point that are the square roots of the factors' entries.
-        flags = [torch.full_like(self.factors[m], m in data.nonnegative) for m in self.free]
+        # Flags the entries of a point that are the square roots of the factors' magnitudes.
+        rooted = [*data.nonnegative, *self.sparse_modes]
+        flags = [torch.full_like(self.factors[m], m in rooted) for m in self.free]
         self._is_root = self._flat(flags).bool()
         self.scale_start(exact)
 
@@ -70,12 +71,12 @@ class QuasiNewton(AnyLoss):
         lengths = [len(self.factors[mode]) for mode in self.free]
         matrices = entries.view(sum(lengths), -1).split(lengths)
         for mode, rows in zip(self.free, matrices, strict=True):
-            self.factors[mode].copy_(rows)
+            self.factors[mode].copy_(rows * self.signs[mode] if mode in self.signs else rows)
         model = self._exact.model_values(self.factors)
         return self.loss_on(self._exact, model), model
 
     def _gradient(self, point: Tensor, slopes: Tensor) -> Tensor:
-        gradient = self._flat([self._exact.gradient(slopes, self.factors, m) for m in self.free])
+        gradient = self._flat(list(self.gradients(self._exact, slopes).values()))
         gradient.add_(torch.where(self._is_root, point.square(), point), alpha=2 * self.ridge.l2)
         return gradient.mul_(torch.where(self._is_root, 2 * point, 1))
 
@@ -93,8 +94,10 @@ class QuasiNewton(AnyLoss):
 
     def step(self, iteration: int) -> Step:
         self.balance()
+        if self.sparse_modes:
+            self.free_the_zeros(self._exact)
         point = self._flat([self.factors[mode] for mode in self.free])
-        point = torch.where(self._is_root, point.sqrt(), point)
+        point = torch.where(self._is_root, point.abs().sqrt(), point)
         loss, model = self._loss_at(point)
         slopes = self._exact.slopes(self.loss, model)
         gradient = self._gradient(point, slopes)
@@ -122,6 +125,9 @@ class QuasiNewton(AnyLoss):
             change = gradient - before
             if (product := step @ change) > 0:
                 pairs.append((step, change, product))
+        if self.sparse_modes:
+            self.zero_the_negligible()
+            loss = self.loss_on(self._exact)
         return Step(loss, None)
 
 

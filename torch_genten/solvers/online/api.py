@@ -14,15 +14,19 @@ from ...results.measures import pair_off, unit_columns
 from ...results.new_slices import Stream
 from ...support import checks
 from ...support.alerts import warn
+from ...support.process_group import ONE_PROCESS
 from ...tensors.arrays import Converted, checked_model
 from ...tensors.coo import Coo, coalesce, without
 from ...tensors.sparse import SparseTensor
 from ..cp.degeneracy import warn_if_degenerate
+from ..cp.snapshot import with_simplex_columns
 from ..data import AnyArray, check_finite, nonzeros_of, take_array
 from ..driver.interrupts import Interrupted
 from ..fold_in.api import fold_in
 from ..memory import check_memory
 from ..options import CpOptions
+from ..penalised.fitted_model import with_own_penalties
+from ..penalised.request import Penalties
 from . import counts, least_squares
 from .joining import counting_on, join
 from .new_slices import slice_errors
@@ -40,13 +44,14 @@ def update(
     forget: float = 1.0,
     *,
     labels: GivenLabels | None = None,
+    penalties: Penalties | None = None,
     max_iter: int = 100,
     tol: float = 1e-5,
     progress: bool | None = None,
 ) -> CPModel:
     """Returns the model with the slices of `x` appended along `mode`, and refitted to all.
 
-    The model stands for the old entries, so they are not needed. Its loss, constraints, `l2`,
+    The model stands for the old entries, so they are not needed. Its loss, penalties, `l2`,
     fixed modes, labels and transform are kept, and so is the order of its components. The result's
     `new_slices` says how well the old model explained `x`. Neither argument is changed.
 
@@ -59,6 +64,7 @@ def update(
         forget: above 0 and at most 1. Each update multiplies the weight of all older slices by it.
         labels: for some or all modes' names, the labels of the rows of `x`. The other modes are
             matched by position, with a warning.
+        penalties: as in `fold_in`.
         max_iter, tol, progress: as in the solver that fitted the model.
 
     Returns:
@@ -70,6 +76,7 @@ def update(
         torch.Size([2, 1])
     """
     old = _as_model(model)
+    old._objective = with_own_penalties(old, penalties)
     array = take_array(x)
     mode = find_mode(mode, old.labels, len(old.factors))
     rank = len(old.weights)
@@ -88,6 +95,11 @@ def update(
     old, joined = used.of_model(old), used.of_entries(joined)
     before = discounts_of(old, mode)
     now = discounted(before, forget)
+    if min(now) < 1 and mode in old._objective.penalised_modes:
+        raise ValueError(
+            "forget shrinks the old slices' rows while it fits, which would mislead the penalty on "
+            "the growing mode; leave forget at 1"
+        )
     past = Past(old, mode, joined.shape, *map(old.weights.new_tensor, (before, now)))
     with full_precision(device):
         new_rows, report = _fit_new_rows(past, _new_slices(joined, old, mode), slice_cells)
@@ -105,7 +117,9 @@ def update(
     updated.held_out = None
     updated._holdout = 0.0
     updated._stream = Stream(mode, discounts, **report)
-    return warn_if_degenerate(updated)
+    return warn_if_degenerate(
+        with_simplex_columns(updated, old._objective, ONE_PROCESS, keeps_order=True)
+    )
 
 
 def _as_model(model: Any) -> CPModel:
@@ -119,10 +133,10 @@ def _as_model(model: Any) -> CPModel:
             "the model was fitted to the stored entries alone, and cannot say which cells those "
             "were; use fold_in, or fit all the entries again"
         )
-    if objective.loss.name not in ("gaussian", "poisson") or objective.custom:
-        found = "a penalty of your own" if objective.custom else f"the {objective.loss.name} loss"
+    if objective.loss.name not in ("gaussian", "poisson"):
         raise ValueError(
-            f"update follows least squares and the Poisson loss, but the model has {found}; "
+            "update follows least squares and the Poisson loss, but the model has the "
+            f"{objective.loss.name} loss; "
             "use fold_in, or fit all the entries again"
         )
     dtype = checks.working_dtype(weights.dtype)
@@ -163,6 +177,8 @@ def _fit_new_rows(past: Past, x: Coo, slice_cells: int) -> tuple[Tensor, dict[st
     factors[mode] = old.factors[mode]
     widened = old._with(old.weights, *factors)
     widened.labels = None  # the rows have been matched already
+    # The errors are to show what is new in each slice, which a penalty would blur.
+    widened._objective = old._objective.with_given({})
     rows = fold_in(widened, x, mode, tol=_ROW_TOLERANCE)
     factors[mode] = rows
     return rows, slice_errors(old.weights, factors, x, mode, slice_cells, counts=old._counts_events)

@@ -8,19 +8,22 @@ import torch
 from torch import Tensor
 
 from ...kernels.precision import wide_sum
+from ...objective import Objective
 from ...results import CPModel
 from ...support.arithmetic import as_divisor
 from ...tensors.coo import Coo, without
 from ...tensors.sparse import SparseTensor
+from ..cp.columns import column_lengths
 from ..cp.entrywise import EntrywiseProblem
-from ..cp.factors import column_lengths
 from ..cp.observations import Observations
 from ..cp.snapshot import unit_snapshot
 from ..data import take_data
 from ..driver.run import Run
 from ..driver.solver import Measure
+from ..gcp.penalised_poisson import PenalisedPoisson
 from ..gcp.poisson import Poisson
 from ..options import CpOptions
+from ..penalised.fitted_model import half_gradients, ridge_from_others
 from ..starts.initial import Start
 from .past import Past
 
@@ -57,7 +60,8 @@ class _CountsProblem(EntrywiseProblem):
     drops_zero_slices = False
 
     def solver_from(self, start: Start) -> Poisson:
-        return _WithOldEvents(self.observed, start, self.options.tol, self.past)
+        kind = _PenalisedWithOldEvents if self.objective.penalised_modes else _WithOldEvents
+        return kind(self.observed, start, self.options.tol, self.past)
 
 
 def _old_events(past: Past) -> tuple[list[Tensor], float]:
@@ -66,14 +70,17 @@ def _old_events(past: Past) -> tuple[list[Tensor], float]:
     objective = past.objective
     weights, factors = past.as_last_fitted(1)
     penalty = objective.penalty(weights, factors)
-    factors = objective.at_true_scale(weights, factors)
+    of_penalties = _events_for_the_penalties(objective, weights, factors)
+    factors = objective.spread_evenly(weights, factors)
     sums = [factor.sum(0) for factor in factors]
     # The gradient is zero at the old minimum, which gives the events. Only free modes feel `l2`.
     ridges = [objective.l2 * (m in objective.free_modes) for m in range(len(factors))]
     events = [
         factor * (torch.stack(without(sums, m)).prod(0) + 2 * ridges[m] * factor)
+        + of_penalties.get(m, 0.0)
         for m, factor in enumerate(factors)
     ]
+    events = [counts.clamp(min=0) for counts in events]
     # The rows of the stream's mode give a component's total, which the other modes must share.
     total = events[past.mode].sum(0)
     decay = past.now / past.before
@@ -85,6 +92,19 @@ def _old_events(past: Past) -> tuple[list[Tensor], float]:
     expected = float(torch.stack([wide_sum(factor, 0) for factor in factors]).prod(0).sum())
     offset = float(decay[-1]) * recorded - expected + _log_likelihood(events, factors)
     return past.padded(events), offset
+
+
+def _events_for_the_penalties(
+    objective: Objective, weights: Tensor, factors: list[Tensor]
+) -> dict[int, Tensor]:
+    """Returns each entry times the penalties' gradient in it, which the events have balanced."""
+    gradients = half_gradients(objective, weights, factors)
+    events = {}
+    for mode in objective.free_modes if gradients else ():
+        rows = factors[mode] * weights
+        others = ridge_from_others(mode, gradients, weights, factors)
+        events[mode] = 2 * rows * (others * rows + gradients.get(mode, 0.0))
+    return events
 
 
 def _log_likelihood(events: list[Tensor], factors: list[Tensor]) -> float:
@@ -117,6 +137,14 @@ class _WithOldEvents(Poisson):
         # The old rows are scaled as a whole, since those that were discounted far have lost digits.
         old = past.model.factors[past.mode]
         rows = factors[past.mode][: past.length]
-        rows.copy_(old * (rows.sum(0) / as_divisor(past.now @ old)))
+        if past.mode not in past.objective.penalised_modes:  # a penalty moves them one by one
+            rows.copy_(old * (rows.sum(0) / as_divisor(past.now @ old)))
         lengths = {mode: column_lengths(factors[mode]) for mode in self.free}
         return unit_snapshot(torch.stack(list(lengths.values())).prod(0), factors, lengths)
+
+
+class _PenalisedWithOldEvents(_WithOldEvents, PenalisedPoisson):
+    def _counts(self, mode: int, pull: Tensor) -> Tensor:
+        counts = super()._counts(mode, pull) + self._old_events[mode]
+        pull += self._old_events[mode] / as_divisor(self.factors[mode])
+        return counts

@@ -2,14 +2,12 @@
 
 import math
 
-import torch
 from torch import Tensor
 
-from ...objective import Objective
 from ...results import CPModel
 from ...results.measures import model_norm
 from ...support.alerts import warn
-from ...support.arithmetic import as_divisor, largest_magnitude, times_power_of_two
+from ...support.arithmetic import largest_magnitude, times_power_of_two
 from ...tensors.coo import Coo
 from ...tensors.layouts.planning import lay_out
 from ...tensors.streamed import StreamedTensor
@@ -18,6 +16,7 @@ from ..data import take_data
 from ..driver.run import Run
 from ..options import CpOptions
 from .past import Past
+from .stand_in import stand_in_for
 
 # A fit below this gets a warning. On such real streams, a refit could raise it by a third.
 _LEAST_FIT = 0.05
@@ -31,8 +30,8 @@ def refit(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
     model = past.model
     rank = len(past.model.weights)
     weights, factors = past.as_last_fitted(0.5)
-    stand_in = weights + _shrinkage(weights, factors, past.objective)
-    unexplained = _unexplained_share(weights, stand_in, factors, model.fit)
+    stand_in, factors, given_back = stand_in_for(weights, factors, past.objective)
+    unexplained = _unexplained_share(given_back, stand_in, factors, model.fit)
     factors = past.scaled(factors, (past.now / past.before).sqrt())
     new = lay_out(x, "auto", rank)[0]
     tensor = StreamedTensor(x.shape, new, stand_in, past.padded(factors))
@@ -56,23 +55,8 @@ def refit(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
     return fitted
 
 
-def _shrinkage(weights: Tensor, factors: list[Tensor], objective: Objective) -> Tensor:
-    """Returns what `l2` took from the weights. Each update would otherwise take it again."""
-    if not objective.l2:
-        return torch.zeros_like(weights)
-    wide = weights.cpu().double()
-    power = 2 / len(objective.free_modes) - 1
-    gram = torch.stack([(factor.T @ factor).cpu().double() for factor in factors]).prod(0)
-    pulls = objective.l2 * as_divisor(wide) ** power
-    # A component at which the loss curves downwards is at no minimum, but on its way to zero.
-    pulls *= -power * pulls < wide * gram.diagonal()
-    # Components that are alike would each restore the same part, so they share it.
-    given_back = pulls / as_divisor(gram.abs() @ (pulls > 0).double())
-    return given_back.to(weights.dtype).to(weights.device)
-
-
 def _unexplained_share(
-    weights: Tensor, stand_in: Tensor, factors: list[Tensor], fit: float | None
+    given_back: Tensor, stand_in: Tensor, factors: list[Tensor], fit: float | None
 ) -> float:
     """Returns the old data's unexplained sum of squares, as a share of the stand-in's.
 
@@ -81,5 +65,5 @@ def _unexplained_share(
     norm = model_norm(stand_in, factors)
     if fit is None or fit <= 0 or not 0 < norm < math.inf:
         return 0.0
-    explained = 1 - (model_norm(stand_in - weights, factors) / norm) ** 2
+    explained = 1 - (model_norm(given_back, factors) / norm) ** 2
     return max(explained / (fit * (2 - fit)) - 1, 0.0)

@@ -17,7 +17,7 @@ class UsedRows:
         self._shape = x.shape
         self._counts_events = model._counts_events
         self._rows: dict[int, Tensor] = {}
-        for m in set(model._objective.free_modes) - {mode}:
+        for m in set(model._objective.free_modes) - {mode, *model._objective.whole_modes}:
             used = x.observed_rows(m)
             used[: model._shape[m]] |= self._has_had_entries(model.factors[m])
             if int(used.count_nonzero()) <= _MOST_USED * len(used):

@@ -1,0 +1,8 @@
+"""Penalties and constraints on a factor, for the solvers' `penalties={mode: ...}`.
+
+docs/penalties.md says which suits which data.
+"""
+
+from .objective.penalties import L1, Penalty, Simplex, Smooth, Unimodal
+
+__all__ = ["L1", "Penalty", "Simplex", "Smooth", "Unimodal"]

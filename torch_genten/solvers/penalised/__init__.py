@@ -1,0 +1,1 @@
+"""How the solvers meet `penalties`. Start reading at `mode_penalty.py`."""

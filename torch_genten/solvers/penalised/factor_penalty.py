@@ -1,0 +1,105 @@
+"""The penalties, for a solver that keeps its weights inside its factors."""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...kernels.precision import in_widest_dtype
+from ...support.conjugate_gradients import LinearMap
+from ..cp.columns import column_lengths
+from ..cp.observations import Observations
+from .admm import improved_rows
+from .curvatures import RowCurvature
+from .mode_penalty import UnitCosts
+from .model_penalty import ModelPenalty
+
+
+class FactorPenalty:
+    """Connects the penalties to factors that have the rows in `data.rows`."""
+
+    def __init__(self, data: Observations, rank: int) -> None:
+        self._data = data
+        like_weights = in_widest_dtype(data.like.new_zeros(rank))
+        self.terms = ModelPenalty(data.objective, data.exponent, like_weights)
+        self.modes = self.terms.modes
+
+    def __bool__(self) -> bool:
+        return bool(self.terms)
+
+    def at(self, factors: Sequence[Tensor]) -> "PenaltyAtFactors":
+        return PenaltyAtFactors(self.terms, self._data, factors)
+
+
+class PenaltyAtFactors:
+    """The penalties at one value of the factors. The results are for the factors as they are."""
+
+    def __init__(self, terms: ModelPenalty, data: Observations, factors: Sequence[Tensor]) -> None:
+        self._terms = terms
+        self._data = data
+        self._factors = factors
+        self._lengths = {mode: column_lengths(factors[mode], data.group) for mode in data.free}
+        self._weights = torch.stack(list(self._lengths.values())).prod(0)
+        self._unit_costs: dict[int, UnitCosts] = {}
+
+    def scales(self, mode: int) -> Tensor:
+        """Returns (rank,), which turn a factor into the rows that its penalty sees."""
+        others = (lengths for m, lengths in self._lengths.items() if m != mode)
+        return functools.reduce(torch.mul, others, torch.ones_like(self._weights)).to(
+            self._data.like
+        )
+
+    def rows(self, mode: int) -> Tensor:
+        return self._factors[mode] * self.scales(mode)
+
+    def _costs(self, mode: int) -> UnitCosts:
+        if mode not in self._unit_costs:
+            penalty = self._terms.modes[mode]
+            linear, quadratic = penalty.unit_costs(self._factors[mode], self._lengths[mode])
+            self._unit_costs[mode] = UnitCosts(self._data.group.sum(linear), quadratic)
+        return self._unit_costs[mode]
+
+    def value(self) -> float:
+        return self._terms.value(self._weights, self._costs, self.rows)
+
+    def ridge(self, mode: int) -> Tensor:
+        """Returns (rank,), the ridge on this factor that stands for the other modes' penalties."""
+        ridge = self._terms.ridge(mode, self._weights, self._costs)
+        return ridge.to(self._data.like) * self.scales(mode).square()
+
+    def l1_slopes(self, mode: int) -> Tensor:
+        """Returns (rank,), what a unit of an entry's magnitude costs."""
+        penalty = self._terms.modes.get(mode)
+        return 2 * (penalty.threshold if penalty else 0.0) * self.scales(mode)
+
+    def gradient(self, mode: int, signs: Tensor | float) -> Tensor:
+        """Returns the gradient in a factor whose entries have these signs."""
+        gradient = self._factors[mode] * (2 * self.ridge(mode)) + signs * self.l1_slopes(mode)
+        if mode in self._terms.modes and (roughness := self._terms.modes[mode].roughness):
+            gradient.addcmul_(roughness.times(self.rows(mode)), self.scales(mode), value=2)
+        return gradient
+
+    def improved(
+        self, mode: int, remainder: Tensor, multiply: LinearMap, diagonal: Tensor
+    ) -> Tensor:
+        """Returns a factor that lowers its own penalty plus a quadratic.
+
+        Args:
+            remainder: minus half of the quadratic's gradient.
+            multiply, diagonal: apply half of its Hessian, and are the diagonal of that.
+        """
+        penalty = self._terms.modes[mode]
+        scales = self.scales(mode)
+        # A component that has died in another mode is left at zero.
+        inverses = torch.where(scales > torch.finfo(scales.dtype).tiny ** 0.25, 1 / scales, 0)
+        curvature = RowCurvature(
+            penalty, lambda rows: multiply(rows * inverses) * inverses, diagonal * inverses.square()
+        )
+        old = self.rows(mode)
+        rows = improved_rows(old, remainder * inverses, curvature)
+        if penalty.custom:
+            self._terms.note_update(
+                mode, rows, remainder * inverses - curvature.of_the_loss(rows - old)
+            )
+        return rows.mul_(inverses)

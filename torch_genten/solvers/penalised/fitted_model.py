@@ -1,0 +1,85 @@
+"""The penalties of a fitted model, as `fold_in`, `update` and the warnings need them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...objective import Objective
+from ...objective.penalties import Penalty, is_custom
+from ...results import CPModel
+from ...results.labels import find_mode, mode_names
+from ...results.measures import unit_columns
+from ...support.alerts import warn
+from ...support.arithmetic import as_divisor
+from .mode_penalty import ModePenalty
+from .request import Penalties, listed_penalties
+
+# With so short a step, `prox` only meets the constraint. It may have to move the factor this far.
+_TINY_STEP, _TOLERATED_DISTANCE = 1e-9, 1e-3
+
+
+def with_own_penalties(model: CPModel, penalties: Penalties | None) -> Objective:
+    """Returns the model's objective, with the user's code that no file holds put back into it."""
+    objective = model._objective
+    order = len(model.factors)
+    names = mode_names(model.labels, order)
+    given = objective.given
+    for key, listed in listed_penalties("penalties", penalties or {}).items():
+        mode = find_mode(key, model.labels, order, "a mode of penalties")
+        if own := list(filter(is_custom, listed)):
+            if mode not in objective.custom_modes:
+                raise ValueError(
+                    f"the model was fitted with no penalty of your own on {names[mode]!r}"
+                )
+            given[mode] = (*(penalty for penalty in given[mode] if not is_custom(penalty)), *own)
+        if any(penalty not in given.get(mode, ()) for penalty in listed):
+            raise ValueError(
+                f"penalties differs from the model's on {names[mode]!r}; pass only your own"
+            )
+    for mode, kept in given.items():
+        if Penalty in map(type, kept):
+            raise ValueError(
+                f"the model was fitted with a penalty of your own on {names[mode]!r}, which no "
+                "file holds; pass it again in penalties"
+            )
+    return objective.with_given(given)
+
+
+def half_gradients(
+    objective: Objective, weights: Tensor, factors: list[Tensor]
+) -> dict[int, Tensor]:
+    """Returns that of each penalised mode's factor times the weights. Free columns must be unit."""
+    return {
+        mode: ModePenalty(objective.penalties[mode]).half_gradient(factors[mode] * weights)
+        for mode in objective.penalised_modes
+    }
+
+
+def ridge_from_others(
+    mode: int, gradients: dict[int, Tensor], weights: Tensor, factors: list[Tensor]
+) -> Tensor:
+    """Returns what `ModelPenalty.ridge` was in the fit, from the model's `half_gradients`."""
+    slopes = ((factors[m] * gradient).sum(0) for m, gradient in gradients.items() if m != mode)
+    return sum(slopes, torch.zeros_like(weights)).clamp_(min=0) / as_divisor(weights)
+
+
+def warn_of_broken_constraints(model: CPModel) -> None:
+    """Beside another constraint, a user's own may be met only in the limit."""
+    objective = model._objective
+    if not objective.custom_modes:
+        return
+    weights, factors = unit_columns(*model, objective.free_modes)
+    for mode in objective.custom_modes:
+        rows = factors[mode] * weights
+        for penalty in filter(is_custom, objective.penalties[mode]):
+            if math.isfinite(penalty.value(rows.clone())):
+                continue
+            distance = float((penalty.prox(rows.clone(), _TINY_STEP) - rows).norm() / rows.norm())
+            if distance > _TOLERATED_DISTANCE:
+                warn(
+                    f"{type(penalty).__name__} does not hold on "
+                    f"{mode_names(model.labels, len(factors))[mode]!r}: the factor is "
+                    f"{distance:.1%} away from meeting it. Raise max_iter, or see whether the "
+                    "penalties conflict"
+                )

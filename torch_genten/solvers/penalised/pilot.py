@@ -1,0 +1,99 @@
+"""Starts a penalised fit from a short one without the penalties.
+
+A random start explains next to nothing, so `L1` would set all of it to zero at once. And a
+constraint such as `Unimodal` fixes the place of a component before that has found its pattern.
+"""
+
+import torch
+from torch import Tensor
+
+from ...objective import Objective
+from ...results import CPModel
+from ..cp.problem import CpProblem
+from ..driver.loop import Attempt
+from ..driver.restarts import Restart, derived_seed
+from ..driver.solver import Problem, Solver
+from ..starts.initial import Start
+from .mode_penalty import ModePenalty
+
+_PILOT_ITERATIONS = 30
+# On a matrix, this many starts compete for so many iterations, unless a sweep is more work than
+# this.
+_MATRIX_STARTS, _TRIAL_ITERATIONS, _MAX_TRIAL_WORK = 4, 30, 1 << 24
+# The stream of random numbers for those starts; see `derived_seed`.
+_MATRIX_STREAM = 6
+# A penalty's proximal step with this length shows which sign of a column it prefers.
+_PROBING_STEP = 0.5
+
+
+class PilotedProblem(Problem[CPModel]):
+    """Runs a pilot fit before each start of another problem. A resumed run repeats the pilot."""
+
+    def __init__(self, problem: CpProblem) -> None:
+        self._pilot_problem = problem.with_objective(problem.objective.with_given({}))
+        self._problem = problem
+        self.name = problem.name
+        self.data = problem.data
+        self.identity = problem.identity
+        self.has_user_code = problem.has_user_code
+        self.rounds = problem.rounds
+
+    def _run(self, solver: Solver[CPModel], iterations: int) -> float:
+        """Returns the loss that the solver reaches."""
+        *_, last = Attempt(solver, self._problem.options.tol, self.data.compute).iterate(iterations)
+        return last.loss
+
+    def _start_from_a_pilot(self, restart: Restart) -> Start:
+        pilot = self._pilot_problem.solver(restart)
+        self._run(pilot, _PILOT_ITERATIONS)
+        weights, factors = pilot.snapshot()
+        _choose_signs(weights, factors, self._problem.objective)
+        return Start(weights, factors, restart.seed)
+
+    def _best_for_a_matrix(self, restart: Restart) -> Start:
+        """Any rotation of a matrix's factors fits as well, and each leads to its own minimum."""
+        trials = []
+        for number in range(_MATRIX_STARTS):
+            seed = derived_seed(restart.seed, _MATRIX_STREAM, number)
+            start = self._start_from_a_pilot(Restart(0, seed, "random") if number else restart)
+            solver = self._problem.solver_after_search(start)
+            trials.append((self._run(solver, _TRIAL_ITERATIONS), solver.snapshot()))
+        _, best = min(trials, key=lambda trial: trial[0])
+        return Start(*best, restart.seed)
+
+    def solver(self, restart: Restart) -> Solver[CPModel]:
+        problem = self._problem
+        if isinstance(restart.init, CPModel) and restart.init._objective.penalised_modes:
+            return problem.solver(restart)
+        is_matrix = len(self.data.tensor.shape) == 2 and self.name == "cp_als"
+        (is_costly,) = self.data.tensor.group.any(self.data.work > _MAX_TRIAL_WORK)
+        if is_matrix and problem.searches(restart) and not is_costly:
+            return problem.solver_after_search(self._best_for_a_matrix(restart))
+        return problem.solver_after_search(self._start_from_a_pilot(restart))
+
+    def finish(self, model: CPModel) -> CPModel:
+        return self._problem.finish(model)
+
+    def propose(self, model: CPModel, generator: torch.Generator) -> Solver[CPModel] | None:
+        return self._problem.propose(model, generator)
+
+
+def _choose_signs(weights: Tensor, factors: list[Tensor], objective: Objective) -> None:
+    """Flips the columns whose opposites suit their penalty better. The model stays the same."""
+    flippable = [mode for mode in objective.free_modes if mode not in objective.nonnegative_modes]
+    choosy = [mode for mode in flippable if mode not in objective.signed_modes]
+    if not choosy:
+        return
+    flips = torch.ones_like(weights).repeat(len(factors), 1)
+    preferences = torch.zeros_like(flips)
+    for mode in choosy:
+        penalty = ModePenalty(objective.penalties[mode])
+        rows = factors[mode] * weights
+        plus, minus = ((penalty.prox(b, _PROBING_STEP) - b).norm(dim=0) for b in (rows, -rows))
+        flips[mode] = torch.where(minus < plus, -1, 1)
+        preferences[mode] = (plus - minus).abs()
+    # Flips must come in pairs, so the mode that cares least takes the sign that is left.
+    least = torch.tensor(flippable, device=weights.device)[preferences[flippable].argmin(0)]
+    flips[least, torch.arange(len(weights), device=weights.device)] *= flips.prod(0)
+    for mode in flippable:
+        factors[mode] *= flips[mode]
