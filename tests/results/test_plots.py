@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 
@@ -54,3 +56,25 @@ def test_timelines_are_in_calendar_order(in_order):
 
 def test_ambiguous_dates_get_no_timeline():
     assert not drawn([f"{month}/1/2023" for month in range(1, 13)]).lines
+
+
+def test_gaps_are_drawn_as_gaps_and_guesses_as_dots():
+    days = [f"2024-03-{day:02}" for day in (1, 2, 3, 4, 7, 8, 9)]
+    table = {"day": days, "shop": ["a"] * 7}
+
+    def drawn(calendar, **options):
+        x, labels = genten.from_table(table, ["day", "shop"], calendar=calendar)
+        with warnings.catch_warnings(action="ignore"):
+            model = genten.cp_als(x, 1, labels=labels, **options)
+        return [
+            (
+                line.get_linestyle(),
+                [x.day for x, y in zip(*line.get_data(), strict=True) if y == y],
+                sum(y != y for y in line.get_ydata()),
+            )
+            for line in model.plot().axes[0].lines
+        ]
+
+    known = "-", [1, 2, 3, 4, 7, 8, 9], 1
+    assert drawn(False) == drawn(True) == [known]
+    assert drawn(True, penalties={0: genten.penalties.Smooth(1)}) == [known, (":", [4, 5, 6, 7], 0)]

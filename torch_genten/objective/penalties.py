@@ -1,7 +1,7 @@
 """Penalties and constraints on one factor."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from ..kernels import kernels_for
 from ..kernels.plain.rows import shrunk
 from ..support.checks import check_flag, check_integer, check_nonnegative
-from .roughness import Link, Roughness
+from .roughness import Link, Roughness, interpolated
 
 
 class Penalty:
@@ -236,3 +236,10 @@ def smooths(penalties: Iterable[Penalty]) -> list[Smooth]:
 def roughness_of(penalties: Iterable[Penalty]) -> Roughness:
     """Sums the `Smooth` ones among some penalties."""
     return Roughness(link for smooth in smooths(penalties) for link in smooth._links())
+
+
+def filled_rows(rows: Tensor, unknown: Tensor, penalties: Sequence[Penalty]) -> Tensor:
+    """Replaces the flagged rows as `Smooth` would have them, or else by straight lines."""
+    roughness = roughness_of(penalties)
+    filled = roughness.filled(rows, unknown) if roughness else interpolated(rows, unknown)
+    return filled.clamp_(min=0) if NonNegative() in penalties else filled

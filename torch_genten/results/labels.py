@@ -36,8 +36,35 @@ class TransformedLabels(dict[str, list[str]]):
         return TransformedLabels(self, self.transform)
 
 
-# It only stores what it is given, so `torch.load` may call it under `weights_only`.
-torch.serialization.add_safe_globals([TransformedLabels])
+class Calendar(list[str]):
+    """The labels of a mode that `calendar=True` has filled in. Pickles name this class too.
+
+    Attributes:
+        absent: the labels that the table did not have. Their slices are unknown while they are
+            empty.
+    """
+
+    def __init__(self, labels: Iterable[str], absent: Iterable[str]) -> None:
+        super().__init__(labels)
+        self.absent = list(absent)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Calendar, (list(self), self.absent)
+
+
+# They only store what they are given, so `torch.load` may call them under `weights_only`.
+torch.serialization.add_safe_globals([TransformedLabels, Calendar])
+
+
+def absent_labels(labels: Mapping[str, Any] | None) -> dict[str, list[str]]:
+    """By the name of each mode that has a `Calendar` with gaps, returns those."""
+    modes = (labels or {}).items()
+    return {name: rows.absent for name, rows in modes if isinstance(rows, Calendar) and rows.absent}
+
+
+def with_calendars(labels: Labels, absent: Mapping[str, Iterable[str]]) -> Labels:
+    """Undoes the loss of `absent_labels`, as when labels are stored as plain lists."""
+    return labels | {name: Calendar(labels[name], map(str, gaps)) for name, gaps in absent.items()}
 
 
 def transform_of(labels: object) -> dict[str, Any] | None:
@@ -50,13 +77,18 @@ def with_transform(labels: Labels, transform: dict[str, Any] | None) -> Labels:
 
 def labels_of_table(x: Any) -> Labels | None:
     """Returns the labels with which `from_table` made this tensor, if it did."""
-    return with_transform(*x._table_labels) if getattr(x, "_table_labels", None) else None
+    if not getattr(x, "_table_labels", None):
+        return None
+    labels, transform, *absent = x._table_labels
+    return with_transform(with_calendars(labels, *absent) if absent else labels, transform)
 
 
 def as_labels(name: object, rows: Any) -> list[str]:
     """Copies one mode's labels as text."""
     if isinstance(rows, str) or not isinstance(rows, Iterable):
         raise TypeError(f"labels[{name!r}] must be a list, but it is a {type(rows).__name__}")
+    if isinstance(rows, Calendar):
+        return Calendar(map(str, rows), rows.absent)
     return list(map(str, rows.tolist() if isinstance(rows, Tensor) else rows))
 
 

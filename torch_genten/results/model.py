@@ -7,16 +7,18 @@ import torch
 from torch import Tensor
 
 from ..objective import Objective
-from ..objective.penalties import Penalty
+from ..objective.penalties import Penalty, Smooth
 from ..support.checks import check_integer
 from ..support.extras import require
 from .candidates import best_candidates
 from .fitted import Fitted
 from .fitted import Record as Record  # pickles look for it here
-from .labels import Labels, find_mode, transform_of
+from .forecasts import continued_labels, continued_rows
+from .labels import Labels, find_mode, mode_names, transform_of
 from .measures import component_shares
 from .new_slices import NewSlices, Stream
 from .plots import plot_components
+from .timelines import Gaps, checked_gaps
 
 
 class CPModel(Fitted):
@@ -40,6 +42,8 @@ class CPModel(Fitted):
     _prior: list[Any] | None
     # What the last `update` left for the next.
     _stream: Stream | None
+    # By mode, the rows of the slices of which nothing was known, where the rows are in an order.
+    _gaps: dict[int, list[int]]
     # The flags with which the command read the input, and with which it reads further files.
     _reading: dict[str, Any]
     # The number by which rows without labels are shown first: that of the file which was fitted.
@@ -62,6 +66,7 @@ class CPModel(Fitted):
         model._holdout = method.get("holdout", 0.0)
         model._prior = method.get("prior")
         model._stream = Stream(**method["stream"]) if "stream" in method else None
+        model._gaps = checked_gaps(method.get("gaps", ()), model._shape)
         model._reading = dict(method.get("reading", {}))
         model.held_out = held_out
         model._index_base = index_base
@@ -74,6 +79,7 @@ class CPModel(Fitted):
             "prior": self._prior,
             "stream": self._stream and self._stream._asdict(),
             "reading": self._reading,
+            "gaps": list(map(list, self._gaps.items())),
         }
         return self._objective.as_json() | {key: part for key, part in optional.items() if part}
 
@@ -148,6 +154,40 @@ class CPModel(Fitted):
         mode = find_mode(mode, self.labels, len(self.factors))
         return best_candidates(*self, self._as_indices(indices), mode, k)
 
+    def forecast(self, mode: int | str, steps: int) -> Self:
+        """Returns the model with more rows after the last of a mode that has `Smooth`.
+
+        They are the rows that this penalty likes best. So with a period they repeat its recent
+        pattern, and without one they stay level. The weights and the old rows are not changed.
+
+        Args:
+            mode: its number, or its name among the labels.
+            steps: the number of new rows. Their labels continue dates, or evenly spaced numbers.
+
+        Example:
+            >>> x = torch.tensor([[1.0, 5.0, 1.0, 5.0, 1.0]])
+            >>> model = genten.cp_als(x, 1, penalties={1: genten.penalties.Smooth(1, period=2)})
+            >>> model.forecast(1, 2).predict([[0, 0], [5, 6]]).round()
+            tensor([5., 1.])
+        """
+        mode = find_mode(mode, self.labels, len(self.factors))
+        steps = check_integer("steps", steps, 1)
+        name = mode_names(self.labels, len(self.factors))[mode]
+        length = self._shape[mode]
+        longer = self._copy()
+        longer.factors[mode] = continued_rows(
+            self.factors[mode], self._objective.penalties[mode], steps, name
+        )
+        longer.labels = self.labels and continued_labels(self.labels, name, steps)
+        longer._gaps = self._gaps | {
+            mode: [*self._gaps.get(mode, ()), *range(length, length + steps)]
+        }
+        longer._stream = None
+        return longer
+
+    def _gaps_of(self, mode: int) -> Gaps:
+        return Gaps(self._gaps.get(mode, []), mode in self._objective.modes_with(Smooth))
+
     def _row_names(self, mode: int) -> Sequence[Any]:
         """Returns a mode's labels, or else the numbers by which its rows are shown."""
         if self.labels:
@@ -161,7 +201,10 @@ class CPModel(Fitted):
     def plot(self, *, components: int = 16) -> Any:
         """Returns a matplotlib figure of the first `components`, and of the run's progress."""
         shares = self.shares[: check_integer("components", components, 1)].tolist()
-        return plot_components(self.factors, shares, self.history, self.labels, self._index_base)
+        gaps = list(map(self._gaps_of, range(len(self.factors))))
+        return plot_components(
+            self.factors, shares, self.history, self.labels, self._index_base, gaps
+        )
 
     def __repr__(self) -> str:
         return self._describe(f"rank={len(self.weights)}")

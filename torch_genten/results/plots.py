@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import functools
 import io
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from ..support.extras import require
 from .labels import Labels, heaviest, mode_names, printable, shortened
-from .timelines import FEW_ROWS, Timeline, timeline_of
+from .timelines import FEW_ROWS, Gaps, Timeline, timeline_of
 
 _LABEL_CHARACTERS = 42
 _MARKED_POINTS = 31
@@ -52,11 +53,33 @@ def _as_written(text: Any) -> None:
     text.set(parse_math=False, usetex=False, in_layout=False, clip_on=True, fontsize=8)
 
 
+def _broken(
+    places: list[Any], values: list[float], stretches: list[range]
+) -> tuple[list[Any], list[float], list[int]]:
+    """Returns the points of a line that breaks between stretches, and those that stand alone."""
+    across: list[Any] = []
+    heights: list[float] = []
+    alone = []
+    for stretch in stretches:
+        if across:
+            across.append(across[-1])
+            heights.append(math.nan)
+        alone += [len(across)] * (len(stretch) == 1)
+        across += places[stretch.start : stretch.stop]
+        heights += values[stretch.start : stretch.stop]
+    return across, heights, alone
+
+
 def _draw_line(
-    axes: Any, column: Tensor, names: Sequence[Any], line: Timeline, colour: str
+    axes: Any, column: Tensor, names: Sequence[Any], line: Timeline, gaps: Gaps, colour: str
 ) -> None:
-    marker = "." if len(line.rows) <= _MARKED_POINTS else None
-    axes.plot(line.places, column[line.rows].tolist(), color=colour, linewidth=1, marker=marker)
+    values = column[line.rows].tolist()
+    places, heights, marked = _broken(line.places, values, line.stretches(gaps))
+    every = None if len(line.rows) <= _MARKED_POINTS else marked
+    marker = "." if every is None or every else None
+    axes.plot(places, heights, color=colour, linewidth=1, marker=marker, markevery=every)
+    if guesses := line.guesses(gaps):
+        axes.plot(*_broken(line.places, values, guesses)[:2], ":", color="0.3", linewidth=1)
     axes.update_datalim([(axes.dataLim.x0, 0)])  # else a flat line would look like a wave
     if line.named:
         axes.set_xticks(line.places, [names[row].strip()[:3] for row in line.rows])
@@ -98,6 +121,7 @@ def plot_components(
     history: Sequence[Any],
     labels: Labels | None,
     index_base: int,
+    gaps: Sequence[Gaps],
 ) -> Any:
     """Draws the first components of a CP model: as many as there are `shares`."""
     rank, order, count, has_history = len(shares), len(factors), factors[0].shape[1], bool(history)
@@ -116,7 +140,7 @@ def plot_components(
             if line is None:
                 _draw_bars(axes, column, names, colour)
             else:
-                _draw_line(axes, column, names, line, colour)
+                _draw_line(axes, column, names, line, gaps[mode], colour)
             axes.tick_params(labelsize=7, labelbottom=r == rank - 1)
             if r == 0:
                 axes.set_title(shortened(printable(name), _LABEL_CHARACTERS), parse_math=False)

@@ -1,13 +1,16 @@
 """Decides whether a mode's rows lie along a line, such as time, and where each of them does."""
 
 import datetime
+import itertools
 import math
+import statistics
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..support import dates
+from .calendars import is_date
 from .labels import NUMBER
 
 # With no more rows than this, bars show them all.
@@ -19,6 +22,24 @@ _STRAYS, _STRAY_SHARE = 2, 0.02
 # Databases write dates outside these years for "never" and "always".
 _YEARS = range(1000, 2900)
 _SAMPLED_LABELS = 40
+# Dates are regular if most steps between them are within this share of their median, as months are.
+# A step that is the second number times as long is then a gap.
+_REGULAR_SHARE, _GAP_STEPS = 0.15, 1.5
+
+
+class Gaps(NamedTuple):
+    """The rows of a mode's unknown slices, and whether a penalty has filled them in."""
+
+    rows: list[int]
+    are_filled: bool
+
+
+def checked_gaps(stored: Any, shape: Sequence[int]) -> dict[int, list[int]]:
+    """Reads the pairs of a mode and its rows, as which a model stores them."""
+    gaps = {int(mode): list(map(int, rows)) for mode, rows in stored}
+    if not all(0 <= row < shape[mode] for mode, rows in gaps.items() for row in rows):
+        raise ValueError("the model's unknown slices are not among its rows")
+    return gaps
 
 
 class Timeline(NamedTuple):
@@ -38,6 +59,37 @@ class Timeline(NamedTuple):
         """Lists the rows that have no place."""
         return [] if len(self.rows) == length else sorted(set(range(length)).difference(self.rows))
 
+    def stretches(self, gaps: Gaps) -> list[range]:
+        """Cuts the line where dates are absent or slices unknown. Returns positions along it."""
+        unknown, longest = set(gaps.rows), self._longest_step()
+        stretches: list[range] = []
+        for position, row in enumerate(self.rows):
+            if row in unknown:
+                continue
+            goes_on = bool(stretches) and stretches[-1].stop == position
+            if goes_on and longest and self.places[position] - self.places[position - 1] > longest:
+                goes_on = False
+            stretches.append(range(stretches.pop().start if goes_on else position, position + 1))
+        return stretches
+
+    def guesses(self, gaps: Gaps) -> list[range]:
+        """Returns each run of rows that were filled in, with the known row on either side."""
+        filled = set(gaps.rows if gaps.are_filled else ())
+        runs = itertools.groupby(
+            range(len(self.rows)), lambda position: self.rows[position] in filled
+        )
+        inner = (list(run) for is_filled, run in runs if is_filled)
+        return [range(max(run[0] - 1, 0), min(run[-1] + 2, len(self.rows))) for run in inner]
+
+    def _longest_step(self) -> datetime.timedelta | None:
+        """Returns the longest that is no gap, if the places are regular dates."""
+        if not isinstance(self.places[0], datetime.datetime):
+            return None
+        steps = [(b - a).total_seconds() for a, b in itertools.pairwise(self.places)]
+        usual = statistics.median_low(steps)
+        regular = sum(abs(step - usual) <= _REGULAR_SHARE * usual for step in steps)
+        return datetime.timedelta(seconds=_GAP_STEPS * usual) if 2 * regular >= len(steps) else None
+
 
 def timeline_of(factor: Tensor, labels: Sequence[str] | None, index_base: int) -> Timeline | None:
     """Returns None if the mode has no order."""
@@ -52,7 +104,7 @@ def timeline_of(factor: Tensor, labels: Sequence[str] | None, index_base: int) -
             if line := _line_of([numbers.get(label.strip().lower()) for label in labels]):
                 return line._replace(named=True)
     sample = labels[:: len(labels) // _SAMPLED_LABELS + 1]
-    if _mostly([_is_date(label) for label in sample]) and (line := _line_of(_moments(labels))):
+    if _mostly([is_date(label) for label in sample]) and (line := _line_of(_moments(labels))):
         return line
     if len(labels) <= _MAX_ORDERED_NUMBERS or _is_smooth(factor):
         return _line_of(list(map(_number, labels)))
@@ -80,12 +132,6 @@ def _line_of(places: Sequence[Any]) -> Timeline | None:
 
 def _number(label: str) -> float | None:
     return float(label) if NUMBER.fullmatch(label) and math.isfinite(float(label)) else None
-
-
-def _is_date(label: str) -> bool:
-    """Leaves bare numbers, years among them, to be drawn as numbers, but for such as 20240304."""
-    is_number = NUMBER.fullmatch(label) and not (len(label) == 8 and label.isdecimal())
-    return not is_number and dates.looks_like_date(label)
 
 
 def _moments(labels: Sequence[str]) -> list[datetime.datetime | None]:

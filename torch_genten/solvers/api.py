@@ -117,7 +117,8 @@ def cp_complete(
     """Fits the stored entries of `x` by least squares, and takes the others as unknown.
 
     A stored zero is an observation. In a dense tensor, NaN or a mask marks a missing entry. A row
-    with no observations becomes the mean of its factor's other rows.
+    with no observations becomes the mean of its factor's other rows, with a warning, unless
+    `Smooth` fills it in.
 
     Args:
         x, rank, holdout, init, seed, max_iter, tol: as in `cp_als`.
@@ -154,6 +155,7 @@ def gcp(
     unstored: str = "zero",
     nonnegative: bool | Modes = False,
     penalties: Penalties | None = None,
+    missing: Coordinates | None = None,
     holdout: float = 0.0,
     duplicates: str | None = None,
     init: Init = "auto",
@@ -181,6 +183,7 @@ def gcp(
             NaN is then missing. An array with a mask implies that.
         nonnegative: as in `cp_als`. A loss that needs a non-negative model has it in every mode.
         penalties: as in `cp_als`. Only least squares takes `Unimodal`, or one of your own.
+        missing: as in `cp_als`.
         holdout: as in `cp_als`, but `held_out` is the mean loss unless that is least squares.
         duplicates: how repeated coordinates merge. By default they add up, or, with
             `unstored="missing"`, are refused.
@@ -200,7 +203,7 @@ def gcp(
         duplicates=duplicates, init=init, seed=seed, max_iter=max_iter, tol=tol, l2=l2,
         fixed_modes=fixed_modes, callback=callback, progress=progress, restarts=restarts,
         labels=labels, checkpoint=checkpoint, resume=resume,
-        penalties=penalties,
+        penalties=penalties, missing=missing,
     )  # fmt: skip
     array = take_array(x)
     if array.has_unknown_cells:

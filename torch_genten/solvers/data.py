@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -20,6 +21,7 @@ from ..tensors.dense import DenseTensor
 from ..tensors.incomplete import IncompleteTensor
 from ..tensors.sharing.tensor import ShardedTensor
 from .driver.fingerprint import Fingerprint, hash_cells
+from .gaps import GapFlags
 from .memory import check_memory
 
 T = TypeVar("T")
@@ -45,6 +47,8 @@ class Data(NamedTuple):
         squared_norm: the sum of the squares of the values of `tensor`.
         work: the size of a pass over the tensor: its entries plus its rows, times the rank.
         region: the threads that stand by while a solver works on it.
+        gaps: flags the slices of which nothing is known. The tensor is empty or zero there.
+        missing: (order, n), further unknown cells among the zeros. ALS has those in its tensor.
     """
 
     tensor: SolverTensor
@@ -52,6 +56,8 @@ class Data(NamedTuple):
     squared_norm: float
     work: int
     region: PersistentRegion
+    gaps: GapFlags = MappingProxyType({})
+    missing: Tensor | None = None
 
     def compute(self, function: Callable[[], T]) -> T:
         """Runs a solver's arithmetic within the region, with subnormal numbers as zero."""
@@ -73,6 +79,8 @@ class Data(NamedTuple):
             assert isinstance(self.tensor, IncompleteTensor | ShardedTensor)
             hashes = self.tensor.group.gather(hash_cells(self.tensor.unknown))
             identity["hash of the missing cells"] = sum(hashes) % 2**64
+        elif self.missing is not None:
+            identity["hash of the missing cells"] = hash_cells(self.missing)
         return identity
 
     def with_tensor(self, tensor: SolverTensor) -> "Data":

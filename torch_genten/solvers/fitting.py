@@ -16,8 +16,9 @@ from .completion.problem import CompletionProblem
 from .cp.problem import CpProblem
 from .data import shape_of, take_data
 from .driver.run import Run
+from .gaps import empty_slices, warn_of_gaps
 from .gcp.problem import GcpProblem
-from .intake import laid_out
+from .intake import take_in
 from .options import CpOptions
 from .penalised.fitted_model import warn_of_broken_constraints
 from .penalised.pilot import PilotedProblem
@@ -36,7 +37,13 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
         check_start_labels(options.init, options.labels or labels_of_table(array.x))
         objective = options.objective(len(shape))
         check_penalties(objective, shape, options.labels, group.size)
-    tensor = laid_out(array, options, objective)
+    tensor, gaps, missing = take_in(array, options, objective)
+    if objective.unstored == "missing" and group.total(tensor.nnz):
+        unseen = empty_slices(tensor, objective.free_modes, zeros_count=True)
+        warn_of_gaps(unseen, objective, options.labels)
+        gaps = {m: flags for m, flags in unseen.items() if m in gaps or m in objective.whole_modes}
+    else:
+        warn_of_gaps(gaps, objective, options.labels)
     # Only the first release's checkpoints have no settings, so these must never be empty.
     settings: dict[str, Any] = {"accelerate": options.accelerate}
     settings["searched"] = isinstance(options.init, str) and options.init == "auto"
@@ -54,10 +61,11 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
             )
     # Only least squares can be moved to another scale.
     data = take_data(tensor, options.rank, rescale=kind.name != "gcp")
+    data = data._replace(gaps=gaps, missing=missing)
     del tensor  # if it was rescaled, its memory can go
     if objective.has_user_code:  # within the region, the user's code would be on one thread
         data = data._replace(region=PersistentRegion())
     problem = kind(data, objective, options, run)
-    model = run.solve(PilotedProblem(problem) if objective.penalised_modes else problem)
+    model = run.solve(PilotedProblem(problem, run) if objective.penalised_modes else problem)
     warn_of_broken_constraints(model)
     return model

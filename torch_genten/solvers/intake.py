@@ -1,21 +1,28 @@
 """Brings a user's tensor into the form that the method of its objective needs."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..objective import Objective
+from ..results.labels import absent_labels, labels_of_table
 from ..support import checks
+from ..support.alerts import warn
 from ..tensors import PreparedTensor
 from ..tensors.arrays import Converted
 from ..tensors.base import SolverTensor
 from ..tensors.coo import Coo
 from ..tensors.disk.tensor import DiskTensor
+from ..tensors.incomplete import IncompleteTensor, distinct_cells, outside
 from ..tensors.sharing.tensor import ShardedTensor
 from ..tensors.sparse import SparseTensor
-from .als.missing import with_missing_cells
+from .als.missing import check_some_are_known, checked_cells, with_missing_cells
 from .cp.streamed_split import suits_streaming
 from .data import Input, check_summed_repeats, nonzeros_of, observed_entries, solver_tensor
+from .gaps import GapFlags, absent_dates, covered_slices, empty_slices, joined, outside_the_gaps
 from .options import CpOptions
 
 # These need only passes over the entries, so they run from disk and in several processes. The
@@ -23,35 +30,108 @@ from .options import CpOptions
 SWEPT_LOSSES = ("gaussian", "poisson")
 
 
-def laid_out(array: Converted, options: CpOptions, objective: Objective) -> SolverTensor:
+class Intake(NamedTuple):
+    """A tensor, with what is known beside its entries. `Data` describes the fields."""
+
+    tensor: SolverTensor
+    gaps: GapFlags
+    missing: Tensor | None = None
+
+
+def take_in(array: Converted, options: CpOptions, objective: Objective) -> Intake:
     """Lays the tensor out for ALS, or lists its entries for the solvers that evaluate each."""
-    if isinstance(array.x, ShardedTensor):
-        return array.x
-    unknown = options.unstored == "missing"
-    duplicates = options.merging
     stored = array.x._tensor if isinstance(array.x, PreparedTensor) else None
-    if isinstance(stored, DiskTensor) and _sweeps_from_disk(stored, options, objective):
-        check_summed_repeats(array.x, duplicates)
-        return stored
-    if not options.is_least_squares_on_all_cells:
-        return SparseTensor.unpacked(observed_entries(array.x, duplicates, nan_is_missing=unknown))
+    has_calendar = bool(absent_labels(options.labels) or absent_labels(labels_of_table(array.x)))
+    if isinstance(array.x, ShardedTensor):
+        if has_calendar and options.unstored == "zero":
+            warn("in several processes, the dates that the table lacks count as slices of zeros")
+        return Intake(array.x, {})
+    if isinstance(stored, DiskTensor) and _sweeps_from_disk(
+        stored, options, objective, has_calendar
+    ):
+        check_summed_repeats(array.x, options.merging)
+        intake = Intake(stored, {})
+    elif options.is_least_squares_on_all_cells:
+        intake = _laid_out(array, options, objective)
+    else:
+        intake = _listed(array, options, objective)
+    if not has_calendar:
+        return intake
+    absent = absent_dates(array.x, options.labels, intake.tensor.device)
+    empty = empty_slices(intake.tensor, absent, zeros_count=options.unstored == "missing")
+    intake = _with_gaps(intake, {mode: absent[mode] & flags for mode, flags in empty.items()})
+    if options.is_least_squares_on_all_cells or not intake.gaps:
+        return intake
+    assert isinstance(intake.tensor, SparseTensor)
+    entries = intake.tensor.layout.stored  # those of a dense tensor have zeros in the gaps
+    return intake._replace(
+        tensor=SparseTensor.unpacked(entries.select(outside_the_gaps(entries.indices, intake.gaps)))
+    )
+
+
+def _laid_out(array: Converted, options: CpOptions, objective: Objective) -> Intake:
     x = array.with_zeros_unstored()
-    if duplicates != "sum" and not checks.is_dense(x):
-        x = observed_entries(x, duplicates, nan_is_missing=False)
+    if options.merging != "sum" and not checks.is_dense(x):
+        x = observed_entries(x, options.merging, nan_is_missing=False)
     x = _with_every_slice(x, objective.whole_modes)
-    if options.missing is not None or array.masked is not None:
-        return with_missing_cells(x, options.missing, array.masked, options.rank)
-    if isinstance(x, PreparedTensor):
-        return x._in_memory("this option", options.rank)
-    return solver_tensor(x, options.rank)
+    if options.missing is None and array.masked is None:
+        in_memory = (
+            x._in_memory("this option", options.rank) if isinstance(x, PreparedTensor) else x
+        )
+        return Intake(solver_tensor(in_memory, options.rank), {})
+    tensor = with_missing_cells(
+        x, options.missing, array.masked, options.rank, objective.whole_modes
+    )
+    if not isinstance(tensor, IncompleteTensor):
+        return Intake(tensor, {})
+    return _with_gaps(
+        Intake(tensor, {}), covered_slices(tensor.unknown, tensor.shape, objective.whole_modes)
+    )
 
 
-def _sweeps_from_disk(tensor: DiskTensor, options: CpOptions, objective: Objective) -> bool:
+def _listed(array: Converted, options: CpOptions, objective: Objective) -> Intake:
+    are_unknown = options.unstored == "missing"
+    entries = observed_entries(array.x, options.merging, nan_is_missing=are_unknown)
+    if options.missing is None:
+        return Intake(SparseTensor.unpacked(entries), {})
+    cells = distinct_cells(
+        checked_cells(options.missing, entries.shape, entries.device), entries.shape
+    )
+    check_some_are_known(cells.shape[1], entries.shape)
+    tensor = SparseTensor.unpacked(outside(entries, cells).compact_copy())
+    if are_unknown:
+        return Intake(tensor, {})
+    return _with_gaps(
+        Intake(tensor, {}, cells), covered_slices(cells, entries.shape, objective.free_modes)
+    )
+
+
+def _with_gaps(intake: Intake, more: GapFlags) -> Intake:
+    """Adds unknown slices. The solvers leave those out whole, so no cell of them is listed."""
+    tensor, gaps, missing = intake
+    gaps = joined(gaps, more)
+    if isinstance(tensor, IncompleteTensor) and gaps:
+        cells = tensor.unknown[:, outside_the_gaps(tensor.unknown, gaps)]
+        tensor = dataclasses.replace(tensor, unknown=cells) if cells.shape[1] else tensor.stored
+    if missing is not None:
+        missing = missing[:, outside_the_gaps(missing, gaps)]
+    return intake._replace(
+        tensor=tensor,
+        gaps=gaps,
+        missing=missing if missing is not None and missing.shape[1] else None,
+    )
+
+
+def _sweeps_from_disk(
+    tensor: DiskTensor, options: CpOptions, objective: Objective, has_calendar: bool
+) -> bool:
     """Says whether the method needs only passes over the entries, and none of them at random."""
     if options.loss.name not in SWEPT_LOSSES or not tensor.nnz:
         return False
     is_als = options.is_least_squares_on_all_cells
     if options.holdout and not suits_streaming(tensor, options.holdout, hides_zeros=not is_als):
+        return False
+    if has_calendar and (options.holdout or not is_als):  # its gaps must then be cut out
         return False
     is_svd = isinstance(options.init, str) and options.init == "svd"
     return options.missing is None and not is_svd and _holds_all_rows(tensor, objective.whole_modes)

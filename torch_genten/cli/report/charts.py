@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...results.labels import printable, shortened
-from ...results.timelines import Timeline
+from ...results.timelines import Gaps, Timeline
 
 # The area of the line, in the units of the page's view box.
 WIDTH, HEIGHT = 280, 70
@@ -20,11 +20,13 @@ class Line(NamedTuple):
     """One component along a mode.
 
     Attributes:
-        points: as SVG lists them.
+        stretches: for each unbroken part of the line, its points as SVG lists them.
+        guesses: the same, for the parts that a penalty has filled in.
         zero: the height of the axis.
     """
 
-    points: str
+    stretches: list[str]
+    guesses: list[str]
     zero: float
 
 
@@ -35,7 +37,9 @@ class Axis:
         ticks: the position and text of as many labels as there is room for.
     """
 
-    def __init__(self, timeline: Timeline, names: Sequence[Any], most_points: int) -> None:
+    def __init__(
+        self, timeline: Timeline, gaps: Gaps, names: Sequence[Any], most_points: int
+    ) -> None:
         first, last = timeline.places[0], timeline.places[-1]
         if not isinstance(first, datetime.datetime):  # halved, so that no difference overflows
             across = [(place / 2 - first / 2) / (last / 2 - first / 2) for place in timeline.places]
@@ -43,6 +47,7 @@ class Axis:
             across = [(place - first) / (last - first) for place in timeline.places]
         self._x = WIDTH * torch.tensor(across, dtype=torch.float64)
         self._rows, self._most_points = torch.tensor(timeline.rows), most_points
+        self._parts = timeline.stretches(gaps), timeline.guesses(gaps)
         self.ticks = self._choose_ticks(names, 3 if timeline.named else _TICK_CHARACTERS)
 
     def _choose_ticks(self, names: Sequence[Any], length: int) -> list[tuple[float, str]]:
@@ -63,9 +68,18 @@ class Axis:
         values = column[self._rows]
         low, high = min(float(values.min()), 0.0), max(float(values.max()), 0.0)
         stretch = HEIGHT / ((high - low) or 1.0)
-        kept = _extremes(values, self._most_points)
-        pairs = zip(self._x[kept].tolist(), ((high - values[kept]) * stretch).tolist(), strict=True)
-        return Line(" ".join(f"{x:.1f},{y:.1f}" for x, y in pairs), round(high * stretch, 1))
+        heights = (high - values) * stretch
+
+        def points(part: range) -> str:
+            most = max(self._most_points * len(part) // len(values), 2)
+            kept = part.start + _extremes(values[part.start : part.stop], most)
+            # A point that stands alone is listed twice, so that it shows as a dot.
+            kept = kept.repeat(2) if len(kept) == 1 else kept
+            pairs = zip(self._x[kept].tolist(), heights[kept].tolist(), strict=True)
+            return " ".join(f"{x:.1f},{y:.1f}" for x, y in pairs)
+
+        stretches, guesses = (list(map(points, parts)) for parts in self._parts)
+        return Line(stretches, guesses, round(high * stretch, 1))
 
 
 def _extremes(values: Tensor, most: int) -> Tensor:

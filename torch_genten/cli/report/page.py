@@ -74,7 +74,7 @@ def _components(model: CPModel, names: list[str]) -> list[dict[str, Any]]:
     for mode, name in enumerate(names):
         factor, rows = model.factors[mode].cpu().double(), model._row_names(mode)
         timeline = timeline_of(factor, rows if model.labels else None, model._index_base)
-        axis = timeline and charts.Axis(timeline, rows, points)
+        axis = timeline and charts.Axis(timeline, model._gaps_of(mode), rows, points)
         count = _PEAKS_OF_A_LINE if axis else _LABELS_OF_A_MODE
         for component, column in zip(components, factor.T, strict=True):
             top = [(shown(n), entry) for n, entry in heaviest(column, rows, count, LEAST_SHARE)]

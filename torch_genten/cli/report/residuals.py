@@ -52,6 +52,8 @@ class Residuals:
         self._sums_zeros = self._zeros and self._loss.name in ("gaussian", "poisson")
         self.zeros_left_out = self._zeros and not self._sums_zeros
         weights, *self._factors = (t.cpu().double() for t in (model.weights, *model.factors))
+        for mode, rows in model._gaps.items():  # the cells of these slices are not zeros
+            self._factors[mode] = self._factors[mode].index_fill(0, torch.tensor(rows), 0)
         # Least squares takes values whose squares would overflow.
         self._scale = (largest_magnitude(weights) if self._loss.name == "gaussian" else 0) or 1.0
         self._weights = weights / self._scale

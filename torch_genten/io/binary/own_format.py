@@ -14,7 +14,14 @@ from torch import Tensor
 from ...kernels.allocation import copy_of
 from ...objective.objective import NEWER_KEYS
 from ...results import CPModel, Fitted
-from ...results.labels import Labels, check_labels, transform_of, with_transform
+from ...results.labels import (
+    Labels,
+    absent_labels,
+    check_labels,
+    transform_of,
+    with_calendars,
+    with_transform,
+)
 from ...results.tucker import TuckerModel, check_tucker
 from ...support import checks
 from ...support.process_group import ProcessGroup
@@ -84,13 +91,15 @@ def write_binary(
         shape, tensors = item._shape, pack_model(item)
     # A reader of version 1 would drop a transform and knows no Tucker, but can have the rest.
     version = 2 if transform_of(labels) or kind == "tucker" else 1
-    if isinstance(item, CPModel) and item._method_as_json().keys() & NEWER_KEYS:
+    if absent_labels(labels) or (
+        isinstance(item, CPModel) and item._method_as_json().keys() & NEWER_KEYS
+    ):
         version = 3
     write_tensors(path, tensors | dict(more or {}) | pack_labels(labels), kind, shape, version)
 
 
 def pack_labels(labels: Labels | None) -> dict[str, Tensor]:
-    items = {"labels": labels, "transform": transform_of(labels)}
+    items = {"labels": labels, "transform": transform_of(labels), "absent": absent_labels(labels)}
     return {name: pack_json(item) for name, item in items.items() if item}
 
 
@@ -191,9 +200,10 @@ def read_batches(path: str, size: int, group: ProcessGroup) -> Iterator[RawEntri
 
 
 def read_labels(file: Any, shape: tuple[int, ...]) -> Labels | None:
-    names = {"labels", "transform"}.intersection(file.keys())
+    names = {"labels", "transform", "absent"}.intersection(file.keys())
     stored = {name: unpack_json(file.get_tensor(name)) for name in names}
     labels, transform = check_labels(stored.get("labels"), shape), stored.get("transform")
+    labels = labels and with_calendars(labels, dict(stored.get("absent", {})))
     if labels is None or transform is None:
         return labels
     scale, divisors = transform["scale"], list(map(float, transform["divisors"] or []))

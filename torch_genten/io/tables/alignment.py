@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...results.labels import Labels, list_names
+from ...results.labels import Calendar, Labels, list_names
 from ...results.matching import match_labels
 from ...support.alerts import warn
 from ...support.process_group import ProcessGroup
@@ -38,6 +38,8 @@ def align(modes: list[Mode], known: Labels, place: str, group: ProcessGroup) -> 
 def _renumber(
     mode: Mode, new_rows: Any, labels: list[str], place: str, group: ProcessGroup
 ) -> Mode:
+    if isinstance(labels, Calendar):  # its gaps were those of another table
+        labels = Calendar(labels, sorted(set(labels).difference(mode.labels)))
     renumbered = Mode(mode.name, labels, new_rows[mode.rows], mode.codes)
     if lacking := [mode.labels[row] for row in np.flatnonzero(new_rows < 0)]:
         left_out = sum(group.gather(sum(int((rows < 0).sum()) for rows in renumbered.batches())))

@@ -28,6 +28,7 @@ def from_table(
     sheet: str | None = None,
     date_order: str | None = None,
     time_zone: str | None = None,
+    calendar: bool = False,
     decimal: str | None = None,
     memory: int | str | None = None,
 ) -> tuple[Tensor | PreparedTensor, Labels]:
@@ -58,6 +59,8 @@ def from_table(
         sheet: of a workbook. By default it is the first that has the columns.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 01/02/03.
         time_zone: such as `"Europe/Paris"`, on whose clock the parts of times are taken.
+        calendar: give a row to every date from the first to the last. The solvers take the slices
+            of the dates that the table lacks as unknown, and not as zeros.
         decimal: `"."` or `","`, the decimal mark. The other may then separate thousands.
         memory: as in `prepare`. A tensor that needs more is returned as a prepared one on disk.
 
@@ -69,5 +72,5 @@ def from_table(
         table, ONE_PROCESS, labels=labels, log1p=log1p, scale=scale, memory=memory, modes=modes,
         value=value, wide=wide, stack=stack, duplicates=duplicates, skip_missing=skip_missing,
         missing_value=missing_value, header=header, sheet=sheet, date_order=date_order,
-        time_zone=time_zone, decimal=decimal,
+        time_zone=time_zone, decimal=decimal, calendar=calendar,
     )  # fmt: skip

@@ -35,6 +35,7 @@ class Request:
     date_order: str | None = None
     time_zone: str | None = None
     decimal: str | None = None
+    calendar: bool | None = None
     earlier_orders: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -45,6 +46,7 @@ class Request:
         checks.check_order("modes", len(names))
         checks.check_choice("duplicates", self.duplicates, DUPLICATES)
         self.skip_missing = checks.check_flag("skip_missing", self.skip_missing)
+        self.calendar = checks.check_flag("calendar", self.calendar or False)
         self.missing_value = check_missing_value(self.missing_value)
         if self.missing_value is not None and not self.has_values:
             raise ValueError("missing_value marks gaps among the values, so name their column")

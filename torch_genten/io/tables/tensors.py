@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ...results.labels import Labels, transform_of
+from ...results.labels import Labels, absent_labels, transform_of
 from ...results.matching import labels_by_name
 from ...support import checks
 from ...support.alerts import warn
@@ -17,6 +17,7 @@ from ..gathering import describe_scratch
 from ..shards import own_cells
 from ..transforms import transform
 from .alignment import align
+from .calendars import with_calendars
 from .columns import pyarrow
 from .entries import EntryBatches, read_entries
 from .request import Request
@@ -45,8 +46,11 @@ def read_table(
             raise ValueError(f"a column is used twice among {names}")
     warn_of_totals(place, entries.modes, entries.values if request.has_values else None, group)
     orders = {mode.name: mode.date_order for mode in entries.modes if mode.date_order}
+    known = {} if labels is None else labels_by_name(labels, names, "table")
+    if request.calendar:
+        with group.together():
+            entries = entries._replace(modes=with_calendars(entries.modes, known, place))
     if labels is not None:
-        known = labels_by_name(labels, names, "table")
         entries = entries._replace(modes=align(entries.modes, known, place, group))
     found = {mode.name: mode.labels for mode in entries.modes}
 
@@ -104,5 +108,6 @@ def table_for_user(
     contents.item, found = transform(contents.item, contents.labels, log1p, scale, divisors, group)
     x: Any = contents.for_user(summed_unasked=duplicates is None and request.has_values)
     # These are built-in types, so that a saved tensor still opens without this package.
-    x._table_labels = dict(found), transform_of(found)
+    plain = {name: list(rows) for name, rows in found.items()}
+    x._table_labels = plain, transform_of(found), absent_labels(found)
     return x, found

@@ -1,6 +1,7 @@
 """Takes in the `missing` argument of `cp_als`."""
 
 import math
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,16 @@ Coordinates = Any
 
 
 def with_missing_cells(
-    x: Input, missing: Coordinates | None, masked: Tensor | None, rank: int
+    x: Input,
+    missing: Coordinates | None,
+    masked: Tensor | None,
+    rank: int,
+    whole_modes: Container[int],
 ) -> SolverTensor:
-    """Lays a user's tensor out, with the listed and the masked cells unknown."""
+    """Lays a user's tensor out, with the listed and the masked cells unknown.
+
+    It is left to the caller to deal with wholly unknown slices in the `whole_modes`.
+    """
     whole: Coo | SolverTensor
     if isinstance(x, PreparedTensor):
         whole = x._in_memory("missing", rank)
@@ -41,7 +49,7 @@ def with_missing_cells(
     if not unknown.shape[1]:
         return solver_tensor(x, rank)
     tensor = IncompleteTensor.of(whole, unknown, rank)
-    review_unknown_cells(tensor.unknown, tensor.shape, tensor.group)
+    review_unknown_cells(tensor.unknown, tensor.shape, tensor.group, whole_modes)
     return tensor
 
 
@@ -69,19 +77,26 @@ def checked_cells(missing: Coordinates, shape: tuple[int, ...], device: torch.de
     return indices
 
 
-def review_unknown_cells(unknown: Tensor, shape: tuple[int, ...], group: ProcessGroup) -> None:
+def check_some_are_known(unknown_cells: int, shape: tuple[int, ...]) -> None:
+    if unknown_cells == math.prod(shape):
+        raise ValueError("missing lists every cell of x, which leaves nothing to fit")
+
+
+def review_unknown_cells(
+    unknown: Tensor, shape: tuple[int, ...], group: ProcessGroup, skipped_modes: Container[int] = ()
+) -> None:
     """Objects if they cover the tensor or whole slices. Each is listed once, by one process."""
     count = sum(group.gather(unknown.shape[1]))
-    if count == math.prod(shape):
-        raise ValueError("missing lists every cell of x, which leaves nothing to fit")
+    check_some_are_known(count, shape)
     for mode, (rows, length) in enumerate(zip(unknown, shape, strict=True)):
         slice_cells = math.prod(shape) // length
-        if slice_cells > count:
+        if slice_cells > count or mode in skipped_modes:
             continue
         in_each = group.sum(rows.bincount(minlength=length))
         slices = (in_each == slice_cells).nonzero().flatten().tolist()
         if slices:
             warn(
                 f"missing covers {len(slices):,} whole slices of mode {mode}, first slice "
-                f"{slices[0]}. Their factor rows, and the model's values there, mean nothing."
+                f"{slices[0]}. Their factor rows, and the model's values there, mean nothing. "
+                "If that mode has an order, as time does, the penalty Smooth fills them in."
             )

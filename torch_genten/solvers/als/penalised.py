@@ -31,7 +31,7 @@ class AlsPenalty:
     def __init__(
         self, objective: Objective, data: Data, like_weights: Tensor, fixed_product: Tensor | None
     ) -> None:
-        self.terms = ModelPenalty(objective, data.exponent, like_weights)
+        self.terms = ModelPenalty(objective, data.exponent, data.gaps, like_weights)
         self.fixed_product: Tensor | float = 1.0 if fixed_product is None else fixed_product
 
     def __bool__(self) -> bool:
@@ -52,7 +52,7 @@ class AlsPenalty:
         """Returns the factor as its penalty sees it."""
         factor = model.factors[mode]
         multiples = model.weights / self.fixed_product / as_divisor(factor.norms)
-        return factor.matrix * multiples.to(factor.matrix.dtype)
+        return self.terms.modes[mode].filled(factor.matrix * multiples.to(factor.matrix.dtype))
 
     def _costs(self, model: ScaledModel, mode: int) -> UnitCosts:
         if mode not in model.unit_costs:
@@ -99,6 +99,8 @@ class _Penalised(Update):
         targets = mttkrp.matrix.mul_((fixed / as_divisor(mttkrp.lengths)).to(factor.matrix.dtype))
         curvature = SharedCurvature(own, system * fixed * fixed[:, None], targets)
         rows = self._new_rows(targets, curvature)
+        if own.gaps is not None:
+            rows.masked_fill_(own.gaps[:, None], 0)
         factor.weights.copy_(fixed * factor.take(rows, self.kernels.gram(rows)))
         pairs = zip(row_blocks(rows), row_blocks(targets), strict=True)
         return torch.stack([(left * right).sum() for left, right in pairs]).to(system.dtype).sum()

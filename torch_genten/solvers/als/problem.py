@@ -1,14 +1,16 @@
 """Least squares on all cells, as the driver sees it."""
 
 import functools
+import math
 
 import torch
 from torch import Tensor
 
 from ...objective import Objective
 from ...results import CPModel
+from ...support.arithmetic import gram_product
 from ...tensors.base import SolverTensor, StoredTensor
-from ...tensors.coo import Coo
+from ...tensors.coo import Coo, without
 from ...tensors.disk.tensor import DiskTensor
 from ...tensors.incomplete import IncompleteTensor
 from ...tensors.masked import MaskedTensor
@@ -23,6 +25,7 @@ from ..driver.restarts import Restart
 from ..driver.run import Run
 from ..driver.solver import Solver
 from ..options import CpOptions
+from ..penalised.learning import SliceInformation
 from ..starts.initial import Start, check_fixed_signs
 from .accelerated import AcceleratedAls, float32_copy
 from .focused import FocusedAls, may_focus
@@ -62,8 +65,8 @@ class AlsProblem(CpProblem):
         if isinstance(tensor, DiskTensor | ShardedTensor):
             return self._split_in_a_pass(tensor)
         is_large = suits_hashing(tensor.shape, tensor.nnz, share)
-        if not (may_hash and isinstance(tensor, SparseTensor) and is_large):
-            held = choose_cells(tensor, share, self.split_seed)
+        if self.data.gaps or not (may_hash and isinstance(tensor, SparseTensor) and is_large):
+            held = self.without_the_gaps(choose_cells(tensor, share, self.split_seed))
             return self.hold_out(held, IncompleteTensor.of(tensor, held.indices, rank))
         positions, held = self.data.compute(lambda: hashed_split(tensor, share, self.split_seed))
         self.hold_out(held, _masked(tensor, positions, held, rank), None, len(positions))
@@ -120,6 +123,16 @@ class AlsProblem(CpProblem):
             solver = kind(self.training, start, self.objective, tol, self._in_float32)
         solver.thorough = self.is_searched
         return solver
+
+    def slice_information(self, model: CPModel, mode: int) -> SliceInformation:
+        shares = model.weights.new_ones(model._shape[mode])
+        if isinstance(tensor := self.data.tensor, IncompleteTensor):
+            shares -= tensor.unknown[mode].bincount(minlength=len(shares)) * (
+                len(shares) / math.prod(tensor.shape)
+            )
+        if mode in self.data.gaps:
+            shares[self.data.gaps[mode]] = 0
+        return SliceInformation(gram_product(without(model.factors, mode)), shares.clamp_(min=0))
 
     def propose(self, model: CPModel, generator: torch.Generator) -> Solver[CPModel] | None:
         tensor = (self._accelerate is not False and self._in_float32) or self.training.tensor

@@ -76,6 +76,8 @@ class Als(Solver[CPModel]):
         self._sweep_order = objective.sweep_order
 
         factors = [f.abs() if m in self._nonnegative else f for m, f in enumerate(start.factors)]
+        for mode, flags in data.gaps.items():  # with rows of zeros, those slices add no error
+            factors[mode] = factors[mode].masked_fill(flags[:, None], 0)
         self.model = ScaledModel(tensor or data.tensor, factors, math.sqrt(data.squared_norm))
         lengths = self.model.start_lengths[fixed]
         self._fixed_product = as_divisor(lengths.prod(0)) if fixed else None

@@ -73,6 +73,10 @@ class RowEquations:
             penalty = self._penalty.at(factors)
             ridge = ridge + penalty.ridge(mode)
             if mode in self._penalty.modes:
+                if self._penalty.modes[mode].roughness:
+                    # Any pull to a mean would work against the neighbours of an unknown slice.
+                    is_known = diagonal.any(1, keepdim=True) | ~pull.any()
+                    ridge, pull = ridge * is_known, pull * is_known
 
                 def multiply(rows: Tensor) -> Tensor:
                     direction.copy_(rows)

@@ -15,15 +15,18 @@ from ...tensors.base import SolverTensor
 from ...tensors.coo import Coo
 from ...tensors.disk.subsets import drop_entries_and_slices, in_held_shape
 from ...tensors.disk.tensor import DiskTensor, Rows
+from ...tensors.incomplete import outside
 from ...tensors.layouts.numbering import drop_empty_slices
 from ...tensors.sharing.entries import ShardedEntries, in_touched_rows
 from ...tensors.sharing.ownership import SharedOwnership
 from ...tensors.sharing.tensor import ShardedTensor
-from ...tensors.sparse import SparseTensor
+from ...tensors.sparse import SparseTensor, held_shape
 from ..data import Data
 from ..driver.restarts import Restart
 from ..driver.run import Run
+from ..gaps import GapFlags
 from ..options import CpOptions
+from ..penalised.learning import SliceInformation, entrywise_information
 from ..starts.initial import Start, nonnegative_start
 from .held_out import split_entries
 from .observations import Observations
@@ -48,11 +51,12 @@ class EntrywiseProblem(CpProblem):
         self.seed = run.seed
         tensor = data.tensor
         nnz = sum(tensor.group.gather(tensor.nnz))
-        zeros = objective.unstored == "zero" and nnz < math.prod(tensor.shape)
+        zeros = objective.unstored == "zero" and nnz < _count_known_cells(data)
         if objective.unstored == "missing" and nnz == 0:
             raise ValueError("x has no observed entries")
-        # Slices of zeros must stay if some of their cells are kept out.
-        drops = not zeros or (self.drops_zero_slices and nnz and not options.holdout)
+        # Slices of zeros must stay if some of their cells are unknown.
+        has_unknown = options.holdout or data.missing is not None or data.gaps
+        drops = not zeros or (self.drops_zero_slices and nnz and not has_unknown)
         dropping = [m for m in objective.free_modes if drops and m not in objective.whole_modes]
         stored: Coo | DiskTensor | ShardedEntries
         shared = None
@@ -65,11 +69,41 @@ class EntrywiseProblem(CpProblem):
             stored, rows = in_held_shape(training), training.rows
         else:
             stored, rows = self._take_from_memory(dropping, zeros)
-        unknown = self.held_out.entries if self.held_out and zeros else None
+        unknown = self._unknown_cells() if zeros else None
+        gaps = data.gaps if zeros else {}
+        if gaps:
+            assert isinstance(stored, Coo)
+            if fixed := gaps.keys() & objective.fixed_modes:
+                raise ValueError(
+                    f"mode {min(fixed)} is fixed, so this solver cannot leave out its absent dates"
+                )
+            rows = tuple(
+                (~gaps[m]).nonzero().squeeze(1) if m in gaps else None for m in range(len(rows))
+            )
+            stored, unknown = _in_rows(stored, rows), unknown and _in_rows(unknown, rows)
         self.observed = Observations(
             stored, rows, tensor.ownership.lengths, objective, zeros, unknown, data.exponent,
-            self.training.squared_norm, options.rank, shared,
+            self.training.squared_norm, options.rank, shared, gaps,
         )  # fmt: skip
+
+    def _unknown_cells(self) -> Coo | None:
+        """Lists those that are missing or kept out. Their values mean nothing."""
+        held = self.held_out.entries if self.held_out else None
+        if (cells := self.data.missing) is None:
+            return held
+        cells = cells if held is None else torch.cat([cells, held.indices], 1)
+        return Coo(
+            cells, self.data.tensor.like.new_zeros(cells.shape[1]), self.data.tensor.shape
+        ).compact_copy()
+
+    @property
+    def left_out_gaps(self) -> GapFlags:
+        return self.observed.gaps
+
+    def slice_information(self, model: CPModel, mode: int) -> SliceInformation:
+        return entrywise_information(
+            self.training, self.objective, self.observed.implicit_zeros, model, mode
+        )
 
     def with_objective(self, objective: Objective) -> Self:
         twin = super().with_objective(objective)
@@ -83,6 +117,8 @@ class EntrywiseProblem(CpProblem):
         check_domain(self.objective.loss, coo, zeros)
         if share := self.options.holdout:
             coo, held = split_entries(coo, share, self.split_seed, with_zeros=zeros)
+            held = self.without_the_gaps(held)
+            held = held if self.data.missing is None else outside(held, self.data.missing)
             self._hold_out(held, SparseTensor.unpacked(coo))
         return drop_empty_slices(coo, dropping)
 
@@ -140,3 +176,21 @@ def _without_entries(coo: Coo, positions: Tensor | None) -> Coo:
         return coo
     is_kept = torch.ones_like(coo.values, dtype=torch.bool).index_fill_(0, positions, False)
     return coo.select(is_kept.nonzero().squeeze(1))
+
+
+def _count_known_cells(data: Data) -> int:
+    lengths = (
+        n - int(data.gaps[m].sum()) if m in data.gaps else n
+        for m, n in enumerate(data.tensor.shape)
+    )
+    return math.prod(lengths) - (0 if data.missing is None else data.missing.shape[1])
+
+
+def _in_rows(coo: Coo, rows: Rows) -> Coo:
+    """Numbers the entries by these rows, in which they must lie. None stands for all rows."""
+    modes = zip(coo.indices, rows, strict=True)
+    indices = [
+        index if kept is None else torch.searchsorted(kept, index.contiguous())
+        for index, kept in modes
+    ]
+    return Coo(torch.stack(indices), coo.values, held_shape(coo.shape, rows)).compact_copy()

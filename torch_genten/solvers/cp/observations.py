@@ -19,6 +19,7 @@ from ...tensors.ownership import Ownership
 from ...tensors.sharing.entries import ShardedEntries, in_touched_rows
 from ...tensors.sharing.ownership import SharedOwnership
 from ..driver.interrupts import must_hurry
+from ..gaps import GapFlags
 
 AnyEntries = Entries | DiskEntries | ShardedEntries
 
@@ -32,10 +33,11 @@ class Observations:
         rows: for each mode, the own rows that the solver holds, or None if it holds all.
         shape: the number of own rows in each mode. In one process, that is the user's shape.
         implicit_zeros: whether there are unstored cells that count as zeros.
-        unknown: cells that do not, because they are kept out. None if there are none.
+        unknown: cells that do not, because they are missing or kept out. None if there are none.
         squared_norm: the sum of the squares of the values.
         rank: a hint for the layout.
         shared: if processes share the entries, the owners of all rows, and of the held ones.
+        gaps: flags the unknown slices that `rows` leaves out, although unstored cells are zeros.
     """
 
     stored: Coo | DiskTensor | ShardedEntries
@@ -48,6 +50,7 @@ class Observations:
     squared_norm: float
     rank: int
     shared: tuple[SharedOwnership, SharedOwnership] | None = None
+    gaps: GapFlags = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def ownership(self) -> Ownership:
@@ -156,6 +159,7 @@ class Observations:
             stored=cast(stored) if isinstance(stored, Coo) else stored.map_values(Tensor.float),
             rows=(None,) * len(self.shape),
             shape=stored.shape,
+            gaps={},
             unknown=self.unknown and cast(self.unknown),
             shared=self.shared and (self.shared[1], self.shared[1]),
         )

@@ -12,14 +12,17 @@ from ...results import CPModel
 from ...tensors.base import SolverTensor
 from ...tensors.coo import Coo
 from ..data import Data
+from ..driver.fingerprint import hash_cells
 from ..driver.holdout import EarlyStopping
 from ..driver.restarts import Restart
 from ..driver.run import Run
 from ..driver.solver import Problem, Solver
+from ..gaps import GapFlags, outside_the_gaps
 from ..options import CpOptions
+from ..penalised.learning import SliceInformation
 from ..starts.initial import Start, make_start
 from .held_out import HeldOutEntries
-from .snapshot import turn_upright, with_simplex_columns
+from .snapshot import turn_upright, with_gaps_filled, with_simplex_columns
 from .streamed_split import streamed_split
 
 
@@ -37,6 +40,9 @@ class CpProblem(Problem[CPModel]):
         self.data = self.training = data
         self.options = options
         self.identity = {"rank": options.rank, "holdout": options.holdout}
+        if data.gaps and objective.unstored == "zero":
+            hashes = (hash_cells(flags.nonzero().T) for flags in data.gaps.values())
+            self.identity["hash of the unknown slices"] = sum(hashes) % 2**64
         self._take_objective(objective)
         self.split_seed: int = run.settings.get("split_seed", run.seed)
         self.held_out: HeldOutEntries | None = None
@@ -52,6 +58,21 @@ class CpProblem(Problem[CPModel]):
         twin = copy.copy(self)
         twin._take_objective(objective)
         return twin
+
+    @property
+    def left_out_gaps(self) -> GapFlags:
+        """The unknown slices for which the solver keeps no rows. `finish` fills them in."""
+        return self.data.gaps
+
+    def without_the_gaps(self, held: Coo) -> Coo:
+        """Drops the cells of unknown slices from those that were drawn to be kept out."""
+        return (
+            held.select(outside_the_gaps(held.indices, self.data.gaps)) if self.data.gaps else held
+        )
+
+    @abstractmethod
+    def slice_information(self, model: CPModel, mode: int) -> SliceInformation:
+        """Says how firmly the data hold each of this model's rows."""
 
     def split_in_a_pass(self, *, with_zeros: bool) -> tuple[Tensor, Coo]:
         """Returns what `streamed_split` does. Its cells are not those of a tensor in memory."""
@@ -107,6 +128,10 @@ class CpProblem(Problem[CPModel]):
             if model._prior:  # its centres turn with the factors
                 centres = model._parameters()["prior"][0] * signs.cpu()
                 model._prior = [centres.tolist(), *model._prior[1:]]
+        model = with_gaps_filled(model, self.objective, self.left_out_gaps)
+        model._gaps = {
+            mode: flags.nonzero().flatten().tolist() for mode, flags in self.data.gaps.items()
+        }
         model = with_simplex_columns(model, self.objective, self.data.tensor.group)
         model.labels = self.options.labels
         model._objective = self.objective

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...kernels.allocation import new_empty
 from ...objective import Objective
-from ...objective.penalties import Simplex
+from ...objective.penalties import Simplex, filled_rows
 from ...results import CPModel
 from ...support.arithmetic import as_divisor, leading_signs
 from ...support.process_group import ProcessGroup
@@ -81,6 +81,19 @@ def with_columns_divided(
         prior = torch.stack([centres / by, firmness * by, spreads / by.square()])
         result._prior = prior[..., order.cpu()].tolist()
     return result
+
+
+def with_gaps_filled(model: CPModel, objective: Objective, gaps: Mapping[int, Tensor]) -> CPModel:
+    """Gives the unknown slices their rows, in the modes whose penalties tie rows together."""
+    lengths = {}
+    for mode in gaps.keys() & objective.whole_modes:
+        model.factors[mode] = filled_rows(
+            model.factors[mode], gaps[mode], objective.penalties[mode]
+        )
+        lengths[mode] = as_divisor(model.factors[mode].norm(dim=0))
+    if not lengths:
+        return model
+    return with_columns_divided(model, lengths, keeps_order=bool(objective.fixed_modes))
 
 
 def with_simplex_columns(

@@ -156,9 +156,9 @@ class Checkpoint:
 
     def check_same_run(self, saved: Saved, identity: dict[str, Any], hashed: Fingerprint) -> None:
         """Refuses what was saved if it is of another tensor or objective than these describe."""
-        identity = json.loads(json.dumps(identity))
-        for name in identity | saved.identity:
-            ours, theirs = identity.get(name), saved.identity.get(name)
+        identity, stored_identity = json.loads(json.dumps([identity, saved.identity]))
+        for name in identity | stored_identity:
+            ours, theirs = identity.get(name), stored_identity.get(name)
             if isinstance(ours, float) and isinstance(theirs, float) and math.isclose(ours, theirs):
                 continue
             if ours != theirs:

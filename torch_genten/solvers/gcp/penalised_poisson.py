@@ -44,8 +44,10 @@ class PenalisedPoisson(Poisson):
         counts = self._counts(mode, pull)
         if own and own.roughness:
             scales = as_divisor(at_factors.scales(mode))
-            rows = _smoothed(own, factor * scales, counts, linear / scales, ridge / scales / scales)
-            factor.copy_(rows / scales)
+            parts = counts, linear / scales, ridge / scales / scales
+            whole = (at_factors.with_gaps(mode, part.expand_as(factor)) for part in parts)
+            rows = _smoothed(own, at_factors.rows(mode), *whole)
+            factor.copy_(at_factors.without_gaps(mode, rows) / scales)
         else:
             divisors = linear + (linear.square() + 8 * ridge * counts).sqrt()
             torch.div(2 * counts, as_divisor(divisors), out=factor)

@@ -1,6 +1,7 @@
 """`update`: its arguments, and the steps from the old model to the new one."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -8,8 +9,16 @@ from torch import Tensor
 
 from ...io.loading import cast
 from ...kernels.matmul_precision import full_precision
+from ...objective.penalties import Smooth
 from ...results import CPModel
-from ...results.labels import GivenLabels, find_mode, labels_of_table, mode_names
+from ...results.labels import (
+    GivenLabels,
+    Labels,
+    absent_labels,
+    find_mode,
+    labels_of_table,
+    mode_names,
+)
 from ...results.measures import pair_off, unit_columns
 from ...results.new_slices import Stream
 from ...support import checks
@@ -23,10 +32,11 @@ from ..cp.snapshot import with_simplex_columns
 from ..data import AnyArray, check_finite, nonzeros_of, take_array
 from ..driver.interrupts import Interrupted
 from ..fold_in.api import fold_in
+from ..gaps import GapFlags, warn_of_gaps
 from ..memory import check_memory
 from ..options import CpOptions
 from ..penalised.fitted_model import with_own_penalties
-from ..penalised.request import Penalties
+from ..penalised.request import Penalties, warn_of_uneven_dates
 from . import counts, least_squares
 from .joining import counting_on, join
 from .new_slices import slice_errors
@@ -84,12 +94,17 @@ def update(
     if not 0 < checks.check_nonnegative("forget", forget) <= 1:
         raise ValueError(f"forget is {forget}, but it must be above 0 and at most 1")
     own = counting_on(array.labels, old, mode) or labels_of_table(x)
+    own_labels = labels if isinstance(labels, Mapping) and absent_labels(labels) else own
     joined, labels = join(old, _entries(array), own, labels, mode)
     device = old.weights.device
     values = cast(joined.values, old.weights.dtype)
     joined = Coo(joined.indices.to(device), values.to(device), joined.shape)
     check_memory(joined, rank)
 
+    gaps = _new_gaps(joined, mode, len(old.factors[mode]), labels, own_labels)
+    warn_of_gaps(gaps, old._objective, labels)
+    if labels and mode in old._objective.modes_with(Smooth):
+        warn_of_uneven_dates(*list(labels.items())[mode])
     slice_cells = joined.slice_cells(mode)
     used = UsedRows(old, joined, mode)
     old, joined = used.of_model(old), used.of_entries(joined)
@@ -100,7 +115,9 @@ def update(
             "forget shrinks the old slices' rows while it fits, which would mislead the penalty on "
             "the growing mode; leave forget at 1"
         )
-    past = Past(old, mode, joined.shape, *map(old.weights.new_tensor, (before, now)))
+    past = Past(
+        old, mode, joined.shape, old.weights.new_tensor(before), old.weights.new_tensor(now), gaps
+    )
     with full_precision(device):
         new_rows, report = _fit_new_rows(past, _new_slices(joined, old, mode), slice_cells)
         refit = counts.refit if old._counts_events else least_squares.refit
@@ -116,6 +133,10 @@ def update(
     updated.labels = labels
     updated.held_out = None
     updated._holdout = 0.0
+    if gaps:
+        updated._gaps = old._gaps | {
+            mode: [*old._gaps.get(mode, ()), *gaps[mode].nonzero().flatten().tolist()]
+        }
     updated._stream = Stream(mode, discounts, **report)
     return warn_if_degenerate(
         with_simplex_columns(updated, old._objective, ONE_PROCESS, keeps_order=True)
@@ -155,6 +176,19 @@ def _entries(array: Converted) -> Coo:
         )
     check_finite(SparseTensor.unpacked(entries))
     return entries
+
+
+def _new_gaps(joined: Coo, mode: int, old_length: int, labels: Labels | None, own: Any) -> GapFlags:
+    """Flags the new slices whose dates the table lacked."""
+    absent = {label for gaps in absent_labels(own).values() for label in gaps}
+    if not (absent and labels):
+        return {}
+    flags = torch.tensor(
+        [label in absent for label in list(labels.values())[mode]], device=joined.device
+    )
+    flags[:old_length] = False
+    flags &= ~joined.observed_rows(mode)
+    return {mode: flags} if flags.any() else {}
 
 
 def _new_slices(joined: Coo, old: CPModel, mode: int) -> Coo:

@@ -47,6 +47,8 @@ def refit(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
 
     options.init = model.weights, start
     data = take_data(SparseTensor.unpacked(x), options.rank, rescale=False)
+    if mode in past.objective.whole_modes:  # otherwise its rows go to zero, and do no harm
+        data = data._replace(gaps=past.new_gaps)
     run: Run[CPModel] = Run(options)
     problem = _CountsProblem(data, past.objective, options, run)
     problem.past = past
@@ -120,6 +122,7 @@ class _WithOldEvents(Poisson):
         self._past = past
         self._old_events, self._offset = _old_events(past)
         super().__init__(data, start, tol)
+        self._old_events = [self.held_rows(*pair) for pair in enumerate(self._old_events)]
 
     def _count(self) -> float:
         return super()._count() + float(wide_sum(self._old_events[self.free[0]]))
@@ -133,7 +136,7 @@ class _WithOldEvents(Poisson):
 
     def snapshot(self) -> CPModel:
         past = self._past
-        factors = [factor.clone() for factor in self.factors]
+        factors = [self.with_all_rows(*pair).clone() for pair in enumerate(self.factors)]
         # The old rows are scaled as a whole, since those that were discounted far have lost digits.
         old = past.model.factors[past.mode]
         rows = factors[past.mode][: past.length]

@@ -38,7 +38,9 @@ def refit(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
 
     data = take_data(tensor, rank, least_peak=largest_magnitude(stand_in))
     norm = model_norm(times_power_of_two(stand_in, -data.exponent), factors)
-    data = data._replace(squared_norm=data.squared_norm + (1 + unexplained) * norm * norm)
+    data = data._replace(
+        gaps=past.new_gaps, squared_norm=data.squared_norm + (1 + unexplained) * norm * norm
+    )
     start = past.padded(past.scaled(model.factors, past.now.sqrt()))
     start[past.mode][past.length :] = new_rows
     options.init = model.weights, start

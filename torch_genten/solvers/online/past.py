@@ -11,6 +11,7 @@ from torch import Tensor
 from ...objective import Objective
 from ...results import CPModel
 from ...results.measures import unit_columns
+from ..gaps import GapFlags
 
 # No slice's weight falls below this, so that its row of the factor keeps its digits in float32.
 _LEAST_DISCOUNT = 1e-6
@@ -45,6 +46,7 @@ class Past:
         model: in the dtype of the work, with unit columns in the factors that are not fixed.
         shape: that of the updated model.
         before, now: the weight of each old slice in the last fit's loss, and in this one's.
+        new_gaps: flags the new slices that are unknown. An old one counts as the model has it.
     """
 
     model: CPModel
@@ -52,6 +54,7 @@ class Past:
     shape: tuple[int, ...]
     before: Tensor
     now: Tensor
+    new_gaps: GapFlags
 
     @property
     def length(self) -> int:

@@ -70,14 +70,17 @@ class SharedCurvature(Curvature):
         self._system, self._values, self._vectors = (
             matrix.to(like.dtype).to(like.device) for matrix in (system, values[None], vectors)
         )
+        if penalty.gaps is not None:
+            self._values = self._values * ~penalty.gaps[:, None]
 
     def of_the_loss(self, rows: Tensor) -> Tensor:
-        return rows @ self._system
+        gaps = self.penalty.gaps
+        return rows @ self._system if gaps is None else (rows @ self._system).mul_(~gaps[:, None])
 
     def solve(self, remainder: Tensor, *, with_pull: bool) -> tuple[Tensor, None]:
         diagonal = self._values + self.pull * with_pull
         if not self.penalty.roughness:
-            return remainder @ (self._vectors / diagonal @ self._vectors.T), None
+            return (remainder @ self._vectors).div_(as_divisor(diagonal)) @ self._vectors.T, None
         turned = self.penalty.roughness.solve(diagonal, remainder @ self._vectors, _TOLERANCE)
         return turned @ self._vectors.T, None
 

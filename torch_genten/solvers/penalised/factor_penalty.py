@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...kernels.precision import in_widest_dtype
 from ...support.conjugate_gradients import LinearMap
+from ...tensors.base import expand_rows
 from ..cp.columns import column_lengths
 from ..cp.observations import Observations
 from .admm import improved_rows
@@ -22,7 +23,7 @@ class FactorPenalty:
     def __init__(self, data: Observations, rank: int) -> None:
         self._data = data
         like_weights = in_widest_dtype(data.like.new_zeros(rank))
-        self.terms = ModelPenalty(data.objective, data.exponent, like_weights)
+        self.terms = ModelPenalty(data.objective, data.exponent, data.gaps, like_weights)
         self.modes = self.terms.modes
 
     def __bool__(self) -> bool:
@@ -50,13 +51,29 @@ class PenaltyAtFactors:
             self._data.like
         )
 
+    def with_gaps(self, mode: int, matrix: Tensor) -> Tensor:
+        """Puts in zeros for the unknown slices, if the mode's penalty sees those."""
+        has_gaps = self._terms.modes[mode].gaps is not None
+        return expand_rows(
+            matrix, self._data.rows[mode] if has_gaps else None, self._data.shape[mode]
+        )
+
+    def without_gaps(self, mode: int, matrix: Tensor) -> Tensor:
+        gaps = self._terms.modes[mode].gaps
+        return matrix if gaps is None else matrix[self._data.rows[mode]]
+
     def rows(self, mode: int) -> Tensor:
-        return self._factors[mode] * self.scales(mode)
+        """Returns the factor as its penalty sees it."""
+        return self._terms.modes[mode].filled(
+            self.with_gaps(mode, self._factors[mode] * self.scales(mode))
+        )
 
     def _costs(self, mode: int) -> UnitCosts:
         if mode not in self._unit_costs:
             penalty = self._terms.modes[mode]
-            linear, quadratic = penalty.unit_costs(self._factors[mode], self._lengths[mode])
+            linear, quadratic = penalty.unit_costs(
+                self.with_gaps(mode, self._factors[mode]), self._lengths[mode]
+            )
             self._unit_costs[mode] = UnitCosts(self._data.group.sum(linear), quadratic)
         return self._unit_costs[mode]
 
@@ -77,7 +94,11 @@ class PenaltyAtFactors:
         """Returns the gradient in a factor whose entries have these signs."""
         gradient = self._factors[mode] * (2 * self.ridge(mode)) + signs * self.l1_slopes(mode)
         if mode in self._terms.modes and (roughness := self._terms.modes[mode].roughness):
-            gradient.addcmul_(roughness.times(self.rows(mode)), self.scales(mode), value=2)
+            gradient.addcmul_(
+                self.without_gaps(mode, roughness.times(self.rows(mode))),
+                self.scales(mode),
+                value=2,
+            )
         return gradient
 
     def improved(
@@ -93,13 +114,16 @@ class PenaltyAtFactors:
         scales = self.scales(mode)
         # A component that has died in another mode is left at zero.
         inverses = torch.where(scales > torch.finfo(scales.dtype).tiny ** 0.25, 1 / scales, 0)
-        curvature = RowCurvature(
-            penalty, lambda rows: multiply(rows * inverses) * inverses, diagonal * inverses.square()
-        )
-        old = self.rows(mode)
-        rows = improved_rows(old, remainder * inverses, curvature)
-        if penalty.custom:
-            self._terms.note_update(
-                mode, rows, remainder * inverses - curvature.of_the_loss(rows - old)
+
+        def times(rows: Tensor) -> Tensor:
+            return self.with_gaps(
+                mode, multiply(self.without_gaps(mode, rows) * inverses) * inverses
             )
-        return rows.mul_(inverses)
+
+        curvature = RowCurvature(penalty, times, self.with_gaps(mode, diagonal * inverses.square()))
+        remainder = self.with_gaps(mode, remainder * inverses)
+        old = self.rows(mode)
+        rows = improved_rows(old, remainder, curvature)
+        if penalty.custom:
+            self._terms.note_update(mode, rows, remainder - times(rows - old))
+        return self.without_gaps(mode, rows).mul_(inverses)

@@ -14,6 +14,7 @@ from ...objective.penalties import (
     NonNegative,
     Penalty,
     Unimodal,
+    filled_rows,
     is_custom,
     nearest_unimodal,
     roughness_of,
@@ -38,13 +39,19 @@ class ModePenalty:
     met by `prox`.
 
     Attributes:
+        gaps: flags the unknown slices for which the solver keeps no rows, or zeros. None if there
+            are none.
         threshold: half of the strength of `L1`.
         custom: the user's own penalties.
         is_quadratic: whether there is nothing for `prox` to do.
         acts_on_entries: whether `prox` treats each entry alone, so that each may have its own step.
     """
 
-    def __init__(self, penalties: Sequence[Penalty], exponent: int = 0) -> None:
+    def __init__(
+        self, penalties: Sequence[Penalty], exponent: int = 0, gaps: Tensor | None = None
+    ) -> None:
+        self._penalties = penalties
+        self.gaps = gaps
         self._exponent = exponent
         strength = sum(penalty.strength for penalty in penalties if type(penalty) is L1)
         self.threshold: float = times_power_of_two(strength / 2, -exponent)
@@ -60,8 +67,13 @@ class ModePenalty:
         """The dimensions of B along which an update's unknowns depend on each other."""
         return (1,) if self.acts_on_entries and not self.roughness else (0, 1)
 
+    def filled(self, rows: Tensor) -> Tensor:
+        """Returns the rows with those of the gaps as the model will have them."""
+        return rows if self.gaps is None else filled_rows(rows, self.gaps, self._penalties)
+
     def unit_costs(self, matrix: Tensor, lengths: Tensor) -> UnitCosts:
         """Measures columns of these lengths, for all but the user's penalties."""
+        matrix = self.filled(matrix)
         sizes = torch.zeros_like(lengths)
         for block in row_blocks(matrix) if self.threshold else ():
             sizes += block.abs().sum(0)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ...objective import Objective
 from ...support.arithmetic import as_divisor
 from ..driver.checkpoints import stored
+from ..gaps import GapFlags
 from .mode_penalty import ModePenalty, UnitCosts
 
 # The ridge on a dying component is cut off where it shrinks the weight this many times at once.
@@ -26,9 +27,12 @@ class ModelPenalty:
     factors as they were given. `costs` measures the present columns of a mode.
     """
 
-    def __init__(self, objective: Objective, exponent: int, like_weights: Tensor) -> None:
+    def __init__(
+        self, objective: Objective, exponent: int, gaps: GapFlags, like_weights: Tensor
+    ) -> None:
+        filled = {mode: flags for mode, flags in gaps.items() if mode in objective.whole_modes}
         self.modes = {
-            mode: ModePenalty(objective.penalties[mode], exponent)
+            mode: ModePenalty(objective.penalties[mode], exponent, filled.get(mode))
             for mode in objective.penalised_modes
         }
         # We have no formula for a user's penalty, so its ridge is read off its mode's last update.

@@ -4,16 +4,23 @@ A random start explains next to nothing, so `L1` would set all of it to zero at 
 constraint such as `Unimodal` fixes the place of a component before that has found its pattern.
 """
 
+import contextlib
+import dataclasses
+
 import torch
 from torch import Tensor
 
+from ...kernels.matmul_precision import full_precision
 from ...objective import Objective
+from ...objective.penalties import Penalty, Smooth, filled_rows
 from ...results import CPModel
 from ..cp.problem import CpProblem
 from ..driver.loop import Attempt
 from ..driver.restarts import Restart, derived_seed
+from ..driver.run import Run
 from ..driver.solver import Problem, Solver
 from ..starts.initial import Start
+from .learning import LEAST_KNOWN_SLICES, learned
 from .mode_penalty import ModePenalty
 
 _PILOT_ITERATIONS = 30
@@ -29,25 +36,64 @@ _PROBING_STEP = 0.5
 class PilotedProblem(Problem[CPModel]):
     """Runs a pilot fit before each start of another problem. A resumed run repeats the pilot."""
 
-    def __init__(self, problem: CpProblem) -> None:
+    def __init__(self, problem: CpProblem, run: Run[CPModel]) -> None:
         self._pilot_problem = problem.with_objective(problem.objective.with_given({}))
         self._problem = problem
         self.name = problem.name
         self.data = problem.data
-        self.identity = problem.identity
         self.has_user_code = problem.has_user_code
         self.rounds = problem.rounds
+        # The pilot fit from which strengths were learned, until the first start has used it.
+        self._first_pilot: CPModel | None = None
+        given = problem.objective.given
+        for mode, own in given.items():
+            given[mode] = tuple(self._with_a_strength(penalty, mode, run) for penalty in own)
+        self._problem = problem.with_objective(problem.objective.with_given(given))
+        self.identity = self._problem.identity
+
+    def _with_a_strength(self, penalty: Penalty, mode: int, run: Run[CPModel]) -> Penalty:
+        """Learns the strength of a `Smooth` that has none. Checkpoints keep it as a setting."""
+        if type(penalty) is not Smooth or penalty.strength is not None:
+            return penalty
+        setting = f"learned_strength.{mode}"
+        if setting in run.settings:
+            with contextlib.suppress(
+                TypeError
+            ):  # the run is then refused, as one of other penalties
+                return dataclasses.replace(penalty, strength=run.settings[setting])
+        model = self._first_pilot = self._first_pilot or self._pilot(
+            Restart(0, run.seed, self._problem.options.init)
+        )
+        information = self._problem.slice_information(model, mode)
+        if information.shares.count_nonzero() < LEAST_KNOWN_SLICES:
+            raise ValueError(
+                f"Smooth needs {LEAST_KNOWN_SLICES} known slices of mode {mode} to learn its "
+                "strength; give it one"
+            )
+        smooth = learned(penalty, model.factors[mode] * model.weights, information)
+        run.settings[setting] = smooth.strength
+        return smooth
 
     def _run(self, solver: Solver[CPModel], iterations: int) -> float:
         """Returns the loss that the solver reaches."""
         *_, last = Attempt(solver, self._problem.options.tol, self.data.compute).iterate(iterations)
         return last.loss
 
+    def _pilot(self, restart: Restart) -> CPModel:
+        with full_precision(self.data.tensor.device):
+            pilot = self._pilot_problem.solver(restart)
+            self._run(pilot, _PILOT_ITERATIONS)
+            return pilot.snapshot()
+
     def _start_from_a_pilot(self, restart: Restart) -> Start:
-        pilot = self._pilot_problem.solver(restart)
-        self._run(pilot, _PILOT_ITERATIONS)
-        weights, factors = pilot.snapshot()
-        _choose_signs(weights, factors, self._problem.objective)
+        objective = self._problem.objective
+        first, self._first_pilot = self._first_pilot, None
+        weights, factors = first if first and not restart.number else self._pilot(restart)
+        for mode in self.data.gaps.keys() & objective.whole_modes:
+            factors[mode] = filled_rows(
+                factors[mode], self.data.gaps[mode], objective.penalties[mode]
+            )
+        _choose_signs(weights, factors, objective)
         return Start(weights, factors, restart.seed)
 
     def _best_for_a_matrix(self, restart: Restart) -> Start:

@@ -5,7 +5,9 @@ from typing import Any
 
 from ...objective import Objective
 from ...objective.penalties import L1, Penalty, Simplex, Smooth, is_custom, smooths
+from ...results.calendars import schedule_of
 from ...results.labels import Labels, mode_names
+from ...support.alerts import warn
 
 # For a mode's number or name, one penalty or several.
 Penalties = Mapping[Any, Penalty | Sequence[Penalty]]
@@ -63,3 +65,16 @@ def check_penalties(
                     f"Smooth on {names[mode]!r} has a period of {smooth.period}, but that mode has "
                     f"only {shape[mode]} rows"
                 )
+            if smooth.strength is None and len(smooths(own)) > 1:
+                raise ValueError(f"{names[mode]!r} has Smooth twice, so each needs a strength")
+        if smooths(own) and labels:
+            warn_of_uneven_dates(names[mode], labels[names[mode]])
+
+
+def warn_of_uneven_dates(name: str, labels: list[str]) -> None:
+    schedule = schedule_of(labels)
+    if schedule and len(schedule.spacings) > 1:
+        warn(
+            f"the dates of {name!r} have gaps or are out of order, but Smooth takes its rows for "
+            "even steps. To give every date its row, read the table with calendar=True"
+        )

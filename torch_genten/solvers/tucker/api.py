@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ...kernels.allocation import check_fits
 from ...results import TuckerModel
-from ...results.labels import GivenLabels, check_labels, labels_of_table
+from ...results.labels import GivenLabels, absent_labels, check_labels, labels_of_table
 from ...results.matching import check_start_labels
 from ...support import checks
+from ...support.alerts import warn
 from ...tensors.coo import Coo
 from ..data import AnyArray, nonzeros_of, take_array
 from ..driver.run import Run
@@ -65,6 +66,8 @@ def tucker(
     checks.check_order("x", len(x.shape))
     checked = check_labels(array.labels if labels is None else labels, x.shape)
     check_start_labels(init, checked or labels_of_table(array.x))
+    if absent_labels(checked) or absent_labels(labels_of_table(array.x)):
+        warn("the dates that the table lacks are unknown, but tucker fits them as slices of zeros")
     run: Run[TuckerModel] = Run(options)
     return run.solve(TuckerProblem(x, _check_ranks(ranks, x), checked))
 
