@@ -70,6 +70,7 @@ RUNS = {
     "gamma": (genten.gcp, {"loss": "gamma", "unstored": "missing"}),
     "penalties": (genten.cp_als, {"penalties": {0: L1(1), 1: Smooth(1, 3), 2: Unimodal()}}),
     "poisson, penalties": (genten.gcp, {"penalties": {0: L1(0.1), 1: Smooth(0.1)}}),
+    "implicit feedback": (genten.cp_als, {"unstored_weight": 0.3, "l2": 0.1}),
     "custom": (genten.gcp, {"loss": huber}),
 }
 

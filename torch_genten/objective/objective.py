@@ -13,7 +13,7 @@ from .penalties import L2, STORED_KINDS, NonNegative, Penalty, Simplex, Unimodal
 
 UNSTORED = ("zero", "missing")
 # A reader of format version 2 would drop these keys of `as_json` in silence.
-NEWER_KEYS = ("penalties",)
+NEWER_KEYS = ("penalties", "entry_weights", "unstored_weight")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Objective:
             leaves them out.
         fixed_modes: the modes whose factors are given, and never change.
         learns_prior: whether a prior on the rows is learned from the data, in place of `L2`.
+        unstored_weight: multiplies the loss of each zero that is not stored.
+        has_entry_weights: whether the stored entries had weights. The model does not keep those.
     """
 
     penalties: tuple[tuple[Penalty, ...], ...]
@@ -33,6 +35,8 @@ class Objective:
     unstored: str = "zero"
     fixed_modes: tuple[int, ...] = ()
     learns_prior: bool = False
+    unstored_weight: float = 1.0
+    has_entry_weights: bool = False
 
     @classmethod
     def of(
@@ -123,6 +127,15 @@ class Objective:
         return self.learns_prior or bool(self.l2 or self.penalised_modes)
 
     @property
+    def is_weighted(self) -> bool:
+        return self.has_entry_weights or self.unstored_weight != 1
+
+    @property
+    def runs_als(self) -> bool:
+        """Whether all the rows of a mode have the same equations, as ALS needs."""
+        return self.solver == "cp_als" and not self.is_weighted
+
+    @property
     def solver(self) -> str:
         """The name of the public function that fits this objective."""
         if self.loss.name != "gaussian":
@@ -154,7 +167,11 @@ class Objective:
             for penalty in own
             if not is_custom(penalty)
         ]
-        newer = {"penalties": stored}
+        newer = {
+            "penalties": stored,
+            "entry_weights": self.has_entry_weights,
+            "unstored_weight": self.unstored_weight != 1 and self.unstored_weight,
+        }
         return {
             "solver": self.solver,
             "loss": "custom" if self.loss.is_custom else self.loss.name,
@@ -182,6 +199,10 @@ class Objective:
             others,
             loss=LOSSES.get(stored.get("loss", "gaussian")) or FunctionLoss(),
             unstored=unstored,
+            unstored_weight=checks.check_nonnegative(
+                "unstored_weight", stored.get("unstored_weight", 1)
+            ),
+            has_entry_weights=bool(stored.get("entry_weights")),
             fixed_modes=tuple(checks.check_mode(m, order) for m in stored.get("fixed_modes", ())),
         )
 

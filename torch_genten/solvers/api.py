@@ -6,6 +6,7 @@ from ..results.labels import GivenLabels
 from .als.missing import Coordinates
 from .cp.degeneracy import warn_if_degenerate
 from .data import AnyArray, take_array
+from .entry_weights import Weights
 from .fitting import fit
 from .options import Callback, CheckpointPath, CpOptions, Modes
 from .penalised.request import Penalties
@@ -23,6 +24,8 @@ def cp_als(
     l2: float = 0.0,
     nonnegative: bool | Modes = False,
     penalties: Penalties | None = None,
+    entry_weights: Weights | None = None,
+    unstored_weight: float = 1.0,
     accelerate: bool | None = None,
     refine: int = 0,
     missing: Coordinates | None = None,
@@ -56,6 +59,10 @@ def cp_als(
         nonnegative: True, or a list of the modes whose factors may have no negative entries.
         penalties: for some modes, one of `genten.penalties` or a list of them. Each sees that
             mode's factor times the weights, and its value is added to the loss.
+        entry_weights: multiply the loss of each stored entry, in the order in which `x` has them.
+            For a dense `x` they have its shape. A weight of 0 makes its cell unknown.
+        unstored_weight: multiplies the loss of each cell that is not stored, or of each zero of a
+            dense `x`. One below 1 suits implicit feedback, where a zero may only mean "not yet".
         accelerate: whether to extrapolate each update, and to begin a large float64 run in
             float32. None does so from a generated start, and runs plain ALS from given factors.
         refine: the number of rounds, after the iterations, that try to replace the weakest
@@ -88,7 +95,7 @@ def cp_als(
         accelerate=accelerate, refine=refine, missing=missing, holdout=holdout,
         fixed_modes=fixed_modes, callback=callback, progress=progress, restarts=restarts,
         labels=labels, checkpoint=checkpoint, resume=resume,
-        penalties=penalties,
+        penalties=penalties, entry_weights=entry_weights, unstored_weight=unstored_weight,
     )  # fmt: skip
     return warn_if_degenerate(fit(take_array(x), options))
 
@@ -106,6 +113,7 @@ def cp_complete(
     l2: float | None = None,
     nonnegative: bool | Modes = False,
     penalties: Penalties | None = None,
+    entry_weights: Weights | None = None,
     fixed_modes: Modes = (),
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -126,7 +134,8 @@ def cp_complete(
             number is the penalty of `cp_als`.
         duplicates: how repeated coordinates merge: `"mean"`, `"max"` or `"sum"`. By default they
             are refused.
-        nonnegative, penalties, fixed_modes, callback, progress, restarts: as in `cp_als`.
+        nonnegative, penalties, entry_weights, fixed_modes, callback, progress, restarts: as in
+            `cp_als`.
         labels, checkpoint, resume: as in `cp_als`.
 
     Returns:
@@ -142,7 +151,7 @@ def cp_complete(
         max_iter=max_iter, tol=tol, l2=l2, nonnegative=nonnegative, fixed_modes=fixed_modes,
         callback=callback, progress=progress, restarts=restarts, labels=labels,
         checkpoint=checkpoint, resume=resume,
-        penalties=penalties,
+        penalties=penalties, entry_weights=entry_weights,
     )  # fmt: skip
     return warn_if_degenerate(fit(take_array(x), options))
 
@@ -155,6 +164,7 @@ def gcp(
     unstored: str = "zero",
     nonnegative: bool | Modes = False,
     penalties: Penalties | None = None,
+    entry_weights: Weights | None = None,
     missing: Coordinates | None = None,
     holdout: float = 0.0,
     duplicates: str | None = None,
@@ -183,7 +193,7 @@ def gcp(
             NaN is then missing. An array with a mask implies that.
         nonnegative: as in `cp_als`. A loss that needs a non-negative model has it in every mode.
         penalties: as in `cp_als`. Only least squares takes `Unimodal`, or one of your own.
-        missing: as in `cp_als`.
+        entry_weights, missing: as in `cp_als`.
         holdout: as in `cp_als`, but `held_out` is the mean loss unless that is least squares.
         duplicates: how repeated coordinates merge. By default they add up, or, with
             `unstored="missing"`, are refused.
@@ -203,7 +213,7 @@ def gcp(
         duplicates=duplicates, init=init, seed=seed, max_iter=max_iter, tol=tol, l2=l2,
         fixed_modes=fixed_modes, callback=callback, progress=progress, restarts=restarts,
         labels=labels, checkpoint=checkpoint, resume=resume,
-        penalties=penalties, missing=missing,
+        penalties=penalties, entry_weights=entry_weights, missing=missing,
     )  # fmt: skip
     array = take_array(x)
     if array.has_unknown_cells:

@@ -1,7 +1,8 @@
 """Takes in the tensor to be decomposed: checks its values, and brings them to a safe scale."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,13 +10,14 @@ import torch
 from torch import Tensor
 
 from ..kernels import kernels_for
+from ..kernels.precision import squared_norm
 from ..kernels.threads import PersistentRegion, flushing_subnormals
 from ..support import checks
 from ..support.alerts import warn
 from ..support.arithmetic import times_power_of_two
 from ..tensors import PreparedTensor, prepare_in_memory
 from ..tensors.arrays import Converted, convert, without_zeros
-from ..tensors.base import SolverTensor
+from ..tensors.base import PART_ENTRIES, SolverTensor
 from ..tensors.coo import DUPLICATES, Coo, SparseInput, cells_of, checked_coo, coalesce
 from ..tensors.dense import DenseTensor
 from ..tensors.incomplete import IncompleteTensor
@@ -49,6 +51,7 @@ class Data(NamedTuple):
         region: the threads that stand by while a solver works on it.
         gaps: flags the slices of which nothing is known. The tensor is empty or zero there.
         missing: (order, n), further unknown cells among the zeros. ALS has those in its tensor.
+        weights: one for each of the tensor's listed entries, or None. They count in `squared_norm`.
     """
 
     tensor: SolverTensor
@@ -58,6 +61,7 @@ class Data(NamedTuple):
     region: PersistentRegion
     gaps: GapFlags = MappingProxyType({})
     missing: Tensor | None = None
+    weights: Tensor | None = None
 
     def compute(self, function: Callable[[], T]) -> T:
         """Runs a solver's arithmetic within the region, with subnormal numbers as zero."""
@@ -81,12 +85,29 @@ class Data(NamedTuple):
             identity["hash of the missing cells"] = sum(hashes) % 2**64
         elif self.missing is not None:
             identity["hash of the missing cells"] = hash_cells(self.missing)
+        if self.weights is not None:
+            pairs = zip(self.tensor.parts(), self.weights.split(PART_ENTRIES), strict=False)
+            identity["hash of the weights"] = Fingerprint.of(
+                ((cells, weights) for (cells, _), weights in pairs), 1.0
+            ).values
         return identity
 
-    def with_tensor(self, tensor: SolverTensor) -> "Data":
+    def with_tensor(self, tensor: SolverTensor, weights: Tensor | None = None) -> "Data":
         """Puts a part of the tensor, at the same scale, in the place of the whole."""
-        return self._replace(
-            tensor=tensor, squared_norm=tensor.group.total(check_finite(tensor)[1])
+        if weights is None:
+            return self._replace(
+                tensor=tensor, squared_norm=tensor.group.total(check_finite(tensor)[1])
+            )
+        (values,) = tensor.value_parts()
+        squares = float(squared_norm(values * weights.sqrt()))
+        return self._replace(tensor=tensor, squared_norm=squares, weights=weights)
+
+    def weight_parts(self) -> Iterator[Tensor | float]:
+        """Yields the weights of each of the tensor's `parts`, or 1 without end."""
+        return (
+            itertools.repeat(1.0)
+            if self.weights is None
+            else iter(self.weights.split(PART_ENTRIES))
         )
 
     def fingerprint(self) -> Fingerprint:

@@ -13,6 +13,7 @@ from ..tensors.base import SolverTensor
 from ..tensors.sharing.tensor import ShardedTensor
 from .als.problem import AlsProblem
 from .completion.problem import CompletionProblem
+from .completion.weighted import WeightedProblem
 from .cp.problem import CpProblem
 from .data import shape_of, take_data
 from .driver.run import Run
@@ -37,7 +38,7 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
         check_start_labels(options.init, options.labels or labels_of_table(array.x))
         objective = options.objective(len(shape))
         check_penalties(objective, shape, options.labels, group.size)
-    tensor, gaps, missing = take_in(array, options, objective)
+    tensor, gaps, missing, weights = take_in(array, options, objective)
     if objective.unstored == "missing" and group.total(tensor.nnz):
         unseen = empty_slices(tensor, objective.free_modes, zeros_count=True)
         warn_of_gaps(unseen, objective, options.labels)
@@ -53,6 +54,8 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
         settings["split_seed"] = options.split_seed
     run: Run[CPModel] = Run(options, tensor.ownership, **settings)
     kind: type[CpProblem] = _PROBLEMS[objective.solver]
+    if kind is AlsProblem and objective.is_weighted:
+        kind = WeightedProblem
     if run.saved is not None:
         kind, objective = as_it_began(run.saved, kind, objective)
         if isinstance(tensor, ShardedTensor) and not run.saved.settings and kind is not AlsProblem:
@@ -62,6 +65,7 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
     # Only least squares can be moved to another scale.
     data = take_data(tensor, options.rank, rescale=kind.name != "gcp")
     data = data._replace(gaps=gaps, missing=missing)
+    data = data if weights is None else data.with_tensor(data.tensor, weights)
     del tensor  # if it was rescaled, its memory can go
     if objective.has_user_code:  # within the region, the user's code would be on one thread
         data = data._replace(region=PersistentRegion())

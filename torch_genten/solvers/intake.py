@@ -16,12 +16,13 @@ from ..tensors.arrays import Converted
 from ..tensors.base import SolverTensor
 from ..tensors.coo import Coo
 from ..tensors.disk.tensor import DiskTensor
-from ..tensors.incomplete import IncompleteTensor, distinct_cells, outside
+from ..tensors.incomplete import IncompleteTensor, distinct_cells, positions_outside
 from ..tensors.sharing.tensor import ShardedTensor
 from ..tensors.sparse import SparseTensor
 from .als.missing import check_some_are_known, checked_cells, with_missing_cells
 from .cp.streamed_split import suits_streaming
 from .data import Input, check_summed_repeats, nonzeros_of, observed_entries, solver_tensor
+from .entry_weights import weighted_entries
 from .gaps import GapFlags, absent_dates, covered_slices, empty_slices, joined, outside_the_gaps
 from .options import CpOptions
 
@@ -36,6 +37,15 @@ class Intake(NamedTuple):
     tensor: SolverTensor
     gaps: GapFlags
     missing: Tensor | None = None
+    weights: Tensor | None = None
+
+    def with_entries_at(self, positions: Tensor) -> "Intake":
+        """Keeps only these of the entries, which must be listed."""
+        assert isinstance(self.tensor, SparseTensor)
+        tensor = SparseTensor.unpacked(self.tensor.layout.stored.select(positions))
+        return self._replace(
+            tensor=tensor, weights=None if self.weights is None else self.weights[positions]
+        )
 
 
 def take_in(array: Converted, options: CpOptions, objective: Objective) -> Intake:
@@ -51,7 +61,7 @@ def take_in(array: Converted, options: CpOptions, objective: Objective) -> Intak
     ):
         check_summed_repeats(array.x, options.merging)
         intake = Intake(stored, {})
-    elif options.is_least_squares_on_all_cells:
+    elif objective.runs_als:
         intake = _laid_out(array, options, objective)
     else:
         intake = _listed(array, options, objective)
@@ -60,12 +70,12 @@ def take_in(array: Converted, options: CpOptions, objective: Objective) -> Intak
     absent = absent_dates(array.x, options.labels, intake.tensor.device)
     empty = empty_slices(intake.tensor, absent, zeros_count=options.unstored == "missing")
     intake = _with_gaps(intake, {mode: absent[mode] & flags for mode, flags in empty.items()})
-    if options.is_least_squares_on_all_cells or not intake.gaps:
+    if objective.runs_als or not intake.gaps:
         return intake
     assert isinstance(intake.tensor, SparseTensor)
-    entries = intake.tensor.layout.stored  # those of a dense tensor have zeros in the gaps
-    return intake._replace(
-        tensor=SparseTensor.unpacked(entries.select(outside_the_gaps(entries.indices, intake.gaps)))
+    # The entries of a dense tensor include the zeros in its gaps.
+    return intake.with_entries_at(
+        outside_the_gaps(intake.tensor.layout.stored.indices, intake.gaps)
     )
 
 
@@ -90,25 +100,41 @@ def _laid_out(array: Converted, options: CpOptions, objective: Objective) -> Int
 
 
 def _listed(array: Converted, options: CpOptions, objective: Objective) -> Intake:
+    """Leaves out the entries that are masked, `missing` or of weight 0, and lists their cells."""
     are_unknown = options.unstored == "missing"
-    entries = observed_entries(array.x, options.merging, nan_is_missing=are_unknown)
-    if options.missing is None:
-        return Intake(SparseTensor.unpacked(entries), {})
-    cells = distinct_cells(
-        checked_cells(options.missing, entries.shape, entries.device), entries.shape
-    )
+    x = array.x if are_unknown else array.with_zeros_unstored()
+    weights = None
+    if objective.is_weighted:
+        entries, weights = weighted_entries(
+            x,
+            options.entry_weights,
+            options.unstored_weight,
+            options.merging,
+            nan_is_missing=are_unknown,
+        )
+    else:
+        entries = observed_entries(x, options.merging, nan_is_missing=are_unknown)
+    intake = Intake(SparseTensor.unpacked(entries), {}, None, weights)
+    lists = [] if weights is None else [entries.indices[:, weights == 0].long()]
+    if options.missing is not None:
+        lists.append(checked_cells(options.missing, entries.shape, entries.device))
+    if array.masked is not None and not are_unknown:
+        lists.append(array.masked.nonzero().T)
+    if not any(cells.numel() for cells in lists):
+        return intake
+    cells = distinct_cells(torch.cat(lists, 1), entries.shape)
     check_some_are_known(cells.shape[1], entries.shape)
-    tensor = SparseTensor.unpacked(outside(entries, cells).compact_copy())
+    intake = intake.with_entries_at(positions_outside(entries, cells))
     if are_unknown:
-        return Intake(tensor, {})
+        return intake
     return _with_gaps(
-        Intake(tensor, {}, cells), covered_slices(cells, entries.shape, objective.free_modes)
+        intake._replace(missing=cells), covered_slices(cells, entries.shape, objective.free_modes)
     )
 
 
 def _with_gaps(intake: Intake, more: GapFlags) -> Intake:
     """Adds unknown slices. The solvers leave those out whole, so no cell of them is listed."""
-    tensor, gaps, missing = intake
+    tensor, gaps, missing, _ = intake
     gaps = joined(gaps, more)
     if isinstance(tensor, IncompleteTensor) and gaps:
         cells = tensor.unknown[:, outside_the_gaps(tensor.unknown, gaps)]
@@ -126,9 +152,9 @@ def _sweeps_from_disk(
     tensor: DiskTensor, options: CpOptions, objective: Objective, has_calendar: bool
 ) -> bool:
     """Says whether the method needs only passes over the entries, and none of them at random."""
-    if options.loss.name not in SWEPT_LOSSES or not tensor.nnz:
+    if options.loss.name not in SWEPT_LOSSES or objective.is_weighted or not tensor.nnz:
         return False
-    is_als = options.is_least_squares_on_all_cells
+    is_als = objective.runs_als
     if options.holdout and not suits_streaming(tensor, options.holdout, hides_zeros=not is_als):
         return False
     if has_calendar and (options.holdout or not is_als):  # its gaps must then be cut out

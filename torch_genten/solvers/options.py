@@ -103,6 +103,8 @@ class CpOptions(RunOptions):
     nonnegative: Annotated[bool | Modes, _flag_or_modes] = False
     fixed_modes: Annotated[Modes, _modes] = ()
     penalties: Annotated[Any, _optional(listed_penalties)] = None
+    entry_weights: Any = None
+    unstored_weight: Annotated[float, check_nonnegative] = 1.0
     holdout: Annotated[float, check_nonnegative] = 0.0
     split_seed: int | None = None
     missing: Any = None
@@ -113,6 +115,12 @@ class CpOptions(RunOptions):
         super().__post_init__()
         if self.refine and self.fixed_modes:
             raise ValueError("refine replaces whole components, which fixed_modes forbids")
+        if not self.unstored_weight:
+            raise ValueError(
+                "unstored_weight is 0; to leave the unstored cells out, use cp_complete"
+            )
+        if self.refine and (self.entry_weights is not None or self.unstored_weight != 1):
+            raise ValueError("refine takes no entry_weights or unstored_weight; use restarts")
         if self.l2 is None and (self.loss.name, self.unstored) != ("gaussian", "missing"):
             raise TypeError("l2 must be a number, but it is None; only cp_complete learns it")
 
@@ -148,4 +156,8 @@ class CpOptions(RunOptions):
         constrained = sorted({*constrained, *(m for m, penalty in others if penalty == Simplex())})
         nonnegative = range(order) if self.loss.nonnegative else constrained
         parts = {"loss": self.loss, "unstored": self.unstored, "fixed_modes": fixed}
+        parts |= {
+            "unstored_weight": self.unstored_weight,
+            "has_entry_weights": self.entry_weights is not None,
+        }
         return Objective.of(order, self.l2, nonnegative, others, **parts)

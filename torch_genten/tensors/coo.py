@@ -94,10 +94,6 @@ class Coo(NamedTuple):
         )
         return out
 
-    def row_sums(self, factors: Sequence[Tensor], mode: int) -> Tensor:
-        """Computes the MTTKRP of the tensor that has ones at these coordinates."""
-        return self.mttkrp(torch.ones_like(self.values), factors, mode)
-
 
 def without(items: Sequence[T], mode: int) -> list[T]:
     """Takes one item for each mode, and lists those of the other modes."""

@@ -31,13 +31,18 @@ def distinct_cells(indices: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 def outside(coo: Coo, cells: Tensor) -> Coo:
     """Returns, sorted, the entries that are not in these cells. `coo` has each coordinate once."""
+    return coo.select(positions_outside(coo, cells))
+
+
+def positions_outside(coo: Coo, cells: Tensor) -> Tensor:
+    """Returns the positions of the entries that `outside` keeps."""
     place = float64_device(cells.device)
     # Merged by their maximum, an entry's position gives way to a cell's infinity.
     marks = torch.arange(coo.nnz + cells.shape[1], dtype=torch.float64, device=place)
     marks[coo.nnz :] = math.inf
     both = torch.cat([coo.indices.long(), cells.long()], 1).to(place)
     merged = coalesce(Coo(both, marks, coo.shape), "max").values
-    return coo.select(merged[merged.isfinite()].long().to(cells.device))
+    return merged[merged.isfinite()].long().to(cells.device)
 
 
 def _one_for_each_slice(cells: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -79,7 +79,9 @@ def checked_cells(missing: Coordinates, shape: tuple[int, ...], device: torch.de
 
 def check_some_are_known(unknown_cells: int, shape: tuple[int, ...]) -> None:
     if unknown_cells == math.prod(shape):
-        raise ValueError("missing lists every cell of x, which leaves nothing to fit")
+        raise ValueError(
+            "missing lists every cell of x, or all have a weight of 0, which leaves nothing to fit"
+        )
 
 
 def review_unknown_cells(

@@ -34,7 +34,7 @@ class PenalisedCompletion(Completion):
         self._seed = start.seed
         self._zeros = self.factors[0].new_zeros(self.factors[0].shape[1])
         # With one free mode the problem is convex, and a given start is meant to be refined.
-        searches = start.weights is None and len(self.free) > 1
+        searches = start.weights is None and len(self.free) > 1 and not data.implicit_zeros
         self._search = Search(data, start) if searches else None
 
     @functools.cached_property
@@ -68,7 +68,9 @@ class PenalisedCompletion(Completion):
         order = len(self.factors)
         if len(self.free) < order:
             return
-        deviation = math.sqrt(squared_error(data, self.factors) / data.stored.nnz)
+        deviation = math.sqrt(
+            squared_error(data, self.factors) / data.stored.nnz / data.mean_weight
+        )
         pairs = zip(self.factors, data.held.shape, strict=True)
         sizes = torch.stack([column_lengths(f, data.group) / n**0.5 for f, n in pairs]).prod(0)
         faded = sizes < _FADED * deviation

@@ -9,7 +9,8 @@ from torch import Tensor
 from ...kernels import kernels_for
 from ...kernels.plain.conjugate import RowDescent
 from ...kernels.plain.fused import Elementwise
-from ...kernels.precision import squared_norm
+from ...kernels.precision import squared_norm, wide_sum
+from ...tensors.coo import without
 from ...tensors.entries import padded_matrix
 from ..cp.observations import Observations
 from ..penalised.factor_penalty import FactorPenalty
@@ -33,13 +34,27 @@ class Effort(NamedTuple):
 
 
 def squared_error(data: Observations, factors: Sequence[Tensor]) -> float:
-    """Sums the squares of the model's errors at the entries."""
-    errors = (model.sub_(values) for model, values in data.entries.evaluated(factors))
-    return data.group.total(sum(float(squared_norm(part)) for part in errors))
+    """Sums the squares of the model's errors, each times its weight."""
+    if data.weights is None:
+        errors = (model.sub_(values) for model, values in data.entries.evaluated(factors))
+        return data.group.total(sum(float(squared_norm(part)) for part in errors))
+    ((model, values),) = data.entries.evaluated(factors)
+    at_entries = wide_sum(data.weighted((model - values).square_()))
+    if not data.implicit_zeros:
+        return float(at_entries)
+    gram = kernels_for(model.device).gram
+    everywhere = torch.stack(list(map(gram, factors))).prod(0).sum()
+    return float(
+        at_entries + data.unstored_weight * (everywhere - squared_norm(model)).clamp_(min=0)
+    )
 
 
 class RowEquations:
-    """Applies the equations of all rows at once, in a pass over the entries, and forms none."""
+    """Applies the equations of all rows at once, in a pass over the entries, and forms none.
+
+    If the unstored cells are zeros, all the rows share a further system, which counts every cell as
+    such a zero.
+    """
 
     def __init__(self, data: Observations, rank: int, penalty: FactorPenalty | None = None) -> None:
         like = data.like
@@ -47,6 +62,7 @@ class RowEquations:
         self._data = data
         self._entries = data.entries
         self._nonnegative = data.nonnegative
+        self._of_zeros: Tensor | None = None
         self._kernels = kernels_for(like.device)
         longest = max(data.stored.shape[mode] for mode in data.free)
         self._buffers = [padded_matrix(like, longest, rank) for _ in range(4)]
@@ -54,7 +70,21 @@ class RowEquations:
     def diagonal(self, factors: Sequence[Tensor], mode: int) -> Tensor:
         """Begins an update. Returns the diagonal of each row's equations, until `descend` runs."""
         out = self._buffers[0][: len(factors[mode])]
-        return self._entries.mttkrp(Elementwise.SQUARES, factors, mode, out)
+        if self._data.implicit_zeros:
+            grams = torch.stack([self._kernels.gram(factor) for factor in without(factors, mode)])
+            self._of_zeros = (self._data.unstored_weight * grams.prod(0)).to(out.dtype)
+        return self._pass(Elementwise.SQUARES, factors, mode, out)
+
+    def _pass(self, step: Elementwise, factors: Sequence[Tensor], mode: int, out: Tensor) -> Tensor:
+        """Is a fused pass over all the cells that count."""
+        self._entries.mttkrp(step, factors, mode, out)
+        if self._of_zeros is None:
+            return out
+        if step == Elementwise.SQUARES:
+            return out.add_(self._of_zeros.diagonal()).clamp_(min=0)
+        return out.addmm_(
+            factors[mode], self._of_zeros, alpha=-1 if step == Elementwise.RESIDUAL else 1
+        )
 
     def descend(
         self, factors: Sequence[Tensor], mode: int, ridge: Tensor, pull: Tensor, effort: Effort
@@ -67,7 +97,7 @@ class RowEquations:
         factor = factors[mode]
         diagonal, remainder, direction, image = (b[: len(factor)] for b in self._buffers)
         shift = torch.finfo(factor.dtype).eps * self._data.held.mean_row(mode, diagonal)
-        self._entries.mttkrp(Elementwise.RESIDUAL, factors, mode, remainder)
+        self._pass(Elementwise.RESIDUAL, factors, mode, remainder)
         trial = [*factors[:mode], direction, *factors[mode + 1 :]]
         if self._penalty:
             penalty = self._penalty.at(factors)
@@ -80,7 +110,7 @@ class RowEquations:
 
                 def multiply(rows: Tensor) -> Tensor:
                     direction.copy_(rows)
-                    self._entries.mttkrp(Elementwise.MODEL, trial, mode, image)
+                    self._pass(Elementwise.MODEL, trial, mode, image)
                     return image.addcmul(ridge + shift, rows)
 
                 remainder.add_(pull).addcmul_(ridge, factor, value=-1)
@@ -90,7 +120,7 @@ class RowEquations:
         descent = RowDescent(*matrices, shift, mode in self._nonnegative)
         self._kernels.begin_descent(descent, pull)
         for left in reversed(range(min(effort.steps, factor.shape[1]))):
-            self._entries.mttkrp(Elementwise.MODEL, trial, mode, image)
+            self._pass(Elementwise.MODEL, trial, mode, image)
             is_last = not left or self._data.must_hurry()
             self._kernels.advance_descent(descent, image, effort.stretch, is_last)
             if is_last:

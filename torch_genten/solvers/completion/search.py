@@ -73,7 +73,9 @@ class Search:
             useful = self._useful(best)
             if len(useful) == self._rank or best.error <= self._negligible_error():
                 break
-            fresh = self._fresh(self._width - len(useful), math.sqrt(best.noise))
+            fresh = self._fresh(
+                self._width - len(useful), math.sqrt(best.noise / self._data.mean_weight)
+            )
             wider = best.with_components(useful, fresh)
             wider.noise *= FIRST_NOISE_SHARE
             found = self._narrowed(wider)
@@ -111,7 +113,7 @@ class Search:
         size = (deviation / math.sqrt(self._width)) ** (1 / order)
         factors = draw_factors(self._data, count, size, self._generator)
         variance = like.new_tensor(2 * size**2)
-        noise = FIRST_NOISE_SHARE * deviation**2
+        noise = FIRST_NOISE_SHARE * deviation**2 * self._data.mean_weight
         return Posterior(self._data, factors, variance, noise)
 
     def _settle(self, posterior: Posterior, held: int, most: int) -> None:
@@ -153,8 +155,13 @@ class Search:
         factors = self._data.entries.borrowed(posterior.factors)
         for batch in self._data.entries.batches():
             indices, values = batch.indices[:, ::stride], batch.values[::stride]
-            for rows, part in zip(indices.split(step, 1), values.split(step), strict=True):
+            roots = self._data.weighted(torch.ones_like(batch.values))[::stride].sqrt()
+            for rows, part, root in zip(
+                indices.split(step, 1), values.split(step), roots.split(step), strict=True
+            ):
                 terms = in_widest_dtype(product_of_rows(list(rows), factors))
+                if self._data.weights is not None:
+                    terms, part = terms.mul_(root[:, None]), part * root
                 sums[:, :-1].addmm_(terms.T, terms)
                 sums[:, -1].addmv_(terms.T, in_widest_dtype(part))
         sums = stride * self._data.group.sum(sums).cpu().double()
@@ -197,6 +204,10 @@ def _mean_and_deviation(data: Observations) -> tuple[float, float]:
         for values in data.value_parts()
         if len(values)
     ]
+    if data.weights is not None:
+        values, shares = map(in_widest_dtype, (data.coo.values, data.weights / data.weights.sum()))
+        centre = shares @ values
+        own = [(len(values), float(shares @ (values - centre).square()) ** 0.5, float(centre))]
     count, mean, deviation = 0.0, 0.0, 0.0
     for its_count, its_deviation, its_mean in itertools.chain(*data.group.gather(own)):
         count += its_count
@@ -217,5 +228,5 @@ def initial_posterior(data: Observations, factors: Sequence[Tensor]) -> Posterio
     squares = torch.stack([data.held.mean_row(m, f.square()) for m, f in enumerate(factors)])
     variances = 2 * torch.where(squares > 0, squares, deviation ** (2 / len(factors)))
     error = squared_error(data, factors) / data.stored.nnz
-    noise = min(error, FIRST_NOISE_SHARE * deviation**2)
+    noise = min(error, FIRST_NOISE_SHARE * deviation**2 * data.mean_weight)
     return Posterior(data, factors, variances, noise)

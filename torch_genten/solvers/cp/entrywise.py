@@ -1,5 +1,6 @@
 """The problem of a solver that evaluates the model at each entry: which entries it gets."""
 
+import functools
 import math
 from collections.abc import Container
 from typing import Self
@@ -83,15 +84,16 @@ class EntrywiseProblem(CpProblem):
             stored, unknown = _in_rows(stored, rows), unknown and _in_rows(unknown, rows)
         self.observed = Observations(
             stored, rows, tensor.ownership.lengths, objective, zeros, unknown, data.exponent,
-            self.training.squared_norm, options.rank, shared, gaps,
+            self.training.squared_norm, options.rank, shared, gaps, self.training.weights,
         )  # fmt: skip
 
     def _unknown_cells(self) -> Coo | None:
         """Lists those that are missing or kept out. Their values mean nothing."""
-        held = self.held_out.entries if self.held_out else None
-        if (cells := self.data.missing) is None:
-            return held
-        cells = cells if held is None else torch.cat([cells, held.indices], 1)
+        lists = [] if self.held_out is None else [self.held_out.entries.indices]
+        lists += [] if self.data.missing is None else [self.data.missing]
+        if not lists:
+            return None
+        cells = torch.cat(lists, 1)
         return Coo(
             cells, self.data.tensor.like.new_zeros(cells.shape[1]), self.data.tensor.shape
         ).compact_copy()
@@ -116,11 +118,31 @@ class EntrywiseProblem(CpProblem):
         coo = self.data.tensor.layout.stored
         check_domain(self.objective.loss, coo, zeros)
         if share := self.options.holdout:
-            coo, held = split_entries(coo, share, self.split_seed, with_zeros=zeros)
-            held = self.without_the_gaps(held)
-            held = held if self.data.missing is None else outside(held, self.data.missing)
-            self._hold_out(held, SparseTensor.unpacked(coo))
+            coo = self._split(coo, share, zeros)
         return drop_empty_slices(coo, dropping)
+
+    def _split(self, coo: Coo, share: float, zeros: bool) -> Coo:
+        """Keeps a share of the entries out, and returns the others."""
+        split = functools.partial(
+            split_entries, share=share, seed=self.split_seed, with_zeros=zeros
+        )
+
+        def known(held: Coo) -> Coo:
+            held = self.without_the_gaps(held)
+            return held if self.data.missing is None else outside(held, self.data.missing)
+
+        training, held = split(coo)
+        weights = None
+        if self.data.weights is not None:
+            # The same draw splits the weights. It gives 0 to the unstored cells, as no entry has.
+            of_training, of_held = split(coo._replace(values=self.data.weights))
+            held_weights = known(of_held).values
+            weights = (
+                of_training.values,
+                held_weights.where(held_weights > 0, self.objective.unstored_weight),
+            )
+        self._hold_out(known(held), SparseTensor.unpacked(training), weights)
+        return training
 
     def _take_shard(
         self, tensor: ShardedTensor, dropping: list[int], zeros: bool
@@ -164,8 +186,12 @@ class EntrywiseProblem(CpProblem):
         if self.objective.loss.name == "poisson":
             warn_of_tiny_counts(max(tensor.group.gather(peak)))
 
-    def _hold_out(self, held: Coo, training: SolverTensor) -> None:
-        self.hold_out(held, training, self.objective.loss if self.name == "gcp" else None)
+    def _hold_out(
+        self, held: Coo, training: SolverTensor, weights: tuple[Tensor, Tensor] | None = None
+    ) -> None:
+        self.hold_out(
+            held, training, self.objective.loss if self.name == "gcp" else None, None, weights
+        )
 
     def start(self, restart: Restart) -> Start:
         return nonnegative_start(super().start(restart), self.objective)

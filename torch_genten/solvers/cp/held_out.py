@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...kernels import kernels_for
 from ...kernels.allocation import copy_of
-from ...kernels.precision import in_widest_dtype, squared_norm
+from ...kernels.precision import in_widest_dtype, squared_norm, wide_sum
 from ...objective.losses import Loss
 from ...results import CPModel, Fitted
 from ...support.arithmetic import times_power_of_two
@@ -39,6 +39,7 @@ class HeldOutEntries:
         training_squares: the sum of the squares of the values that are fitted.
         loss: the loss whose mean is the error. With None, the error is the root mean square.
         is_penalised: whether the solver's loss has a penalty in it.
+        weights: those of the entries, by which the mean is taken, or None.
     """
 
     entries: Coo
@@ -47,12 +48,14 @@ class HeldOutEntries:
     training_squares: float
     loss: Loss | None
     is_penalised: bool
+    weights: Tensor | None = None
 
     def judge(self, model: Fitted, training_fit: float | None = None) -> Verdict:
         """Measures a CP model's error on these entries, at the user's scale."""
         values = self._values_of(model)
         if self.loss is not None:
             losses = self.loss.value(in_widest_dtype(self.entries.values), in_widest_dtype(values))
+            losses = losses if self.weights is None else losses * self.weights
             return Verdict(self._total(float(losses.sum())) / self._count, None)
         hidden, seen = self._squares(values)
         error = times_power_of_two(math.sqrt((hidden + seen) / self._count), self.data.exponent)
@@ -67,11 +70,17 @@ class HeldOutEntries:
 
     @functools.cached_property
     def _count(self) -> float:
-        return self._total(self.entries.nnz)
+        return self._total(
+            self.entries.nnz if self.weights is None else float(wide_sum(self.weights))
+        )
 
     @functools.cached_property
     def _own_squares(self) -> float:
-        return self._total(float(squared_norm(self.entries.values)))
+        return self._total(float(squared_norm(self._rooted(self.entries.values))))
+
+    def _rooted(self, values: Tensor) -> Tensor:
+        """Scales a number for each entry so that its square has that entry's weight."""
+        return values if self.weights is None else values * self.weights.sqrt()
 
     @functools.cached_property
     def _lookup(self) -> Lookup:
@@ -86,7 +95,7 @@ class HeldOutEntries:
 
     def _squares(self, values: Tensor) -> tuple[float, float]:
         """Sums the squared errors of these values in the hidden entries, and in the others."""
-        errors = values.sub_(self.entries.values)
+        errors = self._rooted(values.sub_(self.entries.values))
         measure = kernels_for(values.device).measure_values
         hidden, seen = measure(errors[: self.hidden])[1], measure(errors[self.hidden :])[1]
         return self._total(hidden), self._total(seen)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...kernels.precision import wide_sum
 from ...objective import Objective
 from ...support.process_group import ProcessGroup
 from ...tensors.coo import Coo, coalesce
@@ -38,6 +39,7 @@ class Observations:
         rank: a hint for the layout.
         shared: if processes share the entries, the owners of all rows, and of the held ones.
         gaps: flags the unknown slices that `rows` leaves out, although unstored cells are zeros.
+        weights: one for each entry of `stored`, which is then in memory. None if all are 1.
     """
 
     stored: Coo | DiskTensor | ShardedEntries
@@ -51,6 +53,7 @@ class Observations:
     rank: int
     shared: tuple[SharedOwnership, SharedOwnership] | None = None
     gaps: GapFlags = dataclasses.field(default_factory=dict)
+    weights: Tensor | None = None
 
     @functools.cached_property
     def ownership(self) -> Ownership:
@@ -95,7 +98,9 @@ class Observations:
         return self._local.values if isinstance(self._local, Coo) else self._local.like
 
     def value_parts(self) -> Iterable[Tensor]:
-        """Yields the values that this process has."""
+        """Yields the values that this process has, times their weights."""
+        if self.weights is not None:
+            return [self.coo.values * self.weights]
         return [self._local.values] if isinstance(self._local, Coo) else self._local.value_parts()
 
     def sample(
@@ -103,7 +108,8 @@ class Observations:
     ) -> tuple[Tensor, list[Tensor]]:
         """Draws this process's share of so many entries, or takes all if there are no more.
 
-        Returns their values, and for each mode their rows of a matrix like its factor.
+        Returns their values times their weights, and for each mode their rows of a matrix like its
+        factor.
         """
         local = self._local
         if self.stored.nnz > most and local.nnz:
@@ -115,6 +121,7 @@ class Observations:
         positions = positions.to(local.device)
         if isinstance(local, Coo):
             indices, values, _ = local.select(positions)
+            values = values if self.weights is None else values * self.weights[positions]
         else:
             indices, values, _ = local.in_held_rows(positions.sort().values)
         pairs = zip(self.entries.borrowed(matrices), indices, strict=True)
@@ -123,7 +130,35 @@ class Observations:
     @functools.cached_property
     def in_memory(self) -> Entries:
         """The entries of `coo`, laid out for passes over them all."""
-        return Entries(self.coo, self.rank)
+        coo, weights = self.coo, self.weights
+        if (
+            weights is not None
+            and self.unknown is not None
+            and self.objective.loss.name == "gaussian"
+        ):
+            # Least squares has no pass of its own for the unknown cells, so they join the entries.
+            unknown = self.unknown
+            coo = Coo(
+                torch.cat([coo.indices, unknown.indices], 1),
+                torch.cat([coo.values, unknown.values]),
+                coo.shape,
+            )
+            weights = torch.nn.functional.pad(weights, (0, unknown.nnz))
+        return Entries(coo, self.rank, weights, self.unstored_weight)
+
+    @property
+    def unstored_weight(self) -> float:
+        """The weight of a cell that is not stored, which is 0 if there is none that counts."""
+        return self.objective.unstored_weight * self.implicit_zeros
+
+    @functools.cached_property
+    def mean_weight(self) -> float:
+        return 1.0 if self.weights is None else float(wide_sum(self.weights)) / len(self.weights)
+
+    def weighted(self, terms: Tensor) -> Tensor:
+        """Multiplies a term for each entry of a batch of `entries` by its weight, in place."""
+        weights = None if self.weights is None else self.in_memory.weights
+        return terms if weights is None else terms.mul_(weights)
 
     @functools.cached_property
     def entries(self) -> AnyEntries:
@@ -160,9 +195,10 @@ class Observations:
             rows=(None,) * len(self.shape),
             shape=stored.shape,
             gaps={},
+            weights=None if self.weights is None else self.weights.float(),
             unknown=self.unknown and cast(self.unknown),
             shared=self.shared and (self.shared[1], self.shared[1]),
         )
         if isinstance(stored, Coo):
-            twin.entries = self.entries.map_values(Tensor.float)
+            twin.entries = twin.in_memory = self.in_memory.map_values(Tensor.float)
         return twin

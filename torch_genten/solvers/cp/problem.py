@@ -81,16 +81,23 @@ class CpProblem(Problem[CPModel]):
         return streamed_split(self.data.tensor, share, self.split_seed, with_zeros=with_zeros)
 
     def hold_out(
-        self, held: Coo, training: SolverTensor, loss: Loss | None = None, hidden: int | None = None
+        self,
+        held: Coo,
+        training: SolverTensor,
+        loss: Loss | None = None,
+        hidden: int | None = None,
+        weights: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         """Has each model judged on the `held` entries, and fitted to `training` alone.
 
         If `training` lacks only some of them, those come first, and `hidden` is their number.
+        `weights` are those of the training entries and of the held ones.
         """
-        self.training = self.data.with_tensor(training)
+        training_weights, held_weights = weights or (None, None)
+        self.training = self.data.with_tensor(training, training_weights)
         self.held_out = HeldOutEntries(
             held, held.nnz if hidden is None else hidden, self.data, self.training.squared_norm,
-            loss, self.objective.is_penalised,
+            loss, self.objective.is_penalised, held_weights,
         )  # fmt: skip
 
     @abstractmethod

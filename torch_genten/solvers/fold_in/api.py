@@ -27,6 +27,7 @@ from ...tensors.coo import Coo, checked_coo, without
 from ...tensors.sparse import SparseTensor
 from ..cp.snapshot import with_columns_divided
 from ..data import AnyArray, observed_entries, solver_tensor, take_array, take_data
+from ..entry_weights import Weights, weighted_entries
 from ..fitting import fit
 from ..options import CpOptions
 from ..penalised.fitted_model import with_own_penalties
@@ -43,6 +44,7 @@ def fold_in(
     *,
     loss: str | LossFunction | None = None,
     penalties: Penalties | None = None,
+    entry_weights: Weights | None = None,
     duplicates: str | None = None,
     max_iter: int = 200,
     tol: float = 1e-8,
@@ -60,7 +62,8 @@ def fold_in(
         mode: its number, or its name among the labels.
         loss: in place of the model's. A function must be passed again, since it is not stored.
         penalties: any of your own that the model was fitted with, if it has since been stored.
-        duplicates: as in `gcp`.
+        entry_weights, duplicates: as in `gcp`. Without weights, each entry of `x` has a weight of
+            1.
         max_iter: the most steps to take. There is a warning if a row has not converged by then.
         tol: a row has converged once a step changes its slice of the model by less than this share.
         labels: those of `x`, for every mode, unless it comes straight from `from_table` or xarray.
@@ -116,21 +119,30 @@ def fold_in(
         raise ValueError(f"the {chosen.name} loss needs a model with no negative entries")
     nonnegative = nonnegative or chosen.nonnegative
 
-    entries = None
-    if missing or duplicates or not squares:
+    entries = weights_of_entries = None
+    unstored_weight = objective.unstored_weight if squares and not missing else 1.0
+    is_weighted = entry_weights is not None or unstored_weight != 1
+    if missing or duplicates or is_weighted or not squares:
         duplicates = duplicates or ("error" if missing else "sum")
-        entries = observed_entries(x, duplicates, nan_is_missing=missing)
+        if is_weighted:
+            entries, weights_of_entries = weighted_entries(
+                x, entry_weights, unstored_weight, duplicates, nan_is_missing=missing
+            )
+            # Whatever an entry of weight 0 holds is ignored, and every loss admits a 1.
+            entries.values.masked_fill_(weights_of_entries == 0, 1)
+        else:
+            entries = observed_entries(x, duplicates, nan_is_missing=missing)
     tensor = solver_tensor(x, rank) if entries is None else SparseTensor.unpacked(entries)
     data = take_data(tensor, rank, rescale=squares)
     fixed = FixedModel.of(weights, factors, mode, objective, prior, data.exponent)
-    if entries is None or (squares and not missing):
+    if entries is None or (squares and not missing and not is_weighted):
         batches = fixed.least_squares(data.tensor)
     else:
         implicit_zeros = not missing and entries.nnz < math.prod(entries.shape)
         check_domain(chosen, entries, implicit_zeros)
         if (
             implicit_zeros
-            and chosen.name != "poisson"
+            and chosen.name not in ("gaussian", "poisson")
             and entries.slice_cells(mode) > BATCH_ENTRIES
         ):
             if objective.penalised_modes:
@@ -139,11 +151,13 @@ def fold_in(
                     f"{BATCH_ENTRIES:,} cells, but these have {entries.slice_cells(mode):,}"
                 )
             options = {"loss": chosen, "nonnegative": nonnegative, "l2": objective.l2}
-            options |= {"max_iter": max_iter, "tol": tol}
+            options |= {"max_iter": max_iter, "tol": tol, "entry_weights": weights_of_entries}
             power = objective.weight_power(mode)
             return _sampled(weights, factors, entries, mode, power, options) * lengths
         entries = entries._replace(values=next(data.tensor.value_parts()))
-        batches = fixed.at_entries(entries, chosen, implicit_zeros)
+        batches = fixed.at_entries(
+            entries, weights_of_entries, chosen, unstored_weight * implicit_zeros
+        )
 
     penalty = ModePenalty(
         (*objective.penalties[mode], *[NonNegative()] * nonnegative), data.exponent

@@ -43,19 +43,21 @@ class LeastSquares(RowLoss):
 
 @dataclass
 class AtEntries(RowLoss):
-    """Any loss, summed over listed entries.
+    """Any loss, summed over listed entries, each times its weight.
 
     Attributes:
         factors: the model's, with the weights in them. That of `mode` is not used.
-        zeros_slope: (rank,), for the Poisson loss with unlisted zeros: the gradient of the model's
-            sum over a slice. It stands for the term m of every cell's loss.
+        zeros: if there are unlisted zeros, the loss of a slice whose every cell is one. It counts
+            `unstored_weight` times, and each entry takes back its own cell's part of it.
     """
 
     entries: Coo
+    weights: Tensor
     factors: list[Tensor]
     mode: int
     loss: Loss
-    zeros_slope: Tensor | None = None
+    zeros: RowLoss | None
+    unstored_weight: float
 
     def __post_init__(self) -> None:
         self.is_quadratic = self.loss.name == "gaussian"
@@ -65,10 +67,11 @@ class AtEntries(RowLoss):
 
     def values(self, rows: Tensor) -> Tensor:
         model = self.entries.model_values(self._with(rows))
-        terms = self.loss.value(self.entries.values, model)
+        terms = self.weights * self.loss.value(self.entries.values, model)
         sums = rows.new_zeros(len(rows))
-        if self.zeros_slope is not None:
-            terms, sums = terms - model, rows @ self.zeros_slope
+        if self.zeros is not None:
+            terms -= self.unstored_weight * self.loss.value(torch.zeros_like(model), model)
+            sums += self.unstored_weight * self.zeros.values(rows)
         return sums.index_add_(0, self.entries.indices[self.mode].long(), terms)
 
     def derivatives(self, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,19 +84,27 @@ class AtEntries(RowLoss):
             # that has its minimum at the datum and the same slope here.
             parabolas = (slopes / (model - data)).abs().nan_to_num(0, 0)
             curvatures = torch.where(curvatures > 0, curvatures, parabolas)
-        curvatures = curvatures.clamp(min=0)
-        if self.zeros_slope is None:
-            gradients = self.entries.mttkrp(slopes.contiguous(), factors, self.mode)
-        else:
-            gradients = self.entries.mttkrp(slopes - 1, factors, self.mode) + self.zeros_slope
+        slopes, curvatures = self.weights * slopes, self.weights * curvatures.clamp(min=0)
+        if self.zeros is not None:
+            as_zeros = derivatives(self.loss.value, torch.zeros_like(model), model, 2)
+            slopes -= self.unstored_weight * as_zeros[0]
+            curvatures -= self.unstored_weight * as_zeros[1]
+        gradients = self.entries.mttkrp(slopes, factors, self.mode)
         indices = without(list(self.entries.indices), self.mode)
         others = without(factors, self.mode)
         columns = (
             product_of_rows(indices, [factor[:, r] for factor in others]).mul_(curvatures)
             for r in range(rows.shape[1])
         )
-        hessians = [self.entries.mttkrp(column, factors, self.mode) for column in columns]
-        return gradients, torch.stack(hessians, 1)
+        hessians = torch.stack(
+            [self.entries.mttkrp(column, factors, self.mode) for column in columns], 1
+        )
+        if self.zeros is not None:
+            for total, part in zip(
+                (gradients, hessians), self.zeros.derivatives(rows), strict=True
+            ):
+                total.add_(part, alpha=self.unstored_weight)
+        return gradients, hessians
 
 
 @dataclass

@@ -93,37 +93,56 @@ class FixedModel:
         for part in mttkrp.to(place).double().split(self.batch_rows):
             yield Penalised(LeastSquares(gram, part), self.ridge, self.pull), len(part)
 
-    def at_entries(self, x: Coo, loss: Loss, implicit_zeros: bool) -> Iterator[tuple[RowLoss, int]]:
-        """Yields the same for any loss. Zeros are listed, unless the loss is Poisson's."""
+    def at_entries(
+        self, x: Coo, weights: Tensor | None, loss: Loss, unstored_weight: float
+    ) -> Iterator[tuple[RowLoss, int]]:
+        """Yields the same for any loss. `unstored_weight` is 0 if no unstored cell counts.
+
+        The zeros are listed, unless the loss is least squares or Poisson's.
+        """
         place = self.scales.device
-        zeros_slope = None
         step = self.batch_rows
         x = Coo(x.indices.to(place), x.values.to(place).double(), x.shape)
-        if implicit_zeros and loss.name == "poisson":
-            zeros_slope = torch.stack([f.sum(0) for f in without(self.factors, self.mode)]).prod(0)
-        elif implicit_zeros:
+        weights = torch.ones_like(x.values) if weights is None else weights.to(place).double()
+        zeros = self._as_zeros(loss) if unstored_weight else None
+        lists_zeros = bool(unstored_weight) and zeros is None
+        if lists_zeros:
             step = min(step, BATCH_ENTRIES // x.slice_cells(self.mode))
-        for entries in _batches(x, self.mode, step):
-            if implicit_zeros and zeros_slope is None:
-                entries = every_cell(entries, None)
-            plain = AtEntries(entries, self.factors, self.mode, loss, zeros_slope)
-            ridge = self.ridge + self._uncertainty(entries)
+        for entries, positions in _batches(x, self.mode, step):
+            weighted = entries._replace(values=weights[positions])
+            if lists_zeros:
+                entries, weighted = every_cell(entries, None), every_cell(weighted, None, 1.0)
+            plain = AtEntries(
+                entries, weighted.values, self.factors, self.mode, loss, zeros, unstored_weight
+            )
+            ridge = self.ridge + self._uncertainty(weighted)
             yield Penalised(plain, ridge, self.pull), entries.shape[self.mode]
 
-    def _uncertainty(self, entries: Coo) -> Tensor | float:
+    def _as_zeros(self, loss: Loss) -> RowLoss | None:
+        """Returns the loss of a whole slice of zeros, where that has a formula."""
+        others = without(self.factors, self.mode)
+        gram = gram_product(others)
+        if loss.name == "gaussian":
+            return LeastSquares(gram, torch.zeros_like(gram[0]))
+        if loss.name == "poisson":
+            return LeastSquares(0 * gram, torch.stack([f.sum(0) for f in others]).prod(0) / -2)
+        return None
+
+    def _uncertainty(self, weights: Coo) -> Tensor | float:
         """Returns the ridge that the other factors' variances add, as they did in the fitting."""
         if self.spreads is None:
             return 0.0
         squares = [factor.square() for factor in self.factors]
-        squares[self.mode] = self.start(entries.shape[self.mode])
+        squares[self.mode] = self.start(weights.shape[self.mode])
         expected = [square + spread for square, spread in zip(squares, self.spreads, strict=True)]
-        added = entries.row_sums(expected, self.mode) - entries.row_sums(squares, self.mode)
-        return added.clamp_(min=0)
+        added = weights.mttkrp(weights.values, expected, self.mode)
+        return added.sub_(weights.mttkrp(weights.values, squares, self.mode)).clamp_(min=0)
 
 
-def _batches(x: Coo, mode: int, step: int) -> Iterator[Coo]:
-    """Cuts a tensor into runs of `step` slices, each numbered from 0."""
-    x = x.select(x.indices[mode].argsort(stable=True))
+def _batches(x: Coo, mode: int, step: int) -> Iterator[tuple[Coo, Tensor]]:
+    """Yields runs of `step` slices, each numbered from 0, with their entries' positions in `x`."""
+    order = x.indices[mode].argsort(stable=True)
+    x = x.select(order)
     length = x.shape[mode]
     rows = x.indices[mode].long().contiguous()
     firsts = list(range(0, length, step))
@@ -132,4 +151,4 @@ def _batches(x: Coo, mode: int, step: int) -> Iterator[Coo]:
         shape = (*x.shape[:mode], min(step, length - first), *x.shape[mode + 1 :])
         batch = Coo(x.indices[:, begin:end], x.values[begin:end], shape).compact_copy()
         batch.indices[mode] -= first
-        yield batch
+        yield batch, order[begin:end]

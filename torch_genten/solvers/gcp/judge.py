@@ -68,7 +68,9 @@ class Judge:
         stored = data.in_memory.coo
         padded = list(map(with_padding, factors))
         at_stored = in_widest_dtype(stored.model_values(padded))
-        loss = self._loss.value(in_widest_dtype(stored.values), at_stored).sum()
+        loss = data.weighted(
+            self._loss.value(in_widest_dtype(stored.values), at_stored).clone()
+        ).sum()
         if not data.implicit_zeros:
             return loss
         at_others = at_stored

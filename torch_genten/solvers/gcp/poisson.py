@@ -54,7 +54,9 @@ class Poisson(FactorSolver):
         self._unknown = data.unknown_entries
         longest = max(data.stored.shape[mode] for mode in self.free)
         rank = self.factors[0].shape[1]
-        has_exposures = self._unknown is not None or not data.implicit_zeros
+        has_exposures = (
+            self._unknown is not None or data.weights is not None or not data.implicit_zeros
+        )
         self._buffers = [padded_matrix(like, longest, rank) for _ in range(1 + has_exposures)]
         for mode in self.free:
             mean = data.held.mean_row(mode, self.factors[mode])
@@ -84,19 +86,32 @@ class Poisson(FactorSolver):
         if not self.data.implicit_zeros:
             return self.data.entries.mttkrp(Elementwise.ONES, self.factors, mode, out)
         everywhere = functools.reduce(torch.mul, without(sums or self._sums(), mode))
-        if self._unknown is None:
+        if self._unknown is None and self.data.weights is None:
             return everywhere
-        unknown = self._unknown.mttkrp(Elementwise.ONES, self.factors, mode, out)
-        return torch.sub(everywhere, unknown, out=out).clamp_(min=self._least(everywhere))
+        exposure = everywhere
+        if self.data.weights is not None:
+            exposure = (
+                self.data.entries.mttkrp(Elementwise.ONES, self.factors, mode, out) + everywhere
+            )
+        if self._unknown is not None:
+            unknown = self._unknown.mttkrp(Elementwise.ONES, self.factors, mode, out)
+            exposure = torch.sub(exposure, unknown, out=out)
+        return exposure.clamp_(min=self._least(everywhere))
 
     def _sums(self) -> list[Tensor]:
         return list(map(self.data.held.column_sums, self.factors))
 
     def _total(self) -> float:
         """Sums the model over the cells that count."""
-        if not self.data.implicit_zeros:
-            return self._sum_of(model for model, _ in self.data.entries.evaluated(self.factors))
+        data = self.data
+        if not data.implicit_zeros:
+            return self._sum_of(
+                data.weighted(model) for model, _ in data.entries.evaluated(self.factors)
+            )
         total = float(self.column_sums().sum())
+        if data.weights is not None:
+            ((model, _),) = data.entries.evaluated(self.factors)
+            total += float(wide_sum(data.weighted(model.clone()).sub_(model)))
         if self._unknown is not None:
             total -= self._sum_of(model for model, _ in self._unknown.evaluated(self.factors))
         return total
@@ -189,8 +204,9 @@ class Poisson(FactorSolver):
         at_entries = likelihood = 0.0
         for model, values in self.data.entries.evaluated(self.factors):
             if not self.data.implicit_zeros:
-                at_entries += float(wide_sum(model))
-            likelihood += float(in_widest_dtype(model).add_(FLOOR).log_().mul_(values).sum())
+                at_entries += float(wide_sum(self.data.weighted(model.clone())))
+            terms = in_widest_dtype(model).add_(FLOOR).log_().mul_(values)
+            likelihood += float(self.data.weighted(terms).sum())
         total = self._total() if self.data.implicit_zeros else self.data.group.total(at_entries)
         likelihood = self.data.group.total(likelihood)
         return Measure.of(total - likelihood + penalty, total, self.data.stored.dtype)

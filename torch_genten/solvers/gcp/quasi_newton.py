@@ -44,7 +44,10 @@ def exact_sample(data: Observations) -> Sample | None:
     if (math.prod(data.shape) if data.implicit_zeros else data.coo.nnz) > _MAX_ENTRIES:
         return None
     entries = every_cell(data.coo, data.unknown) if data.implicit_zeros else data.coo
-    return Sample(entries, entries.nnz, 1.0)
+    weights = data.weights
+    if weights is not None and data.implicit_zeros:
+        weights = every_cell(data.coo._replace(values=weights), data.unknown, 1.0).values
+    return Sample(entries, entries.nnz, 1.0, entry_weights=weights)
 
 
 class QuasiNewton(AnyLoss):

@@ -29,6 +29,7 @@ class Sample:
         less_the_sum: whether to leave out the sum of the model over all cells, which the caller
             adds exactly. That pays where a zero's loss is nearly the model's value.
         only_zeros: whether the cells leave the stored ones out, which then need no difference.
+        entry_weights: the user's, for the stored entries, or None.
     """
 
     entries: Coo
@@ -38,6 +39,7 @@ class Sample:
     has_unknown: bool = False
     less_the_sum: bool = False
     only_zeros: bool = False
+    entry_weights: Tensor | None = None
 
     def model_values(self, factors: Sequence[Tensor]) -> Tensor:
         """Evaluates a model, whose factors come from `padded_matrix`, at the entries."""
@@ -65,6 +67,7 @@ class Sample:
             terms = torch.where(values.isnan(), 0, function(values.nan_to_num(), at_stored))
         else:
             terms = function(values, at_stored)
+        terms = terms if self.entry_weights is None else terms * self.entry_weights
         if self.cell_weights is None:
             yield terms * self.stored_weight
             return
@@ -78,9 +81,11 @@ class Sample:
         yield (cells - summed[self.stored :] if self.less_the_sum else cells) * self.cell_weights
 
 
-def every_cell(stored: Coo, unknown: Coo | None) -> Coo:
-    """Lists a small tensor's cells, zeros included, but for the unknown ones."""
-    values = stored.values.new_zeros(stored.shape).index_put_(_rows(stored.indices), stored.values)
+def every_cell(stored: Coo, unknown: Coo | None, unstored: float = 0.0) -> Coo:
+    """Lists a small tensor's cells, but for the unknown ones. Those not stored get `unstored`."""
+    values = stored.values.new_full(stored.shape, unstored).index_put_(
+        _rows(stored.indices), stored.values
+    )
     if unknown is not None:
         values.index_put_(_rows(unknown.indices), values.new_full((), math.nan))
     known = ~values.isnan()

@@ -42,6 +42,12 @@ class Sampler:
             values = torch.nn.functional.pad(stored.values, (0, unknown.nnz), value=math.nan)
             stored = Coo(indices, values, stored.shape)
         self._stored = stored
+        weights = data.in_memory.weights
+        self._weights = (
+            None
+            if weights is None
+            else torch.nn.functional.pad(weights, (0, stored.nnz - len(weights)))
+        )
         self.size = max(_MIN_SAMPLE, sum(stored.shape) // 2, stored.nnz // STEPS)
         # Where the model's sum is added exactly, little of the loss is left to find in the cells.
         self._run = max(_MIN_SAMPLE, self.size // 8) if self.less_the_sum else self.size
@@ -85,18 +91,26 @@ class Sampler:
         flags = self._data.unknown is not None, self.less_the_sum
         return Sample(both, stored.nnz, weight, cell_weights, *flags)
 
-    def _draw_stored(self, size: int, generator: torch.Generator) -> tuple[Coo, int]:
-        """Takes entries at a regular stride, which keeps the layout's order and so its locality."""
+    def _sample_at(
+        self, chosen: slice, cells: Tensor | None, cell_weights: Tensor | float
+    ) -> Sample:
         indices, values, shape = self._stored
+        stored = Coo(indices[:, chosen], values[chosen], shape)
+        sample = self._sample(stored, chosen.step, cells, cell_weights)
+        if self._weights is None:
+            return sample
+        return dataclasses.replace(sample, entry_weights=self._weights[chosen])
+
+    def _draw_stored(self, size: int, generator: torch.Generator) -> slice:
+        """Takes entries at a regular stride, which keeps the layout's order and so its locality."""
         stride = max(-(-self._stored.nnz // size), 1)
-        chosen = slice(_below(stride, generator), None, stride)
-        return Coo(indices[:, chosen], values[chosen], shape), stride
+        return slice(_below(stride, generator), None, stride)
 
     def draw(self, size: int, generator: torch.Generator) -> Sample:
         """Draws about `size` stored entries, and their share of cells."""
-        stored, stride = self._draw_stored(size, generator)
+        stored = self._draw_stored(size, generator)
         if not self._pools:
-            return self._sample(stored, stride, None, 0.0)
+            return self._sample_at(stored, None, 0.0)
         run = self._run
         cells = []
         inverses = []
@@ -105,7 +119,7 @@ class Sampler:
             cells.append(torch.cat([rows[first : first + run] for first in firsts]))
             inverses.append(torch.cat([inverse_chances[first : first + run] for first in firsts]))
         weights = functools.reduce(Tensor.mul_, inverses)
-        return self._sample(stored, stride, torch.stack(cells), weights.div_(len(weights)))
+        return self._sample_at(stored, torch.stack(cells), weights.div_(len(weights)))
 
 
 class OddsSampler(Sampler):
@@ -130,8 +144,8 @@ class OddsSampler(Sampler):
         weights *= _ODDS_SAMPLES
         for first in itertools.cycle(range(_ODDS_SAMPLES)):
             chosen = slice(first, None, _ODDS_SAMPLES)
-            stored, stride = self._draw_stored(self.size, generator)
-            sample = self._sample(stored, stride, cells[:, chosen], weights[chosen])
+            stored = self._draw_stored(self.size, generator)
+            sample = self._sample_at(stored, cells[:, chosen], weights[chosen])
             yield dataclasses.replace(sample, only_zeros=True)
 
     def for_scaling(self, factors: Sequence[Tensor], generator: torch.Generator) -> Sample:

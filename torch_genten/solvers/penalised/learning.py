@@ -18,7 +18,7 @@ from ...objective import Objective
 from ...objective.losses import derivatives
 from ...objective.penalties import Smooth, roughness_of
 from ...results import CPModel
-from ...support.arithmetic import as_divisor, times_power_of_two
+from ...support.arithmetic import as_divisor, gram_product, times_power_of_two
 from ...tensors.coo import without
 from ..data import Data
 
@@ -104,19 +104,25 @@ def entrywise_information(
     weights = times_power_of_two(weights, -data.exponent)
     system = weights.new_zeros(len(weights), len(weights))
     traces = weights.new_zeros(len(factors[mode]))
-    for indices, values in data.tensor.parts():
+    has_weighted_zeros = implicit_zeros and objective.loss.name == "gaussian"
+    for (indices, values), entry_weights in zip(
+        data.tensor.parts(), data.weight_parts(), strict=False
+    ):
         indices, values = indices.to(place), values.to(place).double()
         terms = product_of_rows(without(list(indices), mode), without(factors, mode))
         modelled = (terms * factors[mode][indices[mode]]) @ weights
         slopes, curvatures = derivatives(objective.loss.value, values, modelled, 2)
-        if implicit_zeros and objective.loss.name != "poisson":
+        if implicit_zeros and objective.loss.name not in ("gaussian", "poisson"):
             # The zeros curve this loss too. Under the model, squared slopes have the same mean.
             curvatures = curvatures.maximum(slopes.square())
-        terms *= (curvatures.clamp(min=0)[:, None] / 2).sqrt()
-        system += terms.T @ terms
-        traces.index_add_(0, indices[mode], terms.square().sum(1))
+        holds = curvatures.clamp(min=0) / 2 * torch.as_tensor(entry_weights).to(place)
+        holds -= objective.unstored_weight * has_weighted_zeros
+        system += terms.T @ (terms * holds[:, None])
+        traces.index_add_(0, indices[mode], holds * terms.square().sum(1))
     if implicit_zeros:  # every slice has the same cells, however few of them are stored
         traces.fill_(1)
         if mode in data.gaps:
             traces[data.gaps[mode].to(place)] = 0
+    if has_weighted_zeros:
+        system += objective.unstored_weight * traces.sum() * gram_product(without(factors, mode))
     return SliceInformation(system, traces / as_divisor(traces.sum()))

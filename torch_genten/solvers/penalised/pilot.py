@@ -111,7 +111,7 @@ class PilotedProblem(Problem[CPModel]):
         problem = self._problem
         if isinstance(restart.init, CPModel) and restart.init._objective.penalised_modes:
             return problem.solver(restart)
-        is_matrix = len(self.data.tensor.shape) == 2 and self.name == "cp_als"
+        is_matrix = len(self.data.tensor.shape) == 2 and problem.objective.runs_als
         (is_costly,) = self.data.tensor.group.any(self.data.work > _MAX_TRIAL_WORK)
         if is_matrix and problem.searches(restart) and not is_costly:
             return problem.solver_after_search(self._best_for_a_matrix(restart))
