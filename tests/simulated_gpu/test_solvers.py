@@ -90,6 +90,13 @@ def test_a_run_its_checkpoint_and_new_rows(name, x, tmp_path):
     torch.testing.assert_close(rows.cpu(), on_host, rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize("solve", [genten.cp_als, genten.cp_complete])
+def test_tied_modes(solve):
+    x = random_sparse((9, 4, 9), 150).coalesce()
+    options = {"seed": 0, "max_iter": 3, "tied": (0, 2)}
+    assert_same_model(solve(x.to(GPU), RANK, **options), solve(x, RANK, **options))
+
+
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_the_search_of_a_sparse_tensor(nonnegative):
     x = random_sparse((90, 80, 70), 500)

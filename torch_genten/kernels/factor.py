@@ -83,6 +83,11 @@ class ScaledFactor:
         self.measure(gram * multiples * multiples[:, None])
         return lengths * self.norms
 
+    def flip(self, signs: Tensor) -> None:
+        """Multiplies each column by 1 or −1."""
+        self.matrix.mul_(signs)
+        self.cosines.mul_(signs).mul_(signs[:, None])
+
     def overlaps(self, mttkrp: Mttkrp) -> Tensor:
         """Returns the inner product of the tensor with each component at unit weight."""
         products = self.group.sum((self.matrix * mttkrp.matrix).sum(0).to(self.norms.dtype))

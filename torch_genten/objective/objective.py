@@ -13,7 +13,7 @@ from .penalties import L2, STORED_KINDS, NonNegative, Penalty, Simplex, Unimodal
 
 UNSTORED = ("zero", "missing")
 # A reader of format version 2 would drop these keys of `as_json` in silence.
-NEWER_KEYS = ("penalties", "entry_weights", "unstored_weight")
+NEWER_KEYS = ("penalties", "tied", "entry_weights", "unstored_weight")
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Objective:
         learns_prior: whether a prior on the rows is learned from the data, in place of `L2`.
         unstored_weight: multiplies the loss of each zero that is not stored.
         has_entry_weights: whether the stored entries had weights. The model does not keep those.
+        tied: the modes that have one factor, in ascending order. There are none, or at least two.
     """
 
     penalties: tuple[tuple[Penalty, ...], ...]
@@ -37,6 +38,7 @@ class Objective:
     learns_prior: bool = False
     unstored_weight: float = 1.0
     has_entry_weights: bool = False
+    tied: tuple[int, ...] = ()
 
     @classmethod
     def of(
@@ -64,7 +66,12 @@ class Objective:
     @property
     def signed_modes(self) -> list[int]:
         """The free modes whose factors may change sign without changing the objective."""
-        sensitive = {*self.nonnegative_modes, *self.custom_modes, *self.modes_with(Unimodal)}
+        sensitive = {
+            *self.nonnegative_modes,
+            *self.custom_modes,
+            *self.modes_with(Unimodal),
+            *self.tied,
+        }
         return [mode for mode in self.free_modes if mode not in sensitive]
 
     @property
@@ -72,8 +79,10 @@ class Objective:
         """The modes that a sweep updates, in turn.
 
         A user's constraint may limit the weights, which any update changes, so its mode comes last.
+        The first of the tied modes stands for all of them.
         """
-        return sorted(self.free_modes, key=lambda mode: mode in self.custom_modes)
+        modes = (mode for mode in self.free_modes if mode not in self.tied[1:])
+        return sorted(modes, key=lambda mode: mode in self.custom_modes)
 
     @property
     def l2(self) -> float:
@@ -106,8 +115,27 @@ class Objective:
 
     @property
     def whole_modes(self) -> list[int]:
-        """The modes whose factors must keep the rows of empty slices."""
+        """The modes in which a penalty ties rows together, and so reaches the empty slices."""
         return [mode for mode, own in self.given.items() if any(p.ties_rows for p in own)]
+
+    @property
+    def undropped_modes(self) -> list[int]:
+        """The modes whose factors must keep the rows of empty slices."""
+        return [*self.whole_modes, *self.tied]
+
+    @property
+    def tied_may_flip(self) -> bool:
+        """Whether the tied factor, or else its weight, can change a component's sign."""
+        is_alone = len(self.tied) == len(self.penalties)
+        return self.tied[0] not in self.nonnegative_modes and (is_alone or len(self.tied) % 2 == 1)
+
+    @property
+    def needs_a_pilot(self) -> bool:
+        """Whether a run should start from a fit without the penalties and the ties."""
+        return bool(self.penalised_modes or self.tied)
+
+    def for_a_pilot(self) -> Self:
+        return replace(self.with_given({}), tied=())
 
     def with_given(self, given: Mapping[int, Iterable[Penalty]]) -> Self:
         """Returns the same objective, with these in place of all of `given`."""
@@ -169,6 +197,7 @@ class Objective:
         ]
         newer = {
             "penalties": stored,
+            "tied": list(self.tied),
             "entry_weights": self.has_entry_weights,
             "unstored_weight": self.unstored_weight != 1 and self.unstored_weight,
         }
@@ -199,6 +228,7 @@ class Objective:
             others,
             loss=LOSSES.get(stored.get("loss", "gaussian")) or FunctionLoss(),
             unstored=unstored,
+            tied=tuple(checks.check_mode(m, order) for m in stored.get("tied", ())),
             unstored_weight=checks.check_nonnegative(
                 "unstored_weight", stored.get("unstored_weight", 1)
             ),

@@ -24,6 +24,7 @@ def cp_als(
     l2: float = 0.0,
     nonnegative: bool | Modes = False,
     penalties: Penalties | None = None,
+    tied: Modes | None = None,
     entry_weights: Weights | None = None,
     unstored_weight: float = 1.0,
     accelerate: bool | None = None,
@@ -59,6 +60,8 @@ def cp_als(
         nonnegative: True, or a list of the modes whose factors may have no negative entries.
         penalties: for some modes, one of `genten.penalties` or a list of them. Each sees that
             mode's factor times the weights, and its value is added to the loss.
+        tied: modes that get one factor, such as `(0, 2)` for the two ends of a graph's edges. If an
+            even number of modes are all that there are, a weight may be negative.
         entry_weights: multiply the loss of each stored entry, in the order in which `x` has them.
             For a dense `x` they have its shape. A weight of 0 makes its cell unknown.
         unstored_weight: multiplies the loss of each cell that is not stored, or of each zero of a
@@ -95,7 +98,8 @@ def cp_als(
         accelerate=accelerate, refine=refine, missing=missing, holdout=holdout,
         fixed_modes=fixed_modes, callback=callback, progress=progress, restarts=restarts,
         labels=labels, checkpoint=checkpoint, resume=resume,
-        penalties=penalties, entry_weights=entry_weights, unstored_weight=unstored_weight,
+        penalties=penalties, tied=tied, entry_weights=entry_weights,
+        unstored_weight=unstored_weight,
     )  # fmt: skip
     return warn_if_degenerate(fit(take_array(x), options))
 
@@ -113,6 +117,7 @@ def cp_complete(
     l2: float | None = None,
     nonnegative: bool | Modes = False,
     penalties: Penalties | None = None,
+    tied: Modes | None = None,
     entry_weights: Weights | None = None,
     fixed_modes: Modes = (),
     callback: Callback | None = None,
@@ -134,9 +139,8 @@ def cp_complete(
             number is the penalty of `cp_als`.
         duplicates: how repeated coordinates merge: `"mean"`, `"max"` or `"sum"`. By default they
             are refused.
-        nonnegative, penalties, entry_weights, fixed_modes, callback, progress, restarts: as in
-            `cp_als`.
-        labels, checkpoint, resume: as in `cp_als`.
+        nonnegative, penalties, tied, entry_weights, fixed_modes: as in `cp_als`.
+        callback, progress, restarts, labels, checkpoint, resume: as in `cp_als`.
 
     Returns:
         The model. Its `fit` is over the stored entries.
@@ -151,7 +155,7 @@ def cp_complete(
         max_iter=max_iter, tol=tol, l2=l2, nonnegative=nonnegative, fixed_modes=fixed_modes,
         callback=callback, progress=progress, restarts=restarts, labels=labels,
         checkpoint=checkpoint, resume=resume,
-        penalties=penalties, entry_weights=entry_weights,
+        penalties=penalties, tied=tied, entry_weights=entry_weights,
     )  # fmt: skip
     return warn_if_degenerate(fit(take_array(x), options))
 

@@ -15,9 +15,10 @@ from .als.problem import AlsProblem
 from .completion.problem import CompletionProblem
 from .completion.weighted import WeightedProblem
 from .cp.problem import CpProblem
+from .cp.ties import check_ties
 from .data import shape_of, take_data
 from .driver.run import Run
-from .gaps import empty_slices, warn_of_gaps
+from .gaps import empty_slices, in_every_tied_mode, warn_of_gaps
 from .gcp.problem import GcpProblem
 from .intake import take_in
 from .options import CpOptions
@@ -37,10 +38,12 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
         options.labels = check_labels(labels, shape)
         check_start_labels(options.init, options.labels or labels_of_table(array.x))
         objective = options.objective(len(shape))
+        check_ties(objective, shape, options.labels or labels_of_table(array.x))
         check_penalties(objective, shape, options.labels, group.size)
     tensor, gaps, missing, weights = take_in(array, options, objective)
     if objective.unstored == "missing" and group.total(tensor.nnz):
         unseen = empty_slices(tensor, objective.free_modes, zeros_count=True)
+        unseen = in_every_tied_mode(unseen, objective.tied)
         warn_of_gaps(unseen, objective, options.labels)
         gaps = {m: flags for m, flags in unseen.items() if m in gaps or m in objective.whole_modes}
     else:
@@ -70,6 +73,6 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
     if objective.has_user_code:  # within the region, the user's code would be on one thread
         data = data._replace(region=PersistentRegion())
     problem = kind(data, objective, options, run)
-    model = run.solve(PilotedProblem(problem, run) if objective.penalised_modes else problem)
+    model = run.solve(PilotedProblem(problem, run) if objective.needs_a_pilot else problem)
     warn_of_broken_constraints(model)
     return model

@@ -48,6 +48,14 @@ def empty_slices(tensor: SolverTensor, modes: Iterable[int], *, zeros_count: boo
     return joined({mode: tensor.group.max(flags) == 0 for mode, flags in filled.items()})
 
 
+def in_every_tied_mode(gaps: GapFlags, tied: Sequence[int]) -> GapFlags:
+    """A row of tied modes is known if any of its slices is. The first mode stands for all."""
+    others = {mode: flags for mode, flags in gaps.items() if mode not in tied}
+    if not tied or not gaps.keys() >= set(tied):
+        return others
+    return joined(others, {tied[0]: torch.stack([gaps[mode] for mode in tied]).all(0)})
+
+
 def covered_slices(cells: Tensor, shape: Sequence[int], modes: Iterable[int]) -> GapFlags:
     """Flags the slices that lie wholly among these (order, n) distinct cells."""
     sizes = {mode: math.prod(shape) // shape[mode] for mode in modes}

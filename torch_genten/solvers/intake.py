@@ -83,7 +83,7 @@ def _laid_out(array: Converted, options: CpOptions, objective: Objective) -> Int
     x = array.with_zeros_unstored()
     if options.merging != "sum" and not checks.is_dense(x):
         x = observed_entries(x, options.merging, nan_is_missing=False)
-    x = _with_every_slice(x, objective.whole_modes)
+    x = _with_every_slice(x, objective.undropped_modes)
     if options.missing is None and array.masked is None:
         in_memory = (
             x._in_memory("this option", options.rank) if isinstance(x, PreparedTensor) else x
@@ -128,7 +128,8 @@ def _listed(array: Converted, options: CpOptions, objective: Objective) -> Intak
     if are_unknown:
         return intake
     return _with_gaps(
-        intake._replace(missing=cells), covered_slices(cells, entries.shape, objective.free_modes)
+        intake._replace(missing=cells),
+        covered_slices(cells, entries.shape, set(objective.free_modes) - set(objective.tied)),
     )
 
 
@@ -160,7 +161,11 @@ def _sweeps_from_disk(
     if has_calendar and (options.holdout or not is_als):  # its gaps must then be cut out
         return False
     is_svd = isinstance(options.init, str) and options.init == "svd"
-    return options.missing is None and not is_svd and _holds_all_rows(tensor, objective.whole_modes)
+    return (
+        options.missing is None
+        and not is_svd
+        and _holds_all_rows(tensor, objective.undropped_modes)
+    )
 
 
 def _holds_all_rows(tensor: SparseTensor | DiskTensor, modes: Sequence[int]) -> bool:

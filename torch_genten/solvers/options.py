@@ -103,6 +103,7 @@ class CpOptions(RunOptions):
     nonnegative: Annotated[bool | Modes, _flag_or_modes] = False
     fixed_modes: Annotated[Modes, _modes] = ()
     penalties: Annotated[Any, _optional(listed_penalties)] = None
+    tied: Annotated[Modes | None, _optional(_modes)] = None
     entry_weights: Any = None
     unstored_weight: Annotated[float, check_nonnegative] = 1.0
     holdout: Annotated[float, check_nonnegative] = 0.0
@@ -115,6 +116,8 @@ class CpOptions(RunOptions):
         super().__post_init__()
         if self.refine and self.fixed_modes:
             raise ValueError("refine replaces whole components, which fixed_modes forbids")
+        if self.refine and self.tied:
+            raise ValueError("refine takes no tied modes; use restarts")
         if not self.unstored_weight:
             raise ValueError(
                 "unstored_weight is 0; to leave the unstored cells out, use cp_complete"
@@ -154,8 +157,15 @@ class CpOptions(RunOptions):
             for penalty in own
         ]
         constrained = sorted({*constrained, *(m for m, penalty in others if penalty == Simplex())})
+        tied = tuple(numbers("tied", self.tied or ()))
+        if len(tied) == 1:
+            raise ValueError(f"tied is {self.tied}, but it needs at least two different modes")
+        if set(tied).intersection(constrained):
+            constrained = sorted({*constrained, *tied})
+        if any(mode in tied and penalty == Simplex() for mode, penalty in others):
+            others += [(mode, Simplex()) for mode in tied if (mode, Simplex()) not in others]
         nonnegative = range(order) if self.loss.nonnegative else constrained
-        parts = {"loss": self.loss, "unstored": self.unstored, "fixed_modes": fixed}
+        parts = {"loss": self.loss, "unstored": self.unstored, "fixed_modes": fixed, "tied": tied}
         parts |= {
             "unstored_weight": self.unstored_weight,
             "has_entry_weights": self.entry_weights is not None,

@@ -87,6 +87,10 @@ class Workspace(ABC):
         padded[: self._rank] = weights
         return self._matrices, padded
 
+    def forget_partial_products(self) -> None:
+        """Lets the caller change other factors than that of the last MTTKRP."""
+        self.phase = None
+
     def release_spare(self) -> None:
         """Frees the buffer of the MTTKRPs that do not overwrite, until the next of those."""
         vars(self).pop("_spare", None)

@@ -110,6 +110,9 @@ class DimensionTree(Workspace):
     def phase(self, phase: Any) -> None:
         self._span, self._held, _ = phase
 
+    def forget_partial_products(self) -> None:
+        self._held = None
+
     def _plan(self, mode: int, out: Tensor) -> list[Pass]:
         if self._span is None or not self._span.serves(mode):
             self._span, self._held = choose_span(*self._sizes, mode), None

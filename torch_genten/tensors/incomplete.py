@@ -126,6 +126,9 @@ class FillingWorkspace(Workspace):
     def phase(self, phase: Hashable) -> None:
         self._known.phase = phase
 
+    def forget_partial_products(self) -> None:
+        self._known.forget_partial_products()
+
     def _plan(self, mode: int, out: Tensor) -> Sequence[Pass]:
         return [*self._known._plan(mode, out), (functools.partial(self._add_guesses, mode), out)]
 

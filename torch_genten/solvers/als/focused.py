@@ -40,7 +40,7 @@ def may_focus(data: Data, objective: Objective, rank: int, tol: float) -> bool:
     tensor = data.tensor
     is_large = tensor.nnz * rank >= _MIN_WORK
     has_entries = isinstance(tensor, SparseTensor | DiskTensor | MaskedTensor)
-    needs_all_rows = objective.fixed_modes or objective.whole_modes or objective.custom_modes
+    needs_all_rows = objective.fixed_modes or objective.undropped_modes or objective.custom_modes
     return has_entries and is_large and tol > 0 and not needs_all_rows
 
 

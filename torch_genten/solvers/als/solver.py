@@ -18,12 +18,14 @@ from ...tensors.base import SolverTensor
 from ..cp.ridge import Ridge
 from ..cp.snapshot import unit_snapshot
 from ..data import Data
+from ..driver.checkpoints import restore_into
 from ..driver.solver import Measure, Solver, Step
 from ..starts.initial import Start
 from .model import ScaledModel
 from .native_sweep import native_sweep
 from .penalised import AlsPenalty
 from .sweep import sweep
+from .tied import Tied
 from .updates import Exact, NonNegative, OverRelaxed, Update
 
 # A larger ridge would make no difference, but could overflow float32.
@@ -73,7 +75,9 @@ class Als(Solver[CPModel]):
         self._fixed = {mode: start.factors[mode].clone() for mode in fixed}
         self._incomplete = data.tensor.has_unknown_cells
         self._nonnegative = set(objective.nonnegative_modes) - set(fixed)
+        self._objective = objective
         self._sweep_order = objective.sweep_order
+        self._tied_share = torch.ones((), dtype=torch.float64, device="cpu")
 
         factors = [f.abs() if m in self._nonnegative else f for m, f in enumerate(start.factors)]
         for mode, flags in data.gaps.items():  # with rows of zeros, those slices add no error
@@ -92,11 +96,13 @@ class Als(Solver[CPModel]):
             if self._incomplete:
                 self.model.fill_in_from(given)
         self._penalty = AlsPenalty(objective, data, self.model.weights, self._fixed_product)
-        if self._penalty:
+        if objective.needs_a_pilot:  # its updates go on from the start as it is
             self.model.weights.copy_(self._start_weights)
         # Several processes sum their Gram matrices within each update.
         is_alone = data.tensor.group.size == 1
-        self._sweeps_natively = self._kernels.sweeps_natively and is_alone and not self._penalty
+        self._sweeps_natively = (
+            self._kernels.sweeps_natively and is_alone and not objective.needs_a_pilot
+        )
 
     def step(self, iteration: int) -> Step:
         return self._outcome(self._sweep(iteration))
@@ -116,14 +122,21 @@ class Als(Solver[CPModel]):
         return self._totals(explained)
 
     def _update_for(self, mode: int, iteration: int) -> Update:
+        is_tied = mode in self._objective.tied
+        overshoot = 0.0 if is_tied else self.overshoot
+        update: Update = (
+            OverRelaxed(self._kernels, overshoot) if overshoot else Exact(self._kernels)
+        )
         if mode in self._nonnegative:
             rows = self.data.tensor.ownership.numbers(mode, self.model.rows[mode])
             revival = Revival(rows, iteration * len(self.model.factors) + mode)
-            start_weights = self._start_weights if mode == self._sweep_order[0] else None
-            return NonNegative(self._kernels, self.overshoot, revival, start_weights)
-        if self.overshoot:
-            return OverRelaxed(self._kernels, self.overshoot)
-        return Exact(self._kernels)
+            start_weights = (
+                self._start_weights if mode == self._sweep_order[0] and not is_tied else None
+            )
+            update = NonNegative(self._kernels, overshoot, revival, start_weights)
+        if is_tied:
+            return Tied(self._kernels, self.model, self._objective, update, self._tied_share)
+        return update
 
     def _free_weights(self, weights: Tensor) -> Tensor:
         """Returns the weights that go with the fixed factors as they were given."""
@@ -200,12 +213,16 @@ class Als(Solver[CPModel]):
             model.rows,
         )
 
+    def _tied_state(self) -> dict[str, Tensor]:
+        return {"tied_share": self._tied_share} if self._objective.tied else {}
+
     def state(self) -> dict[str, Tensor]:
-        return self.model.state(self.free) | self._penalty.terms.state()
+        return self.model.state(self.free) | self._penalty.terms.state() | self._tied_state()
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self.model.restore(state, self.free)
         self._penalty.terms.restore(state)
+        restore_into(self._tied_state(), state)
         self._start_weights = None
         if self._incomplete:
             self.model.fill_in()

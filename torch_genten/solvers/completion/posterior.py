@@ -16,6 +16,7 @@ from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import wide_sum
 from ...tensors.entries import padded_copy, padded_matrix
 from ..cp.observations import Observations
+from ..cp.ties import relative_signs
 from ..penalised.factor_penalty import FactorPenalty
 from .rows import MAX_RIDGE, Effort, RowEquations, squared_error
 
@@ -115,6 +116,8 @@ class Sweeper:
             if last or not self._data.must_hurry():
                 uncertainty = self._update(mode, l2, last=last)
             divergences.append(self._divergence(mode, learn))
+            if mode in self._data.objective.tied:
+                self._copy_to_the_other_tied_modes(mode)
         posterior.error = squared_error(self._data, posterior.factors)
         expected = posterior.error + self._data.group.total(uncertainty)
         if learn:
@@ -124,13 +127,27 @@ class Sweeper:
             misfit += self._penalty.at(posterior.factors).value() / posterior.noise
         posterior.loss = misfit / 2 + float(torch.stack(divergences).sum())
 
+    def _copy_to_the_other_tied_modes(self, first: int) -> None:
+        posterior = self._posterior
+        for mode in self._data.objective.tied[1:]:
+            signs = relative_signs(posterior.factors[first], posterior.factors[mode])
+            posterior.centres[mode] = posterior.centres[first] * signs
+            posterior.variances[mode] = posterior.variances[first]
+            posterior.spreads[mode].copy_(posterior.spreads[first])
+            self._renew_squares(mode)
+
     def _update(self, mode: int, l2: float, *, last: bool) -> float:
         """Updates a mode. The `last` one returns what its own rows' variances add to the error."""
         posterior = self._posterior
         stiffness = self._posterior.stiffness()[mode]
         factor, spread = posterior.factors[mode], posterior.spreads[mode]
         expected, ridge = (buffer[: len(factor)] for buffer in self._buffers)
-        self._data.entries.mttkrp(Elementwise.ONES, self._squares, mode, expected)
+        self._equations.mean_over_ties(
+            Elementwise.ONES, self._squares, mode, expected, self._squares[mode]
+        )
+        # Tied modes have the mean of their equations, and one prior among them.
+        sharers = len(self._data.objective.tied) if mode in self._data.objective.tied else 1
+        stiffness = stiffness / sharers
         diagonal = self._equations.diagonal(posterior.factors, mode)
         # To save memory, `spread` first holds what the other modes' variances add to the diagonal.
         added = torch.sub(expected, diagonal, out=spread).clamp_(min=0)
@@ -141,7 +158,7 @@ class Sweeper:
         )
         uncertainty = wide_sum(added.mul_(factor).mul_(factor)) if last else 0.0
         precision = torch.add(expected, stiffness, out=spread).clamp_(min=_least_variance(spread))
-        precision.reciprocal_().mul_(posterior.noise).clamp_(min=_least_variance(spread))
+        precision.reciprocal_().mul_(posterior.noise / sharers).clamp_(min=_least_variance(spread))
         self._renew_squares(mode)
         return float(uncertainty + wide_sum(expected.mul_(spread))) if last else 0.0
 

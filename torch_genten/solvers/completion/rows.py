@@ -1,5 +1,6 @@
 """Improves one factor, each of whose rows has least-squares equations of its own."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,9 +12,11 @@ from ...kernels.plain.conjugate import RowDescent
 from ...kernels.plain.fused import Elementwise
 from ...kernels.precision import squared_norm, wide_sum
 from ...tensors.coo import without
-from ...tensors.entries import padded_matrix
+from ...tensors.entries import padded_copy, padded_matrix
 from ..cp.observations import Observations
+from ..cp.ties import relative_signs
 from ..penalised.factor_penalty import FactorPenalty
+from .tied import TiedStep
 
 # A larger ridge would make no difference, but its square could overflow float32.
 MAX_RIDGE = 2.0**60
@@ -28,6 +31,8 @@ class Effort(NamedTuple):
     @classmethod
     def of(cls, data: Observations, mode: int, steps: int) -> "Effort":
         """Takes few `steps` and overshoots, which pays while the other factors still move."""
+        if mode in data.objective.tied:
+            return cls(steps + 1, 1.0)
         if len(data.free) == 1:
             return cls(8, 1.0)
         return cls(steps + 1, 1.0) if mode in data.nonnegative else cls(steps, 1.6)
@@ -75,16 +80,37 @@ class RowEquations:
             self._of_zeros = (self._data.unstored_weight * grams.prod(0)).to(out.dtype)
         return self._pass(Elementwise.SQUARES, factors, mode, out)
 
-    def _pass(self, step: Elementwise, factors: Sequence[Tensor], mode: int, out: Tensor) -> Tensor:
-        """Is a fused pass over all the cells that count."""
-        self._entries.mttkrp(step, factors, mode, out)
+    def _pass(
+        self,
+        step: Elementwise,
+        factors: Sequence[Tensor],
+        mode: int,
+        out: Tensor,
+        own: Tensor | None = None,
+    ) -> Tensor:
+        """Runs a fused pass over the cells that count, with `own` as the mode's factor."""
+        own = factors[mode] if own is None else own
+        self.mean_over_ties(step, factors, mode, out, own)
         if self._of_zeros is None:
             return out
         if step == Elementwise.SQUARES:
             return out.add_(self._of_zeros.diagonal()).clamp_(min=0)
-        return out.addmm_(
-            factors[mode], self._of_zeros, alpha=-1 if step == Elementwise.RESIDUAL else 1
-        )
+        return out.addmm_(own, self._of_zeros, alpha=-1 if step == Elementwise.RESIDUAL else 1)
+
+    def mean_over_ties(
+        self, step: Elementwise, factors: Sequence[Tensor], mode: int, out: Tensor, own: Tensor
+    ) -> Tensor:
+        """Is a pass over the entries. A tied factor gets the mean of its modes' passes."""
+        self._entries.mttkrp(step, [*factors[:mode], own, *factors[mode + 1 :]], mode, out)
+        tied = self._data.objective.tied
+        if mode not in tied:
+            return out
+        for other in tied[1:]:
+            signs = relative_signs(factors[mode], factors[other])
+            matrices = [*factors[:other], padded_copy(own * signs), *factors[other + 1 :]]
+            part = self._entries.mttkrp(step, matrices, other, padded_matrix(out, *out.shape))
+            out += part if step == Elementwise.SQUARES else part * signs
+        return out.div_(len(tied))
 
     def descend(
         self, factors: Sequence[Tensor], mode: int, ridge: Tensor, pull: Tensor, effort: Effort
@@ -98,7 +124,6 @@ class RowEquations:
         diagonal, remainder, direction, image = (b[: len(factor)] for b in self._buffers)
         shift = torch.finfo(factor.dtype).eps * self._data.held.mean_row(mode, diagonal)
         self._pass(Elementwise.RESIDUAL, factors, mode, remainder)
-        trial = [*factors[:mode], direction, *factors[mode + 1 :]]
         if self._penalty:
             penalty = self._penalty.at(factors)
             ridge = ridge + penalty.ridge(mode)
@@ -110,18 +135,32 @@ class RowEquations:
 
                 def multiply(rows: Tensor) -> Tensor:
                     direction.copy_(rows)
-                    self._pass(Elementwise.MODEL, trial, mode, image)
+                    self._pass(Elementwise.MODEL, factors, mode, image, direction)
                     return image.addcmul(ridge + shift, rows)
 
                 remainder.add_(pull).addcmul_(ridge, factor, value=-1)
                 factor.copy_(penalty.improved(mode, remainder, multiply, diagonal + ridge + shift))
                 return
-        matrices = factor, remainder, diagonal, direction, ridge.expand_as(factor)
+        tied = (
+            TiedStep(self._data, factors, remainder, ridge, pull)
+            if mode in self._data.objective.tied
+            else None
+        )
+        # The passes need a tied factor as it was, so its rows move in a copy.
+        matrices = (
+            tied.rows if tied else factor,
+            remainder,
+            diagonal,
+            direction,
+            ridge.expand_as(factor),
+        )
         descent = RowDescent(*matrices, shift, mode in self._nonnegative)
         self._kernels.begin_descent(descent, pull)
         for left in reversed(range(min(effort.steps, factor.shape[1]))):
-            self._pass(Elementwise.MODEL, trial, mode, image)
+            self._pass(Elementwise.MODEL, factors, mode, image, direction)
             is_last = not left or self._data.must_hurry()
             self._kernels.advance_descent(descent, image, effort.stretch, is_last)
             if is_last:
                 break
+        if tied:
+            tied.take(functools.partial(squared_error, self._data, factors))

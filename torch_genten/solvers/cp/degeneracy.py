@@ -46,7 +46,7 @@ def _cancelling(model: CPModel, sharers: ProcessGroup) -> Iterator[str]:
     weights = model.weights.cpu().double()
     if not weights.any():
         return
-    weights = weights / weights.max()
+    weights = weights / weights.abs().max()
     gram = kernels_for(model.weights.device).gram
     cosines = sharers.sum(torch.stack(list(map(gram, model.factors)))).cpu().double().prod(0)
     # Under `Simplex`, the columns do not have unit length.
@@ -56,7 +56,7 @@ def _cancelling(model: CPModel, sharers: ProcessGroup) -> Iterator[str]:
     # The model's length along a component is that component's weight, unless others overlap it.
     along = cosines @ weights
     for share, size in ((_LARGE_CANCELLED_SHARE, _LARGE), (_CANCELLED_SHARE, 0.0)):
-        suspects = along.abs() < share * weights
+        suspects = along.abs() < share * weights.abs()
         theirs = weights * suspects
         squares = float(theirs @ theirs)
         if theirs @ cosines @ theirs < share * squares and squares > size * (weights @ along):
@@ -70,7 +70,7 @@ def _cancelling(model: CPModel, sharers: ProcessGroup) -> Iterator[str]:
 def _collapsed(model: CPModel) -> Iterator[str]:
     if model.fit == 1 and not model.weights.any():
         return  # the tensor itself is zero
-    weights = model.weights.cpu().double()
+    weights = model.weights.cpu().double().abs()
     l2 = model._objective.l2
     share, remedy = _COLLAPSED_SHARE, "Lower the rank, or try another start."
     if model._objective.penalised_modes:

@@ -58,7 +58,7 @@ class EntrywiseProblem(CpProblem):
         # Slices of zeros must stay if some of their cells are unknown.
         has_unknown = options.holdout or data.missing is not None or data.gaps
         drops = not zeros or (self.drops_zero_slices and nnz and not has_unknown)
-        dropping = [m for m in objective.free_modes if drops and m not in objective.whole_modes]
+        dropping = [m for m in objective.free_modes if drops and m not in objective.undropped_modes]
         stored: Coo | DiskTensor | ShardedEntries
         shared = None
         if isinstance(tensor, ShardedTensor):

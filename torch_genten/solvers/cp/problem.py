@@ -24,6 +24,7 @@ from ..starts.initial import Start, make_start
 from .held_out import HeldOutEntries
 from .snapshot import turn_upright, with_gaps_filled, with_simplex_columns
 from .streamed_split import streamed_split
+from .ties import with_one_factor
 
 
 class CpProblem(Problem[CPModel]):
@@ -130,6 +131,10 @@ class CpProblem(Problem[CPModel]):
         return EarlyStopping(solver, self.held_out, self.options.tol) if self.held_out else solver
 
     def finish(self, model: CPModel) -> CPModel:
+        if self.objective.tied:
+            model = with_one_factor(
+                model, self.objective, upright=isinstance(self.options.init, str)
+            )
         if isinstance(self.options.init, str):  # given factors keep their signs
             signs = turn_upright(model.factors, self.objective.signed_modes, self.data.tensor.group)
             if model._prior:  # its centres turn with the factors

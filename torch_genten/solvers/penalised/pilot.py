@@ -1,4 +1,4 @@
-"""Starts a penalised fit from a short one without the penalties.
+"""Starts a fit from a short one that has neither its penalties nor its ties.
 
 A random start explains next to nothing, so `L1` would set all of it to zero at once. And a
 constraint such as `Unimodal` fixes the place of a component before that has found its pattern.
@@ -14,7 +14,9 @@ from ...kernels.matmul_precision import full_precision
 from ...objective import Objective
 from ...objective.penalties import Penalty, Smooth, filled_rows
 from ...results import CPModel
+from ...results.measures import unit_columns
 from ..cp.problem import CpProblem
+from ..cp.ties import tied_start
 from ..driver.loop import Attempt
 from ..driver.restarts import Restart, derived_seed
 from ..driver.run import Run
@@ -23,7 +25,8 @@ from ..starts.initial import Start
 from .learning import LEAST_KNOWN_SLICES, learned
 from .mode_penalty import ModePenalty
 
-_PILOT_ITERATIONS = 30
+# Untied sweeps gain more than tied ones, so a pilot for tied modes gets the second number of them.
+_PILOT_ITERATIONS, _UNTIED_ITERATIONS = 30, 100
 # On a matrix, this many starts compete for so many iterations, unless a sweep is more work than
 # this.
 _MATRIX_STARTS, _TRIAL_ITERATIONS, _MAX_TRIAL_WORK = 4, 30, 1 << 24
@@ -37,7 +40,7 @@ class PilotedProblem(Problem[CPModel]):
     """Runs a pilot fit before each start of another problem. A resumed run repeats the pilot."""
 
     def __init__(self, problem: CpProblem, run: Run[CPModel]) -> None:
-        self._pilot_problem = problem.with_objective(problem.objective.with_given({}))
+        self._pilot_problem = problem.with_objective(problem.objective.for_a_pilot())
         self._problem = problem
         self.name = problem.name
         self.data = problem.data
@@ -82,7 +85,9 @@ class PilotedProblem(Problem[CPModel]):
     def _pilot(self, restart: Restart) -> CPModel:
         with full_precision(self.data.tensor.device):
             pilot = self._pilot_problem.solver(restart)
-            self._run(pilot, _PILOT_ITERATIONS)
+            self._run(
+                pilot, _UNTIED_ITERATIONS if self._problem.objective.tied else _PILOT_ITERATIONS
+            )
             return pilot.snapshot()
 
     def _start_from_a_pilot(self, restart: Restart) -> Start:
@@ -93,6 +98,8 @@ class PilotedProblem(Problem[CPModel]):
             factors[mode] = filled_rows(
                 factors[mode], self.data.gaps[mode], objective.penalties[mode]
             )
+        if objective.tied:
+            weights, factors = tied_start(weights, factors, objective)
         _choose_signs(weights, factors, objective)
         return Start(weights, factors, restart.seed)
 
@@ -107,10 +114,23 @@ class PilotedProblem(Problem[CPModel]):
         _, best = min(trials, key=lambda trial: trial[0])
         return Start(*best, restart.seed)
 
+    def _continues(self, model: CPModel) -> bool:
+        """Says whether a given model has been through a pilot fit of its own."""
+        return (
+            model._objective.needs_a_pilot and model._objective.tied == self._problem.objective.tied
+        )
+
     def solver(self, restart: Restart) -> Solver[CPModel]:
         problem = self._problem
-        if isinstance(restart.init, CPModel) and restart.init._objective.penalised_modes:
-            return problem.solver(restart)
+        if isinstance(restart.init, CPModel) and self._continues(restart.init):
+            start = problem.start(restart)
+            if start.weights is not None and problem.objective.tied:
+                weights, factors = tied_start(
+                    *unit_columns(*restart.init.to(start.weights), problem.objective.free_modes),
+                    problem.objective,
+                )
+                start = Start(weights, factors)
+            return problem.watched(problem.solver_from(start))
         is_matrix = len(self.data.tensor.shape) == 2 and problem.objective.runs_als
         (is_costly,) = self.data.tensor.group.any(self.data.work > _MAX_TRIAL_WORK)
         if is_matrix and problem.searches(restart) and not is_costly:
@@ -126,7 +146,11 @@ class PilotedProblem(Problem[CPModel]):
 
 def _choose_signs(weights: Tensor, factors: list[Tensor], objective: Objective) -> None:
     """Flips the columns whose opposites suit their penalty better. The model stays the same."""
-    flippable = [mode for mode in objective.free_modes if mode not in objective.nonnegative_modes]
+    flippable = [
+        mode
+        for mode in objective.free_modes
+        if mode not in (*objective.nonnegative_modes, *objective.tied)
+    ]
     choosy = [mode for mode in flippable if mode not in objective.signed_modes]
     if not choosy:
         return
