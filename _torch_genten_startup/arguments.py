@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import math
 import sys
 from typing import Any, NoReturn
 
@@ -34,6 +35,40 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
+def _strength(text: str) -> float:
+    try:
+        strength = float(text)
+    except ValueError:
+        strength = math.nan
+    if not 0 <= strength < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of at least 0")
+    return strength
+
+
+def _l1(text: str) -> tuple[str, dict[str, Any]]:
+    mode, equals, strength = text.rpartition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not MODE=STRENGTH, such as place=0.5")
+    return mode, {"strength": _strength(strength)}
+
+
+def _smooth(text: str) -> tuple[str, dict[str, Any]]:
+    first, *others = _names(text)
+    mode, settings = _l1(first) if "=" in first else (first, {})
+    for setting in others:
+        if setting == "cyclic":
+            settings["cyclic"] = True
+        elif setting.startswith("period="):
+            settings["period"] = _positive(setting.removeprefix("period="))
+        else:
+            raise argparse.ArgumentTypeError(f"{setting!r} is neither period=ROWS nor cyclic")
+    return mode, settings
+
+
+def _without_settings(mode: str) -> tuple[str, dict[str, Any]]:
+    return mode, {}
+
+
 def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("tables").add_argument
     add(
@@ -60,6 +95,12 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/03")
     add("--time-zone", metavar="NAME", help="group times on this clock, such as Europe/Paris")
     add(
+        "--calendar",
+        action="store_true",
+        default=None,
+        help="give the dates that the table lacks their rows, as unknown slices",
+    )
+    add(
         "--decimal",
         choices=(".", ","),
         metavar="MARK",
@@ -85,6 +126,38 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--log1p", action="store_true", help="take log(1 + value)")
     add("--scale", metavar="MODE", help="divide each slice of this mode by its norm")
     add("--dtype", choices=("float32", "float64"), help="(default: float64, or as stored)")
+
+
+def _add_knowledge(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("penalties, each of which may be repeated").add_argument
+    for flag, parse, metavar, summary in [
+        ("--l1", _l1, "MODE=STRENGTH", "set the small entries of this mode's factor to zero"),
+        (
+            "--smooth",
+            _smooth,
+            "MODE[=STRENGTH][,period=ROWS][,cyclic]",
+            "tie each row to its neighbours, as in time:date,period=7; "
+            "without a strength, one is learned",
+        ),
+        ("--simplex", _without_settings, "MODE", "make each column a distribution"),
+        ("--unimodal", _without_settings, "MODE", "give each column a single peak"),
+    ]:
+        add(flag, type=parse, action="append", default=[], metavar=metavar, help=summary)
+
+    add = parser.add_argument_group("more for least squares").add_argument
+    add("--center", metavar="MODE", help="subtract from each slice of this mode its mean")
+    add("--tied", type=_names, metavar="A,B", help="give these modes one factor, as for a graph")
+    add(
+        "--entry-weights",
+        metavar="SOURCE",
+        help="a column of the table, or for a tensor a file, with a weight for each entry",
+    )
+    add(
+        "--unstored-weight",
+        type=_strength,
+        metavar="WEIGHT",
+        help="count the cells without an entry for this much (default: 1)",
+    )
 
 
 def _add_cp(parser: argparse.ArgumentParser) -> None:
@@ -124,6 +197,8 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="keep this share of the entries out, report their error, and stop when it is least",
     )
+
+    _add_knowledge(parser)
 
     add = parser.add_argument_group("the run").add_argument
     add(
@@ -185,6 +260,12 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="FILE",
         help="the model as .safetensors or .ktensor, or its factors as .csv; may be repeated",
+    )
+    add(
+        "--forecast",
+        type=_positive,
+        metavar="STEPS",
+        help="go on for this many rows past the end of the mode that has --smooth",
     )
     add("--plot", metavar="FILE", help="draw the components, as .png, .svg or .pdf")
     add("--report", metavar="FILE", help="write the findings as one .html page")

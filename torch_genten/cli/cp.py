@@ -33,6 +33,7 @@ from .fitting import check_flags, describe_method, hints_for, options_of, runs_a
 from .inputs import describe, facts_of, read_input, reading_of
 from .messages import WARNINGS_SHOWN, under_torchrun
 from .outcomes import Outcome, best_of, describe_outcomes, summary
+from .penalties import with_forecast
 from .report import Residuals, write_report
 
 _COMPARED_RESTARTS = 3
@@ -59,11 +60,12 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
             outputs.check_all(arguments)
 
     duplicates = "error" if arguments.complete else "sum"
+    will_be_prepared = runs_als(arguments) and arguments.entry_weights is None
     contents = read_input(
-        arguments, duplicates, group, will_be_prepared=runs_als(arguments), may_use_disk=True
+        arguments, duplicates, group, will_be_prepared=will_be_prepared, may_use_disk=True
     )
     facts = facts_of(contents) | {"hints": hints_for(contents, arguments)}
-    options = options_of(arguments, contents.labels)
+    options = options_of(arguments, contents)
     x = solver_input(contents, arguments, options, device, group, facts)
     if group.is_leader and not arguments.json:
         print(describe(facts, arguments), flush=True)
@@ -88,7 +90,9 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
                 if arguments.plot:
                     writer.plots(outcomes)
                 if arguments.report:
-                    report = functools.partial(_report, outcomes, x, facts, arguments)
+                    report = functools.partial(
+                        _report, outcomes, x, options.offset, facts, arguments
+                    )
                     writer.write(arguments.report, report)
             if writer.written and not arguments.json:
                 print(f"\nwrote {printable(', '.join(writer.written))}")
@@ -99,7 +103,12 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
 
 
 def _report(
-    outcomes: list[Outcome], x: Any, facts: dict[str, Any], arguments: argparse.Namespace, path: str
+    outcomes: list[Outcome],
+    x: Any,
+    offset: list[torch.Tensor] | None,
+    facts: dict[str, Any],
+    arguments: argparse.Namespace,
+    path: str,
 ) -> None:
     """Writes the page for the best rank, or else for the highest."""
     model = best_of(outcomes) or max((o.model for o in outcomes), key=lambda m: len(m.weights))
@@ -113,7 +122,7 @@ def _report(
     write_report(
         path,
         model,
-        Residuals(model, x),
+        Residuals(model, x, offset),
         title=os.path.basename(arguments.files[0]),
         summary=lines,
         warnings=[text for text in dict.fromkeys(WARNINGS_SHOWN) if text not in others - own],
@@ -149,6 +158,7 @@ def _fit_rank(
     if group.is_leader:  # the others have only some of the rows
         warn_if_degenerate(best)
         scores = [agreement(best.factors, other.factors) for other in models if other is not best]
+        best = with_forecast(best, arguments)
     mean = statistics.mean(scores) if scores else None
     return Outcome(best, mean, interrupted, time.perf_counter() - started, WARNINGS_SHOWN[warned:])
 

@@ -11,7 +11,6 @@ from ..distributed.processes import DistributedGroup
 from ..distributed.spreading import check_room, shared_tensor
 from ..io.contents import Contents
 from ..results import Fitted
-from ..results.labels import Labels
 from ..solvers.api import cp_als, cp_complete, gcp
 from ..solvers.intake import SWEPT_LOSSES
 from ..solvers.memory import check_memory, model_bytes
@@ -22,7 +21,10 @@ from ..support.process_group import ProcessGroup
 from ..tensors import PreparedTensor, prepare_in_memory
 from ..tensors.coo import Coo, coalesce
 from ..tensors.disk.tensor import DiskTensor
+from .entry_weights import with_weights
 from .large_inputs import budget_of
+from .penalties import check_forecast, penalties_of
+from .tied_rows import tied_modes
 
 _SAMPLED_VALUES = 1 << 16
 
@@ -42,12 +44,16 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
         raise ValueError(f"--loss {arguments.loss} runs in one process")
     if not plain and arguments.algorithm != "auto":
         raise ValueError("--complete and --loss take no --algorithm")
+    if _is_weighted(arguments) and arguments.algorithm != "auto":
+        raise ValueError("a fit with weights takes no --algorithm")
     if not plain and arguments.refine:
         raise ValueError("--refine is for least squares, without --complete")
     if not plain and arguments.no_accelerate:
         warn("--no-accelerate has no effect with --complete or --loss, which never extrapolate")
     if arguments.missing_value is not None and not arguments.complete:
         warn("without --complete, the gaps that --missing-value marks count as zeros")
+    _check_least_squares_flags(arguments, distributed)
+    check_forecast(arguments)
     budget_of(arguments)
     if arguments.memory is not None and arguments.algorithm not in ("auto", "packed"):
         raise ValueError("--memory takes no other --algorithm than packed")
@@ -55,10 +61,47 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
         raise ValueError("--rank names a rank twice")
 
 
+def _check_least_squares_flags(arguments: argparse.Namespace, distributed: bool) -> None:
+    for name in ("center", "tied", "entry_weights", "unstored_weight"):
+        if getattr(arguments, name) is None:
+            continue
+        flag = f"--{name.replace('_', '-')}"
+        if arguments.loss != "gaussian":
+            raise ValueError(f"{flag} is for least squares, so it takes no --loss")
+        if distributed and not (name == "center" and arguments.complete):
+            raise ValueError(f"{flag} runs in one process")
+    if arguments.complete and arguments.unstored_weight is not None:
+        raise ValueError("--complete leaves the unstored cells out, so they take no weight")
+    if arguments.center is not None and _is_weighted(arguments):
+        raise ValueError("--center counts all cells alike, so it takes no weights")
+
+
+def _is_weighted(arguments: argparse.Namespace) -> bool:
+    return arguments.entry_weights is not None or arguments.unstored_weight not in (None, 1)
+
+
+def _check_offset(contents: Contents, arguments: argparse.Namespace) -> None:
+    """Refuses what cannot run on a sparse tensor whose means are subtracted by the solver."""
+    obstacles = {
+        "--holdout": arguments.holdout,
+        "tensor on disk": isinstance(contents.item, DiskTensor),
+    }
+    for name, applies in obstacles.items():
+        if applies:
+            raise ValueError(
+                f"--center takes no {name} where the cells without an entry are zeros. If those "
+                "are unknown, add --complete"
+            )
+
+
 def describe_method(arguments: argparse.Namespace) -> str:
     loss = "least squares" if arguments.loss == "gaussian" else f"the {arguments.loss} loss"
     absent = "unknown" if arguments.complete else "zero"
     constraint = ", with non-negative factors" * arguments.nonnegative
+    if arguments.unstored_weight is not None:
+        absent += f", with a weight of {arguments.unstored_weight:g}"
+    if arguments.entry_weights is not None:
+        constraint += f", with the weights in {arguments.entry_weights}"
     return f"fitted by {loss}{constraint}; cells without an entry count as {absent}"
 
 
@@ -66,6 +109,8 @@ def hints_for(contents: Contents, arguments: argparse.Namespace) -> list[str]:
     """Suggests Poisson where least squares is asked to fit what looks like counts."""
     item = contents.item
     if not runs_als(arguments) or isinstance(item, Fitted):
+        return []
+    if arguments.center is not None or arguments.tied or _is_weighted(arguments):
         return []
     if isinstance(item, DiskTensor):
         values = next(item.value_parts(), item.like)
@@ -97,7 +142,7 @@ def take_tensor(
     return Coo(item.indices.to(device), item.values.to(device), item.shape)
 
 
-def options_of(arguments: argparse.Namespace, labels: Labels | None) -> CpOptions:
+def options_of(arguments: argparse.Namespace, contents: Contents) -> CpOptions:
     """Turns the flags into options. Those that are absent have the Python function's defaults."""
     is_squares = arguments.loss == "gaussian"
     function = gcp if not is_squares else cp_complete if arguments.complete else cp_als
@@ -106,7 +151,10 @@ def options_of(arguments: argparse.Namespace, labels: Labels | None) -> CpOption
     given: dict[str, Any] = {name: flags[name] for name in defaults if flags.get(name) is not None}
     given["unstored"] = "missing" if arguments.complete else "zero"
     given["duplicates"] = None  # the reader has merged repeats already
-    given["labels"] = labels
+    given["labels"] = contents.labels
+    given["penalties"] = penalties_of(arguments, contents)
+    given["tied"] = tied_modes(arguments, contents)
+    given["offset"] = contents.offset
     given["gather"] = "leader"
     return CpOptions(rank=max(arguments.rank), **defaults | given)
 
@@ -121,21 +169,26 @@ def solver_input(
 ) -> Any:
     """Takes the tensor out of `contents`, and lays it out once for all the ranks.
 
-    This also corrects `facts`, which may be those of one part, or of entries not yet merged.
+    This also corrects `facts`, which may be those of one part, or of entries not yet merged. And it
+    puts the weights into `options`, in the order of the entries.
     """
     rank = max(arguments.rank)
+    if contents.offset:
+        _check_offset(contents, arguments)
     if isinstance(group, DistributedGroup):
         part, contents.item = contents.item, torch.empty(0)
         assert isinstance(part, Coo | DiskTensor)
         facts |= {name: sum(group.gather(facts[name])) for name in ("nnz", "merged")}
         check_room(part.shape, part.dtype, device, options, group)
         return shared_tensor(part, options, device, group, arguments.algorithm)
-    if isinstance(contents.item, DiskTensor):
+    if isinstance(contents.item, DiskTensor) and arguments.entry_weights is None:
         return _left_on_disk(contents.item, arguments, device)
     x: Any = take_tensor(contents, arguments, device)
     if arguments.memory is not None:
         _warn_if_over_the_budget(x, arguments)
-    if isinstance(x, Coo) and runs_als(arguments):
+    if arguments.entry_weights is not None:
+        x, options.entry_weights = with_weights(x, contents, arguments)
+    elif isinstance(x, Coo) and runs_als(arguments):
         check_memory(x, rank)
         x = prepare_in_memory(x, algorithm=arguments.algorithm, rank=rank)
         facts["nnz"] = x.nnz

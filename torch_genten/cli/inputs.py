@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import math
 import os
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -14,16 +15,28 @@ from ..io.contents import Contents
 from ..io.loading import cast, read
 from ..io.tables import Request, column_names, read_table
 from ..io.text.tns import TABLE_ADVICE
-from ..io.transforms import transform
+from ..io.transforms import Centering, offset_of, transform
 from ..results import CPModel, Fitted, TuckerModel
-from ..results.labels import list_names, numbered_labels, printable, transform_of
+from ..results.labels import Labels, list_names, numbered_labels, printable, transform_of
 from ..support.alerts import warn
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors.coo import Coo, cells_of
 from ..tensors.disk.tensor import DiskTensor
 from .large_inputs import announce_scratch, budget_of, read_if_large
+from .named_modes import mode_named
+from .tied_rows import share_rows
 
-_TABLE_FLAGS = ("value", "wide", "stack", "header", "sheet", "date_order", "time_zone", "decimal")
+_TABLE_FLAGS = (
+    "value",
+    "wide",
+    "stack",
+    "header",
+    "sheet",
+    "date_order",
+    "time_zone",
+    "decimal",
+    "calendar",
+)
 READING_FLAGS = (
     "modes",
     *_TABLE_FLAGS,
@@ -61,12 +74,13 @@ def read_input(
     """Reads the input. What `prepare` will sort and add up anyway is left as it was written."""
     duplicates = arguments.duplicates or duplicates
     dtype = arguments.dtype and getattr(torch, arguments.dtype)
-    transformed = arguments.log1p or arguments.scale is not None
+    transformed = arguments.log1p or arguments.scale is not None or _center(arguments) is not None
     if arguments.modes is None:
         as_written = will_be_prepared and duplicates == "sum" and not transformed
         contents = _read_tensor(arguments, duplicates, dtype, group, as_written, may_use_disk)
     else:
-        contents = _read_table(arguments, duplicates, group)
+        contents = read_named_table(arguments, duplicates, group)
+    share_rows(contents, arguments)
     if transformed:
         _transform(contents, arguments, group)
     if isinstance(contents.item, Coo):
@@ -144,7 +158,12 @@ def _skips_missing(arguments: argparse.Namespace) -> bool:
     return arguments.skip_missing or getattr(arguments, "complete", False)
 
 
-def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGroup) -> Contents:
+def read_named_table(
+    arguments: argparse.Namespace,
+    duplicates: str,
+    group: ProcessGroup = ONE_PROCESS,
+    labels: Labels | None = None,
+) -> Contents:
     if len(arguments.files) > 1 and arguments.stack is None:
         raise ValueError("a table is one file; to give each file a row of a mode, add --stack NAME")
     if arguments.index_base is not None or arguments.shape or arguments.variable:
@@ -165,7 +184,7 @@ def _read_table(arguments: argparse.Namespace, duplicates: str, group: ProcessGr
     table = arguments.files[0] if arguments.stack is None else arguments.files
     budget = budget_of(arguments, group)
     announce = functools.partial(announce_scratch, budget)
-    return read_table(table, request, budget, announce, group=group)
+    return read_table(table, request, budget, announce, labels, group)
 
 
 def _leave_out_nan(contents: Contents, path: str) -> None:
@@ -180,18 +199,37 @@ def _leave_out_nan(contents: Contents, path: str) -> None:
             contents.item = item.select((~unknown).nonzero().squeeze(1))
 
 
+def _center(arguments: argparse.Namespace) -> str | None:
+    return getattr(arguments, "center", None)
+
+
 def _transform(contents: Contents, arguments: argparse.Namespace, group: ProcessGroup) -> None:
-    item, scale = contents.item, arguments.scale
+    item = contents.item
     if isinstance(item, Fitted):
         raise ValueError("--log1p and --scale are for a tensor or a table, and this is a model")
     labels = contents.labels or numbered_labels(item.shape, contents.index_base or 0)
-    if scale in (arguments.modes or ()):  # which may be the column's number
-        scale = list(labels)[arguments.modes.index(scale)]
-    elif scale not in labels and f"mode {scale}" in labels:
-        scale = f"mode {scale}"
+    scale, center = (
+        None
+        if given is None
+        else list(labels)[mode_named(flag, given, arguments, labels, len(labels))]
+        for flag, given in [("--scale", arguments.scale), ("--center", _center(arguments))]
+    )
+    centering = None
+    if center is not None:
+        if isinstance(item, Tensor):
+            if arguments.missing_value is not None and not arguments.complete:
+                item = item.masked_fill(item.isnan(), 0)
+            centering = Centering(center)
+        else:
+            is_full = sum(group.gather(item.nnz)) == math.prod(item.shape)
+            centering = Centering(center, counts_zeros=not arguments.complete and not is_full)
     entries: Coo | DiskTensor = cells_of(item) if isinstance(item, Tensor) else item
-    contents.item, contents.labels = transform(entries, labels, arguments.log1p, scale, group=group)
+    contents.item, contents.labels = transform(
+        entries, labels, arguments.log1p, scale, group=group, centering=centering
+    )
     contents.given_dtype = None
+    if centering and centering.counts_zeros:
+        contents.offset = offset_of(contents.labels)
     if isinstance(item, Tensor) and isinstance(contents.item, Coo):
         contents.item = contents.item.values.view(item.shape)
 
@@ -209,7 +247,8 @@ def facts_of(contents: Contents) -> dict[str, Any]:
     return facts | {
         "index_base": contents.index_base,
         "notes": [*contents.notes, *_describe_transform(transform)],
-        "transform": transform and {name: transform[name] for name in ("log1p", "scale")},
+        "transform": transform
+        and {name: transform[name] for name in ("log1p", "center", "scale") if name in transform},
         "modes": contents.labels and list(contents.labels),
     }
 
@@ -217,6 +256,8 @@ def facts_of(contents: Contents) -> dict[str, Any]:
 def _describe_transform(transform: dict[str, Any] | None) -> Iterator[str]:
     if transform and transform["log1p"]:
         yield "each value x became log(1 + x)"
+    if transform and "center" in transform:
+        yield f"each slice of {transform['center']!r} lost its mean"
     if transform and transform["scale"] is not None:
         yield f"each slice of {transform['scale']!r} was divided by its norm"
 

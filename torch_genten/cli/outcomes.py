@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ..results import CPModel
 from ..results.plots import plot_ranks
+from .penalties import describe_penalties, penalties_as_json
 
 
 class Outcome(NamedTuple):
@@ -40,6 +41,7 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         "seconds": outcome.seconds,
         "weights": model.weights.tolist(),
         "shares": list(map(finite, model.shares.tolist())),
+        "penalties": penalties_as_json(model),
     }
 
 
@@ -67,7 +69,10 @@ def best_of(outcomes: Sequence[Outcome]) -> CPModel | None:
 
 
 def describe_outcomes(outcomes: Sequence[Outcome]) -> list[str]:
-    return [*map(_describe, outcomes), *([_describe_choice(outcomes)] if outcomes[1:] else [])]
+    lines = []
+    for outcome in outcomes:
+        lines += [_describe(outcome), *describe_penalties(outcome.model)]
+    return [*lines, _describe_choice(outcomes)] if outcomes[1:] else lines
 
 
 def _describe_choice(outcomes: Sequence[Outcome]) -> str:

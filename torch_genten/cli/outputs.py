@@ -52,7 +52,7 @@ def check_all(arguments: argparse.Namespace) -> None:
         paths.append(arguments.report)
     if arguments.checkpoint and arguments.checkpoint not in arguments.output:
         paths.append(arguments.checkpoint)
-    check_outputs(paths, arguments.files)
+    check_outputs(paths, [*arguments.files, *filter(None, [arguments.entry_weights])])
 
 
 class Writer:
@@ -99,9 +99,10 @@ class Writer:
 
 
 def _holds(checkpoint: str, model: CPModel) -> bool:
-    """Says whether a checkpoint has reached this model. Its last write may have failed."""
+    """Says whether a checkpoint has reached this model. A write may fail, and has no forecast."""
     with contextlib.suppress(OSError, ValueError):
-        return load(checkpoint).history == model.history
+        stored = load(checkpoint)
+        return (stored.history, stored._shape) == (model.history, model._shape)
     return False
 
 

@@ -24,6 +24,7 @@ class Contents:
         notes: the choices that the reader made, for the command to say.
         inferred: what it worked out of how the file is written, for reading more of the same.
         given_dtype: for a tensor on disk, that of its values before they were widened.
+        offset: for each mode a column. Their outer product is yet to be added to the sparse item.
     """
 
     item: Coo | DiskTensor | Tensor | Fitted
@@ -34,6 +35,7 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     inferred: dict[str, Any] = field(default_factory=dict)
     given_dtype: torch.dtype | None = None
+    offset: list[Tensor] | None = None
 
     def for_user(self, *, summed_unasked: bool = False) -> Any:
         """Returns the item. A sparse one is a torch tensor, or prepared if torch cannot hold it.

@@ -38,9 +38,10 @@ def continued_labels(labels: Labels, name: str, steps: int) -> Labels:
     longer = [*labels[name], *following_labels(labels[name], steps)]
     absent = absent_labels(labels).get(name)
     transform = transform_of(labels)
-    if transform and transform["scale"] == name:
-        divisors = transform["divisors"]
-        transform = transform | {"divisors": divisors + [statistics.fmean(divisors)] * steps}
+    for step, numbers in [("scale", "divisors"), ("center", "means")]:
+        if transform and transform.get(step) == name:
+            old = transform[numbers]
+            transform = transform | {numbers: old + [statistics.fmean(old)] * steps}
     return with_transform(
         {**labels, name: Calendar(longer, absent) if absent else longer}, transform
     )

@@ -122,7 +122,8 @@ class CPModel(Fitted):
         """How the table's values were changed before the fit, or None.
 
         `log1p` says whether their logarithm was taken. Then each slice of the mode named `scale`,
-        if there is one, was divided by its entry in `divisors`.
+        if there is one, was divided by its entry in `divisors`. After the command's `--center`,
+        there are also `center` and `means`, which were subtracted between those two steps.
         """
         return transform_of(self.labels)
 

@@ -11,6 +11,7 @@ from ..support.process_group import ONE_PROCESS
 from ..tensors.arrays import Converted
 from ..tensors.base import SolverTensor
 from ..tensors.sharing.tensor import ShardedTensor
+from .als.offset import with_offset
 from .als.problem import AlsProblem
 from .completion.problem import CompletionProblem
 from .completion.weighted import WeightedProblem
@@ -69,6 +70,7 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
     data = take_data(tensor, options.rank, rescale=kind.name != "gcp")
     data = data._replace(gaps=gaps, missing=missing)
     data = data if weights is None else data.with_tensor(data.tensor, weights)
+    data = with_offset(data, options.offset) if options.offset else data
     del tensor  # if it was rescaled, its memory can go
     if objective.has_user_code:  # within the region, the user's code would be on one thread
         data = data._replace(region=PersistentRegion())

@@ -93,6 +93,7 @@ class CpOptions(RunOptions):
     Attributes:
         split_seed: chooses the cells that are held out, in place of `seed`. Runs from different
             seeds can then be compared on the same cells.
+        offset: for each mode a column. Their outer product is added to a sparse tensor.
     """
 
     rank: Annotated[int, _count]
@@ -109,6 +110,7 @@ class CpOptions(RunOptions):
     holdout: Annotated[float, check_nonnegative] = 0.0
     split_seed: int | None = None
     missing: Any = None
+    offset: list[torch.Tensor] | None = None
     accelerate: Annotated[bool | None, _optional(check_flag)] = None
     refine: Annotated[int, partial(check_integer, minimum=0)] = 0
 

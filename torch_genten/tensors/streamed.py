@@ -1,8 +1,8 @@
-"""A stream as least squares sees it: a CP model that stands for the past, plus new nonzeros."""
+"""Nonzeros plus a CP model, which stands for a stream's past, or for the means of centring."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,7 +11,9 @@ from torch import Tensor
 
 from ..kernels.allocation import copy_of
 from ..kernels.sweep import Pass
-from .base import ExtendedTensor, ValueMap, Workspace
+from ..support.arithmetic import gram_product
+from .base import ExtendedTensor, Multiply, ValueMap, Workspace
+from .coo import without
 from .sparse import SparseTensor
 
 
@@ -29,6 +31,19 @@ class StreamedTensor(ExtendedTensor[SparseTensor]):
 
     def workspace(self, factors: Sequence[Tensor]) -> Workspace:
         return _StreamedWorkspace(self, [copy_of(f, self.weights.dtype) for f in factors])
+
+    def unfolding_grams(self, dtype: torch.dtype) -> Iterator[Multiply]:
+        for mode, of_stored in enumerate(self.stored.unfolding_grams(dtype)):
+            rows = self.factors[mode] * self.weights
+            others = gram_product(without(self.factors, mode))
+            crossed = self.stored.mttkrp(self.factors, mode) + rows @ others / 2
+            yield functools.partial(_times_gram, of_stored, rows, crossed)
+
+
+def _times_gram(of_stored: Multiply, rows: Tensor, crossed: Tensor, vectors: Tensor) -> Tensor:
+    """An unfolding S + B Kᵀ has the Gram matrix S Sᵀ + C Bᵀ + B Cᵀ, where C = S K + B KᵀK / 2."""
+    rows, crossed = (matrix.to(vectors.device).to(vectors.dtype) for matrix in (rows, crossed))
+    return of_stored(vectors) + crossed @ (rows.T @ vectors) + rows @ (crossed.T @ vectors)
 
 
 class _StreamedWorkspace(Workspace):

@@ -44,7 +44,10 @@ class Residuals:
         zeros_left_out: whether there are unstored zeros that the slices' errors cannot include.
     """
 
-    def __init__(self, model: CPModel, x: Coo | DiskTensor | Tensor) -> None:
+    def __init__(
+        self, model: CPModel, x: Coo | DiskTensor | Tensor, offset: list[Tensor] | None = None
+    ) -> None:
+        """Where the model was fitted to `x` plus an `offset`, this takes that from the model."""
         self._x, self._loss = x, model._objective.loss
         unstored_are_zeros = model._objective.unstored == "zero"
         self._zeros = unstored_are_zeros and not isinstance(x, Tensor)
@@ -52,6 +55,12 @@ class Residuals:
         self._sums_zeros = self._zeros and self._loss.name in ("gaussian", "poisson")
         self.zeros_left_out = self._zeros and not self._sums_zeros
         weights, *self._factors = (t.cpu().double() for t in (model.weights, *model.factors))
+        if offset:
+            weights = torch.cat([weights, -weights.new_ones(1)])
+            for mode, (factor, column) in enumerate(zip(self._factors, offset, strict=True)):
+                forecast_rows = len(factor) - len(column)
+                column = torch.nn.functional.pad(column, (0, 0, 0, forecast_rows))
+                self._factors[mode] = torch.cat([factor, column], 1)
         for mode, rows in model._gaps.items():  # the cells of these slices are not zeros
             self._factors[mode] = self._factors[mode].index_fill(0, torch.tensor(rows), 0)
         # Least squares takes values whose squares would overflow.

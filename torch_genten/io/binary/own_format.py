@@ -91,8 +91,10 @@ def write_binary(
         shape, tensors = item._shape, pack_model(item)
     # A reader of version 1 would drop a transform and knows no Tucker, but can have the rest.
     version = 2 if transform_of(labels) or kind == "tucker" else 1
-    if absent_labels(labels) or (
-        isinstance(item, CPModel) and item._method_as_json().keys() & NEWER_KEYS
+    if (
+        absent_labels(labels)
+        or "center" in (transform_of(labels) or ())
+        or (isinstance(item, CPModel) and item._method_as_json().keys() & NEWER_KEYS)
     ):
         version = 3
     write_tensors(path, tensors | dict(more or {}) | pack_labels(labels), kind, shape, version)
@@ -209,7 +211,15 @@ def read_labels(file: Any, shape: tuple[int, ...]) -> Labels | None:
     scale, divisors = transform["scale"], list(map(float, transform["divisors"] or []))
     if len(divisors) != (0 if scale is None else len(labels[scale])):
         raise ValueError("its transform does not have a divisor for each slice")
-    record = {"log1p": bool(transform["log1p"]), "scale": scale, "divisors": divisors or None}
+    record: dict[str, Any] = {
+        "log1p": bool(transform["log1p"]),
+        "scale": scale,
+        "divisors": divisors or None,
+    }
+    if "center" in transform:
+        record |= {"center": transform["center"], "means": list(map(float, transform["means"]))}
+        if len(record["means"]) != len(labels[record["center"]]):
+            raise ValueError("its transform does not have a mean for each slice")
     return with_transform(labels, record)
 
 

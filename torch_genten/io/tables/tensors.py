@@ -15,7 +15,7 @@ from ...tensors.disk.tensor import DiskTensor
 from ..contents import Contents
 from ..gathering import describe_scratch
 from ..shards import own_cells
-from ..transforms import transform
+from ..transforms import Centering, transform
 from .alignment import align
 from .calendars import with_calendars
 from .columns import pyarrow
@@ -98,14 +98,19 @@ def table_for_user(
     contents = read_table(table, request, budget, announce, labels, group)
     assert isinstance(contents.item, Coo | DiskTensor)
     assert contents.labels is not None
-    divisors = None
+    divisors = centering = None
     if recorded := transform_of(labels):
         if (log1p or scale) and (log1p, scale) != (recorded["log1p"], recorded["scale"]):
             raise ValueError("labels bring their own log1p and scale; leave those options out")
         log1p, scale = recorded["log1p"], recorded["scale"]
         same_rows = labels and scale and labels.get(scale) == contents.labels.get(scale)
         divisors = recorded["divisors"] if same_rows else None
-    contents.item, found = transform(contents.item, contents.labels, log1p, scale, divisors, group)
+        if (center := recorded.get("center")) in contents.labels:
+            same_rows = labels.get(center) == contents.labels[center]
+            centering = Centering(center, means=recorded["means"] if same_rows else None)
+    contents.item, found = transform(
+        contents.item, contents.labels, log1p, scale, divisors, group, centering
+    )
     x: Any = contents.for_user(summed_unasked=duplicates is None and request.has_values)
     # These are built-in types, so that a saved tensor still opens without this package.
     plain = {name: list(rows) for name, rows in found.items()}

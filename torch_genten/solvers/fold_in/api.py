@@ -21,6 +21,7 @@ from ...results.labels import (
 from ...results.matching import match_labels, warn_of_positions
 from ...support.alerts import warn
 from ...support.arithmetic import as_divisor
+from ...support.checks import is_dense
 from ...tensors import PreparedTensor
 from ...tensors.arrays import Converted, checked_model
 from ...tensors.coo import Coo, checked_coo, without
@@ -88,6 +89,11 @@ def fold_in(
     table_labels = labels_of_table(x)
     x = array.x
     shape = tuple(x.shape if isinstance(x, Tensor | PreparedTensor) else checked_coo(x).shape)
+    is_centred = "center" in (fitted.transform or ())
+    if is_centred and fitted._objective.unstored == "zero" and not is_dense(x):
+        raise ValueError(
+            "the model's data were centred, zeros included, so x must be dense and centred alike"
+        )
     if labels is not None and not fitted.labels:
         raise ValueError("labels were given, but the model has none to match them with")
     if fitted.labels and len(shape) == len(factors):
@@ -192,6 +198,8 @@ def _check_labels(given: Labels | None, known: Labels, mode: int, *, is_xarray: 
     applied, wanted = (dict(transform_of(labels) or {}) for labels in (given, known))
     if wanted.get("scale") == list(known)[mode]:
         applied["divisors"] = wanted["divisors"]  # new slices have norms of their own
+    if wanted.get("center") == list(known)[mode]:
+        applied["means"] = wanted["means"]
     if applied != wanted:
         raise ValueError(f"x does not have the model's log1p and scale; {advice}")
 

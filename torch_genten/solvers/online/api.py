@@ -154,6 +154,8 @@ def _as_model(model: Any) -> CPModel:
             "the model was fitted to the stored entries alone, and cannot say which cells those "
             "were; use fold_in, or fit all the entries again"
         )
+    if "center" in (model.transform or ()):
+        raise ValueError("the model's data were centred, which update cannot do; fit them again")
     if objective.tied:
         raise ValueError("update cannot keep modes tied; use fold_in, or fit all the entries again")
     if objective.is_weighted:
