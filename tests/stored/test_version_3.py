@@ -1,7 +1,8 @@
-"""This folder must open in every later release. Never write it anew."""
+"""These files must open in every later release. Never write them anew."""
 
 from pathlib import Path
 
+import pytest
 import torch
 
 import torch_genten as genten
@@ -17,3 +18,14 @@ def test_a_tensor_on_disk():
     x = genten.prepare(genten.load(FOLDER), memory="1GB")
     assert (x.dtype, x.nnz) == (torch.float32, 900)
     torch.testing.assert_close(x.coo(), (indices, values, (640_000, 7, 50_021)), rtol=0, atol=0)
+
+
+def test_a_model_with_penalties_ties_gaps_and_means():
+    """Its table had 3, 1, 1, 3 for the pairs aa, ab, ba, bb on each day, but lacked the third."""
+    model = genten.load(Path(__file__).parent / "version_3" / "model.safetensors")
+    assert model.penalties == {2: [genten.penalties.Smooth(1, period=2)]}
+    assert (model._objective.tied, model._gaps) == ((0, 1), {2: [2]})
+    assert model.labels["day"].absent == ["2024-04-03"]
+    assert (model.transform["center"], model.transform["means"]) == ("from", [2, 2])
+    found = model.forecast("day", 1).predict([[0, 0], [0, 1], [2, 5]])
+    assert found.tolist() == pytest.approx([1, -1], abs=1e-4)
