@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 import torch_genten as genten
+from torch_genten.penalties import L1, Smooth
 from torch_genten.support.extras import require
 from torch_genten.tensors.coo import as_torch
 
@@ -42,7 +43,7 @@ def _parafac(case: Case) -> Side:
 
 
 def variants(settings: Settings) -> list[Table]:
-    """an iteration of parafac, non-negative ALS, Poisson, completion and a sampled loss"""
+    """an iteration of parafac, constrained ALS, Poisson, completion and a sampled loss"""
     table = Table("One iteration", "seconds")
     for case in settings.cases([("gcide-3", 16)]):
         x, coo = genten.prepare(case.coo, rank=case.rank), case.coo
@@ -50,6 +51,8 @@ def variants(settings: Settings) -> list[Table]:
         others = {
             "parafac": _parafac(case),
             "nonnegative": _second_iteration(genten.cp_als, x, case, nonnegative=True),
+            "L1": _second_iteration(genten.cp_als, x, case, penalties={0: L1(1)}),
+            "Smooth": _second_iteration(genten.cp_als, x, case, penalties={0: Smooth(1)}),
             "poisson": _second_iteration(genten.gcp, coo, case),
             "completion, l2": _second_iteration(genten.cp_complete, coo, case, l2=1.0),
             "completion, learned": _second_iteration(genten.cp_complete, coo, case),

@@ -65,7 +65,6 @@ def _objective(x: Tensor, factors: list[Tensor], penalty: Penalty) -> float:
 def _tensorly(x: Any, name: str, seed: int) -> list[Any]:
     decomposition = require("tensorly.decomposition", "this experiment")
     options = _PENALTIES[name][1]
-    # From its default start, the SVD, it mostly ends in a singular system under L1.
     weights, factors = decomposition.constrained_parafac(
         x, _RANK, init="random", random_state=seed, **options
     )
@@ -90,17 +89,21 @@ def _matcouply(x: Any, name: str, seed: int) -> list[Any]:
     return [rows * first, columns]
 
 
-def _compare(x: Tensor, name: str, peer: Peer, seed: int) -> tuple[float, float]:
-    """Returns the peer's objective divided by ours, and its time divided by ours."""
+def _compare(x: Tensor, name: str, peer: Peer, seed: int) -> tuple[float, float] | None:
+    """Returns the peer's objective in percent above ours, and its time divided by ours."""
     penalty = _PENALTIES[name][0]
     given = x.to_sparse() if x.count_nonzero() < x.numel() / 4 else x
     with warnings.catch_warnings(action="ignore"):
         seconds, model = timed(
             lambda: genten.cp_als(given, _RANK, penalties={0: penalty}, seed=seed)
         )
-        their_seconds, found = timed(lambda: peer(x.numpy(), name, seed))
+        try:
+            their_seconds, found = timed(lambda: peer(x.numpy(), name, seed))
+        except np.linalg.LinAlgError:  # TensorLy's way to say that L1 has taken a component
+            return None
     ours = _objective(x, [model.factors[0] * model.weights, *model.factors[1:]], penalty)
-    return _objective(x, list(map(torch.tensor, found)), penalty) / ours, their_seconds / seconds
+    theirs = _objective(x, list(map(torch.tensor, found)), penalty)
+    return 100 * (theirs / ours - 1), their_seconds / seconds
 
 
 def penalties(settings: Settings) -> list[Table]:
@@ -111,12 +114,16 @@ def penalties(settings: Settings) -> list[Table]:
     }
     if importlib.util.find_spec("matcouply"):
         problems["MatCoupLy, matrix"] = ((200, 300), 1, _matcouply)
-    objectives = Table("The peer's objective, divided by ours", "ratio", heading="penalty")
+    objectives = Table(
+        "The peer's objective above ours", "percent", heading="penalty", logarithmic=False
+    )
     times = Table("The peer's time, divided by ours", "ratio", heading="penalty")
     for side, (shape, density, peer) in problems.items():
         tensors = [_planted(shape, density, seed) for seed in range(settings.repeats)]
         for name in _PENALTIES:
             runs = [_compare(x, name, peer, seed) for seed, x in enumerate(tensors)]
-            for table, ratios in zip((objectives, times), zip(*runs, strict=True), strict=True):
-                table.rows[name] = {**table.rows.get(name, {}), side: Sample(list(ratios))}
+            for number, table in enumerate((objectives, times)):
+                ended = [run[number] for run in runs if run]
+                cell = Sample(ended) if ended else "singular system"
+                table.rows[name] = {**table.rows.get(name, {}), side: cell}
     return [objectives, times]

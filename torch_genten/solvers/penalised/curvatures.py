@@ -17,7 +17,7 @@ _DIAGONAL_RANGE = 1e8
 # Where each product is a pass over the entries, the equations get this many steps if they are the
 # whole update, and the second number within each step of ADMM.
 _PASSES_ALONE, _PASSES_IN_ADMM = 6, 2
-# There, the pull of ADMM is this share of the diagonal. It was the best of 0.03 to 1 on ratings.
+# There, the pull of ADMM is this share of the diagonal. It affects speed, and not the minimum.
 _PULL_SHARE = 0.3
 
 
