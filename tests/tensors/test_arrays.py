@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -70,6 +71,7 @@ SPARSE = {
 
 @pytest.mark.parametrize("name", DENSE | SPARSE)
 def test_solvers_fold_in_prepare_and_save(name, counts, tmp_path):
+    warnings.filterwarnings("ignore", "nothing is known of 1 whole slice")  # the counts lack a row
     x = torch.tensor(counts) if name in DENSE else torch.tensor(counts).to_sparse()
     array = (DENSE | SPARSE)[name](counts)
     for solve in SOLVERS:
@@ -125,6 +127,7 @@ def test_masked_cells_are_unknown(counts, tmp_path):
 
 
 def test_a_fill_value_of_nan_means_unknown(counts):
+    warnings.filterwarnings("ignore", "nothing is known of 1 whole slice")  # the counts lack a row
     array = pydata.COO.from_numpy(np.where(counts > 0, counts, np.nan), fill_value=np.nan)
     x = torch.tensor(counts).to_sparse()
     assert genten.cp_complete(array, 1, seed=0).fit == genten.cp_complete(x, 1, seed=0).fit

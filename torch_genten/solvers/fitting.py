@@ -22,6 +22,7 @@ from .driver.run import Run
 from .gaps import empty_slices, in_every_tied_mode, warn_of_gaps
 from .gcp.problem import GcpProblem
 from .intake import take_in
+from .memory import check_memory
 from .options import CpOptions
 from .penalised.fitted_model import warn_of_broken_constraints
 from .penalised.pilot import PilotedProblem
@@ -43,6 +44,8 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
         check_penalties(objective, shape, options.labels, group.size)
     tensor, gaps, missing, weights = take_in(array, options, objective)
     if objective.unstored == "missing" and group.total(tensor.nnz):
+        with group.together():  # the flags take memory for each row
+            check_memory(tensor, options.rank)
         unseen = empty_slices(tensor, objective.free_modes, zeros_count=True)
         unseen = in_every_tied_mode(unseen, objective.tied)
         warn_of_gaps(unseen, objective, options.labels)
