@@ -147,7 +147,7 @@ class Sweeper:
         )
         # Tied modes have the mean of their equations, and one prior among them.
         sharers = len(self._data.objective.tied) if mode in self._data.objective.tied else 1
-        stiffness = stiffness / sharers
+        stiffness = stiffness / sharers if sharers > 1 else stiffness
         diagonal = self._equations.diagonal(posterior.factors, mode)
         # To save memory, `spread` first holds what the other modes' variances add to the diagonal.
         added = torch.sub(expected, diagonal, out=spread).clamp_(min=0)
