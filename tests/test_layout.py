@@ -24,6 +24,7 @@ LEVELS = [
     {"results", "penalties"},
     {"io"},
     {"solvers"},
+    {"analysis"},
     {"compat", "distributed", "nn", "tensorly_backend"},
     {"cli"},
 ]
@@ -119,5 +120,9 @@ def test_the_examples_in_public_docstrings_run():
     for package in (genten, genten.nn, genten.penalties):
         for name in package.__all__:
             names = {"torch": torch, "genten": genten}
-            runner.run(parser.get_doctest(getattr(package, name).__doc__, names, name, None, 0))
+            item = getattr(package, name)
+            methods = inspect.getmembers(item, inspect.isfunction) if inspect.isclass(item) else []
+            ours = [method for _, method in methods if method.__module__.startswith("torch_genten")]
+            for each in (item, *ours):
+                runner.run(parser.get_doctest(each.__doc__ or "", names, name, None, 0))
     assert runner.failures == 0 < runner.tries

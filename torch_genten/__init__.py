@@ -6,6 +6,7 @@ two operators and the names in `__all__` are public; the other subpackages are n
 
 import _torch_genten_startup.tensorly_hook  # noqa: F401 - for installs whose .pth file never ran
 
+from . import analysis as _analysis  # noqa: F401 - it gives the models their methods
 from . import distributed, nn, penalties
 from .compat.pickles import register_former_modules as _register_former_modules
 from .io import from_table, load, prepare, save

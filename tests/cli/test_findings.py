@@ -64,6 +64,7 @@ def test_counts_get_a_hint(command):
     table = "a,b,v\nx,y,1\nx,z,2\nw,y,1.5\n"
     assert "--loss poisson" in command("cp t --modes a,b --rank 1", table)[1]
     assert "of the events" in (out := command("cp t --modes a,b --rank 1 --loss poisson")[1])
+    assert "a  x (66.7%); w (33.3%)" in out
     assert "hint" not in out + command("cp t --modes a,b --value v --rank 1")[1]
 
 

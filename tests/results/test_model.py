@@ -84,7 +84,7 @@ def test_shares_are_parts_of_the_whole():
 
 
 def test_top_finds_the_largest_values(monkeypatch):
-    monkeypatch.setattr("torch_genten.results.candidates._SCORES_AT_ONCE", 10)
+    monkeypatch.setattr("torch_genten.analysis.candidates._SCORES_AT_ONCE", 10)
     labels = {"a": range(6), "b": range(5), "c": range(4)}
     model = genten.cp_als(torch.randn(6, 5, 4).double(), 2, labels=labels, l2=0.1)
     dense = torch.einsum("r,ir,jr,kr->ijk", model.weights, *model.factors)

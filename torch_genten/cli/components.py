@@ -1,7 +1,9 @@
 """A model's components as text."""
 
 import torch
+from torch import Tensor
 
+from ..analysis.frames import label_shares
 from ..results import CPModel
 from ..results.labels import heaviest, mode_names, printable
 
@@ -13,14 +15,22 @@ def what_is_shared(model: CPModel) -> str:
     return "the events" if model._counts_events else "the explained sum of squares"
 
 
+def shown_factors(model: CPModel) -> tuple[list[Tensor], str]:
+    """Returns the numbers to show beside the labels, and their format. Counts get shares."""
+    if model._counts_events:
+        return [label_shares(factor) for factor in model.factors], ".1%"
+    return model.factors, ".2f"
+
+
 def describe_components(model: CPModel, count: int) -> str:
     """Lists each component's share, and its heaviest rows in each mode."""
     names = list(map(printable, mode_names(model.labels, len(model.factors))))
     width, whole, lines = max(map(len, names)), what_is_shared(model), []
+    factors, form = shown_factors(model)
     for r, (weight, share) in enumerate(torch.stack([model.weights, model.shares], 1).tolist()):
         lines.append(f"\ncomponent {r + 1}, weight {weight:.4g}, {share:.1%} of {whole}")
-        for mode, (name, factor) in enumerate(zip(names, model.factors, strict=True)):
+        for mode, (name, factor) in enumerate(zip(names, factors, strict=True)):
             top = heaviest(factor[:, r], model._row_names(mode), count, LEAST_SHARE)
-            listed = "; ".join(f"{label} ({value:.2f})" for label, value in top)
+            listed = "; ".join(f"{label} ({value:{form}})" for label, value in top)
             lines.append(f"  {name:{width}}  {listed}")
     return "\n".join(lines)

@@ -52,6 +52,10 @@ class Loss(ABC):
         """Returns the derivative of each entry's loss by m. By default autograd finds it."""
         return derivatives(self.value, x, m, 1)[0]
 
+    def mean(self, m: Tensor) -> Tensor:
+        """Returns the datum that the model expects on average, where its value is m."""
+        return m
+
 
 class _Gaussian(Loss):
     name = "gaussian"
@@ -91,6 +95,9 @@ class _BernoulliLogit(Loss):
     def slope(self, x: Tensor, m: Tensor) -> Tensor:
         return m.sigmoid() - x
 
+    def mean(self, m: Tensor) -> Tensor:
+        return m.sigmoid()
+
 
 class _BernoulliOdds(_BernoulliLogit):
     name = "bernoulli"
@@ -101,6 +108,9 @@ class _BernoulliOdds(_BernoulliLogit):
 
     def slope(self, x: Tensor, m: Tensor) -> Tensor:
         return 1 / (1 + m) - x / (m + FLOOR)
+
+    def mean(self, m: Tensor) -> Tensor:
+        return m / (1 + m)
 
 
 class _Gamma(Loss):

@@ -1,10 +1,11 @@
 """Labels that are dates: where each lies on the calendar, and which are absent or come next."""
 
+import contextlib
 import datetime
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -53,6 +54,25 @@ def is_date(label: str) -> bool:
 def mostly_dates(labels: Sequence[str]) -> bool:
     sample = labels[:: len(labels) // _SAMPLED_LABELS + 1]
     return 2 * sum(map(is_date, sample)) > len(sample)
+
+
+def moments_of(labels: Sequence[str], date_order: str | None) -> list[Hashable | None]:
+    """Gives each label a key that other spellings of its date or time share, or else None."""
+    if not mostly_dates(labels):
+        return [None] * len(labels)
+
+    def key(label: str) -> Hashable | None:
+        with contextlib.suppress(ValueError):
+            if ":" in label:  # only this reading keeps the offset of a time zone
+                return datetime.datetime.fromisoformat(label)
+        moment = dates.split_moment(label)
+        (period,), *others = dates.best_readings([moment.day], date_order)
+        if period is None or any(other != [period] for other in others):
+            return None
+        start = datetime.datetime.combine(period.start, moment.time or datetime.time())
+        return start if period.length == "day" else period
+
+    return list(map(key, labels))
 
 
 def schedule_of(labels: Sequence[str]) -> Schedule | None:

@@ -1,7 +1,7 @@
 """What CP and Tucker models have in common."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import torch
@@ -10,6 +10,11 @@ from torch import Tensor
 
 from ..support.checks import FLOATING, working_dtype
 from .labels import Labels
+
+# Row numbers as a tensor, an array or nested lists; or a table of labels, from any library.
+Cells = Any
+# That of pandas, which is imported only when one is made.
+DataFrame = Any
 
 
 class Record(NamedTuple):
@@ -28,15 +33,30 @@ class Record(NamedTuple):
     seconds: float
 
 
+class Analysis(NamedTuple):
+    """The functions of `analysis/` that a model's methods call.
+
+    They need the readers and the solvers, which import this module. So this module cannot import
+    them, and that package hands them in when it is imported.
+    """
+
+    predict: Callable[..., Tensor]
+    top: Callable[..., Any]
+    to_frame: Callable[..., Any]
+
+
 class Fitted(tuple[Tensor, list[Tensor]]):
     """A pair whose second item is the factors, with an account of the run that found it."""
 
     # The name of the pair's first item.
     _FIRST: ClassVar[str]
+    _analysis: ClassVar[Analysis]
     history: list[Record]
     converged: bool
     labels: Labels | None
     held_out: float | None = None
+    # The number by which rows without labels are shown first: that of the file which was fitted.
+    _index_base = 0
 
     def __new__(
         cls,
@@ -120,6 +140,55 @@ class Fitted(tuple[Tensor, list[Tensor]]):
         tensors = (t.detach().cpu().to(dtype, copy=True) for t in self._tensors().values())
         first, *factors = (tensor.numpy() for tensor in tensors)
         return first, factors
+
+    def predict(self, indices: Cells, *, original_scale: bool = False) -> Tensor:
+        """Returns the model's value at each of some cells.
+
+        Args:
+            indices: the cells' row numbers, of shape (order, n). For a model with labels it may
+                be a table with a row for each cell, in any form that `from_table` reads. It needs
+                the columns that the model was made from. In a dict, one label stands for all rows.
+            original_scale: whether to undo the model's `transform`. Under the Bernoulli losses,
+                this turns the odds or their logarithm into a probability.
+
+        Returns:
+            The values, of shape (n,), in the order of the cells.
+
+        Raises:
+            ValueError: if the table has a label that the model lacks.
+
+        Example:
+            >>> sales = {"shop": ["a", "a", "b", "b"], "day": [1, 2, 1, 2], "n": [1, 2, 3, 6]}
+            >>> x, labels = genten.from_table(sales, ["shop", "day"], value="n")
+            >>> model = genten.cp_als(x, 1, labels=labels)
+            >>> model.predict({"shop": ["b", "a"], "day": 2}).round().tolist()
+            [6.0, 2.0]
+        """
+        return self._analysis.predict(self, indices, original_scale)
+
+    def to_frame(self) -> DataFrame:
+        """Lists every entry of every factor in a table. It needs pandas.
+
+        Returns:
+            A data frame with the columns `mode`, `label`, `component` (counted from 1) and
+            `loading`. Under the Poisson loss there is also `share`: the part of the component's
+            events that have this label.
+
+        Example:
+            >>> genten.gcp(torch.tensor([[1, 3], [1, 3]]), 1).to_frame()["share"].round(2).tolist()
+            [0.5, 0.5, 0.25, 0.75]
+        """
+        return self._analysis.to_frame(self)
+
+    def _values_at(self, cells: Tensor) -> Tensor:
+        """Returns the model's values at (order, n) row numbers, which have not been checked."""
+        raise NotImplementedError
+
+    def _row_names(self, mode: int) -> Sequence[Any]:
+        """Returns a mode's labels, or else the numbers by which its rows are shown."""
+        if self.labels:
+            return list(self.labels.values())[mode]
+        return range(self._index_base, self._index_base + len(self.factors[mode]))
 
     def _as_indices(self, indices: Any) -> Tensor:
         if isinstance(indices, tuple) and all(hasattr(row, "tolist") for row in indices):

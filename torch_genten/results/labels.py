@@ -17,23 +17,33 @@ NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?\s*", re.ASCII
 
 
 class TransformedLabels(dict[str, list[str]]):
-    """Labels that carry to the model a record of how their tensor's values were changed.
+    """Labels that carry to the model a record of how their tensor was made from a table.
 
     Pickles name this class, so it must keep its place and its arguments.
+
+    Attributes:
+        transform: how the values were changed, if they were.
+        reading: the time zone and the order of dates, where the labels depend on those.
     """
 
-    def __init__(self, labels: Mapping[str, Any], transform: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        labels: Mapping[str, Any],
+        transform: dict[str, Any] | None,
+        reading: Mapping[str, Any] | None = None,
+    ) -> None:
         super().__init__(labels)
         self.transform = transform
+        self.reading = dict(reading or {})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return TransformedLabels, (dict(self), self.transform)
+        return TransformedLabels, (dict(self), self.transform, self.reading)
 
     def __or__(self, other: Any) -> Any:
-        return TransformedLabels({**self, **other}, self.transform)
+        return TransformedLabels({**self, **other}, self.transform, self.reading)
 
     def copy(self) -> "TransformedLabels":
-        return TransformedLabels(self, self.transform)
+        return TransformedLabels(self, self.transform, self.reading)
 
 
 class Calendar(list[str]):
@@ -73,6 +83,14 @@ def transform_of(labels: object) -> dict[str, Any] | None:
 
 def with_transform(labels: Labels, transform: dict[str, Any] | None) -> Labels:
     return labels if transform is None else TransformedLabels(labels, transform)
+
+
+def reading_of_labels(labels: object) -> dict[str, Any]:
+    return labels.reading if isinstance(labels, TransformedLabels) else {}
+
+
+def with_reading(labels: Labels, reading: Mapping[str, Any]) -> Labels:
+    return TransformedLabels(labels, transform_of(labels), reading) if reading else labels
 
 
 def labels_of_table(x: Any) -> Labels | None:
@@ -130,7 +148,7 @@ def check_labels(labels: GivenLabels | None, shape: Sequence[int]) -> Labels | N
             raise ValueError(
                 f"labels[{name!r}] has {len(rows):,} labels, but that mode has length {length:,}"
             )
-    return with_transform(result, transform_of(labels))
+    return with_reading(with_transform(result, transform_of(labels)), reading_of_labels(labels))
 
 
 def printable(text: str) -> str:

@@ -10,8 +10,7 @@ from ..objective import Objective
 from ..objective.penalties import Penalty, Smooth
 from ..support.checks import check_integer
 from ..support.extras import require
-from .candidates import best_candidates
-from .fitted import Fitted
+from .fitted import Cells, Fitted
 from .fitted import Record as Record  # pickles look for it here
 from .forecasts import continued_labels, continued_rows
 from .labels import Labels, find_mode, mode_names, transform_of
@@ -44,10 +43,8 @@ class CPModel(Fitted):
     _stream: Stream | None
     # By mode, the rows of the slices of which nothing was known, where the rows are in an order.
     _gaps: dict[int, list[int]]
-    # The flags with which the command read the input, and with which it reads further files.
+    # How the table or file was read, so that further ones are read alike.
     _reading: dict[str, Any]
-    # The number by which rows without labels are shown first: that of the file which was fitted.
-    _index_base: int
 
     def __new__(
         cls,
@@ -137,23 +134,42 @@ class CPModel(Fitted):
         """After `update`, how well the model before it explained the new slices. Else None."""
         return self._stream and NewSlices.of(self._stream, self._counts_events)
 
-    def predict(self, indices: Tensor | Sequence[Sequence[int]]) -> Tensor:
-        """Returns the model's values, of shape (n,), at `indices` of shape (order, n)."""
-        return torch.ops.genten.cp_values(self._as_cells(indices), self.factors, self.weights)
+    def _values_at(self, cells: Tensor) -> Tensor:
+        return torch.ops.genten.cp_values(cells, self.factors, self.weights)
 
-    def top(self, indices: Tensor | Sequence[Any], mode: int | str, k: int = 10) -> Any:
-        """Returns the `k` rows of `mode` at which the model is largest, for each index.
+    def top(
+        self,
+        indices: Cells,
+        mode: int | str,
+        k: int = 10,
+        exclude: Any = None,
+        *,
+        original_scale: bool = False,
+    ) -> Any:
+        """Finds the rows of one mode at which the model is largest, for each of some queries.
 
         Args:
-            indices: (order, n), or (order,) for one. `indices[mode]` is ignored.
+            indices: the queries' row numbers, of shape (order, n), or (order,) for one.
+                `indices[mode]` is ignored. It may also be a table as in `predict`, which needs no
+                column for `mode`.
             mode: its number, or its name among the labels.
+            k: how many to find. A mode of fewer rows gives them all.
+            exclude: a tensor or a table whose cells are left out, such as the data that were
+                fitted. Of a dense tensor, those are the cells that the model took as its entries.
+            original_scale: as in `predict`. The candidates are then ranked on that scale.
 
         Returns:
             `(values, indices)` as from `torch.topk`, each of shape (n, k) or (k,), the best first.
-            A mode of fewer than `k` rows gives them all.
+            Where `exclude` leaves fewer than `k`, the rest have the value −inf and the index −1.
+            The answer to a table also has `labels`, with a list for each query, and `to_frame()`.
+
+        Example:
+            >>> plays = {"user": ["ann", "ann", "bo"], "song": ["hey", "yo", "hey"]}
+            >>> x, labels = genten.from_table(plays, ["user", "song"])
+            >>> genten.cp_als(x, 1, labels=labels).top({"user": "bo"}, "song", exclude=x).labels
+            [['yo']]
         """
-        mode = find_mode(mode, self.labels, len(self.factors))
-        return best_candidates(*self, self._as_indices(indices), mode, k)
+        return self._analysis.top(self, indices, mode, k, exclude, original_scale)
 
     def forecast(self, mode: int | str, steps: int) -> Self:
         """Returns the model with more rows after the last of a mode that has `Smooth`.
@@ -188,12 +204,6 @@ class CPModel(Fitted):
 
     def _gaps_of(self, mode: int) -> Gaps:
         return Gaps(self._gaps.get(mode, []), mode in self._objective.modes_with(Smooth))
-
-    def _row_names(self, mode: int) -> Sequence[Any]:
-        """Returns a mode's labels, or else the numbers by which its rows are shown."""
-        if self.labels:
-            return list(self.labels.values())[mode]
-        return range(self._index_base, self._index_base + len(self.factors[mode]))
 
     def cp_copy(self) -> Any:
         """Copies the model to a TensorLy `CPTensor`. Its `cp_permute_factors` calls this."""

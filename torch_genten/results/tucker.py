@@ -30,13 +30,11 @@ class TuckerModel(Fitted):
         """A dense tensor whose shape is the ranks."""
         return self[0]
 
-    def predict(self, indices: Tensor | Sequence[Sequence[int]]) -> Tensor:
-        """Returns the model's values, of shape (n,), at `indices` of shape (order, n)."""
-        indices = self._as_cells(indices)
-        checks.check_index_dtype("indices", indices)
-        check_bounds(indices, self._shape)
+    def _values_at(self, cells: Tensor) -> Tensor:
+        checks.check_index_dtype("indices", cells)
+        check_bounds(cells, self._shape)
         values = []
-        for part in indices.split(_PRODUCTS_AT_ONCE // self.core[0].numel() + 1, dim=1):
+        for part in cells.split(_PRODUCTS_AT_ONCE // self.core[0].numel() + 1, dim=1):
             first, *others = (factor[rows] for factor, rows in zip(self.factors, part, strict=True))
             products = first @ self.core.flatten(1)
             for rows in others:

@@ -13,7 +13,7 @@ from ...io.atomic import replacing
 from ...results import CPModel
 from ...results.labels import heaviest, mode_names, printable
 from ...results.timelines import timeline_of
-from ..components import LEAST_SHARE, what_is_shared
+from ..components import LEAST_SHARE, shown_factors, what_is_shared
 from . import charts
 from .residuals import Residuals
 from .search import as_script_data, search_index, shown
@@ -47,6 +47,7 @@ def write_report(
         modes=names,
         components=_components(model, names),
         whole=what_is_shared(model),
+        counts_events=model._counts_events,
         chart=charts,
         partly_indexed=[mode for mode in index if len(mode["rows"]) < mode["length"]],
         index=as_script_data(index),
@@ -71,13 +72,18 @@ def _components(model: CPModel, names: list[str]) -> list[dict[str, Any]]:
         {"weight": weight, "share": share, "panels": []}
         for weight, share in zip(model.weights.tolist(), model.shares.tolist(), strict=True)
     ]
+    factors, form = shown_factors(model)
     for mode, name in enumerate(names):
-        factor, rows = model.factors[mode].cpu().double(), model._row_names(mode)
+        factor = factors[mode].cpu().double()
+        rows = model._row_names(mode)
         timeline = timeline_of(factor, rows if model.labels else None, model._index_base)
         axis = timeline and charts.Axis(timeline, model._gaps_of(mode), rows, points)
         count = _PEAKS_OF_A_LINE if axis else _LABELS_OF_A_MODE
         for component, column in zip(components, factor.T, strict=True):
-            top = [(shown(n), entry) for n, entry in heaviest(column, rows, count, LEAST_SHARE)]
+            top = [
+                (shown(label), entry, format(entry, form))
+                for label, entry in heaviest(column, rows, count, LEAST_SHARE)
+            ]
             line = {"line": axis.line(column), "ticks": axis.ticks} if axis else {"line": None}
             component["panels"].append({"name": name, "heaviest": top, **line})
     return components

@@ -20,7 +20,13 @@ def align(modes: list[Mode], known: Labels, place: str, group: ProcessGroup) -> 
     }
     strange = [name for name, rows in renumbered.items() if (rows < 0).all()]
     if len(strange) == 1 and len(known) == len(modes):
-        warn(f"{place}: every label of {strange[0]!r} is new, so that mode was numbered afresh")
+        theirs = next(mode.labels for mode in modes if mode.name == strange[0])
+        warn(
+            f"{place}: every label of {strange[0]!r} is new ({list_names(theirs, 3)}), so that "
+            "mode was numbered afresh and its rows are no longer the model's. That suits fold_in, "
+            "but at these indices predict would give the values of other labels. To ask by label, "
+            "pass the table itself to model.predict"
+        )
         del renumbered[strange[0]]
     elif strange:
         example = next(mode.labels[0] for mode in modes if mode.name == strange[-1])
@@ -46,7 +52,8 @@ def _renumber(
         listed = list_names(lacking, 5)
         warn(
             f"{place}: labels[{mode.name!r}] lacks {len(lacking):,} of the table's ({listed}), so "
-            f"{left_out:,} entries were left out. If they are the new slices, pass "
+            f"{left_out:,} entries were left out, and the tensor no longer has an entry for each "
+            "row of the table. If they are the new slices, pass "
             f"labels | {{{mode.name!r}: None}}"
         )
     return renumbered

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ...results.labels import Labels, absent_labels, transform_of
+from ...results.labels import Labels, absent_labels, transform_of, with_reading
 from ...results.matching import labels_by_name
 from ...support import checks
 from ...support.alerts import warn
@@ -115,4 +115,7 @@ def table_for_user(
     # These are built-in types, so that a saved tensor still opens without this package.
     plain = {name: list(rows) for name, rows in found.items()}
     x._table_labels = plain, transform_of(found), absent_labels(found)
-    return x, found
+    of_times = {"time_zone": request.time_zone and str(request.time_zone)}
+    of_times |= {"date_order": request.date_order}
+    of_times["date_orders"] = contents.inferred.get("date_orders")
+    return x, with_reading(found, {name: part for name, part in of_times.items() if part})

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...objective import Objective
 from ...objective.losses import Loss
 from ...results import CPModel
+from ...results.labels import reading_of_labels
 from ...tensors.base import SolverTensor
 from ...tensors.coo import Coo
 from ..data import Data
@@ -146,6 +147,7 @@ class CpProblem(Problem[CPModel]):
         }
         model = with_simplex_columns(model, self.objective, self.data.tensor.group)
         model.labels = self.options.labels
+        model._reading = dict(reading_of_labels(model.labels))
         model._objective = self.objective
         model._holdout = self.options.holdout
         return model
