@@ -7,12 +7,9 @@ import warnings
 
 import pytest
 import torch
-from reference import full, random_factors
 
 import torch_genten as genten
 from torch_genten.cli import main
-from torch_genten.cli.report import Residuals
-from torch_genten.tensors.coo import cells_of
 
 
 def report(tmp_path, x, *flags, labels=None):
@@ -21,28 +18,6 @@ def report(tmp_path, x, *flags, labels=None):
     with warnings.catch_warnings(action="always"):
         assert main([*line, "--report", str(tmp_path / "r.html")]) == 0
     return (tmp_path / "r.html").read_text(encoding="utf-8")
-
-
-@pytest.mark.parametrize("loss", ["gaussian", "poisson"])
-@pytest.mark.parametrize("form", ["sparse", "dense", "observed"])
-def test_residuals_against_every_cell(monkeypatch, loss, form):
-    monkeypatch.setattr("torch_genten.cli.report.residuals._ENTRIES_AT_ONCE", 17)
-    x = torch.poisson(full(torch.tensor([30.0, 9]).double(), random_factors((6, 5, 4), 2)).abs())
-    x[x == x.max()] = 0  # a surprise that is not stored
-    unstored = "missing" if form == "observed" else "zero"
-    model = genten.gcp(x.to_sparse(), 1, loss=loss, unstored=unstored, seed=0)
-    m, counted = full(*model), x != 0 if form == "observed" else torch.ones_like(x).bool()
-    errors = counted * ((x - m) ** 2 if loss == "gaussian" else torch.xlogy(x, x / m) - x + m)
-    sizes = counted.double() if form == "observed" else x**2 if loss == "gaussian" else x
-    given = x if form == "dense" else cells_of(x, x != 0)
-    entries, slices = Residuals(model, given).measure(3)
-    assert [errors[tuple(e.cell)] for e in entries] == errors.flatten().topk(3).values.tolist()
-    for cell, *values in entries:
-        assert values == pytest.approx([float(x[tuple(cell)]), float(m[tuple(cell)])])
-    for mode, worst in enumerate(slices):
-        error, size = (t.transpose(0, mode).sum((1, 2)) / t.sum() for t in (errors, sizes))
-        row = int((error - size).argmax())
-        assert worst[0] == pytest.approx((row, float(error[row]), float(size[row])), rel=1e-6)
 
 
 @pytest.mark.parametrize(

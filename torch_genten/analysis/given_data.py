@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..results import CPModel
-from ..results.labels import Labels, labels_of_table
+from ..results.labels import Labels, labels_of_table, transform_of
 from ..results.matching import match_labels
 from ..solvers.data import shape_of, take_array
 from ..support import checks
@@ -27,11 +27,13 @@ class GivenData(NamedTuple):
     Attributes:
         labels: those that it carries, if any.
         rows: for each mode, the model's row for each of the tensor's. It is −1 if there is none.
+        is_from_table: whether `from_table` made it, so that its labels record its transform.
     """
 
     source: Source
     labels: Labels | None
     rows: list[Tensor]
+    is_from_table: bool
 
 
 def take_given(model: CPModel, x: Any, name: str, unknown: Literal["drop", "refuse"]) -> GivenData:
@@ -49,7 +51,7 @@ def take_given(model: CPModel, x: Any, name: str, unknown: Literal["drop", "refu
     else:
         _check_shape(shape, model, name)
         rows = [torch.arange(length, device="cpu") for length in shape]
-    return GivenData(_as_source(array.x), labels, rows)
+    return GivenData(_as_source(array.x), labels, rows, bool(labels_of_table(x)))
 
 
 def _check_names(theirs: list[str], known: list[str], name: str) -> None:
@@ -65,6 +67,28 @@ def _check_shape(shape: tuple[int, ...], model: CPModel, name: str) -> None:
     )
     if not fits:
         raise ValueError(f"{name} has shape {shape}, but the model has {model._shape}")
+
+
+def check_scale(model: CPModel, given: GivenData) -> None:
+    """Refuses values that were not transformed as the model's data were."""
+    wanted = model.transform or {}
+    is_sparse = not isinstance(given.source, Tensor)
+    if "center" in wanted and model._objective.unstored == "zero" and is_sparse:
+        raise ValueError(
+            "the model's data were centred, zeros included, so x must be dense and centred alike"
+        )
+    if not (given.is_from_table and model.labels):
+        return
+    expected = dict(wanted)
+    for step, numbers in [("scale", "divisors"), ("center", "means")]:
+        if wanted.get(step):
+            rows = given.rows[list(model.labels).index(wanted[step])]
+            expected[numbers] = [wanted[numbers][row] for row in rows.tolist()]
+    if (transform_of(given.labels) or {}) != expected:
+        raise ValueError(
+            "x does not have the model's log1p and scale; make it with "
+            "from_table(..., labels=model.labels)"
+        )
 
 
 def _as_source(x: Any) -> Source:

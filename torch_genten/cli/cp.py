@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from ..analysis.comparison import compare_with_own_data
 from ..distributed.processes import join
 from ..kernels.devices import device_of_this_process, named_device, repeatable_on
 from ..results import CPModel
@@ -25,8 +26,6 @@ from ..solvers.fitting import fit
 from ..solvers.options import CpOptions
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors import PreparedTensor
-from ..tensors.coo import Coo
-from ..tensors.disk.tensor import DiskTensor
 from . import outputs
 from .components import describe_components
 from .fitting import check_flags, describe_method, hints_for, options_of, runs_als, solver_input
@@ -34,7 +33,7 @@ from .inputs import describe, facts_of, read_input, reading_of
 from .messages import WARNINGS_SHOWN, under_torchrun
 from .outcomes import Outcome, best_of, describe_outcomes, summary
 from .penalties import with_forecast
-from .report import Residuals, write_report
+from .report import write_report
 
 _COMPARED_RESTARTS = 3
 _MAX_THREADS = 1024
@@ -118,11 +117,11 @@ def _report(
     others = {text for o in outcomes if o.model is not model for text in o.warnings}
     own = {text for o in outcomes if o.model is model for text in o.warnings}
     if isinstance(x, PreparedTensor):
-        x = x._tensor if isinstance(x._tensor, DiskTensor) else Coo(*x.coo())
+        x = x._tensor
     write_report(
         path,
         model,
-        Residuals(model, x, offset),
+        compare_with_own_data(model, x, offset),
         title=os.path.basename(arguments.files[0]),
         summary=lines,
         warnings=[text for text in dict.fromkeys(WARNINGS_SHOWN) if text not in others - own],

@@ -29,11 +29,14 @@ class Loss(ABC):
         name: what `loss=` and model files call it.
         domain: the data that it admits, in words for an error message.
         nonnegative: whether it needs a model without negative values.
+        best_multiple: the model's value that suits a datum best, as a multiple of that datum. It
+            is None if the least loss is 0, or is not known.
     """
 
     name = "custom"
     domain = "finite"
     nonnegative = False
+    best_multiple: float | None = None
 
     @property
     def is_custom(self) -> bool:
@@ -56,6 +59,15 @@ class Loss(ABC):
         """Returns the datum that the model expects on average, where its value is m."""
         return m
 
+    def excess(self, x: Tensor, m: Tensor) -> Tensor:
+        """Returns each entry's loss above the least that it could have, if that is known.
+
+        For least squares it is the squared difference, and for Poisson half the deviance.
+        """
+        if self.best_multiple is None:
+            return self.value(x, m)
+        return self.value(x, m) - self.value(x, self.best_multiple * x)
+
 
 class _Gaussian(Loss):
     name = "gaussian"
@@ -71,6 +83,7 @@ class _Poisson(Loss):
     name = "poisson"
     domain = "at least 0"
     nonnegative = True
+    best_multiple = 1.0
 
     def admits(self, x: Tensor) -> Tensor:
         return x >= 0
@@ -117,6 +130,7 @@ class _Gamma(Loss):
     name = "gamma"
     domain = "positive"
     nonnegative = True
+    best_multiple = 1.0
 
     def admits(self, x: Tensor) -> Tensor:
         return x > 0
@@ -132,6 +146,7 @@ class _Gamma(Loss):
 
 class _Rayleigh(_Gamma):
     name = "rayleigh"
+    best_multiple = math.pi**0.5 / 2
 
     def value(self, x: Tensor, m: Tensor) -> Tensor:
         m = _floored(x, m)

@@ -43,6 +43,7 @@ class Analysis(NamedTuple):
     predict: Callable[..., Tensor]
     top: Callable[..., Any]
     to_frame: Callable[..., Any]
+    residuals: Callable[..., Tensor]
 
 
 class Fitted(tuple[Tensor, list[Tensor]]):

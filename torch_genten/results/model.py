@@ -171,6 +171,28 @@ class CPModel(Fitted):
         """
         return self._analysis.top(self, indices, mode, k, exclude, original_scale)
 
+    def residuals(self, x: Any, mode: int | str) -> Tensor:
+        """Measures the model's error on each slice of some data. Weights are not applied.
+
+        Args:
+            x: any array that `cp_als` takes, in the model's shape. One from `from_table` or xarray
+                is matched by label, and may have only some of the model's labels.
+            mode: its number, or its name among the labels.
+
+        Returns:
+            A float64 vector on the CPU, with a number for each slice of `x`, or NaN if nothing of
+            the slice is known. Under least squares it is the norm of the residual, or after
+            `cp_complete` its root mean square. Under the Poisson loss it is the squared error as
+            a multiple of what chance would give, so about 1 for a good fit, whatever the volume.
+            Under other losses it is the mean of the loss above the least that it could be.
+
+        Example:
+            >>> model = genten.cp_als(torch.ones(2, 2), 1)
+            >>> model.residuals(torch.tensor([[1.0, 1.0], [4.0, 5.0]]), 0).round().tolist()
+            [0.0, 5.0]
+        """
+        return self._analysis.residuals(self, x, mode)
+
     def forecast(self, mode: int | str, steps: int) -> Self:
         """Returns the model with more rows after the last of a mode that has `Smooth`.
 

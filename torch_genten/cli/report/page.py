@@ -9,13 +9,15 @@ from typing import Any
 import jinja2
 
 from ... import __version__
+from ...analysis.comparison import Comparison
+from ...analysis.residuals import worst_slices
+from ...analysis.worst_entries import worst_entries
 from ...io.atomic import replacing
 from ...results import CPModel
 from ...results.labels import heaviest, mode_names, printable
 from ...results.timelines import timeline_of
 from ..components import LEAST_SHARE, shown_factors, what_is_shared
 from . import charts
-from .residuals import Residuals
 from .search import as_script_data, search_index, shown
 
 _LABELS_OF_A_MODE, _PEAKS_OF_A_LINE = 8, 3
@@ -27,7 +29,7 @@ _POINTS_OF_A_PAGE, _LEAST_POINTS = 60_000, 32
 def write_report(
     path: str,
     model: CPModel,
-    residuals: Residuals,
+    comparison: Comparison,
     *,
     title: str,
     summary: Sequence[str],
@@ -55,7 +57,7 @@ def write_report(
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         style=_source("style.css"),
         version=__version__,
-        **_misfits(model, residuals),
+        **_misfits(model, comparison),
     )
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         file.write(page)
@@ -89,8 +91,10 @@ def _components(model: CPModel, names: list[str]) -> list[dict[str, Any]]:
     return components
 
 
-def _misfits(model: CPModel, residuals: Residuals) -> dict[str, Any]:
-    entries, slices = residuals.measure(_WORST_ENTRIES)
+def _misfits(model: CPModel, comparison: Comparison) -> dict[str, Any]:
+    entries = worst_entries(comparison, _WORST_ENTRIES)
+    sums = comparison.slice_sums(range(len(model.factors))).values()
+    slices = [worst_slices(of_mode, model._objective, _WORST_SLICES) for of_mode in sums]
     rows = [model._row_names(mode) for mode in range(len(model.factors))]
     return {
         "entries": [
@@ -98,8 +102,8 @@ def _misfits(model: CPModel, residuals: Residuals) -> dict[str, Any]:
             for entry in entries
         ],
         "slices": [
-            [(shown(names[each.row]), each) for each in worst[:_WORST_SLICES]]
+            [(shown(names[each.row]), each) for each in worst]
             for names, worst in zip(rows, slices, strict=True)
         ],
-        "zeros_left_out": residuals.zeros_left_out,
+        "zeros_left_out": comparison.has_zeros and not comparison.sums_zeros,
     }
