@@ -96,7 +96,7 @@ def test_the_report_of_least_squares_on_paper():
     model = torch.ones(1), [torch.tensor([[1.0], [0.0]]), torch.ones(1, 1)]
     met = genten.update(model, torch.tensor([[3.0, 0, 0], [4, 2, 0]]), 1).new_slices
     assert met.errors.tolist() == pytest.approx([4, 2, 0])
-    assert met.by_slice.tolist() == pytest.approx([9 / 25, 0, 1])
+    assert met.by_slice.tolist() == pytest.approx([9 / 25, 0, 0])
     assert met.explained == pytest.approx(9 / 29)
 
 
@@ -105,7 +105,8 @@ def test_the_report_of_counts_on_paper():
     model = genten.gcp(torch.tensor([[3.0], [1.0]]).double(), 1)
     assert model.new_slices is None
     met = genten.update(model, torch.tensor([[6.0, 4], [2, 0]]), 1).new_slices
-    assert met.errors.tolist() == pytest.approx([0, 8 * math.log(4 / 3)], abs=1e-5)
+    # The second slice is (4, 0) where (3, 1) was expected: squares of 2, among 4 events.
+    assert met.errors.tolist() == pytest.approx([0, 2 / 4], abs=1e-5)
     assert met.by_slice.tolist() == pytest.approx([1, 1 - math.log(4 / 3) / math.log(2)], abs=1e-5)
 
 

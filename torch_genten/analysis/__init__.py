@@ -1,8 +1,15 @@
 """What is asked of a fitted model: values by label, ranks, intervals, residuals and alarms."""
 
 from ..results.fitted import Analysis, Fitted
-from .frames import to_frame
-from .queries import predict, top
-from .residuals import residuals
+from . import alarms, frames, queries, residuals, watching
 
-Fitted._analysis = Analysis(predict=predict, top=top, to_frame=to_frame, residuals=residuals)
+Fitted._analysis = Analysis(
+    predict=queries.predict,
+    top=queries.top,
+    to_frame=frames.to_frame,
+    residuals=residuals.residuals,
+    watch_fitted_slices=watching.watch_fitted_slices,
+    watch_new_slices=watching.watch_new_slices,
+    new_slices=alarms.new_slices,
+    alarms=alarms.alarms,
+)

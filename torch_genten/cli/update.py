@@ -5,6 +5,7 @@ import contextlib
 import copy
 import json
 import os
+import warnings
 from typing import Any
 
 from torch import Tensor
@@ -25,6 +26,8 @@ from .outcomes import finite
 from .rewriting import still_at, version_of
 
 _WORST_SLICES = 3
+# A slice is called unusual if its p-value is below this.
+_ALARM = 0.01
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -117,6 +120,9 @@ def _findings(old: CPModel, new: CPModel, mode: int) -> dict[str, Any]:
     names, met = mode_names(new.labels, len(new.factors)), new.new_slices
     assert met is not None
     rows = new._row_names(mode)[old._shape[mode] :]
+    # Slices without a p-value are told of among the findings.
+    with warnings.catch_warnings(action="ignore"):
+        p_values = met.p_values.tolist()
     slices = zip(rows, met.by_slice.tolist(), met.errors.tolist(), strict=True)
     return {
         "mode": names[mode],
@@ -125,6 +131,11 @@ def _findings(old: CPModel, new: CPModel, mode: int) -> dict[str, Any]:
         "slices": [
             {"label": str(row), "explained": finite(share), "error": finite(error)}
             for row, share, error in slices
+        ],
+        "p_values": list(map(finite, p_values)),
+        "culprits": [
+            [each | {"expected": finite(each["expected"])} for each in of_a_slice]
+            for of_a_slice in met.culprits
         ],
         "fit": new.fit,
         "loss": finite(new.history[-1].loss),
@@ -144,6 +155,25 @@ def _describe_findings(findings: dict[str, Any], old: CPModel) -> list[str]:
     worst = sorted(findings["slices"], key=lambda found: -(found["error"] or 0))[:_WORST_SLICES]
     listed = (f"{s['label']} ({s['error'] or 0:.4g}, {s['explained'] or 0:.1%})" for s in worst)
     lines.append(f"largest errors, and shares explained: {'; '.join(listed)}")
+    lines += _describe_alarms(findings)
     if findings["fit"] is not None:
         lines.append(f"estimated fit, to past and present: {findings['fit']:.6g}")
+    return lines
+
+
+def _describe_alarms(findings: dict[str, Any]) -> list[str]:
+    judged = sorted((p, k) for k, p in enumerate(findings["p_values"]) if p is not None)
+    if not judged:
+        return ["too few slices came before these to tell whether they are unusual"]
+    unusual = [(p_value, k) for p_value, k in judged if p_value < _ALARM]
+    if not unusual:
+        return [f"no slice is unusual; the least p-value is {judged[0][0]:.2g}"]
+    lines = [f"unusual, with a p-value below {_ALARM}: {len(unusual):,} of {len(judged):,}"]
+    for p_value, k in unusual[:_WORST_SLICES]:
+        culprit = findings["culprits"][k][0]
+        part = ", ".join(f"{mode} {label}" for mode, label in culprit["labels"].items())
+        lines.append(
+            f"  {findings['slices'][k]['label']} (p = {p_value:.1g}): {part or 'the volume'} has "
+            f"{culprit['observed']:,.6g}, where {culprit['expected']:,.6g} was expected"
+        )
     return lines

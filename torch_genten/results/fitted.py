@@ -44,6 +44,10 @@ class Analysis(NamedTuple):
     top: Callable[..., Any]
     to_frame: Callable[..., Any]
     residuals: Callable[..., Tensor]
+    watch_fitted_slices: Callable[..., Any]
+    watch_new_slices: Callable[..., Any]
+    new_slices: Callable[..., Any]
+    alarms: Callable[..., Any]
 
 
 class Fitted(tuple[Tensor, list[Tensor]]):

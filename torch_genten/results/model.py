@@ -15,7 +15,7 @@ from .fitted import Record as Record  # pickles look for it here
 from .forecasts import continued_labels, continued_rows
 from .labels import Labels, find_mode, mode_names, transform_of
 from .measures import component_shares
-from .new_slices import NewSlices, Stream
+from .new_slices import NewSlices, Stream, Watch
 from .plots import plot_components
 from .timelines import Gaps, checked_gaps
 
@@ -41,6 +41,7 @@ class CPModel(Fitted):
     _prior: list[Any] | None
     # What the last `update` left for the next.
     _stream: Stream | None
+    _watch: Watch
     # By mode, the rows of the slices of which nothing was known, where the rows are in an order.
     _gaps: dict[int, list[int]]
     # How the table or file was read, so that further ones are read alike.
@@ -63,6 +64,7 @@ class CPModel(Fitted):
         model._holdout = method.get("holdout", 0.0)
         model._prior = method.get("prior")
         model._stream = Stream(**method["stream"]) if "stream" in method else None
+        model._watch = Watch.from_json(dict(method.get("watch", {})), len(factors))
         model._gaps = checked_gaps(method.get("gaps", ()), model._shape)
         model._reading = dict(method.get("reading", {}))
         model.held_out = held_out
@@ -75,6 +77,7 @@ class CPModel(Fitted):
             "holdout": self._holdout,
             "prior": self._prior,
             "stream": self._stream and self._stream._asdict(),
+            "watch": self._watch.as_json(),
             "reading": self._reading,
             "gaps": list(map(list, self._gaps.items())),
         }
@@ -132,7 +135,7 @@ class CPModel(Fitted):
     @property
     def new_slices(self) -> NewSlices | None:
         """After `update`, how well the model before it explained the new slices. Else None."""
-        return self._stream and NewSlices.of(self._stream, self._counts_events)
+        return self._stream and self._analysis.new_slices(self)
 
     def _values_at(self, cells: Tensor) -> Tensor:
         return torch.ops.genten.cp_values(cells, self.factors, self.weights)
@@ -222,6 +225,7 @@ class CPModel(Fitted):
             mode: [*self._gaps.get(mode, ()), *range(length, length + steps)]
         }
         longer._stream = None
+        longer._watch = Watch({})
         return longer
 
     def _gaps_of(self, mode: int) -> Gaps:

@@ -80,4 +80,5 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
     problem = kind(data, objective, options, run)
     model = run.solve(PilotedProblem(problem, run) if objective.needs_a_pilot else problem)
     warn_of_broken_constraints(model)
+    model._watch = model._analysis.watch_fitted_slices(model, data)
     return model

@@ -63,7 +63,8 @@ def update(
 
     The model stands for the old entries, so they are not needed. Its loss, penalties, `l2`,
     fixed modes, labels and transform are kept, and so is the order of its components. The result's
-    `new_slices` says how well the old model explained `x`. Neither argument is changed.
+    `new_slices` says how well the old model explained `x`, and how unusual each slice is.
+    Neither argument is changed.
 
     Args:
         model: fitted by least squares or the Poisson loss, with zeros in the unstored cells. For a
@@ -119,7 +120,11 @@ def update(
         old, mode, joined.shape, old.weights.new_tensor(before), old.weights.new_tensor(now), gaps
     )
     with full_precision(device):
-        new_rows, report = _fit_new_rows(past, _new_slices(joined, old, mode), slice_cells)
+        slices = _new_slices(joined, old, mode)
+        explaining = _with_new_rows(past, slices)
+        new_rows = explaining.factors[mode]
+        report = slice_errors(*explaining, slices, mode, slice_cells, counts=old._counts_events)
+        watch = old._analysis.watch_new_slices(explaining, slices, mode, used.rows)
         refit = counts.refit if old._counts_events else least_squares.refit
         try:
             fitted = refit(past, joined, new_rows, options)
@@ -138,6 +143,7 @@ def update(
             mode: [*old._gaps.get(mode, ()), *gaps[mode].nonzero().flatten().tolist()]
         }
     updated._stream = Stream(mode, discounts, **report)
+    updated._watch = watch
     return warn_if_degenerate(
         with_simplex_columns(updated, old._objective, ONE_PROCESS, keeps_order=True)
     )
@@ -209,8 +215,8 @@ def _new_slices(joined: Coo, old: CPModel, mode: int) -> Coo:
     return Coo(indices, joined.values, tuple(shape))
 
 
-def _fit_new_rows(past: Past, x: Coo, slice_cells: int) -> tuple[Tensor, dict[str, list[float]]]:
-    """Returns the old model's best rows for the new slices, and how well they then do.
+def _with_new_rows(past: Past, x: Coo) -> CPModel:
+    """Returns the old model with its best rows for the new slices, in place of the old rows.
 
     Values that the model's loss cannot take are refused here, by `fold_in`.
     """
@@ -222,9 +228,8 @@ def _fit_new_rows(past: Past, x: Coo, slice_cells: int) -> tuple[Tensor, dict[st
     widened.labels = None  # the rows have been matched already
     # The errors are to show what is new in each slice, which a penalty would blur.
     widened._objective = old._objective.with_given({})
-    rows = fold_in(widened, x, mode, tol=_ROW_TOLERANCE)
-    factors[mode] = rows
-    return rows, slice_errors(old.weights, factors, x, mode, slice_cells, counts=old._counts_events)
+    factors[mode] = fold_in(widened, x, mode, tol=_ROW_TOLERANCE)
+    return old._with(old.weights, *factors)
 
 
 def _in_old_order(
