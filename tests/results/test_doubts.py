@@ -57,6 +57,26 @@ def test_collapsed_components(solve, options, message):
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("solve", [genten.cp_als, genten.cp_complete, genten.gcp])
+@pytest.mark.parametrize("last", [[[1, 1], [1, 1]], [[1, 0.1], [0.1, 1]]], ids=["all", "but one"])
+def test_twin_components(solve, last):
+    start = [torch.ones(3, 2), torch.ones(4, 2), torch.tensor(last).float()]
+    x = full(torch.ones(2), start)
+    with pytest.warns(genten.DoubtfulModel, match="Components 1 and 2 of 2 are twins.*lower rank"):
+        solve(x, 2, init=start, l2=0)
+
+
+@pytest.mark.parametrize("shape", [(30, 20), (30, 20, 1)])
+def test_a_matrix_does_not_diverge(shape):
+    """Its factors may be mixed in any way, also so that the components cancel."""
+    users, items = torch.randn(30, 4).double(), torch.randn(20, 4).double()
+    mixing = 1 + 0.05 * torch.eye(4).double()
+    start = [users @ mixing, items @ mixing.inverse().T, torch.ones(1, 4).double()]
+    with warnings.catch_warnings(action="error"):
+        model = genten.cp_als((users @ items.T).view(shape), 4, init=start[: len(shape)])
+    assert model.weights.norm() > 10 * full(*model).norm()
+
+
 def test_ordinary_runs_are_quiet():
     planted = full(torch.tensor([1e3, 1, 1e-2]), random_factors((20, 30, 10), 3))
     with warnings.catch_warnings(action="error"):
