@@ -41,7 +41,7 @@ def test_the_flights_page_finds_what_it_says(tmp_path, monkeypatch, capsys):
             assert main(line.split()) == 0
     out, error = capsys.readouterr()
     assert "8,255 of the 336,776" in error
-    assert "best: rank 4" in out
+    assert "best: rank 2, the lowest" in out
     assert re.search(r"time_hour:date +2013-03-08 \S+ 2013-12-05", out)
     assert ">1,301<" in Path("delays.html").read_text(encoding="utf-8")
 

@@ -6,8 +6,9 @@ two operators and the names in `__all__` are public; the other subpackages are n
 
 import _torch_genten_startup.tensorly_hook  # noqa: F401 - for installs whose .pth file never ran
 
-from . import analysis as _analysis  # noqa: F401 - it gives the models their methods
 from . import distributed, nn, penalties
+from .analysis.intervals import bootstrap
+from .analysis.ranks import select_rank
 from .compat.pickles import register_former_modules as _register_former_modules
 from .io import from_table, load, prepare, save
 from .results import CPModel, Record, TuckerModel
@@ -32,6 +33,7 @@ __all__ = [
     "PreparedTensor",
     "Record",
     "TuckerModel",
+    "bootstrap",
     "cp_als",
     "cp_complete",
     "distributed",
@@ -43,6 +45,7 @@ __all__ = [
     "penalties",
     "prepare",
     "save",
+    "select_rank",
     "tucker",
     "update",
 ]

@@ -55,7 +55,9 @@ def test_the_planted_rank_is_named(command, monkeypatch):
     out = command(f"{line} --plot p.png")[1]
     assert "best: rank 3, which has the least held-out error\n" in out
     assert len(re.findall("^component", out, re.MULTILINE)) == 3
-    assert json.loads(command(f"{line} --json")[1])["best_rank"] == 3
+    found = json.loads(command(f"{line} --json")[1])
+    assert found["best_rank"] == 3
+    assert min(found["ranks"][1]["stability"]) > 0.95
     assert seeds == {5}
     assert "so try higher ones" in command("cp x.safetensors --rank 1,2 --holdout 0.2")[1]
 

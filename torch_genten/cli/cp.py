@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from ..analysis.comparison import compare_with_own_data
+from ..analysis.ranks import stability_of
 from ..distributed.processes import join
 from ..kernels.devices import device_of_this_process, named_device, repeatable_on
 from ..results import CPModel
@@ -26,6 +27,8 @@ from ..solvers.fitting import fit
 from ..solvers.options import CpOptions
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors import PreparedTensor
+from ..tensors.disk.tensor import DiskTensor
+from ..tensors.sharing.tensor import ShardedTensor
 from . import outputs
 from .components import describe_components
 from .fitting import check_flags, describe_method, hints_for, options_of, runs_als, solver_input
@@ -81,6 +84,11 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
         (interrupted,) = group.any(outcomes[-1].interrupted or ctrl_c.is_pressed)
         if interrupted:
             break
+    else:
+        try:
+            outcomes = _with_stability(outcomes, x, options, arguments)
+        except KeyboardInterrupt:  # the models are whole, and are still printed
+            interrupted = True
     with group.together():
         if group.is_leader:
             try:
@@ -99,6 +107,18 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
                 raise ValueError("; ".join(writer.failures))
     if interrupted:
         raise KeyboardInterrupt
+
+
+def _with_stability(
+    outcomes: list[Outcome], x: Any, options: CpOptions, arguments: argparse.Namespace
+) -> list[Outcome]:
+    """Adds that of the chosen rank, if the entries are at hand to be resampled."""
+    best = best_of(outcomes)
+    tensor = x._tensor if isinstance(x, PreparedTensor) else x
+    if best is None or arguments.forecast or isinstance(tensor, DiskTensor | ShardedTensor):
+        return outcomes
+    stability = stability_of(best, x, options.seed or 0, vars(options)).tolist()
+    return [o._replace(stability=stability) if o.model is best else o for o in outcomes]
 
 
 def _report(

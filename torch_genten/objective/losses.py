@@ -170,6 +170,7 @@ class FunctionLoss(Loss):
 
     def __init__(self, function: Any = None) -> None:
         self._function = function
+        self.is_lost = function is None
 
     def value(self, x: Tensor, m: Tensor) -> Tensor:
         result = self._function(x, m)

@@ -150,6 +150,12 @@ class Objective:
         return self.loss.is_custom or bool(self.custom_modes)
 
     @property
+    def has_lost_user_code(self) -> bool:
+        """Whether it was read from a file or a pickle that could not hold the user's code."""
+        is_loss_lost = isinstance(self.loss, FunctionLoss) and self.loss.is_lost
+        return is_loss_lost or bool(self.modes_with(Penalty))
+
+    @property
     def is_penalised(self) -> bool:
         """Whether anything is added to the loss. A constraint that holds adds nothing."""
         return self.learns_prior or bool(self.l2 or self.penalised_modes)

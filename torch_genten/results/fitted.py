@@ -60,6 +60,8 @@ class Fitted(tuple[Tensor, list[Tensor]]):
     converged: bool
     labels: Labels | None
     held_out: float | None = None
+    # That of `held_out`, or 0 if it is not known.
+    _standard_error = 0.0
     # The number by which rows without labels are shown first: that of the file which was fitted.
     _index_base = 0
 

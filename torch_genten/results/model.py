@@ -16,7 +16,7 @@ from .forecasts import continued_labels, continued_rows
 from .labels import Labels, find_mode, mode_names, transform_of
 from .measures import component_shares
 from .new_slices import NewSlices, Stream, Watch
-from .plots import plot_components
+from .plots import Band, plot_components
 from .timelines import Gaps, checked_gaps
 
 
@@ -62,6 +62,7 @@ class CPModel(Fitted):
         method = method or {}
         model._objective = Objective.from_json(method, len(factors))
         model._holdout = method.get("holdout", 0.0)
+        model._standard_error = float(method.get("standard_error", 0))
         model._prior = method.get("prior")
         model._stream = Stream(**method["stream"]) if "stream" in method else None
         model._watch = Watch.from_json(dict(method.get("watch", {})), len(factors))
@@ -75,6 +76,7 @@ class CPModel(Fitted):
         """Returns the constructor's `method`, which is the form that files and pickles hold."""
         optional = {
             "holdout": self._holdout,
+            "standard_error": self._standard_error,
             "prior": self._prior,
             "stream": self._stream and self._stream._asdict(),
             "watch": self._watch.as_json(),
@@ -237,10 +239,13 @@ class CPModel(Fitted):
 
     def plot(self, *, components: int = 16) -> Any:
         """Returns a matplotlib figure of the first `components`, and of the run's progress."""
+        return self._plot(components, None)
+
+    def _plot(self, components: int, bands: Sequence[Band] | None) -> Any:
         shares = self.shares[: check_integer("components", components, 1)].tolist()
         gaps = list(map(self._gaps_of, range(len(self.factors))))
         return plot_components(
-            self.factors, shares, self.history, self.labels, self._index_base, gaps
+            self.factors, shares, self.history, self.labels, self._index_base, gaps, bands
         )
 
     def __repr__(self) -> str:

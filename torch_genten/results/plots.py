@@ -5,8 +5,8 @@ import datetime
 import functools
 import io
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -16,8 +16,12 @@ from .timelines import FEW_ROWS, Gaps, Timeline, timeline_of
 
 _LABEL_CHARACTERS = 42
 _MARKED_POINTS = 31
+_MOST_RANK_TICKS = 16
 # Without grey, which marks a negative bar.
 _COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")
+
+# The lower and the upper ends of the intervals of a factor, or of one of its columns.
+Band = tuple[Tensor, Tensor]
 
 
 def _figure(width: float, height: float) -> Any:
@@ -97,6 +101,21 @@ def _draw_line(
         _as_written(axes.text(0.02, 0.97, note, va="top", transform=axes.transAxes, color="0.3"))
 
 
+def _draw_band(axes: Any, band: Band, line: Timeline, gaps: Gaps, colour: str) -> None:
+    stretches = line.stretches(gaps)
+    (places, low, _), (_, high, _) = (
+        _broken(line.places, end[line.rows].tolist(), stretches) for end in band
+    )
+    axes.fill_between(places, low, high, color=colour, alpha=0.3, linewidth=0)
+
+
+def _draw_whiskers(axes: Any, column: Tensor, band: Band, count: int) -> None:
+    """Draws them under the first `count` bars, where they leave the labels free."""
+    rows = column.abs().topk(min(FEW_ROWS, len(column))).indices[:count]
+    low, high = (end[rows] * column[rows].sign() for end in band)
+    axes.hlines([row + 0.42 for row in range(count)], low, high, color="0.1", linewidth=1.2)
+
+
 def _draw_bars(axes: Any, column: Tensor, names: Sequence[Any], colour: str) -> None:
     top = heaviest(column, names, FEW_ROWS, 0.01)
     for row, (label, value) in enumerate(top):
@@ -122,6 +141,7 @@ def plot_components(
     labels: Labels | None,
     index_base: int,
     gaps: Sequence[Gaps],
+    bands: Sequence[Band] | None,
 ) -> Any:
     """Draws the first components of a CP model: as many as there are `shares`."""
     rank, order, count, has_history = len(shares), len(factors), factors[0].shape[1], bool(history)
@@ -141,6 +161,12 @@ def plot_components(
                 _draw_bars(axes, column, names, colour)
             else:
                 _draw_line(axes, column, names, line, gaps[mode], colour)
+            if bands:
+                low, high = (end[:, r].cpu().double() for end in bands[mode])
+                if line is None:
+                    _draw_whiskers(axes, column, (low, high), len(axes.patches))
+                else:
+                    _draw_band(axes, (low, high), line, gaps[mode], colour)
             axes.tick_params(labelsize=7, labelbottom=r == rank - 1)
             if r == 0:
                 axes.set_title(shortened(printable(name), _LABEL_CHARACTERS), parse_math=False)
@@ -157,12 +183,34 @@ def plot_components(
     return figure
 
 
-def plot_ranks(ranks: Sequence[int], columns: dict[str, list[float]]) -> Any:
-    figure = _figure(4 * len(columns), 3)
-    for number, (name, values) in enumerate(columns.items(), 1):
-        axes = figure.add_subplot(1, len(columns), number)
-        axes.plot(ranks, values, "o-")
-        axes.set(xlabel="rank", ylabel=name, xticks=ranks)
-        if name == "agreement":
-            axes.set_ylim(0, 1.05)
+class Curve(NamedTuple):
+    """One measure of the fits at several ranks.
+
+    Attributes:
+        values: by rank, a number, or a list with one for each component.
+        errors: by rank, the standard error of that number.
+        limits: the ends of the axis, if they are fixed.
+    """
+
+    name: str
+    values: Mapping[int, Any]
+    errors: Mapping[int, float] | None = None
+    limits: tuple[float, float] | None = None
+
+
+def plot_ranks(ranks: Sequence[int], curves: Sequence[Curve], chosen: int | None) -> Any:
+    figure = _figure(4 * len(curves), 3)
+    for number, (name, values, errors, limits) in enumerate(curves, 1):
+        axes = figure.add_subplot(1, len(curves), number)
+        lists = {rank: v if isinstance(v, list) else [v] for rank, v in sorted(values.items())}
+        bars = errors and [errors[rank] for rank in lists]
+        axes.errorbar(list(lists), list(map(min, lists.values())), bars, fmt="o-", capsize=3)
+        for rank, listed in lists.items():
+            axes.plot([rank] * len(listed), listed, ".", color="C0", alpha=0.5)
+        if chosen is not None:
+            axes.axvline(chosen, color="0.5", linestyle=":", label=f"chosen: rank {chosen}")
+        axes.set(xlabel="rank", ylabel=name, ylim=limits)
+        axes.set_xticks(sorted(ranks)[:: len(ranks) // _MOST_RANK_TICKS + 1])
+    if chosen is not None:
+        figure.axes[0].legend(frameon=False)
     return figure

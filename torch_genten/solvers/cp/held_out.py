@@ -65,6 +65,21 @@ class HeldOutEntries:
         squares = (1 - training_fit) ** 2 * self.training_squares + hidden
         return Verdict(error, 1 - math.sqrt(squares / total) if total else 1.0)
 
+    def standard_error(self, model: Fitted) -> float:
+        """Says how much the error of `judge` owes to the choice of the entries."""
+        data = in_widest_dtype(self.entries.values)
+        values = in_widest_dtype(self._values_of(model))
+        # The part of a loss that no model can change would add a spread that all models share.
+        losses = (data - values).square() if self.loss is None else self.loss.excess(data, values)
+        weights = torch.ones_like(losses) if self.weights is None else in_widest_dtype(self.weights)
+        mean = self._total(float(losses @ weights)) / self._count
+        squares = self._total(float(((losses - mean) * weights).square().sum()))
+        of_the_mean = math.sqrt(squares) / self._count
+        if self.loss is not None:
+            return of_the_mean
+        of_the_root = of_the_mean / (2 * math.sqrt(mean)) if mean else 0.0
+        return times_power_of_two(of_the_root, self.data.exponent)
+
     def _total(self, number: float) -> float:
         return self.data.tensor.group.total(number)
 

@@ -29,6 +29,9 @@ class HeldOut(Protocol[Model]):
     def judge(self, model: Fitted, training_fit: float | None = None) -> Verdict:
         """Measures a model. The verdict has a fit if the fit on the other entries is given."""
 
+    def standard_error(self, model: Fitted) -> float:
+        """Returns that of a model's error, as a mean over the entries."""
+
     def finished(self, draft: Model) -> Model:
         """Copies a solver's draft into the form of a snapshot."""
 
@@ -69,6 +72,7 @@ class EarlyStopping(Solver[Model]):
         model = self._held_out.finished(self._best)
         was_cast = model[0].dtype != self._best[0].dtype
         model.held_out = self._held_out.judge(model).error if was_cast else self._error
+        model._standard_error = self._held_out.standard_error(model)
         return model
 
     def remeasure(self) -> Step | None:

@@ -137,6 +137,7 @@ def update(
     updated.converged = fitted.converged
     updated.labels = labels
     updated.held_out = None
+    updated._standard_error = 0.0
     updated._holdout = 0.0
     if gaps:
         updated._gaps = old._gaps | {
