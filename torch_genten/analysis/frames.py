@@ -1,4 +1,4 @@
-"""A model's factors as a tidy table, with one row for each loading."""
+"""A model's loadings as people read them: as shares for counts, and in a tidy table."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,10 +11,20 @@ from ..results.labels import mode_names
 from ..support.arithmetic import as_divisor
 from ..support.extras import require
 
+# Labels lighter than this share of a column's heaviest are not shown.
+LEAST_SHARE = 0.05
+
 
 def label_shares(factor: Tensor) -> Tensor:
     """Returns each label's part of its component's events, for a factor of a Poisson model."""
     return factor / as_divisor(factor.sum(0))
+
+
+def shown_factors(model: CPModel) -> tuple[list[Tensor], str]:
+    """Returns the numbers to show beside the labels, and their format. Counts get shares."""
+    if model._counts_events:
+        return [label_shares(factor) for factor in model.factors], ".1%"
+    return model.factors, ".2f"
 
 
 def to_frame(model: Fitted, more: Mapping[str, Sequence[Tensor]] | None = None) -> DataFrame:

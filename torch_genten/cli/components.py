@@ -1,25 +1,14 @@
 """A model's components as text."""
 
 import torch
-from torch import Tensor
 
-from ..analysis.frames import label_shares
+from ..analysis.frames import LEAST_SHARE, shown_factors
 from ..results import CPModel
 from ..results.labels import heaviest, mode_names, printable
-
-# Labels lighter than this share of a column's heaviest are left out.
-LEAST_SHARE = 0.05
 
 
 def what_is_shared(model: CPModel) -> str:
     return "the events" if model._counts_events else "the explained sum of squares"
-
-
-def shown_factors(model: CPModel) -> tuple[list[Tensor], str]:
-    """Returns the numbers to show beside the labels, and their format. Counts get shares."""
-    if model._counts_events:
-        return [label_shares(factor) for factor in model.factors], ".1%"
-    return model.factors, ".2f"
 
 
 def describe_components(model: CPModel, count: int) -> str:

@@ -43,6 +43,7 @@ class Analysis(NamedTuple):
     predict: Callable[..., Tensor]
     top: Callable[..., Any]
     to_frame: Callable[..., Any]
+    as_html: Callable[..., str]
     residuals: Callable[..., Tensor]
     watch_fitted_slices: Callable[..., Any]
     watch_new_slices: Callable[..., Any]
@@ -186,6 +187,9 @@ class Fitted(tuple[Tensor, list[Tensor]]):
             [0.5, 0.5, 0.25, 0.75]
         """
         return self._analysis.to_frame(self)
+
+    def _repr_html_(self) -> str:
+        return self._analysis.as_html(self)
 
     def _values_at(self, cells: Tensor) -> Tensor:
         """Returns the model's values at (order, n) row numbers, which have not been checked."""

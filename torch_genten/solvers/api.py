@@ -79,7 +79,8 @@ def cp_als(
             their order.
         callback: called as `callback(record, model)` after each iteration. Any true value that it
             returns stops the run. None, False and 0 let it go on.
-        progress: whether to show a progress bar. None shows one on a terminal, for a long run.
+        progress: whether to show a progress bar. None shows one for a long run, on a terminal or
+            in a notebook.
         restarts: the number of starts, of which the best is kept. All but the first are random.
         labels: for each mode's name, the labels of its rows. They travel with the model.
         checkpoint: a file to which the run saves itself as it goes. It opens as a model.

@@ -1,5 +1,6 @@
 """The progress bar of the solvers and of compression."""
 
+import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any, NamedTuple, TypeVar
@@ -7,10 +8,11 @@ from typing import Any, NamedTuple, TypeVar
 from tqdm import tqdm
 
 Item = TypeVar("Item")
+_open_bars: dict[int, Any] = {}
 
 
 class Bar(NamedTuple):
-    """If `wanted` is None, a bar shows only on a terminal, and only after a second."""
+    """If `wanted` is None, a bar shows only on a terminal or in a notebook, and after a second."""
 
     wanted: bool | None
 
@@ -48,8 +50,26 @@ class Bar(NamedTuple):
     def _shows(self) -> bool:
         # Even a hidden bar makes a lock and a thread, which take longer than a small run.
         on_terminal = getattr(sys.stderr, "isatty", lambda: False)()
-        return on_terminal if self.wanted is None else self.wanted
+        return on_terminal or _is_in_a_notebook() if self.wanted is None else self.wanted
 
-    def _bar(self, title: str, **options: Any) -> Any:
+    @contextlib.contextmanager
+    def _bar(self, title: str, **options: Any) -> Iterator[Any]:
+        # A notebook draws this bar of text too, and needs no widgets for it.
         asked = self.wanted is not None
-        return tqdm(desc=title, delay=0 if asked else 1, leave=asked, **options)
+        with tqdm(desc=title, delay=0 if asked else 1, leave=asked, miniters=0, **options) as bar:
+            _open_bars[id(bar)] = bar
+            try:
+                yield bar
+            finally:
+                del _open_bars[id(bar)]
+
+
+def _is_in_a_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython and ipython.get_ipython(), "kernel")
+
+
+def show_that_work_goes_on() -> None:
+    """Brings the bars' clocks up to date within a long step, which may be most of a run."""
+    for bar in list(_open_bars.values()):
+        bar.update(0)

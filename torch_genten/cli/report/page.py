@@ -10,13 +10,14 @@ import jinja2
 
 from ... import __version__
 from ...analysis.comparison import Comparison
+from ...analysis.frames import LEAST_SHARE, shown_factors
 from ...analysis.residuals import worst_slices
 from ...analysis.worst_entries import worst_entries
 from ...io.atomic import replacing
 from ...results import CPModel
 from ...results.labels import heaviest, mode_names, printable
 from ...results.timelines import timeline_of
-from ..components import LEAST_SHARE, shown_factors, what_is_shared
+from ..components import what_is_shared
 from . import charts
 from .search import as_script_data, search_index, shown
 

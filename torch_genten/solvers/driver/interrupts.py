@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...support.process_group import ONE_PROCESS, ProcessGroup
+from ...support.progress import show_that_work_goes_on
 
 # An iteration that ends within this many seconds of Ctrl-C is not cut short.
 _GRACE_SECONDS = 0.2
@@ -63,6 +64,7 @@ def must_hurry(group: ProcessGroup = ONE_PROCESS) -> bool:
 
     All members of the group ask together, and get the same answer.
     """
+    show_that_work_goes_on()
     deferral = _deferrals[-1] if _deferrals and _is_main_thread() else Deferral()
     pressed_at = deferral.pressed_at
     is_due = pressed_at is not None and time.monotonic() >= pressed_at + _GRACE_SECONDS
