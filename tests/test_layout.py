@@ -25,7 +25,7 @@ LEVELS = [
     {"io"},
     {"solvers"},
     {"analysis"},
-    {"compat", "distributed", "nn", "tensorly_backend"},
+    {"compat", "distributed", "nn", "sklearn", "tensorly_backend"},
     {"cli"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LEVELS) for part in parts}
@@ -107,7 +107,7 @@ def test_one_file_has_all_of_torchs_private_names():
 @pytest.mark.skipif(not (ROOT / "docs").exists(), reason="the manual is not installed")
 def test_the_public_names_are_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
-    for package in (genten, genten.nn, genten.distributed, genten.penalties):
+    for package in (genten, genten.nn, genten.distributed, genten.penalties, genten.sklearn):
         for name in package.__all__:
             item = getattr(package, name)
             # Not `inspect.getdoc`, which would accept the docstring of a base class.
@@ -117,7 +117,7 @@ def test_the_public_names_are_documented():
 
 def test_the_examples_in_public_docstrings_run():
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
-    for package in (genten, genten.nn, genten.penalties):
+    for package in (genten, genten.nn, genten.penalties, genten.sklearn):
         for name in package.__all__:
             names = {"torch": torch, "genten": genten}
             item = getattr(package, name)

@@ -4,6 +4,9 @@ Importing the package registers `torch.ops.genten.mttkrp` and `torch.ops.genten.
 two operators and the names in `__all__` are public; the other subpackages are not.
 """
 
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 import _torch_genten_startup.tensorly_hook  # noqa: F401 - for installs whose .pth file never ran
 
 from . import distributed, nn, penalties
@@ -49,3 +52,10 @@ __all__ = [
     "tucker",
     "update",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Imports `torch_genten.sklearn` on first use, since scikit-learn is optional and slow."""
+    if name == "sklearn":
+        return _import_module(f"{__name__}.sklearn")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
