@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 
 from . import (
+    answers,
     command,
     completion,
     compression,
@@ -51,6 +52,7 @@ EXPERIMENTS = {
         *(training.training, embedding.embedding, dense.dense),
         *(models.variants, poisson.poisson, completion.completion, files.loading),
         *(penalties.penalties, feedback.feedback, forecasts.forecasts),
+        *(answers.planted, answers.alarms),
         *(disk.disk, disk.capped, disk.billion, shared_disk.shared_disk),
         *(streams.streams, tucker.tucker),
         *(compression.layers, compression.fused, distributed.distributed),
