@@ -98,6 +98,12 @@ def test_absent_days_stay_unknown_and_the_plot_has_bands():
         genten.bootstrap(model.forecast("day", 2), x)
 
 
+def test_the_scale_of_the_values_changes_no_interval():
+    x = torch.poisson(torch.ones(6, 5, 4)).double().to_sparse()
+    models = ((genten.cp_als(y, 1, seed=0), y) for y in (x, x * 2.0**700))
+    torch.testing.assert_close(*(genten.bootstrap(*pair, 3, seed=0).low for pair in models))
+
+
 def test_doubts_and_refusals():
     x = torch.randn(12, 12, 12).double()
     model = genten.cp_als(x, 3, seed=0)

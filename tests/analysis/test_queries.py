@@ -41,7 +41,7 @@ def test_a_table_is_answered_row_for_row(readings, kind, tmp_path):
 
 
 def test_columns_may_hold_the_labels_themselves(readings):
-    asked = {"t:hour": [3, 0], "t:date": datetime.date(2024, 1, 13), "site": "b"}
+    asked = {"t:hour": [3.0, 0.0], "t:date": datetime.date(2024, 1, 13), "site": "b"}
     assert fitted(readings).predict(asked).tolist() == pytest.approx([104, 26])
 
 
@@ -58,6 +58,8 @@ def test_what_the_model_lacks_is_named(readings):
         model.predict(asked)
     with pytest.raises(ValueError, match="no column 'site'"):
         model.predict(readings[["t"]])
+    with pytest.raises(TypeError, match="or a table of labels"):
+        model.top(["a"], "site")
     with pytest.raises(ValueError, match="has no labels"):
         genten.cp_als(torch.ones(2, 2), 1).predict(readings)
     with pytest.warns(UserWarning, match="'2024-01-20'.* no longer the model's"):

@@ -102,6 +102,7 @@ def test_amino_acids_have_three_stable_components():
         (4, {}, "ranks must list"),
         ([], {}, "ranks is empty"),
         ([0, 1], {}, "an entry of ranks"),
+        ([1], {"solver": genten.tucker}, "solver must be"),
         ([1], {"holdout": 0}, "holdout is 0"),
         ([1], {"checkpoint": "x"}, "takes no checkpoint"),
     ],

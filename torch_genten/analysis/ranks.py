@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from ..solvers.api import cp_als
 from ..solvers.cp.degeneracy import DoubtfulModel, has_unique_components, name_components
 from ..solvers.data import AnyArray
 from ..solvers.driver.restarts import derived_seed
+from ..solvers.tucker.api import tucker
 from ..support import checks
 from ..support.alerts import warn
 from ..support.extras import require
@@ -172,6 +173,8 @@ def select_rank(
         2
     """
     ranks = _checked_ranks(ranks)
+    if not callable(solver) or cast(object, solver) is tucker:
+        raise TypeError(f"solver must be cp_als, cp_complete or gcp, but it is {solver!r}")
     for name in ("checkpoint", "fixed_modes"):
         if options.get(name):
             raise ValueError(f"select_rank makes many fits, so it takes no {name}")

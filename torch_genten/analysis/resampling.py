@@ -18,7 +18,7 @@ from ..solvers.fitting import fit
 from ..solvers.gaps import outside_the_gaps
 from ..solvers.options import CpOptions
 from ..support import checks
-from ..support.arithmetic import as_divisor, gram_product
+from ..support.arithmetic import as_divisor, gram_product, largest_magnitude
 from ..tensors.arrays import Converted
 from ..tensors.base import PART_ENTRIES
 from ..tensors.coo import Coo, coalesce, without
@@ -69,7 +69,7 @@ class Resampler:
         self._is_dense = checks.is_dense(array.x) and entries.nnz == math.prod(entries.shape)
         lists = [entries.indices[:, :0]]
         lists += [] if missing is None else [checked_cells(missing, entries.shape, entries.device)]
-        lists += [] if array.masked is None else [array.masked.cpu().nonzero().T]
+        lists += [array.x.isnan().cpu().nonzero().T] if checks.is_dense(array.x) else []
         self._missing = torch.cat(lists, 1)
 
         known = positions_outside(entries, self._missing)
@@ -133,7 +133,7 @@ class Resampler:
         They are drawn where the components are large, and scaled so that on average each zero
         gets noise of the variance that its own residual has.
         """
-        squares = [factor.square() for factor in self._factors]
+        squares = [(f / (largest_magnitude(f) or 1.0)).square() for f in self._factors]
         sizes = torch.stack([square.sum(0) for square in squares]).prod(0)
         count = max(self._entries.nnz, _LEAST_ZEROS)
         cells = [self._entries.indices[:, :0]]
@@ -179,6 +179,7 @@ class Resampler:
         x: Any = Coo(entries.indices.to(device), entries.values.to(device, dtype), entries.shape)
         if self._is_dense and objective.runs_als:
             x = x.values.new_zeros(x.shape).index_put_(tuple(x.indices), x.values)
+        lists_missing = objective.unstored == "zero" and self._missing.numel()
         described = CpOptions(
             rank=len(self._model.weights),
             loss=objective.loss,
@@ -190,7 +191,7 @@ class Resampler:
             tied=objective.tied or None,
             unstored_weight=objective.unstored_weight,
             entry_weights=weights,
-            missing=self._missing if self._missing.numel() else None,
+            missing=self._missing if lists_missing else None,
             labels=self._model.labels if self._model._gaps else None,
             seed=seed,
             progress=False,
@@ -215,7 +216,7 @@ def matched_to(model: CPModel, other: CPModel) -> tuple[list[Tensor], Tensor]:
 
 def _leverage_among_all_cells(entries: Coo, factors: list[Tensor], mode: int) -> Tensor:
     """Returns each entry's leverage in the least squares of its row, were all cells known."""
-    others = [factor / as_divisor(factor.norm(dim=0)) for factor in without(factors, mode)]
+    others = [factor / as_divisor(factor.abs().amax(0)) for factor in without(factors, mode)]
     inverse = torch.linalg.pinv(gram_product(others), hermitian=True)
     parts = []
     for cells in entries.indices.split(PART_ENTRIES, 1):

@@ -8,13 +8,14 @@ A slice has these measures, in this order:
   a shifted clock, shows there even if the slice is too sparse for its cells to show it.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..support.arithmetic import as_divisor, largest_magnitude
-from ..tensors.coo import Coo, coalesce, without
+from ..tensors.coo import Coo, cells_of, coalesce, without
 from .comparison import Comparison, column_sum_product
 from .residuals import slice_errors
 
@@ -66,14 +67,7 @@ def _label_totals(comparison: Comparison, x: Coo, mode: int, other: int) -> Part
     rows = factors[mode] * comparison.scale * (column_sum_product(summed) if summed else 1)
     sizes = factors[other].abs() @ rows.abs().sum(0)
     heavy = sizes.topk(min(_HEAVY_LABELS, len(sizes))).indices
-    with_heavy = torch.cartesian_prod(torch.arange(len(rows), device="cpu"), heavy).T
-    pairs = coalesce(
-        Coo(
-            torch.cat([x.indices[[mode, other]].long(), with_heavy], 1),
-            torch.nn.functional.pad(x.values, (0, with_heavy.shape[1])),
-            (len(rows), len(sizes)),
-        )
-    )
+    pairs = _totals_by_pair(x, mode, other, heavy)
     expected = pairs.model_values([rows, factors[other]])
     slices, labels = pairs.indices
     if comparison.objective.loss.name == "poisson":
@@ -84,6 +78,20 @@ def _label_totals(comparison: Comparison, x: Coo, mode: int, other: int) -> Part
         relative_sizes = expected.abs() / as_divisor(totals)[slices] * len(heavy)
         surprises = (pairs.values - expected).abs() / (1 + relative_sizes).sqrt()
     return Parts(slices, labels, pairs.values, expected, surprises)
+
+
+def _totals_by_pair(x: Coo, mode: int, other: int, heavy: Tensor) -> Coo:
+    """Sums the entries over all other modes. The `heavy` labels get a total even if it is 0."""
+    shape = x.shape[mode], x.shape[other]
+    slices, labels = x.indices[mode].long(), x.indices[other].long()
+    if math.prod(shape) <= x.nnz:  # a table of all pairs is then no larger, and spares a sort
+        totals = (slices * shape[1] + labels).bincount(x.values, math.prod(shape)).view(shape)
+        return cells_of(totals, (totals != 0).index_fill_(1, heavy, True)).with_long_indices()
+    with_heavy = torch.cartesian_prod(torch.arange(shape[0], device="cpu"), heavy).T
+    indices = torch.cat([torch.stack([slices, labels]), with_heavy], 1)
+    return coalesce(
+        Coo(indices, torch.nn.functional.pad(x.values, (0, with_heavy.shape[1])), shape)
+    )
 
 
 def count_surprises(observed: Tensor, expected: Tensor) -> Tensor:

@@ -71,8 +71,10 @@ def _entries_from(model: CPModel, data: Data, mode: int, first: int) -> Coo:
     parts = []
     for indices, values in tensor.batches():
         is_kept = (indices[mode] >= first) & (values != 0)
-        unscaled = times_power_of_two(values[is_kept].cpu().double(), data.exponent)
-        parts.append((indices[:, is_kept].cpu().long(), unscaled))
+        batch = Coo(indices, values, tensor.shape)
+        kept = batch if is_kept.all() else batch.select(is_kept.nonzero().squeeze(1))
+        unscaled = times_power_of_two(kept.values.cpu().double(), data.exponent)
+        parts.append((kept.indices.cpu(), unscaled))
     unknown = tensor.unknown if isinstance(tensor, IncompleteTensor) else data.missing
     if unknown is not None:
         cells = unknown[:, unknown[mode] >= first]

@@ -204,7 +204,13 @@ class Fitted(tuple[Tensor, list[Tensor]]):
     def _as_indices(self, indices: Any) -> Tensor:
         if isinstance(indices, tuple) and all(hasattr(row, "tolist") for row in indices):
             indices = torch.stack([torch.as_tensor(row) for row in indices])  # from `nonzero`
-        return torch.as_tensor(indices, device=self[0].device)
+        try:
+            return torch.as_tensor(indices, device=self[0].device)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(
+                "indices must be row numbers, or a table of labels with a column for each mode, "
+                f"such as {{'user': ['ann', 'bo'], 'item': 'tea'}} ({error})"
+            ) from None
 
     def _as_cells(self, indices: Any) -> Tensor:
         """Converts the argument of `predict`, and requires the shape (order, n)."""

@@ -1,6 +1,7 @@
 """Finds the row of a model that each row of a table names, in the table's own order."""
 
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -18,6 +19,8 @@ from ...tensors.disk.spool import Spool
 from .entries import read_entries
 from .modes import Mode
 from .request import Request, split_part
+
+_INTEGER = re.compile(r"-?[0-9]+")
 
 
 def is_table(item: Any) -> bool:
@@ -80,10 +83,14 @@ def _with_columns(table: Any) -> Any:
 
 
 def _rows_of(mode: Mode, known: list[str], date_order: str | None) -> Any:
-    """Matches labels as they are written, and else as dates, which have several spellings."""
+    """Matches labels as they are written, and else as the integers or dates that they spell."""
     rows = np.array(match_labels(mode.name, known, mode.labels, "drop"))
     lacking = np.flatnonzero(rows < 0)
     if not len(lacking):
+        return rows
+    if all(map(_INTEGER.fullmatch, known)):  # pandas turns integers into floats at the least cause
+        whole = [mode.labels[place].removesuffix(".0") for place in lacking]
+        rows[lacking] = match_labels(mode.name, known, whole, "drop")
         return rows
     moments = moments_of(known, date_order)
     row_at = {moment: row for row, moment in enumerate(moments) if moment}
