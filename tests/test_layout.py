@@ -106,7 +106,7 @@ def test_one_file_has_all_of_torchs_private_names():
 
 @pytest.mark.skipif(not (ROOT / "docs").exists(), reason="the manual is not installed")
 def test_the_public_names_are_documented():
-    manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
+    manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/**/*.md"))
     for package in (genten, genten.nn, genten.distributed, genten.penalties, genten.sklearn):
         for name in package.__all__:
             item = getattr(package, name)

@@ -1,6 +1,6 @@
 """Penalties and constraints on a factor, for the solvers' `penalties={mode: ...}`.
 
-docs/penalties.md says which suits which data.
+docs/guides/penalties.md says which suits which data.
 """
 
 from .objective.penalties import L1, Penalty, Simplex, Smooth, Unimodal

@@ -46,7 +46,7 @@ def test_repeats_add_up_without_overflow_and_factors_may_be_shared(tmp_path):
 
 
 def write_version_1(path, **changes):
-    """By the description in docs/files.md, and not by our own writer."""
+    """By the description in docs/reference/files.md, and not by our own writer."""
     tensors = {"indices": torch.tensor([[0, 1], [2, 0]]), "values": torch.tensor([5.0, 6.0])}
     metadata = {
         "format": "torch-genten",

@@ -12,7 +12,7 @@ from reference import ROOT
 @pytest.mark.filterwarnings("ignore")
 def test_the_recipe(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs/compression.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/guides/compression.md").read_text(encoding="utf-8")
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
     expected = names["faster"](names["images"][:8])

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/gpu.md. `make gpu-counts` runs it. Counts are not timings."""
+"""Prints the tables of docs/method/gpu.md. `make gpu-counts` runs it. Counts are not timings."""
 
 import sys
 from pathlib import Path

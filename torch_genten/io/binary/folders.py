@@ -1,4 +1,4 @@
-"""A tensor on disk as a folder of safetensors files. docs/disk.md describes the format."""
+"""A tensor on disk as a folder of safetensors files. docs/guides/disk.md describes the format."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""Our own format: safetensors, for tensors and models. docs/files.md describes it."""
+"""Our own format: safetensors, for tensors and models. docs/reference/files.md describes it."""
 
 import contextlib
 import json

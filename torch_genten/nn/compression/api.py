@@ -1,4 +1,4 @@
-"""`compress`, which runs the steps that docs/compression.md describes."""
+"""`compress`, which runs the steps that docs/guides/compression.md describes."""
 
 import dataclasses
 import functools

@@ -1,1 +1,1 @@
-"""Sparse tensors that several processes share. docs/distributed.md has the method."""
+"""Sparse tensors that several processes share. docs/guides/distributed.md has the method."""
