@@ -1,4 +1,4 @@
-"""A classifier in ONNX Runtime, in float32 and by the recipe for int8 in docs/guides/compression.md."""
+"""A classifier in ONNX Runtime, in float32 and by the recipe for int8 in the manual."""
 
 from collections.abc import Sequence
 from pathlib import Path
