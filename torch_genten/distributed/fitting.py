@@ -1,4 +1,4 @@
-"""One call of a solver in every process."""
+"""Runs one solver call in all the processes, after checking that their options agree."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -30,10 +30,27 @@ class ModelPart:
     """One process's rows of a CP model, as a solver returns them with `gather=False`.
 
     Attributes:
-        weights: (rank,), the same in every process.
-        factors: for each mode, a matrix of this process's rows.
-        rows: for each mode, the ascending numbers of those rows. Each row is in one process.
-        history, converged, held_out: those of the whole model.
+        weights: The weight of each component, of shape (rank,). It is the same in every process.
+        factors: For each mode, the rows of its factor that this process owns, as a matrix of `rank`
+            columns.
+        rows: For each mode, the numbers of those rows in the whole factor, in ascending order. Each
+            row belongs to exactly one process.
+        history: A `Record` for each iteration, with the loss and fit of the whole model.
+        converged: Whether the stopping rule ended the run.
+        held_out: The whole model's error on the entries that `holdout` kept out, or None if there
+            were none.
+
+    Example:
+        This makes a group of one process. Under `torchrun`, leave out the lines with `dist`.
+
+        >>> import torch.distributed as dist
+        >>> store = dist.FileStore("part.store", 1)
+        >>> dist.init_process_group("gloo", store=store, rank=0, world_size=1)
+        >>> shard = torch.ones(3, 2).to_sparse()
+        >>> part = genten.distributed.cp_als(shard, 1, seed=0, gather=False)
+        >>> part.rows[0].tolist(), tuple(part.factors[0].shape)
+        ([0, 1, 2], (3, 1))
+        >>> dist.destroy_process_group()
     """
 
     weights: Tensor
@@ -44,8 +61,10 @@ class ModelPart:
     held_out: float | None
 
 
-def fit_together(given: Any, memory: int | str | None, gather: bool, **settings: Any) -> Any:
-    """Takes this process's shard, and the arguments of `CpOptions`."""
+def fit_together(
+    given: Any, memory: int | str | None, gather: bool, **settings: Any
+) -> CPModel | ModelPart:
+    """Runs a solver in every process. `given` is the shard, and `settings` make a `CpOptions`."""
     device = device_of(given)
     group = join(device)
     with group.together():

@@ -25,7 +25,25 @@ _CPU = torch.device("cpu")
 
 
 class PeerLost(ConnectionError):
-    """Raised in the remaining processes when another has died, or has not answered in time."""
+    """Raised in the remaining processes when another has died, or has not answered in time.
+
+    It comes at once if the other process's connection closes, and otherwise after the process
+    group's timeout, which is 600 seconds for a group that this package started. The run cannot go
+    on. Start the program again with `resume=True` to continue from its checkpoint.
+
+    Example:
+        This makes a group of one process. Under `torchrun`, leave out the lines with `dist`.
+
+        >>> import torch.distributed as dist
+        >>> store = dist.FileStore("peer.store", 1)
+        >>> dist.init_process_group("gloo", store=store, rank=0, world_size=1)
+        >>> shard = torch.ones(3, 2).to_sparse()
+        >>> try:
+        ...     model = genten.distributed.cp_als(shard, 1, checkpoint="peer.safetensors")
+        ... except genten.distributed.PeerLost:
+        ...     print("Run again with resume=True.")
+        >>> dist.destroy_process_group()
+    """
 
 
 @contextlib.contextmanager
