@@ -102,7 +102,8 @@ def _holds(checkpoint: str, model: CPModel) -> bool:
     """Says whether a checkpoint has reached this model. A write may fail, and has no forecast."""
     with contextlib.suppress(OSError, ValueError):
         stored = load(checkpoint)
-        return (stored.history, stored._shape) == (model.history, model._shape)
+        if isinstance(stored, CPModel):
+            return (stored.history, stored._shape) == (model.history, model._shape)
     return False
 
 

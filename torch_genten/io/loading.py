@@ -2,15 +2,18 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal, overload
 
 import torch
+from torch import Tensor
 
-from ..results import Fitted
+from ..results import CPModel, Fitted, TuckerModel
 from ..results.labels import Labels
 from ..support import checks
 from ..support.alerts import warn
+from ..support.interfaces import Path
 from ..support.process_group import ONE_PROCESS, ProcessGroup
+from ..tensors import PreparedTensor
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
 from ..tensors.disk.tensor import DiskTensor
 from .binary.folders import is_tensor_folder, read_folder
@@ -20,8 +23,38 @@ from .formats import locate, read_file
 from .gaps import check_missing_value, with_nan_in_gaps, without_gaps
 from .text import tns_review
 
-Path = str | os.PathLike[str]
+# What a file may hold.
+Loaded = Tensor | PreparedTensor | CPModel | TuckerModel
+Duplicates = Literal["sum", "mean", "max", "error"]
 ONLY_SPARSE = "only a sparse tensor can come from several files or go to several processes"
+
+
+@overload
+def load(
+    path: Path,
+    *,
+    index_base: int | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: torch.dtype | None = None,
+    duplicates: Duplicates | None = None,
+    return_labels: Literal[False] = False,
+    variable: str | None = None,
+    missing_value: float | None = None,
+) -> Loaded: ...
+
+
+@overload
+def load(
+    path: Path,
+    *,
+    index_base: int | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: torch.dtype | None = None,
+    duplicates: Duplicates | None = None,
+    return_labels: Literal[True],
+    variable: str | None = None,
+    missing_value: float | None = None,
+) -> tuple[Loaded, Labels | None]: ...
 
 
 def load(
@@ -30,28 +63,57 @@ def load(
     index_base: int | None = None,
     shape: Sequence[int] | None = None,
     dtype: torch.dtype | None = None,
-    duplicates: str | None = None,
+    duplicates: Duplicates | None = None,
     return_labels: bool = False,
     variable: str | None = None,
     missing_value: float | None = None,
-) -> Any:
-    """Reads a tensor or a model from a file, whose format is told by its content.
+) -> Loaded | tuple[Loaded, Labels | None]:
+    """Reads a tensor or a model from a file.
 
-    A sparse file gives a coalesced sparse COO tensor, or a prepared one if the shape has 2**63
-    cells or more. A dense file gives a dense tensor, and a model's file the model. A folder
-    that `prepare` wrote gives a prepared tensor, which stays on disk.
+    The format is recognized by the file's content, and not by its name. It may be our own
+    `.safetensors`, FROSTT's `.tns`, Matrix Market, the text formats of GenTen, pyttb and the Tensor
+    Toolbox, SPLATT's or GenTen's binary format, `.npy`, `.npz`, `.mat` or NetCDF. Text may be
+    compressed. Pickles are refused. To read a table with labelled rows, use `from_table`.
 
     Args:
-        index_base: 0 or 1, the first index in a sparse text file. By default a header decides.
-            Without one it is 1, unless some index is 0.
-        shape: of a sparse tensor. By default a header decides, or else the largest indices.
-        dtype: a floating dtype to cast to. Text gives float64, and a binary file what it stored.
-        duplicates: how repeated coordinates merge: `"sum"`, `"mean"`, `"max"` or `"error"`.
-            By default they are summed, and completion warns if that has happened.
-        return_labels: return `(x, labels)`. The labels are None if the file has none.
-        variable: which array to read, of a `.mat`, `.npz` or NetCDF file that holds several.
-        missing_value: a number that marks a gap, such as -999. A dense tensor gets NaN in its
-            place, and a sparse one has no entry there.
+        path: The file, or a folder that `prepare` wrote.
+        index_base: The number that a sparse text file gives to the first row of a mode, 0 or 1.
+            With None, a header that states it is obeyed. Otherwise it is 0 if any index is 0, and
+            else 1, with a warning if a bare `sptensor` file could be either.
+        shape: The shape of a sparse tensor. None takes the header's, or else each mode's largest
+            index.
+        dtype: A floating dtype to cast the values to. With None, text gives float64, and a binary
+            file what it stored, except that other programs' integers become float64.
+        duplicates: How entries with the same coordinate merge. `"error"` refuses them. None adds
+            them up, as `"sum"` does, but completion then warns if that has happened.
+        return_labels: Whether to return the labels too.
+        variable: The name of the array to read from a `.mat`, `.npz` or NetCDF file. None takes
+            the only array, a `.mat` file's only tensor among matrices, or the one NetCDF variable
+            that has the most dimensions.
+        missing_value: A number that marks an unknown value, such as -999. A dense tensor gets NaN
+            in its place, and a sparse one has no entry there.
+
+    Returns:
+        What the file holds: a coalesced sparse COO tensor, a dense tensor, a `CPModel` or a
+            `TuckerModel`. A sparse tensor of 2**63 cells or more, which torch cannot hold, comes as
+            a `PreparedTensor`. So does a folder's tensor, which stays on disk. With
+            `return_labels`, the result is `(x, labels)`, and `labels` is None if the file has none.
+
+    Raises:
+        ValueError: If the file is damaged, has a format that is not read, or does not agree with
+            the options, or if an option has a wrong value. A fault in a text file is reported
+            with its line.
+        TypeError: If `dtype` is not a floating dtype, or another option has a wrong type.
+        OSError: If the file cannot be opened.
+        ImportError: If the format needs a library that is not installed, such as SciPy for `.mat`.
+
+    Example:
+        >>> with open("x.tns", "w") as file:
+        ...     print("1 1 1 5.0", file=file)
+        ...     print("2 3 2 1.5", file=file)
+        >>> x = genten.load("x.tns")
+        >>> x.shape, x.values().tolist()
+        (torch.Size([2, 3, 2]), [5.0, 1.5])
     """
     contents = read(
         [path],

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ import torch
 from ..results.labels import labels_of_table
 from ..support import checks
 from ..support.alerts import warn
+from ..support.interfaces import Array, Path, TensorLike
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors import PreparedTensor, prepared
 from ..tensors.arrays import convert, without_zeros
@@ -28,40 +29,73 @@ Source = FileBatches | UserBatches
 
 
 def prepare(
-    x: Any,
+    x: TensorLike | Path | Sequence[Path] | Iterable[TensorLike | tuple[Array, Array]],
     *,
     algorithm: str = "auto",
     rank: int | None = None,
-    folder: str | os.PathLike[str] | None = None,
+    folder: Path | None = None,
     memory: int | str | None = None,
 ) -> PreparedTensor:
-    """Checks a sparse tensor once and lays it out for repeated MTTKRP, in memory or on disk.
+    """Checks a sparse tensor once and lays it out for speed, in memory or on disk.
+
+    Prepare a tensor to fit it several times, to compute many MTTKRPs of it, or to fit one that is
+    larger than memory. The result is a snapshot: later changes to `x` do not reach it, and no
+    gradient flows back to `x`. There is a warning if the values require a gradient, unless
+    gradients are turned off.
 
     Args:
-        x: a sparse COO tensor; or `(indices, values, shape)` with indices of shape (order, nnz),
-            which also serves shapes of 2**63 cells or more; or a prepared tensor, to lay out anew.
-            Any array that `cp_als` takes will do, and of a dense one the zeros are left out. It may
-            also be a file's path, a list of paths, or an iterable of batches, which are never held
-            all at once unless they fit. A batch is `(indices, values)`, or a tensor of the whole
-            shape in one of the forms above. Repeated coordinates add up. Later changes to `x` do
-            not reach the result, and no gradient flows back to `x`: there is a warning if its
-            values require one.
-        algorithm: `"auto"`, `"blocked"`, `"permuted"` or `"packed"`. On disk it is `"packed"`.
-        rank: the rank that will mostly be used. It is a hint for speed; any rank works.
-        folder: where to keep the tensor on disk, so that `load` can open it again. It must be new,
-            empty, or hold an earlier tensor, which is replaced once the new one is whole.
-        memory: how much this call, and a fit, may take: a number of bytes, or text such as
-            `"4GB"`. A tensor that needs more goes to a scratch file, which is freed with the
-            result. For files and batches the default is all that the machine has.
+        x: The entries, in one of three forms. Entries with the same coordinate are added up.
+
+            - A tensor: a dense or sparse one of torch, an array of NumPy, SciPy, pydata sparse,
+              pyttb or xarray without a mask, or a prepared tensor to lay out anew. It may also be
+              `(indices, values, shape)` with indices of shape (order, nnz), which serves shapes
+              too large for torch, of 2**63 cells or more. A dense tensor loses its zeros, and an
+              xarray its labels. A tensor from `from_table` keeps its labels.
+            - The path of a sparse tensor's file, a list of such paths, or an earlier `folder`.
+            - An iterable of batches, which are never all held at once unless they fit in memory.
+              A batch is `(indices, values)`, or a tensor of the whole shape. If no batch states
+              the shape, the largest indices give it.
+        algorithm: The layout, and with it the kernel. `"packed"` is the fastest for repeated use,
+            and is what `"auto"` chooses. `"blocked"` needs no preparation, and so suits a few
+            calls. `"permuted"` keeps an order of the entries for each mode, and is meant for many
+            threads and long modes. With `folder` or `memory`, only `"auto"` and `"packed"` are
+            allowed.
+        rank: The rank that will mostly be used, to which the layout is tuned. It is only a hint
+            for speed: the result works at any rank.
+        folder: A folder in which to keep the tensor on disk, so that `load` and the command can
+            open it again without sorting. It must be new, be empty, or hold an earlier tensor,
+            which is replaced once the new one is whole. A killed process may leave a
+            `.genten-*.partial` folder beside it, which can be deleted. The folder remembers
+            `memory`. With None, the tensor stays in memory if it fits there.
+        memory: How much memory this call and a later fit may take, as a number of bytes or as text
+            such as `"1.5GB"` or `"512MiB"`. A tensor on disk uses about half of it, and leaves half
+            to the factors. Without `folder`, a tensor that needs more goes to a scratch file, which
+            is freed with the result. With None, files and batches may take all that the machine
+            has, and a tensor that is in memory stays there.
 
     Returns:
         The prepared tensor, which every solver takes.
 
+    Raises:
+        ValueError: If the indices, values and shape do not fit each other, `x` has masked cells, a
+            file is damaged or holds no sparse tensor, or an option has a wrong value.
+        TypeError: If `x` has none of these forms, its values are not real numbers, its batches mix
+            float32 with float64, or an option has a wrong type.
+        IndexError: If an index of a tensor or a batch lies outside the shape.
+        FileExistsError: If `folder` is a file, or holds anything but an earlier tensor.
+        OSError: If a file cannot be read, or the disk has too little room.
+
     Example:
-        >>> batches = ((torch.randint(50, (3, 1000)), torch.ones(1000)) for _ in range(20))
-        >>> x = genten.prepare(batches, memory="1MB")
-        >>> genten.cp_als(x, 4, max_iter=3).factors[0].shape
-        torch.Size([50, 4])
+        >>> x = genten.prepare(torch.eye(3).to_sparse(), rank=2)
+        >>> x.shape, x.nnz
+        ((3, 3), 3)
+
+        Batches go to a folder, from which any later process can open the tensor:
+
+        >>> batches = ((torch.tensor([[k], [0], [k]]), torch.ones(1)) for k in range(4))
+        >>> x = genten.prepare(batches, folder="events", memory="100MB")
+        >>> genten.load("events").shape
+        (4, 1, 4)
     """
     checks.check_choice("algorithm", algorithm, ALGORITHMS)
     rank = None if rank is None else checks.check_integer("rank", rank, 1)
@@ -76,6 +110,7 @@ def prepare(
     if isinstance(x, str | os.PathLike) and is_tensor_folder(os.fspath(x)):
         x = read_folder(os.fspath(x), size).for_user()
     if folder is None and may_use_disk and isinstance(getattr(x, "_tensor", None), DiskTensor):
+        assert isinstance(x, PreparedTensor)
         return _with_budget(x, size)
 
     budget = Budget.of(size)

@@ -12,6 +12,7 @@ from ..results.labels import GivenLabels, Labels, check_labels, transform_of
 from ..results.tucker import TuckerModel, check_tucker
 from ..support import checks
 from ..support.alerts import warn
+from ..support.interfaces import ModelLike, Path, TensorLike
 from ..tensors import PreparedTensor
 from ..tensors.arrays import as_tucker, convert, convert_model, is_model
 from ..tensors.coo import Coo, cells_of, checked_coo, coalesce
@@ -64,16 +65,43 @@ def _checked(x: Any) -> tuple[Coo | Tensor | Fitted, str, tuple[int, ...]]:
     return summed, "sparse tensor", coo.shape
 
 
-def save(x: Any, path: str | os.PathLike[str], *, labels: GivenLabels | None = None) -> None:
-    """Writes a tensor or a model. An existing file is replaced only once the new one is whole.
+def save(
+    x: TensorLike | ModelLike | TuckerModel, path: Path, *, labels: GivenLabels | None = None
+) -> None:
+    """Writes a tensor or a model to a file, in the format that the file's name asks for.
+
+    The new file is written beside the old one and then renamed, so a write that fails or is killed
+    leaves the old one whole. A killed write may also leave a `.genten-*.partial` file, which can be
+    deleted. Numbers read back exactly, and indices in text start at 1. There is a warning if the
+    format would lose the labels, the shape or the record of a transform.
 
     Args:
-        x: any tensor or array that `cp_als` takes, a model, `(weights, factors)` or
-            `(core, factors)`. Masked cells are saved as NaN.
-        path: its ending gives the format. `.safetensors` keeps everything. `.tns`, `.sptensor`,
-            `.tensor`, `.ktensor` and `.txt` are text for other tools, and `.csv` is a model's
-            factors. Text may add `.gz`.
-        labels: for each mode's name, the labels of its rows. Those of `x` are the default.
+        x: A tensor or a model. A tensor may be a dense or sparse one of torch, a prepared one,
+            `(indices, values, shape)`, or an array of NumPy, SciPy, pydata sparse, pyttb or xarray.
+            Masked cells are saved as NaN. A model may be a CP or Tucker model of this package,
+            TensorLy or pyttb, or a pair `(weights, factors)` or `(core, factors)`.
+        path: The file to write. A name that ends in `.safetensors` keeps everything, and is the
+            only one for a Tucker model. The other endings give text for other programs, and may
+            add `.gz`: `.tns` or `.sptensor` for any tensor, `.tensor` for a dense one, `.ktensor`
+            or `.tns` for a CP model, and `.csv` for a CP model's factors with their labels. `.txt`
+            stands for whichever of `.sptensor`, `.tensor` and `.ktensor` suits `x`. A dense tensor
+            in a sparse format loses its zeros, unless it has NaN.
+        labels: A dict from each mode's name to the labels of its rows, or a list with the labels
+            of each mode. None saves the labels that `x` carries, if it has any.
+
+    Raises:
+        ValueError: If the name's ending does not suit `x`, the labels do not fit its shape, the
+            parts of `x` do not fit each other, or a `.tns` file would have no entries.
+        TypeError: If `x` is neither a tensor nor a model, or its values are not real numbers.
+        IndexError: If an index of `x` lies outside its shape.
+        OSError: If the file cannot be written.
+
+    Example:
+        >>> labels = {"user": ["ann", "bo"], "film": ["007", "Up"]}
+        >>> genten.save(torch.eye(2).to_sparse(), "x.safetensors", labels=labels)
+        >>> x, found = genten.load("x.safetensors", return_labels=True)
+        >>> x.to_dense().tolist(), found == labels
+        ([[1.0, 0.0], [0.0, 1.0]], True)
     """
     name = os.fspath(path)
     if not (is_model(x) or as_tucker(x)):

@@ -20,18 +20,39 @@ from .disk.tensor import DiskTensor
 from .layouts.planning import ALGORITHMS, lay_out
 from .sparse import SparseTensor
 
-# Up to this size, the dozens of short steps of a layout gain little from torch's threads.
+# A tensor with at most this many nonzeros is laid out within one persistent region of threads.
+# Its layout takes dozens of short steps, which gain little from starting torch's threads for each.
 _REGION_NONZEROS = 1 << 19
 
 
 class PreparedTensor:
-    """A checked snapshot of a sparse tensor, laid out for fast MTTKRP.
+    """A sparse tensor that has been checked once and laid out for speed, in memory or on disk.
 
-    `prepare` makes these; the constructor is not public.
+    Make one with `prepare`; the constructor is not public. Every solver takes it in place of a
+    torch tensor, and `mttkrp` uses it in your own training code.
+
+    It is a snapshot: later changes to the tensor that it was made from do not reach it, and no
+    gradient flows back to that tensor. It can be pickled and deep-copied, and used from several
+    threads at once. A pickle holds only the entries, which are laid out again when it is loaded.
+
+    Attributes:
+        shape: The length of each mode.
+        nnz: The number of stored entries. A coordinate that was given several times counts once.
+        dtype: The dtype of the values that were given.
+        device: The device on which it computes, and on which the factors must be.
+        algorithm: The layout in use: `"blocked"`, `"permuted"` or `"packed"`.
+        nbytes: The bytes of memory that it holds, which for a tensor on disk are few.
+
+    Example:
+        >>> indices = torch.tensor([[0, 0, 1], [2, 2, 0]])
+        >>> x = genten.prepare((indices, torch.tensor([1.0, 2.0, 4.0]), (2, 3)))
+        >>> x.shape, x.nnz, x.dtype
+        ((2, 3), 2, torch.float32)
     """
 
-    # What `from_table` left on the tensor that was prepared, if anything.
+    # The labels that `from_table` attached to the tensor that was prepared, if it came from there.
     _table_labels: Any = None
+    # How many repeated values a reader added up without being asked to. Completion warns of them.
     _summed_readings = 0
     _tensor: SparseTensor | DiskTensor
 
@@ -39,7 +60,7 @@ class PreparedTensor:
         coo = checked_coo(x)
         self._dtype = coo.dtype
         self._request = algorithm, rank
-        # With no work to share out, there is no region.
+        # A larger tensor reports no work, so that no region is opened and torch's threads run.
         work = coo.indices.numel() if coo.nnz <= _REGION_NONZEROS else 0
         region = PersistentRegion.for_work(coo.device, work)
         self._tensor, self._algorithm = region.run(lambda: lay_out(coo.widened(), algorithm, rank))
@@ -63,7 +84,7 @@ class PreparedTensor:
         self._handle = make_handle(functools.partial(_mttkrp, self._tensor))
 
     def _entries(self, purpose: str) -> Coo:
-        """Returns the entries in any order. `purpose` names what needs them in memory."""
+        """Returns the entries in any order. A warning of reading the disk names `purpose`."""
         tensor = self._tensor
         return tensor.coo(purpose) if isinstance(tensor, DiskTensor) else tensor.coo()
 
@@ -78,7 +99,7 @@ class PreparedTensor:
 
     @property
     def nnz(self) -> int:
-        """The number of stored entries, after repeated coordinates were added up."""
+        """The number of stored entries. A coordinate that was given several times counts once."""
         return self._tensor.nnz
 
     @property
@@ -88,7 +109,7 @@ class PreparedTensor:
 
     @property
     def device(self) -> torch.device:
-        """Where the entries are, and where the factors must be."""
+        """The device on which the tensor computes, and on which the factors must be."""
         return self._device
 
     @property
@@ -98,13 +119,37 @@ class PreparedTensor:
 
     @property
     def nbytes(self) -> int:
-        """All the memory that the tensor holds, which for one on disk is little."""
+        """The bytes of memory that the tensor holds, which for one on disk are few."""
         return self._tensor.nbytes
 
     def mttkrp(self, factors: Sequence[Tensor], mode: int, weights: Tensor | None = None) -> Tensor:
-        """Returns the (shape[mode], rank) MTTKRP, differentiable in the factors and the weights.
+        """Computes the matricized tensor times Khatri-Rao product (MTTKRP) for one mode.
 
-        `factors` has one (length, rank) matrix for every mode, and `weights` has shape (rank,).
+        Each entry is multiplied by its rows of the other modes' factors, and added to its own row
+        of the result. The result is differentiable in the factors and the weights, and the
+        backward pass uses the same layout.
+
+        Args:
+            factors: One matrix of shape (length, rank) for every mode, on this tensor's device.
+                If the tensor's values are floating, the factors must have their dtype. The values
+                in the factor of `mode` are not used.
+            mode: The mode whose rows the result has. A negative number counts from the end.
+            weights: A vector of shape (rank,) that multiplies the result's columns. None stands
+                for ones.
+
+        Returns:
+            A matrix of shape (shape[mode], rank), in the factors' dtype.
+
+        Raises:
+            ValueError: If the factors or weights do not fit the tensor or each other in number,
+                shape or device.
+            TypeError: If their dtypes differ or are not floating, or `mode` is not an integer.
+            IndexError: If `mode` is out of range.
+
+        Example:
+            >>> x = genten.prepare(torch.tensor([[1.0, 2.0], [0.0, 3.0]]))
+            >>> x.mttkrp([torch.ones(2, 1), torch.tensor([[10.0], [1.0]])], 0).tolist()
+            [[12.0], [3.0]]
         """
         return self._mttkrp_as(self._dtype, factors, mode, weights)
 
@@ -124,10 +169,19 @@ class PreparedTensor:
         return torch.ops._genten.prepared_mttkrp.default(self._handle, list(factors), mode, weights)
 
     def coo(self) -> tuple[Tensor, Tensor, tuple[int, ...]]:
-        """Copies the entries out, sorted: int64 indices (order, nnz), values (nnz,), and the shape.
+        """Returns a copy of the entries, sorted by coordinate.
 
-        Integer and boolean values come back as float64, and half-precision ones as float32,
-        because that is how their repeats were added up.
+        A tensor on disk is read into memory for this, with a warning if that exceeds its budget.
+
+        Returns:
+            The tuple `(indices, values, shape)`, with int64 indices of shape (order, nnz) and
+                values of shape (nnz,). Integer and boolean values come back as float64, and
+                half-precision ones as float32, because their repeats were added up in that dtype.
+
+        Example:
+            >>> indices, values, shape = genten.prepare(torch.tensor([[0.0, 2], [3, 0]])).coo()
+            >>> indices.tolist(), values.tolist(), shape
+            ([[0, 1], [1, 0]], [2.0, 3.0], (2, 2))
         """
         indices, values, shape = coalesce(
             self._entries("a copy of the entries")
@@ -135,9 +189,23 @@ class PreparedTensor:
         return indices, values.clone(), shape
 
     def to(self, device: torch.device | str | int) -> "PreparedTensor":
-        """Returns this tensor if it is on `device` already, and else one prepared there.
+        """Returns the tensor, prepared on a device.
 
-        A tensor on disk stays there, and each part is sent to the device as it is read.
+        A tensor on disk stays on disk, and each part is sent to the device as it is read.
+
+        Args:
+            device: The device, in any form that torch takes, such as `"cuda"`.
+
+        Returns:
+            This tensor itself if it is on that device already, and otherwise a new one.
+
+        Raises:
+            TypeError: If `device` is something else, such as a dtype.
+
+        Example:
+            >>> x = genten.prepare(torch.eye(2))
+            >>> x.to("cpu") is x
+            True
         """
         if not isinstance(device, torch.device | str | int):
             raise TypeError(f"device must name a device, but it is {device!r}")
@@ -197,14 +265,14 @@ def prepare_in_memory(
 
 
 def with_marks_of(x: Any, prepared: PreparedTensor) -> PreparedTensor:
-    """Passes on what a reader has left on a tensor."""
+    """Copies the table's labels and the count of summed readings from `x`, if it has them."""
     prepared._table_labels = getattr(x, "_table_labels", None)
     prepared._summed_readings = getattr(x, "_summed_readings", 0)
     return prepared
 
 
 def warn_of_a_dropped_gradient(x: Any) -> bool:
-    """Also says whether it has warned."""
+    """Warns if the values of `x` require a gradient, and returns whether it has warned."""
     values = x[1] if isinstance(x, tuple | list) else x
     drops = isinstance(values, Tensor) and values.requires_grad and torch.is_grad_enabled()
     if drops:
@@ -232,5 +300,5 @@ def _restore(
     return prepared
 
 
-# It checks all that it is given, so `torch.load` may call it under `weights_only`.
+# `_restore` checks all its arguments, so `torch.load` may call it under `weights_only`.
 torch.serialization.add_safe_globals([_restore])
