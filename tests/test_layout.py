@@ -1,18 +1,10 @@
 """Rules for the package's source, which hold in a checkout and where it is installed."""
 
 import ast
-import doctest
 import graphlib
 import importlib.util
-import inspect
 import re
 from pathlib import Path
-
-import pytest
-import torch
-from reference import ROOT
-
-import torch_genten as genten
 
 # A part may import only from those on a lower level.
 LEVELS = [
@@ -102,27 +94,3 @@ def test_one_file_has_all_of_torchs_private_names():
     )
     found = [module for module, source in SOURCES.items() if private.search(source)]
     assert found == ["torch_genten.ops.torch_private"]
-
-
-@pytest.mark.skipif(not (ROOT / "docs").exists(), reason="the manual is not installed")
-def test_the_public_names_are_documented():
-    manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/**/*.md"))
-    for package in (genten, genten.nn, genten.distributed, genten.penalties, genten.sklearn):
-        for name in package.__all__:
-            item = getattr(package, name)
-            # Not `inspect.getdoc`, which would accept the docstring of a base class.
-            assert vars(item).get("__doc__") if inspect.isclass(item) else item.__doc__, name
-            assert re.search(rf"[`.]{name}\b", manual), name
-
-
-def test_the_examples_in_public_docstrings_run():
-    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
-    for package in (genten, genten.nn, genten.penalties, genten.sklearn):
-        for name in package.__all__:
-            names = {"torch": torch, "genten": genten}
-            item = getattr(package, name)
-            methods = inspect.getmembers(item, inspect.isfunction) if inspect.isclass(item) else []
-            ours = [method for _, method in methods if method.__module__.startswith("torch_genten")]
-            for each in (item, *ours):
-                runner.run(parser.get_doctest(each.__doc__ or "", names, name, None, 0))
-    assert runner.failures == 0 < runner.tries

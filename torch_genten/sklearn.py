@@ -5,15 +5,16 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .objective.losses import find_loss
 from .results import CPModel
 from .solvers.api import cp_complete, gcp
-from .solvers.data import AnyArray, shape_of, take_array
+from .solvers.data import shape_of, take_array
 from .solvers.fold_in.api import fold_in
+from .solvers.options import LossName
 from .support import checks
 from .support.extras import require
+from .support.interfaces import TensorLike
 from .tensors import PreparedTensor
 from .tensors.arrays import convert_array
 
@@ -39,13 +40,14 @@ class CPTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     Args:
         rank: the number of components, and so of the features that come out.
         seed: for the start. None draws from NumPy's generator, as in scikit-learn.
-        loss: as in `gcp`. The default is least squares.
+        loss: the name of one of `gcp`'s losses, such as `"poisson"` for counts. `"gaussian"` is
+            least squares.
         nonnegative: whether the scores and the factors may have no negative entries.
         l2: the strength of a ridge on the factors. None is 0, unless the samples have NaN and the
             loss is least squares. It is then learned, as in `cp_complete`.
         sample_shape: the shape of one sample, if the samples come flattened as a matrix's rows.
         max_iter: the most iterations of the fit.
-        tol: its tolerance, as in `gcp`.
+        tol: the fit stops once an iteration gains less than this share.
 
     Attributes:
         model_: the `CPModel` of the training samples.
@@ -63,7 +65,7 @@ class CPTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         rank: int = 2,
         seed: int | None = None,
         *,
-        loss: str = "gaussian",
+        loss: LossName = "gaussian",
         nonnegative: bool = False,
         l2: float | None = None,
         sample_shape: Sequence[int] | None = None,
@@ -79,7 +81,7 @@ class CPTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         self.max_iter = max_iter
         self.tol = tol
 
-    def fit(self, X: AnyArray, y: object = None) -> Self:
+    def fit(self, X: TensorLike, y: object = None) -> Self:
         """Finds the components.
 
         Args:
@@ -89,6 +91,13 @@ class CPTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
         Returns:
             The transformer itself.
+
+        Raises:
+            ValueError: if a value is infinite or does not suit the loss, or an option is wrong.
+
+        Example:
+            >>> genten.sklearn.CPTransformer(1).fit(torch.ones(4, 3, 2)).model_.weights.shape
+            torch.Size([1])
         """
         x = self._as_tensor(X, reset=True)
         seed = check_random_state(None).randint(2**31) if self.seed is None else self.seed
@@ -103,7 +112,7 @@ class CPTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         self.n_iter_ = len(self.model_.history)
         return self
 
-    def transform(self, X: AnyArray) -> NDArray[Any]:
+    def transform(self, X: TensorLike) -> np.ndarray:
         """Finds the scores of some samples.
 
         Args:
@@ -112,6 +121,14 @@ class CPTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         Returns:
             An array of shape (samples, rank). A sample is about the sum of its scores times the
             components, which have unit norm.
+
+        Raises:
+            ValueError: if the samples have another shape than those that were fitted.
+
+        Example:
+            >>> transformer = genten.sklearn.CPTransformer(1).fit(torch.ones(4, 2, 2))
+            >>> transformer.transform(torch.full((1, 2, 2), 3.0)).round().tolist()
+            [[6.0]]
         """
         check_is_fitted(self)
         x = self._as_tensor(X, reset=False)

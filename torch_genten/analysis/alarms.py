@@ -14,12 +14,16 @@ from ..support.alerts import warn
 from .calibration import LEAST_SLICES, calibrate
 from .slice_measures import ERROR, FIRST_LABEL, VOLUME
 from .trends import Vector, robust_slope
+from .watching import rounded
 
 # The measures are compared by their logarithms. However regular the past has been, their standard
-# deviations are taken to be at least these: for the volume, the error, and the labels' totals.
-_LEAST_VOLUME_SPREAD, _LEAST_ERROR_SPREAD, _LEAST_LABEL_SPREAD = 0.06, 0.1, 0.15
+# deviations are taken to be at least these, so that a change of a few percent is no alarm.
+_LEAST_VOLUME_SPREAD = 0.06
+_LEAST_ERROR_SPREAD = 0.1
+_LEAST_LABEL_SPREAD = 0.15
 # Under least squares, anything below this share of the mean volume may be rounding.
 _ROUNDING = 1e-3
+# A label whose total has less chance than this is clearly wrong.
 _CLEAR_CHANCE = 1e-3
 
 
@@ -103,7 +107,7 @@ def _alarms(evidence: Evidence, count: int) -> Alarms:
     with np.errstate(divide="ignore"):
         p_values = -np.expm1(len(chances) * np.log1p(-by_measure.min(1)))
     p_values[np.isnan(expected)] = np.nan
-    usual = (np.exp(expected) - offset).clip(0)
+    usual = map(rounded, (np.exp(expected) - offset).clip(0))
     slices = zip(evidence.suspects, by_measure, volumes[-count:], usual, strict=True)
     return Alarms(torch.from_numpy(p_values), [_culprits(evidence, *each) for each in slices])
 

@@ -21,7 +21,9 @@ _HANDICAP = 3.0
 _LARGEST_MISS = 8.0
 # No miss is cut that is among this share of the smallest, so a weekly event counts in full.
 _ORDINARY_SHARE = 0.9
+# The spread is at least that of this many of the latest misses.
 _LATEST = 14
+# The tails are never taken to be lighter than those of Student's t with these degrees of freedom.
 _MOST_DEGREES = 10
 
 
@@ -72,13 +74,16 @@ def calibrate(series: Vector, count: int) -> Calibration:
 
 
 def _latest_spread(misses: Vector) -> float:
-    """Rough days come in spells. It takes more than two of them to make one."""
+    """Measures the latest misses, since large ones come in spells.
+
+    The worst two are cut down to the third, so that one outage does not hide the next.
+    """
     latest = np.sort(misses[~np.isnan(misses)][-_LATEST:])
     return float(np.sqrt(np.mean(np.minimum(latest, latest[-3]) ** 2)))
 
 
 def _degrees_of_freedom(misses: Vector, tries: int) -> int:
-    """They are few if the misses have had long tails, or are too few to show their spread well."""
+    """Gives few degrees to misses that have had long tails, or that are few themselves."""
     squares = (misses / (np.nanmax(misses) or 1)) ** 2
     kurtosis = np.nanmean(squares**2) / (np.nanmean(squares) ** 2 or 1)
     # Student's t has a kurtosis of 3 + 6 / (degrees − 4).

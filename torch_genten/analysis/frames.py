@@ -1,12 +1,12 @@
 """A model's loadings as people read them: as shares for counts, and in a tidy table."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from ..results import CPModel, Fitted
-from ..results.fitted import DataFrame
 from ..results.labels import mode_names
 from ..support.arithmetic import as_divisor
 from ..support.extras import require
@@ -27,7 +27,7 @@ def shown_factors(model: CPModel) -> tuple[list[Tensor], str]:
     return model.factors, ".2f"
 
 
-def to_frame(model: Fitted, more: Mapping[str, Sequence[Tensor]] | None = None) -> DataFrame:
+def to_frame(model: Fitted, more: Mapping[str, Sequence[Tensor]] | None = None) -> Any:
     """`more` names further columns, each as matrices that are shaped like the factors."""
     pandas = require("pandas", "to_frame")
     numbers = {"loading": model.factors, **(more or {})}

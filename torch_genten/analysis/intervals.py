@@ -1,29 +1,31 @@
 """`bootstrap`: how far each loading might be from the one that was fitted."""
 
 import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ..results import CPModel
-from ..results.fitted import DataFrame
 from ..results.labels import list_names, mode_names
-from ..solvers.als.missing import Coordinates
 from ..solvers.cp.degeneracy import DoubtfulModel, has_unique_components, name_components
-from ..solvers.data import AnyArray
 from ..solvers.driver.restarts import derived_seed
-from ..solvers.entry_weights import Weights
 from ..support import checks
 from ..support.alerts import warn
 from ..support.arithmetic import as_divisor
+from ..support.interfaces import Array, Coordinates, TensorLike
 from ..support.progress import Bar
 from ..tensors.coo import without
 from .comparison import column_sum_product
 from .frames import to_frame
 from .given_data import check_scale, take_given
 from .resampling import LEAST_STABILITY, Resampler, matched_to
+
+if TYPE_CHECKING:  # these are optional, and are imported only when they are used
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 # A sample moves the fit very little. With the usual tolerance, a refit would stop near its start.
 # The other losses need less of it than least squares, whose tolerance is on the fit.
@@ -37,7 +39,8 @@ class Intervals:
 
     Attributes:
         model: the model whose loadings these are.
-        low, high: the ends of each loading's interval, as matrices shaped like the factors.
+        low: the lower end of each loading's interval, as matrices shaped like the factors.
+        high: the upper ends, in the same form.
         level: the chance that an interval is meant to have of holding the true loading.
     """
 
@@ -46,15 +49,22 @@ class Intervals:
     high: list[Tensor]
     level: float
 
-    def to_frame(self) -> DataFrame:
-        """Returns the table of `CPModel.to_frame`, with the further columns `low` and `high`."""
+    def to_frame(self) -> "DataFrame":
+        """Lists the loadings with their intervals. It needs pandas.
+
+        Returns:
+            The table of `CPModel.to_frame`, with the further columns `low` and `high`.
+        """
         return to_frame(self.model, {"low": self.low, "high": self.high})
 
-    def plot(self, *, components: int = 16) -> Any:
-        """Returns the figure of `CPModel.plot`, with bands on its lines and whiskers on its bars.
+    def plot(self, *, components: int = 16) -> "Figure":
+        """Draws the model with its intervals. It needs matplotlib.
 
         Args:
             components: the number of components to draw, from the first.
+
+        Returns:
+            The figure of `CPModel.plot`, with bands on its lines and whiskers under its bars.
         """
         return self.model._plot(components, list(zip(self.low, self.high, strict=True)))
 
@@ -64,12 +74,12 @@ class Intervals:
 
 def bootstrap(
     model: CPModel,
-    x: AnyArray,
+    x: TensorLike,
     samples: int = 100,
     level: float = 0.95,
     seed: int | None = None,
     *,
-    entry_weights: Weights | None = None,
+    entry_weights: Array | Sequence[float] | None = None,
     missing: Coordinates | None = None,
     duplicates: str | None = None,
     progress: bool | None = None,
@@ -85,7 +95,7 @@ def bootstrap(
         samples: the number of refits.
         level: the chance that an interval holds the true loading, between 0 and 1.
         seed: for the resampling. None draws from torch's generator.
-        entry_weights: those that the fit was given, since the model does not keep them.
+        entry_weights: the weights that the fit was given, since the model does not keep them.
         missing: the unknown cells that the fit was given, for the same reason.
         duplicates: how the fit merged repeated coordinates, if not in its default way.
         progress: whether to show a progress bar. None shows one for a long run, on a terminal or
@@ -96,7 +106,9 @@ def bootstrap(
         `to_frame()` lists them beside the loadings, and its `plot()` draws them.
 
     Raises:
-        ValueError: if `x` does not have the model's shape and labels.
+        ValueError: if `x` does not have the model's shape and labels, or if the model was fitted
+            with weights that are not given, or with a function of yours that storing it has lost.
+        TypeError: if `model` is not a `CPModel`.
 
     Example:
         >>> counts = torch.tensor([[40, 21], [79, 42], [22, 9]])
@@ -145,7 +157,7 @@ def bootstrap(
     return Intervals(model, low, high, level)
 
 
-def _check_can_be_refitted(model: Any, x: AnyArray, entry_weights: Weights | None) -> None:
+def _check_can_be_refitted(model: Any, x: TensorLike, entry_weights: object) -> None:
     if not isinstance(model, CPModel):
         raise TypeError(f"model must be a CPModel, but it is a {type(model).__name__}")
     if model._objective.has_entry_weights and entry_weights is None:

@@ -4,25 +4,28 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor
 
 from ..results import CPModel
-from ..results.fitted import DataFrame
 from ..results.plots import Curve, plot_ranks
 from ..solvers.api import cp_als
 from ..solvers.cp.degeneracy import DoubtfulModel, has_unique_components, name_components
-from ..solvers.data import AnyArray
 from ..solvers.driver.restarts import derived_seed
 from ..solvers.tucker.api import tucker
 from ..support import checks
 from ..support.alerts import warn
 from ..support.extras import require
+from ..support.interfaces import TensorLike
 from ..support.progress import Bar
 from .core_consistency import core_consistency
 from .resampling import LEAST_STABILITY, Resampler, matched_to
+
+if TYPE_CHECKING:  # these are optional, and are imported only when they are used
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 _HOLDOUT = 0.2
 _RESAMPLED_FITS = 3
@@ -48,7 +51,7 @@ def least_sufficient(models: Sequence[CPModel]) -> CPModel | None:
     return min(sufficient, key=lambda model: len(model.weights))
 
 
-def stability_of(model: CPModel, x: AnyArray, seed: int, options: Mapping[str, Any]) -> Tensor:
+def stability_of(model: CPModel, x: TensorLike, seed: int, options: Mapping[str, Any]) -> Tensor:
     """Returns each component's mean cosine with its match in new fits to resampled data.
 
     `options` are those of the model's own fit.
@@ -69,11 +72,14 @@ class RankSelection:
         models: each rank's fit to all the data.
         held_out: the root mean square error on the cells that were kept out, or the mean loss if
             that is not least squares.
-        standard_error: that of `held_out`.
+        standard_error: the standard error of `held_out`, as a mean over those cells.
         stability: a vector with each component's mean cosine with its match in fits to resampled
             data. Near 1, the component does not depend on the noise or on the start.
+            A component of noise mostly gets 0.5 or less.
         core_consistency: near 100 if the components need not interact, and far lower at too high
-            a rank. It is None where it does not apply.
+            a rank (Bro and Kiers, 2003). It is None unless the fit is by least squares on all
+            cells without weights, with three modes or more that are no shorter than the rank. It
+            is also None for a tensor on disk, and where rank ** (order − 1) exceeds 4,096.
     """
 
     rank: int
@@ -88,11 +94,13 @@ class RankSelection:
         """The fit to all the data at the chosen rank."""
         return self.models[self.rank]
 
-    def to_frame(self) -> DataFrame:
-        """Returns a pandas table with a row for each rank.
+    def to_frame(self) -> "DataFrame":
+        """Lists the measures in a table. It needs pandas.
 
-        Its columns are `rank`, `chosen`, `held_out`, `standard_error`, `core_consistency`,
-        `least_stability`, and `stability`, which holds a list.
+        Returns:
+            A data frame with a row for each rank. Its columns are `rank`, `chosen`, `held_out`,
+            `standard_error`, `core_consistency`, `least_stability`, and `stability`, which holds
+            a list.
         """
         rows = [
             {
@@ -108,8 +116,12 @@ class RankSelection:
         ]
         return require("pandas", "to_frame").DataFrame(rows).astype({"core_consistency": float})
 
-    def plot(self) -> Any:
-        """Returns a matplotlib figure of the three measures against the rank."""
+    def plot(self) -> "Figure":
+        """Draws the held-out error, the stability and the core consistency against the rank.
+
+        Returns:
+            A matplotlib figure, with the chosen rank marked.
+        """
         curves = [
             Curve(held_out_name(self.model), self.held_out, self.standard_error),
             Curve(
@@ -139,10 +151,10 @@ def held_out_name(model: CPModel) -> str:
 
 
 def select_rank(
-    x: AnyArray,
+    x: TensorLike,
     ranks: Iterable[int],
     solver: Callable[..., CPModel] = cp_als,
-    **options: Any,
+    **options: object,
 ) -> RankSelection:
     """Fits each of some ranks, and picks the least that predicts unseen cells as well as any.
 
@@ -164,6 +176,7 @@ def select_rank(
 
     Raises:
         ValueError: if `ranks` is empty, or an option suits only one rank.
+        TypeError: if `ranks` is no list of integers, or `solver` is none of the three.
 
     Example:
         >>> _ = torch.manual_seed(0)
@@ -183,8 +196,9 @@ def select_rank(
         raise ValueError("holdout is 0, but select_rank compares the ranks on held-out cells")
     progress = options.pop("progress", None)
     bar = Bar(None if progress is None else checks.check_flag("progress", progress))
-    if options.get("seed") is None:
-        options["seed"] = int(torch.randint(2**62, (), device="cpu"))
+    seed = options.get("seed")
+    seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+    options["seed"] = seed = checks.check_seed("seed", seed)
 
     trials, models, stability, consistency, doubts = {}, {}, {}, {}, {}
     for rank in bar(ranks, "select_rank"):
@@ -193,7 +207,7 @@ def select_rank(
         with warnings.catch_warnings(record=True, action="always") as doubts[rank]:
             models[rank] = model = solver(x, rank, progress=False, **options)
         with warnings.catch_warnings(action="ignore"):
-            stability[rank] = stability_of(model, x, options["seed"], options)
+            stability[rank] = stability_of(model, x, seed, options)
         is_complete = options.get("missing") is None
         consistency[rank] = core_consistency(model, x) if is_complete else None
 

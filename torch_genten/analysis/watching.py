@@ -21,6 +21,7 @@ from .slice_measures import ERROR, Parts, cell_totals, measure_slices, worst_of_
 REMEMBERED_SLICES = 200
 # A tensor of up to this many entries stays with its model, so that the fit need not measure it.
 _KEPT_ENTRIES = 1 << 18
+# For each new slice, this many of the worst cells are kept, and of each mode's worst labels.
 _SUSPECTS = 3
 # The measures need no more digits than this, and files are smaller without the rest.
 _DIGITS = 6
@@ -43,7 +44,8 @@ def watch_fitted_slices(model: CPModel, data: Data) -> Watch:
         kept = data._replace(tensor=tensor.map_values(torch.clone))
         twin = model._with(model.weights, *model.factors)
         return Watch(functools.partial(_measure_last_slices, twin, kept, every_mode))
-    # A mode takes as long to measure as a whole fit by least squares may.
+    # Measuring one mode can take half as long as a whole fit by least squares, so a large tensor
+    # has only its likely modes of time measured. Beside a Poisson fit, the cost is small.
     dated = [m for m, rows in enumerate((model.labels or {}).values()) if mostly_dates(rows)]
     modes = dated or (every_mode if model._counts_events else [])
     return Watch(_measure_last_slices(model, data, modes))
@@ -109,14 +111,14 @@ def watch_new_slices(model: CPModel, x: Coo, mode: int, used_rows: Mapping[int, 
             own.pop(mode, None)
             true = {m: int(used_rows[m][row]) if m in used_rows else row for m, row in own.items()}
             cell = [true.get(m) for m in range(len(x.shape))]
-            observed, expected = map(_rounded, numbers)
+            observed, expected = map(rounded, numbers)
             suspects[place] += [[number, cell, observed, expected]] * (observed != expected)
     return Watch({mode: before + _as_lists(measures)}, suspects)
 
 
-def _rounded(number: float) -> float:
+def rounded(number: float) -> float:
     return float(f"{number:.{_DIGITS}g}")
 
 
 def _as_lists(measures: Tensor) -> Measures:
-    return [list(map(_rounded, row)) for row in measures.tolist()]
+    return [list(map(rounded, row)) for row in measures.tolist()]

@@ -46,7 +46,7 @@ class Schedule(NamedTuple):
 
 
 def is_date(label: str) -> bool:
-    """Takes a bare number for a date only if it is such as 20240304."""
+    """Says whether a label is a date. A bare number is one only in the form 20240304."""
     is_number = NUMBER.fullmatch(label) and not (len(label) == 8 and label.isdecimal())
     return not is_number and dates.looks_like_date(label)
 
@@ -76,7 +76,7 @@ def moments_of(labels: Sequence[str], date_order: str | None) -> list[Hashable |
 
 
 def schedule_of(labels: Sequence[str]) -> Schedule | None:
-    """Returns None unless all the labels are dates or times that can be read in only one way."""
+    """Places labels on a calendar, or returns None unless each is an unambiguous date or time."""
     if not mostly_dates(labels):
         return None
     moments = list(map(dates.split_moment, labels))
@@ -105,7 +105,7 @@ def _start_of_month(less: datetime.timedelta, number: int) -> str:
 
 
 def _of_days(days: list[datetime.date]) -> Schedule:
-    """Three or more dates may stand for weeks, or for months by their first or their last day."""
+    """Finds the step between dates: a day, or for three or more perhaps a week or some months."""
     (day_number, day_label), (month_number, _) = _PERIODS["day"], _PERIODS["month"]
     are_enough = len(set(days)) > 2
     for shift in (datetime.timedelta(0), datetime.timedelta(1)) if are_enough else ():

@@ -2,19 +2,21 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
+import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ..support.checks import FLOATING, working_dtype
+from ..support.interfaces import Coordinates, TableLike
 from .labels import Labels
 
-# Row numbers as a tensor, an array or nested lists; or a table of labels, from any library.
-Cells = Any
-# That of pandas, which is imported only when one is made.
-DataFrame = Any
+if TYPE_CHECKING:  # pandas is optional, and is imported only when a frame is made
+    from pandas import DataFrame
+
+# An argument of `Tensor.to`.
+Target = torch.device | torch.dtype | Tensor | str | int | bool | None
 
 
 class Record(NamedTuple):
@@ -22,9 +24,15 @@ class Record(NamedTuple):
 
     Attributes:
         iteration: its number, counted from 1.
-        loss: the objective after it, penalties included.
-        fit: 1 − ‖X − M‖ / ‖X‖ after it, or None unless the loss is least squares.
+        loss: the value that the solver minimises, after the iteration. It includes any penalties.
+        fit: 1 − ‖X − M‖ / ‖X‖ for the data X and the model M after the iteration. It is None
+            unless the loss is least squares.
         seconds: the time that it took.
+
+    Example:
+        >>> first = genten.cp_als(torch.ones(2, 3), 1).history[0]
+        >>> first.iteration, round(first.fit, 2)
+        (1, 1.0)
     """
 
     iteration: int
@@ -61,7 +69,7 @@ class Fitted(tuple[Tensor, list[Tensor]]):
     converged: bool
     labels: Labels | None
     held_out: float | None = None
-    # That of `held_out`, or 0 if it is not known.
+    # The standard error of `held_out`, or 0 if it is not known.
     _standard_error = 0.0
     # The number by which rows without labels are shown first: that of the file which was fitted.
     _index_base = 0
@@ -82,12 +90,16 @@ class Fitted(tuple[Tensor, list[Tensor]]):
 
     @property
     def factors(self) -> list[Tensor]:
-        """One (length, rank) matrix for each mode."""
+        """One matrix for each mode, with a row for each label and a column for each component."""
         return self[1]
 
     @property
     def fit(self) -> float | None:
-        """1 − ‖X − M‖ / ‖X‖. None if the loss was not least squares, or is not known."""
+        """How much of the data X the model M explains: 1 − ‖X − M‖ / ‖X‖, which is 1 at best.
+
+        It is None if the loss was not least squares, or if the model came without a history. A
+        tensor of zeros has a fit of 1.
+        """
         return self.history[-1].fit if self.history else None
 
     @property
@@ -95,7 +107,7 @@ class Fitted(tuple[Tensor, list[Tensor]]):
         return tuple(len(factor) for factor in self.factors)
 
     def _shortfall(self) -> float:
-        """Ranks the models of one run: the lowest is the best."""
+        """Returns a number by which the models of one run are compared. The lowest is the best."""
         if self.held_out is not None:
             return self.held_out
         # The fit keeps its digits where the loss does not, but it knows nothing of a penalty.
@@ -127,12 +139,26 @@ class Fitted(tuple[Tensor, list[Tensor]]):
         vars(twin).update(vars(self), history=list(self.history))
         return twin
 
-    def to(self, *arguments: Any, **options: Any) -> Self:
-        """Returns the model on another device or in another dtype, with all else that it holds.
+    def to(self, *arguments: Target, **options: Target) -> Self:
+        """Moves the model to another device, or casts it to another dtype.
 
-        It takes the arguments of `Tensor.to`.
+        Args:
+            *arguments: a device, a dtype or both, as `torch.Tensor.to` takes them.
+            **options: the same by name, as `device=` and `dtype=`.
+
+        Returns:
+            A model with the same labels, history and objective. This one is not changed.
+
+        Raises:
+            TypeError: if the dtype is not a real floating one.
+            OverflowError: if a weight is too large for the dtype.
+
+        Example:
+            >>> genten.cp_als(torch.ones(2, 3), 1).to(torch.float64).weights.dtype
+            torch.float64
         """
-        moved = self._with(*(t.to(*arguments, **options) for t in self._tensors().values()))
+        move: Callable[..., Tensor] = Tensor.to
+        moved = self._with(*(move(t, *arguments, **options) for t in self._tensors().values()))
         moved.labels = copy.deepcopy(self.labels)
         dtype = moved[0].dtype
         if dtype not in FLOATING:
@@ -142,14 +168,24 @@ class Fitted(tuple[Tensor, list[Tensor]]):
             raise OverflowError(f"the model's {self._FIRST} would exceed {dtype}")
         return moved
 
-    def numpy(self) -> tuple[NDArray[Any], list[NDArray[Any]]]:
-        """Copies the pair to NumPy, for tlviz, pyttb and TensorLy's NumPy backend."""
+    def numpy(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Copies the model to NumPy, in the form that TLViz and TensorLy's NumPy backend take.
+
+        Returns:
+            The weights, or a Tucker model's core, and the list of factors. For pyttb, pass them
+            as `pyttb.ktensor(factors, weights)`. Half precision becomes float32.
+
+        Example:
+            >>> weights, factors = genten.cp_als(torch.ones(2, 3), 1).numpy()
+            >>> factors[1].shape
+            (3, 1)
+        """
         dtype = working_dtype(self[0].dtype)
         tensors = (t.detach().cpu().to(dtype, copy=True) for t in self._tensors().values())
         first, *factors = (tensor.numpy() for tensor in tensors)
         return first, factors
 
-    def predict(self, indices: Cells, *, original_scale: bool = False) -> Tensor:
+    def predict(self, indices: Coordinates | TableLike, *, original_scale: bool = False) -> Tensor:
         """Returns the model's value at each of some cells.
 
         Args:
@@ -163,7 +199,8 @@ class Fitted(tuple[Tensor, list[Tensor]]):
             The values, of shape (n,), in the order of the cells.
 
         Raises:
-            ValueError: if the table has a label that the model lacks.
+            ValueError: if the table has a label that the model lacks, or lacks a column.
+            IndexError: if a row number lies outside its mode.
 
         Example:
             >>> sales = {"shop": ["a", "a", "b", "b"], "day": [1, 2, 1, 2], "n": [1, 2, 3, 6]}
@@ -174,13 +211,16 @@ class Fitted(tuple[Tensor, list[Tensor]]):
         """
         return self._analysis.predict(self, indices, original_scale)
 
-    def to_frame(self) -> DataFrame:
+    def to_frame(self) -> "DataFrame":
         """Lists every entry of every factor in a table. It needs pandas.
 
         Returns:
             A data frame with the columns `mode`, `label`, `component` (counted from 1) and
             `loading`. Under the Poisson loss there is also `share`: the part of the component's
             events that have this label.
+
+        Raises:
+            ImportError: if pandas is not installed.
 
         Example:
             >>> genten.gcp(torch.tensor([[1, 3], [1, 3]]), 1).to_frame()["share"].round(2).tolist()

@@ -34,7 +34,7 @@ def continued_rows(factor: Tensor, penalties: Sequence[Penalty], steps: int, nam
 
 
 def continued_labels(labels: Labels, name: str, steps: int) -> Labels:
-    """If the mode's slices were transformed each in its own way, the new ones get the mean way."""
+    """Adds labels for the new rows. Where slices were scaled or centred, those get the average."""
     longer = [*labels[name], *following_labels(labels[name], steps)]
     absent = absent_labels(labels).get(name)
     transform = transform_of(labels)

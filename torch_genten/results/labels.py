@@ -67,13 +67,13 @@ torch.serialization.add_safe_globals([TransformedLabels, Calendar])
 
 
 def absent_labels(labels: Mapping[str, Any] | None) -> dict[str, list[str]]:
-    """By the name of each mode that has a `Calendar` with gaps, returns those."""
+    """Returns the dates that the table lacked, by the name of each mode that has any."""
     modes = (labels or {}).items()
     return {name: rows.absent for name, rows in modes if isinstance(rows, Calendar) and rows.absent}
 
 
 def with_calendars(labels: Labels, absent: Mapping[str, Iterable[str]]) -> Labels:
-    """Undoes the loss of `absent_labels`, as when labels are stored as plain lists."""
+    """Marks the absent dates again, on labels that were stored as plain lists."""
     return labels | {name: Calendar(labels[name], map(str, gaps)) for name, gaps in absent.items()}
 
 

@@ -11,7 +11,10 @@ from ..support.arithmetic import as_divisor, gram_product, largest_magnitude
 
 
 def pair_off(first: list[Tensor], second: list[Tensor]) -> tuple[list[int], list[float]]:
-    """Gives each component of `first` one of `second`, the most alike first, and their cosines."""
+    """Matches the components of two models greedily, the most alike pair first.
+
+    Returns for each component of `first` its partner in `second`, and the cosine between the two.
+    """
     pairs = zip(first, second, strict=True)
     cosines = torch.stack([normalize(a, dim=0).T @ normalize(b, dim=0) for a, b in pairs])
     alike = cosines.prod(0).abs().cpu()

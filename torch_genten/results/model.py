@@ -1,7 +1,7 @@
 """A fitted CP model."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
@@ -10,7 +10,8 @@ from ..objective import Objective
 from ..objective.penalties import Penalty, Smooth
 from ..support.checks import check_integer
 from ..support.extras import require
-from .fitted import Cells, Fitted
+from ..support.interfaces import Coordinates, ModelLike, TableLike, TensorLike
+from .fitted import Fitted
 from .fitted import Record as Record  # pickles look for it here
 from .forecasts import continued_labels, continued_rows
 from .labels import Labels, find_mode, mode_names, transform_of
@@ -18,29 +19,46 @@ from .measures import component_shares
 from .new_slices import NewSlices, Stream, Watch
 from .plots import Band, plot_components
 from .timelines import Gaps, checked_gaps
+from .top_labels import TopLabels
+
+if TYPE_CHECKING:  # matplotlib is optional, and is imported only when a figure is drawn
+    from matplotlib.figure import Figure
 
 
 class CPModel(Fitted):
-    """The pair `(weights, factors)`, with an account of the run that found it.
+    """A fitted CP model: a sum of components, each a weight times one column of every factor.
 
-    Solvers and `load` make these; the constructor is not public.
+    It unpacks as the pair `(weights, factors)`. The columns have unit length, and the heaviest
+    component comes first. From a generated start, each column's largest entry is positive, except
+    in the last mode that may be negative.
+
+    The solvers and `load` make these; the constructor is not public. Once `torch_genten` is
+    imported, `torch.load` reads one with its default `weights_only`. In a notebook, a model shows
+    as a table of its first components.
 
     Attributes:
-        history: one record for each iteration, with `iteration`, `loss`, `fit` and `seconds`.
-        converged: whether the run ended by its own stopping rule.
-        labels: for each mode's name, the labels of its rows. None if none were given.
-        held_out: on the entries that `holdout` kept out, the root mean square error, or the mean
-            loss if that is not least squares. None if none were kept out.
+        history: a `Record` for each iteration of the fit.
+        converged: whether the fit ended by its own stopping rule, and not at `max_iter`.
+        labels: for each mode's name, the labels of its rows. It is None if the fit was given none.
+        held_out: the error on the entries that `holdout` kept out. That is the root mean square
+            error under least squares, and else the mean loss. It is None if none were kept out.
+
+    Example:
+        >>> weights, factors = genten.cp_als(torch.ones(2, 8), 1)
+        >>> round(weights.item(), 3), [tuple(factor.shape) for factor in factors]
+        (4.0, [(2, 1), (8, 1)])
     """
 
     _FIRST = "weights"
-    # What was minimised, and the share of the entries that was kept out of that.
+    # The loss and the penalties that the fit minimised.
     _objective: Objective
+    # The share of the entries that the fit kept out.
     _holdout: float
     # The three matrices of a learned `RowPrior`, as nested lists.
     _prior: list[Any] | None
-    # What the last `update` left for the next.
+    # The discounts and the errors that the last `update` recorded.
     _stream: Stream | None
+    # The measures of the latest slices, against which `update` judges new ones.
     _watch: Watch
     # By mode, the rows of the slices of which nothing was known, where the rows are in an order.
     _gaps: dict[int, list[int]]
@@ -107,7 +125,8 @@ class CPModel(Fitted):
         """Each component's share, of shape (rank,). They add up to 1.
 
         Under the Poisson loss it is of the events that the model expects, and otherwise of the
-        model's sum of squares. A component that mainly cancels others can have a negative one.
+        model's sum of squares over all cells. A component that mainly cancels others can have a
+        negative share.
         """
         return component_shares(*self, of_sum=self._counts_events)
 
@@ -144,29 +163,33 @@ class CPModel(Fitted):
 
     def top(
         self,
-        indices: Cells,
+        indices: Coordinates | Sequence[int] | TableLike,
         mode: int | str,
         k: int = 10,
-        exclude: Any = None,
+        exclude: TensorLike | TableLike | None = None,
         *,
         original_scale: bool = False,
-    ) -> Any:
+    ) -> torch.return_types.topk | TopLabels:
         """Finds the rows of one mode at which the model is largest, for each of some queries.
 
         Args:
             indices: the queries' row numbers, of shape (order, n), or (order,) for one.
-                `indices[mode]` is ignored. It may also be a table as in `predict`, which needs no
-                column for `mode`.
-            mode: its number, or its name among the labels.
+                `indices[mode]` is ignored. For a model with labels, it may be a table with a row
+                for each query, and a column for every mode but `mode`.
+            mode: the mode of the candidates, by its number or its name.
             k: how many to find. A mode of fewer rows gives them all.
             exclude: a tensor or a table whose cells are left out, such as the data that were
                 fitted. Of a dense tensor, those are the cells that the model took as its entries.
-            original_scale: as in `predict`. The candidates are then ranked on that scale.
+            original_scale: whether to undo the model's `transform`, and rank on that scale.
 
         Returns:
             `(values, indices)` as from `torch.topk`, each of shape (n, k) or (k,), the best first.
             Where `exclude` leaves fewer than `k`, the rest have the value −inf and the index −1.
             The answer to a table also has `labels`, with a list for each query, and `to_frame()`.
+
+        Raises:
+            ValueError: if a query has a label that the model lacks, or `exclude` another shape.
+            IndexError: if a row number lies outside its mode.
 
         Example:
             >>> plays = {"user": ["ann", "ann", "bo"], "song": ["hey", "yo", "hey"]}
@@ -176,13 +199,13 @@ class CPModel(Fitted):
         """
         return self._analysis.top(self, indices, mode, k, exclude, original_scale)
 
-    def residuals(self, x: Any, mode: int | str) -> Tensor:
+    def residuals(self, x: TensorLike, mode: int | str) -> Tensor:
         """Measures the model's error on each slice of some data. Weights are not applied.
 
         Args:
             x: any array that `cp_als` takes, in the model's shape. One from `from_table` or xarray
                 is matched by label, and may have only some of the model's labels.
-            mode: its number, or its name among the labels.
+            mode: the mode whose slices are measured, by its number or its name.
 
         Returns:
             A float64 vector on the CPU, with a number for each slice of `x`, or NaN if nothing of
@@ -190,6 +213,9 @@ class CPModel(Fitted):
             `cp_complete` its root mean square. Under the Poisson loss it is the squared error as
             a multiple of what chance would give, so about 1 for a good fit, whatever the volume.
             Under other losses it is the mean of the loss above the least that it could be.
+
+        Raises:
+            ValueError: if `x` has another shape, an unknown label, or another transform.
 
         Example:
             >>> model = genten.cp_als(torch.ones(2, 2), 1)
@@ -199,14 +225,20 @@ class CPModel(Fitted):
         return self._analysis.residuals(self, x, mode)
 
     def forecast(self, mode: int | str, steps: int) -> Self:
-        """Returns the model with more rows after the last of a mode that has `Smooth`.
+        """Continues the model past the end of a mode that was fitted with the penalty `Smooth`.
 
-        They are the rows that this penalty likes best. So with a period they repeat its recent
-        pattern, and without one they stay level. The weights and the old rows are not changed.
+        The new rows are those that the penalty finds smoothest. So with a period they repeat the
+        recent pattern, and without one they stay level.
 
         Args:
-            mode: its number, or its name among the labels.
+            mode: the mode to continue, by its number or its name.
             steps: the number of new rows. Their labels continue dates, or evenly spaced numbers.
+
+        Returns:
+            A longer model, with the same weights and the same old rows.
+
+        Raises:
+            ValueError: if the mode has no `Smooth`, or a cyclic one.
 
         Example:
             >>> x = torch.tensor([[1.0, 5.0, 1.0, 5.0, 1.0]])
@@ -233,12 +265,42 @@ class CPModel(Fitted):
     def _gaps_of(self, mode: int) -> Gaps:
         return Gaps(self._gaps.get(mode, []), mode in self._objective.modes_with(Smooth))
 
-    def cp_copy(self) -> Any:
-        """Copies the model to a TensorLy `CPTensor`. Its `cp_permute_factors` calls this."""
+    def cp_copy(self) -> ModelLike:
+        """Copies the model to TensorLy, whose `cp_permute_factors` calls this method.
+
+        Returns:
+            A TensorLy `CPTensor`. TensorLy's backend must be one that works on torch tensors.
+
+        Raises:
+            ImportError: if TensorLy is not installed.
+
+        Example:
+            >>> import tensorly
+            >>> with tensorly.backend_context("torch_genten"):
+            ...     genten.cp_als(torch.ones(2, 3), 1).cp_copy().rank
+            1
+        """
         return require("tensorly.cp_tensor", "cp_copy").CPTensor(tuple(self)).cp_copy()
 
-    def plot(self, *, components: int = 16) -> Any:
-        """Returns a matplotlib figure of the first `components`, and of the run's progress."""
+    def plot(self, *, components: int = 16) -> "Figure":
+        """Draws each component in each mode, and below them how the fit went.
+
+        A mode whose rows have an order, such as dates, is drawn as a line. Any other shows its
+        heaviest labels as bars.
+
+        Args:
+            components: the number of components to draw, from the first.
+
+        Returns:
+            A matplotlib figure, which `savefig` writes to a file. No window is opened.
+
+        Raises:
+            ImportError: if matplotlib is not installed.
+
+        Example:
+            >>> len(genten.cp_als(torch.ones(2, 3), 1).plot().axes)
+            3
+        """
         return self._plot(components, None)
 
     def _plot(self, components: int, bands: Sequence[Band] | None) -> Any:

@@ -85,9 +85,11 @@ class NewSlices(_Shares):
 
     Attributes:
         explained: the share of their sum of squares, or under the Poisson loss of their deviance
-            from one rate for each slice.
+            from one rate for each slice. It is negative if that rate does better than the model.
         by_slice: that share for each slice. It is 0 for an empty one.
-        errors: for each slice, what `CPModel.residuals` would give.
+        errors: for each slice, the norm of its residual. Under the Poisson loss, it is the squared
+            error as a multiple of what chance would give, and so about 1 at any volume. A stored
+            model that has no p-values has deviances here, until its next update.
 
     Example:
         >>> days = torch.poisson(torch.full((5, 4, 31), 20.0), torch.Generator().manual_seed(0))

@@ -17,7 +17,7 @@ from .timelines import FEW_ROWS, Gaps, Timeline, timeline_of
 _LABEL_CHARACTERS = 42
 _MARKED_POINTS = 31
 _MOST_RANK_TICKS = 16
-# Without grey, which marks a negative bar.
+# These are matplotlib's colours without its grey, which is kept for negative bars.
 _COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")
 
 # The lower and the upper ends of the intervals of a factor, or of one of its columns.

@@ -13,18 +13,22 @@ from ..support import dates
 from .calendars import is_date
 from .labels import NUMBER
 
-# With no more rows than this, bars show them all.
+# A mode with at most this many rows is drawn as bars, since they can show every row.
 FEW_ROWS = 5
-# More numbers than this are identifiers, unless neighbouring rows are alike.
+# A mode with more numeric labels than this is taken to hold identifiers, which have no order,
+# unless its neighbouring rows have similar loadings.
 _MAX_ORDERED_NUMBERS = 400
-# A column may hold so many labels that are no dates, such as an empty one, or this share of them.
-_STRAYS, _STRAY_SHARE = 2, 0.02
+# A mode is still drawn as a line if a few of its labels, such as an empty one, have no place on
+# it. The limit is the larger of this number and this share of the labels.
+_STRAYS = 2
+_STRAY_SHARE = 0.02
 # Databases write dates outside these years for "never" and "always".
 _YEARS = range(1000, 2900)
 _SAMPLED_LABELS = 40
 # Dates are regular if most steps between them are within this share of their median, as months are.
-# A step that is the second number times as long is then a gap.
-_REGULAR_SHARE, _GAP_STEPS = 0.15, 1.5
+_REGULAR_SHARE = 0.15
+# Among regular dates, a step of more than this many times the median is a gap in the line.
+_GAP_STEPS = 1.5
 
 
 class Gaps(NamedTuple):
@@ -35,7 +39,7 @@ class Gaps(NamedTuple):
 
 
 def checked_gaps(stored: Any, shape: Sequence[int]) -> dict[int, list[int]]:
-    """Reads the pairs of a mode and its rows, as which a model stores them."""
+    """Reads a stored model's unknown slices, which are pairs of a mode and a list of its rows."""
     gaps = {int(mode): list(map(int, rows)) for mode, rows in stored}
     if not all(0 <= row < shape[mode] for mode, rows in gaps.items() for row in rows):
         raise ValueError("the model's unknown slices are not among its rows")
@@ -82,7 +86,7 @@ class Timeline(NamedTuple):
         return [range(max(run[0] - 1, 0), min(run[-1] + 2, len(self.rows))) for run in inner]
 
     def _longest_step(self) -> datetime.timedelta | None:
-        """Returns the longest that is no gap, if the places are regular dates."""
+        """Returns the longest step that is no gap, or None unless the places are regular dates."""
         if not isinstance(self.places[0], datetime.datetime):
             return None
         steps = [(b - a).total_seconds() for a, b in itertools.pairwise(self.places)]
@@ -92,7 +96,7 @@ class Timeline(NamedTuple):
 
 
 def timeline_of(factor: Tensor, labels: Sequence[str] | None, index_base: int) -> Timeline | None:
-    """Returns None if the mode has no order."""
+    """Places a mode's rows along a line, or returns None if they have no order."""
     if labels is None:
         rows = list(range(len(factor)))
         return Timeline(rows, [row + index_base for row in rows]) if _is_smooth(factor) else None

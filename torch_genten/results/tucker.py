@@ -15,9 +15,20 @@ _PRODUCTS_AT_ONCE = 1 << 22
 
 
 class TuckerModel(Fitted):
-    """The pair `(core, factors)`. `history`, `converged` and `labels` are as in a `CPModel`.
+    """A fitted Tucker model: a small dense core, multiplied along each mode by a factor.
 
-    `tucker` and `load` make these; the constructor is not public.
+    It unpacks as the pair `(core, factors)`. `tucker` and `load` make these; the constructor is
+    not public.
+
+    Attributes:
+        history: a `Record` for each iteration of the fit.
+        converged: whether the fit ended by its own stopping rule, and not at `max_iter`.
+        labels: for each mode's name, the labels of its rows. It is None if the fit was given none.
+
+    Example:
+        >>> core, factors = genten.tucker(torch.rand(5, 4, 3), (2, 2, 1), seed=0)
+        >>> tuple(core.shape), tuple(factors[0].shape)
+        ((2, 2, 1), (5, 2))
     """
 
     _FIRST = "core"
