@@ -11,7 +11,7 @@ CXX_FILES := $(wildcard csrc/*.h csrc/*.cpp csrc/*/*.h csrc/*/*.cpp)
 TEST_CXX_FILES := $(wildcard tests/native/*.cpp tests/simulated_gpu/simulator/machine/*.*)
 EXTENSION := torch_genten/_C.abi3.so
 
-.PHONY: demo test test-triton browser gpu-code gpu-simulated gpu-counts tensorly-suite portability wheel lint build clean
+.PHONY: demo docs test test-triton browser gpu-code gpu-simulated gpu-counts tensorly-suite portability wheel lint build clean
 
 demo: build
 	.venv/bin/python examples/stdlib_calls.py
@@ -23,8 +23,12 @@ test: build .venv/test-tools
 test-triton: build .venv/test-tools
 	$(PYTEST) -k triton
 
-browser: build .venv/test-tools
-	$(PYTEST) tests/cli/in_browser.py
+# The site goes to build/site. A broken link, or a docstring that disagrees with its signature, fails it.
+docs: .venv/docs-tools
+	.venv/bin/mkdocs build --strict
+
+browser: build .venv/test-tools docs
+	$(PYTEST) tests/browser/report.py tests/browser/manual.py
 
 # Without conftest.py, since a process that interprets Triton cannot compile it.
 gpu-code: build .venv/test-tools
@@ -73,6 +77,10 @@ build: .venv/installed
 	touch $@
 
 .venv/test-tools: requirements-test.txt .venv/build-tools
+	$(PIP) -r $<
+	touch $@
+
+.venv/docs-tools: requirements-docs.txt .venv/build-tools
 	$(PIP) -r $<
 	touch $@
 

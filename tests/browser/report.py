@@ -1,10 +1,8 @@
 """The report in a real browser, with labels that try to become markup. `make browser` runs this."""
 
 import csv
-import shutil
 
 import pytest
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from torch_genten.cli import main
@@ -25,7 +23,7 @@ MODE = "<b>who</b>"
 
 
 @pytest.fixture(scope="module")
-def page(tmp_path_factory):
+def page(browser, tmp_path_factory):
     """Each label has a day and a component to itself, and the later ones are heavier."""
     folder = tmp_path_factory.mktemp("report")
     table, labels = folder / "<i>&.csv", [*HOSTILE, *SCRIPTS, *ESCAPED]
@@ -35,17 +33,8 @@ def page(tmp_path_factory):
     line = ["cp", str(table), "--modes", f"{MODE},day", "--value", "v", "--init", "svd"]
     assert main([*line, "--rank", str(len(labels)), "--report", str(folder / "r.html")]) == 0
 
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    # No name resolves, so neither the page nor the browser reaches a network.
-    for flag in ("--headless", "--no-sandbox", "--host-resolver-rules=MAP * ~NOTFOUND"):
-        options.add_argument(flag)
-    options.add_argument("--disable-dev-shm-usage")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    service = webdriver.ChromeService(shutil.which("chromedriver"))
-    with webdriver.Chrome(options, service) as browser:
-        browser.get((folder / "r.html").as_uri())
-        yield browser
+    browser.get((folder / "r.html").as_uri())
+    return browser
 
 
 def texts(page, selector):
