@@ -26,7 +26,7 @@ from .tensors import PreparedTensor
 
 _register_former_modules()
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CPModel",
