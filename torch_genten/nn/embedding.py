@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..results.model import CPModel
 from ..support import checks
 from .ranks import check_rank
 
@@ -34,16 +35,47 @@ torch.serialization.add_safe_globals([_SparseFactors])
 
 
 class CPEmbedding(torch.nn.Module):
-    """Scores coordinates by Σ_r Π_m factors[m][indices[m], r].
+    """A CP model whose factors are parameters, to be trained with any loss and optimizer.
+
+    The module gives each cell of a tensor a score. It looks up one row of each mode's factor,
+    multiplies those rows entry by entry, and sums the product. With three modes, the score of the
+    cell (i, j, k) is `(factors[0][i] * factors[1][j] * factors[2][k]).sum()`.
+
+    The constructor draws random factors, and `from_model` starts from a fitted model.
+    `torch.onnx.export` writes the module as look-ups and products.
 
     Args:
-        shape: the length of each mode, such as (entities, relations, entities).
-        rank: the number of components.
-        sparse: whether gradients are sparse, as for `torch.nn.Embedding`. A step's cost then
-            follows the batch, and not the factors.
+        shape: the length of each mode, such as (entities, relations, entities). There must be from
+            2 to 64 modes.
+        rank: the number of components, which is the length of each row. It must be at least 1.
+        sparse: whether the gradients are sparse tensors that hold only the rows of the batch, as
+            those of `torch.nn.Embedding(sparse=True)` do. The cost of a training step then depends
+            on the batch, and not on the lengths of the modes. It needs an optimizer that takes
+            sparse gradients, such as `torch.optim.SparseAdam` or `SGD`.
+        device: the device of the factors. None means torch's default device.
+        dtype: the dtype of the factors. None means torch's default dtype.
 
     Attributes:
-        factors: one (length, rank) parameter for each mode.
+        factors (torch.nn.ParameterList): one (length, rank) parameter for each mode. With `sparse`,
+            the list is also an instance of `torch.nn.EmbeddingBag`, though it has no `weight`,
+            because `DistributedDataParallel` takes sparse gradients only from torch's embeddings.
+        shape (tuple[int, ...]): the length of each mode.
+        rank (int): the number of components.
+        sparse (bool): whether the gradients are sparse.
+
+    Raises:
+        TypeError: if `shape` is not a sequence of integers, `rank` is not an integer, or `sparse`
+            is not a boolean.
+        ValueError: if `shape` has a negative length or too few or too many modes, or `rank` is
+            below 1.
+        MemoryError: if the factors would not fit in the machine's memory.
+
+    Example:
+        >>> embedding = genten.nn.CPEmbedding((50, 4, 60), rank=8)
+        >>> facts = torch.tensor([[0, 7], [1, 3], [59, 2]])  # the cells (0, 1, 59) and (7, 3, 2)
+        >>> (embedding(facts) - 1).square().mean().backward()
+        >>> [tuple(factor.grad.shape) for factor in embedding.factors]
+        [(50, 8), (4, 8), (60, 8)]
     """
 
     # For modules that were pickled without it.
@@ -84,16 +116,50 @@ class CPEmbedding(torch.nn.Module):
             factors.__class__ = _SparseFactors if self.sparse else torch.nn.ParameterList
 
     def reset_parameters(self) -> None:
-        """Draws normal factors, at which the scores have a standard deviation of 0.1."""
+        """Draws new factors, in place, from a normal distribution.
+
+        Its spread is chosen so that the scores have a standard deviation of 0.1.
+
+        Example:
+            >>> embedding = genten.nn.CPEmbedding((5, 6), rank=2)
+            >>> before = embedding.factors[0].detach().clone()
+            >>> embedding.reset_parameters()
+            >>> torch.equal(embedding.factors[0], before)
+            False
+        """
         deviation = (0.1 / self.rank**0.5) ** (1 / len(self.shape))
         for factor in self.factors:
             torch.nn.init.normal_(factor, std=deviation)
 
     @classmethod
     def from_model(
-        cls, model: tuple[Tensor | None, Sequence[Tensor]], *, sparse: bool = False
+        cls, model: CPModel | tuple[Tensor | None, Sequence[Tensor]], *, sparse: bool = False
     ) -> Self:
-        """Makes a trainable copy of a model or of `(weights, factors)`, with the same scores."""
+        """Makes a trainable copy of a CP model, whose scores are that model's values.
+
+        The module has no weights of its own. Each component's weight is spread evenly over the
+        factors, so that one learning rate suits them all.
+
+        Args:
+            model: a fitted `CPModel`, or a pair `(weights, factors)` of torch tensors. `factors`
+                has one (length, rank) matrix for each mode, and `weights` has shape (rank,), or is
+                None for weights of 1. The model is not changed.
+            sparse: whether the gradients are sparse tensors that hold only the rows of the batch.
+
+        Returns:
+            A new module, with the dtype and the device of the model's factors.
+
+        Raises:
+            TypeError: if the factors and the weights are not dense torch tensors of one floating
+                dtype, or `sparse` is not a boolean.
+            ValueError: if they differ in rank or in device, or there are fewer than two factors.
+
+        Example:
+            >>> weights, factors = torch.tensor([4.0]), [torch.ones(3, 1), torch.ones(5, 1)]
+            >>> embedding = genten.nn.CPEmbedding.from_model((weights, factors))
+            >>> embedding(torch.tensor([[0, 2], [1, 4]])).tolist()
+            [4.0, 4.0]
+        """
         weights, factors = model
         checks.check_factors(factors, weights, len(factors), "model")
         first = factors[0]
@@ -110,16 +176,24 @@ class CPEmbedding(torch.nn.Module):
         return module
 
     def forward(self, indices: Tensor, mode: int | None = None) -> Tensor:
-        """Scores coordinates, or every candidate for one of their modes.
+        """Scores some cells, or every candidate for one of their modes.
 
         Args:
-            indices: the coordinates, of shape (order, *).
-            mode: if given, the result is that of `scores`. Unlike that method, this call passes
-                through wrappers such as `DistributedDataParallel`, and with `sparse` all its
-                gradients are sparse.
+            indices: the coordinates of the cells, as int64 or int32, counted from 0. The shape is
+                (order, ...), where the order is the number of modes.
+            mode: None scores the given cells. A mode's number, which may be negative, scores every
+                index of that mode in place of `indices[mode]`, as `scores` does. Unlike `scores`,
+                this call goes through wrappers such as `DistributedDataParallel`. With `sparse`,
+                that mode's gradient is then a sparse tensor that holds every row.
 
         Returns:
-            The scores, of shape (*), or with `mode` of shape (*, shape[mode]).
+            The scores, of shape (...), or with `mode` of shape (..., shape[mode]).
+
+        Raises:
+            TypeError: if `indices` has another dtype, or `mode` is not an integer.
+            ValueError: if `indices` does not have one row for each mode.
+            IndexError: if an index or `mode` is out of range. In training on a GPU, a bad index may
+                be reported only by a later call.
 
         Example:
             >>> embedding = genten.nn.CPEmbedding((50, 4, 60), rank=8)
@@ -139,10 +213,30 @@ class CPEmbedding(torch.nn.Module):
         return torch.ops.genten.cp_values(flat, list(self.factors)).view(indices.shape[1:])
 
     def scores(self, indices: Tensor, mode: int) -> Tensor:
-        """Scores every candidate for `mode`, by one matrix product.
+        """Scores every candidate for one mode, by a single matrix product.
 
-        `indices` has shape (order, *), and its row `mode` is ignored. The result has shape
-        (*, shape[mode]). The gradient of that mode's factor is always dense.
+        The gradient of that mode's factor is dense, even with `sparse`. Under
+        `DistributedDataParallel`, call the wrapper with `mode` instead: `ddp.module.scores`
+        bypasses it, and leaves the gradients unsynchronized.
+
+        Args:
+            indices: the coordinates of some cells, as int64 or int32, counted from 0. The shape is
+                (order, ...), where the order is the number of modes. `indices[mode]` is ignored.
+            mode: the mode whose every index is tried. A negative number counts from the end.
+
+        Returns:
+            The scores, of shape (..., shape[mode]).
+
+        Raises:
+            TypeError: if `indices` has another dtype, or `mode` is not an integer.
+            ValueError: if `indices` does not have one row for each mode.
+            IndexError: if an index or `mode` is out of range.
+
+        Example:
+            >>> embedding = genten.nn.CPEmbedding((50, 4, 60), rank=8)
+            >>> questions = torch.tensor([[0, 7], [1, 3], [0, 0]])  # (0, 1, ?) and (7, 3, ?)
+            >>> embedding.scores(questions, mode=2).topk(5).indices.shape
+            torch.Size([2, 5])
         """
         return self._score_candidates(indices, mode, sparse=False)
 

@@ -125,7 +125,7 @@ class CPLayer(nn.Module):
 
     @property
     def weight(self) -> Tensor:
-        """The weight of the plain layer that this equals, built anew on each reading."""
+        """The weight of the equivalent plain layer, built anew each time it is read."""
         if torch.jit.is_scripting():  # type: ignore[attr-defined]
             pass  # TorchScript then leaves the other branch uncompiled
         elif (
@@ -140,6 +140,7 @@ class CPLayer(nn.Module):
     @property
     @no_type_check
     def bias(self):  # noqa: ANN201
+        """The bias that is added to the output, or None if the layer has none."""
         return self.expand.bias
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -205,7 +206,36 @@ class _CPConv(CPLayer):
 
     @classmethod
     def from_conv(cls, conv: nn.Module, rank: int) -> Self:
-        """Fits a layer with `rank` components in each group to `conv`, and keeps its options."""
+        """Makes a CP layer that approximates a trained convolution.
+
+        The weight is decomposed by alternating least squares, so as to minimise the error in the
+        weight itself. To fit a layer to its outputs on real inputs, which is usually more accurate,
+        use `compress` with `calibration`.
+
+        Args:
+            conv: a `torch.nn.Conv1d`, `Conv2d` or `Conv3d`, whichever matches this class. It is not
+                changed. If it has been pruned, the pruned weight is decomposed.
+            rank: the number of components in each group, at least 1.
+
+        Returns:
+            A new layer with the stride, padding, padding mode, dilation, groups, bias, dtype,
+            device, `requires_grad` and training mode of `conv`.
+
+        Raises:
+            TypeError: if `conv` is another kind of layer, its weight is complex, or `rank` is not
+                an integer.
+            ValueError: if `rank` is below 1, the weight holds NaN or infinity, or `conv` is a lazy
+                layer that has not been called yet.
+            MemoryError: if the factors would not fit in the machine's memory.
+
+        Example:
+            >>> conv = torch.nn.Conv2d(8, 16, 3, stride=2)
+            >>> layer = genten.nn.CPConv2d.from_conv(conv, rank=6)
+            >>> layer.stride, layer.weight.shape == conv.weight.shape
+            ((2, 2), True)
+            >>> [sum(p.numel() for p in each.parameters()) for each in (conv, layer)]
+            [1168, 214]
+        """
         return cls._from(conv, rank)
 
     def _built_weight(self) -> Tensor:
@@ -214,21 +244,160 @@ class _CPConv(CPLayer):
         return guarded(full.view(self.out_channels, -1, *self.depthwise.kernel_size))
 
     def forward(self, input: Tensor) -> Tensor:
+        """Convolves the input, by running the three stages in turn.
+
+        Args:
+            input: a tensor of shape (batch, in_channels, ...) or (in_channels, ...), where the dots
+                stand for one spatial axis for each axis of the kernel.
+
+        Returns:
+            A tensor with `out_channels` channels, of the shape that the plain convolution returns.
+
+        Raises:
+            RuntimeError: if the input's shape, dtype or device does not suit the layer.
+
+        Example:
+            >>> genten.nn.CPConv1d(4, 6, 3, rank=2)(torch.randn(5, 4, 20)).shape
+            torch.Size([5, 6, 18])
+        """
         return self.expand(self.depthwise(self.reduce(input)))
 
 
 class CPConv1d(_CPConv):
-    """A `Conv1d` as a pointwise, a depthwise and a pointwise one. `rank` is for each group."""
+    """A 1-D convolution whose weight is a CP model: a smaller stand-in for `torch.nn.Conv1d`.
+
+    The layer runs three convolutions, called its stages. `reduce` is pointwise, and mixes the input
+    channels into `rank` channels. `depthwise` filters each of those with a kernel of its own.
+    `expand` is pointwise, and mixes them into the output channels. With one group and a kernel of
+    `k` entries, that takes `rank * (in_channels + k + out_channels)` weights in place of
+    `in_channels * k * out_channels`.
+
+    The constructor draws random weights, for training from scratch. `from_conv` approximates a
+    trained convolution, and `compress` does so for a whole network.
+
+    Args:
+        in_channels: the number of channels of the input.
+        out_channels: the number of channels of the output.
+        kernel_size: the length of the kernel.
+        rank: the number of components in each group, at least 1. A higher rank can represent more
+            weights, and costs more parameters and time.
+        stride: the step between positions of the kernel.
+        padding: the number of entries added at both ends of the input. `"valid"` adds none,
+            and `"same"` keeps the input's size, which needs a stride of 1.
+        dilation: the spacing of the kernel's entries.
+        groups: the number of independent groups into which the channels are split. It must divide
+            both `in_channels` and `out_channels`.
+        bias: whether to add a trainable bias to the output.
+        padding_mode: what the padding holds: `"zeros"`, `"reflect"`, `"replicate"` or `"circular"`.
+        device: the device of the parameters. None means torch's default device.
+        dtype: the dtype of the parameters. None means torch's default dtype.
+
+    Attributes:
+        reduce (torch.nn.Conv1d): the first stage, from `in_channels` to `groups * rank` channels.
+        depthwise (torch.nn.Conv1d): the middle stage, which applies the kernel. If you assign to
+            the layer's `stride`, `padding`, `dilation` or `padding_mode`, this stage follows.
+        expand (torch.nn.Conv1d): the last stage, from `groups * rank` to `out_channels` channels.
+        rank (int): the number of components in each group.
+        weight (Tensor): the weight of the equivalent plain convolution. It is built anew each time
+            you read it, and `forward` never builds it. Writing to it does not change the layer, and
+            warns: write to the stages' weights instead.
+        bias (Tensor | None): the bias of `expand`, or None if the layer has no bias.
+
+    Raises:
+        TypeError: if `rank` is not an integer.
+        ValueError: if `rank` is below 1, `groups` does not divide the numbers of channels, or
+            `padding` or `padding_mode` is not valid.
+        MemoryError: if the parameters would not fit in the machine's memory.
+
+    Example:
+        >>> layer = genten.nn.CPConv1d(16, 32, kernel_size=3, rank=8, padding=1)
+        >>> x = torch.randn(4, 16, 10)
+        >>> layer(x).shape
+        torch.Size([4, 32, 10])
+        >>> plain = torch.nn.functional.conv1d(x, layer.weight, layer.bias, padding=1)
+        >>> torch.allclose(layer(x), plain, atol=1e-4)
+        True
+    """
 
     _PLAIN = nn.Conv1d
 
 
 class CPConv2d(_CPConv):
-    """A `Conv2d` as a pointwise, a depthwise and a pointwise one. `rank` is for each group."""
+    """A 2-D convolution whose weight is a CP model: a smaller stand-in for `torch.nn.Conv2d`.
+
+    The layer runs three convolutions, called its stages. `reduce` is pointwise, and mixes the input
+    channels into `rank` channels. `depthwise` filters each of those with a kernel of its own.
+    `expand` is pointwise, and mixes them into the output channels. With one group and a kernel of
+    `k` entries, that takes `rank * (in_channels + k + out_channels)` weights in place of
+    `in_channels * k * out_channels`.
+
+    The constructor draws random weights, for training from scratch. `from_conv` approximates a
+    trained convolution, and `compress` does so for a whole network.
+
+    Args:
+        in_channels: the number of channels of the input.
+        out_channels: the number of channels of the output.
+        kernel_size: the size of the kernel: one number, or (height, width).
+        rank: the number of components in each group, at least 1. A higher rank can represent more
+            weights, and costs more parameters and time.
+        stride: the step between positions of the kernel: one number, or one for each axis.
+        padding: the number of entries added at both ends of the input: one number, or one for each
+            axis. `"valid"` adds none, and `"same"` keeps the input's size, which needs a stride
+            of 1.
+        dilation: the spacing of the kernel's entries: one number, or one for each axis.
+        groups: the number of independent groups into which the channels are split. It must divide
+            both `in_channels` and `out_channels`.
+        bias: whether to add a trainable bias to the output.
+        padding_mode: what the padding holds: `"zeros"`, `"reflect"`, `"replicate"` or `"circular"`.
+        device: the device of the parameters. None means torch's default device.
+        dtype: the dtype of the parameters. None means torch's default dtype.
+
+    Attributes:
+        reduce (torch.nn.Conv2d): the first stage, from `in_channels` to `groups * rank` channels.
+        depthwise (torch.nn.Conv2d): the middle stage, which applies the kernel. If you assign to
+            the layer's `stride`, `padding`, `dilation` or `padding_mode`, this stage follows.
+        expand (torch.nn.Conv2d): the last stage, from `groups * rank` to `out_channels` channels.
+        rank (int): the number of components in each group.
+        weight (Tensor): the weight of the equivalent plain convolution. It is built anew each time
+            you read it, and `forward` never builds it. Writing to it does not change the layer, and
+            warns: write to the stages' weights instead.
+        bias (Tensor | None): the bias of `expand`, or None if the layer has no bias.
+
+    Raises:
+        TypeError: if `rank` is not an integer.
+        ValueError: if `rank` is below 1, `groups` does not divide the numbers of channels, or
+            `padding` or `padding_mode` is not valid.
+        MemoryError: if the parameters would not fit in the machine's memory.
+
+    Example:
+        >>> layer = genten.nn.CPConv2d(16, 32, kernel_size=3, rank=8, padding=1)
+        >>> x = torch.randn(4, 16, 10, 10)
+        >>> layer(x).shape
+        torch.Size([4, 32, 10, 10])
+        >>> plain = torch.nn.functional.conv2d(x, layer.weight, layer.bias, padding=1)
+        >>> torch.allclose(layer(x), plain, atol=1e-4)
+        True
+    """
 
     _PLAIN = nn.Conv2d
 
     def forward(self, input: Tensor) -> Tensor:
+        """Convolves a batch of images, or a single one, by running the three stages in turn.
+
+        Args:
+            input: a tensor of shape (batch, in_channels, height, width) or
+                (in_channels, height, width).
+
+        Returns:
+            A tensor with `out_channels` channels, of the shape that `torch.nn.Conv2d` returns.
+
+        Raises:
+            RuntimeError: if the input's shape, dtype or device does not suit the layer.
+
+        Example:
+            >>> genten.nn.CPConv2d(4, 6, 3, rank=2, stride=2)(torch.randn(5, 4, 9, 9)).shape
+            torch.Size([5, 6, 4, 4])
+        """
         if torch.jit.is_scripting():  # type: ignore[attr-defined]
             pass  # TorchScript then leaves the other branch uncompiled
         elif self._gains_from_products(input):
@@ -257,13 +426,101 @@ class CPConv2d(_CPConv):
 
 
 class CPConv3d(_CPConv):
-    """A `Conv3d` as a pointwise, a depthwise and a pointwise one. `rank` is for each group."""
+    """A 3-D convolution whose weight is a CP model: a smaller stand-in for `torch.nn.Conv3d`.
+
+    The layer runs three convolutions, called its stages. `reduce` is pointwise, and mixes the input
+    channels into `rank` channels. `depthwise` filters each of those with a kernel of its own.
+    `expand` is pointwise, and mixes them into the output channels. With one group and a kernel of
+    `k` entries, that takes `rank * (in_channels + k + out_channels)` weights in place of
+    `in_channels * k * out_channels`.
+
+    The constructor draws random weights, for training from scratch. `from_conv` approximates a
+    trained convolution, and `compress` does so for a whole network.
+
+    Args:
+        in_channels: the number of channels of the input.
+        out_channels: the number of channels of the output.
+        kernel_size: the size of the kernel: one number, or (depth, height, width).
+        rank: the number of components in each group, at least 1. A higher rank can represent more
+            weights, and costs more parameters and time.
+        stride: the step between positions of the kernel: one number, or one for each axis.
+        padding: the number of entries added at both ends of the input: one number, or one for each
+            axis. `"valid"` adds none, and `"same"` keeps the input's size, which needs a stride
+            of 1.
+        dilation: the spacing of the kernel's entries: one number, or one for each axis.
+        groups: the number of independent groups into which the channels are split. It must divide
+            both `in_channels` and `out_channels`.
+        bias: whether to add a trainable bias to the output.
+        padding_mode: what the padding holds: `"zeros"`, `"reflect"`, `"replicate"` or `"circular"`.
+        device: the device of the parameters. None means torch's default device.
+        dtype: the dtype of the parameters. None means torch's default dtype.
+
+    Attributes:
+        reduce (torch.nn.Conv3d): the first stage, from `in_channels` to `groups * rank` channels.
+        depthwise (torch.nn.Conv3d): the middle stage, which applies the kernel. If you assign to
+            the layer's `stride`, `padding`, `dilation` or `padding_mode`, this stage follows.
+        expand (torch.nn.Conv3d): the last stage, from `groups * rank` to `out_channels` channels.
+        rank (int): the number of components in each group.
+        weight (Tensor): the weight of the equivalent plain convolution. It is built anew each time
+            you read it, and `forward` never builds it. Writing to it does not change the layer, and
+            warns: write to the stages' weights instead.
+        bias (Tensor | None): the bias of `expand`, or None if the layer has no bias.
+
+    Raises:
+        TypeError: if `rank` is not an integer.
+        ValueError: if `rank` is below 1, `groups` does not divide the numbers of channels, or
+            `padding` or `padding_mode` is not valid.
+        MemoryError: if the parameters would not fit in the machine's memory.
+
+    Example:
+        >>> layer = genten.nn.CPConv3d(16, 32, kernel_size=3, rank=8, padding=1)
+        >>> x = torch.randn(4, 16, 5, 5, 5)
+        >>> layer(x).shape
+        torch.Size([4, 32, 5, 5, 5])
+        >>> plain = torch.nn.functional.conv3d(x, layer.weight, layer.bias, padding=1)
+        >>> torch.allclose(layer(x), plain, atol=1e-4)
+        True
+    """
 
     _PLAIN = nn.Conv3d
 
 
 class CPLinear(CPLayer):
-    """A `Linear` as two, with `rank` features between them."""
+    """A linear layer whose weight has a low rank: a smaller stand-in for `torch.nn.Linear`.
+
+    The layer runs two linear layers, called its stages, with `rank` features between them. That
+    takes `rank * (in_features + out_features)` weights in place of `in_features * out_features`.
+
+    The constructor draws random weights, for training from scratch. `from_linear` approximates a
+    trained layer, and `compress` does so for a whole network.
+
+    Args:
+        in_features: the length of the input's last axis.
+        out_features: the length of the output's last axis.
+        rank: the number of features between the two stages, at least 1.
+        bias: whether to add a trainable bias to the output.
+        device: the device of the parameters. None means torch's default device.
+        dtype: the dtype of the parameters. None means torch's default dtype.
+
+    Attributes:
+        reduce (torch.nn.Linear): the first stage, from `in_features` to `rank` features.
+        expand (torch.nn.Linear): the second stage, from `rank` to `out_features` features.
+        rank (int): the number of features between the stages.
+        weight (Tensor): the (out_features, in_features) weight of the equivalent plain layer. It is
+            built anew each time you read it, and `forward` never builds it. Writing to it does not
+            change the layer, and warns: write to the stages' weights instead.
+        bias (Tensor | None): the bias of `expand`, or None if the layer has no bias.
+
+    Raises:
+        TypeError: if `rank` is not an integer.
+        ValueError: if `rank` is below 1.
+        MemoryError: if the parameters would not fit in the machine's memory.
+
+    Example:
+        >>> layer = genten.nn.CPLinear(100, 50, rank=4, bias=False)
+        >>> sum(p.numel() for p in layer.parameters()), layer.weight.shape
+        (600, torch.Size([50, 100]))
+    """
 
     _PLAIN = nn.Linear
     __jit_unused_properties__ = ()
@@ -296,7 +553,34 @@ class CPLinear(CPLayer):
 
     @classmethod
     def from_linear(cls, linear: nn.Module, rank: int) -> Self:
-        """Makes the truncated SVD of `linear`, and keeps its options."""
+        """Makes a layer that approximates a trained linear layer, by a truncated SVD.
+
+        No weight of this rank is closer to the original. To fit a layer to its outputs on real
+        inputs instead, use `compress` with `calibration`.
+
+        Args:
+            linear: a `torch.nn.Linear`, or the `Conv1D` that GPT-2 uses in the transformers
+                library. It is not changed. If it has been pruned, the pruned weight is decomposed.
+            rank: the number of singular values to keep, at least 1.
+
+        Returns:
+            A new layer with the bias, dtype, device, `requires_grad` and training mode of `linear`.
+            Its `weight` is (out_features, in_features), even if it was made from a `Conv1D`.
+
+        Raises:
+            TypeError: if `linear` is another kind of layer, its weight is complex, or `rank` is not
+                an integer.
+            ValueError: if `rank` is below 1, the weight holds NaN or infinity, or `linear` is a
+                lazy layer that has not been called yet.
+            MemoryError: if the factors would not fit in the machine's memory.
+
+        Example:
+            >>> linear = torch.nn.Linear(20, 10)
+            >>> linear.weight.data = torch.rand(10, 2) @ torch.rand(2, 20)  # a weight of rank 2
+            >>> layer = genten.nn.CPLinear.from_linear(linear, rank=2)
+            >>> torch.allclose(layer.weight, linear.weight, atol=1e-4)
+            True
+        """
         return cls._from(linear, rank)
 
     def _weight_shape(self) -> tuple[int, ...]:
@@ -306,4 +590,19 @@ class CPLinear(CPLayer):
         return guarded(self.expand.weight @ self.reduce.weight)
 
     def forward(self, input: Tensor) -> Tensor:
+        """Applies the layer to the last axis of the input.
+
+        Args:
+            input: a tensor of shape (..., in_features).
+
+        Returns:
+            A tensor of shape (..., out_features).
+
+        Raises:
+            RuntimeError: if the input's shape, dtype or device does not suit the layer.
+
+        Example:
+            >>> genten.nn.CPLinear(8, 3, rank=2)(torch.randn(5, 7, 8)).shape
+            torch.Size([5, 7, 3])
+        """
         return self.expand(self.reduce(input))

@@ -84,24 +84,55 @@ class Timing(NamedTuple):
 
 @dataclass(frozen=True)
 class Report:
-    """What `compress` did to a network. It prints as a table.
+    """What `compress` did to a network, and how much its output has changed. It prints as a table.
+
+    Every count of parameters or multiply-adds is a named pair, `before` and `after`. Every error is
+    relative: the norm of the difference, divided by the norm of the original.
 
     Attributes:
-        layers: one for each chosen layer, skipped ones too.
-        parameters, multiply_adds: of the chosen layers that could be replaced.
-        model_parameters: of the whole model.
-        model_multiply_adds: of the whole model. Without calibration batches, of its convolutions,
-            linear layers and recurrent layers.
-        per_sample: whether multiply-adds are for one sample. Without calibration batches the
-            sizes are not known, and they are for one output position of each layer.
-        left: every module whose parameters were not replaced, chosen or not.
-        output_error: the largest relative error among `outputs`, or None without calibration.
-        held_out: the number of samples on which that was measured, which were not fitted. If it
-            is 0, the only batch could not be split, and served for both.
-        comparisons: each trial of shared factors, won or lost.
-        outputs: the error and the agreement of each tensor that the model returns.
-        seconds: the measured time of both models for the first calibration batch, after
-            `for_inference`. It is None without calibration.
+        layers: an entry for each chosen layer, with its `name`, `rank`, `parameters`,
+            `multiply_adds`, `weight_error`, `output_error` and `skipped`. For a layer that was not
+            replaced, `rank` is None and `skipped` gives the reason. With calibration a layer is
+            fitted to its outputs, so its `weight_error` can be large. Without calibration,
+            `output_error` is None.
+        parameters: the total parameters of the chosen layers that could be replaced, which are
+            those that count towards `ratio`.
+        multiply_adds: the total multiply-adds of those layers.
+        model_parameters: the parameters of the whole model.
+        model_multiply_adds: the multiply-adds of the whole model, in matrix products, convolutions,
+            attention and recurrent layers. Without calibration, only its convolutions, linear
+            layers and recurrent layers are counted.
+        per_sample: whether multiply-adds are for one sample of the first batch. It is False without
+            calibration, when the input's size is not known. They are then for one output position
+            of each layer.
+        left: an entry for each module that keeps its parameters, chosen or not, with its `name`,
+            its number of `parameters`, their `share` of the original model's, and the `reason`.
+        output_error: the largest error among `outputs`, or None if there are none.
+        held_out: the number of samples on which `outputs` were measured, and which were kept out of
+            the fitting. It is 0 without calibration, or if the only batch could not be split and so
+            served for both.
+        comparisons: an entry for each trial of shared factors against separate SVDs. It has the
+            `mode` along which the weights were stacked (`"projections"`, `"heads"` or `"depth"`),
+            the names of the `layers`, `cp_parameters`, `svd_parameters`, `cp_error`, `svd_error`,
+            and whether the shared factors were `kept`.
+        outputs: an entry for each floating-point tensor that the model returns, with its `name` and
+            `error`. If the tensor may be logits, `agreement` is the share of the `compared` samples
+            or positions that keep their top class, and otherwise it is None. There are no entries
+            without calibration.
+        seconds: the measured time of the first calibration batch, `before` and `after`, with both
+            models through `for_inference`. It is the median of up to 15 `runs`, or as many as fit
+            in one second, or in three for `speedup`. `samples` is the size of the batch, and
+            `widened` says whether half precision was timed in float32. It is None without
+            calibration, or if the timing failed.
+
+    Example:
+        >>> linear = torch.nn.Linear(64, 64, bias=False)
+        >>> linear.weight.data = torch.randn(64, 4) @ torch.randn(4, 64)  # a weight of rank 4
+        >>> smaller, report = genten.nn.compress(linear, ratio=4, layers="*")
+        >>> report.parameters
+        Change(before=4096, after=1024)
+        >>> report.layers[0].rank, report.layers[0].weight_error < 0.001
+        (8, True)
     """
 
     layers: list[LayerReport]
@@ -119,7 +150,11 @@ class Report:
 
     @property
     def agreement(self) -> float | None:
-        """The agreement of the first output that is named as logits, or else that may be logits."""
+        """The share of held-out samples or positions that keep their top class.
+
+        It is that of the first output that is named as logits, or else of the first that may be
+        logits. It is None if there is no such output, or there was no calibration.
+        """
         ranked = sorted(self.outputs, key=lambda output: "logit" not in output.name)
         return next((output.agreement for output in ranked if output.compared), None)
 

@@ -2,7 +2,7 @@
 
 import collections
 import inspect
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,9 +11,14 @@ from torch import Tensor, nn
 from ...kernels.devices import is_failure_of_the_machine
 from ...ops.torch_private import tensors_in, with_tensors_mapped
 
-# The last eighth of the samples is held out, but no more batches than make up this many.
-_HELD_OUT_SHARE, _HELD_OUT_SAMPLES = 1 / 8, 32
-# The first batches stand for the shapes of all. They have at least so many samples.
+# One call's inputs: a tensor, a tuple or list of arguments, or a dict of keyword arguments.
+Batch = Tensor | Sequence[object] | Mapping[str, object]
+
+# This share of the samples, taken from the end, is held out to judge the result.
+_HELD_OUT_SHARE = 1 / 8
+# The largest number of samples to hold out.
+_HELD_OUT_SAMPLES = 32
+# The first batches, up to at least this many samples, are taken as typical of all in their shapes.
 _FIRST_SAMPLES = 8
 
 

@@ -61,10 +61,34 @@ def _compute_unstored_buffers(skeleton: Any) -> None:
 
 
 def from_pretrained(folder: str | os.PathLike[str]) -> nn.Module:
-    """Opens a folder that a compressed model's `save_pretrained` wrote.
+    """Loads a compressed model of the transformers library from the folder where it was saved.
 
-    The model is on the CPU and in eval mode, and its weights have the dtypes that were stored.
-    The full-size weights are never built, and no code from the folder is run.
+    Use this in place of that library's own `from_pretrained`, which cannot make CP layers. The
+    full-size weights are never built. No code from the folder is run, so the model's class must be
+    one of transformers' own. For any other class, use `load_compressed`.
+
+    Args:
+        folder: a local folder that the compressed model's `save_pretrained` wrote, with the weights
+            in one file or in shards.
+
+    Returns:
+        The model, on the CPU and in eval mode, with the dtypes that were stored.
+
+    Raises:
+        ImportError: if transformers is not installed.
+        FileNotFoundError: if the folder lacks `config.json` or a file of weights.
+        ValueError: if a file of weights or their index is damaged, the class is not one of
+            transformers' own, or it has a buffer that is neither stored nor computed on loading.
+        RuntimeError: if the weights do not fit the architecture that `config.json` describes.
+
+    Example:
+        With `model` from transformers, and `batches` of its inputs:
+
+        >>> smaller, report = genten.nn.compress(
+        ...     model, ratio=1.5, layers="*", calibration=batches
+        ... )  # doctest: +SKIP
+        >>> smaller.save_pretrained("smaller")  # doctest: +SKIP
+        >>> restored = genten.nn.from_pretrained("smaller")  # doctest: +SKIP
     """
     transformers, folder = require("transformers", "from_pretrained"), Path(folder)
     if not (folder / "config.json").is_file():

@@ -11,7 +11,7 @@ from ...ops.torch_private import hooks_of, tensors_in
 from ...support.alerts import warn
 from ..fused import FusedCPConv2d, has_fused_form, made_contiguous
 from ..layers import CPConv2d, is_bare
-from .batches import answer, as_arguments, call, check_module, not_a_lone_sample, two_samples
+from .batches import Batch, answer, as_arguments, call, check_module, not_a_lone_sample, two_samples
 from .copying import copied, sharing_tensors
 from .folding import fold_norms, may_work_in_place
 from .watching import uncompiled, watching
@@ -23,20 +23,42 @@ _TOLERANCE, _HALF_TOLERANCE = 3e-3, 0.1
 _Rewrite = Callable[[nn.Module, Any], nn.Module]
 
 
-def for_inference(model: nn.Module, example: Any) -> nn.Module:
-    """Returns a copy of `model` that gives the same outputs sooner, and is not meant to be trained.
+def for_inference(model: nn.Module, example: Batch) -> nn.Module:
+    """Makes a frozen copy of a model that computes the same outputs in less time.
 
-    Batch norms are folded into the layers before them, activations work in place, convolutions
-    work channels-last, and each `CPConv2d` becomes one fused operator. A step that changes the
-    output for `example` is left out, with a warning.
+    It takes any model, so apply it to the original too before you compare times. It takes these
+    steps:
+
+    - Each batch norm with running statistics is folded into the layer before it, if nothing else
+      reads or keeps that layer's output.
+    - Each `ReLU`, `ReLU6`, `LeakyReLU`, `SiLU` or `Hardswish` module works in place, on the same
+      condition.
+    - 2-D convolutions work channels-last, and so return that memory layout. If the model flattens
+      with `view`, the last convolution's output is made contiguous.
+    - Each `CPConv2d` becomes one fused operator, if it is in float32 and has zeros for its padding,
+      one group and no hooks. The others remain three of torch's convolutions.
+
+    After each step, the outputs for `example` are compared with the model's. A branch of the model
+    that `example` does not take is not checked.
+
+    The copy compiles and exports, and exporters see only torch's own operators. Its state dict no
+    longer fits the architecture, so save `model` instead, and call `for_inference` after loading.
 
     Args:
-        model: any module, compressed or not. It stays as it was.
-        example: one batch on the model's device: a tensor, a tuple of arguments or a dict of them.
-            The result also takes other shapes.
+        model: any module, compressed or not. It is not changed.
+        example: one batch on the model's device: a tensor, a tuple of arguments, or a dict of
+            keyword arguments. The copy also takes inputs of other shapes.
 
     Returns:
-        The copy, in eval mode and with frozen parameters.
+        The copy, in eval mode, with parameters that do not require gradients.
+
+    Raises:
+        TypeError: if `model` is not a module.
+
+    Warns:
+        UserWarning: if a step is left out because it breaks the model, or changes an output by over
+            0.3% (10% in half precision). It also warns, and takes no step, if the model returns no
+            tensor to compare.
 
     Example:
         >>> layers = genten.nn.CPConv2d(8, 16, 3, rank=8), torch.nn.BatchNorm2d(16)

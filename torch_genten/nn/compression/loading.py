@@ -4,7 +4,7 @@ import collections
 from collections.abc import Mapping
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..kinds import counterpart
 from ..layers import CPLayer
@@ -72,11 +72,32 @@ def _with_ties(module: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, An
     return state
 
 
-def load_compressed(module: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
-    """Returns a copy of the uncompressed `module`, with the layers and weights of `state_dict`.
+def load_compressed(module: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Module:
+    """Rebuilds a compressed model from its state dict and the original architecture.
 
-    The ranks are read from the shapes, and nothing is decomposed. Of tied weights, one name is
-    enough. A module on the meta device takes the tensors of `state_dict` themselves.
+    The state dict shows which layers were replaced and at which ranks, so nothing is decomposed.
+
+    Args:
+        module: an uncompressed model of the same architecture, whose weights do not matter. It is
+            not changed. Build it on the meta device to avoid allocating the full-size weights: the
+            result then uses the tensors of `state_dict` themselves, in place of copies.
+        state_dict: the `state_dict()` of a result of `compress`, taken before `for_inference`. A
+            tied weight need be stored under only one of its names.
+
+    Returns:
+        A copy of `module` with the CP layers and the weights of `state_dict`.
+
+    Raises:
+        RuntimeError: if the keys or the shapes of `state_dict` do not fit the architecture.
+        ValueError: if a buffer of `module` is on the meta device, and `state_dict` lacks it.
+
+    Example:
+        >>> smaller = torch.nn.Sequential(genten.nn.CPLinear(64, 32, rank=4))
+        >>> with torch.device("meta"):
+        ...     architecture = torch.nn.Sequential(torch.nn.Linear(64, 32))
+        >>> restored = genten.nn.load_compressed(architecture, smaller.state_dict())
+        >>> restored[0].rank, torch.equal(restored[0].weight, smaller[0].weight)
+        (4, True)
     """
     opened = Opened(module)
     smaller = opened.with_layers(_blank_layers(opened.model, state_dict))

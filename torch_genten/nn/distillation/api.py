@@ -11,7 +11,7 @@ from torch import nn
 from ...support import checks
 from ...support.alerts import warn
 from ...support.progress import Bar
-from ..compression.batches import check_batches, check_module, count_samples, first_and_rest
+from ..compression.batches import Batch, check_batches, check_module, count_samples, first_and_rest
 from ..compression.copying import copied
 from ..compression.inference import relaid
 from ..compression.outputs import Expected, compare, expected_outputs, mean_squared_error
@@ -34,7 +34,13 @@ _DIVERGED = 1.5
 
 
 class Distilled(NamedTuple):
-    """Each output's error and agreement, `before` and `after`, on `held_out` samples."""
+    """The result of `distill`.
+
+    Attributes:
+        before: the error and the agreement of each of the model's outputs, before training.
+        after: the same after training.
+        held_out: the number of samples on which both were measured, which were not trained on.
+    """
 
     before: tuple[OutputReport, ...]
     after: tuple[OutputReport, ...]
@@ -44,27 +50,50 @@ class Distilled(NamedTuple):
 def distill(
     smaller: nn.Module,
     original: nn.Module,
-    batches: Iterable[Any],
+    batches: Iterable[Batch],
     *,
     steps: int = 300,
     progress: bool | None = None,
 ) -> Distilled:
-    """Trains `smaller`, in place, to give the outputs of `original`. It needs no labels.
+    """Trains a compressed model, in place, to give the original's outputs. It needs no labels.
 
-    Some samples are held out. If no model that the training reaches is better on those, `smaller`
-    stays as it was, and there is a warning.
+    The CP layers are trained, and so are all scales and biases, except those that you have frozen.
+    If every CP layer is frozen, the freezing is ignored. Embedding tables, the weights of layers
+    that were left whole, and the running statistics of norms do not change. Dropout is off, half
+    precision is trained in float32, and the learning rate is chosen by short trials.
+
+    An eighth of the samples, 32 at most, is held out and never trained on. `smaller` ends with the
+    parameters that did best on those samples, even after Ctrl-C.
 
     Args:
-        smaller: a result of `compress`. Its CP layers, scales and biases are trained.
-        original: the model that it was made from, which stays as it was.
-        batches: inputs, in any form that `compress` takes as `calibration`. They are read once,
-            and used again if there are fewer than `steps`. The more varied, the better.
-        steps: the number of batches to train on, with those that choose the step size.
-        progress: whether to show a progress bar. None shows one on a terminal.
+        smaller: a result of `compress`, before `for_inference`.
+        original: the model that `smaller` was made from. It is not changed.
+        batches: batches of inputs, on the models' device, and the more varied the better. Each is a
+            tensor, a tuple of arguments, or a dict of keyword arguments. A `DataLoader` of
+            (input, label) pairs works too, unless `forward` could take the label as its second
+            argument. They are read once. If there are fewer than `steps`, up to 1 GiB of them is
+            used again, and a batch that is a single tensor of pictures is then cropped and mirrored
+            at random.
+        steps: the number of batches to train on, including those that choose the learning rate.
+        progress: whether to show a progress bar. None shows one on a terminal or in a notebook.
 
     Returns:
-        A named tuple. `before` and `after` are like a report's `outputs`, and `held_out` is the
-        number of samples on which they were measured.
+        A named tuple `(before, after, held_out)`. `before` and `after` have an entry for each
+        tensor that the model returns, with its `name`, relative `error`, `agreement` and
+        `compared`, like `Report.outputs`. `held_out` is the number of samples on which they were
+        measured.
+
+    Raises:
+        TypeError: if either model is not a module, `steps` is not an integer, or `batches` is a
+            tensor or a dict in place of an iterable of batches.
+        ValueError: if `steps` is below 1; if `smaller` has no CP layer to train; if `batches` is
+            empty, or is one batch that cannot be split; if the models have no floating-point output
+            in common, or none that can be differentiated; or if the original gives only NaN or
+            infinity for a held-out batch, or `smaller` gives them where the original does not.
+
+    Warns:
+        UserWarning: if training did not improve the model on the held-out samples. `smaller` then
+            stays as it was.
 
     Example:
         >>> model, batches = torch.nn.Conv2d(8, 8, 3), torch.randn(64, 8, 6, 6).split(8)
