@@ -58,7 +58,7 @@ def _is(item: Any, module: str, name: str) -> bool:
 
 
 def can_hold_a_mask(item: Any) -> bool:
-    """Says whether this is a masked array. To name `np.ma` would import it, which is slow."""
+    """Says whether this is a NumPy masked array, without the slow import of `np.ma`."""
     return _is(item, "numpy.ma", "MaskedArray")
 
 
@@ -69,7 +69,8 @@ def from_numpy(array: Any, name: str = "x") -> Any:
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} has dtype {array.dtype}; use a floating, integer or boolean dtype")
     array = np.asarray(array)
-    # By kind and size, since torch knows only one of NumPy's names for each.
+    # Name the dtype by its kind and size. NumPy has several names for some dtypes, and torch knows
+    # only one of them.
     size = min(array.itemsize, 16 if array.dtype.kind == "c" else 8)
     dtype = np.dtype(f"{array.dtype.kind}{size}")
     fits = array.dtype == dtype and array.flags.aligned
@@ -77,12 +78,13 @@ def from_numpy(array: Any, name: str = "x") -> Any:
         array = np.array(array, dtype, order="C")
     if array.flags.writeable:
         return torch.from_numpy(array.view(dtype))
-    with warnings.catch_warnings(action="ignore"):  # we never write to it
+    # Torch warns of a read-only array, but we never write to it.
+    with warnings.catch_warnings(action="ignore"):
         return torch.from_numpy(array.view(dtype))
 
 
 def as_indices(array: Any) -> Any:
-    """Converts NumPy's coordinates, of any integer dtype. Anything else passes."""
+    """Converts a NumPy array of integer indices to int32 or int64. Other objects pass as is."""
     tensor = from_numpy(array, "indices")
     odd = isinstance(array, np.ndarray) and array.dtype.kind in "iu" and tensor.dtype != torch.int32
     return tensor.long() if odd else tensor
@@ -105,7 +107,7 @@ def _from_masked(array: Any) -> Converted:
 
 
 def _from_compressed(x: Tensor) -> Tensor:
-    # Torch follows these offsets unchecked.
+    # Torch does not check the offsets, and would read out of bounds if they were wrong.
     by_rows = x.layout in _ROW_MAJOR
     offsets, others = (
         (x.crow_indices(), x.col_indices()) if by_rows else (x.ccol_indices(), x.row_indices())
@@ -142,7 +144,7 @@ def labels_of_xarray(array: Any) -> dict[str, list[str]]:
 
 
 def _from_xarray(array: Any) -> Converted:
-    # `values` would refuse a sparse array, and computes a lazy one.
+    # `values` computes a lazy array, as we want, but refuses a sparse one.
     data = array.data if _is(array.data, "sparse", "SparseArray") else array.values
     return convert(data)._replace(labels=labels_of_xarray(array))
 
@@ -161,7 +163,7 @@ def convert_array(x: Any) -> Converted | None:
     if _is(x, "pyttb", "tensor"):
         return Converted(from_numpy(x.data))
     if _is(x, "pyttb", "sptensor"):
-        # An empty one has subscripts of another shape and dtype.
+        # An empty sptensor has subscripts of another shape and dtype.
         rows = x.subs.reshape(-1, x.ndims).T.astype(np.int64, copy=False)
         return Converted(_entries(rows, x.vals.reshape(-1), x.shape))
     return _from_xarray(x) if _is(x, "xarray", "DataArray") else None
@@ -186,7 +188,7 @@ def _is_pair(item: Any) -> bool:
 
 
 def is_model(item: Any) -> bool:
-    """Says whether this is ours, TensorLy's or pyttb's, or a `(weights, factors)` pair."""
+    """Says whether this is a CP model of ours, TensorLy or pyttb, or `(weights, factors)`."""
     named = hasattr(item, "weights") and hasattr(item, "factors")
     return named or _is_pair(item) or _is(item, "pyttb", "ktensor")
 
@@ -219,7 +221,7 @@ def convert_model(model: Any) -> tuple[Any, list[Any]]:
 
 
 def checked_model(model: Any) -> tuple[Tensor, list[Tensor]]:
-    """Returns the weights and factors of a model to go on from."""
+    """Returns a given CP model's checked weights and factors. Absent weights become ones."""
     weights, factors = convert_model(model)
     checks.check_factors(factors, weights, len(factors), "model")
     weights = factors[0].new_ones(factors[0].shape[1]) if weights is None else weights
@@ -229,7 +231,7 @@ def checked_model(model: Any) -> tuple[Tensor, list[Tensor]]:
 
 
 def without_zeros(converted: Converted) -> Any:
-    """Returns a sparse form of `x`. That of a dense one lists the cells that are not zero."""
+    """Returns `x` in a sparse form. For a dense `x`, that lists the cells that are not zero."""
     if converted.masked is not None:
         raise ValueError(
             "x has masked cells, which a prepared tensor cannot hold; pass it to a solver as it is"

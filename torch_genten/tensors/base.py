@@ -1,4 +1,4 @@
-"""All that a solver knows of a tensor."""
+"""The interfaces through which a solver uses a tensor: `SolverTensor` and its `Workspace`."""
 
 import dataclasses
 import functools
@@ -14,7 +14,7 @@ from ..kernels.sweep import Pass, run_passes
 from ..support.process_group import ProcessGroup
 from .ownership import Ownership
 
-# Arithmetic on the coordinates of so many entries stays in the cache.
+# `parts` yields this many entries at a time, so that work on their coordinates stays in the cache.
 PART_ENTRIES = 1 << 16
 
 # A function of each value alone: a cast or a scaling.
@@ -51,7 +51,10 @@ class Workspace(ABC):
 
     @property
     def phase(self) -> Hashable:
-        """All that one plan leaves behind for the next. From the same phase, plans are the same."""
+        """The state that one MTTKRP leaves for the next, such as which partial product is kept.
+
+        From the same phase, `plan` gives the same passes, so a caller may cache plans by phase.
+        """
         return None
 
     @phase.setter
@@ -60,7 +63,7 @@ class Workspace(ABC):
 
     @abstractmethod
     def _plan(self, mode: int, out: Tensor) -> Sequence[Pass]:
-        """Lists the passes that write the MTTKRP to a matrix with the padding of this mode's."""
+        """Lists the passes that write the MTTKRP to `out`, which is padded like the factor."""
 
     def plan(self, mode: int, *, overwrite: bool) -> tuple[Sequence[Pass], Tensor]:
         """Returns the passes that do the work of `mttkrp`, and the matrix that they fill.
@@ -88,7 +91,7 @@ class Workspace(ABC):
         return self._matrices, padded
 
     def forget_partial_products(self) -> None:
-        """Lets the caller change other factors than that of the last MTTKRP."""
+        """Drops any kept partial product, so that the caller may change any of the factors."""
         self.phase = None
 
     def release_spare(self) -> None:
@@ -96,11 +99,11 @@ class Workspace(ABC):
         vars(self).pop("_spare", None)
 
     def state(self) -> dict[str, Tensor]:
-        """Returns what a checkpoint needs beside the factors, to go on to the same bits."""
+        """Returns what a checkpoint needs besides the factors, to resume bit for bit."""
         return {}
 
     def restore(self, state: dict[str, Tensor]) -> None:  # noqa: B027
-        """Takes back what `state` gave, before the first MTTKRP."""
+        """Loads what `state` returned. It must be called before the first MTTKRP."""
 
     @functools.cached_property
     def _spare(self) -> list[tuple[Tensor, Tensor]]:
@@ -114,14 +117,14 @@ class PhasedPlanner:
     """The base of a planner that carries a partial product from one MTTKRP to the next.
 
     Attributes:
-        phase: says which, as in a `Workspace`. With None, it carries none.
+        phase: identifies the partial product that is carried, or None if there is none.
     """
 
     phase: Hashable = None
 
 
 class PlannedWorkspace(Workspace):
-    """A workspace whose passes are listed by a function that knows the matrices."""
+    """A workspace whose passes come from a `Planner`, which is bound to the same matrices."""
 
     def __init__(
         self,
@@ -147,7 +150,7 @@ class PlannedWorkspace(Workspace):
 
 
 class BoundWorkspace(PlannedWorkspace):
-    """A workspace whose MTTKRP is one function that knows the matrices."""
+    """A workspace whose MTTKRP is one call of a function that is bound to the same matrices."""
 
     def __init__(
         self,
@@ -166,7 +169,7 @@ def in_one_pass(mttkrp: BoundMttkrp) -> Planner:
 
 @dataclasses.dataclass
 class Repeatable:
-    """Calls a generator function anew for each pass."""
+    """An iterable that can be read many times, since it calls `generate` anew each time."""
 
     generate: Callable[[], Iterator[tuple[Tensor, Tensor]]]
 
@@ -175,7 +178,7 @@ class Repeatable:
 
 
 class SolverTensor(ABC):
-    """A source of nonzeros. It need not hold them all in memory, and they may be spread out.
+    """A tensor as a source of entries, which may be in memory, on disk or in several processes.
 
     Attributes:
         shape: the length of each mode.
@@ -197,7 +200,7 @@ class SolverTensor(ABC):
 
     @property
     def ownership(self) -> Ownership:
-        """Says which rows the factors have that a solver passes to this tensor."""
+        """Says which rows of the factors this process has, and so passes to this tensor."""
         return Ownership(self.shape)
 
     @property
@@ -267,7 +270,11 @@ class StoredTensor(SolverTensor):
 
 @dataclasses.dataclass(frozen=True)
 class ExtendedTensor(StoredTensor, Generic[Stored]):
-    """The entries of `stored`, and something more that only the subclass's workspace knows."""
+    """The base of the tensors that add something to `stored`, such as unknown cells.
+
+    The methods that list entries see only `stored`. A subclass's workspace adds the rest to each
+    MTTKRP.
+    """
 
     shape: tuple[int, ...]
     stored: Stored
@@ -290,7 +297,7 @@ class ExtendedTensor(StoredTensor, Generic[Stored]):
 
 
 def expand_rows(matrix: Tensor, rows: Tensor | None, length: int) -> Tensor:
-    """Puts the rows of a `Workspace`'s matrix back among the empty ones."""
+    """Returns a matrix of `length` rows that has `matrix` at `rows`, and zeros elsewhere."""
     if rows is None:
         return matrix
     full = empty(length, matrix.shape[1], dtype=matrix.dtype, device=matrix.device)

@@ -23,7 +23,7 @@ DUPLICATES = ("sum", "mean", "max", "error")
 
 
 class Coo(NamedTuple):
-    """(order, nnz) indices that lie within `shape`, and a value for each.
+    """A sparse tensor as (order, nnz) indices that lie within `shape`, and a value for each.
 
     The methods that take factors need them contiguous, and in the dtype of the values.
     """
@@ -66,7 +66,8 @@ class Coo(NamedTuple):
         if self.indices.dtype == torch.int64 and self.indices.is_contiguous():
             return self
         indices = empty(*self.indices.shape, dtype=torch.int64, device=self.indices.device)
-        for row, given in zip(indices, self.indices, strict=True):  # faster than all at once
+        # Copying row by row is faster than copying the whole matrix at once.
+        for row, given in zip(indices, self.indices, strict=True):
             row.copy_(given)
         return self._replace(indices=indices)
 
@@ -96,7 +97,7 @@ class Coo(NamedTuple):
 
 
 def without(items: Sequence[T], mode: int) -> list[T]:
-    """Takes one item for each mode, and lists those of the other modes."""
+    """Returns a list with one item for each mode, without the item of `mode`."""
     return [*items[:mode], *items[mode + 1 :]]
 
 
@@ -162,7 +163,7 @@ def sort_cells(coo: Coo) -> tuple[Coo, bool]:
 
 
 def merge_cells(coo: Coo, has_repeats: bool, duplicates: str = "sum") -> Coo:
-    """Merges what `sort_cells` gave, and may overwrite it."""
+    """Merges the repeated coordinates in the result of `sort_cells`, which it may overwrite."""
     if not has_repeats:
         return coo
     one_tile = torch.tensor([0, coo.nnz], device=coo.device)
@@ -171,7 +172,7 @@ def merge_cells(coo: Coo, has_repeats: bool, duplicates: str = "sum") -> Coo:
 
 
 def merge_repeats(entries: SortedEntries, duplicates: str) -> SortedEntries:
-    """Merges entries that have repeats, and may overwrite them."""
+    """Merges sorted entries that are known to have repeats, and may overwrite them."""
     if duplicates == "error":
         repeats = (~sorting.run_starts(entries.coordinates.T)).nonzero()
         raise RepeatedCoordinate(tuple(entries.coordinates[int(repeats[0])].tolist()), len(repeats))

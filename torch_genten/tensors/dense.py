@@ -17,11 +17,12 @@ from ..support import checks
 from .base import Batches, Multiply, StoredTensor, ValueMap, Workspace
 from .dimension_tree import DimensionTree
 
-# The products of several blocks with some vectors are held at once, up to this many entries.
+# A temporary result, such as the products of some blocks with vectors, has at most about this many
+# entries.
 _PRODUCT_ENTRIES = 1 << 20
 # Up to this length of a mode, one pass that forms X Xᵀ is faster than several products with it.
 _FORMED_LENGTH = 384
-# That pass takes so many entries at once, which stay in the cache.
+# That pass takes this many entries at a time, so that they stay in the cache.
 _FORMED_ENTRIES = 1 << 17
 
 
@@ -29,7 +30,7 @@ _FORMED_ENTRIES = 1 << 17
 class DenseTensor(StoredTensor):
     shape: tuple[int, ...]
     entries: Tensor
-    # A copy would take half its memory again.
+    # A copy in float32 would need half as much memory again as the tensor.
     keeps_precision = True
 
     @classmethod
@@ -47,7 +48,7 @@ class DenseTensor(StoredTensor):
         return torch.stack([positions // s % n for s, n in zip(steps, self.shape, strict=True)])
 
     def batches(self) -> Batches:
-        # A list of the nonzeros is held only where it is no larger than the tensor.
+        # List the nonzeros once for all passes, but only if that list is no larger than the tensor.
         count = sum(int(part.count_nonzero()) for part in self.values.split(_PRODUCT_ENTRIES))
         if 2 * (len(self.shape) + 1) * count > self.nnz:
             return super().batches()
@@ -72,7 +73,10 @@ class DenseTensor(StoredTensor):
 
 
 def _parts(blocks: Tensor, entries: int, height: int) -> Iterator[Tensor]:
-    """Cuts blocks by their number and their columns, to so many `entries` in `height` rows."""
+    """Splits a stack of matrices, by matrices and by columns, into parts of bounded size.
+
+    A part would have at most about `entries` numbers if its matrices had `height` rows.
+    """
     for columns in blocks.split(max(entries // height, 1), 2):
         yield from columns.split(max(entries // (height * columns.shape[2]), 1))
 

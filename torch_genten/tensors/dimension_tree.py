@@ -1,9 +1,9 @@
 """MTTKRP on a dense tensor, along one mode after another, with few passes over the tensor.
 
-A pass sums the tensor over a span of neighbouring modes. Its partial result serves every other mode
-until one of the span's own is updated. If the span is the mode that was updated last, an order-3
-tensor is crossed once for every two modes, or 1.5 times in a sweep. This is the multi-sweep
-dimension tree of Ma and Solomonik (2021).
+A pass contracts the tensor with the factors of a *span* of neighbouring modes. Its partial result
+gives the MTTKRP of every mode outside the span, until a factor within the span is updated. If the
+span is the mode that was updated last, an order-3 tensor is read once for every two modes, or 1.5
+times in a sweep. This is the multi-sweep dimension tree of Ma and Solomonik (2021).
 
 Where the partial result would take too much memory, it is made for a panel of columns at a time.
 """
@@ -21,11 +21,15 @@ from ..kernels.allocation import new_empty
 from ..kernels.sweep import BoundKernel, Pass
 from .base import Workspace
 
-# A pass may hold this share of the tensor's size, or so many bytes, or as much as the factors.
-_ROOM_SHARE, _LEAST_ROOM_BYTES = 0.2, 32 << 20
-# Costs, in reads of one entry of the tensor: of its product with one column, and of writing or
-# reading one entry of a partial result.
-_PRODUCT_COST, _PARTIAL_COST = 0.1, 2.0
+# A pass may use extra memory up to this share of the tensor's size, or up to the factors' size.
+_ROOM_SHARE = 0.2
+# It may always use this many bytes.
+_LEAST_ROOM_BYTES = 32 << 20
+# The cost of multiplying one entry of the tensor by one column. The unit of cost is the reading of
+# one entry of the tensor.
+_PRODUCT_COST = 0.1
+# The cost of writing or reading one entry of a partial result, in the same unit.
+_PARTIAL_COST = 2.0
 
 
 class Span(NamedTuple):
@@ -54,14 +58,17 @@ def _span(shape: Sequence[int], rank: int, itemsize: int, first: int, stop: int)
 
 @functools.lru_cache
 def choose_span(shape: tuple[int, ...], rank: int, itemsize: int, mode: int) -> Span:
-    """Returns the span that serves `mode` and those after it at the least cost for each."""
+    """Returns the span with the least cost per mode served, among those that serve `mode`.
+
+    A span serves the modes from `mode` on, in cyclic order, until the first of its own.
+    """
     order, cells = len(shape), math.prod(shape)
 
     def cost(span: Span) -> float:
         depth, panels = math.prod(shape[span.first : span.stop]), math.ceil(rank / span.width)
         partial_cost, served = _PARTIAL_COST * rank / depth, (span.first - mode) % order
         one_pass = panels + rank * (_PRODUCT_COST + _PARTIAL_COST * depth / cells) + partial_cost
-        # Only the last panel is still there for the next mode.
+        # The buffer keeps only the last panel, so each further mode recomputes the others.
         passes = served - (served - 1) / panels
         return passes * one_pass / served + partial_cost
 
@@ -74,10 +81,10 @@ def choose_span(shape: tuple[int, ...], rank: int, itemsize: int, mode: int) -> 
 
 
 class _Panel(NamedTuple):
-    """The two kernels for some columns.
+    """The kernels that compute the MTTKRPs for one panel of columns.
 
     Attributes:
-        contract: fills `partial`.
+        contract: contracts the tensor with the span's factors, and writes `partial`.
         reductions: for each mode outside the span, in order, makes its MTTKRP from `partial`.
     """
 
@@ -91,7 +98,7 @@ class DimensionTree(Workspace):
     """The workspace of a dense tensor."""
 
     def __init__(self, entries: Tensor, factors: Sequence[Tensor]) -> None:
-        """Takes a contiguous tensor, and factors that are its own to change."""
+        """Takes a contiguous tensor, and factors that it may overwrite."""
         super().__init__(factors, factors[0].shape[1], [None] * len(factors))
         self._entries, self._kernels = entries, kernels_for(entries.device)
         self._sizes = tuple(entries.shape), self._rank, entries.itemsize
@@ -137,7 +144,7 @@ class DimensionTree(Workspace):
         x = self._entries.view(math.prod(shape[:first]), -1, math.prod(shape[stop:]))
         cells = x.shape[0] * x.shape[2]
         if len(self._buffer) < cells * width:
-            # The smaller buffer goes first, with all its views.
+            # Free the smaller buffer and all its views first, so that the two never coexist.
             del self._buffer
             self._panels.clear()
             self._buffer = new_empty(x, cells * width)
@@ -155,7 +162,7 @@ class DimensionTree(Workspace):
         return panels
 
     def state(self) -> dict[str, Tensor]:
-        # Another span would round differently.
+        # A resumed run must use the same span, since another one would round differently.
         return {} if self._span is None else {"span": torch.tensor(self._span[:2], device="cpu")}
 
     def restore(self, state: dict[str, Tensor]) -> None:

@@ -36,9 +36,10 @@ def with_padding(matrix: Tensor) -> Tensor:
 
 
 class Entries:
-    """Entries in the packed layout, but never folded, since each needs the model's value.
+    """Entries in the packed layout, for passes that need the model's value at each one.
 
-    Every matrix that the methods take must come from `padded_matrix`.
+    For that reason the layout is never a folded one. Every matrix that the methods take must come
+    from `padded_matrix`.
 
     Attributes:
         coo: the entries, in the layout's order.
@@ -50,19 +51,21 @@ class Entries:
     ) -> None:
         """Takes entries in any order, each coordinate once. `rank` is a hint for speed.
 
-        Where the caller sums all cells as zeros of `unstored_weight`, the passes count the model
-        at each entry only by the rest of its weight. The data keep their whole weights.
+        A caller may count every cell as a zero of weight `unstored_weight`, by a formula of its
+        own. To avoid counting the entries twice, the passes then weight the model's value at an
+        entry by its weight minus `unstored_weight`. The data's value keeps its whole weight.
         """
         self._kernels = kernels_for(coo.values.device)
         self._scratch: dict[int, Tensor | None] = {}
         self.weights: Tensor | None = None
-        # The same layout, with the weights that the passes give the model in place of the values.
+        # A second copy of the layout, whose values are the weights of the model's terms.
         self._of_weights: Tiled | SortedCopies | None = None
         if weights is None:
             self._layout = self._laid_out(coo, rank)
             self.coo = self._layout.stored
             return
-        # The positions go through the sort, and then fetch each vector that belongs to the entries.
+        # Lay out the entries' positions in place of their values. The sorted positions then bring
+        # the values and the weights into the layout's order.
         places = self._laid_out(coo._replace(values=torch.arange(coo.nnz, device=coo.device)), rank)
         self._layout = places.map_values(functools.partial(sorting.take, coo.values * weights))
         self._of_weights = places.map_values(
@@ -112,7 +115,10 @@ class Entries:
         yield self.model_values(factors), self.coo.values
 
     def borrowed(self, matrices: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Takes a matrix like each factor, and returns the ones that `batches` index."""
+        """Takes one matrix for each mode, and returns the rows to which `batches` refers.
+
+        Here those are the matrices themselves. Shared entries fetch rows from other processes.
+        """
         return matrices
 
     def batches(self) -> Iterator[Coo]:

@@ -1,7 +1,8 @@
 """A tensor whose unstored cells are zeros, but for some listed cells whose values are unknown.
 
-Least squares fills those in with the model's values. That makes the tensor a sum of two, the known
-part and a sparse one, and so its MTTKRP the sum of theirs.
+Least squares fills the unknown cells with the model's values, which are called *guesses* here. The
+tensor is then the sum of its known part and a sparse tensor of guesses, so its MTTKRP is the sum of
+their two MTTKRPs.
 """
 
 import functools
@@ -37,7 +38,8 @@ def outside(coo: Coo, cells: Tensor) -> Coo:
 def positions_outside(coo: Coo, cells: Tensor) -> Tensor:
     """Returns the positions of the entries that `outside` keeps."""
     place = float64_device(cells.device)
-    # Merged by their maximum, an entry's position gives way to a cell's infinity.
+    # Give each entry its position as a value, and each cell infinity. After repeats are merged by
+    # their maximum, the finite values are the positions of the entries outside the cells.
     marks = torch.arange(coo.nnz + cells.shape[1], dtype=torch.float64, device=place)
     marks[coo.nnz :] = math.inf
     both = torch.cat([coo.indices.long(), cells.long()], 1).to(place)
@@ -58,16 +60,19 @@ def _one_for_each_slice(cells: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 @dataclass(frozen=True)
 class IncompleteTensor(ExtendedTensor[DenseTensor | SparseTensor]):
-    """`stored` has zeros in the cells that `unknown`, from `distinct_cells`, lists."""
+    """A tensor with unknown cells. `unknown` lists them, and `stored` has zeros there.
+
+    `unknown` is sorted and has each cell once, as `distinct_cells` returns it.
+    """
 
     unknown: Tensor
     has_unknown_cells = True
-    # Its checkpoints have always been in its own precision.
+    # Its fits never begin in float32, since their checkpoints have always been in its own dtype.
     keeps_precision = True
 
     @classmethod
     def of(cls, x: Coo | SolverTensor, unknown: Tensor, rank: int) -> Self:
-        """Forgets what `x` has in these cells, which may repeat."""
+        """Marks these cells of `x` as unknown, and drops its values there. Cells may repeat."""
         if isinstance(x, IncompleteTensor):
             return cls.of(x.stored, torch.cat([x.unknown, unknown.long()], 1), rank)
         unknown = distinct_cells(unknown, x.shape)
@@ -76,7 +81,8 @@ class IncompleteTensor(ExtendedTensor[DenseTensor | SparseTensor]):
             return cls(x.shape, known, unknown)
         assert isinstance(x, Coo | SparseTensor)
         kept = outside(coalesce(x) if isinstance(x, Coo) else x.coo(), unknown)
-        # Stored zeros keep the layout from dropping a slice in which the model is needed.
+        # The layout drops empty slices, but the guesses need the model's row for every slice with
+        # an unknown cell. So each such slice gets a stored zero.
         zeros = _one_for_each_slice(unknown, x.shape)
         values = torch.nn.functional.pad(kept.values, (0, zeros.shape[1]))
         entries = Coo(torch.cat([kept.indices.long(), zeros], 1), values, x.shape)
@@ -107,9 +113,9 @@ class IncompleteTensor(ExtendedTensor[DenseTensor | SparseTensor]):
 
 
 class FillingWorkspace(Workspace):
-    """The workspace of a known part, with `guesses` in the unknown cells.
+    """Adds the MTTKRP of the `guesses` in the unknown cells to that of the known part.
 
-    Their rows are numbered as in the workspace, and their values all begin as `first_guess`.
+    The guesses' indices count the workspace's held rows. Their values all begin as `first_guess`.
     """
 
     def __init__(self, known: Workspace, guesses: Coo, first_guess: float) -> None:
@@ -138,7 +144,8 @@ class FillingWorkspace(Workspace):
     def fill_in(self, weights: Tensor) -> Tensor:
         """Puts the model's values in the unknown cells.
 
-        Returns what the old guesses had taken from ‖X‖² − ‖X − M‖².
+        Returns the amount to add to ‖X‖² − ‖X − M‖², as computed with the old guesses in X, so that
+        it counts only the known cells.
         """
         matrices, padded = self.padded(weights)
         old = self._guesses.values

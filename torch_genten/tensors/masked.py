@@ -20,9 +20,10 @@ from .sparse import SparseTensor
 
 @dataclass(frozen=True)
 class MaskedTensor(IncompleteTensor):
-    """The entries of `stored` at `positions`, whose coordinates are `unknown`, read as zeros.
+    """A tensor whose stored entries at `positions` are unknown, and are read as zeros.
 
-    `stored` itself keeps their values, so that it need not be copied until it is used.
+    `unknown` has the coordinates of those entries. `stored` itself keeps their true values, so that
+    it need not be copied until it is used.
     """
 
     stored: SparseTensor | DiskTensor  # type: ignore[assignment]
@@ -69,10 +70,10 @@ class MaskedTensor(IncompleteTensor):
 
 
 class MaskedWorkspace(FillingWorkspace):
-    """Keeps the guesses among the stored values.
+    """A workspace that writes the guesses into a copy of the stored values.
 
     Attributes:
-        filled: the tensor that has them.
+        filled: the copy of the tensor that has the guesses in its unknown entries.
     """
 
     def __init__(self, tensor: MaskedTensor, factors: Sequence[Tensor]) -> None:
@@ -87,4 +88,5 @@ class MaskedWorkspace(FillingWorkspace):
     def _guess(self, values: Tensor) -> None:
         super()._guess(values)
         self.filled.write_values_at(self._positions, values)
-        self.phase = None  # any partial product is one of the old values
+        # Any partial product was computed from the old guesses, so it is dropped.
+        self.phase = None

@@ -9,7 +9,8 @@ from ..kernels import kernels_for
 from ..kernels.allocation import new_empty
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 
-# From a matrix of own rows for each mode, some cells' indices, and matrices that those index.
+# Takes a matrix of own rows for each mode, and fetches the rows that certain cells need. Returns
+# the cells' indices and matrices of the fetched rows, to which those indices refer.
 Lookup = Callable[[Sequence[Tensor]], tuple[Tensor, Sequence[Tensor]]]
 
 
@@ -31,7 +32,10 @@ class Ownership:
         return whole
 
     def numbers(self, mode: int, positions: Tensor | None) -> Tensor | None:
-        """Returns the numbers among all rows of some own ones. None stands for all."""
+        """Converts positions among the own rows to row numbers of the whole mode.
+
+        None stands for all the rows, in the argument and in the result.
+        """
         return positions
 
     def find(self, mode: int, rows: Tensor) -> tuple[Tensor | slice, Tensor]:
@@ -39,17 +43,20 @@ class Ownership:
         return slice(None), rows
 
     def lookup(self, indices: Tensor) -> Lookup:
-        """Prepares to fetch the rows of these (order, n) cells, which may be any."""
+        """Returns a function that fetches the rows of these (order, n) cells, whoever owns them."""
         return lambda matrices: (indices, matrices)
 
     def drawn(self, mode: int, draw: Callable[[int], Tensor]) -> Tensor:
-        """Returns the own rows of a matrix whose next so many rows `draw` gives."""
+        """Draws a random matrix for the whole mode, and returns its own rows.
+
+        `draw(n)` must return the matrix's next n rows.
+        """
         return draw(self.shape[mode])
 
     def uniform(
         self, seed: int, centre: float, like: Tensor, rank: int, modes: Sequence[int]
     ) -> list[Tensor]:
-        """Draws a factor for each of these modes, from between 0 and 1 less `centre`."""
+        """Draws a factor for each of these modes, uniform between −`centre` and 1 − `centre`."""
         lengths = [self.shape[mode] for mode in modes]
         draws = new_empty(like, sum(lengths), rank)
         kernels_for(like.device).draw_uniform(seed, centre, draws.view(-1))

@@ -25,9 +25,10 @@ from .layouts.base import Layout
 from .layouts.unpacked import Blocked
 from .unfolding import SparseUnfolding
 
+# A single MTTKRP pads the factors only if there are at least this many nonzeros for each row.
 # Copying a row costs about as much as this many nonzeros save by reading it aligned.
 _NONZEROS_TO_PAD_A_ROW = 8
-# So many rows are gathered at once, before they are cast.
+# Rows that need a cast or padding are gathered this many at a time, to keep the temporary small.
 _CAST_ROWS = 1 << 14
 
 
@@ -37,7 +38,10 @@ def held_shape(shape: Sequence[int], rows: Sequence[Tensor | None]) -> tuple[int
 
 
 def held_matrix(factor: Tensor, rows: Tensor | None, width: int, like: Tensor) -> Tensor:
-    """Copies these rows of a factor, or all, to a matrix like `like` that zeros pad to `width`."""
+    """Copies these rows of a factor, or all, and pads them with zeros to `width` columns.
+
+    The copy has the dtype and the device of `like`.
+    """
     matrix = new_empty(like, len(factor if rows is None else rows), width)
     rank = factor.shape[1]
     if rows is None:
@@ -54,7 +58,11 @@ def held_matrix(factor: Tensor, rows: Tensor | None, width: int, like: Tensor) -
 
 @dataclass(frozen=True)
 class SparseTensor(StoredTensor):
-    """The layout numbers only `rows[mode]` in each mode, or all its rows if that is None."""
+    """A sparse tensor in memory, whose layout may leave out the empty slices.
+
+    In each mode, the layout's indices are positions in `rows[mode]`. If that is None, they are the
+    tensor's own indices.
+    """
 
     shape: tuple[int, ...]
     layout: Layout
@@ -86,7 +94,7 @@ class SparseTensor(StoredTensor):
         return Coo(self.layout.coordinates(positions), values, held_shape(self.shape, self.rows))
 
     def parts(self) -> Iterator[tuple[Tensor, Tensor]]:
-        # A folded layout works out all its coordinates whenever it is asked for some.
+        # Get all the coordinates once. A folded layout would compute them all for each part.
         indices = self.layout.coordinates().split(PART_ENTRIES, 1)
         return zip(map(self._in_full_rows, indices), self.values.split(PART_ENTRIES), strict=True)
 
@@ -114,7 +122,10 @@ class SparseTensor(StoredTensor):
         return dataclasses.replace(self, layout=self.layout.map_values(function))
 
     def with_values_at(self, positions: Tensor, values: Tensor) -> Self:
-        """Copies the values, with others at these positions. The layout must hold each once."""
+        """Returns a copy with new values at these positions. The coordinates are shared.
+
+        The layout must store each value only once.
+        """
         changed = self.map_values(copy_of)
         changed.write_values_at(positions, values)
         return changed

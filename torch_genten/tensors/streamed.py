@@ -1,4 +1,7 @@
-"""Nonzeros plus a CP model, which stands for a stream's past, or for the means of centring."""
+"""A sparse tensor plus a CP model, whose sum is never formed.
+
+In `update`, the model stands for the past of a stream. In centring, it subtracts the means.
+"""
 
 import dataclasses
 import functools
@@ -41,7 +44,12 @@ class StreamedTensor(ExtendedTensor[SparseTensor]):
 
 
 def _times_gram(of_stored: Multiply, rows: Tensor, crossed: Tensor, vectors: Tensor) -> Tensor:
-    """An unfolding S + B Kᵀ has the Gram matrix S Sᵀ + C Bᵀ + B Cᵀ, where C = S K + B KᵀK / 2."""
+    """Multiplies vectors by the Gram matrix of an unfolding of the sum.
+
+    That unfolding is S + B Kᵀ, where S is the sparse part's, B is `rows`, and K is the Khatri-Rao
+    product of the model's other factors. Its Gram matrix is S Sᵀ + C Bᵀ + B Cᵀ, where C = S K + B
+    KᵀK / 2 is `crossed`.
+    """
     rows, crossed = (matrix.to(vectors.device).to(vectors.dtype) for matrix in (rows, crossed))
     return of_stored(vectors) + crossed @ (rows.T @ vectors) + rows @ (crossed.T @ vectors)
 
@@ -50,7 +58,8 @@ class _StreamedWorkspace(Workspace):
     def __init__(self, tensor: StreamedTensor, matrices: Sequence[Tensor]) -> None:
         super().__init__(matrices, matrices[0].shape[1], [None] * len(matrices))
         self._tensor = tensor
-        # For each mode whose factor has not changed since, the past's factor transposed times it.
+        # By mode, a cache of the tensor's own factor, transposed, times the working factor. An
+        # entry is dropped after its mode's MTTKRP, since the working factor then changes.
         self._overlaps: dict[int, Tensor] = {}
 
     def _overlap(self, mode: int) -> Tensor:

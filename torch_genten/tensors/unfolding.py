@@ -1,4 +1,4 @@
-"""Products with an unfolding X of a sparse tensor, in memory that follows its nonzeros."""
+"""Products with an unfolding X of a sparse tensor, in memory proportional to its nonzeros."""
 
 import itertools
 from collections.abc import Iterator
@@ -12,15 +12,16 @@ from ..kernels.precision import float64_device
 from ..support.memory import index_dtype
 from .coo import Coo
 
-# So many fibers are taken at once, that XᵀQ never has a row for every nonzero.
+# X is multiplied in chunks of this many columns (fibers), or of as many as it has rows if that is
+# more. Otherwise XᵀQ, for some vectors Q, could have a row for nearly every nonzero.
 _CHUNK_FIBERS = 1 << 19
 
 
 class SparseUnfolding:
     """The unfolding X of a sparse tensor along one mode, with values in `dtype`.
 
-    Only the columns that are not empty get a number. If the tensor's device lacks float64, it is
-    on the CPU.
+    The empty columns are left out. If the tensor's device lacks float64, the unfolding is kept on
+    the CPU.
     """
 
     def __init__(self, coo: Coo, mode: int, dtype: torch.dtype) -> None:
@@ -35,7 +36,8 @@ class SparseUnfolding:
             taken = sorting.take(values, positions).to(dtype)
             return places, sorting.take(indices[mode], positions), taken
 
-        # A fiber with one nonzero adds to the diagonal alone. Very sparse tensors have little else.
+        # A fiber with a single nonzero adds only to the diagonal of X Xᵀ, so such fibers are summed
+        # apart. Very sparse tensors have few others.
         alone = opens & opens.roll(-1)
         _, rows, lone = entries_at(alone)
         squares = lone.new_zeros(2 * length)
@@ -51,7 +53,7 @@ class SparseUnfolding:
         self._kernels = kernels_for(device)
 
     def _multiply(self, chunk: Coo, matrix: Tensor, side: int) -> Tensor:
-        """Returns a chunk of X times `matrix` for side 0, and its transpose's product for 1."""
+        """Multiplies `matrix` by a chunk of X if `side` is 0, and by its transpose if it is 1."""
         out = new_empty(matrix, chunk.shape[side], matrix.shape[1])
         self._kernels.blocked(chunk.indices, chunk.values, [matrix], side, out, avoid_atomics=True)
         return out
@@ -77,7 +79,7 @@ class SparseUnfolding:
 
 
 def _chunks(entries: Tensor, values: Tensor, fibers: Tensor, length: int) -> Iterator[Coo]:
-    """Cuts (row, fiber) entries, sorted by fiber, into matrices that count their own columns."""
+    """Cuts (row, fiber) entries, sorted by fiber, into matrices whose columns count from 0."""
     width, count = max(_CHUNK_FIBERS, length), int(fibers[-1]) + 1 if len(fibers) else 0
     firsts = torch.arange(0, count, width, dtype=fibers.dtype, device=fibers.device)
     bounds = [*torch.searchsorted(fibers, firsts).tolist(), len(values)]

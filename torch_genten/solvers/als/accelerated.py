@@ -1,4 +1,4 @@
-"""ALS with fewer sweeps, by extrapolation, and with cheaper ones, by starting in float32."""
+"""ALS that needs fewer sweeps by extrapolating, and makes them cheaper by starting in float32."""
 
 import dataclasses
 import math
@@ -17,19 +17,21 @@ from .extrapolation import Extrapolation
 from .model import ScaledModel
 from .solver import Als, Totals
 
-# Below this much work, in entries times the rank, a sweep spends its time outside the kernels, so
-# float32 would gain nothing.
+# Use float32 only if the number of entries times the rank is at least this. A smaller sweep spends
+# its time outside the kernels, so float32 would gain nothing.
 _MIN_FLOAT32_WORK = 1 << 18
 # With more cells than this, a product of one entry from each unit column may underflow float32.
 _MAX_FLOAT32_CELLS = 2**100
 # The run stays in float32 while a sweep's gain is above this share of what the model explains. On
 # real tensors float32's error in that was up to 2e-5, but much the same from sweep to sweep.
 _LEAST_GAIN = 1e-5
-# Rounding the weights adds a further error. The gain, and the loss that is left, must therefore be
-# above these shares of the sum of the squared weights.
-_LEAST_GAIN_BY_WEIGHTS, _LEAST_LOSS_BY_WEIGHTS = 1e-6, 1e-3
-# Beyond this ratio of that sum to what is explained, the components cancel each other so far that
-# rounding in float32 hides all but large gains.
+# Rounding the weights adds a further error. So the gain that keeps the run in float32 is raised by
+# this share of the sum of the squared weights.
+_LEAST_GAIN_BY_WEIGHTS = 1e-6
+# For the same reason, the run leaves float32 once the loss is below this share of that sum.
+_LEAST_LOSS_BY_WEIGHTS = 1e-3
+# The run leaves float32 if the sum of the squared weights is over this many times what the model
+# explains. The components then cancel each other so far that rounding hides all but large gains.
 _MOST_CANCELLATION = 100
 # A rise in the loss is put down to rounding if it is below this many rounding errors.
 _ROUNDINGS = 1e3
@@ -49,7 +51,8 @@ def float32_copy(data: Data, rank: int) -> SolverTensor | None:
 class AcceleratedAls(Als):
     """ALS with the overshoot and the stopping rule of `Extrapolation`.
 
-    If it is given a float32 `copy` of the tensor, it works on that for as long as it can.
+    If it is given a float32 `copy` of the tensor, it sweeps that copy until the gains are too small
+    for float32 to measure, and then finishes in float64.
     """
 
     def __init__(
@@ -87,6 +90,7 @@ class AcceleratedAls(Als):
         return step._replace(converged=converged, more_precise=more_precise)
 
     def _float32_can_tell(self, gain: float, totals: Totals) -> bool:
+        """Says whether this gain and the loss are large enough to be measured in float32."""
         explained, weight_squares, *_ = totals
         if weight_squares > _MOST_CANCELLATION * explained:
             return False
@@ -95,20 +99,24 @@ class AcceleratedAls(Als):
         return gain > least_gain and loss > _LEAST_LOSS_BY_WEIGHTS * weight_squares
 
     def _score(self, totals: Totals) -> float:
-        """Returns a constant minus the loss. Unlike the loss, it keeps its digits at a tiny fit."""
+        """Returns a constant minus the loss, which keeps its digits even when the fit is tiny."""
         return totals.explained - self.ridge.scaled_l2 * totals.free_squares - totals.penalty
 
     def _progress(self, totals: Totals) -> float:
-        """Returns the fit, but counts `penalties` as error, since a run may trade it for them."""
+        """Returns the fit that the stopping rule watches, with `penalties` counted as error.
+
+        A run may give up some fit for a lower penalty, and that must count as progress.
+        """
         explained = self._score(totals) if self._penalty else totals.explained
         return Step.of_squares(explained, self.data.squared_norm, 0).fit or 0.0
 
     def _rounding(self, totals: Totals) -> float:
+        """Returns the largest rise in the loss that is put down to rounding."""
         eps = torch.finfo(self.model.factors[0].matrix.dtype).eps
         return _ROUNDINGS * eps * max(totals.weight_squares, totals.explained)
 
     def _leave_float32(self) -> None:
-        # The norms and cosines keep float32's error, until a sweep has measured each anew.
+        # The columns' norms and cosines keep float32's error until the next sweep recomputes them.
         self.model = self.model.recast(self.data.tensor)
         self._in_float32 = False
         if self._incomplete:
@@ -130,7 +138,7 @@ class AcceleratedAls(Als):
         return self._snapshot_of(self._float64_model() if self._in_float32 else self.model)
 
     def draft(self) -> CPModel:
-        # At the user's scale, the weights of a scaled tensor might not fit float32.
+        # If the tensor was rescaled, the weights might not fit float32 once they are scaled back.
         return self.snapshot() if self.data.exponent else self._snapshot_of(self.model)
 
     def state(self) -> dict[str, Tensor]:

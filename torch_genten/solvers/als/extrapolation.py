@@ -1,8 +1,9 @@
 """How far to extrapolate each update, and when a run that does so has converged.
 
-Every update goes past its solution by a share β of its step. Below 1 that cannot raise the loss,
-so no sweep is ever undone. The share grows while progress is slow, and restarts lower when it has
-gone too far, after Ang, Cohen, Gillis and Hien's heuristic extrapolation with restarts.
+Every update goes past its solution by a share β of its step, which is called the *overshoot*. With
+β below 1 that cannot raise the loss, so no sweep is ever undone. β grows while progress is slow,
+and restarts lower when it has gone too far. This follows Ang, Cohen, Gillis and Hien's heuristic
+extrapolation with restarts.
 """
 
 from dataclasses import dataclass
@@ -10,8 +11,10 @@ from dataclasses import dataclass
 # The constants here were chosen on CoDEx-M, ICEWS14, amino acid fluorescence, COVID-19 serology and
 # planted models. Most settings near them took within a fifth as many sweeps.
 
-# β begins at the first of these values, and never exceeds the second.
-_FIRST, _MOST = 0.8, 0.9
+# The value of β when extrapolation begins.
+_FIRST = 0.8
+# The largest value that β may reach.
+_MOST = 0.9
 # While progress is slow, the distance of β from 1 is divided by this after each sweep.
 _GROWTH = 1.15
 # When β has gone too far, it is divided by this.
@@ -19,18 +22,21 @@ _RESTART = 1.3
 # An overshoot dies away by β² in each sweep. If the gains fall faster than β to this power, they
 # come from undoing the overshoot, and so β is too large.
 _OVERSHOT_POWER = 1.8
-# This many sweeps are plain, since they choose the minimum. Overshooting in them cost ICEWS14 half
-# a percent of its fit.
+# This many sweeps at the start are not extrapolated, since they decide which local minimum the run
+# reaches. Overshooting in them cost ICEWS14 half a percent of its fit.
 _PLAIN_SWEEPS = 3
-# Plain ALS goes on for as long as each sweep's gain is below this share of the one before.
+# Extrapolation does not begin while plain ALS converges fast, that is, while each sweep's gain is
+# below this share of the one before.
 _FAST_DECAY = 0.25
 # An overshoot takes this many sweeps to gather speed, and until then its gains are not judged.
 _SWEEPS_OF_GRACE = 2
 # A run whose gains grow by this factor is leaving a plateau, and goes on however small they are.
 _ESCAPE = 1.3
-# This many sweeps in a row must gain too little, since a single one may only follow a restart.
+# An extrapolated run ends only after this many sweeps in a row have gained too little. A single
+# small gain may merely be the effect of a restart of β.
 _QUIET_SWEEPS = 2
-# The plain sweep at the end also undoes the overshoot, so it may gain this many times as much.
+# The plain sweep that ends a run also undoes the overshoot. So it may gain this many times the
+# usual limit and still count as converged.
 _FINISHING_ALLOWANCE = 4
 
 
@@ -57,15 +63,15 @@ class Extrapolation:
 
     @property
     def overshoot(self) -> float:
-        """The share for the next sweep."""
+        """The value of β for the next sweep, which is 0 if that sweep is a plain one."""
         return 0.0 if self.finishing else self.share
 
     def least_change(self, fit: float, tol: float, *, thorough: bool) -> float:
-        """Returns the change of the fit that the next sweep must exceed not to be quiet.
+        """Returns the change in the fit at or below which the next sweep counts as converged.
 
-        A plain sweep must exceed `tol` times the fit, or in a `thorough` run times the error if
-        that is less. Where progress is slow, an extrapolated one does the work of (1 + β) / (1 − β)
-        of those.
+        For a plain sweep the limit is `tol` times the fit. In a `thorough` run it is `tol` times
+        the relative error, 1 − fit, if that is less. Where progress is slow, an extrapolated sweep
+        does the work of (1 + β) / (1 − β) plain ones, so its limit is higher.
         """
         worth = (1 + self.share) / (1 - self.share)
         worth *= _FINISHING_ALLOWANCE if self.finishing else 1
@@ -76,7 +82,10 @@ class Extrapolation:
         return tol * (least if thorough and fit > 0.5 else max(abs(fit), least))
 
     def observe(self, iteration: int, gain: float, quiet: bool) -> bool:
-        """Adapts to a sweep that lowered the loss by `gain`, and says whether the run is over."""
+        """Adapts β to a sweep that lowered the loss by `gain`, and says whether the run is over.
+
+        `quiet` says whether that sweep changed the fit by no more than `least_change`.
+        """
         if self.finishing:
             # If this plain sweep still gained, the run goes on with a smaller overshoot.
             self.share /= _RESTART

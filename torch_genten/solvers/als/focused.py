@@ -1,4 +1,8 @@
-"""Accelerated ALS that does most of its sweeps on a working set."""
+"""Accelerated ALS that does most of its sweeps on a subset of the nonzeros.
+
+That subset, the *working set*, has the nonzeros that matter most to the model. `working_set.py`
+chooses it.
+"""
 
 import copy
 
@@ -20,18 +24,23 @@ from .working_set import choose_cut, working_set
 
 # The constants here were chosen on runs of words in GCIDE and of names in Python's source text.
 
-# Below this much work, in nonzeros times the rank, laying out a working set costs what it saves.
+# Use a working set only if the number of nonzeros times the rank is at least this. For a smaller
+# problem, laying the set out costs as much time as it saves.
 _MIN_WORK = 1 << 24
-# The first round leaves out this share of what the model explains, and each later one so many times
-# less than the one before.
-_FIRST_LOSS, _REFINEMENT = 0.02, 20
-# The last round is the first that leaves out less than this many times `tol`.
+# The nonzeros that the first round leaves out carry this share of what the model explains.
+_FIRST_LOSS = 0.02
+# Each later round divides that share by this.
+_REFINEMENT = 20
+# The last round is the first one in which that share is less than this many times `tol`.
 _LAST_LOSS = 150
-# A working set may have this share of the nonzeros: in the first round, and in the others.
-_FIRST_SHARE, _LATER_SHARE = 0.3, 0.5
+# The rounds are given up if the first working set would have more than this share of the nonzeros.
+_FIRST_SHARE = 0.3
+# They are also given up if a later working set would have more than this share.
+_LATER_SHARE = 0.5
+# A round runs at most this many sweeps on its working set.
 _MOST_SWEEPS = 60
-# The sweep that confirms the stop also settles the rows that have just come back. That gain dies
-# away fast, so the sweep may gain this many times as much as `tol` allows.
+# The sweep that confirms convergence also refits the rows that the last working set left out. That
+# gain dies away fast, so the sweep may gain this many times as much as `tol` allows.
 _SETTLING_ALLOWANCE = 10
 
 
@@ -45,7 +54,7 @@ def may_focus(data: Data, objective: Objective, rank: int, tol: float) -> bool:
 
 
 class FocusedAls(AcceleratedAls):
-    """After its first sweep, each iteration is a *round*, until the model has converged.
+    """ALS whose iterations, after the first sweep, are *rounds* on growing working sets.
 
     A round converges on a working set, and ends with a plain sweep of the whole tensor, which lets
     the other rows back in. Its loss is therefore that of the whole tensor. After the last round,
@@ -57,7 +66,10 @@ class FocusedAls(AcceleratedAls):
     _confirming = False
 
     def allow_rounds(self) -> None:
-        """For a start whose components have found their places. In a round they cannot move far."""
+        """Turns the rounds on, for a start whose components already lie where they belong.
+
+        A round sees only the nonzeros where the model is large, so it cannot move a component far.
+        """
         self._loss_share = _FIRST_LOSS
 
     def step(self, iteration: int) -> Step:
@@ -68,12 +80,13 @@ class FocusedAls(AcceleratedAls):
         return super().step(iteration)
 
     def _round(self, iteration: int) -> Step | None:
-        """Returns None, and leaves the model as it was, if the round is no use."""
+        """Runs one round. If it is of no use, returns None and leaves the model as it was."""
         whole = self.model
         tensor = whole.swept_tensor
         assert isinstance(tensor, SparseTensor | DiskTensor)
         explained = self._last.explained
-        # Where the fit is close, what is left out must be small beside the error too.
+        # Where the fit is close, what the working set leaves out must also be small compared with
+        # the remaining error.
         closeness = min((self.data.squared_norm - explained) / explained, 1) if explained > 0 else 0
         cut = choose_cut(tensor, whole, explained, self._loss_share * closeness)
         most = _FIRST_SHARE if self._loss_share == _FIRST_LOSS else _LATER_SHARE
@@ -94,16 +107,19 @@ class FocusedAls(AcceleratedAls):
             return None
         self._start_afresh(now)
         self.has_settled = True
-        # With entries kept out, it is their error that ends the run.
+        # With `holdout`, the held-out error ends the run, so no sweep has to confirm convergence.
         self._confirming = is_last and not self._incomplete
         return self._outcome(now)._replace(converged=False)
 
     def _converged_on(self, part: SparseTensor | DiskTensor) -> ScaledModel:
+        """Fits a copy of the model to a working set, and returns that copy."""
         inner = copy.copy(self)
         inner.model = self.model.on_part(part)
         inner._loss_share = 0.0
-        inner._incomplete = False  # any guesses stay as they are
-        inner._in_float32 = False  # it keeps to the dtype of the part
+        # The values that stand in the unknown cells are not renewed during a round.
+        inner._incomplete = False
+        # The inner run stays in the dtype of the working set, and never switches to float64.
+        inner._in_float32 = False
         inner._start_afresh(Totals(0.0, 0.0))
         Attempt(inner).run_within_a_step(_MOST_SWEEPS)
         return inner.model
@@ -114,6 +130,7 @@ class FocusedAls(AcceleratedAls):
         self._needs_float64 = False
 
     def _confirm(self, iteration: int) -> Step:
+        """Sweeps the whole tensor in its own dtype, to test whether the rounds have converged."""
         self._confirming = False
         self._needs_float64 = True
         before = self._progress(self._last)

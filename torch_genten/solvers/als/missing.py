@@ -1,4 +1,4 @@
-"""Takes in the `missing` argument of `cp_als`."""
+"""Checks the `missing` argument of `cp_als`, and marks those cells of the tensor as unknown."""
 
 import math
 from collections.abc import Container
@@ -32,9 +32,10 @@ def with_missing_cells(
     rank: int,
     whole_modes: Container[int],
 ) -> SolverTensor:
-    """Lays a user's tensor out, with the listed and the masked cells unknown.
+    """Converts a user's tensor to a solver's, with the listed and the masked cells unknown.
 
-    It is left to the caller to deal with wholly unknown slices in the `whole_modes`.
+    A slice whose cells are all unknown gets a warning, except in the `whole_modes`, where the
+    caller deals with it.
     """
     whole: Coo | SolverTensor
     if isinstance(x, PreparedTensor):
@@ -87,7 +88,10 @@ def check_some_are_known(unknown_cells: int, shape: tuple[int, ...]) -> None:
 def review_unknown_cells(
     unknown: Tensor, shape: tuple[int, ...], group: ProcessGroup, skipped_modes: Container[int] = ()
 ) -> None:
-    """Objects if they cover the tensor or whole slices. Each is listed once, by one process."""
+    """Raises an error if every cell is unknown, and warns if whole slices are.
+
+    `unknown` has this process's unknown cells. No cell may be listed twice, or by two processes.
+    """
     count = sum(group.gather(unknown.shape[1]))
     check_some_are_known(count, shape)
     for mode, (rows, length) in enumerate(zip(unknown, shape, strict=True)):

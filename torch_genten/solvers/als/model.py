@@ -19,27 +19,33 @@ from ...tensors.masked import MaskedWorkspace
 from ...tensors.sharing.tensor import ShardedWorkspace
 from ..driver.checkpoints import restore_into, stored
 
-# A new column is divided by its old weight, but never by less than this share of the tensor's norm.
+# To stay near unit length, an updated column is stored divided by its component's old weight. That
+# divisor is never less than this share of the tensor's norm.
 _LEAST_WEIGHT = 1e-9
-# A starting factor is rescaled before it is cast if a length is further than this factor from 1.
+# A starting factor is rescaled before it is cast to the tensor's dtype, if a column is longer than
+# this or shorter than its reciprocal.
 _START_LIMIT = 1e6
 
 
 def _square_limit(tensor: SolverTensor) -> float:
-    """Returns a squared length such that a product of columns within it is far from overflow."""
+    """Returns the largest squared column length at which products over the modes are safe."""
     return torch.finfo(tensor.dtype).max ** (0.5 / len(tensor.shape))
 
 
 class ScaledModel:
-    """Σ over r of weights[r] times the outer product of the factors' r-th columns, made unit.
+    """A CP model whose columns are normalised only implicitly.
+
+    The model is the sum over r of weights[r] times the outer product of the factors' r-th columns,
+    each divided by its norm.
 
     Attributes:
         factors: for each mode, its matrix with its columns' norms and cosines.
         rows: for each mode, the rows that its matrix holds, or None if it holds all.
         weights: (rank,). Before the first update they are a guess: each is the tensor's norm.
-        native_state: the same tensors, as the native sweep takes them.
-        plans: those that the native sweep keeps for this workspace.
-        unit_costs: by mode, what its penalties have measured since its factor last changed.
+        native_state: the factors, norms, cosines and weights, as the C++ sweep takes them.
+        plans: the cache of `native_sweep.py`, which is valid for the present workspace only.
+        unit_costs: for each penalised mode, the cached cost of its columns at unit length. An entry
+            is dropped when the mode's factor changes.
         start_lengths: (order, rank), the lengths of the columns as they were given.
     """
 
@@ -60,7 +66,7 @@ class ScaledModel:
         self.start_lengths = self._norms.clone()
         for mode, norms in enumerate(self._norms.tolist()):
             if not all(1 / _START_LIMIT < norm < _START_LIMIT for norm in norms):
-                # Rescaled, it fits in float32.
+                # Rescale the factor, so that a cast to float32 cannot overflow or underflow.
                 factor = self._as_factor(mode, matrices[mode].clone())
                 self.start_lengths[mode] = factor.rescale()
                 matrices[mode] = factor.matrix
@@ -87,7 +93,7 @@ class ScaledModel:
 
     @property
     def swept_tensor(self) -> SolverTensor:
-        """The tensor, with the guesses in it if it is a masked one."""
+        """The tensor that sweeps read. A masked one has the model's values in its hidden cells."""
         return self.workspace.filled if isinstance(self.workspace, MaskedWorkspace) else self.tensor
 
     def recast(self, tensor: SolverTensor) -> Self:
@@ -99,11 +105,11 @@ class ScaledModel:
         return twin
 
     def on_part(self, part: SolverTensor) -> Self:
-        """Copies the model for some of its tensor's entries, whose rows are numbered as held."""
+        """Copies the model for a working set, whose indices count only the rows held here."""
         return self._twin(part, self.workspace.factors)
 
     def from_part(self, part: Self) -> Self:
-        """Copies back a model that `on_part` gave and that has been swept. Other rows are zero."""
+        """Undoes `on_part` after some sweeps. The rows that the working set lacks become zero."""
         twin = part._twin(self.tensor, self._blank(self.tensor))
         for new, old, rows in zip(twin.factors, part.factors, part.rows, strict=True):
             new.matrix[slice(None) if rows is None else rows] = old.matrix
@@ -114,7 +120,7 @@ class ScaledModel:
         return [row.expand(length, -1) for length in tensor.ownership.lengths]
 
     def _twin(self, tensor: SolverTensor, matrices: Sequence[Tensor]) -> Self:
-        """Returns a model of these matrices, with a copy of this one's scales."""
+        """Returns a model of these matrices, with copies of our norms, cosines and weights."""
         twin = copy.copy(self)
         twin._norms, twin._cosines, twin.weights = (t.clone() for t in self._scales().values())
         twin._square_limit = _square_limit(tensor)
@@ -122,7 +128,10 @@ class ScaledModel:
         return twin
 
     def padded(self, weights: Tensor) -> tuple[Sequence[Tensor], Tensor]:
-        """Returns the matrices with their padding, and what gives the components these weights."""
+        """Returns the padded matrices, and the multipliers that give the components `weights`.
+
+        The multipliers are the weights divided by the columns' norms, and are padded too.
+        """
         return self.workspace.padded(weights / as_divisor(self._norms).prod(0))
 
     def _as_factor(self, mode: int, matrix: Tensor) -> ScaledFactor:
@@ -143,13 +152,18 @@ class ScaledModel:
     def fill_in(self) -> Tensor:
         """Puts the model's values in an incomplete tensor's unknown cells.
 
-        Returns the correction that makes the last ‖X‖² − ‖X − M‖² count the known cells alone.
+        Returns the amount to add to the last ‖X‖² − ‖X − M‖², so that it counts only the known
+        cells.
         """
         assert isinstance(self.workspace, FillingWorkspace | ShardedWorkspace)
         return self.workspace.fill_in(self.weights / as_divisor(self._norms).prod(0))
 
     def fill_in_from(self, weights: Tensor) -> None:
-        """Fills the unknown cells from the start with these weights, if it fits better than 0."""
+        """Fills the unknown cells from the starting factors with these weights.
+
+        If that model fits the known cells no better than zero does, the cells get their first guess
+        back.
+        """
         assert isinstance(self.workspace, FillingWorkspace | ShardedWorkspace)
         own = self.weights.clone()
         self.weights.copy_(weights)
@@ -168,9 +182,10 @@ class ScaledModel:
         self.workspace.release_spare()
 
     def system(self, mode: int, ridge: RidgeRule | None) -> Tensor:
-        """Multiplies the Gram matrices of the other modes' unit columns, and adds the ridge.
+        """Returns the (rank, rank) matrix of this mode's normal equations, with the ridge.
 
-        The product is entry by entry, and in memory of its own.
+        It is the entrywise product of the Gram matrices of the other modes' unit columns. The
+        result is a new tensor, which the caller may change.
         """
         first, *rest = (factor.cosines for m, factor in enumerate(self.factors) if m != mode)
         system = functools.reduce(torch.mul, rest, first) if rest else first.clone()
@@ -187,7 +202,7 @@ class ScaledModel:
         return self._cosines.prod(0).mv(self.weights)
 
     def with_all_rows(self, mode: int, matrix: Tensor) -> Tensor:
-        """Completes a matrix like the mode's with the own rows of empty slices."""
+        """Adds rows of zeros for the empty slices to a matrix that has the mode's held rows."""
         return expand_rows(matrix, self.rows[mode], self.tensor.ownership.lengths[mode])
 
     def _scales(self) -> dict[str, Tensor]:
@@ -199,7 +214,7 @@ class ScaledModel:
         return factors | self._scales() | self.workspace.state()
 
     def restore(self, state: dict[str, Tensor], modes: Sequence[int]) -> None:
-        """Takes back what `state` gave."""
+        """Loads the model from a dictionary that `state` returned."""
         restore_into(self._scales(), state)
         matrices = [
             stored(state, f"factors.{mode}", (length, len(self.weights))).to(self.tensor.like)

@@ -1,4 +1,4 @@
-"""The sweep of `sweep.py`, in one call to the C++ kernels wherever they can take each update."""
+"""The sweep of `sweep.py`, run in one C++ call as far as the C++ kernels can do its updates."""
 
 from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple
@@ -13,7 +13,7 @@ MakeUpdates = Callable[[], Mapping[int, Update]]
 
 
 class _Plan(NamedTuple):
-    """A sweep's stages, the program that begins them, and the workspace's phase after them."""
+    """A sweep's stages, the C++ program that runs them, and the workspace's phase afterwards."""
 
     stages: list[Stage]
     program: Program
@@ -29,10 +29,13 @@ def native_sweep(
 ) -> Tensor | float:
     """Does what `sweep` does, for updates that all have this `overshoot`.
 
-    The native call returns early from an update that is ill-conditioned, that is not one of its
-    own, or that leaves a column out of range. That one is finished here, and the call goes on.
+    The C++ call returns early if an update is ill-conditioned, has no C++ rule, or leaves a column
+    too long or too short to be safe. That update is finished here in Python, and a new call runs
+    the remaining modes.
 
-    Sweeps of one `kind` must have the same classes of update. Those are then seldom made at all.
+    `kind` is the key under which the plan is cached, so sweeps of one kind must use the same
+    classes of update. With a cached plan, `make_updates` is called only if the C++ call returns
+    early.
     """
     stages, program, _ = _plan(model, make_updates, kind)
     inner_product: Tensor | float
@@ -65,6 +68,7 @@ def _plan(model: ScaledModel, make_updates: MakeUpdates, kind: Hashable) -> _Pla
         passes, matrix = workspace.plan(mode, overwrite=not update.needs_old_factor)
         stages.append(Stage(mode, passes, matrix, update.native_rule(model.factors[mode])))
     plan = _Plan(stages, Program(stages, model.native_state), workspace.phase)
-    # Until a phase comes again, a workspace may replace its buffers, which a plan would hold on to.
+    # Cache a plan only when its phase occurs for the second time. Until then the workspace may
+    # still replace its buffers, and a cached plan would keep the old ones alive.
     model.plans[key] = plan if key in model.plans else None
     return plan

@@ -1,4 +1,4 @@
-"""Adds a term of rank 1 to a sparse tensor without forming it, which is how that is centred."""
+"""Centres a sparse tensor by adding a term of rank 1, which is never formed as a dense tensor."""
 
 import math
 

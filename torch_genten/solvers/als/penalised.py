@@ -24,8 +24,9 @@ class AlsPenalty:
     """Connects the penalties to a `ScaledModel`.
 
     Attributes:
-        fixed_product: (rank,), the product of the fixed factors' lengths. The model's weights go
-            with unit columns in every mode, so they are this many times those that a penalty sees.
+        fixed_product: (rank,), the product of the fixed factors' column lengths. The model's
+            weights assume unit columns in every mode, but a penalty sees the fixed factors as they
+            were given. So its weights are the model's divided by this.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class AlsPenalty:
     def updates(
         self, model: ScaledModel, plain: dict[int, Update], overshoot: float
     ) -> dict[int, Update]:
-        """Takes each mode's update as it would be without the penalties."""
+        """Wraps each mode's `plain` update, which knows no penalties, in one that applies them."""
         if not self:
             return plain
         kernels = kernels_for(model.weights.device)
@@ -49,7 +50,7 @@ class AlsPenalty:
         }
 
     def rows(self, model: ScaledModel, mode: int) -> Tensor:
-        """Returns the factor as its penalty sees it."""
+        """Returns the matrix on which the mode's penalty acts: unit columns times the weights."""
         factor = model.factors[mode]
         multiples = model.weights / self.fixed_product / as_divisor(factor.norms)
         return self.terms.modes[mode].filled(factor.matrix * multiples.to(factor.matrix.dtype))
@@ -73,7 +74,12 @@ class AlsPenalty:
 
 @dataclass
 class _Penalised(Update):
-    """Adds the other modes' ridge, and meets the mode's own penalties in the most direct way."""
+    """Updates a factor under its own penalties, and a ridge that stands for the other modes'.
+
+    It takes the cheapest method that applies: the plain update if the mode has no penalty, a lasso
+    kernel for `L1` and non-negativity, a direct solve for `Smooth` alone where there is one, and
+    otherwise `improved_rows`.
+    """
 
     penalty: AlsPenalty
     model: ScaledModel

@@ -1,4 +1,4 @@
-"""Least squares on all cells, as the driver sees it."""
+"""The `Problem` through which the driver runs `cp_als`: least squares on all cells."""
 
 import functools
 import math
@@ -33,8 +33,9 @@ from .replacement import replace_weakest
 from .search import Search
 from .solver import Als
 
-# A penalty chooses among models that fit almost alike, and ALS moves between those slowly. At the
-# usual `tol`, runs ended up to a thousandth above their minimum, so they get this share of it.
+# A run with `penalties` multiplies `tol` by this. A penalty chooses among models that fit almost
+# equally well, and ALS moves between those slowly. At the usual `tol`, such runs ended up to a
+# thousandth above their minimum.
 _PENALISED_TOLERANCE = 0.01
 
 
@@ -52,11 +53,12 @@ class AlsProblem(CpProblem):
         ):
             raise ValueError("holdout looks entries up, so x must have them in memory")
         self.rounds = options.refine
-        # A checkpoint that lacks this setting is one of plain ALS.
+        # A checkpoint that lacks this setting was written by plain ALS, and must resume with it.
         self._accelerate = run.settings.get("accelerate", False)
         self._resumes = run.saved is not None
         if options.holdout:
-            # A checkpoint that lacks this setting has to keep out the entries of its own draw.
+            # A checkpoint that lacks this setting was split by a random permutation, and the
+            # resumed run has to hold out the same entries.
             self._split(may_hash=run.settings.get("hashed_split", False))
 
     def _split(self, *, may_hash: bool) -> None:
@@ -94,7 +96,7 @@ class AlsProblem(CpProblem):
         return float32_copy(self.training, self.options.rank)
 
     def solver(self, restart: Restart) -> Solver[CPModel]:
-        # A checkpoint's state replaces all that came of the start.
+        # A resumed run skips the search, since the checkpoint's state overwrites the start.
         if self._resumes or not self.searches(restart):
             return super().solver(restart)
         solver_from = functools.partial(self.solver_from, given_by_user=False)
@@ -143,7 +145,7 @@ class AlsProblem(CpProblem):
 def _masked(
     tensor: SparseTensor | DiskTensor, positions: Tensor, held: Coo, rank: int
 ) -> IncompleteTensor:
-    """Hides the entries at these positions, which are the first of `held`."""
+    """Marks the stored entries at `positions` as unknown. `held` lists those entries first."""
     unknown = held.indices[:, : len(positions)]
     if isinstance(tensor, DiskTensor) or MaskedTensor.suits(tensor):
         return MaskedTensor(tensor.shape, tensor, unknown, positions)

@@ -1,8 +1,9 @@
-"""Proposes a start in which a model's weakest components give way to better ones.
+"""The option `refine`: proposes a start in which better components replace the weakest ones.
 
 ALS never moves a component far, so one that sits on a small part of the tensor stays there, however
-much is left unexplained elsewhere. Here as many candidates as the model has components are fitted
-to its residual, one by one, and the weakest of them all are pruned.
+much is left unexplained elsewhere. This module draws as many candidates as the model has
+components, and fits each one separately to the model's residual. It then prunes the components and
+the candidates together, down to the model's rank.
 """
 
 import functools
@@ -22,10 +23,11 @@ from ..starts.initial import Start
 from ..starts.pruning import prune, select
 from .search import weighted_start
 
+# Each candidate is fitted to the residual by this many sweeps of the power method.
 _POWER_STEPS = 5
-# A sparse candidate gets noise of this relative size in its other rows.
+# A sparse candidate gets dense noise of this relative size, so that none of its rows is zero.
 _SPREAD = 1e-3
-# This keeps the components' Gram matrix invertible where a candidate repeats another.
+# This ridge keeps the components' Gram matrix invertible where a candidate repeats another.
 _RIDGE = 1e-6
 
 
@@ -75,7 +77,11 @@ def _draw_candidates(
     overlaps: Tensor,
     generator: torch.Generator,
 ) -> list[Tensor]:
-    """Draws the candidates: half at random, and half the search's best additions to the model."""
+    """Draws the candidates. Up to half are the best sparse ones, and the others are random.
+
+    The sparse ones come from `gather_candidates`. `overlaps` has the inner product of each of the
+    model's components with the tensor.
+    """
     rank = len(overlaps)
     sparse = gather_candidates(tensor, model, objective.nonnegative_modes, generator)
     count = min((rank + 1) // 2, len(sparse.overlaps))
@@ -109,13 +115,15 @@ def _fit_to_residual(
 ) -> Tensor:
     """Turns each candidate towards the best rank-1 fit of the residual, by power steps.
 
-    Their columns end at unit length. Returns the inner product of each with the tensor.
+    The candidates change in place, and end with columns of unit length. Returns the inner product
+    of each candidate with the tensor.
     """
     group = tensor.group
     cosines = [group.sum(f.T @ c) for f, c in zip(factors, candidates.factors, strict=True)]
     for _ in range(_POWER_STEPS):
         for mode, factor in enumerate(factors):
-            # The residual's MTTKRP is the tensor's less the model's, which needs no pass over it.
+            # The residual's MTTKRP is the tensor's minus the model's. The model's follows from
+            # small matrices, so the residual is never formed.
             of_model = functools.reduce(torch.mul, without(cosines, mode), weights[:, None])
             columns = candidates.mttkrp(mode, overwrite=True).addmm_(factor, of_model, alpha=-1)
             if mode in nonnegative:

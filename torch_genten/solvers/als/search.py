@@ -1,8 +1,9 @@
 """`init="auto"` for least squares: gathers candidates of several kinds, and keeps the best.
 
 On a sparse tensor, a component lives on a small block, which a random start finds only by luck. The
-start is then put together from single components. On dense data the components overlap, and none is
-any good without the others, so whole starts compete.
+start is then put together from single components. On dense data the components overlap, and none
+fits well without the others. There, whole starts (such as the SVD and a random one) are each run
+for some sweeps, and the best is kept.
 """
 
 import math
@@ -29,21 +30,27 @@ from .solver import Als
 # The constants here were chosen on CoDEx-S and -M, ICEWS14, DBpedia50, MovieLens, Python's source
 # text, and planted blocks. Settings near them gave fits within about 1%.
 
-# The random start has this many sweeps. After two, its broad components still lose to the fibers.
+# A random start gets this many sweeps before its components compete with the candidates. After only
+# two, its broad components still lose to those that were grown from fibers.
 _RANDOM_SWEEPS = 3
 # A candidate keeps this much of the component that it replaces, so that no two are exactly alike.
 _TRACE = 1e-3
+# The ridge with which the weights of the chosen components are fitted by least squares.
 _WEIGHT_RIDGE = 1e-3
+# The weights of the random start begin at this share of the tensor's norm.
 _FIRST_WEIGHT = 1e-3
-# Up to this many cells, a sparse tensor gets the SVD as well.
+# A sparse tensor with at most this many cells also tries the SVD start.
 _SMALL_CELLS = 1 << 18
-# Whole starts are compared after the first number of sweeps, and if need be after the second.
-_SHORT_TRIAL, _LONG_TRIAL = 10, 100
-# Above this much work for a sweep, there is no long trial, and no random start in the short one.
+# Whole starts are first compared after this many sweeps.
+_SHORT_TRIAL = 10
+# A start that beats the SVD in the short trial must beat it again after this many sweeps.
+_LONG_TRIAL = 100
+# If `Data.work`, the cost of a pass, is above this, skip the long trial and the random start.
 _MAX_TRIAL_WORK = 1 << 26
-# A start displaces the SVD only if it is better by this share of the loss, or of what is explained.
+# Another start replaces the SVD only if its loss is lower by this share of the SVD's loss, or of
+# what the SVD explains if that is less.
 _LEAST_LEAD = 5e-3
-# Its lead must also be above this many rounding errors in the tensor's sum of squares.
+# That difference must also exceed this many rounding errors in the tensor's sum of squares.
 _ROUNDINGS = 16
 
 
@@ -76,7 +83,8 @@ class Search:
         is_small = math.prod(tensor.shape) <= _SMALL_CELLS
         takes_svd = is_small or not sparse or isinstance(known, DenseTensor)
         if not (takes_svd and tensor.is_in_memory):
-            # A matrix has no poor minima without a constraint, but fibers could begin at a saddle.
+            # Without a constraint, a matrix has no poor local minima, so a random start is enough.
+            # A start that is made of fibers could lie on a saddle point.
             is_matrix = sum(length > 1 for length in tensor.shape) <= 2
             if is_matrix and not self._objective.nonnegative_modes:
                 return make_start(tensor, self._rank, "random", seed)
@@ -84,7 +92,7 @@ class Search:
         starts = [self._from_svd(seed)]
         if sparse:
             starts.append(self._from_components(seed))
-        # The processes must agree, and each has its own count of the work.
+        # Each process knows only its own work, but all of them must take the same decision.
         (is_costly,) = tensor.group.any(self._data.work > _MAX_TRIAL_WORK)
         if not is_costly:
             starts.append(make_start(tensor, self._rank, "random", seed))
@@ -98,8 +106,8 @@ class Search:
         objective = Objective.of(len(start.factors), 0.0, self._objective.nonnegative_modes)
         als = Als(self._data._replace(exponent=0), start, objective, self._swept)
         del start
-        # A random start explains next to nothing. With weights to match, the first update needs no
-        # further pass to bring its columns into range.
+        # A random start explains next to nothing. If its weights are small too, the first update's
+        # columns stay in a safe range, and need no extra pass to rescale them.
         als.model.weights *= _FIRST_WEIGHT
         for sweep in range(_RANDOM_SWEEPS):
             als.step(sweep + 1)
@@ -109,14 +117,15 @@ class Search:
         tensor = self._data.tensor
         if tensor.has_unknown_cells:
             assert isinstance(tensor, IncompleteTensor | ShardedTensor)
-            # Beside data on a level, zeros in the unknown cells would be the largest pattern.
+            # Fill the unknown cells from a rough model. If the data lie far from 0, zeros in those
+            # cells would be the strongest pattern that the SVD finds.
             weights, own = self._rough_model(seed)
             cells, factors = tensor.ownership.lookup(tensor.unknown)(own)
             tensor = tensor.filled(CPModel(weights, list(factors)).predict(cells))
         return make_start(tensor, self._rank, "svd", seed)
 
     def _from_components(self, seed: int) -> Start:
-        """Keeps the best of a rough model's components and of those that grow from seeds."""
+        """Picks the best components among a rough model's and the candidates grown from seeds."""
         tensor = self._swept
         rank = self._rank
         signed = self._objective.signed_modes
@@ -125,7 +134,8 @@ class Search:
         nonnegative = self._objective.nonnegative_modes
         candidates = gather_candidates(tensor, (weights, factors), nonnegative, generator)
         gram = candidates.gram_with(factors)
-        # The residual of a sweep is orthogonal to its components, which gives their overlaps.
+        # After a sweep the residual is orthogonal to the model's components. So their inner
+        # products with the tensor follow from the Gram matrix, with no pass over the tensor.
         swept = gram[:rank, :rank] @ weights.cpu().double()
         overlaps = torch.cat([swept, candidates.overlaps.double()])
         chosen = select(gram, overlaps, rank, signed=bool(signed), fitted=rank)
@@ -156,7 +166,7 @@ class Search:
         return [starts[0], starts[losses.index(min(others))]]
 
     def _trial(self, start: Start, sweeps: int) -> float:
-        """Returns the loss that a start reaches. The run itself begins from it anew."""
+        """Returns a start's loss after some sweeps. The real run begins from the start again."""
         *_, last = Attempt(self._make_solver(start)).iterate(sweeps)
         return last.loss
 

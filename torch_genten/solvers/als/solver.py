@@ -33,12 +33,13 @@ _MAX_RIDGE = 1e30
 
 
 class Totals(NamedTuple):
-    """What a sweep has reached, at the solver's scale.
+    """The sums from which the loss and the fit follow after a sweep, at the solver's scale.
 
     Attributes:
         explained: ‖X‖² − ‖X − M‖².
         weight_squares: the sum of the squared weights, which scales the rounding in `explained`.
-        free_squares, fixed_squares: the sums of the free and the fixed factors' squares, for `l2`.
+        free_squares: the sum of the squared entries of the free factors, for `l2`.
+        fixed_squares: the same sum for the fixed factors.
         penalty: the value of the option `penalties`.
     """
 
@@ -54,11 +55,12 @@ def _sum_of_squares(numbers: Sequence[float]) -> float:
 
 
 class Als(Solver[CPModel]):
-    """The state of a run, at the scale of `data.tensor`.
+    """Plain ALS, with one sweep in each step. Its model is at the scale of `data.tensor`.
 
     Attributes:
         ridge: the `L2` penalty, which may be changed between steps.
-        overshoot: how far an update goes past its solution, which may be changed too.
+        overshoot: the share of its step by which an update goes past its solution. It may be
+            changed between steps too.
     """
 
     overshoot = 0.0
@@ -80,7 +82,8 @@ class Als(Solver[CPModel]):
         self._tied_share = torch.ones((), dtype=torch.float64, device="cpu")
 
         factors = [f.abs() if m in self._nonnegative else f for m, f in enumerate(start.factors)]
-        for mode, flags in data.gaps.items():  # with rows of zeros, those slices add no error
+        # The tensor has zeros in its unknown slices, so factor rows of zeros add no error there.
+        for mode, flags in data.gaps.items():
             factors[mode] = factors[mode].masked_fill(flags[:, None], 0)
         self.model = ScaledModel(tensor or data.tensor, factors, math.sqrt(data.squared_norm))
         lengths = self.model.start_lengths[fixed]
@@ -96,9 +99,11 @@ class Als(Solver[CPModel]):
             if self._incomplete:
                 self.model.fill_in_from(given)
         self._penalty = AlsPenalty(objective, data, self.model.weights, self._fixed_product)
-        if objective.needs_a_pilot:  # its updates go on from the start as it is
+        # Penalised and tied updates improve the old factor, so they need the start's real weights.
+        if objective.needs_a_pilot:
             self.model.weights.copy_(self._start_weights)
-        # Several processes sum their Gram matrices within each update.
+        # Several processes must sum their Gram matrices within each update, which the C++ sweep
+        # cannot do.
         is_alone = data.tensor.group.size == 1
         self._sweeps_natively = (
             self._kernels.sweeps_natively and is_alone and not objective.needs_a_pilot
@@ -158,7 +163,7 @@ class Als(Solver[CPModel]):
         )
 
     def _totals(self, explained: Tensor | float) -> Totals:
-        """Sums up a sweep. It also renews the guesses in any unknown cells, for the next."""
+        """Returns a sweep's totals, and puts the new model's values in any unknown cells."""
         if self._incomplete:
             explained = explained + self.model.fill_in()
         totals = self._totals_without_penalties(explained)
@@ -171,7 +176,7 @@ class Als(Solver[CPModel]):
         numbers = [self.model.weights]
         numbers += [] if self._fixed_product is None else [self._free_weights(self.model.weights)]
         if isinstance(explained, Tensor):
-            # On a GPU, reading these numbers is the iteration's one wait.
+            # Read all the numbers at once, so that an iteration waits for a GPU only here.
             *found, explained = torch.cat([*numbers, explained[None]]).tolist()
         else:
             found = [number for vector in numbers for number in vector.tolist()]

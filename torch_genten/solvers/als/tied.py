@@ -1,7 +1,8 @@
 """The update of a factor that several modes share.
 
-The loss is then no longer quadratic in it. A step solves the mean of those modes' equations, and
-goes a share of the way. It is kept if the loss has fallen, once the weights have been fitted anew.
+The loss is not quadratic in a factor that occurs in several modes. A step solves the mean of those
+modes' normal equations, and moves the factor a share of the way to the solution. The weights are
+then fitted anew. The step is kept if the loss has fallen, and is halved otherwise.
 """
 
 from dataclasses import dataclass
@@ -17,8 +18,13 @@ from ..starts.pruning import regular_inverse
 from .model import ScaledModel
 from .updates import Update
 
+# A step is tried at most this many times. If every try raises the loss, the factor stays as it is.
 _TRIES = 8
-_LEAST_SHARE, _MOST_SHARE = 0.1, 1.5
+# The next update's first try goes at least this share of the way to the solution.
+_LEAST_SHARE = 0.1
+# It goes at most this share of the way.
+_MOST_SHARE = 1.5
+# This ridge keeps the components' Gram matrix invertible when the weights are fitted anew.
 _WEIGHT_RIDGE = 1e-12
 # A step is kept if the loss has risen by less than this many rounding errors.
 _ROUNDINGS = 4
@@ -29,7 +35,8 @@ class Tied(Update):
     """Updates the first of the tied modes by the `plain` rule, and copies it to the others.
 
     Attributes:
-        share: a scalar tensor with that of the next step. It changes in place.
+        share: a scalar tensor, the share of the way to the solution that the next step tries first.
+            Each update adapts it in place.
     """
 
     model: ScaledModel
@@ -69,7 +76,8 @@ class Tied(Update):
             self._copy_to_the_others(signs)
             loss, new_inner_product = self._fit_weights(saved[-1], ridge)
             if loss <= before + rounding:
-                # Along a parabola, this is the share that would have gained most.
+                # Fit a parabola to the slope and the actual gain. The next update begins with the
+                # share at its minimum.
                 lost = 1 - (before - loss) / promised if promised > 0 else 0.5
                 self.share.fill_(min(max(share / max(2 * lost, 0.5), _LEAST_SHARE), _MOST_SHARE))
                 return new_inner_product
@@ -93,12 +101,13 @@ class Tied(Update):
         self.model.workspace.forget_partial_products()
 
     def _fit_weights(self, old: Tensor, ridge: Tensor) -> tuple[float, Tensor]:
-        """Fits the weights anew. Returns the loss, less ‖X‖², and the inner product with X."""
+        """Fits the weights anew. Returns the loss minus ‖X‖², and the inner product ⟨X, M⟩."""
         model, tied = self.model, self.objective.tied
         factor = model.factors[tied[0]]
         overlaps = factor.overlaps(model.mttkrp(tied[0], overwrite=False)).cpu().double()
         gram = (model.system(tied[0], None) * factor.cosines + ridge.diag()).cpu().double()
-        # The column has grown in every tied mode. These weights are sure to gain on a short step.
+        # A column that grew by some ratio has done so in every tied mode, and `grown` has the
+        # weights that follow. They are the fallback, since they are sure to gain on a short step.
         grown = model.weights * (model.weights / old).nan_to_num(1, 1) ** (len(tied) - 1)
         lengths = gram.diagonal().sqrt()
         best = (

@@ -18,7 +18,7 @@ class Update(ABC):
     """A rule for the factor B, given the equations `B @ system = mttkrp`."""
 
     kernels: Kernels
-    # Unless this is set, the MTTKRP is written over the factor.
+    # Whether `apply` reads the old factor. If not, the MTTKRP overwrites it, which saves memory.
     needs_old_factor = True
 
     @abstractmethod
@@ -30,12 +30,12 @@ class Update(ABC):
         return Rule.LEFT_TO_CALLER
 
     def rescale(self, mttkrp: Mttkrp, factor: ScaledFactor) -> None:
-        """Finishes a native update that has left a column out of range."""
+        """Finishes a C++ update that left a column so long or short that it must be rescaled."""
         factor.weights.mul_(factor.rescale())
 
 
 class Exact(Update):
-    """Solves the equations."""
+    """Replaces the factor by the exact solution of its normal equations."""
 
     needs_old_factor = False
 
@@ -59,13 +59,14 @@ class OverRelaxed(Exact):
 
 @dataclass
 class NonNegative(Update):
-    """Approaches the best factor without negative entries, by HALS.
+    """Approaches the best non-negative factor by hierarchical ALS (HALS).
 
     A component that falls to zero keeps a weight of 0, and tries a new direction at each update
     until one lowers the loss.
 
     Attributes:
-        overshoot: as in `OverRelaxed`, but only in the rows whose loss it does not raise.
+        overshoot: the share of its step by which a row goes past its solution. It is applied only
+            in the rows whose loss it does not raise.
         revival: chooses the new directions.
         start_weights: the weights of the start, in a run's first update, and None after that.
     """
@@ -76,7 +77,8 @@ class NonNegative(Update):
 
     def apply(self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor) -> Tensor | float:
         if self.start_weights is not None:
-            # From a start that is far too large, all but the last component would drop to zero.
+            # Scale the start to the data first. From one that is far too large, all but the last
+            # component would drop to zero.
             factor.weights.copy_(_best_multiple(self.start_weights, system, mttkrp, factor))
         return self.kernels.nonnegative_update(system, mttkrp, factor, self.overshoot, self.revival)
 

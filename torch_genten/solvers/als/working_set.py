@@ -21,20 +21,25 @@ from ...tensors.layouts.planning import lay_out
 from ...tensors.sparse import SparseTensor
 from .model import ScaledModel
 
-# So many nonzeros, evenly spaced in the layout, stand for all.
+# The cut is estimated from this many nonzeros, evenly spaced in the layout.
 _SAMPLE = 1 << 13
-# A component that lost its nonzeros would die. So one whose squared weight is below this share of
-# their mean counts as if it had that much, though never more than the second number times its own.
-_WEAK_SHARE, _MOST_BOOST = 0.05, 1e12
-# No component may lose more than this share of its own sum.
+# A weak component would die if the cut took its nonzeros. So one whose squared weight is below this
+# share of what the average component explains is scored as if it explained that much.
+_WEAK_SHARE = 0.05
+# To that end, a weight is multiplied by at most this.
+_MOST_BOOST = 1e12
+# The nonzeros that are left out may carry at most this share of any one component's inner product
+# with the tensor.
 _MOST_OWN_LOSS = 0.25
 
 
 class Cut(NamedTuple):
-    """A working set has the nonzeros whose |x · m| is above `least`, about a `share` of all.
+    """The rule that selects a working set: it keeps the nonzeros whose score |x · m| is high.
 
     Attributes:
-        weights: those of the model m, in which the weakest components count for more.
+        least: the score that a nonzero must exceed.
+        share: the estimated share of all nonzeros that do.
+        weights: the weights with which m is computed. Those of the weakest components are raised.
     """
 
     least: float
@@ -58,7 +63,8 @@ def choose_cut(
     terms = terms[:, : len(weights)].cpu()
     scores, order = (terms @ weights.to(terms)).abs().sort()
 
-    # The few large scores would make a sum over the sample noisy, but these sums have none of them.
+    # Estimate what a cut loses from the scores below it. A sum of the scores above it would be
+    # noisy, since a few large ones dominate that.
     stands_for = tensor.nnz / count
     within = scores.cumsum(0) * stands_for <= loss * explained
     own_losses = terms[order].cumsum(0).abs_() * stands_for
@@ -66,7 +72,7 @@ def choose_cut(
     # A component of weight 0 has nothing to lose.
     within &= ((own_losses <= _MOST_OWN_LOSS * overlaps) | (model.weights.cpu() == 0)).all(1)
     left_out = int(within.cumprod(0).sum())
-    # The cut lies between two scores, or else rounding would decide on the nonzero that is at it.
+    # Put the cut between two scores, so that rounding cannot decide whether a nonzero is kept.
     least = float(scores[left_out - 1 : left_out + 1].mean()) if left_out else 0.0
     return Cut(least, float((scores > least).sum()) / count, weights)
 

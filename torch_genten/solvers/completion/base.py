@@ -11,7 +11,10 @@ from ..starts.initial import Start
 
 
 class Completion(FactorSolver):
-    """A model of the stored entries alone. A generated start is scaled to their size."""
+    """The base of the solvers that fit the stored entries alone.
+
+    A generated start is scaled so that its values at the entries have the norm of the data.
+    """
 
     def __init__(self, data: Observations, start: Start) -> None:
         super().__init__(data, start)

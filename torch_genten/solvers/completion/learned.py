@@ -18,11 +18,15 @@ from .posterior import Sweeper
 from .prior import RowPrior
 from .search import HELD_SWEEPS, Search, initial_posterior
 
+# Under `penalties`, the prior is learned beforehand, in this many sweeps that ignore them.
 _LEARNING_SWEEPS = 10
 
 
 class LearnedCompletion(Completion):
-    """An iteration is a sweep of variational Bayes, but a generated start gets a `Search` first."""
+    """Completion by variational Bayes, with one sweep in each iteration.
+
+    From a generated start, the first iteration is a whole `Search` instead.
+    """
 
     def __init__(self, data: Observations, start: Start, tol: float) -> None:
         super().__init__(data, start)
@@ -40,19 +44,24 @@ class LearnedCompletion(Completion):
             if iteration == 1:
                 self._learn_the_prior()
             self._sweeper = self._sweeper or Sweeper(self._posterior, self.penalty)
-            # What a penalty takes from the model would pass for noise, and so shrink it again.
+            # Under penalties the prior and the noise stay fixed. The error that a penalty causes
+            # would be taken for noise, and more noise would shrink the model a second time.
             self._sweeper.sweep(learn=not self.penalty)
         fit = self.fit_at(self._posterior.error)
         last = self.scalar_state
         self.scalar_state = {"fit": fit, "change": abs(fit - last["fit"])}
         # This fit can fall as well as rise, so one small change may be a mere turning point.
         quiet = max(self.scalar_state["change"], last["change"]) <= self._tol * abs(fit)
-        # The free energy includes a density of the data, so it is corrected for their rescaling.
+        # The free energy includes the log density of the data, which depends on their unit. This
+        # term converts it back to the user's scale.
         unit = self.data.stored.nnz * self.data.exponent * math.log(2)
         return Step(self._posterior.loss + unit, fit, quiet and self._tol > 0)
 
     def _learn_the_prior(self) -> None:
-        """Lets a given start settle. If there are penalties, this learns the prior without them."""
+        """Runs the first sweeps from a given start, with the prior and the noise held fixed.
+
+        If there are penalties, further sweeps then learn the prior and the noise without them.
+        """
         sweeper = Sweeper(self._posterior)
         for sweep in range(HELD_SWEEPS + _LEARNING_SWEEPS * bool(self.penalty)):
             if self.data.must_hurry():
@@ -64,7 +73,8 @@ class LearnedCompletion(Completion):
         weights, factors, lengths = self.whole_model()
         ones = torch.ones_like(weights)
         divisors = torch.stack([as_divisor(lengths.get(m, ones)) for m in range(len(factors))])
-        # Most entries lie in the rows that are known best, so each row counts by its entries.
+        # Average the rows' variances over the tensor's entries, and not over the rows. Most entries
+        # lie in the rows that are known best.
         local = self.data.entries.borrowed(posterior.spreads)
         counts = [ones.new_zeros(len(spread), dtype=torch.int64) for spread in local]
         for batch in self.data.entries.batches():

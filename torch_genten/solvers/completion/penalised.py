@@ -18,22 +18,27 @@ from .posterior import Sweeper
 from .rows import MAX_RIDGE, Effort, RowEquations, squared_error
 from .search import Search, draw_factors
 
-# A component has faded if its values are below this share of the model's error.
+# A component has faded if the root mean square of its values is below this share of the model's
+# root mean square error.
 _FADED = 1e-3
-# The whole penalty would shrink a new component to zero, so it rises through these shares, one for
-# each sweep.
+# The full `l2` would shrink a redrawn component to zero at once. So that component gets these
+# rising shares of `l2`, one in each sweep.
 _RISING_SHARES = tuple(0.6**power for power in range(10, 0, -1))
 
 
 class PenalisedCompletion(Completion):
-    """An iteration is a sweep over the modes, but a generated start gets a `Search` first."""
+    """Completion with a given `l2`, with one sweep over the modes in each iteration.
+
+    From a generated start, the first iteration is usually a whole `Search` instead.
+    """
 
     def __init__(self, data: Observations, start: Start) -> None:
         super().__init__(data, start)
         self._ridge = min(self.ridge.scaled_l2, MAX_RIDGE)
         self._seed = start.seed
         self._zeros = self.factors[0].new_zeros(self.factors[0].shape[1])
-        # With one free mode the problem is convex, and a given start is meant to be refined.
+        # There is no search from a given start, which is meant to be refined, nor with one free
+        # mode, where the problem is convex. The search also cannot count unstored zeros.
         searches = start.weights is None and len(self.free) > 1 and not data.implicit_zeros
         self._search = Search(data, start) if searches else None
 
@@ -57,7 +62,8 @@ class PenalisedCompletion(Completion):
         )
         for mode, multiples in zip(self.free, balancing_multiples(lengths), strict=True):
             posterior.rescale(mode, multiples)
-        # `holdout` may return this iteration's model, so it must respect the penalty too.
+        # The search ignores `l2`, but `holdout` may return this iteration's model. So one sweep
+        # with `l2` follows.
         if not self.data.must_hurry():
             Sweeper(posterior).sweep(learn=False, l2=self._ridge)
         self.factors = posterior.factors

@@ -1,8 +1,8 @@
 """Variational Bayes for completion, with a normal prior on each mode's rows that is learned too.
 
 Each entry of a factor has a mean and a variance. The means solve least-squares equations in which
-the prior, and the variances of the other factors, are a ridge. So a row with few entries stays near
-its mode's mean, and a component that the data do not support fades away.
+the prior, and the variances of the other factors, act as a ridge. So a row with few entries stays
+near its mode's mean, and a component that the data do not support fades away.
 """
 
 import math
@@ -25,9 +25,10 @@ class Posterior:
     """The approximate posterior of the factors, with the learned prior and noise.
 
     Attributes:
-        factors: the entries' means, which are the model.
-        spreads: the entries' variances, in matrices of the same shapes.
-        centres, variances: (order, rank), the mean and the variance of each column's prior.
+        factors: the posterior means of the factors' entries. These are the model.
+        spreads: the posterior variances of those entries, in matrices of the same shapes.
+        centres: (order, rank), the mean of each column's prior.
+        variances: (order, rank), the variance of each column's prior.
         noise: the variance of the data about the model.
         error: the sum of the squared errors, after the last sweep.
         loss: the variational free energy after the last sweep. Lower is better.
@@ -36,7 +37,7 @@ class Posterior:
     def __init__(
         self, data: Observations, factors: Sequence[Tensor], variances: Tensor, noise: float
     ) -> None:
-        """Takes over padded factors, and starts their entries with a variance of 0."""
+        """Takes factors from `padded_matrix` without a copy. Their variances begin at 0."""
         self.data = data
         self.factors = list(factors)
         like = factors[0]
@@ -67,7 +68,7 @@ class Posterior:
         self.variances[mode].mul_(multiples.square()).clamp_(min=_least_variance(multiples))
 
     def with_components(self, kept: list[int], added: Self | None = None) -> Self:
-        """Copies these components, and those of `added` after them."""
+        """Returns a posterior of the `kept` components, followed by all those of `added`."""
 
         def joined(name: str) -> list[Tensor]:
             parts = [matrix[..., kept] for matrix in getattr(self, name)]
@@ -85,7 +86,7 @@ class Posterior:
 
 
 class Sweeper:
-    """Improves a posterior, in memory that it keeps from one sweep to the next."""
+    """Runs sweeps of variational Bayes on a posterior, and reuses its buffers between them."""
 
     def __init__(self, posterior: Posterior, penalty: FactorPenalty | None = None) -> None:
         self._posterior = posterior
@@ -106,7 +107,7 @@ class Sweeper:
         torch.addcmul(self._posterior.spreads[mode], factor, factor, out=self._squares[mode])
 
     def sweep(self, *, learn: bool, l2: float = 0.0) -> None:
-        """Updates each free mode, and if it is to `learn`, the prior and the noise as well."""
+        """Updates each free mode. If `learn` is set, it updates the prior and the noise as well."""
         posterior = self._posterior
         count = self._data.stored.nnz
         divergences = []
@@ -123,7 +124,8 @@ class Sweeper:
         if learn:
             posterior.noise = max(expected / count, posterior._least_noise)
         misfit = count * math.log(2 * math.pi * posterior.noise) + expected / posterior.noise
-        if self._penalty:  # it is in the units of the squared error
+        # A penalty is in the units of the squared error, so it is divided by the noise as well.
+        if self._penalty:
             misfit += self._penalty.at(posterior.factors).value() / posterior.noise
         posterior.loss = misfit / 2 + float(torch.stack(divergences).sum())
 
@@ -137,7 +139,11 @@ class Sweeper:
             self._renew_squares(mode)
 
     def _update(self, mode: int, l2: float, *, last: bool) -> float:
-        """Updates a mode. The `last` one returns what its own rows' variances add to the error."""
+        """Updates the means and the variances of one mode's factor.
+
+        For the `last` mode of a sweep, it returns this process's part of what all the factors'
+        variances add to the expected squared error. For any other mode it returns 0.
+        """
         posterior = self._posterior
         stiffness = self._posterior.stiffness()[mode]
         factor, spread = posterior.factors[mode], posterior.spreads[mode]
@@ -145,7 +151,8 @@ class Sweeper:
         self._equations.mean_over_ties(
             Elementwise.ONES, self._squares, mode, expected, self._squares[mode]
         )
-        # Tied modes have the mean of their equations, and one prior among them.
+        # Tied modes solve the mean of their equations. They share one prior, so its ridge is
+        # divided by their number.
         sharers = len(self._data.objective.tied) if mode in self._data.objective.tied else 1
         stiffness = stiffness / sharers if sharers > 1 else stiffness
         diagonal = self._equations.diagonal(posterior.factors, mode)

@@ -1,4 +1,4 @@
-"""What a model keeps of its learned prior, so that `fold_in` can treat new rows as the old."""
+"""The learned prior that a model keeps, so that `fold_in` can shrink new rows like old ones."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 class RowPrior(NamedTuple):
-    """Three (order, rank) matrices, for the factors as the model has them. Files store them so.
+    """Three (order, rank) matrices, at the scale of the model's factors. Files store this form.
 
     Attributes:
         centres: the row towards which each mode's rows are shrunk.

@@ -1,4 +1,4 @@
-"""Least squares on the stored entries alone, as the driver sees it."""
+"""The `Problem` through which the driver runs `cp_complete`: least squares on stored entries."""
 
 from ...results import CPModel
 from ..cp.entrywise import EntrywiseProblem

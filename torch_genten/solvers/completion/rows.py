@@ -23,14 +23,19 @@ MAX_RIDGE = 2.0**60
 
 
 class Effort(NamedTuple):
-    """How many steps of conjugate gradients an update takes, and by what they are stretched."""
+    """The number of conjugate-gradient steps in an update, and its over-relaxation factor."""
 
     steps: int
     stretch: float
 
     @classmethod
     def of(cls, data: Observations, mode: int, steps: int) -> "Effort":
-        """Takes few `steps` and overshoots, which pays while the other factors still move."""
+        """Chooses the effort for a mode, which is usually `steps` steps with over-relaxation.
+
+        A rough update that overshoots pays while the other factors still move. A tied or
+        non-negative mode takes one more step instead, and the only free mode is solved more
+        exactly.
+        """
         if mode in data.objective.tied:
             return cls(steps + 1, 1.0)
         if len(data.free) == 1:
@@ -55,10 +60,11 @@ def squared_error(data: Observations, factors: Sequence[Tensor]) -> float:
 
 
 class RowEquations:
-    """Applies the equations of all rows at once, in a pass over the entries, and forms none.
+    """Multiplies by the normal equations of all rows in one pass, without ever forming them.
 
-    If the unstored cells are zeros, all the rows share a further system, which counts every cell as
-    such a zero.
+    If the unstored cells count as zeros, every row's equations get one more (rank, rank) matrix,
+    which is the same for all rows. It counts every cell as such a zero, and the pass over the
+    entries corrects that for the stored ones.
     """
 
     def __init__(self, data: Observations, rank: int, penalty: FactorPenalty | None = None) -> None:
@@ -73,7 +79,10 @@ class RowEquations:
         self._buffers = [padded_matrix(like, longest, rank) for _ in range(4)]
 
     def diagonal(self, factors: Sequence[Tensor], mode: int) -> Tensor:
-        """Begins an update. Returns the diagonal of each row's equations, until `descend` runs."""
+        """Begins a mode's update, and returns the diagonal of each row's equations.
+
+        The result is a view of a buffer, and is valid only until `descend` runs.
+        """
         out = self._buffers[0][: len(factors[mode])]
         if self._data.implicit_zeros:
             grams = torch.stack([self._kernels.gram(factor) for factor in without(factors, mode)])
@@ -100,7 +109,10 @@ class RowEquations:
     def mean_over_ties(
         self, step: Elementwise, factors: Sequence[Tensor], mode: int, out: Tensor, own: Tensor
     ) -> Tensor:
-        """Is a pass over the entries. A tied factor gets the mean of its modes' passes."""
+        """Runs a fused pass over the stored entries, with `own` as the mode's factor.
+
+        For a tied factor, the result is the mean of the passes along all the tied modes.
+        """
         self._entries.mttkrp(step, [*factors[:mode], own, *factors[mode + 1 :]], mode, out)
         tied = self._data.objective.tied
         if mode not in tied:
@@ -117,8 +129,9 @@ class RowEquations:
     ) -> None:
         """Lowers the squared error plus Σ ridge · b² − 2 pull · b over the rows b of the mode.
 
-        Any penalties that were given are lowered with it.
-        `ridge` is (rank,) or has a row for each of the factor's, and `pull` is (rank,).
+        The objective also includes any penalties that the constructor was given. `ridge` has shape
+        (rank,) or the factor's shape, and `pull` has shape (rank,). `diagonal` must have been
+        called for this mode first.
         """
         factor = factors[mode]
         diagonal, remainder, direction, image = (b[: len(factor)] for b in self._buffers)
@@ -129,7 +142,8 @@ class RowEquations:
             ridge = ridge + penalty.ridge(mode)
             if mode in self._penalty.modes:
                 if self._penalty.modes[mode].roughness:
-                    # Any pull to a mean would work against the neighbours of an unknown slice.
+                    # Under `Smooth`, a row without entries should follow its neighbours. The
+                    # prior's pull towards the mean would work against that, so such rows get none.
                     is_known = diagonal.any(1, keepdim=True) | ~pull.any()
                     ridge, pull = ridge * is_known, pull * is_known
 
@@ -146,7 +160,7 @@ class RowEquations:
             if mode in self._data.objective.tied
             else None
         )
-        # The passes need a tied factor as it was, so its rows move in a copy.
+        # The passes read a tied factor in its other modes too, so the steps change a copy of it.
         matrices = (
             tied.rows if tied else factor,
             remainder,

@@ -26,22 +26,35 @@ from .rows import squared_error
 
 # The search fits at most this many times the wanted number of components.
 _MAX_WIDENING = 3
-# The prior and the noise stay fixed for this many sweeps after a start or a pruning, since they
-# would otherwise adapt to a model that has not settled.
-HELD_SWEEPS, _HELD_AFTER_PRUNING = 5, 3
-_MIN_SWEEPS, _MAX_SWEEPS = 10, 40
+# The prior and the noise stay fixed for this many sweeps after a start, since they would otherwise
+# adapt to a model that has not settled.
+HELD_SWEEPS = 5
+# For the same reason, they stay fixed for this many sweeps after a pruning.
+_HELD_AFTER_PRUNING = 3
+# A fit within the search runs this many sweeps before it is tested for convergence.
+_MIN_SWEEPS = 10
+# Such a fit runs at most this many sweeps.
+_MAX_SWEEPS = 40
+# A pruned model is refitted for this many sweeps.
 _SWEEPS_AFTER_PRUNING = 5
-# The noise begins at this share of the variance that is left, so that weak components can grow.
+# The noise variance begins at this share of the variance that the model has yet to explain. Low
+# noise means little shrinkage, so weak components can grow.
 FIRST_NOISE_SHARE = 0.1
-# The sweeps, and the cycles of widening and pruning, end when the free energy falls by less than
-# this for each entry.
-_LEAST_GAIN, _LEAST_CYCLE_GAIN = 1e-3, 1e-2
+# A fit ends when a sweep lowers the free energy by less than this for each stored entry.
+_LEAST_GAIN = 1e-3
+# The search ends when a cycle of widening and pruning gains less than this for each stored entry.
+_LEAST_CYCLE_GAIN = 1e-2
+# At most this many such cycles follow the first pruning.
 _CYCLES = 4
-# A component is idle if it alone explains less than this many times the noise of one entry.
+# A component is idle if the sum of squares that no other component could explain in its place is
+# less than this many times the noise variance.
 _IDLE_ENERGY = 10.0
-# A component is the twin of a heavier one if their cosine is above this.
+# A component is the twin of a heavier one if the product of their columns' cosines is above this.
+# The mode in which they differ most is left out of that product.
 _TWIN_COSINE = 0.8
+# This ridge keeps the components' Gram matrix invertible where one repeats another.
 _RIDGE = 1e-10
+# The components' values at the entries are computed in chunks of at most this many numbers.
 _CHUNK_ENTRIES = 1 << 19
 # After Ctrl-C, the components are compared on about this many entries.
 _HURRIED_ENTRIES = 1 << 16
@@ -89,6 +102,7 @@ class Search:
         return torch.finfo(self._data.stored.dtype).eps * self._data.squared_norm
 
     def _first_posterior(self, factors: Sequence[Tensor]) -> Posterior:
+        """Draws the first wide posterior. A start that is not random supplies some columns."""
         mean, deviation = _mean_and_deviation(self._data)
         posterior = self._fresh(self._width, deviation)
         for mode, (drawn, given) in enumerate(zip(posterior.factors, factors, strict=True)):
@@ -117,6 +131,7 @@ class Search:
         return Posterior(self._data, factors, variance, noise)
 
     def _settle(self, posterior: Posterior, held: int, most: int) -> None:
+        """Runs at most `most` sweeps, and holds the prior and the noise in the first `held`."""
         sweeper = Sweeper(posterior)
         for sweep in range(most):
             before = posterior.loss
@@ -148,7 +163,10 @@ class Search:
         return posterior
 
     def _inner_products(self, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
-        """Returns the arguments of `prune`, and the components' lengths, over the entries."""
+        """Returns the `gram` and `overlaps` that `prune` takes, and the components' lengths.
+
+        All three are sums over the stored entries, and not over all cells.
+        """
         stride = self._data.stored.nnz // _HURRIED_ENTRIES + 1 if self._data.must_hurry() else 1
         sums = in_widest_dtype(self._data.like.new_zeros(posterior.rank, posterior.rank + 1))
         step = max(_CHUNK_ENTRIES // posterior.rank, 1)
@@ -177,7 +195,8 @@ class Search:
         own_energy = lengths.square() / regular_inverse(gram, _RIDGE).diagonal()
         units = [self._with_unit_columns(in_widest_dtype(factor)) for factor in posterior.factors]
         cosines = self._data.group.sum(torch.stack([unit.T @ unit for unit in units])).abs().cpu()
-        # Two components that differ in one mode alone could be one.
+        # Two components that differ in one mode alone could be merged, so the smallest cosine of
+        # each pair is left out.
         alike = cosines.sort(0).values[1:].prod(0) > _TWIN_COSINE
         twin = (alike & (lengths[:, None] < lengths)).any(1)
         return ((own_energy >= _IDLE_ENERGY * posterior.noise) & ~twin).nonzero().flatten().tolist()
@@ -212,7 +231,8 @@ def _mean_and_deviation(data: Observations) -> tuple[float, float]:
     for its_count, its_deviation, its_mean in itertools.chain(*data.group.gather(own)):
         count += its_count
         share = its_count / count
-        # The variance is that within the old values, within the new ones, and between their means.
+        # Pool the parts: add the variances within the earlier values, within the new ones, and
+        # between their two means.
         between = math.sqrt(share * (1 - share)) * (its_mean - mean)
         deviation = math.hypot(
             math.sqrt(1 - share) * deviation, math.sqrt(share) * its_deviation, between
@@ -223,7 +243,7 @@ def _mean_and_deviation(data: Observations) -> tuple[float, float]:
 
 
 def initial_posterior(data: Observations, factors: Sequence[Tensor]) -> Posterior:
-    """Begins from these factors, with a prior that is as wide as they are large."""
+    """Makes a posterior at these factors, with a prior variance of twice their mean square."""
     _, deviation = _mean_and_deviation(data)
     squares = torch.stack([data.held.mean_row(m, f.square()) for m, f in enumerate(factors)])
     variances = 2 * torch.where(squares > 0, squares, deviation ** (2 / len(factors)))

@@ -1,4 +1,4 @@
-"""Searches the step of a factor that several modes share, in which the loss is not quadratic."""
+"""The line search for a factor that several modes share, in which the loss is not quadratic."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,15 +9,18 @@ from ...tensors.entries import padded_copy
 from ..cp.observations import Observations
 from ..cp.ties import relative_signs
 
+# The line search tries at most this many step lengths, and then leaves the factor as it was.
 _TRIES = 8
-# A step is long enough if it gains this share of what its slope promises. The best gains a half.
+# A step is accepted if it gains at least this share of what its slope predicts. On a parabola, the
+# best step gains half of that.
 _GOOD_GAIN = 0.3
 
 
 class TiedStep:
     """Moves the tied factors towards `rows`, which the caller first improves in place.
 
-    The arguments are those of the mean equations in `RowEquations.descend`, before any step.
+    `remainder`, `ridge` and `pull` are the values that `RowEquations.descend` has before its first
+    step, for the mean of the tied modes' equations.
     """
 
     def __init__(
@@ -39,7 +42,10 @@ class TiedStep:
         self.rows = padded_copy(self._old)
 
     def take(self, squared_error: Callable[[], float]) -> None:
-        """Shortens the step until it gains. `squared_error` measures the factors as they are."""
+        """Shortens the step until it lowers the loss enough, and writes it to the tied factors.
+
+        `squared_error` must return the error of the factors as they are when it is called.
+        """
 
         def loss_at(share: float) -> float:
             rows = self._old.lerp(self.rows, share)
@@ -55,6 +61,6 @@ class TiedStep:
             gained = (before - loss_at(share)) / (share * promised)
             if gained >= _GOOD_GAIN:
                 return
-            # This is the bottom of the parabola through what has been seen.
+            # Go to the minimum of the parabola that has the first slope and the loss just found.
             share *= max(0.1, 0.5 / (1 - gained))
         loss_at(0.0)

@@ -21,8 +21,9 @@ from .penalised import PenalisedCompletion
 from .problem import CompletionProblem
 from .rows import Effort
 
-# A matrix has no plateaus to cross, so it may stop at this many times `tol`. On MovieLens that
-# halved the iterations, for a thousandth of the loss and no change in the quality of the ranking.
+# The fit of a matrix multiplies `tol` by this, since its loss has no plateaus on which it could
+# stop too early. On MovieLens that halved the iterations, at the cost of a thousandth of the loss
+# and with no change in the quality of the ranking.
 _MATRIX_TOLERANCE = 100
 
 
@@ -31,7 +32,7 @@ class WeightedProblem(CompletionProblem):
     drops_zero_slices = True
 
     def start(self, restart: Restart) -> Start:
-        """Searches as plain ALS does if there are zeros, which completion's search would ignore."""
+        """Uses the search of ALS if unstored cells are zeros, since completion's ignores them."""
         is_matrix = len(self.data.tensor.shape) == 2
         if is_matrix or not (self.searches(restart) and self.observed.implicit_zeros):
             return super().start(restart)
@@ -58,10 +59,11 @@ class WeightedProblem(CompletionProblem):
 
 
 class WeightedMatrix(PenalisedCompletion):
-    """Keeps a matrix's factors in the form of its SVD.
+    """Fits a weighted matrix, and brings its factors into the form of an SVD after each sweep.
 
-    Of all the factors of one model, those have the least `l2`, which sweeps would be slow to find.
-    Their columns are also orthogonal, so that the equations are nearly their own diagonal.
+    Of all the pairs of factors with the same product, that pair has the least `l2` penalty, and
+    sweeps alone would be slow to find it. Its columns are also orthogonal. Each row's equations are
+    then nearly diagonal, so conjugate gradients need few steps.
     """
 
     def __init__(self, data: Observations, start: Start, tol: float) -> None:
@@ -81,7 +83,7 @@ class WeightedMatrix(PenalisedCompletion):
         return step._replace(converged=converged)
 
     def _effort(self, mode: int) -> Effort:
-        """The last sweep does not overshoot, and so takes back what the others have."""
+        """Turns over-relaxation off in the last sweep, which so undoes the earlier overshoot."""
         effort = super()._effort(mode)
         return effort._replace(stretch=1.0) if self.scalar_state["finishing"] else effort
 

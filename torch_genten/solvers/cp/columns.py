@@ -7,13 +7,14 @@ from ...kernels import kernels_for
 from ...kernels.precision import widest_dtype
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 
-# Up to this rank, and from this many entries on, our kernel for a whole Gram matrix is faster than
-# torch's norms of the columns.
-_GRAM_RANK, _GRAM_ENTRIES = 64, 1 << 14
+# Up to this rank, our kernel for a whole Gram matrix is faster than torch's norms of the columns.
+_GRAM_RANK = 64
+# That holds only for a factor with at least this many entries.
+_GRAM_ENTRIES = 1 << 14
 
 
 def column_lengths(factor: Tensor, group: ProcessGroup = ONE_PROCESS) -> Tensor:
-    """Returns the length of each column, in the widest dtype. Each member has some of the rows."""
+    """Returns each column's length, in the widest dtype, over the rows of all the processes."""
     return group.hypot(_own_lengths(factor))
 
 
@@ -31,6 +32,10 @@ def _own_lengths(factor: Tensor) -> Tensor:
 
 
 def balancing_multiples(lengths: Tensor) -> Tensor:
-    """From (modes, rank) lengths, finds the multiples that make a component's columns as long."""
+    """Returns the multiples that give all of a component's columns the same length.
+
+    `lengths` and the result are (modes, rank). The common length is the geometric mean, so the
+    model does not change.
+    """
     common = lengths.log().mean(0).exp()
     return torch.where(common > 0, common / lengths, 1)

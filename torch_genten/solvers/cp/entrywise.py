@@ -1,4 +1,4 @@
-"""The problem of a solver that evaluates the model at each entry: which entries it gets."""
+"""Prepares the entries for the solvers that evaluate the model at each one."""
 
 import functools
 import math
@@ -37,12 +37,16 @@ from .problem import CpProblem
 class EntrywiseProblem(CpProblem):
     """The base of the problems whose solvers evaluate the model at each stored entry.
 
-    The tensor, or each process's part, is on disk or from `SparseTensor.unpacked` and sorted.
+    The tensor, or each process's part of it, must either be on disk, or come from
+    `SparseTensor.unpacked` with its entries sorted.
     """
 
     @property
     def drops_zero_slices(self) -> bool:
-        """Whether a slice of zeros can be dropped. One with no known cell always is."""
+        """Whether the solver may drop the rows of slices that hold only zeros.
+
+        This does not concern the slices with no known cell, which are dropped in either case.
+        """
         return self.objective.loss.name == "poisson"
 
     def __init__(
@@ -88,7 +92,7 @@ class EntrywiseProblem(CpProblem):
         )  # fmt: skip
 
     def _unknown_cells(self) -> Coo | None:
-        """Lists those that are missing or kept out. Their values mean nothing."""
+        """Lists the cells that are missing or held out. The values in the result mean nothing."""
         lists = [] if self.held_out is None else [self.held_out.entries.indices]
         lists += [] if self.data.missing is None else [self.data.missing]
         if not lists:
@@ -113,7 +117,7 @@ class EntrywiseProblem(CpProblem):
         return twin
 
     def _take_from_memory(self, dropping: list[int], zeros: bool) -> tuple[Coo, Rows]:
-        """Returns the entries to fit, without the empty slices of these modes, and their rows."""
+        """Returns the entries to fit and the held rows, without `dropping`'s empty slices."""
         assert isinstance(self.data.tensor, SparseTensor)
         coo = self.data.tensor.layout.stored
         check_domain(self.objective.loss, coo, zeros)
@@ -122,7 +126,7 @@ class EntrywiseProblem(CpProblem):
         return drop_empty_slices(coo, dropping)
 
     def _split(self, coo: Coo, share: float, zeros: bool) -> Coo:
-        """Keeps a share of the entries out, and returns the others."""
+        """Holds out a share of the entries, and returns the others."""
         split = functools.partial(
             split_entries, share=share, seed=self.split_seed, with_zeros=zeros
         )
@@ -134,7 +138,8 @@ class EntrywiseProblem(CpProblem):
         training, held = split(coo)
         weights = None
         if self.data.weights is not None:
-            # The same draw splits the weights. It gives 0 to the unstored cells, as no entry has.
+            # The same seed splits the weights in the same way. A held-out cell that is not stored
+            # comes back with a weight of 0, which no stored entry has. It gets the unstored weight.
             of_training, of_held = split(coo._replace(values=self.data.weights))
             held_weights = known(of_held).values
             weights = (
@@ -147,7 +152,7 @@ class EntrywiseProblem(CpProblem):
     def _take_shard(
         self, tensor: ShardedTensor, dropping: list[int], zeros: bool
     ) -> tuple[ShardedEntries, Rows, SharedOwnership]:
-        """Also returns the ownership of the rows that are left."""
+        """Returns this process's entries to fit, the held rows, and the ownership of those."""
         assert isinstance(tensor.local, SparseTensor | DiskTensor)
         training = self._take_in_a_pass(tensor.local, range(len(tensor.shape)), zeros)
         local, touched = in_touched_rows(training)
@@ -157,7 +162,10 @@ class EntrywiseProblem(CpProblem):
     def _take_in_a_pass(
         self, local: SparseTensor | DiskTensor, dropping: Container[int], zeros: bool
     ) -> Coo | DiskTensor:
-        """Returns this process's entries to fit. On disk, these modes lose their empty slices."""
+        """Returns this process's entries to fit, without those that are held out.
+
+        A tensor on disk also loses its empty slices in the `dropping` modes.
+        """
         tensor = self.data.tensor
         self._check_in_a_pass()
         positions, held = (
@@ -177,7 +185,11 @@ class EntrywiseProblem(CpProblem):
         return training
 
     def _check_in_a_pass(self) -> None:
-        """Both of the losses that need only passes admit zeros."""
+        """Checks that the loss admits the stored values, one batch at a time.
+
+        Unstored zeros need no check. Only the Gaussian and the Poisson loss are fitted in passes,
+        and both admit zeros.
+        """
         tensor, peak = self.data.tensor, 0.0
         with tensor.group.together():
             for indices, values in tensor.batches():
@@ -213,7 +225,10 @@ def _count_known_cells(data: Data) -> int:
 
 
 def _in_rows(coo: Coo, rows: Rows) -> Coo:
-    """Numbers the entries by these rows, in which they must lie. None stands for all rows."""
+    """Replaces each index by its position in the mode's `rows`, where None means all rows.
+
+    Every index must occur in those rows.
+    """
     modes = zip(coo.indices, rows, strict=True)
     indices = [
         index if kept is None else torch.searchsorted(kept, index.contiguous())

@@ -23,7 +23,8 @@ from .snapshot import unit_snapshot
 class FactorSolver(Solver[CPModel]):
     """A solver whose `factors`, times 2**`exponent`, are the user's model.
 
-    A factor holds only the rows in `data.rows`, and is in the form of `padded_matrix`.
+    The weights are multiplied into the factors. A factor has only the rows in `data.rows`, and is
+    stored as `padded_matrix` stores it.
     """
 
     def __init__(self, data: Observations, start: Start) -> None:
@@ -39,9 +40,9 @@ class FactorSolver(Solver[CPModel]):
         self.balance()
 
     def balance(self) -> float:
-        """Gives a component's free columns one length, at which its penalty is least.
+        """Rescales each component's free columns to one length, which minimises the `l2` term.
 
-        Returns that penalty.
+        The model does not change. Returns the value of all the penalties afterwards.
         """
         lengths = torch.stack([column_lengths(factor, self.data.group) for factor in self.factors])
         multiples = balancing_multiples(lengths[self.free])
@@ -51,7 +52,7 @@ class FactorSolver(Solver[CPModel]):
         return self._l2_on(lengths) + self._given_penalties_on(self.factors)
 
     def scale(self, multiple: float) -> None:
-        """Multiplies the model, evenly in all free modes."""
+        """Multiplies the model by a number, which is spread evenly over the free modes."""
         for mode in self.free:
             self.factors[mode] *= abs(multiple) ** (1 / len(self.free))
         if multiple < 0:
@@ -91,7 +92,7 @@ class FactorSolver(Solver[CPModel]):
         return torch.zeros_like(mean) if mode in self.data.objective.modes_with(L1) else mean
 
     def whole_model(self) -> tuple[Tensor, list[Tensor], dict[int, Tensor]]:
-        """Returns the weights, the factors with all own rows, and the free columns' lengths."""
+        """Returns the weights, the factors with their dropped rows, and free columns' lengths."""
         factors = list(self.factors)
         for mode, rows in enumerate(self.data.rows):
             if rows is not None:
@@ -106,11 +107,14 @@ class FactorSolver(Solver[CPModel]):
         return unit_snapshot(*self.whole_model(), self.data.ownership)
 
     def row_state(self, mode: int) -> dict[str, Tensor]:
-        """Names the matrices, with a row for each of a free mode's, that change in a step."""
+        """Returns, by name, a free mode's matrices that a checkpoint must store.
+
+        Each has one row for each held row of the mode.
+        """
         return {"factors": self.factors[mode]}
 
     def with_all_rows(self, mode: int, matrix: Tensor) -> Tensor:
-        """Puts zeros for the dropped rows into a matrix like the mode's, as checkpoints have it."""
+        """Adds rows of zeros for the dropped slices, which is the form that checkpoints store."""
         return expand_rows(matrix, self.data.rows[mode], self.data.shape[mode])
 
     def held_rows(self, mode: int, whole: Tensor) -> Tensor:

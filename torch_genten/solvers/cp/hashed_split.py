@@ -16,19 +16,23 @@ from ...tensors.coo import Coo
 from ...tensors.sparse import SparseTensor
 from .held_out import count_zeros
 
-# From this many entries that are kept out, their number is within a few percent of the share.
+# Hashing is used only if both parts of the split have at least this many entries. The number that
+# it holds out is then within a few percent of what was asked.
 _LEAST_HELD = 1 << 10
-# The zeros that are kept out may be at most this share of all cells. Leaving so few among the known
-# zeros moves the model by about that share, and saves a pass in each update.
+# The held-out zeros may be at most this share of all cells. So few need not be hidden from the
+# solver: they move the model by about that share, and hiding them would cost a pass per update.
 _MOST_ZEROS = 1e-3
-# This sets the split's random numbers apart from the start's.
+# This is mixed into the seed, so that the split and the start draw different random numbers.
 _SALT = 0x5EED
 
 
 def suits_hashing(
     shape: tuple[int, ...], nnz: int, share: float, *, hides_zeros: bool = False
 ) -> bool:
-    """With `hides_zeros`, the solver does not see the zeros that are kept out, however many."""
+    """Says whether a tensor is large and sparse enough to be split by a hash.
+
+    `hides_zeros` says that the solver will not see the held-out zeros. They then need not be few.
+    """
     held = share * nnz
     is_large = min(held, nnz - held) >= _LEAST_HELD
     are_few = count_zeros(math.ceil(held)) / _MOST_ZEROS <= math.prod(shape)
@@ -40,7 +44,10 @@ def split_generator(seed: int) -> torch.Generator:
 
 
 def hashed_split(tensor: SparseTensor, share: float, seed: int) -> tuple[Tensor, Coo]:
-    """Returns the positions of the stored entries to keep out, and those with some zeros after."""
+    """Returns the positions of the held-out stored entries, and all the held-out cells.
+
+    The cells are those entries, followed by some cells that are zeros.
+    """
     generator = split_generator(seed)
     hashing = Hashing.drawn(len(tensor.shape), tensor.nnz.bit_length() + 1, generator)
     ((indices, values),) = tensor.batches()

@@ -24,22 +24,22 @@ from ..driver.holdout import Verdict
 from ..driver.restarts import derived_seed
 from ..driver.solver import Step
 
-# A share of a large tensor's zeros could not be listed. So the zeros that are kept out number at
-# most this, or as many as the stored entries that are kept out.
+# A share of a large tensor's zeros would be too many to list. So the number of held-out zeros is
+# limited to this, or to the number of held-out stored entries if that is larger.
 _ZEROS = 1 << 16
 
 
 @dataclass(frozen=True)
 class HeldOutEntries:
-    """This process's share of the entries that are kept out of `data`, at its scale.
+    """This process's part of the held-out entries, with values at the scale of `data`.
 
     Attributes:
         hidden: the number of entries, at the front, that the solver does not see. Any others are
-            a vanishing share of the zeros.
+            zeros that were left in the training tensor, where they are too few to matter.
         training_squares: the sum of the squares of the values that are fitted.
         loss: the loss whose mean is the error. With None, the error is the root mean square.
         is_penalised: whether the solver's loss has a penalty in it.
-        weights: those of the entries, by which the mean is taken, or None.
+        weights: the entries' weights in the mean error, or None if all are 1.
     """
 
     entries: Coo
@@ -66,10 +66,11 @@ class HeldOutEntries:
         return Verdict(error, 1 - math.sqrt(squares / total) if total else 1.0)
 
     def standard_error(self, model: Fitted) -> float:
-        """Says how much the error of `judge` owes to the choice of the entries."""
+        """Returns the standard error of `judge`'s error, due to the random choice of entries."""
         data = in_widest_dtype(self.entries.values)
         values = in_widest_dtype(self._values_of(model))
-        # The part of a loss that no model can change would add a spread that all models share.
+        # Use the loss above its least possible value. The rest depends on the data alone, so its
+        # spread would say nothing about a difference between two models.
         losses = (data - values).square() if self.loss is None else self.loss.excess(data, values)
         weights = torch.ones_like(losses) if self.weights is None else in_widest_dtype(self.weights)
         mean = self._total(float(losses @ weights)) / self._count
@@ -94,7 +95,7 @@ class HeldOutEntries:
         return self._total(float(squared_norm(self._rooted(self.entries.values))))
 
     def _rooted(self, values: Tensor) -> Tensor:
-        """Scales a number for each entry so that its square has that entry's weight."""
+        """Multiplies a value for each entry by the square root of that entry's weight."""
         return values if self.weights is None else values * self.weights.sqrt()
 
     @functools.cached_property
@@ -132,10 +133,11 @@ class HeldOutEntries:
         return CPModel(draft.weights.to(dtype), factors)
 
     def remeasure(self, draft: CPModel, rough: Step) -> Step | None:
-        """Returns the loss and the whole fit of the finished model, if the draft is in float32.
+        """Measures a float32 draft again in the tensor's dtype. Returns None for other drafts.
 
-        Only unscaled least squares on a sparse tensor has such drafts. `rough` has its loss and
-        its whole fit, as they were measured in float32.
+        Only least squares on a sparse tensor that was not rescaled has such drafts. `rough` has the
+        draft's training loss and its fit over all entries, as measured in float32. The result has
+        the same two numbers for the `finished` model.
         """
         tensor = self.data.tensor
         if draft.weights.dtype == tensor.dtype:
@@ -190,7 +192,7 @@ def choose_cells(tensor: SolverTensor, share: float, seed: int) -> Coo:
 
 
 def count_zeros(held_entries: int) -> int:
-    """Returns the most zeros that are kept out beside so many stored entries."""
+    """Returns the largest number of zeros to hold out along with this many stored entries."""
     return max(held_entries, _ZEROS)
 
 
@@ -219,7 +221,10 @@ def draw_cells(
     generator: torch.Generator,
     device: torch.device,
 ) -> Tensor:
-    """Takes each cell with a chance of `share`, or less if that would give over `most` zeros."""
+    """Draws distinct cells, each with probability `share`, and returns their coordinates.
+
+    The probability is lowered if more than `most` of the cells would be expected to be zeros.
+    """
     cells = math.prod(shape)
     zeros = cells - nnz
     # The draws may repeat. Their number is chosen so that each cell is hit with the wanted chance.

@@ -1,4 +1,4 @@
-"""The entries, as the solvers that evaluate the model at each of them see them."""
+"""The input of the solvers that evaluate the model at each stored entry."""
 
 import dataclasses
 import functools
@@ -30,14 +30,16 @@ class Observations:
     """The entries to fit, with the user's values divided by 2**`exponent`.
 
     Attributes:
-        stored: the entries, numbered among `rows`. In memory they are sorted.
+        stored: the entries, whose indices are positions in `rows`. In memory they are sorted.
         rows: for each mode, the own rows that the solver holds, or None if it holds all.
         shape: the number of own rows in each mode. In one process, that is the user's shape.
         implicit_zeros: whether there are unstored cells that count as zeros.
-        unknown: cells that do not, because they are missing or kept out. None if there are none.
+        unknown: the unstored cells that do not count as zeros, because they are missing or held
+            out. None if there are no such cells.
         squared_norm: the sum of the squares of the values.
         rank: a hint for the layout.
-        shared: if processes share the entries, the owners of all rows, and of the held ones.
+        shared: None in one process. Otherwise two ownerships: that of all the rows, and that of the
+            held rows alone.
         gaps: flags the unknown slices that `rows` leaves out, although unstored cells are zeros.
         weights: one for each entry of `stored`, which is then in memory. None if all are 1.
     """
@@ -57,7 +59,7 @@ class Observations:
 
     @functools.cached_property
     def ownership(self) -> Ownership:
-        """That of all the rows."""
+        """The ownership of all the rows, the dropped ones included."""
         return self.shared[0] if self.shared else Ownership(self.shape)
 
     @functools.cached_property
@@ -106,10 +108,10 @@ class Observations:
     def sample(
         self, most: int, seed: int, matrices: Sequence[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
-        """Draws this process's share of so many entries, or takes all if there are no more.
+        """Draws this process's part of a sample of `most` entries, or all if there are fewer.
 
-        Returns their values times their weights, and for each mode their rows of a matrix like its
-        factor.
+        `matrices` has, for each mode, a matrix of the shape of its factor. Returns the sampled
+        values times their weights, and for each mode the matrix's row at each sampled entry.
         """
         local = self._local
         if self.stored.nnz > most and local.nnz:
@@ -136,7 +138,8 @@ class Observations:
             and self.unknown is not None
             and self.objective.loss.name == "gaussian"
         ):
-            # Least squares has no pass of its own for the unknown cells, so they join the entries.
+            # Weighted least squares has no separate pass over the unknown cells. So they are added
+            # to the entries, with a weight of 0.
             unknown = self.unknown
             coo = Coo(
                 torch.cat([coo.indices, unknown.indices], 1),
@@ -148,7 +151,7 @@ class Observations:
 
     @property
     def unstored_weight(self) -> float:
-        """The weight of a cell that is not stored, which is 0 if there is none that counts."""
+        """The weight of each unstored cell, or 0 if unstored cells do not count."""
         return self.objective.unstored_weight * self.implicit_zeros
 
     @functools.cached_property
@@ -156,20 +159,20 @@ class Observations:
         return 1.0 if self.weights is None else float(wide_sum(self.weights)) / len(self.weights)
 
     def weighted(self, terms: Tensor) -> Tensor:
-        """Multiplies a term for each entry of a batch of `entries` by its weight, in place."""
+        """Multiplies one term for each of `entries` by that entry's weight, in place."""
         weights = None if self.weights is None else self.in_memory.weights
         return terms if weights is None else terms.mul_(weights)
 
     @functools.cached_property
     def entries(self) -> AnyEntries:
-        """The same, but left on disk or in their processes if they are there."""
+        """The entries, laid out for passes where they are: in memory, on disk or in processes."""
         if isinstance(self.stored, ShardedEntries):
             return self.stored
         return self.in_memory if isinstance(self.stored, Coo) else DiskEntries(self.stored)
 
     @functools.cached_property
     def unknown_entries(self) -> AnyEntries | None:
-        """The cells of `unknown`, laid out in the same way."""
+        """The cells of `unknown`, laid out for passes like `entries`, or None if there are none."""
         if self.unknown is None or self.shared is None:
             return self.unknown and Entries(self.unknown, self.rank)
         return ShardedEntries(*in_touched_rows(self.unknown), self.shared[1], self.rank)

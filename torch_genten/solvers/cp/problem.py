@@ -1,4 +1,4 @@
-"""A CP model to be fitted, as the driver sees it: its starts, its holdout and its final form."""
+"""The `Problem` that all CP solvers share: starts, held-out entries and the model's final form."""
 
 import copy
 from abc import abstractmethod
@@ -29,11 +29,11 @@ from .ties import with_one_factor
 
 
 class CpProblem(Problem[CPModel]):
-    """A subclass supplies the method, in `solver_from`.
+    """The base of the CP problems. A subclass supplies the solver, in `solver_from`.
 
     Attributes:
         training: the data without the entries that are kept out.
-        split_seed: chooses those entries.
+        split_seed: the seed from which those entries are drawn.
     """
 
     def __init__(
@@ -74,10 +74,13 @@ class CpProblem(Problem[CPModel]):
 
     @abstractmethod
     def slice_information(self, model: CPModel, mode: int) -> SliceInformation:
-        """Says how firmly the data hold each of this model's rows."""
+        """Returns the loss's curvature in each row of a mode, from which `Smooth` is learned."""
 
     def split_in_a_pass(self, *, with_zeros: bool) -> tuple[Tensor, Coo]:
-        """Returns what `streamed_split` does. Its cells are not those of a tensor in memory."""
+        """Chooses the held-out entries by `streamed_split`, and returns its result.
+
+        A tensor in memory would hold out other cells, so the checkpoint's identity records this.
+        """
         self.identity["choice of held-out cells"] = "that of a tensor on disk or in processes"
         share = self.options.holdout
         return streamed_split(self.data.tensor, share, self.split_seed, with_zeros=with_zeros)
@@ -90,10 +93,11 @@ class CpProblem(Problem[CPModel]):
         hidden: int | None = None,
         weights: tuple[Tensor, Tensor] | None = None,
     ) -> None:
-        """Has each model judged on the `held` entries, and fitted to `training` alone.
+        """Sets the problem to fit `training` alone, and to judge each model on `held`.
 
-        If `training` lacks only some of them, those come first, and `hidden` is their number.
-        `weights` are those of the training entries and of the held ones.
+        If only some of the held-out cells were removed from `training`, those come first in `held`,
+        and `hidden` is their number. `weights` is a pair: the weights of the training entries, and
+        those of the held-out ones.
         """
         training_weights, held_weights = weights or (None, None)
         self.training = self.data.with_tensor(training, training_weights)
@@ -107,7 +111,7 @@ class CpProblem(Problem[CPModel]):
         """Makes the solver that begins from these factors."""
 
     def searches(self, restart: Restart) -> bool:
-        """Says whether to search for this start, which only the first one can ask for."""
+        """Says whether this start is found by the search of `init="auto"`. Only the first is."""
         return self.is_searched and isinstance(restart.init, str) and restart.init == "auto"
 
     def start(self, restart: Restart) -> Start:
@@ -124,7 +128,7 @@ class CpProblem(Problem[CPModel]):
         return self.watched(self.solver_from(self.start(restart)))
 
     def solver_after_search(self, start: Start) -> Solver[CPModel]:
-        """Makes the solver for a start that has been fitted already, and not by the user."""
+        """Makes the solver for a start that a search or a pilot fit has already fitted."""
         return self.watched(self.solver_from(start))
 
     def watched(self, solver: Solver[CPModel]) -> Solver[CPModel]:
@@ -138,7 +142,8 @@ class CpProblem(Problem[CPModel]):
             )
         if isinstance(self.options.init, str):  # given factors keep their signs
             signs = turn_upright(model.factors, self.objective.signed_modes, self.data.tensor.group)
-            if model._prior:  # its centres turn with the factors
+            # The means of the learned prior must change sign with the columns.
+            if model._prior:
                 centres = model._parameters()["prior"][0] * signs.cpu()
                 model._prior = [centres.tolist(), *model._prior[1:]]
         model = with_gaps_filled(model, self.objective, self.left_out_gaps)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 class Ridge:
     """l2 · Σ ‖factor‖² for a model that is fitted to the user's tensor divided by 2**`exponent`.
 
-    The model's scale, that power included, is spread evenly over the `free_modes` factors that are
-    not fixed.
+    `free_modes` is the number of factors that are not fixed. The model's scale, including that
+    power of two, is spread evenly over them.
     """
 
     l2: float
@@ -26,6 +26,7 @@ class Ridge:
 
     def value(self, free_squares: float, fixed_squares: float) -> float:
         """Returns the penalty at the user's scale, from the sums of the factors' squares."""
-        # The fourth power of this could overflow where the whole product does not.
+        # `stretch` is multiplied in four times, since its fourth power alone could overflow where
+        # the whole product does not.
         stretch = 2.0 ** (self.exponent / self.free_modes / 2)
         return self.l2 * (free_squares * stretch * stretch * stretch * stretch + fixed_squares)

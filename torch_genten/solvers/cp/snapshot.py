@@ -65,7 +65,10 @@ def unit_snapshot(
 def with_columns_divided(
     model: CPModel, divisors: Mapping[int, Tensor], *, keeps_order: bool
 ) -> CPModel:
-    """Moves some of each column's scale into the weights, and sorts the components again."""
+    """Divides columns by `divisors`, and multiplies the weights to keep the same model.
+
+    The components are then sorted by weight again, unless `keeps_order` is set.
+    """
     stacked = torch.stack(
         [divisors.get(m, torch.ones_like(model.weights)) for m in range(len(model.factors))]
     )
@@ -110,9 +113,10 @@ def with_simplex_columns(
 def turn_upright(
     factors: Sequence[Tensor], signed_modes: Sequence[int], group: ProcessGroup
 ) -> Tensor:
-    """Flips columns in pairs, so that they lead with a positive entry. Returns the flips.
+    """Flips columns so that their entry of largest magnitude is positive. Returns the signs.
 
-    The last of the modes that may be negative takes whatever sign is left.
+    The factors change in place, and only in the `signed_modes`. The last of those is flipped as
+    needed to keep the model the same, so its largest entry may be negative.
     """
     signs = factors[0].new_ones(len(factors), factors[0].shape[1])
     for mode in signed_modes[:-1]:

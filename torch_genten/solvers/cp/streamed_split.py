@@ -17,10 +17,12 @@ from ...tensors.sharing.tensor import ShardedTensor
 from .hashed_split import buckets_of, split_generator, suits_hashing
 from .held_out import count_zeros, draw_cells
 
-# The entries that are kept out stay in memory. So many measure an error well enough.
+# Hold out at most about this many stored entries. They stay in memory, and this many are enough to
+# measure an error.
 _MOST_HELD = 1 << 21
 _HASH_BITS = 62
-# A table with so many more bits than the drawn cells spares nearly every entry a search among them.
+# The drawn cells are marked in a table that has at least 2 to this power slots for each. Nearly
+# every stored entry finds its slot empty, and so needs no binary search among those cells.
 _SPARE_BITS = 4
 
 
@@ -34,7 +36,7 @@ def suits_streaming(tensor: SolverTensor, share: float, *, hides_zeros: bool) ->
 
 
 class _DrawnCells:
-    """Cells that were drawn at random, of which those that have an entry are struck out."""
+    """Random candidates for the held-out zeros. A cell is struck out if it has an entry."""
 
     def __init__(self, cells: Tensor, hashing: Hashing) -> None:
         self._cells = cells
@@ -50,7 +52,7 @@ class _DrawnCells:
         self._is_zero[self._order[places[self._hashes[places] == suspects]]] = False
 
     def zeros(self, group: ProcessGroup) -> Tensor:
-        """Returns this process's share of the cells that none has struck out."""
+        """Returns this process's share of the cells that no process has struck out."""
         is_stored = group.max((~self._is_zero).to(torch.uint8)).bool()
         cells = self._cells[:, ~is_stored]
         return cells[:, group.part_of(cells.shape[1])]
@@ -59,9 +61,10 @@ class _DrawnCells:
 def streamed_split(
     tensor: SolverTensor, share: float, seed: int, *, with_zeros: bool
 ) -> tuple[Tensor, Coo]:
-    """Returns the positions of the stored entries to keep out, and those with any zeros after.
+    """Returns the positions of the held-out stored entries, and all the held-out cells.
 
-    The positions mean nothing if the tensor has unknown cells, none of which is kept out.
+    The cells are those entries, followed by some zeros if `with_zeros` is set. A cell that is
+    unknown is never held out. If the tensor has such cells, the positions are not valid.
     """
     asked, group, order = share, tensor.group, len(tensor.shape)
     nnz, share = _count_and_share(tensor, share)

@@ -1,7 +1,7 @@
 """The option `tied`: its checks, its start, and the form in which users get the model.
 
-Within a run, the last tied factor may have the opposite sign in some columns. That stands for a
-negative weight, which a solver never has.
+A solver's weights are never negative. So within a run, a negative weight is represented by giving
+that column the opposite sign in the last of the tied factors.
 """
 
 from collections.abc import Sequence
@@ -55,15 +55,19 @@ def relative_signs(first: Tensor, other: Tensor) -> Tensor:
 def tied_start(
     weights: Tensor, factors: list[Tensor], objective: Objective
 ) -> tuple[Tensor, list[Tensor]]:
-    """Returns a tied model that is near an untied one, whose free columns are unit.
+    """Returns a tied model near an untied one, which must have unit columns in its free modes.
 
-    A component a ∘ c has the symmetric part ((a + c) ∘ (a + c) − (a − c) ∘ (a − c)) / 4. So each
-    gives two candidates, of which the best are kept.
+    In two tied modes, a component a ∘ c has the symmetric part
+
+        ((a + c) ∘ (a + c) − (a − c) ∘ (a − c)) / 4.
+
+    So each component gives two symmetric candidates, and the best of all those are kept.
     """
     tied, rank = objective.tied, len(weights)
     first, last = factors[tied[0]], factors[tied[-1]]
     columns = [sum((factors[m] * relative_signs(first, factors[m]) for m in tied[1:]), first)]
-    if not objective.fixed_modes:  # their columns could not be chosen anew
+    # A fixed factor's columns cannot be chosen anew, so it allows no second candidates.
+    if not objective.fixed_modes:
         is_signed = tied[0] not in objective.nonnegative_modes
         columns += [first - last * relative_signs(first, last)] if is_signed else [first, last]
     shared = torch.cat(columns, 1)
@@ -82,8 +86,8 @@ def tied_start(
     kept = (
         select(gram, overlaps, rank, signed=signed, fitted=0) if columns[1:] else list(range(rank))
     )
-    # For a model that is all but tied already, its own components are the best, however alike they
-    # are.
+    # Compare that selection with the model's own components. If the model is nearly tied already,
+    # those are the best, even where `select` would reject them as too much alike.
     choices = [
         (chosen, regular_inverse(gram[chosen][:, chosen], _RIDGE) @ overlaps[chosen])
         for chosen in (list(range(rank)), kept)
@@ -97,16 +101,17 @@ def tied_start(
 
 
 def flipping_modes(objective: Objective) -> Sequence[int]:
-    """Lists the modes that change their sign together, for a component to change its own."""
+    """Lists the modes whose columns must be flipped together to negate a component."""
     return objective.signed_modes[:1] or (
         objective.tied if len(objective.tied) % 2 else objective.tied[-1:]
     )
 
 
 def with_one_factor(model: CPModel, objective: Objective, *, upright: bool) -> CPModel:
-    """Moves the signs that the tied factors differ by into the weights.
+    """Makes the tied factors identical, by moving any difference of sign into the weights.
 
-    If they are to be `upright`, each column also gets a positive largest entry, where it can.
+    If `upright` is set, each tied column is also flipped to make its entry of largest magnitude
+    positive, where that can be done without changing the sign of its weight.
     """
     first, *others = tied = objective.tied
     signs = {m: relative_signs(model.factors[first], model.factors[m]) for m in tied}

@@ -18,19 +18,19 @@ from .sparsity import free_the_zeros, zero_the_negligible
 class AnyLoss(FactorSolver):
     """Minimises any loss, from its values and slopes on a `Sample`.
 
-    A non-negative factor is the square of what the method moves, which lets its entries differ by
-    orders of magnitude, as the rows of real tensors do.
+    The optimiser works on the square roots of a non-negative factor's entries. That lets the
+    entries differ by orders of magnitude, as the rows of real tensors do.
     """
 
     def __init__(self, data: Observations, start: Start) -> None:
         super().__init__(data, start)
         self.loss = data.objective.loss
         self.sparse_modes = data.objective.modes_with(L1)
-        # In each of those, the sign that each entry keeps during the present iteration.
+        # For each mode under `L1`, the sign that each entry keeps during the present iteration.
         self.signs: dict[int, Tensor] = {}
 
     def free_the_zeros(self, sample: Sample) -> None:
-        """Begins an iteration under `L1`."""
+        """Begins an iteration under `L1`: moves entries off zero, and fixes each one's sign."""
         slopes = sample.slopes(self.loss, sample.model_values(self.factors))
         at_factors = self.penalty.at(self.factors)
         gradients = {
@@ -42,12 +42,15 @@ class AnyLoss(FactorSolver):
             self.signs[mode] = free_the_zeros(self.factors[mode], gradient, nonnegative)
 
     def zero_the_negligible(self) -> None:
-        """Ends an iteration under `L1`."""
+        """Ends an iteration under `L1`, by setting the entries that are nearly zero to zero."""
         for mode in self.sparse_modes:
             zero_the_negligible(self.factors[mode], self.loss.nonnegative)
 
     def gradients(self, sample: Sample, slopes: Tensor) -> dict[int, Tensor]:
-        """Returns each free factor's gradient, without `l2`. Under `L1` it is in the magnitudes."""
+        """Returns the gradient for each free factor, without the `l2` term.
+
+        In a mode under `L1`, the gradient is taken with respect to the entries' magnitudes.
+        """
         gradients = {mode: sample.gradient(slopes, self.factors, mode) for mode in self.free}
         if self.penalty:
             at_factors = self.penalty.at(self.factors)
@@ -72,8 +75,9 @@ class AnyLoss(FactorSolver):
         return Measure.of(loss, size, self.factors[0].dtype)
 
     def scale_start(self, sample: Sample, *, finely: bool = True) -> None:
-        """Takes the multiple of the start that has the least loss on a sample."""
-        if self.penalty:  # the start has been fitted, and its scale suits the loss already
+        """Scales the start by the multiple that gives it the least loss on a sample."""
+        # Under penalties the start comes from a pilot fit, so its scale suits the loss already.
+        if self.penalty:
             return
         model = sample.model_values(self.factors)
         total = self._sum(sample)

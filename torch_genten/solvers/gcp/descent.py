@@ -26,14 +26,18 @@ from .sampling import STEPS, OddsSampler, Sampler
 _FIRST_RATE = 0.1
 # An iteration that gains too little multiplies the step size by this.
 _CUT = 0.4
-# The run ends after this many such cuts.
+# The run ends after the step size has been cut this many times.
 _MAX_CUTS = 7
-# The streams of random numbers; see `derived_seed`.
-_STEPPING, _JUDGING, _LAST_JUDGING = 1, 4, 5
+# The stream of random numbers for the gradients' samples; see `derived_seed`.
+_STEPPING = 1
+# The stream for the zeros on which each iteration's loss is estimated.
+_JUDGING = 4
+# The stream for the zeros on which the final loss is estimated.
+_LAST_JUDGING = 5
 
 
 class Descent(AnyLoss):
-    """An iteration is a few dozen steps, and is undone if the `Judge` finds that the loss rose."""
+    """Takes `STEPS` steps of Adam in each iteration, and undoes them if the loss has risen."""
 
     def __init__(self, data: Observations, start: Start, tol: float, seed: int) -> None:
         super().__init__(data, start)
@@ -81,13 +85,14 @@ class Descent(AnyLoss):
         if self._judge.is_exact:
             return self._judged(iteration, self.factors)[0], self.scalar_state["loss"]
         now, earlier = self._judged(iteration, self.factors, before)
-        # A checkpoint's loss must follow from its own model, and so from that model's draws.
+        # If the iteration is undone, estimate the old model's loss on zeros drawn for that model. A
+        # checkpoint's loss must be reproducible from the model that it stores.
         if not -math.inf < now < earlier:
             return math.inf, self._judged(iteration, before)[0]
         return now, earlier
 
     def _typical_entry(self, mode: int) -> float:
-        """Returns the root mean square of what Adam moves in a mode."""
+        """Returns the root mean square of the parameters that Adam updates in a mode."""
         root = self._root(mode)
         return math.sqrt(float(root.square().sum()) / len(root) / root.shape[1])
 
@@ -95,6 +100,7 @@ class Descent(AnyLoss):
         return torch.Generator().manual_seed(derived_seed(self._seed, _STEPPING, iteration))
 
     def _root(self, mode: int) -> Tensor:
+        """Returns Adam's parameters for a mode: the factor, or the roots of its magnitudes."""
         is_rooted = mode in self.data.nonnegative or mode in self.sparse_modes
         return self.factors[mode].abs().sqrt_() if is_rooted else self.factors[mode]
 

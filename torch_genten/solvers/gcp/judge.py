@@ -1,8 +1,8 @@
 """The loss by which a sampled solver accepts its steps, stops, and is compared with others.
 
-A solver that is always judged on the same sample learns that sample, and can drive its estimate
-below any true loss. So the loss is exact where that is affordable. Elsewhere the stored entries
-are still summed exactly, and the zeros are drawn anew for each judgement.
+A solver that is always judged on the same sample overfits that sample, and can drive its estimate
+below any true loss. So the loss is computed exactly where that is affordable. Elsewhere the stored
+entries are still summed exactly, and the zeros are drawn anew for each estimate.
 """
 
 import functools
@@ -19,15 +19,18 @@ from ...tensors.entries import with_padding
 from ..cp.observations import Observations
 from .zeros import ZeroSampler
 
-# Each iteration's loss is exact up to this many cells, or this many for each stored entry.
-_EXACT_CELLS, _EXACT_CELLS_FOR_AN_ENTRY = 1 << 22, 16
-# The last loss is exact up to this many times as many.
+# Each iteration's loss is computed exactly if the tensor has at most this many cells.
+_EXACT_CELLS = 1 << 22
+# It is also exact if there are at most this many cells for each stored entry.
+_EXACT_CELLS_FOR_AN_ENTRY = 16
+# For the loss of the final model, both limits are this many times as high.
 _LAST_EFFORT = 64
-# Otherwise it is estimated from this many times as many zeros as the others.
+# Above them, the final loss is estimated from this many times as many zeros as an iteration's.
 _LAST_DRAWS = 4
-# The model is evaluated in so many cells at once.
+# An exact loss evaluates the model in blocks of about this many cells.
 _BLOCK_CELLS = 1 << 17
-# The model's sum over the zeros is a difference, which is trusted above this share of its parts.
+# The model's sum over the zeros is its sum over all cells minus that over the other cells. Because
+# of rounding, it is trusted only if it is above this share of the sum over all cells.
 _LEAST_DIFFERENCE = 1e-3
 
 
@@ -42,7 +45,7 @@ class Judge:
 
     @property
     def is_exact(self) -> bool:
-        """Whether `losses` is."""
+        """Whether `losses` sums over all cells, and does not estimate from a sample."""
         return self._cells <= self._most_cells
 
     @functools.cached_property
@@ -52,12 +55,16 @@ class Judge:
     def losses(
         self, models: Sequence[Sequence[Tensor]], draws: int, generator: torch.Generator
     ) -> list[float]:
-        """Judges some models alike. An estimate takes `draws` zeros, which suit the first."""
+        """Returns the losses of several models, all on the same cells.
+
+        Unless the loss is exact, about `draws` zeros are drawn, most often where the first model is
+        large.
+        """
         drawn = None if self.is_exact else self.zeros.draw(models[0], draws, generator)
         return torch.stack([self._loss_of(factors, drawn) for factors in models]).tolist()
 
     def last_loss(self, factors: Sequence[Tensor], draws: int, generator: torch.Generator) -> float:
-        """Judges the model that a run returns, with more effort."""
+        """Returns the loss of a run's final model, more precisely than `losses` would."""
         if self._cells <= _LAST_EFFORT * self._most_cells:
             return float(self._loss_of(factors, None))
         drawn = self.zeros.draw(factors, _LAST_DRAWS * draws, generator)
@@ -83,8 +90,8 @@ class Judge:
         estimate = weights @ self._as_zeros(at_cells)
         if self._loss.name != "bernoulli":
             return loss + estimate
-        # At small odds a zero's loss is nearly the model's value, whose sum is known. The sample
-        # then need only tell the ratio of the two.
+        # At small odds a zero's loss is nearly the model's value, whose sum is known exactly. So
+        # the sample is used only to estimate the ratio of the two, which varies far less.
         everywhere = torch.stack([wide_sum(factor, 0) for factor in factors]).prod(0).sum()
         in_zeros = everywhere - at_others.sum()
         corrected = estimate * in_zeros / as_divisor(weights @ at_cells)

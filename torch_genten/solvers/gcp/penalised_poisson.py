@@ -1,7 +1,9 @@
 """The Poisson loss under the option `penalties`.
 
-With the counts shared out, an entry b of a factor has the loss e · b − c · log b, where e is its
-exposure and c its count. `L1` adds to the exposure, and the other modes' penalties are a ridge.
+An update first shares each count out among the components. An entry b of a factor then has the loss
+e · b − c · log b. Here c is its share of the counts, and e is its *exposure*: the derivative of the
+model's sum with respect to b. `L1` adds to the exposure, and the other modes' penalties act as a
+ridge.
 """
 
 from collections.abc import Sequence
@@ -17,15 +19,18 @@ from .poisson import LIFT, Poisson
 
 # Under `L1`, a shrinking entry becomes zero once it has less than this share of its row's events.
 _NEGLIGIBLE_SHARE = 1e-3
-# To count as shrinking, an entry must be on course to lose this share of itself.
+# An entry counts as shrinking if the next update would lower it by at least this share.
 _LEAST_DECAY = 0.01
-# Under `Smooth`, one step may shrink an entry to this share, and is halved at most so many times.
-_LEAST_SHARE, _HALVINGS = 0.01, 12
+# Under `Smooth`, one step may shrink an entry to no less than this share of its value.
+_LEAST_SHARE = 0.01
+# That step is halved until it lowers the loss, and is tried at most this many times.
+_HALVINGS = 12
+# The tolerance to which the equations of that step are solved.
 _TOLERANCE = 1e-2
 
 
 class PenalisedPoisson(Poisson):
-    """Goes on from a start that has been fitted, so it never anneals."""
+    """Multiplicative updates with penalties. The start is already fitted, so it is not annealed."""
 
     def _counts(self, mode: int, pull: Tensor) -> Tensor:
         """Returns the events that each component gets in each row."""
@@ -54,8 +59,9 @@ class PenalisedPoisson(Poisson):
 
         mean = self.data.held.mean_row(mode, factor)
         least = self._least(mean).expand_as(factor)
-        # An entry at zero could never move again. One that is merely small is left to its update,
-        # since lifting it would make a smooth column rough.
+        # Lift only the entries that are stuck at zero but should grow, since a multiplicative
+        # update could never move them. Lifting those that are merely small would make a smooth
+        # column rough.
         is_stuck = (factor <= 2 * least) & (pull > slopes)
         torch.maximum(factor, torch.where(is_stuck, LIFT * mean, least), out=factor)
         if own and own.threshold:
@@ -66,7 +72,10 @@ class PenalisedPoisson(Poisson):
 def _smoothed(
     penalty: ModePenalty, rows: Tensor, counts: Tensor, linear: Tensor, ridge: Tensor
 ) -> Tensor:
-    """Takes a step of Fisher scoring in each column. Without roughness it is the usual update."""
+    """Updates a factor under `Smooth`, by one step of Fisher scoring in each column.
+
+    With no roughness and no ridge, this step would be the usual multiplicative update.
+    """
     roughness = penalty.roughness
 
     def losses(trial: Tensor) -> Tensor:

@@ -25,23 +25,32 @@ LIFT = 1e-3
 # Annealing raises the model's terms to these powers, a sweep each. On ICEWS14 and codex-m, the
 # components chose their parts of the tensor between 0.4 and 0.7, so the power rises slowly there.
 _POWERS = (*(0.4 + 0.3 * k / 90 for k in range(90)), *(0.7 + 0.3 * k / 20 for k in range(20)))
-# At a low power, components can become exactly alike, and would then never part. So every few
-# sweeps each entry is shaken by up to this share.
-_SHAKE, _SWEEPS_TO_A_SHAKE = 0.1, 10
-# Below this much work, in entries times the rank, float32 would gain nothing.
+# At a low power, components can become exactly alike, and would then never separate. So annealing
+# multiplies each entry by a random number that differs from 1 by up to this.
+_SHAKE = 0.1
+# It does so once in this many sweeps.
+_SWEEPS_TO_A_SHAKE = 10
+# Anneal in float32 only if the number of entries times the rank is at least this. On a smaller
+# problem it would gain nothing.
 _MIN_FLOAT32_WORK = 1 << 17
-# Float32 can hold a model whose mean over all cells is above the first number, and whose sum is
-# below the second.
-_LEAST_MEAN, _MOST_EVENTS = 1e-16, 1e15
-# One iteration gains little, so the run ends only when this many would gain less than `tol`.
+# Float32 is safe from underflow only if the model's mean over all cells is above this.
+_LEAST_MEAN = 1e-16
+# It is safe from overflow only if the sum of the counts is below this.
+_MOST_EVENTS = 1e15
+# A single iteration gains little. So the run ends only when this many times the last gain is at
+# most `tol` times the loss.
 _ITERATIONS_TO_JUDGE = 3
 
 
 class Poisson(FactorSolver):
-    """An update shares each count out among the components, in proportion to their terms.
+    """Fits counts by multiplicative updates.
 
-    From a generated start, the first iteration is annealed. It begins by sharing the counts more
-    evenly than that, so that no component seizes a part of the tensor by the luck of the start.
+    A count is a number of *events*. An update shares each count out among the components, in
+    proportion to their terms in the model's value, and then fits a factor to those shares.
+
+    From a generated start, the first iteration is annealed: the terms are raised to a power below
+    1, which shares the counts more evenly. No component can then seize a part of the tensor by the
+    luck of the start.
     """
 
     def __init__(self, data: Observations, start: Start, tol: float) -> None:
@@ -64,7 +73,7 @@ class Poisson(FactorSolver):
         self.scale((self._count() or 1.0) / (self._total() or 1.0))
 
     def _count(self) -> float:
-        """Returns the number of events, which the best model's sum equals."""
+        """Returns the sum of the counts. The best model has the same sum."""
         return self._sum_of(self.data.value_parts())
 
     def _sum_of(self, parts: Iterable[Tensor]) -> float:
@@ -78,9 +87,10 @@ class Poisson(FactorSolver):
         return self._least(mean) if self.data.implicit_zeros else mean
 
     def _exposure(self, mode: int, sums: Sequence[Tensor] | None = None) -> Tensor:
-        """Returns the gradient of the model's sum in the factor, as one row if all are equal.
+        """Returns the *exposure*: the gradient of the model's sum with respect to a factor.
 
-        `sums` has the sums of each factor's columns, if those are known.
+        If every row has the same gradient, the result is that one row. `sums` has the sums of each
+        factor's columns, if the caller knows them.
         """
         out = self._buffers[-1][: len(self.factors[mode])]
         if not self.data.implicit_zeros:
@@ -143,7 +153,7 @@ class Poisson(FactorSolver):
         return events < _MOST_EVENTS and events / _LEAST_MEAN > math.prod(self.data.held.shape)
 
     def _anneal_in_float32(self) -> None:
-        """The annealing only has to put each component in its place, which takes few digits."""
+        """Anneals a float32 copy. Annealing only places the components, so it needs few digits."""
         start = Start(None, [factor.float() for factor in self.factors], self._seed)
         rough = type(self)(self.data.in_float32(), start, 0.0)
         del start

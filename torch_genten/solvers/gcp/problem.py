@@ -1,4 +1,4 @@
-"""A loss other than least squares, as the driver sees it."""
+"""The `Problem` through which the driver runs `gcp`: any loss other than least squares."""
 
 import functools
 
@@ -15,7 +15,7 @@ from .quasi_newton import QuasiNewton, exact_sample
 from .sample import Sample
 from .search import SearchedPoisson
 
-# The Bernoulli loss starts from this many iterations of Poisson's.
+# A Bernoulli fit may start from a Poisson fit, which gets this many iterations.
 _POISSON_ITERATIONS = 30
 
 
@@ -51,14 +51,15 @@ class GcpProblem(EntrywiseProblem):
         signed = self.objective.signed_modes
         mostly_zeros = self.observed.implicit_zeros and self.observed.coo.mostly_zeros
         if loss == "bernoulli" and (mostly_zeros or searches):
-            # Small odds have nearly the Poisson loss, which needs no sampling.
+            # At small odds the Bernoulli loss is nearly the Poisson loss, which needs no sampling.
             poisson = (SearchedPoisson if searches else self.poisson)(self.observed, start, 0.0)
             poisson.ridge.l2 = 0.0
             Attempt(poisson).run_within_a_step(_POISSON_ITERATIONS)
             return Start(None, [poisson.with_all_rows(m, f) for m, f in enumerate(poisson.factors)])
         if loss == "bernoulli-logit" and signed:
             for mode, factor in enumerate(start.factors):
-                if mode in signed:  # the data have one sign, but the model needs both
+                # The start is positive, like the data, but log odds need both signs.
+                if mode in signed:
                     factor.sub_(factor.mean())
                 if mostly_zeros:  # one component must give every cell the same low odds
                     factor[:, 0] = 1

@@ -20,7 +20,8 @@ from ..starts.initial import Start
 from .any_loss import AnyLoss
 from .sample import Sample, every_cell
 
-# Up to this many entries, a run of exact steps took less time than one of sampled steps.
+# Use exact gradients if the loss sums over at most this many cells. Up to that size, a run of exact
+# steps took less time than one of sampled steps.
 _MAX_ENTRIES = 1 << 18
 # An iteration takes this many steps of L-BFGS.
 _STEPS = 25
@@ -40,7 +41,7 @@ Pair = tuple[Tensor, Tensor, Tensor]
 
 
 def exact_sample(data: Observations) -> Sample | None:
-    """Returns all that the loss sums over, if exact gradients are cheaper than sampled ones."""
+    """Returns a `Sample` of every cell that counts, or None if sampling would be cheaper."""
     if (math.prod(data.shape) if data.implicit_zeros else data.coo.nnz) > _MAX_ENTRIES:
         return None
     entries = every_cell(data.coo, data.unknown) if data.implicit_zeros else data.coo
@@ -51,15 +52,19 @@ def exact_sample(data: Observations) -> Sample | None:
 
 
 class QuasiNewton(AnyLoss):
-    """An iteration is a few dozen steps. Each begins with no memory, so a checkpoint needs none."""
+    """Takes up to `_STEPS` steps of L-BFGS in each iteration.
+
+    Each iteration begins with an empty history of steps, so a checkpoint need not store one.
+    """
 
     def __init__(self, data: Observations, start: Start, exact: Sample) -> None:
         super().__init__(data, start)
         self._exact = exact
         for mode in set(self.free).intersection(data.nonnegative):
-            # A root of zero would have no gradient.
+            # The optimiser moves an entry's square root, whose gradient vanishes at zero.
             self.factors[mode].clamp_(min=1e-6 * self.factors[mode].mean(0))
-        # Flags the entries of a point that are the square roots of the factors' magnitudes.
+        # L-BFGS works on a *point*, one vector of all the free factors. `_is_root` flags the
+        # entries of that vector which are square roots of the factors' magnitudes.
         rooted = [*data.nonnegative, *self.sparse_modes]
         flags = [torch.full_like(self.factors[m], m in rooted) for m in self.free]
         self._is_root = self._flat(flags).bool()
@@ -69,7 +74,7 @@ class QuasiNewton(AnyLoss):
         return in_widest_dtype(torch.cat(list(matrices)).flatten())
 
     def _loss_at(self, point: Tensor) -> tuple[float, Tensor]:
-        """Sets the factors from their roots, and returns the loss and the model's values."""
+        """Sets the factors from a point, and returns the loss and the model's values."""
         entries = torch.where(self._is_root, point.square(), point)
         lengths = [len(self.factors[mode]) for mode in self.free]
         matrices = entries.view(sum(lengths), -1).split(lengths)
@@ -135,7 +140,7 @@ class QuasiNewton(AnyLoss):
 
 
 def _direction(gradient: Tensor, scaling: Tensor, pairs: Sequence[Pair]) -> Tensor:
-    """Multiplies the downhill direction by the inverse curvature that the pairs imply."""
+    """Returns the search direction, by the two-loop recursion of L-BFGS."""
     direction = -gradient
     shares = []
     for step, change, product in reversed(pairs):

@@ -1,8 +1,8 @@
 """A loss over all cells, and its gradient, from a list of weighted entries in two strata.
 
-One stratum is all the cells, each taken for a zero. The other is the stored entries, each with the
+One stratum is all the cells, each treated as a zero. The other is the stored entries, each with the
 difference between its loss and that of a zero. So no draw is ever rejected, and no cell needs a
-number. Kolda and Hong (2020) call this semi-stratified sampling.
+linear index. Kolda and Hong (2020) call this semi-stratified sampling.
 """
 
 import math
@@ -20,16 +20,20 @@ from ...tensors.entries import with_padding
 
 @dataclass(frozen=True)
 class Sample:
-    """Entries, each with a weight that says for how many it stands.
+    """Sampled entries, each with a weight that says how many of the tensor's it stands for.
 
     Attributes:
-        entries: the first `stored` are stored ones, and the rest are cells.
-        cell_weights: one for each cell, or one for all. None if unstored cells do not count.
+        entries: the sampled stored entries, followed by the sampled cells.
+        stored: the number of sampled stored entries.
+        stored_weight: the sampling weight that all of those have.
+        cell_weights: the sampling weight of each cell, or one number for all. None if unstored
+            cells do not count.
         has_unknown: whether a stored value may be NaN, which stands for a cell that is kept out.
         less_the_sum: whether to leave out the sum of the model over all cells, which the caller
             adds exactly. That pays where a zero's loss is nearly the model's value.
-        only_zeros: whether the cells leave the stored ones out, which then need no difference.
-        entry_weights: the user's, for the stored entries, or None.
+        only_zeros: whether the sampled cells stand for the true zeros alone. A stored entry then
+            counts with its own loss, and not with the difference from a zero's.
+        entry_weights: the weights that the user gave the stored entries, or None.
     """
 
     entries: Coo
@@ -55,12 +59,16 @@ class Sample:
         return torch.cat(parts).to(self.entries.dtype)
 
     def gradient(self, slopes: Tensor, factors: Sequence[Tensor], mode: int) -> Tensor:
-        """Turns those derivatives into the gradient in one factor."""
+        """Turns the derivatives from `slopes` into the gradient with respect to one factor."""
         padded = self.entries.mttkrp(slopes, list(map(with_padding, factors)), mode)
         return padded[:, : factors[mode].shape[1]]
 
     def _terms(self, function: LossFunction, model: Tensor, summed: Tensor) -> Iterator[Tensor]:
-        """Yields each stratum's weighted terms. `summed` has the terms of the model's sum."""
+        """Yields each stratum's weighted terms of `function`, which is a loss or its slope.
+
+        `summed` is what `less_the_sum` takes from each term: the model's value for a loss, and 1
+        for a slope.
+        """
         values = in_widest_dtype(self.entries.values[: self.stored])
         at_stored = model[: self.stored]
         if self.has_unknown:

@@ -1,4 +1,4 @@
-"""Draws a `Sample` whose loss and gradient have no bias."""
+"""Draws samples that give unbiased estimates of the loss and its gradient."""
 
 import dataclasses
 import functools
@@ -16,20 +16,23 @@ from ..cp.observations import Observations
 from .sample import Sample
 from .zeros import ZeroSampler
 
+# The number of Adam's steps in one iteration.
 STEPS = 50
+# `Sampler.size`, the size of a step's sample, is never less than this.
 _MIN_SAMPLE = 1 << 12
 # An estimate of the loss draws at least this many cells.
 _MIN_LOSS_SAMPLE = 1 << 18
-# The zeros that are drawn under the Bernoulli loss make this many different samples.
+# `OddsSampler` draws zeros once in each iteration, and divides them into this many samples, which
+# the steps use in turn.
 _ODDS_SAMPLES = 16
 
 
 class Sampler:
     """Draws up to `size` stored entries for a step, and as many cells if unstored ones count.
 
-    Each coordinate of a cell is drawn half evenly, and half in proportion to its slice's entries. A
-    sparse tensor's model is large where its rows have many entries. That is a tiny share of the
-    cells, which even draws alone would all but miss.
+    Each coordinate of a cell is drawn uniformly half of the time, and otherwise in proportion to
+    the number of entries in its slice. A sparse tensor's model is large where its rows have many
+    entries. That is a tiny share of the cells, which uniform draws alone would all but miss.
     """
 
     less_the_sum = False
@@ -49,7 +52,8 @@ class Sampler:
             else torch.nn.functional.pad(weights, (0, stored.nnz - len(weights)))
         )
         self.size = max(_MIN_SAMPLE, sum(stored.shape) // 2, stored.nnz // STEPS)
-        # Where the model's sum is added exactly, little of the loss is left to find in the cells.
+        # The number of cells in a step's sample. Fewer are needed if the model's sum is added
+        # exactly, since little of the loss is then left to estimate.
         self._run = max(_MIN_SAMPLE, self.size // 8) if self.less_the_sum else self.size
         self._pools = self._make_pools(generator) if data.implicit_zeros else []
 
@@ -123,7 +127,7 @@ class Sampler:
 
 
 class OddsSampler(Sampler):
-    """Serves the Bernoulli loss on a tensor of mostly zeros.
+    """The sampler for the Bernoulli loss on a tensor that is mostly zeros.
 
     At small odds a zero's loss is nearly the model's value, whose sum is exact. The rest of the
     loss lies where the odds are large, so each iteration draws its zeros from the model.
@@ -149,7 +153,8 @@ class OddsSampler(Sampler):
             yield dataclasses.replace(sample, only_zeros=True)
 
     def for_scaling(self, factors: Sequence[Tensor], generator: torch.Generator) -> Sample:
-        # At large odds, the noise in what is taken from the exact sum would outweigh the loss.
+        # Do without the exact sum here. Scaling tries large odds too, and there the noise in the
+        # sampled correction to that sum would outweigh the loss.
         return dataclasses.replace(next(self.samples(factors, generator)), less_the_sum=False)
 
     @property
@@ -162,9 +167,11 @@ def _below(bound: int, generator: torch.Generator) -> int:
 
 
 def _pool(rows: Tensor, length: int, run: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Shuffles a mode's coordinates with as many even ones, and gives 1 / chance for each.
+    """Returns a shuffled pool of a mode's indices, and the inverse probability of each.
 
-    The first `run` come again at the end, so that `run` in a row from any place are a fair draw.
+    The pool has the entries' own indices, and about as many that cover the mode uniformly. Its
+    first `run` items are repeated at the end, so that `run` consecutive items from a random place
+    are a fair draw.
     """
     evenly = torch.arange(length, dtype=rows.dtype, device=rows.device)
     pool = torch.cat([rows, evenly.repeat(max(len(rows) // length, 1))])

@@ -1,8 +1,9 @@
-"""`init="auto"` for counts: splits every component, and merges those that are missed least.
+"""`init="auto"` for counts: splits every component, then merges the pairs that cost least.
 
-Annealing deals the components out by the number of events. A large group so gets several that are
-alike, and small groups must share one, from which no update can part them. The remedy follows the
-split and merge moves of Ueda, Nakano, Ghahramani and Hinton (2000) for mixtures.
+Annealing gives each part of the tensor components in proportion to its number of events. So a large
+cluster gets several components that are alike, while small clusters must share one, and no update
+can separate them. The remedy follows the split and merge moves of Ueda, Nakano, Ghahramani and
+Hinton (2000) for mixtures.
 """
 
 import functools
@@ -19,8 +20,11 @@ from ..driver.restarts import derived_seed
 from ..starts.initial import Start
 from .poisson import Poisson
 
-# The halves of the components get this many sweeps to part, and a merged model so many to settle.
-_SWEEPS_TO_PART, _SWEEPS_TO_SETTLE = 12, 4
+# After a split, the halves of the components get this many sweeps to move apart.
+_SWEEPS_TO_PART = 12
+# A model gets this many sweeps, after annealing or merging, before its loss is compared.
+_SWEEPS_TO_SETTLE = 4
+# The search runs at most this many rounds of splitting and merging.
 _MAX_ROUNDS = 6
 # Another round follows if this one lowered the loss by more than this for each event.
 _LEAST_GAIN = 2e-3
@@ -118,8 +122,12 @@ def _merging_costs(
     """Returns how much the loss on some entries would rise by merging each of the (2, n) pairs.
 
     Args:
-        events: the number that each component has.
-        sampled: for each mode, the components' events in the row of each entry.
+        events: the number of events that each component has.
+        sampled: for each mode, an (entries, rank) matrix: each component's events in the slice of
+            each sampled entry.
+        values: the counts of the sampled entries, times their weights.
+        pairs: the numbers of the two components of each merge.
+        zeros_count: whether the unstored cells are zeros that count in the loss.
     """
     first, second = pairs.to(values.device)
     events = events[:, None]

@@ -1,8 +1,9 @@
 """`L1`, for the solvers that follow gradients.
 
 Within an iteration each entry keeps its sign, and the solver moves the square root of its
-magnitude. In that the penalty is smooth, and an entry that belongs at zero falls towards it
-quickly. Between iterations such entries are set to zero, and each may then leave it on either side.
+magnitude. The penalty is a smooth function of that root, and an entry that belongs at zero falls
+towards it quickly. Between iterations such entries are set to zero, and each may then leave zero
+with either sign.
 """
 
 import torch
@@ -33,5 +34,9 @@ def free_the_zeros(factor: Tensor, gradient: Tensor, nonnegative: bool) -> Tenso
 
 
 def zero_the_negligible(factor: Tensor, loss_takes_logarithm: bool) -> None:
-    """Under a logarithm, a row that is small as a whole keeps its largest entries."""
+    """Sets the entries that are nearly zero to zero, in place.
+
+    If the loss takes the model's logarithm, a row of zeros could make it infinite. A row that is
+    small as a whole then keeps its largest entries.
+    """
     factor.masked_fill_(factor.abs() < _negligible_sizes(factor, loss_takes_logarithm), 0)

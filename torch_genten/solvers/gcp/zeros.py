@@ -1,7 +1,7 @@
 """Draws the zeros of a sparse tensor, most often where a model is large.
 
-A model can be large in a share of the cells so tiny that even draws would all miss it, while most
-of its loss lies there.
+A model can be large in a share of the cells so tiny that uniform draws would all miss it, while
+most of its loss lies there.
 """
 
 from collections.abc import Sequence
@@ -21,8 +21,9 @@ _CHUNK = 1 << 18
 class ZeroSampler:
     """Draws half of the cells from the model's components, and half from the tensor's slices.
 
-    A component draws each coordinate in proportion to the magnitudes in its column. The other half
-    draws each one evenly or in proportion to its slice's entries, and so can reach every cell.
+    For a component, each coordinate is drawn in proportion to the magnitudes in its column. In the
+    other half, each coordinate is drawn uniformly or in proportion to the number of entries in its
+    slice, so that every cell can be reached.
     """
 
     def __init__(self, data: Observations) -> None:
@@ -40,7 +41,7 @@ class ZeroSampler:
         ]
 
     def _keys(self, cells: Tensor) -> Tensor:
-        """Hashes cells to 64 bits, since they may be too many to number."""
+        """Hashes cells to 64 bits, since they may be too many for a linear index."""
         return (cells * self._multipliers).sum(0)
 
     def draw(
@@ -48,7 +49,8 @@ class ZeroSampler:
     ) -> tuple[Tensor, Tensor]:
         """Returns about `count` cells, and for each the number of zeros that it stands for.
 
-        That is 0 for a cell which is stored or unknown. Every k-th cell is a fair sample too.
+        That number is 0 for a cell which is stored or unknown. Taking every k-th cell of the result
+        gives a fair sample too.
         """
         rank = factors[0].shape[1]
         each = -(-count // (2 * rank))

@@ -1,7 +1,8 @@
 """The general update of a penalised factor: ADMM (Huang, Sidiropoulos and Liavas, 2016).
 
-ADMM keeps two copies of the rows. One solves the equations while it is pulled towards the other,
-which takes the penalty's proximal step. A dual variable sums their differences until they agree.
+ADMM, the alternating direction method of multipliers, keeps two copies of the rows. One solves the
+least-squares equations while it is pulled towards the other, which takes the penalty's proximal
+step. A dual variable sums their differences until they agree.
 """
 
 import torch
@@ -11,9 +12,9 @@ from .curvatures import Curvature
 
 
 def improved_rows(rows: Tensor, remainder: Tensor, curvature: Curvature) -> Tensor:
-    """Lowers a quadratic loss plus the mode's penalty, from these rows.
+    """Returns rows at which a quadratic loss plus the mode's penalty is no higher than at `rows`.
 
-    `remainder` is minus half of the loss's gradient there.
+    `remainder` is minus half of the loss's gradient at `rows`.
     """
     penalty = curvature.penalty
     if penalty.roughness:
@@ -22,7 +23,8 @@ def improved_rows(rows: Tensor, remainder: Tensor, curvature: Curvature) -> Tens
         return rows + curvature.solve(remainder, with_pull=False)[0]
 
     # A proximal gradient step comes first. It is short, but sure to gain, and it gives a dual
-    # variable that suits its result. So no update needs the dual of the last one.
+    # variable that suits its result. So no dual variable has to be kept from one update to the
+    # next.
     safe = penalty.prox(rows + remainder / curvature.bound, 0.5 / curvature.bound)
     dual = remainder + curvature.bound * (rows - safe)
     at_safe = remainder - curvature.times(safe - rows)
@@ -38,7 +40,8 @@ def improved_rows(rows: Tensor, remainder: Tensor, curvature: Curvature) -> Tens
         allowed = penalty.prox(solved + dual / pull, 0.5 / pull)
         dual += pull * (solved - allowed)
 
-    # A few steps of ADMM need not gain, least of all under a penalty that is not convex.
+    # A few steps of ADMM may raise the objective, above all under a penalty that is not convex.
+    # Where they did, fall back on the proximal gradient step.
     step = allowed - safe
     gain = (step * (2 * at_safe - curvature.times(step))).sum(penalty.coupled, keepdim=True)
     gain = gain + (penalty.prox_value(safe) - penalty.prox_value(allowed))
@@ -48,15 +51,17 @@ def improved_rows(rows: Tensor, remainder: Tensor, curvature: Curvature) -> Tens
 def overshot_rows(
     old: Tensor, new: Tensor, remainder: Tensor, curvature: Curvature, share: float
 ) -> Tensor:
-    """Goes on past `new` by a share of the step from `old`, unless that would lose all of its gain.
+    """Extrapolates past `new` by a share of the step from `old`, if that is better than `old`.
 
-    `remainder` is as for `improved_rows`, at `old`.
+    Otherwise it returns `new`. `remainder` is minus half of the loss's gradient at `old`.
     """
     penalty = curvature.penalty
     further = new.lerp(old, -share)
     if penalty.is_quadratic:
         return further
-    if penalty.custom:  # we could not keep its zeros, or tell what a step of 0 does
+    # Do not extrapolate under a user's penalty. We could not keep the zeros that it makes, and do
+    # not know what its `prox` does with a step of 0.
+    if penalty.custom:
         return new
     further = penalty.prox(further.where(new != 0, 0), 0.0)
     step = further - old

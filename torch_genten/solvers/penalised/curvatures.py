@@ -1,4 +1,4 @@
-"""The quadratic part of one mode's problem: the loss's Hessian, plus the roughness."""
+"""The quadratic part of one mode's problem: the loss's Hessian, plus that of `Smooth`."""
 
 from abc import ABC, abstractmethod
 
@@ -10,24 +10,31 @@ from ...support.arithmetic import as_divisor
 from ...support.conjugate_gradients import LinearMap, conjugate_gradients
 from .mode_penalty import ModePenalty
 
-# An update need not be exact, since the next one goes on from it.
+# The tolerance of the iterative solves under `Smooth`. An update need not be exact, since the next
+# one goes on from it.
 _TOLERANCE = 1e-3
-# A larger diagonal would make no difference, but would cost the small eigenvalues their digits.
+# The system's diagonal is capped at this many times its least entry. A larger entry would make no
+# difference to the solution, but would cost the small eigenvalues their digits.
 _DIAGONAL_RANGE = 1e8
-# Where each product is a pass over the entries, the equations get this many steps if they are the
-# whole update, and the second number within each step of ADMM.
-_PASSES_ALONE, _PASSES_IN_ADMM = 6, 2
-# There, the pull of ADMM is this share of the diagonal. It affects speed, and not the minimum.
+# In `RowCurvature`, each step of conjugate gradients is a pass over the entries. It takes this many
+# steps if solving the equations is the whole update.
+_PASSES_ALONE = 6
+# It takes this many within each step of ADMM.
+_PASSES_IN_ADMM = 2
+# In `RowCurvature`, ADMM's parameter `pull` is this share of the diagonal. It affects the speed,
+# and not the minimum.
 _PULL_SHARE = 0.3
 
 
 class Curvature(ABC):
-    """Half of the Hessian in the rows B, as a map H.
+    """Half of the Hessian with respect to the rows B, as a linear map H.
 
     Attributes:
-        bound: a number, or one for each entry, that is at least H as a diagonal matrix.
-        pull: of the same form, how strongly ADMM draws its two copies of B together.
-        admm_steps: the most that an update can afford.
+        bound: a number, or one for each entry of B. As a diagonal matrix it is at least H, so it
+            gives a safe step length.
+        pull: a number, or one for each entry of B, that says how strongly ADMM draws its two copies
+            of B together. The literature calls it rho.
+        admm_steps: the number of ADMM's steps in one update.
     """
 
     bound: Tensor | float
@@ -47,14 +54,17 @@ class Curvature(ABC):
 
     @abstractmethod
     def solve(self, remainder: Tensor, *, with_pull: bool) -> tuple[Tensor, Tensor | None]:
-        """Approaches the step for which H, or H + `pull`, gives `remainder`.
+        """Solves H step = `remainder` approximately, with `pull` added to H if `with_pull`.
 
-        Returns that step, and the part of `remainder` that it leaves, if that is not negligible.
+        Returns the step and the residual of those equations, which is None if it is negligible.
         """
 
 
 class SharedCurvature(Curvature):
-    """All rows have the same system. In its eigenvectors, the columns are independent."""
+    """The curvature when all rows have the same system, as in ALS.
+
+    In the basis of that system's eigenvectors, each column can be solved for separately.
+    """
 
     admm_steps = 15
 
@@ -86,7 +96,10 @@ class SharedCurvature(Curvature):
 
 
 class RowCurvature(Curvature):
-    """Each row has a system of its own. Only their `diagonal` is known, and their products."""
+    """The curvature when each row has a system of its own, as in completion.
+
+    The systems are never formed. Only their `diagonal` and their products with rows are known.
+    """
 
     admm_steps = 4
 
@@ -101,7 +114,8 @@ class RowCurvature(Curvature):
             self.pull = _PULL_SHARE * float(diagonal.mean(0).median()) or 1.0
             return
         self.bound = as_divisor(bounds)
-        # A row without entries is moved by its neighbours.
+        # Under `Smooth`, a row with few or no entries is moved by its neighbours, so its pull is
+        # based on the mean diagonal.
         typical = diagonal.maximum(diagonal.mean(0)) if penalty.roughness else diagonal
         self.pull = _PULL_SHARE * as_divisor(typical)
 

@@ -34,7 +34,10 @@ class FactorPenalty:
 
 
 class PenaltyAtFactors:
-    """The penalties at one value of the factors. The results are for the factors as they are."""
+    """The penalties, evaluated at given factors.
+
+    Gradients and ridges are with respect to those factors, whose columns may have any length.
+    """
 
     def __init__(self, terms: ModelPenalty, data: Observations, factors: Sequence[Tensor]) -> None:
         self._terms = terms
@@ -45,7 +48,7 @@ class PenaltyAtFactors:
         self._unit_costs: dict[int, UnitCosts] = {}
 
     def scales(self, mode: int) -> Tensor:
-        """Returns (rank,), which turn a factor into the rows that its penalty sees."""
+        """Returns the (rank,) multiples that turn a factor into the rows that its penalty sees."""
         others = (lengths for m, lengths in self._lengths.items() if m != mode)
         return functools.reduce(torch.mul, others, torch.ones_like(self._weights)).to(
             self._data.like
@@ -63,7 +66,7 @@ class PenaltyAtFactors:
         return matrix if gaps is None else matrix[self._data.rows[mode]]
 
     def rows(self, mode: int) -> Tensor:
-        """Returns the factor as its penalty sees it."""
+        """Returns the matrix on which the mode's penalty acts: unit columns times the weights."""
         return self._terms.modes[mode].filled(
             self.with_gaps(mode, self._factors[mode] * self.scales(mode))
         )
@@ -86,7 +89,7 @@ class PenaltyAtFactors:
         return ridge.to(self._data.like) * self.scales(mode).square()
 
     def l1_slopes(self, mode: int) -> Tensor:
-        """Returns (rank,), what a unit of an entry's magnitude costs."""
+        """Returns (rank,), the slope of `L1` with respect to an entry's magnitude, by column."""
         penalty = self._terms.modes.get(mode)
         return 2 * (penalty.threshold if penalty else 0.0) * self.scales(mode)
 
@@ -107,8 +110,10 @@ class PenaltyAtFactors:
         """Returns a factor that lowers its own penalty plus a quadratic.
 
         Args:
+            mode: the mode whose factor is updated.
             remainder: minus half of the quadratic's gradient.
-            multiply, diagonal: apply half of its Hessian, and are the diagonal of that.
+            multiply: multiplies rows by half of the quadratic's Hessian.
+            diagonal: the diagonal of that half.
         """
         penalty = self._terms.modes[mode]
         scales = self.scales(mode)

@@ -15,12 +15,17 @@ from ...support.arithmetic import as_divisor
 from .mode_penalty import ModePenalty
 from .request import Penalties, listed_penalties
 
-# With so short a step, `prox` only meets the constraint. It may have to move the factor this far.
-_TINY_STEP, _TOLERATED_DISTANCE = 1e-9, 1e-3
+# With a step this short, `prox` does nothing but project onto the penalty's constraint.
+_TINY_STEP = 1e-9
+# A constraint counts as broken if that projection moves the factor by over this share of its norm.
+_TOLERATED_DISTANCE = 1e-3
 
 
 def with_own_penalties(model: CPModel, penalties: Penalties | None) -> Objective:
-    """Returns the model's objective, with the user's code that no file holds put back into it."""
+    """Returns the model's objective, with the user's own penalties from `penalties` put back.
+
+    A saved model cannot hold their code, so the user has to pass them again.
+    """
     objective = model._objective
     order = len(model.factors)
     names = mode_names(model.labels, order)
@@ -49,7 +54,10 @@ def with_own_penalties(model: CPModel, penalties: Penalties | None) -> Objective
 def half_gradients(
     objective: Objective, weights: Tensor, factors: list[Tensor]
 ) -> dict[int, Tensor]:
-    """Returns that of each penalised mode's factor times the weights. Free columns must be unit."""
+    """Returns half of each mode's penalty's gradient, at its factor times the weights.
+
+    The free factors must have unit columns.
+    """
     return {
         mode: ModePenalty(objective.penalties[mode]).half_gradient(factors[mode] * weights)
         for mode in objective.penalised_modes
@@ -65,7 +73,11 @@ def ridge_from_others(
 
 
 def warn_of_broken_constraints(model: CPModel) -> None:
-    """Beside another constraint, a user's own may be met only in the limit."""
+    """Warns if the model breaks a constraint that a user's own penalty sets.
+
+    That can happen when the mode has another constraint too, since both are met only in the limit
+    of the iterations.
+    """
     objective = model._objective
     if not objective.custom_modes:
         return

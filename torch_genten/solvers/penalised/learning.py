@@ -1,8 +1,8 @@
 """Learns the strength of `Smooth`, by leaving whole slices out.
 
 To fit the tensor anew for each strength and each choice of slices would take hundreds of runs. So
-the other factors are held at a pilot fit's. Each slice then comes down to its best row and to how
-firmly the data hold that, and the trials need no pass over the tensor.
+the other factors are held at the values of a pilot fit. A slice is then summed up by its best row
+and by the loss's curvature in that row, and the trials need no pass over the tensor.
 """
 
 import dataclasses
@@ -22,31 +22,42 @@ from ...support.arithmetic import as_divisor, gram_product, times_power_of_two
 from ...tensors.coo import without
 from ..data import Data
 
-# The strengths to try, as multiples of the data's own hold on a row: without a period, and with
-# one. The method and these constants were chosen on flights, taxi trips and riders of a metro.
+# The strengths to try without a period, as multiples of the loss's mean curvature in a row. The
+# method and these constants were chosen on flights, taxi trips and riders of a metro.
 _STRENGTHS = [10 ** (power / 2) for power in range(-4, 9)]
-# Of those pairs, the ones that tie neighbours far more firmly than periods forecast worse.
+# With a period there are two strengths: one between neighbouring rows, and one between rows a
+# period apart. Each takes these values.
 _DECADES = (0.01, 0.1, 1.0, 10.0, 100.0)
+# The pairs in which the first strength is far above the second are left out: they forecast worse.
 _PAIRS = [(near, far) for near, far in itertools.product(_DECADES, repeat=2) if near <= 10 * far]
-# With a period, each of the last few is forecast from those before. Otherwise each fifth slice, or
-# around a cycle each fifth period, is left out in turn.
-_FORECAST_PERIODS, _FOLDS = 6, 5
-# With a period, the trials need iterations, so they take only this many rows or periods from the
-# end.
-_MOST_ROWS, _MOST_PERIODS = 500, 12
+# With a period, the trials forecast this many periods at the end, each from the rows before it.
+_FORECAST_PERIODS = 6
+# Otherwise cross-validation has this many folds. The slices, or the whole periods of a cyclic mode,
+# are dealt to the folds in turn.
+_FOLDS = 5
+# With a period, the trials' equations need an iterative solver. To save time, they use only this
+# many rows at the end of a mode that is not cyclic.
+_MOST_ROWS = 500
+# They use this many whole periods instead, if that is more.
+_MOST_PERIODS = 12
+# A mode needs at least this many known slices for a strength to be learned.
 LEAST_KNOWN_SLICES = 3
+# The tolerance to which the trials' equations are solved.
 _TOLERANCE = 1e-4
 
 
 class SliceInformation(NamedTuple):
-    """A step d in row t of the weighted factor raises the loss by shares[t] · d · system · d."""
+    """The loss's curvature in each row of a factor that has been multiplied by the weights.
+
+    A step d in row t raises the loss by shares[t] · dᵀ system d.
+    """
 
     system: Tensor
     shares: Tensor
 
 
 def learned(smooth: Smooth, rows: Tensor, information: SliceInformation) -> Smooth:
-    """Returns the penalty with the strength at which it predicts unseen ones of these rows best."""
+    """Returns the penalty with the strength that best predicts rows which are left out."""
     rows, system, shares = (tensor.cpu().double() for tensor in (rows, *information))
     end = int(shares.nonzero()[-1]) + 1
     if smooth.period and not smooth.cyclic:
@@ -54,7 +65,8 @@ def learned(smooth: Smooth, rows: Tensor, information: SliceInformation) -> Smoo
         rows, shares = rows[first:end], shares[first:end]
     unit = float(system.diagonal().mean() * shares[shares > 0].mean()) or 1.0
     values, vectors = torch.linalg.eigh(system)
-    # In these coordinates each column is a problem of its own. Its level costs nothing.
+    # In the basis of the eigenvectors, each column is a separate problem. The columns are centred,
+    # since `Smooth` does not penalise a constant.
     holds = shares[:, None] * values.clamp(min=1e-9 * float(values[-1])) / unit
     rows = (rows - shares @ rows / shares.sum()) @ vectors
     rows /= as_divisor(rows.abs().max())
@@ -98,7 +110,7 @@ def _folds(smooth: Smooth, known: Tensor) -> list[tuple[Tensor, Tensor]]:
 def entrywise_information(
     data: Data, objective: Objective, implicit_zeros: bool, model: CPModel, mode: int
 ) -> SliceInformation:
-    """Sums the loss's curvature over the entries."""
+    """Sums the loss's curvature over the entries, for a solver that works entry by entry."""
     place = float64_device(model.weights.device)
     weights, *factors = (tensor.to(place).double() for tensor in (model.weights, *model.factors))
     weights = times_power_of_two(weights, -data.exponent)
@@ -113,7 +125,8 @@ def entrywise_information(
         modelled = (terms * factors[mode][indices[mode]]) @ weights
         slopes, curvatures = derivatives(objective.loss.value, values, modelled, 2)
         if implicit_zeros and objective.loss.name not in ("gaussian", "poisson"):
-            # The zeros curve this loss too. Under the model, squared slopes have the same mean.
+            # The unstored zeros add to this loss's curvature too, but are not in the sum. Squared
+            # slopes stand in for that, since under the model they have the curvature's mean.
             curvatures = curvatures.maximum(slopes.square())
         holds = curvatures.clamp(min=0) / 2 * torch.as_tensor(entry_weights).to(place)
         holds -= objective.unstored_weight * has_weighted_zeros

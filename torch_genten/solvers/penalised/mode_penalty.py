@@ -35,12 +35,12 @@ class UnitCosts(NamedTuple):
 class ModePenalty:
     """The penalties on B, the factor times the weights, for a tensor divided by 2**`exponent`.
 
-    Their sum has a quadratic part, `roughness`, which goes into an update's equations. The rest is
-    met by `prox`.
+    The sum of the penalties has a quadratic part, `roughness`, which comes from `Smooth` and goes
+    into an update's equations. The proximal step `prox` deals with the rest.
 
     Attributes:
-        gaps: flags the unknown slices for which the solver keeps no rows, or zeros. None if there
-            are none.
+        gaps: flags the unknown slices, whose rows the solver has dropped or keeps at zero. None if
+            there are no such slices.
         threshold: half of the strength of `L1`.
         custom: the user's own penalties.
         is_quadratic: whether there is nothing for `prox` to do.
@@ -68,11 +68,14 @@ class ModePenalty:
         return (1,) if self.acts_on_entries and not self.roughness else (0, 1)
 
     def filled(self, rows: Tensor) -> Tensor:
-        """Returns the rows with those of the gaps as the model will have them."""
+        """Returns the rows with the gaps filled in, as they will be in the finished model."""
         return rows if self.gaps is None else filled_rows(rows, self.gaps, self._penalties)
 
     def unit_costs(self, matrix: Tensor, lengths: Tensor) -> UnitCosts:
-        """Measures columns of these lengths, for all but the user's penalties."""
+        """Returns what each column of `matrix` would cost at unit length, given its `lengths`.
+
+        The user's own penalties are left out.
+        """
         matrix = self.filled(matrix)
         sizes = torch.zeros_like(lengths)
         for block in row_blocks(matrix) if self.threshold else ():
@@ -101,7 +104,10 @@ class ModePenalty:
         return times_power_of_two(total, -2 * self._exponent)
 
     def half_gradient(self, rows: Tensor) -> Tensor:
-        """Where there is none, as at a zero under `L1`, this takes the least subgradient."""
+        """Returns half of the penalties' gradient at these rows.
+
+        Where there is no gradient, as at a zero under `L1`, it takes the least subgradient.
+        """
         gradient = self.roughness.times(rows).add_(rows.sign(), alpha=self.threshold)
         step = torch.finfo(rows.dtype).eps ** 0.4
         for penalty in self.custom:
@@ -109,12 +115,15 @@ class ModePenalty:
         return gradient
 
     def prox_value(self, rows: Tensor) -> Tensor:
-        """Returns the value of all that `prox` meets, summed along `coupled`."""
+        """Returns the value of the penalties that `prox` deals with, summed along `coupled`."""
         sizes = in_widest_dtype(rows.abs().sum(self.coupled, keepdim=True))
         return 2 * self.threshold * sizes + self.custom_value(rows)
 
     def prox(self, rows: Tensor, step: Tensor | float) -> Tensor:
-        """Is `Penalty.prox` of the sum. Our own zeros and constraints hold exactly after it."""
+        """Takes the proximal step of the sum of all the penalties but `Smooth`.
+
+        The zeros and the constraints of the built-in penalties hold exactly in the result.
+        """
         if self.acts_on_entries:
             return shrunk(rows, 2 * self.threshold * step, self.nonnegative)
         parts: list[Penalty | None] = [*self.custom]
@@ -141,7 +150,7 @@ class ModePenalty:
         return rows
 
     def _prox_of(self, penalty: Penalty | None, rows: Tensor, step: float) -> Tensor:
-        """Takes one of the user's penalties, or None for all of ours."""
+        """Takes the proximal step of one user's penalty, or with None of all built-in ones."""
         if penalty is None and self.unimodal:
             return nearest_unimodal(rows, 2 * self.threshold * step, nonnegative=self.nonnegative)
         if penalty is None:

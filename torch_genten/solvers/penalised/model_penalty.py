@@ -1,8 +1,8 @@
 """The penalties of all modes, and what each does to the updates of the others.
 
-A penalty sees its factor times the weights, and an update of any mode changes the weights. So in
-one mode's equations, the other modes' penalties are a ridge. Without it, the update would hand back
-the scale that they have taken.
+A penalty acts on its factor times the weights, and an update of any mode changes the weights. So in
+one mode's equations, the other modes' penalties appear as a ridge. Without that ridge, the update
+would grow the weights back by as much as those penalties have shrunk them.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,8 @@ from ..driver.checkpoints import stored
 from ..gaps import GapFlags
 from .mode_penalty import ModePenalty, UnitCosts
 
-# The ridge on a dying component is cut off where it shrinks the weight this many times at once.
+# The ridge that stands for a penalty grows without bound as a component's weight nears zero. It is
+# capped at this, where one update already divides the weight by about this number.
 _LARGEST_RIDGE = 1e4
 
 
@@ -24,7 +25,8 @@ class ModelPenalty:
     """The state of one solver's penalties, for a tensor that is divided by 2**`exponent`.
 
     The methods take the weights that go with unit columns in the free modes, and with the fixed
-    factors as they were given. `costs` measures the present columns of a mode.
+    factors as they were given. Their argument `costs` returns the `UnitCosts` of a mode's present
+    columns.
     """
 
     def __init__(
@@ -35,7 +37,8 @@ class ModelPenalty:
             mode: ModePenalty(objective.penalties[mode], exponent, filled.get(mode))
             for mode in objective.penalised_modes
         }
-        # We have no formula for a user's penalty, so its ridge is read off its mode's last update.
+        # We have no formula for a user's penalty, so `note_update` estimates its ridge from its
+        # mode's last update.
         self._ridges = {mode: torch.zeros_like(like_weights) for mode in objective.custom_modes}
 
     def __bool__(self) -> bool:
@@ -49,13 +52,18 @@ class ModelPenalty:
                 total += self._ridges[other]
                 continue
             linear, quadratic = costs(other)
-            # This parabola touches the line at the present weight, and lies above it elsewhere.
+            # The linear cost is replaced by the parabola that touches it at the present weight and
+            # lies above it elsewhere. So an update that lowers the parabola lowers the cost too.
             total += torch.where(linear > 0, linear / (2 * weights), 0).clamp_(max=_LARGEST_RIDGE)
             total += quadratic
         return total
 
     def note_update(self, mode: int, rows: Tensor, remainder: Tensor) -> None:
-        """Takes new rows, and what their equations have left over. The penalty balances that."""
+        """Estimates the ridge that stands for a user's penalty, from its mode's new rows.
+
+        `remainder` is the residual of the least-squares equations at those rows. At a minimum, it
+        equals half of the penalty's gradient.
+        """
         squares = as_divisor(rows.square().sum(0))
         self._ridges[mode].copy_(((rows * remainder).sum(0) / squares).clamp_(0, _LARGEST_RIDGE))
 

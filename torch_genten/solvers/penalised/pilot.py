@@ -1,4 +1,4 @@
-"""Starts a fit from a short one that has neither its penalties nor its ties.
+"""Starts a fit from a *pilot*: a short fit that has neither its penalties nor its ties.
 
 A random start explains next to nothing, so `L1` would set all of it to zero at once. And a
 constraint such as `Unimodal` fixes the place of a component before that has found its pattern.
@@ -25,14 +25,19 @@ from ..starts.initial import Start
 from .learning import LEAST_KNOWN_SLICES, learned
 from .mode_penalty import ModePenalty
 
-# Untied sweeps gain more than tied ones, so a pilot for tied modes gets the second number of them.
-_PILOT_ITERATIONS, _UNTIED_ITERATIONS = 30, 100
-# On a matrix, this many starts compete for so many iterations, unless a sweep is more work than
-# this.
-_MATRIX_STARTS, _TRIAL_ITERATIONS, _MAX_TRIAL_WORK = 4, 30, 1 << 24
+# A pilot fit runs at most this many iterations.
+_PILOT_ITERATIONS = 30
+# A pilot for tied modes may run this many, since its untied sweeps gain more than tied ones.
+_UNTIED_ITERATIONS = 100
+# On a matrix, this many starts compete, each from a pilot of its own.
+_MATRIX_STARTS = 4
+# They are compared after at most this many iterations with the penalties.
+_TRIAL_ITERATIONS = 30
+# There is no such contest if `Data.work`, the cost of a pass, is above this.
+_MAX_TRIAL_WORK = 1 << 24
 # The stream of random numbers for those starts; see `derived_seed`.
 _MATRIX_STREAM = 6
-# A penalty's proximal step with this length shows which sign of a column it prefers.
+# The length of the proximal step that tests which sign of a column a penalty prefers.
 _PROBING_STEP = 0.5
 
 
@@ -60,9 +65,9 @@ class PilotedProblem(Problem[CPModel]):
             return penalty
         setting = f"learned_strength.{mode}"
         if setting in run.settings:
-            with contextlib.suppress(
-                TypeError
-            ):  # the run is then refused, as one of other penalties
+            # A malformed strength is ignored here. The checkpoint is then refused later, as one
+            # that was written with other penalties.
+            with contextlib.suppress(TypeError):
                 return dataclasses.replace(penalty, strength=run.settings[setting])
         model = self._first_pilot = self._first_pilot or self._pilot(
             Restart(0, run.seed, self._problem.options.init)
@@ -104,7 +109,11 @@ class PilotedProblem(Problem[CPModel]):
         return Start(weights, factors, restart.seed)
 
     def _best_for_a_matrix(self, restart: Restart) -> Start:
-        """Any rotation of a matrix's factors fits as well, and each leads to its own minimum."""
+        """Tries several starts under the penalties, and returns the best one's model.
+
+        Any rotation of a matrix's factors fits equally well, so the pilot's is arbitrary. Under the
+        penalties, each rotation can lead to a different local minimum.
+        """
         trials = []
         for number in range(_MATRIX_STARTS):
             seed = derived_seed(restart.seed, _MATRIX_STREAM, number)
@@ -162,7 +171,8 @@ def _choose_signs(weights: Tensor, factors: list[Tensor], objective: Objective) 
         plus, minus = ((penalty.prox(b, _PROBING_STEP) - b).norm(dim=0) for b in (rows, -rows))
         flips[mode] = torch.where(minus < plus, -1, 1)
         preferences[mode] = (plus - minus).abs()
-    # Flips must come in pairs, so the mode that cares least takes the sign that is left.
+    # The model stays the same only if each component has an even number of flips. So where the
+    # number is odd, the mode with the weakest preference is flipped once more.
     least = torch.tensor(flippable, device=weights.device)[preferences[flippable].argmin(0)]
     flips[least, torch.arange(len(weights), device=weights.device)] *= flips.prod(0)
     for mode in flippable:

@@ -1,4 +1,4 @@
-"""Takes in the option `penalties`, and refuses what a solver cannot do."""
+"""Checks the option `penalties`, and refuses what a solver cannot do."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from ...results.calendars import schedule_of
 from ...results.labels import Labels, mode_names
 from ...support.alerts import warn
 
-# For a mode's number or name, one penalty or several.
+# Maps a mode's number or name to one penalty or several.
 Penalties = Mapping[Any, Penalty | Sequence[Penalty]]
 
 

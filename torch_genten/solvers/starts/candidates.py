@@ -1,4 +1,8 @@
-"""Grows candidate components from seeds, by the power method, and keeps them sparse."""
+"""Grows candidate components from seeds, by the power method, and keeps them sparse.
+
+A *candidate* is a component of rank 1 that may earn a place in a start. A *seed* is the stored
+entry at which it begins; `seeds.py` chooses those.
+"""
 
 import bisect
 import itertools
@@ -17,21 +21,28 @@ from ...tensors.coo import Coo
 from ...tensors.ownership import Ownership
 from .seeds import Seeds, choose_seeds
 
-# For each component there are this many seeds of each kind, and never fewer than the second number.
-_SEEDS_FOR_A_COMPONENT, _LEAST_SEEDS = 2, 8
-# Their Gram matrix grows with their square, so beyond this many there is one for each component.
+# The number of seeds of each kind (heavy fibers and missed entries) for each component.
+_SEEDS_FOR_A_COMPONENT = 2
+# At least this many seeds of each kind are sought, however low the rank.
+_LEAST_SEEDS = 8
+# At most this many seeds of each kind are sought, or as many as the rank if that is more. The
+# candidates' Gram matrix grows with the square of their number.
 _MANY_SEEDS = 256
 # A tensor counts as sparse if it has more than this many cells for each nonzero.
 _CELLS_FOR_A_NONZERO = 4
-# So many values are counted at once.
+# `is_sparse` counts the nonzeros in chunks of this many values.
 _COUNTED = 1 << 20
-# A column loses the entries whose squares are below this share of their mean. On real tensors that
-# takes most of the entries and little of the length, and an even column keeps all.
+# To stay sparse, a candidate's column drops the entries whose squares are below this share of their
+# mean. On real tensors that removes most of the entries and little of the length. A column of equal
+# entries keeps them all.
 _LEAST_SQUARE = 0.4
-# A step of growth may add up this many terms for each nonzero and seed, or the second number in all
-# if that is more.
-_TERMS_FOR_A_NONZERO, _LEAST_TERMS = 1 / 400, 1 << 17
-# The batches' products are merged once they have this many times the entries of the sum so far.
+# The budget of a step of growth: its MTTKRP may add up this many terms, times the number of
+# nonzeros, times the number of seeds.
+_TERMS_FOR_A_NONZERO = 1 / 400
+# That budget is never less than this many terms.
+_LEAST_TERMS = 1 << 17
+# The batches' sparse MTTKRPs are merged into their running sum once they have this many times as
+# many entries as that sum.
 _UNMERGED_SHARE = 4
 
 
@@ -41,7 +52,8 @@ class Candidates(NamedTuple):
     Attributes:
         factors: for each mode, a column for each candidate.
         overlaps: the inner product of each candidate with the tensor.
-        ownership: says which rows the dense factors have that the methods take. These have all.
+        ownership: says which rows are in the dense factors that the methods take. The candidates'
+            own factors have the rows of all the processes.
     """
 
     factors: list[SparseFactor]
@@ -112,7 +124,10 @@ def _moved(factor: SparseFactor, device: torch.device) -> SparseFactor:
 
 
 def is_sparse(tensor: SolverTensor) -> bool:
-    """Says whether few enough cells are nonzero for fibers to be worth growing, however stored."""
+    """Says whether so few cells are nonzero that growing candidates from fibers is worthwhile.
+
+    The answer depends on the values, and not on whether the tensor is stored as a dense one.
+    """
     cells = math.prod(tensor.shape)
     if _CELLS_FOR_A_NONZERO * sum(tensor.group.gather(tensor.nnz)) < cells:
         return True
@@ -148,10 +163,11 @@ def gather_candidates(
 def _grow(
     tensor: SolverTensor, batches: Batches, seeds: Seeds, nonnegative: Sequence[int]
 ) -> Candidates:
-    """Returns a grown candidate for each seed, and then the heavy fibers as they were.
+    """Returns a grown candidate for each seed, followed by an ungrown copy of each heavy fiber.
 
-    A step replaces the columns of one mode by their MTTKRP. A candidate joins in at the mode of its
-    fiber, and every candidate then has a step in each mode.
+    A step of the power method replaces the candidates' columns in one mode by their MTTKRP. The
+    steps go through the modes in turn. A candidate takes its first step in the mode along which its
+    fiber runs, and then at least one in every other mode, as far as the budget allows.
     """
     order = len(tensor.shape)
     nnz = sum(tensor.group.gather(tensor.nnz))
@@ -166,7 +182,8 @@ def _grow(
         growing = _affordable(factors, mode, growing, seeds, nnz)
         if not (joining or growing):
             continue
-        # A heavy fiber's twin, after all the seeds, keeps the column with which it joined.
+        # Each heavy fiber has a twin, numbered after all the seeds. The twin gets the column of the
+        # first step and grows no further, so the plain fiber is a candidate too.
         twins = [count + number if number < seeds.fibers else -1 for number in joining]
         twins += [-1] * len(growing)
         columns = numbers.new_tensor(joining + growing)

@@ -1,4 +1,7 @@
-"""Leading eigenvectors of a matrix known only by its products. `torch.lobpcg` needs its entries."""
+"""Finds the leading eigenvectors of a matrix that is known only by its products with vectors.
+
+`torch.lobpcg` cannot be used, since it needs the matrix's entries.
+"""
 
 import math
 from typing import NamedTuple, Self
@@ -15,14 +18,21 @@ from ...tensors.dense import DenseTensor
 
 # A tensor counts as small if it has at most this many cells.
 _SMALL_CELLS = 1 << 22
-# It also does if both its nonzeros and its longest mode are within these limits.
-_SMALL_NONZEROS, _SMALL_LENGTH = 1 << 17, 1 << 13
+# A tensor also counts as small if it has at most this many nonzeros, and no long mode.
+_SMALL_NONZEROS = 1 << 17
+# For that test, a mode is long if it has more than this many rows.
+_SMALL_LENGTH = 1 << 13
 
-# On a small tensor, Lanczos goes on until it has the result of a dense SVD, or its budget is spent.
-# Vectors that have not settled by then have close eigenvalues, and any mix of them is as good.
+# On a small tensor, Lanczos stops when the residual is this share of the largest eigenvalue, which
+# gives the result of a dense SVD.
 _TOLERANCE = 1e-13
+# It stops earlier after about this many operations. Vectors that have not converged by then have
+# close eigenvalues, and any mix of them is as good.
 _WORK_BUDGET = 2e9
-_MIN_STEPS, _MAX_STEPS = 24, 1000
+# Lanczos is allowed at least this many steps, whatever they cost.
+_MIN_STEPS = 24
+# It never takes more than this many steps.
+_MAX_STEPS = 1000
 # It also gives up if `_MIN_STEPS` steps have not divided the residual by this much.
 _LEAST_PROGRESS = 30
 # A block has this many vectors more than are wanted, which speeds up convergence.
@@ -48,7 +58,7 @@ class SvdPlan(NamedTuple):
         few = nnz <= _SMALL_NONZEROS and max(tensor.shape) <= _SMALL_LENGTH
         if few or math.prod(tensor.shape) <= _SMALL_CELLS:
             return cls(True, torch.float64, nnz)
-        # A dense tensor is too large to be copied.
+        # A large dense tensor keeps its dtype, since a cast would copy it.
         dtype = tensor.dtype if isinstance(tensor, DenseTensor) else torch.float32
         return cls(False, dtype, nnz)
 
@@ -108,8 +118,9 @@ def _by_parts(
     A slice that shares no fiber with another is an eigenvector by itself. A very sparse tensor has
     thousands of those, with eigenvalues so close that Lanczos would hardly ever tell them apart.
     """
-    # Such a row multiplies its own entry of any vector by the same number. The probes have their
-    # own generator, so that the start of Lanczos does not depend on them.
+    # Find those uncoupled rows with three random vectors: the matrix multiplies such a row's entry
+    # by the same number in all three. The probes have a generator of their own, so that they do not
+    # change the random start of Lanczos.
     probing = torch.Generator().manual_seed(0)
     probes = 1 + torch.rand(size, 3, dtype=torch.float64, generator=probing, device="cpu").to(
         device
@@ -151,17 +162,22 @@ def _whitening(vectors: Tensor) -> Tensor:
     cosines = gram * scales * scales[:, None]
     cosines.diagonal().add_(floor)
     values, mix = _eigh(cosines)
-    # The symmetric root turns each vector least, so that they stay apart by size as they converge.
+    # Of all the ways to orthonormalise, the symmetric inverse root turns each vector least. So
+    # vectors with large and small eigenvalues are not mixed again as they converge.
     return scales[:, None] * (mix * values.clamp(min=floor).rsqrt()) @ mix.T
 
 
 def improve_vectors(multiply: Multiply, vectors: Tensor, steps: int) -> Tensor:
-    """Turns some vectors towards the leading eigenvectors of a positive semi-definite matrix."""
+    """Moves vectors towards the leading eigenvectors, by `steps` steps of subspace iteration.
+
+    `multiply` must apply a positive semi-definite matrix.
+    """
     for _ in range(steps - 1):
         images = multiply(vectors)
         vectors = _times(images, _whitening(images))
     images = multiply(vectors)
-    # The Rayleigh-Ritz combinations are taken of the images, which gains one more step for free.
+    # Apply the Rayleigh-Ritz rotation to the images and not to the vectors, which gains one more
+    # step without another product.
     best = _times(images, _eigh(vectors.T @ images)[1])
     return upright(torch.linalg.qr(best).Q)
 
@@ -181,7 +197,9 @@ def _lanczos(
     basis = images = fresh[:, :0]
     residuals: list[float] = []
     for _ in range(steps):
-        for _ in range(2):  # once is not enough when a residual is nearly inside the basis
+        # Orthogonalise twice, since once is not enough for a residual that lies nearly in the
+        # basis.
+        for _ in range(2):
             fresh = torch.linalg.qr(fresh - basis @ (basis.T @ fresh)).Q
         basis, images = torch.cat([basis, fresh], 1), torch.cat([images, multiply(fresh)], 1)
         values, mix = _eigh(basis.T @ images)
@@ -203,5 +221,5 @@ def _has_stalled(residuals: list[float]) -> bool:
 
 
 def upright(vectors: Tensor) -> Tensor:
-    """Makes the largest entry of each column positive."""
+    """Flips each column so that its entry of largest magnitude is positive."""
     return vectors * leading_signs(vectors)

@@ -21,8 +21,9 @@ class Start(NamedTuple):
     """The model from which a solver begins.
 
     Attributes:
-        weights: None where the factors were generated, so that their scale means nothing.
-        seed: for whatever else a solver draws on its way from a generated start.
+        weights: the components' weights. None marks a *generated* start, whose factors were drawn
+            or came from an SVD, so that their scale means nothing.
+        seed: the seed for any further random numbers that a solver needs for this start.
         random: whether the factors were drawn without a look at the tensor.
     """
 
@@ -83,7 +84,10 @@ def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:
 
 
 def _placed(array: Tensor, like: Tensor) -> Tensor:
-    """Casts before it moves, since the device of `like` may lack the array's dtype."""
+    """Gives an array the dtype and device of `like`.
+
+    It casts first, since that device may not support the array's own dtype.
+    """
     return array.to(like.dtype).to(like.device)
 
 
@@ -94,7 +98,10 @@ def _random(length: int, rank: int, generator: torch.Generator) -> Tensor:
 def _singular(
     gram: Multiply, plan: SvdPlan, length: int, rank: int, generator: torch.Generator, like: Tensor
 ) -> Tensor:
-    """Returns the unfolding's leading left singular vectors, and random columns past its length."""
+    """Returns an unfolding's leading left singular vectors, as `rank` columns.
+
+    If the rank exceeds the mode's length, the remaining columns are random.
+    """
     count = min(rank, length)
     vectors = singular_vectors(gram, plan, length, rank, generator, like.device)
     factor = _random(length, rank, generator).to(vectors.device).div_(length**0.5)

@@ -4,15 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# A candidate's gain is divided by the squared length of its new part plus this. Otherwise it would
-# be taken for its small difference from another, and the two would cancel each other.
+# This is added to the denominator of a candidate's gain, which is the squared length of its part
+# orthogonal to the chosen components. Without it, a candidate could be chosen for its small
+# difference from another, and the two would get large weights that cancel each other.
 _NOVELTY = 0.15
 # This ridge keeps the selection's arithmetic finite where a candidate repeats another.
 _RIDGE = 1e-4
-# The gain of a component that has been fitted counts by this share, since ALS has more to add to
-# one that has not.
+# The gain of a component that ALS has already fitted is multiplied by this. The other candidates
+# have not been fitted yet, and so have more room to improve.
 _FITTED_SHARE = 0.85
-# The first candidate is favoured over the last by this share, so that rounding breaks no tie.
+# The first candidate's gain is raised by this share, and the later ones' by less and less. Ties are
+# then broken by the order, and not by rounding.
 _FAVOUR = 1e-3
 
 
@@ -28,7 +30,11 @@ def select(
     """Takes `count` components, each time the one that lowers the residual most.
 
     Args:
-        gram, overlaps, signed: as in `prune`.
+        gram: the inner products of the components at unit length, in float64 on the CPU.
+        overlaps: their inner products with the data.
+        count: how many components to take.
+        signed: whether a weight may be negative. If not, a component that would need a negative one
+            gains nothing.
         fitted: the number of components, at the front, that were fitted together.
         keep_fitted: whether to take all of those first.
 
@@ -59,13 +65,16 @@ def select(
 def prune(
     gram: Tensor, overlaps: Tensor, rank: int, *, signed: bool, ridge: float
 ) -> tuple[list[int], Tensor]:
-    """Drops components, always the one missed least once the others' weights are refitted.
+    """Drops components one at a time, each time the one whose removal raises the error least.
+
+    That rise is measured with the weights of the other components refitted.
 
     Args:
         gram: the inner products of the components at unit length, in float64 on the CPU.
         overlaps: their inner products with the data.
         rank: how many to keep.
-        signed: whether a weight may be negative. If not, those that would be go first.
+        signed: whether a weight may be negative. If not, the components whose weights come out
+            negative are dropped first.
         ridge: keeps `gram` invertible where a component repeats another.
 
     Returns the numbers of those that are left, in order, and their weights.

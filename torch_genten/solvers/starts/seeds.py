@@ -1,8 +1,13 @@
 """Chooses the entries from which candidate components are grown.
 
-A *fiber* is all the cells that differ in one mode alone. The heaviest fibers lead to the components
-that lie on a few long ones. They may all belong to the same block of the tensor, so further seeds
-are drawn among the entries that a model misses, which finds each block in proportion to its size.
+A *fiber* is a line of cells whose coordinates differ in one mode alone. It is *heavy* if its sum of
+squares is large. The heaviest fibers lead to the components that lie on a few long fibers. But they
+may all belong to the same block of the tensor. So further seeds are drawn among the entries that a
+model *misses*, with probabilities in proportion to their squared residuals. That finds each block
+in proportion to its size.
+
+Fibers are too many to list, so they are hashed into *buckets*, whose squares are summed. A *lot* is
+a group of nonzeros from which one is drawn; see `Lots`.
 """
 
 import functools
@@ -22,23 +27,29 @@ from ...tensors.base import Batches, SolverTensor
 from ...tensors.coo import Coo
 from ...tensors.ownership import Ownership
 
-# Fibers that share a bucket pass for one heavy fiber. So a mode's table has 2 to the first power of
-# buckets for each nonzero, but at most 2 to the second in all, which fit a cache.
-_SPARE_BITS, _CACHED_BITS = 6, 16
-# A larger tensor gets a bucket for each 2 to this power of its nonzeros.
+# Several light fibers in one bucket would look like a heavy one. To make that rare, each mode has
+# about 2 to this power buckets for each nonzero.
+_SPARE_BITS = 6
+# But a mode has at most 2 to this power buckets, so that its table fits in a cache.
+_CACHED_BITS = 16
+# A large tensor exceeds that limit, so that a bucket has at most 2 to this power nonzeros on
+# average.
 _CROWDING_BITS = 4
-# The search for the heaviest buckets first looks at the maxima of blocks of 2 to this power.
+# The heaviest buckets are found in two stages. The first compares only the maxima of blocks, each
+# of 2 to this power buckets.
 _BLOCK_BITS = 6
-# At least 2 to this power of the entries are drawn, and the missed ones are chosen among those.
+# The missed entries are chosen from a sample, which has one entry from each random lot. There are
+# at least 2 to this power lots.
 _LEAST_LOT_BITS = 11
+# There are also at least this many lots for each missed entry that is wanted.
 _LOTS_FOR_A_SEED = 16
-# Nonzeros of a low priority are passed over. A bucket then has no winner with a chance below e to
-# the minus this.
+# To save time, the draw of an entry from each heavy bucket skips the nonzeros of a low priority.
+# The chance that this leaves a bucket with no entry is below exp(−_PRIORITY_MARGIN).
 _PRIORITY_MARGIN = 32
 
 
 class Seeds(NamedTuple):
-    """Where the candidates begin. All is on the CPU, and the same on every process.
+    """Where the candidates begin. The fields are on the CPU, and the same in every process.
 
     Attributes:
         entries: one for each candidate.
@@ -62,7 +73,7 @@ def choose_seeds(
     fibers: int,
     missed: int,
 ) -> Seeds:
-    """Finds up to so many heavy `fibers`, and up to so many entries that the model has `missed`."""
+    """Chooses at most `fibers` seeds on heavy fibers, and `missed` that the model fits badly."""
     nnz = sum(tensor.group.gather(tensor.nnz))
     size = nnz.bit_length()
     bits = max(min(size + _SPARE_BITS, _CACHED_BITS), size - _CROWDING_BITS, 2 * _BLOCK_BITS)
@@ -85,9 +96,11 @@ def choose_seeds(
 
 
 def _distinct_fibers(drawn: Coo, squares: list[float]) -> list[int]:
-    """Takes the buckets' sums of squares, and lists their places in `drawn`, the heaviest first.
+    """Lists the heavy buckets' positions in `drawn`, the heaviest first, without repeats.
 
-    It leaves out a fiber that is mostly one entry, if a heavier fiber has that entry.
+    `squares` has each bucket's sum of squares, and `drawn` begins with an entry from each. A fiber
+    is a repeat if its entry makes up at least half of its sum, and was also drawn for a heavier
+    fiber.
     """
     cells = list(map(tuple, drawn.indices[:, : len(squares)].T.tolist()))
     values = drawn.values[: len(squares)].tolist()
@@ -120,7 +133,10 @@ def _heaviest_buckets(
 
 
 def _draw_entries(tensor: SolverTensor, batches: Batches, hashing: Hashing, lots: Lots) -> Coo:
-    """Runs the kernel of this name on the whole tensor. A lot with no entry gets the value 0."""
+    """Draws one entry from each lot, over all the batches and the processes.
+
+    An empty lot gets an entry with the value 0.
+    """
     count = lots.size
     priorities = torch.zeros(count, dtype=torch.float32, device="cpu")
     cells = torch.zeros(len(tensor.shape), count, dtype=torch.int64, device="cpu")
@@ -151,8 +167,10 @@ def _draw_misses(
     weights, factors = model
     cells, factors = ownership.lookup(sample.indices.to(weights.device))(factors)
     fitted = (product_of_rows(cells.unbind(), factors) @ weights).cpu()
-    # The sample already follows the squares of the values, so only the missed share counts here.
+    # The sample was drawn in proportion to the squared values. So weighting it by the squared
+    # relative error gives chances in proportion to the squared residuals.
     rates = (1 - fitted / as_divisor(sample.values)).double().square()
-    # Those with the shortest exponential waiting times are a weighted sample without replacement.
+    # The entries with the shortest exponential waiting times are a weighted sample without
+    # replacement.
     waits = torch.empty_like(rates).exponential_(generator=generator) / rates
     return waits.topk(min(count, sample.nnz), largest=False).indices
