@@ -5,7 +5,9 @@ import argparse
 from ..io import save
 from ..results.labels import printable
 from ..tensors.disk.tensor import DiskTensor
-from .inputs import check_outputs, describe, facts_of, read_input
+from .facts import describe, facts_of
+from .inputs import read_input
+from .output_paths import check_outputs
 
 
 def run(arguments: argparse.Namespace) -> None:

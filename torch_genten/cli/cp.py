@@ -31,8 +31,9 @@ from ..tensors.disk.tensor import DiskTensor
 from ..tensors.sharing.tensor import ShardedTensor
 from . import outputs
 from .components import describe_components
+from .facts import describe, facts_of
 from .fitting import check_flags, describe_method, hints_for, options_of, runs_als, solver_input
-from .inputs import describe, facts_of, read_input, reading_of
+from .inputs import read_input, reading_of
 from .messages import WARNINGS_SHOWN, under_torchrun
 from .outcomes import Outcome, best_of, describe_outcomes, summary
 from .penalties import with_forecast

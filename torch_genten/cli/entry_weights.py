@@ -16,6 +16,7 @@ from ..tensors.coo import Coo, coalesce
 from ..tensors.disk.tensor import DiskTensor
 from ..tensors.incomplete import positions_outside
 from .inputs import read_named_table
+from .large_inputs import read_into_memory
 
 
 def with_weights(
@@ -69,7 +70,7 @@ def _from_a_column(contents: Contents, arguments: argparse.Namespace, source: st
         with warnings.catch_warnings(action="ignore"):  # the first reading has given them
             found = read_named_table(flags, duplicates, labels=dict(contents.labels or {}))
         if isinstance(found.item, DiskTensor):
-            return coalesce(found.item.coo("--entry-weights")), found.merged
+            return read_into_memory(found.item, "--entry-weights"), found.merged
         assert isinstance(found.item, Coo)
         return coalesce(found.item), found.merged
 

@@ -19,12 +19,13 @@ from ..support.alerts import warn
 from ..support.memory import describe_bytes
 from ..support.process_group import ProcessGroup
 from ..tensors import PreparedTensor, prepare_in_memory
-from ..tensors.coo import Coo, coalesce
+from ..tensors.coo import Coo
 from ..tensors.disk.tensor import DiskTensor
 from .entry_weights import with_weights
-from .large_inputs import budget_of
+from .large_inputs import budget_of, read_into_memory
 from .penalties import check_forecast, penalties_of
 from .tied_rows import tied_modes
+from .transforms import with_gaps_as_zeros
 
 _SAMPLED_VALUES = 1 << 16
 
@@ -134,11 +135,9 @@ def take_tensor(
     if isinstance(item, Fitted):
         raise ValueError(f"{arguments.files[0]} holds a model, not a tensor; see torch-genten info")
     if isinstance(item, Tensor):
-        if arguments.missing_value is not None and not getattr(arguments, "complete", False):
-            item = item.masked_fill(item.isnan(), 0)
-        return item.to(device)
+        return with_gaps_as_zeros(item, arguments).to(device)
     if isinstance(item, DiskTensor):
-        item = coalesce(item.coo("this command")).with_long_indices()
+        item = read_into_memory(item, "this command")
     return Coo(item.indices.to(device), item.values.to(device), item.shape)
 
 

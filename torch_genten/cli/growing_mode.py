@@ -5,12 +5,13 @@ from ..results import CPModel
 from ..results.labels import Labels, list_names, mode_names
 from ..support.alerts import warn
 from ..support.dates import looks_like_date
+from .named_modes import modes_matching
 
 
 def choose_mode(given: str | None, model: CPModel, labels: Labels | None) -> int:
     names = mode_names(model.labels, len(model.factors))
     if given is not None:
-        found = [m for m, name in enumerate(names) if name in (given, f"mode {given}")]
+        found = modes_matching(given, names)
     elif model._stream:
         found = [model._stream.mode]
     else:

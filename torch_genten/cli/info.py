@@ -15,7 +15,8 @@ from ..support.memory import describe_bytes, peak_bytes
 from ..tensors.coo import Coo
 from ..tensors.disk.tensor import DiskTensor
 from .components import describe_components
-from .inputs import describe, facts_of, read_input
+from .facts import describe, facts_of
+from .inputs import read_input
 from .outcomes import finite
 
 

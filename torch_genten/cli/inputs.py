@@ -1,30 +1,25 @@
-"""Reads the files that a command names, and says what was found."""
+"""Reads the tensor, table or model in the files that a command names."""
 
 import argparse
 import functools
-import math
 import os
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from ..io.atomic import check_writable
 from ..io.contents import Contents
 from ..io.loading import cast, read
 from ..io.tables import Request, column_names, read_table
 from ..io.text.tns import TABLE_ADVICE
-from ..io.transforms import Centering, offset_of, transform
 from ..results import CPModel, Fitted, TuckerModel
-from ..results.labels import Labels, list_names, numbered_labels, printable, transform_of
+from ..results.labels import Labels, list_names
 from ..support.alerts import warn
 from ..support.process_group import ONE_PROCESS, ProcessGroup
-from ..tensors.coo import Coo, cells_of
+from ..tensors.coo import Coo
 from ..tensors.disk.tensor import DiskTensor
 from .large_inputs import announce_scratch, budget_of, read_if_large
-from .named_modes import mode_named
 from .tied_rows import share_rows
+from .transforms import apply_transform, asks_for_transform
 
 _TABLE_FLAGS = (
     "value",
@@ -47,22 +42,6 @@ READING_FLAGS = (
 )
 
 
-def _identity(path: str) -> object:
-    """Is equal for two names of one file, also where the system ignores case."""
-    if os.path.exists(path) and (status := os.stat(path)).st_ino:
-        return status.st_dev, status.st_ino
-    return os.path.normcase(os.path.realpath(path))
-
-
-def check_outputs(paths: Iterable[str], inputs: Iterable[str]) -> None:
-    taken = {_identity(path): "is the input" for path in inputs}
-    for path in paths:
-        if reason := taken.get(_identity(path)):
-            raise ValueError(f"{path} {reason}, and would be overwritten; choose another name")
-        taken[_identity(path)] = "is named for two results"
-        check_writable(path)
-
-
 def read_input(
     arguments: argparse.Namespace,
     duplicates: str = "sum",
@@ -74,7 +53,7 @@ def read_input(
     """Reads the input. What `prepare` will sort and add up anyway is left as it was written."""
     duplicates = arguments.duplicates or duplicates
     dtype = arguments.dtype and getattr(torch, arguments.dtype)
-    transformed = arguments.log1p or arguments.scale is not None or _center(arguments) is not None
+    transformed = asks_for_transform(arguments)
     if arguments.modes is None:
         as_written = will_be_prepared and duplicates == "sum" and not transformed
         contents = _read_tensor(arguments, duplicates, dtype, group, as_written, may_use_disk)
@@ -82,7 +61,7 @@ def read_input(
         contents = read_named_table(arguments, duplicates, group)
     share_rows(contents, arguments)
     if transformed:
-        _transform(contents, arguments, group)
+        apply_transform(contents, arguments, group)
     if isinstance(contents.item, Coo):
         contents.item = contents.item._replace(values=cast(contents.item.values, dtype))
     elif isinstance(contents.item, DiskTensor) and dtype not in (None, contents.item.dtype):
@@ -197,89 +176,3 @@ def _leave_out_nan(contents: Contents, path: str) -> None:
         warn(f"{path}: {count:,} of the {unknown.numel():,} values are NaN, and so unobserved")
         if isinstance(item, Coo):
             contents.item = item.select((~unknown).nonzero().squeeze(1))
-
-
-def _center(arguments: argparse.Namespace) -> str | None:
-    return getattr(arguments, "center", None)
-
-
-def _transform(contents: Contents, arguments: argparse.Namespace, group: ProcessGroup) -> None:
-    item = contents.item
-    if isinstance(item, Fitted):
-        raise ValueError("--log1p and --scale are for a tensor or a table, and this is a model")
-    labels = contents.labels or numbered_labels(item.shape, contents.index_base or 0)
-    scale, center = (
-        None
-        if given is None
-        else list(labels)[mode_named(flag, given, arguments, labels, len(labels))]
-        for flag, given in [("--scale", arguments.scale), ("--center", _center(arguments))]
-    )
-    centering = None
-    if center is not None:
-        if isinstance(item, Tensor):
-            if arguments.missing_value is not None and not arguments.complete:
-                item = item.masked_fill(item.isnan(), 0)
-            centering = Centering(center)
-        else:
-            is_full = sum(group.gather(item.nnz)) == math.prod(item.shape)
-            centering = Centering(center, counts_zeros=not arguments.complete and not is_full)
-    entries: Coo | DiskTensor = cells_of(item) if isinstance(item, Tensor) else item
-    contents.item, contents.labels = transform(
-        entries, labels, arguments.log1p, scale, group=group, centering=centering
-    )
-    contents.given_dtype = None
-    if centering and centering.counts_zeros:
-        contents.offset = offset_of(contents.labels)
-    if isinstance(item, Tensor) and isinstance(contents.item, Coo):
-        contents.item = contents.item.values.view(item.shape)
-
-
-def facts_of(contents: Contents) -> dict[str, Any]:
-    item, transform = contents.item, transform_of(contents.labels)
-    facts: dict[str, Any] = {"format": contents.format}
-    if isinstance(item, Fitted):
-        facts |= {"kind": "model", "shape": item._shape, "nnz": None, "rank": len(item[0])}
-    elif isinstance(item, Tensor):
-        facts |= {"kind": "dense", "shape": tuple(item.shape), "nnz": item.numel()}
-    else:
-        facts |= {"kind": "sparse", "shape": item.shape, "nnz": item.nnz, "merged": contents.merged}
-        facts |= {"on_disk": True} if isinstance(item, DiskTensor) else {}
-    return facts | {
-        "index_base": contents.index_base,
-        "notes": [*contents.notes, *_describe_transform(transform)],
-        "transform": transform
-        and {name: transform[name] for name in ("log1p", "center", "scale") if name in transform},
-        "modes": contents.labels and list(contents.labels),
-    }
-
-
-def _describe_transform(transform: dict[str, Any] | None) -> Iterator[str]:
-    if transform and transform["log1p"]:
-        yield "each value x became log(1 + x)"
-    if transform and "center" in transform:
-        yield f"each slice of {transform['center']!r} lost its mean"
-    if transform and transform["scale"] is not None:
-        yield f"each slice of {transform['scale']!r} was divided by its norm"
-
-
-def describe(facts: dict[str, Any], arguments: argparse.Namespace) -> str:
-    files, names = arguments.files, facts["modes"] or [""] * len(facts["shape"])
-    sides = (
-        f"{length:,} {name}".strip() for length, name in zip(facts["shape"], names, strict=True)
-    )
-    parts = [" x ".join(sides)]
-    if facts["kind"] == "model":
-        parts.append(f"a model of rank {facts['rank']}")
-    else:
-        parts.append("dense" if facts["kind"] == "dense" else f"{facts['nnz']:,} nonzeros")
-    if facts.get("on_disk"):
-        parts[-1] += " on disk"
-    if facts["index_base"] is not None:
-        parts.append(f"indices start at {facts['index_base']}")
-    if facts.get("merged"):
-        parts.append(
-            f"{facts['merged']:,} repeated coordinates merged by {arguments.duplicates or 'sum'}"
-        )
-    more = f" and {len(files) - 1} more" * (len(files) > 1)
-    lines = [f"{files[0]}{more}: {', '.join(parts)}", *facts["notes"]]
-    return "\n".join(map(printable, lines))

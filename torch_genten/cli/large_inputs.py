@@ -14,7 +14,9 @@ from ..io.gathering import describe_scratch
 from ..io.shards import own_cells
 from ..support import checks
 from ..support.process_group import ONE_PROCESS, ProcessGroup
+from ..tensors.coo import Coo, coalesce
 from ..tensors.disk.budget import Budget, parse_size
+from ..tensors.disk.tensor import DiskTensor
 from .messages import show_note
 
 
@@ -25,6 +27,11 @@ def budget_of(arguments: argparse.Namespace, group: ProcessGroup = ONE_PROCESS) 
 
 def announce_scratch(budget: Budget, folder: str) -> None:
     show_note(f"{describe_scratch(budget, folder)}; TMPDIR chooses another place")
+
+
+def read_into_memory(tensor: DiskTensor, purpose: str) -> Coo:
+    """Returns all the entries, sorted. A warning or an error about memory names `purpose`."""
+    return coalesce(tensor.coo(purpose)).with_long_indices()
 
 
 def read_if_large(

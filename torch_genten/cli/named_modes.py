@@ -1,8 +1,14 @@
 """Finds the mode that a flag names."""
 
 import argparse
+from collections.abc import Sequence
 
 from ..results.labels import Labels, list_names, mode_names
+
+
+def modes_matching(given: str, names: Sequence[str]) -> list[int]:
+    """Lists the mode whose name is `given`, and then the unlabelled one that has that number."""
+    return [names.index(name) for name in (given, f"mode {given}") if name in names]
 
 
 def mode_named(
@@ -12,7 +18,6 @@ def mode_named(
     if given in (arguments.modes or ()):  # which may be the column's number
         return int(arguments.modes.index(given)) + (arguments.stack is not None)
     names = mode_names(labels, order)
-    for name in (given, f"mode {given}"):
-        if name in names:
-            return names.index(name)
+    if found := modes_matching(given, names):
+        return found[0]
     raise ValueError(f"{flag} is {given!r}, but the modes are {list_names(names)}")

@@ -13,8 +13,8 @@ from ..io.atomic import replacing
 from ..io.saving import suffix_for
 from ..results import CPModel
 from ..support.extras import require
-from .inputs import check_outputs
 from .outcomes import Outcome, plot_comparison
+from .output_paths import check_outputs
 
 _PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
 

@@ -6,8 +6,9 @@ import itertools
 from ..io.contents import Contents
 from ..results import Fitted
 from ..results.labels import transform_of
-from ..tensors.coo import Coo, coalesce
+from ..tensors.coo import Coo
 from ..tensors.disk.tensor import DiskTensor
+from .large_inputs import read_into_memory
 from .named_modes import mode_named
 
 
@@ -27,7 +28,7 @@ def share_rows(contents: Contents, arguments: argparse.Namespace) -> None:
     if not modes or transform_of(labels):
         return
     if isinstance(contents.item, DiskTensor):
-        contents.item = coalesce(contents.item.coo("--tied")).with_long_indices()
+        contents.item = read_into_memory(contents.item, "--tied")
     coo = contents.item
     if not isinstance(coo, Coo):
         return

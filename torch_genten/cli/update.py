@@ -18,11 +18,13 @@ from ..results import CPModel
 from ..results.labels import Labels, mode_names, numbered_labels, printable
 from ..solvers.online.api import update
 from ..tensors.coo import Coo, cells_of
+from .facts import describe, facts_of
 from .fitting import take_tensor
 from .growing_mode import choose_mode
-from .inputs import READING_FLAGS, check_outputs, describe, facts_of, read_input
+from .inputs import READING_FLAGS, read_input
 from .messages import under_torchrun
 from .outcomes import finite
+from .output_paths import check_outputs
 from .rewriting import still_at, version_of
 
 _WORST_SLICES = 3
