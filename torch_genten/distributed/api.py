@@ -122,8 +122,9 @@ def cp_als(
         holds this process's rows.
 
     Raises:
-        ValueError: If an option is out of range, if an index or a value is invalid, or if the
-            processes disagree on the shape or on an option.
+        ValueError: If an option is out of range, if a value is NaN or infinite, or if the processes
+            disagree on the shape or on an option.
+        IndexError: If an index is outside the shape, or a mode's number is out of range.
         TypeError: If an argument has the wrong type, or if some shards are in float32 and others in
             float64.
         OSError: If a file that `shard` names cannot be read.
@@ -241,9 +242,10 @@ def cp_complete(
         holds this process's rows. The fit is over the stored entries.
 
     Raises:
-        ValueError: If an option is out of range, if an index or a value is invalid, or if the
-            processes disagree on the shape or on an option. Also if a coordinate is repeated and
-            `duplicates` is `"error"`.
+        ValueError: If an option is out of range, if a value is NaN or infinite, or if the processes
+            disagree on the shape or on an option. Also if a coordinate is repeated and `duplicates`
+            is `"error"`.
+        IndexError: If an index is outside the shape, or a mode's number is out of range.
         TypeError: If an argument has the wrong type, or if some shards are in float32 and others in
             float64. Also if `shard` is dense.
         OSError: If a file that `shard` names cannot be read.
@@ -368,9 +370,10 @@ def gcp(
         holds this process's rows. The fit is None for the Poisson loss.
 
     Raises:
-        ValueError: If an option is out of range, if an index or a value is invalid, or if the
-            processes disagree on the shape or on an option. Also if the loss is not one of the two
-            above, or if a Poisson count is negative.
+        ValueError: If an option is out of range, if a value is NaN or infinite, or if the processes
+            disagree on the shape or on an option. Also if the loss is not one of the two above, or
+            if a Poisson count is negative.
+        IndexError: If an index is outside the shape, or a mode's number is out of range.
         TypeError: If an argument has the wrong type, or if some shards are in float32 and others in
             float64. Also if `shard` is dense and `unstored` is `"missing"`.
         OSError: If a file that `shard` names cannot be read.
