@@ -25,7 +25,7 @@ MEAN, DEVIATION = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[.
 
 
 def photographs() -> tuple[list[Any], list[Any]]:
-    """For calibration, and for the comparison."""
+    """Returns the photographs for calibration, and others for the comparison."""
     seen = [
         data.astronaut(),
         data.rocket(),
@@ -58,7 +58,7 @@ def logits(model: nn.Module, batches: list[Tensor]) -> Tensor:
 
 
 def logit_error(found: Tensor, expected: Tensor) -> float:
-    """Without each crop's mean, which softmax ignores and which would flatter the figure."""
+    """Returns the relative error without each crop's mean, which softmax ignores."""
     found, expected = (t - t.mean(1, keepdim=True) for t in (found, expected))
     return float((found - expected).norm() / expected.norm())
 

@@ -1,7 +1,7 @@
 """Reads a knowledge graph for the examples beside this file."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -36,7 +36,7 @@ class Graph(NamedTuple):
 
 
 def read_graph(path: Path) -> Graph:
-    """Takes either of `FORMS`, and exits with the reason if it cannot."""
+    """Reads a graph in either form that `FORMS` describes, or exits with the reason why not."""
     try:
         return _read_folder(path) if path.is_dir() else _read_tensor(path)
     except (OSError, ValueError) as error:
@@ -44,7 +44,8 @@ def read_graph(path: Path) -> Graph:
 
 
 def _read_tensor(path: Path) -> Graph:
-    facts, _, shape = genten.prepare(genten.load(path)).coo()
+    x = cast(Tensor | genten.PreparedTensor, genten.load(path))  # `load` can also return a model
+    facts, _, shape = genten.prepare(x).coo()
     count = facts.shape[1]
     if len(shape) != 3 or count < 10:
         raise ValueError(f"{path} needs 3 modes and 10 facts, but has {len(shape)} and {count}")

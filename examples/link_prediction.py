@@ -24,11 +24,12 @@ import torch_genten as genten
 
 TAIL = 2
 LEARNING_RATE = 0.1
+# The standard deviation of the initial factors.
 FIRST_DEVIATION = 0.001
 # Training stops when this many epochs have not improved the validation facts' ranks.
 PATIENCE = 10
 
-# Gives each of (3, questions) facts a score for every entity as its tail.
+# Maps facts of shape (3, questions) to (questions, entities) scores for every possible tail.
 Scorer = Callable[[Tensor], Tensor]
 
 

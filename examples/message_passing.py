@@ -26,7 +26,7 @@ TAIL = 2
 LAYERS = 2
 DROPOUT = 0.3
 TEST_SHARE = 0.2
-# A relation serves for classes only if they have this many members on average.
+# A relation can define the classes only if those have at least this many members on average.
 LEAST_MEMBERS = 10
 
 # Gives each entity the mean of its messages, from the entities' states and the relations' vectors.
@@ -77,7 +77,7 @@ class Network(nn.Module):
 
 
 def classes_by(facts: Tensor, relation: int) -> tuple[Tensor, Tensor]:
-    """Returns the heads that have exactly one tail in a relation, and a number for each's tail."""
+    """Returns the heads that have exactly one tail in a relation, and the class of each."""
     heads, _, tails = facts[:, facts[1] == relation]
     has_one_tail = heads.bincount()[heads] == 1
     return heads[has_one_tail], tails[has_one_tail].unique(return_inverse=True)[1]

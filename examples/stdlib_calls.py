@@ -22,7 +22,7 @@ SKIPPED_FOLDERS = {"test", "tests", "idle_test", "site-packages", "dist-packages
 
 
 def calls_in(source: bytes) -> Iterator[tuple[str, str]]:
-    """Yields (function, called name)."""
+    """Yields (function's name, called name) for each call within a function of this source."""
     with warnings.catch_warnings(action="ignore"):
         tree = ast.parse(source)
     for function in ast.walk(tree):
@@ -42,7 +42,7 @@ def python_files(folder: Path) -> Iterator[Path]:
 
 
 def count_calls(library: Path) -> tuple[torch.Tensor, list[list[str]]]:
-    """The tensor, and the labels of each mode."""
+    """Returns the sparse (file, function, called name) tensor, and the labels of each mode."""
     entries = {
         (str(path.relative_to(library)), *call)
         for path in python_files(library)

@@ -10,7 +10,7 @@ from .built_weight import drop_placeholder, guarded
 
 
 def _linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
-    """Makes a layer on the memory of these tensors."""
+    """Makes a linear layer whose parameters share the memory of these tensors."""
     layer = nn.Linear(weight.shape[1], weight.shape[0], bias is not None, device="meta")
     layer.weight = nn.Parameter(weight.detach(), weight.requires_grad)
     if bias is not None:
@@ -27,7 +27,7 @@ def _additive(mask: Tensor, like: Tensor) -> Tensor:
 def _merged(
     attn_mask: Tensor | None, padding: Tensor | None, like: Tensor, heads: int
 ) -> Tensor | None:
-    """Returns what is added to the scores."""
+    """Merges the attention mask and the padding mask into one that is added to the scores."""
     mask: Tensor | None = None
     if attn_mask is not None:
         mask = _additive(attn_mask, like)
@@ -48,7 +48,7 @@ def _by_head(rows: Tensor, heads: int, batch_first: bool) -> Tensor:
     return rows.unflatten(2, (heads, -1)).transpose(1, 2)
 
 
-# It branches on its arguments, so `torch.fx` must record it as one call.
+# This function branches on its arguments, so `torch.fx` must record it as one call.
 @torch.fx.wrap
 def _attend(
     projected: list[Tensor],
@@ -91,7 +91,7 @@ class Attention(nn.Module):
         self.embed_dim, self.kdim, self.vdim = plain.embed_dim, plain.kdim, plain.vdim
         self.num_heads, self.head_dim = plain.num_heads, plain.head_dim
         self.dropout, self.batch_first = float(plain.dropout), plain.batch_first
-        # Torch's transformer layers read this, and then keep off their fused path.
+        # When this is False, torch's transformer layers call this module and not a fused kernel.
         self._qkv_same_embed_dim = False
         separate = (plain.q_proj_weight, plain.k_proj_weight, plain.v_proj_weight)
         weights = separate if plain.in_proj_weight is None else plain.in_proj_weight.chunk(3)
@@ -123,7 +123,7 @@ class Attention(nn.Module):
     def merge_masks(
         self, attn_mask: Tensor | None, key_padding_mask: Tensor | None, query: Tensor
     ) -> tuple[Tensor | None, int | None]:
-        """Torch's transformer layers call this, in code that TorchScript compiles."""
+        """Merges the masks. TorchScript needs this to compile torch's transformer layers."""
         return _merged(attn_mask, key_padding_mask, query, self.num_heads), None
 
     def forward(

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..support.alerts import warn
 
-# What can be asked of a weight without its values.
+# The attributes of a weight's form, which can be read without computing its values.
 FORM = ("dtype", "device", "shape", "size", "ndim", "dim", "numel", "is_cuda", "is_meta")
 
 _WRITING_OPERATORS = {
@@ -28,7 +28,7 @@ def _written_by(name: str, arguments: Sequence[Any], options: Mapping[str, Any])
 
 
 def _is_temporary(value: Any) -> bool:
-    # One that was made a parameter belongs to another layer by now.
+    # A built weight that was wrapped in a parameter belongs to another layer, and may be written.
     return type(value) is BuiltWeight and not isinstance(value, nn.Parameter)
 
 
@@ -40,7 +40,7 @@ class _RelatedToParameters(type(Tensor)):  # type: ignore[misc]
 
 
 class BuiltWeight(Tensor, metaclass=_RelatedToParameters):
-    """A temporary tensor. Views of it are of this class too, and all other results are plain."""
+    """A built weight, which warns on a write. So do its views, but other results are plain."""
 
     @classmethod
     def __torch_function__(
@@ -76,13 +76,13 @@ class BuiltWeight(Tensor, metaclass=_RelatedToParameters):
 
 
 class DeferredWeight(Tensor):
-    """Has the form of a layer's weight, and builds the values only for what needs them."""
+    """Has a weight's shape, dtype and device, and builds the values only when they are used."""
 
     _build: Callable[[], Tensor]
 
     @classmethod
     def of(cls, build: Callable[[], Tensor], shape: Sequence[int], like: Tensor) -> Tensor:
-        # If anything were to read this memory directly, it should not pass for the weight.
+        # The placeholder holds NaN, so that code which reads its memory directly fails visibly.
         weight = like.new_full((), torch.nan).expand(*shape).as_subclass(cls)
         weight._build = functools.cache(build)
         return weight

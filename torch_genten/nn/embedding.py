@@ -15,7 +15,7 @@ from .ranks import check_rank
 class _SparseMarker(torch.nn.EmbeddingBag):
     """`DistributedDataParallel` takes sparse gradients only from instances of torch's embeddings.
 
-    This one has no table of its own.
+    This base class only makes the factors such an instance. It has no table of its own.
     """
 
     sparse = True
@@ -78,7 +78,7 @@ class CPEmbedding(torch.nn.Module):
         [(50, 8), (4, 8), (60, 8)]
     """
 
-    # For modules that were pickled without it.
+    # The default for modules that were pickled before this attribute existed.
     sparse = False
 
     def __init__(
@@ -110,7 +110,7 @@ class CPEmbedding(torch.nn.Module):
         self._mark_factors()
 
     def _mark_factors(self) -> None:
-        """Gives the list of factors the class that tells torch what its gradients are."""
+        """Sets the class of `factors`, by which `DistributedDataParallel` knows sparse ones."""
         factors = getattr(self, "factors", None)
         if type(factors) in (torch.nn.ParameterList, _SparseFactors):
             factors.__class__ = _SparseFactors if self.sparse else torch.nn.ParameterList
@@ -167,7 +167,7 @@ class CPEmbedding(torch.nn.Module):
         module = cls(shape, first.shape[1], sparse=sparse, device="meta", dtype=first.dtype)
         module.to_empty(device=first.device)
         weights = first.new_ones(module.rank) if weights is None else weights
-        # Equal shares, so that one learning rate suits every factor.
+        # Spread each weight evenly over the factors, so that one learning rate suits them all.
         share = weights.abs() ** (1 / len(factors))
         with torch.no_grad():
             for parameter, factor in zip(module.factors, factors, strict=True):
@@ -204,7 +204,7 @@ class CPEmbedding(torch.nn.Module):
         if mode is not None:
             return self._score_candidates(indices, mode, sparse=self.sparse)
         self._check_shape(indices)
-        # ONNX knows nothing of our operator.
+        # `cp_values` gives only dense gradients, and cannot be exported to ONNX.
         if self.sparse or torch.onnx.is_in_onnx_export():
             return self._product_of_rows(indices, range(len(self.shape))).sum(-1)
         if indices.dim() == 2:  # the usual batch needs no reshaping, forward or backward

@@ -17,26 +17,35 @@ from ..tensors.dense import DenseTensor
 # The ridge, as a share of the squared error that is left. It keeps components from growing large
 # and cancelling each other, and vanishes where the weight really has so low a rank.
 _RIDGE = 0.05
-# Where ALS crawls, overshooting each step makes one iteration worth three or four.
+# Where ALS is slow, lengthening each step by this share makes one iteration worth three or four.
 _OVERSHOOT = 0.8
-# It crawls while an iteration removes less than this share of the squared error.
+# ALS counts as slow while an iteration removes less than this share of the squared error.
 _CRAWLING = 0.25
-# It ends below this share, scaled down by how far it has beaten its start: a weight with real CP
-# structure often has a plateau before a far better fit. Calibration is worth more iterations.
-_TOLERANCE, _CALIBRATED_TOLERANCE = 0.025, 0.005
-_MIN_ITERATIONS, _MAX_ITERATIONS = 15, 100
-# In a whole network, a weight gets the iterations whose MTTKRPs in one mode make up this much work.
-_AFFORDABLE_WORK, _FEWEST_AFFORDED = 1.2e10, 8
-# One component of ALS is worth so many orthogonal terms: 1.3 to 1.55 in most layers of ResNets.
+# ALS stops when an iteration removes less than this share of the squared error. The share shrinks
+# as the error falls below the start's, since a weight with real CP structure often has a plateau
+# before a far better fit.
+_TOLERANCE = 0.025
+# The tolerance with calibration, where further iterations are worth more.
+_CALIBRATED_TOLERANCE = 0.005
+# The tolerance does not stop ALS before this many iterations.
+_MIN_ITERATIONS = 15
+_MAX_ITERATIONS = 100
+# In a whole network, a weight's iterations are limited so that their MTTKRPs in one mode take about
+# this many multiply-adds in all.
+_AFFORDABLE_WORK = 1.2e10
+# That limit always allows this many iterations.
+_FEWEST_AFFORDED = 8
+# One component of ALS lowers the error as much as this many terms of the slices' SVDs. The figure
+# is 1.3 to 1.55 in most layers of ResNets.
 _WORTH_OF_ALS = 1.4
-# A squared error below this is not known in float32.
+# A relative squared error below this is lost in the rounding of float32.
 _ROUNDING = 1e-7
 
 
 class Metric(NamedTuple):
-    """How errors count: an error E as ‖E multiplied by these along its three modes‖.
+    """A weighted norm for errors in a weight: multiply each mode by its field, then take the norm.
 
-    Each is an upper triangular (groups, n, n) matrix, or just a (groups, n) diagonal.
+    Each field is an upper triangular (groups, n, n) matrix, or just a (groups, n) diagonal.
     """
 
     outputs: Tensor
@@ -53,7 +62,7 @@ def in_metric(weight: Tensor, metric: Metric | None) -> Tensor:
 
 
 def _stacked(groups: list[list[Tensor]], metric: Metric | None) -> list[Tensor]:
-    """Joins the groups' factors, and takes them out of the metric."""
+    """Stacks the groups' factors, and undoes their multiplication by the metric."""
     factors = [torch.stack(mode) for mode in zip(*groups, strict=True)]
     if metric is None:
         return factors
@@ -73,11 +82,11 @@ def _slices(weight: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _svd(slices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Returns each slice's SVD, in no order. Through the Gram matrix it takes half the time."""
+    """Returns each slice's SVD, unsorted. Using the Gram matrix halves the time."""
     if slices.shape[1] > slices.shape[2]:
         left, values, right = _svd(slices.mT)
         return right.mT, values, left.mT
-    # Squaring loses half the digits. That matters only where no ALS follows.
+    # The Gram matrix loses half the digits. A lone slice uses float64, as no ALS will refine it.
     wide = slices.double() if len(slices) == 1 else slices
     wide = wide / as_divisor(wide.abs().amax())
     left = torch.linalg.eigh(wide @ wide.mT).eigenvectors.to(slices.dtype)
@@ -121,7 +130,7 @@ def expected_gains(weight: Tensor, metric: Metric | None, gains: Tensor) -> Tens
         return gains
     reached = (torch.arange(len(gains), device=gains.device) * _WORTH_OF_ALS).long()
     errors = _remaining(gains, len(gains) + 1)[reached.clamp(max=len(gains))]
-    # No model of some rank beats the SVD of that rank of any unfolding.
+    # The truncated SVD of any unfolding gives a lower bound on the error of CP at that rank.
     with full_precision(weight.device):
         weight = in_metric(weight, metric)
         for axis in (1, 2):
@@ -154,7 +163,7 @@ def _refine(
             break
         als.ridge.l2 = _RIDGE * max(error, _ROUNDING) * rank ** (-2 / 3)
         als.overshoot = _OVERSHOOT if gain < _CRAWLING * before else 0.0
-    # The last step ends at each mode's minimum.
+    # The last iteration does not overshoot, so that each factor ends at its least-squares solution.
     als.overshoot = 0.0
     attempt.advance()
     return als.snapshot()
@@ -166,7 +175,7 @@ def _decompose(weight: Tensor, rank: int, tolerance: float, iterations: int) -> 
     weights, factors, _ = _orthogonal_cp(weight, rank)
     error = 1 - float(weights.double().square().sum())
     if min(weight.shape) > 1 and rank < weight.shape[2] * min(weight.shape[:2]) and weights[0] > 0:
-        # The orthogonal CP is a saddle point for ALS.
+        # The orthogonal terms are a saddle point for ALS, so add noise to move off it.
         generator = torch.Generator().manual_seed(0)
         noise = (torch.randn(f.shape, generator=generator, device="cpu").to(f) for f in factors)
         factors = [f + 0.3 * n / len(f) ** 0.5 for f, n in zip(factors, noise, strict=True)]
@@ -175,7 +184,7 @@ def _decompose(weight: Tensor, rank: int, tolerance: float, iterations: int) -> 
 
 
 def affordable_iterations(weight: Tensor, rank: int, effort: int) -> int:
-    """Limits the time for a large weight, which in a network is one of many."""
+    """Returns a limit on ALS's iterations, so that no large weight takes too much of the time."""
     affordable = int(_AFFORDABLE_WORK / (weight.numel() * rank))
     return min(effort * max(affordable, _FEWEST_AFFORDED), _MAX_ITERATIONS)
 
@@ -193,7 +202,7 @@ def factorize(
 
 
 def balanced(factors: list[Tensor]) -> list[Tensor]:
-    """Makes a component equally long in every stage, so that one learning rate suits them all."""
+    """Gives each component the same norm in every factor, so one learning rate suits them all."""
     lengths = torch.stack([factor.double().norm(dim=1, keepdim=True) for factor in factors])
     common = lengths.prod(0) ** (1 / len(factors))
     return [

@@ -29,7 +29,7 @@ def _padding_in_pixels(conv: Any) -> tuple[int, ...]:
 
 
 def _may_fuse(input: Tensor) -> bool:
-    """Exporters and tracers must find torch's own operators. So must autocast, to narrow them."""
+    """Says whether the fused operator may run. Exporters, tracers and autocast need torch's own."""
     if not isinstance(input, Tensor) or torch.jit.is_tracing() or torch.compiler.is_exporting():  # type: ignore[attr-defined]
         return False
     return input.dim() == 4 and not under_autocast(input.device)
@@ -38,7 +38,7 @@ def _may_fuse(input: Tensor) -> bool:
 class FusedCPConv2d(nn.Module):
     """Computes what a `CPConv2d` does, and holds its weights as the kernel reads them.
 
-    It has no modules for the stages, since to look them up would be a tenth of a small call.
+    It has no modules for the stages, since looking them up would take a tenth of a small call.
     """
 
     __jit_unused_properties__ = ("weight",)

@@ -28,7 +28,7 @@ _OPTIONS_OF_THE_MIDDLE_STAGE = ("stride", "padding", "dilation", "padding_mode",
 
 
 def is_bare(stage: nn.Module) -> bool:
-    """Says whether nothing would be lost by using a stage's weight in place of calling it."""
+    """Says whether a stage is a plain `Conv2d` without hooks, so that calling it can be skipped."""
     return type(stage) is nn.Conv2d and surely_unhooked(stage)
 
 
@@ -38,20 +38,21 @@ class CPLayer(nn.Module):
     `reduce` maps the inputs to the components, and `expand` maps those to the outputs.
     """
 
-    # TorchScript would take these for attributes of no known type.
+    # These annotations are hidden at run time, since TorchScript cannot resolve their types.
     if TYPE_CHECKING:
         _PLAIN: ClassVar[Any]
         reduce: Any
         expand: Any
     rank: int
     groups: int = 1
-    # A parent may ask for the weight's dtype in every call, and that must not build the weight.
+    # Whether `weight` returns a `DeferredWeight`. It is set if a parent asks for the weight's
+    # dtype or shape in every call, which must not build the weight.
     _defers_weight: bool = False
     __jit_unused_properties__: tuple[str, ...] = ("weight",)
 
     @classmethod
     def _arguments(cls, layer: Any) -> dict[str, Any]:
-        """Returns the constructor's arguments that describe `layer`: by default, itself."""
+        """Returns the constructor's arguments that describe `layer`. The default is the layer."""
         return {"plain": layer}
 
     @classmethod
@@ -60,7 +61,7 @@ class CPLayer(nn.Module):
 
     @classmethod
     def _like(cls, layer: nn.Module, rank: int) -> Self:
-        """Makes a CP layer with `layer`'s options and flags, and weights that are not set."""
+        """Makes a CP layer with `layer`'s options and flags, and uninitialised weights."""
         if not cls._replaces(layer):
             raise TypeError(
                 f"{cls.__name__} is made from a {cls._PLAIN.__name__}, not a {type(layer).__name__}"
@@ -68,7 +69,7 @@ class CPLayer(nn.Module):
         weight, bias = current(layer, "weight"), current(layer, "bias")
         if weight is None or nn.parameter.is_lazy(weight):
             raise ValueError("the layer has no weight yet; call it once first")
-        # The layer, and the two copies that setting its factors makes.
+        # Memory is needed for the layer, and for the two copies that setting its factors makes.
         entries = 3 * (sum(weight.shape[:2]) + weight.shape[2:].numel())
         check_rank(rank, entries, weight.device, weight.dtype)
         options = {"rank": rank, "bias": bias is not None, "device": "meta", "dtype": weight.dtype}
@@ -101,14 +102,14 @@ class CPLayer(nn.Module):
     @torch.no_grad()
     def _set_factors(self, factors: list[Tensor]) -> None:
         views = self._views()
-        # A matrix has one tap, and no stage for it.
+        # A linear layer has no stage for the taps, so their factor is folded into the outputs'.
         first = factors[0] * factors[2] if len(factors) > len(views) else factors[0]
         for view, factor in zip(views, balanced([first, *factors[1 : len(views)]]), strict=True):
             view.copy_(factor)
 
     def _multiply_adds(self) -> float:
-        """Counts the work for one position of the output."""
-        # The stages on the far side of a stride see more positions, or fewer.
+        """Counts the multiply-adds for one position of the output."""
+        # With a stride, the input has more positions than the output, or fewer if transposed.
         stride = math.prod(getattr(self, "stride", ()))
         *inner, last = (stage.weight.numel() for stage in self._stages())
         if is_transposed(self):
@@ -145,7 +146,7 @@ class CPLayer(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        # Code that changes a network's stride sets these, and the middle stage applies them.
+        # Code that changes a network's stride sets it on the layer, so pass it to the middle stage.
         if name in _OPTIONS_OF_THE_MIDDLE_STAGE and hasattr(self, "depthwise"):
             setattr(self.depthwise, name, value)
 
@@ -195,7 +196,8 @@ class _CPConv(CPLayer):
         self.expand = self._PLAIN(width, out_channels, 1, groups=groups, bias=bias, **where)
         for name in ("kernel_size", "stride", "padding", "dilation", "padding_mode"):
             setattr(self, name, getattr(self.depthwise, name))
-        # Torch's default shrinks the signal at each stage. Once, as in a plain layer, is enough.
+        # Torch's default initialisation shrinks the signal. Only the last stage keeps that default,
+        # so that the output has the scale of a plain layer's.
         for stage in (self.reduce, self.depthwise):
             nn.init.kaiming_uniform_(stage.weight, nonlinearity="linear")
 
@@ -405,7 +407,7 @@ class CPConv2d(_CPConv):
         return self.expand(self.depthwise(self.reduce(input)))
 
     def _gains_from_products(self, input: Tensor) -> bool:
-        # What traces a model should find the three convolutions.
+        # Tracers and exporters should record three convolutions, and not matrix products.
         traced = torch.jit.is_tracing() or torch.onnx.is_in_onnx_export()  # type: ignore[attr-defined]
         if traced or not isinstance(input, Tensor):
             return False

@@ -29,7 +29,7 @@ def _without_duplicates(state: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def _placeholders(model: nn.Module) -> dict[str, Tensor]:
-    """Returns an empty tensor for each weight that is gone.
+    """Returns an empty tensor under the name of each weight that was replaced.
 
     Transformers would fill a missing weight at random, but refuses one of the wrong shape.
     """
@@ -56,9 +56,9 @@ def _save_pretrained(
 ) -> Any:
     state = _without_duplicates(model.state_dict() if state_dict is None else state_dict)
     if _shares_its_table(model):
-        # PEFT finds two different built weights when it merges, and takes them for untied.
+        # PEFT clears this flag when it merges adapters, since the two built weights look untied.
         model.config.tie_word_embeddings = True
-    # Transformers would rename the weights as its older versions did, which knows no CP layers.
+    # Transformers would convert the weights' names to an older format, which has no CP layers.
     options["save_original_format"] = False
     return type(model).save_pretrained(
         model, save_directory, is_main_process, state | _placeholders(model), *arguments, **options
@@ -75,16 +75,16 @@ def _remaining_ties(ties: dict[str, str], names: Iterable[str]) -> dict[str, str
 
 
 def adapt_to_transformers(smaller: nn.Module) -> None:
-    """Changes each of transformers' models in `smaller` that has CP layers."""
+    """Makes saving and tying work for each of transformers' models that has CP layers."""
     # No model is one of transformers' unless that has been imported.
     kind: Any = getattr(sys.modules.get("transformers.modeling_utils"), "PreTrainedModel", ())
     for model in (module for module in smaller.modules() if isinstance(module, kind)):
         if not any(isinstance(inner, CPLayer) for inner in model.modules()):
             continue
         model.save_pretrained = functools.partial(_save_pretrained, model)
-        # `from_pretrained` computes no weight anew, so all must be stored.
+        # Our `from_pretrained` recomputes no weight, so every weight must be stored.
         model._keys_to_ignore_on_save = set()
-        # `tie_weights` would look for the weights that are gone.
+        # Drop the ties of replaced weights, which `tie_weights` would look for in vain.
         names = [name for name, _ in model.named_parameters(remove_duplicate=False)]
         for attribute in ("_tied_weights_keys", "all_tied_weights_keys"):
             if isinstance(ties := getattr(model, attribute, None), dict):

@@ -11,6 +11,8 @@ _LISTED_OUTPUTS = 8
 
 
 class Change(NamedTuple):
+    """A count in the original model, and in the compressed one."""
+
     before: int
     after: int
 
@@ -41,7 +43,7 @@ class Left(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """One CP model of some layers, with a third `mode`, against an SVD of each.
+    """A trial of one CP model of several weights, stacked along `mode`, against an SVD of each.
 
     The errors are relative: of the model's output when only these layers are replaced, or without
     calibration of the weights.
@@ -70,7 +72,7 @@ class OutputReport(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """The median seconds of so many `runs` on a batch of so many `samples`.
+    """Each model's median time in seconds, over `runs` calls on a batch of `samples` samples.
 
     `widened` says that models in half precision were timed in float32.
     """

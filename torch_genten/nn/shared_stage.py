@@ -13,8 +13,8 @@ def _is_same(stored: Any, weight: Tensor) -> bool:
 class SharedStage(nn.Module):
     """Multiplies by `weight`, and adds a bias of its own.
 
-    It is no `nn.Linear`, so that nothing merges one layer's adapter into a weight that others
-    use. A state dict holds the weight once, since safetensors refuses to store it twice.
+    It is not an `nn.Linear`, so that PEFT never merges one layer's adapter into a weight that
+    others use. A state dict holds the weight once, since safetensors refuses to store it twice.
 
     Args:
         borrowed: whether an earlier module holds the weight too, so that loading can do without it.
@@ -37,7 +37,7 @@ class SharedStage(nn.Module):
         return f"in_features={self.weight.shape[1]}, out_features={self.weight.shape[0]}"
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        # Tracers ask with `keep_vars`, and need every name.
+        # Tracers call `state_dict(keep_vars=True)`, and need the weight under every name.
         may_omit = self.borrowed and not keep_vars
         is_stored = may_omit and any(_is_same(t, self.weight) for t in destination.values())
         super()._save_to_state_dict(destination, prefix, keep_vars)

@@ -16,8 +16,8 @@ from .weights import current, grouped_shape, trains
 class SlicedLinear(CPLinear):
     """Each slice of the outputs is `expand(scale[slice] * reduce(input))`, plus its bias.
 
-    Layers with the same `bundle` share `reduce` and `expand`. The number is a buffer, so that a
-    state dict says which they are.
+    Layers with the same `bundle` number share `reduce` and `expand`. That number is a buffer, so
+    that a state dict records which layers belong together.
     """
 
     bundle: Tensor
@@ -59,7 +59,7 @@ class SlicedLinear(CPLinear):
 
 
 def sliced_like(layers: Mapping[str, nn.Module], width: int, rank: int) -> dict[str, SlicedLinear]:
-    """Makes a bundle with `width` outputs in each slice, and weights that are not set."""
+    """Makes uninitialised layers that share factors, with `width` outputs in each slice."""
     first_name, first = next(iter(layers.items()))
     like = current(first, "weight")
     assert like is not None

@@ -40,7 +40,8 @@ class CPTable(CPLayer):
 def tied_to(table: CPLayer, plain: nn.Module) -> CPLayer:
     """Makes the counterpart of a layer that shared its weight with `table`'s original.
 
-    Another table shares both factors. An output layer shares the long one, and copies the other.
+    Another table shares both factors. An output layer shares the factor with a row for each token,
+    and copies the other.
     """
     if isinstance(plain, nn.Embedding):
         twin = CPTable._like(plain, table.rank)

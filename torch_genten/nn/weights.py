@@ -11,13 +11,13 @@ _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
 def conv1d_of_transformers() -> tuple[type[nn.Module], ...]:
-    """Returns GPT-2's kind of linear layer. No model has one unless transformers is imported."""
+    """Returns a tuple of GPT-2's linear layer class, or () if transformers is not imported."""
     kind = getattr(sys.modules.get("transformers.pytorch_utils"), "Conv1D", None)
     return () if kind is None else (kind,)
 
 
 def plain_class(layer: nn.Module) -> type[nn.Module] | None:
-    """Says which kind of replaceable layer this is, or None if it is none."""
+    """Returns the replaceable class of which `layer` is an instance, or None."""
     kinds = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Embedding, *_TRANSPOSED)
     return next((k for k in (*kinds, *conv1d_of_transformers()) if isinstance(layer, k)), None)
 

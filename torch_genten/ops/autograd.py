@@ -37,7 +37,7 @@ def _any_tangent(tensors: Sequence[Tensor]) -> bool:
 
 
 def is_differentiated(tensors: Sequence[Tensor]) -> bool:
-    """Says whether reverse or forward mode follows any of these tensors."""
+    """Says whether reverse-mode or forward-mode autograd tracks any of these tensors."""
     if torch.is_grad_enabled():
         for tensor in tensors:
             if tensor.requires_grad:
@@ -64,7 +64,7 @@ def may_skip_dispatcher(tensors: Sequence[Any]) -> bool:
 
 @functools.cache
 def _only_the_body_is_left(raw_keys: int) -> bool:
-    """Says whether the first of these layers below autograd is that of a device."""
+    """Says whether the next dispatch key below autograd is a device's, which runs the kernel."""
     below = DispatchKeySet.from_raw_repr(raw_keys) & BELOW_AUTOGRAD
     return below.highestPriorityTypeId() in (DispatchKey.CPU, DispatchKey.CUDA)
 
@@ -83,7 +83,7 @@ def _run_below(keys: DispatchKeySet, operation: Operation, tensors: Sequence[Any
 
 
 def _way_to_partials(tensors: Sequence[Any]) -> partials.Partials:
-    """Returns the cheapest way that hides nothing from what follows these tensors."""
+    """Returns the fastest way to compute derivatives that any tracer or transform still sees."""
     if may_skip_dispatcher(tensors):
         return partials.through_kernels
     if torch_private.surely_transformed():
@@ -99,7 +99,7 @@ def _way_to_partials(tensors: Sequence[Any]) -> partials.Partials:
 
 
 class _Differentiated(torch.autograd.Function):
-    """The first argument of `apply` says what to run, and the tensors follow it."""
+    """The derivative rules of both functions below. `apply` takes the call, then the tensors."""
 
     @staticmethod
     @torch_private.hidden_from_compiler
@@ -124,7 +124,7 @@ class _Differentiated(torch.autograd.Function):
 
 
 class GentenOp(_Differentiated):
-    """Serves autograd. This older form of `Function` is several times cheaper to call."""
+    """The function for plain autograd. Without `setup_context` it is several times cheaper."""
 
     @staticmethod
     def forward(ctx: Any, call: tuple[DispatchKeySet, Operation], *tensors: Any) -> Tensor:
@@ -133,12 +133,13 @@ class GentenOp(_Differentiated):
         return _run_below(keys, ctx.operation, tensors)
 
 
-# `Function.apply` itself only prepares for `torch.func`, whose layers are peeled off by now.
+# Skip `Function.apply` and call its base class's. It would only prepare for `torch.func`, whose
+# transforms have been unwrapped by the time this runs.
 _record = super(torch.autograd.Function, GentenOp).apply
 
 
 class GentenFuncOp(_Differentiated):
-    """Serves `torch.func`, which calls `forward` once it has peeled off every transform."""
+    """The function for `torch.func`, which calls `forward` after unwrapping every transform."""
 
     @staticmethod
     def forward(operation: Operation, *tensors: Any) -> Tensor:
@@ -155,9 +156,10 @@ class GentenFuncOp(_Differentiated):
 
 
 class GentenFuncPartials(torch.autograd.Function):
-    """A whole backward pass under `torch.func`, which takes nearly a millisecond for each function.
+    """All the derivatives of a backward pass under `torch.func`, as a single function.
 
-    The first argument lists what is wanted, and the tensors follow it in the common order.
+    Torch spends nearly a millisecond on each function there, so one call beats one for each result.
+    The first argument lists the wanted derivatives, and the tensors follow in the common order.
     """
 
     @staticmethod
@@ -213,7 +215,7 @@ def with_autograd(keys: DispatchKeySet, operation: Operation, tensors: Sequence[
 
 
 def refuse_transforms(*_: object) -> NoReturn:
-    """Stands in for `GentenFuncOp` where torch offers no place for it."""
+    """Raises in place of `GentenFuncOp`, if torch lacks the dispatch key of `torch.func`."""
     raise torch_private.unsupported(
         "torch.func through genten's operators", torch_private.TRANSFORMS_KEY
     )
@@ -222,7 +224,7 @@ def refuse_transforms(*_: object) -> NoReturn:
 def with_autograd_alone(
     keys: DispatchKeySet, operation: Operation, tensors: Sequence[Any]
 ) -> Tensor:
-    """Stands in for `with_autograd` there, since transformed calls then arrive at its layer."""
+    """Replaces `with_autograd` if torch lacks the key of `torch.func`, and refuses transforms."""
     unwrap = functools.partial(torch.func.debug_unwrap, recurse=False)
     if any(tensor is not None and unwrap(tensor) is not tensor for tensor in tensors):
         refuse_transforms()

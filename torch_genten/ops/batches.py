@@ -57,7 +57,8 @@ def run_batch(
     try:
         return _as_more_rows(operation, batch), 0
     except (IndexError, ValueError):
-        # That error counts the rows of the whole batch. A member's own names what the user gave.
+        # This error refers to the joined operands. Run each member alone, to raise an error that
+        # names the index which the user gave.
         for member in Batch(tensors, dims, size).members():
             operation(member)
         raise
@@ -82,7 +83,10 @@ def batch_of_partials(
 
 
 def _suits_more_columns(kind: Kind, batch: Batch) -> bool:
-    """More columns take a copy of the factors, and more rows a copy of the nonzeros."""
+    """Says whether to batch by joining the factors' columns, and not the members' nonzeros.
+
+    The first copies the factors and the second the nonzeros, so the smaller copy is preferred.
+    """
     if kind != "mttkrp":
         return kind == "prepared"
     if any(batch.varies[position] for position in (SOURCE, PERM, VALUES)):
@@ -155,7 +159,7 @@ def _within_blocks(index: Tensor, length: int, members: Tensor) -> Tensor:
 
 
 def _make_weights_a_factor(batch: Batch) -> None:
-    """Weights are the factor of one more mode, which has length 1."""
+    """Turns weights that vary over the batch into the factor of an extra mode of length 1."""
     indices = batch.tensors[SOURCE]
     factor = batch.tensors[WEIGHTS][:, None]
     batch.replace(WEIGHTS, None, varies=False)

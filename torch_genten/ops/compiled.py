@@ -55,14 +55,14 @@ def _fake(
 
 
 def _shortcut_dispatcher(operator: Any) -> None:
-    """Makes the operator go straight to the native call when nothing follows its tensors."""
+    """Makes the operator go straight to the native call when nothing traces the call."""
     dispatch = type(operator).__call__
 
     def call(self: Any, /, *arguments: Any, **options: Any) -> list[Tensor]:
         found = native_partials(*arguments, **options) if surely_untraced(()) else None
         return dispatch(self, *arguments, **options) if found is None else found
 
-    # A torch that refuses this subclass only costs speed.
+    # If this version of torch refuses the subclass, calls still work, only more slowly.
     with contextlib.suppress(TypeError):
         operator.__class__ = type("PartialsOverload", (type(operator),), {"__call__": call})
 

@@ -38,7 +38,7 @@ def _autograd_kernel(keys: torch.DispatchKeySet, *arguments: Any) -> Tensor:
 
 
 def convolve(input: Tensor, conv: CpConv) -> Tensor:
-    """Calls the operator. Where nothing follows the call, it saves the time of the dispatcher."""
+    """Runs the fused convolution, and skips the dispatcher if nothing traces the call."""
     if not torch.compiler.is_compiling() and may_skip_dispatcher((input, *conv[:4])):
         return kernels_for(input.device).cp_conv2d(input, conv)
     return _operator(input, *conv)

@@ -54,7 +54,7 @@ def mttkrp(x: Tensor, factors: Sequence[Tensor], mode: int, weights: Tensor | No
     side, place = (
         (ordered[:split], position) if position < split else (ordered[split:], position - split)
     )
-    # A traced call computes nothing, and its sizes may be symbols.
+    # Under tracing the sizes may be symbolic, and nothing is computed, so the work counts as 0.
     work = x.numel() * ordered[0].shape[1]
     with flushing_subnormals(x.device, work if isinstance(work, int) else 0):
         partial = _contract_other_side(x, ordered, split, left=position < split)

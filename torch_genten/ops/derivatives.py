@@ -27,7 +27,8 @@ def gradients(
         like = torch.clone if torch.is_grad_enabled() else torch.empty_like
         results[ignored] = like(tensors[ignored]).zero_()
 
-    # With the incoming gradient in its place, the loss is one sum over nonzeros and columns.
+    # Put the incoming gradient in the slot that the operator does not read: the result's factor, or
+    # the values. Every gradient is then a partial derivative of one sum over nonzeros and columns.
     operands = list(tensors)
     operands[ignored or VALUES] = incoming
     source, _, weights, values, *factors = operands

@@ -1,8 +1,8 @@
 """Checks indices on a GPU without waiting for it, so that a training step never stalls.
 
 The kernels get indices that have been forced into range, so a bad one is never followed. The result
-is then NaN, and the verdict travels to the host, where a later call finds it and raises. A captured
-graph is replayed with no Python, so there the GPU asserts, as it does for `torch.nn.Embedding`.
+is then NaN, and the check's outcome is copied to the host, where a later call finds it and raises.
+A CUDA graph is replayed without Python, so there the GPU asserts, as for `torch.nn.Embedding`.
 """
 
 import atexit
@@ -22,7 +22,7 @@ from .torch_private import assert_on_device
 
 
 class _Pending(NamedTuple):
-    """A call's `summarise_indices`, which is on the host once `arrival` has happened."""
+    """A check in flight. `summary` is from `summarise_indices`, and is valid after `arrival`."""
 
     summary: Tensor
     arrival: Any
@@ -66,7 +66,10 @@ def are_wanted(device: torch.device, operands: Iterable[Tensor | None]) -> bool:
 
 
 def guard(indices: Tensor, shape: Sequence[int], perm: Tensor | None, mode: int) -> Guarded:
-    """Starts the check of at least one coordinate, against lengths of 1 or more."""
+    """Clamps the indices into range, and starts their check without waiting for its outcome.
+
+    There must be at least one coordinate, and every length in `shape` must be at least 1.
+    """
     safe = torch.empty_like(indices, memory_format=torch.contiguous_format)
     for row, length, out in zip(indices, shape, safe, strict=True):
         torch.clamp(row, 0, min(length - 1, torch.iinfo(row.dtype).max), out=out)
@@ -81,9 +84,9 @@ def guard(indices: Tensor, shape: Sequence[int], perm: Tensor | None, mode: int)
 
 
 def raise_earlier_fault(device: torch.device) -> None:
-    """Raises for a call whose bad indices the GPU has met by now. It waits only if there is one."""
+    """Raises if an earlier call's check has finished and failed. Otherwise it does not wait."""
     if _pending and not devices.is_capturing(device) and (fault := _first_fault(wait=False)):
-        # The calls since then are the rest of the same step, or have had its NaN.
+        # Discard later faults, which belong to the same training step or follow from its NaN.
         while _first_fault(wait=True):
             pass
         raise fault

@@ -13,8 +13,8 @@ from . import handles, sparse
 
 Kind = Literal["mttkrp", "prepared", "cp_values"]
 
-# The common order. The source is the indices, or a prepared tensor's handle. A position, less
-# FACTORS, is the number by which `partials` knows that tensor.
+# The positions of a call's tensors. SOURCE holds the indices or a prepared tensor's handle, and the
+# factors start at FACTORS. `partials.py` identifies a tensor by its position minus FACTORS.
 SOURCE, PERM, WEIGHTS, VALUES, FACTORS = range(5)
 
 _BODIES: dict[Kind, Any] = {
@@ -41,11 +41,11 @@ class Operation:
         return self._operator().redispatch(keys, *self._arguments(tensors))
 
     def run_body(self, tensors: Sequence[Any]) -> Tensor:
-        """Does the work of the dispatcher's last layer."""
+        """Computes the result directly, as the dispatcher's last layer would."""
         return _BODIES[self.kind](*self._arguments(tensors))
 
     def check(self, tensors: Sequence[Any]) -> None:
-        """Checks all but the contents of the tensors. A prepared tensor's method has done so."""
+        """Checks the tensors' shapes, dtypes and devices. `PreparedTensor` checks its own."""
         if self.kind == "mttkrp":
             sparse.check_mttkrp(*self._arguments(tensors))
         elif self.kind == "cp_values":

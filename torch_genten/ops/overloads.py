@@ -19,6 +19,6 @@ def shortcut_coo_overload(packet: Any) -> None:
             return self.coo(*arguments, **options)
         return try_each_overload(self, *arguments, **options)
 
-    # A torch that refuses this subclass only costs speed.
+    # If this version of torch refuses the subclass, calls still work, only more slowly.
     with contextlib.suppress(TypeError):
         packet.__class__ = type("MttkrpPacket", (type(packet),), {"__call__": call})

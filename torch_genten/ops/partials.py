@@ -2,7 +2,7 @@
 
 Both operators are partial derivatives of one sum, which csrc/partials.h writes out. Each function
 here takes (indices, values, weights, factors, wanted), and returns the derivatives that `wanted`
-lists in ascending order: `BY_WEIGHTS`, `BY_VALUES`, or a mode for that by its factor.
+lists in ascending order: `BY_WEIGHTS`, `BY_VALUES`, or a mode's number for its factor.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ def _from_passes(
     factors: Sequence[Tensor],
     wanted: Sequence[int],
 ) -> list[Tensor]:
-    """`passes` gives the unweighted MTTKRP along each mode, or the model's values."""
+    """Assembles the derivatives from `passes`, which gives unweighted MTTKRPs or model values."""
     modes = [by for by in wanted if by != BY_WEIGHTS]
     # The derivative by the weights follows from the MTTKRP along any mode.
     any_mode = max(0, *wanted)
@@ -67,7 +67,7 @@ def through_kernels(
 ) -> list[Tensor]:
     """Calls the kernels directly, and checks the indices once for all the passes.
 
-    A forward pass has checked them too, but a write through NumPy leaves no trace.
+    The forward pass checked them too, but autograd cannot detect a later write through NumPy.
     """
     found = sparse.native_partials(indices, values, weights, factors, wanted)
     if found is not None:

@@ -1,4 +1,7 @@
-"""Declares `torch.ops.genten`, and registers a kernel for each of torch's layers."""
+"""Declares `torch.ops.genten`, and registers a kernel for each layer of torch's dispatcher.
+
+The operators are documented in docs/reference/operators.md.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +17,7 @@ from .overloads import shortcut_coo_overload
 from .torch_private import hidden_from_compiler, register_before_transforms, stored_entries
 
 Kernel = Callable[..., Tensor]
-# An operator's call, with the tensors in the common order of `operation`.
+# An operator's call, with its tensors in the order that `operation.py` defines.
 Call = tuple[Operation, Sequence[Any]]
 
 _public = torch.library.Library("genten", "DEF")
@@ -32,7 +35,8 @@ _private = torch.library.Library("_genten", "DEF")
 _private.define(
     "prepared_mttkrp(Tensor handle, Tensor[] factors, int mode, Tensor? weights=None) -> Tensor",
     # Compiled code serves every prepared tensor of a shape, but a CUDA graph would replay the
-    # first one's memory. So the compiler must leave this out of its graphs. It never waits.
+    # first one's memory. So the compiler must leave this operator out of its CUDA graphs, even
+    # though it never waits for the GPU.
     tags=[torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe],
 )
 

@@ -1,6 +1,7 @@
 """The bodies of the operators on coordinates: check, allocate, and run a kernel.
 
-On a CPU one native call does all three, for the usual arguments. It leaves the others to this code.
+On a CPU, one native call does all three for the usual arguments. It returns None for unusual or bad
+arguments, and the Python code here then takes over.
 """
 
 import functools
@@ -53,7 +54,7 @@ def _operand(tensor: Tensor, dtype: torch.dtype, kernels: Kernels) -> Tensor:
 
 
 def weighted(out: Tensor, weights: Tensor | None, dtype: torch.dtype) -> Tensor:
-    """Finishes an MTTKRP that was summed in `out`."""
+    """Multiplies the columns of `out` by the weights, in place, and casts it to `dtype`."""
     out = out if weights is None else out.mul_(weights)
     return out if out.dtype == dtype else out.to(dtype)
 
@@ -65,9 +66,10 @@ def passes(
     weights: Tensor | None,
     modes: Sequence[int],
 ) -> list[Tensor]:
-    """Checks the indices' range alone, and returns the results of `Kernels.passes`.
+    """Returns the unweighted MTTKRP for each of `modes`, or the values for `MODEL_VALUES`.
 
-    They are in the dtype in which they were summed.
+    It checks only that the indices are in range. The results have the dtype in which they were
+    summed.
     """
     device, dtype = indices.device, checks.working_dtype(factors[0].dtype)
     kernels, nnz = kernels_for(device), indices.shape[1]
@@ -78,7 +80,7 @@ def passes(
     if nnz == 0 or factors[0].shape[1] == 0:
         check_bounds(indices, shape)
         return [out.zero_() for out in outs]
-    # A lone MTTKRP takes only the length of its own mode's factor, which is not worth a copy.
+    # A single MTTKRP never reads its own mode's factor, so that factor need not be converted.
     unread = modes[0] if len(modes) == 1 else None
     inputs = [f if m == unread else _operand(f, dtype, kernels) for m, f in enumerate(factors)]
     values = None if values is None else _operand(values, dtype, kernels)
@@ -99,7 +101,10 @@ def passes(
 
 
 def _checks_late(indices: Tensor, shape: list[int], operands: list[Tensor | None]) -> bool:
-    """Raises for an earlier call that was checked late, and says whether this one will be."""
+    """Says whether this call's indices will be checked late, without waiting for the GPU.
+
+    It first raises the error of any earlier call whose late check has failed.
+    """
     late_checks.raise_earlier_fault(indices.device)
     return late_checks.are_wanted(indices.device, operands) and 0 not in (indices.shape[1], *shape)
 

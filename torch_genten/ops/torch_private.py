@@ -85,7 +85,7 @@ def surely_untransformed() -> bool:
 
 
 def surely_untraced(tensors: Iterable[Tensor]) -> bool:
-    """Says whether it is certain that no dispatch mode or transform follows these tensors."""
+    """Says whether it is certain that no dispatch mode or transform traces these tensors."""
     if _count_dispatch_modes is None or _has_storage is None:
         return False
     if _count_dispatch_modes() or not surely_untransformed():
@@ -106,7 +106,7 @@ def _empty_strided(shape: tuple[int, ...], strides: tuple[int, ...], dtype: torc
     return torch.empty_strided(shape, strides, dtype=dtype, device="cpu")
 
 
-# Speed on small batches. Compiled code allocates so, in a third of the time of `torch.empty`.
+# Speed on small batches. This allocator of compiled code takes a third of `torch.empty`'s time.
 empty_on_cpu = _find("_C._dynamo.guards._empty_strided_cpu") or _empty_strided
 
 
@@ -115,7 +115,7 @@ _assert_async = _find("_assert_async")
 
 
 def assert_on_device(holds: Tensor, message: str) -> None:
-    """Makes the device fail, when it gets that far, unless a flag is set."""
+    """Queues an assertion of `holds` on its device, without waiting for the outcome."""
     if _assert_async is None:
         raise unsupported("Capturing genten's operators in a CUDA graph", "_assert_async")
     _assert_async(holds, message)
@@ -188,7 +188,7 @@ _DispatchMode = _find("utils._python_dispatch.TorchDispatchMode")
 
 
 def following_operators(observe: Callable[[Any, Any, Any, Any], None]) -> Any:
-    """Makes a block in which `observe(operator, arguments, options, result)` follows each one."""
+    """Returns a context that calls `observe(operator, arguments, options, result)` on each call."""
     if _DispatchMode is None:
         raise unsupported("Counting a model's work", "TorchDispatchMode")
 

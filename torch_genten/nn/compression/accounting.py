@@ -15,7 +15,7 @@ from .selection import plain_layers
 
 
 class Measurements(NamedTuple):
-    """What calibration has shown."""
+    """The errors, work and time that were measured on the calibration batches."""
 
     layer_errors: Mapping[str, float]
     positions: Mapping[str, float]
@@ -94,7 +94,7 @@ def make_report(
     rows, earlier = [], set[nn.Parameter]()
     for name, layer in chosen.items():
         after = new.get(name, layer)
-        # What several layers share counts for the first of them.
+        # A parameter that several layers share is counted for the first of them.
         own = [set(m.parameters()) - earlier for m in (layer, after)]
         earlier.update(*own if name in counted else ())
         rows.append(

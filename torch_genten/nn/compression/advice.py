@@ -8,15 +8,17 @@ from .selection import Choice
 
 # A model that keeps this share of its parameters has barely shrunk.
 _BARELY_SMALLER = 0.95
-# ResNet-50 keeps nine in ten of its answers at half this relative error, and half at twice it.
+# Warn above this relative error in the output. At half this error ResNet-50 keeps nine in ten of
+# its top classes, and at twice this error it keeps half of them.
 _BADLY_CHANGED = 0.3
 # Timings vary, so only a speed-up below this share of the one that was asked for is a miss.
 _SHORT_OF_THE_SPEED = 0.8
-# At 0.17, t5-small's table that was calibrated on German doubles the loss on French.
+# Warn above this relative error in an embedding table. At 0.17, t5-small's table, calibrated on
+# German, doubles the loss on French.
 _POOR_TABLE = 0.1
-# Close classes change places at a small error.
+# Warn below this agreement even if the error is small, since close classes swap places easily.
 _FEW_AGREE = 0.5
-# Without calibration, one weight with this error is cause enough: it may be a model's word table.
+# Without calibration, warn if any one weight has a larger error: it may be the model's word table.
 _BADLY_FITTED = 0.2
 
 
@@ -32,7 +34,7 @@ def warn_of_a_poor_result(report: Report, layers: Choice, speedup: float | None)
 
 
 def warn_of_unseen_tokens(report: Report, tables: Collection[str]) -> None:
-    """The held-out samples are like the calibration, so they say nothing of other tokens."""
+    """Warns of a poorly fitted table, whose harm to unseen tokens the held-out samples miss."""
     rows = [layer for layer in report.layers if layer.name in tables]
     worst = max(rows, key=lambda layer: layer.weight_error, default=None)
     if report.per_sample and worst is not None and worst.weight_error > _POOR_TABLE:
@@ -98,7 +100,7 @@ def _warn_if_badly_changed(report: Report, goal: str, may_widen: bool) -> None:
 
 
 def _warn_if_more_work(report: Report) -> None:
-    # A table did no work, and the report's note is enough for the little that it does now.
+    # Tables are left out: a look-up has no multiply-adds, so every compressed table has more.
     slower = [r for r in report.layers if 0 < r.multiply_adds.before < r.multiply_adds.after]
     if not slower:
         return

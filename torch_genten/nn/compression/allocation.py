@@ -10,10 +10,11 @@ from .candidates import Candidate
 from .effects import Gauge
 from .probing import Probe
 
-# An error below this share of a layer's square would be measured as rounding.
+# A squared error below this share of the weight's squared norm is too small to measure.
 _MEASURABLE = 1e-6
-# The most that a measurement counts for. It may well be infinite, if the output overflows.
+# The cap on a measured squared error of the output, which is infinite if the output overflows.
 _RUINOUS = 1e6
+# The largest factor by which a layer's estimated scale may correct its measured one.
 _UNCERTAINTY = 2.0
 
 ChooseRanks = Callable[[Sequence[Curve]], list[int | None]]
@@ -88,6 +89,6 @@ def allocate(
     first = _allot(candidates, estimates, choose_ranks)
     if gauge is None or len(candidates) < 2:
         return first
-    # The estimate for a table knows only the tokens that were seen.
+    # Discard the estimate for a table, since it covers only the tokens in the calibration.
     estimates = [0.0 if c.is_table else e for c, e in zip(candidates, estimates, strict=True)]
     return _allot(candidates, _combined(estimates, _measured_scales(first, gauge)), choose_ranks)

@@ -28,7 +28,8 @@ from .sharing import Trials
 from .watching import uncompiled
 
 _DEFAULT_RATIO = 3
-# Speed takes lower ranks than size does. Iterations then gain more, and the timing matters more.
+# With `speedup`, large layers get this many times the ALS iterations, and the timing runs this many
+# times as long. Its ranks are lower, so iterations gain more, and the measured time matters more.
 _EFFORT_FOR_SPEED = 3
 
 
@@ -203,7 +204,7 @@ def _names(groups: list[_Group]) -> list[str]:
 def _only(
     groups: list[_Group], ladders: list[list[int]], skipped: dict[str, str], reason: str
 ) -> list[_Group]:
-    """Returns the groups that have a rank on their ladder, and enters the others in `skipped`."""
+    """Returns the groups with a nonempty ladder of ranks, and adds the others to `skipped`."""
     for group, ladder in zip(groups, ladders, strict=True):
         if not ladder:
             skipped.update(dict.fromkeys(group, reason))
@@ -213,7 +214,7 @@ def _only(
 def _aim_at_speed(
     groups: list[_Group], skipped: dict[str, str], calibrated: Calibration, speedup: float
 ) -> tuple[list[_Group], ChooseRanks]:
-    """Returns the groups that can run faster, and what chooses their ranks."""
+    """Returns the groups that can run faster, and the function that chooses their ranks."""
     prices = Prices(calibrated.reference.model, _names(groups), calibrated.first)
     ladders = [costs(group).fast_ladder(prices.of(group)) for group in groups]
     groups = _only(groups, ladders, skipped, "it would not run faster")

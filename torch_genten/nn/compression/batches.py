@@ -51,7 +51,7 @@ def answer(model: nn.Module, batch: Any) -> Any:
 
 
 def _is_labelled(module: nn.Module, first: Any, second: Any) -> bool:
-    """Says whether the second of a pair cannot be meant for the model's second argument."""
+    """Says whether a pair is (input, label), and not two arguments of the model's `forward`."""
     try:
         signature = inspect.signature(module.forward)
         name = list(signature.bind_partial(first, second).arguments)[-1]
@@ -109,7 +109,7 @@ def split(model: nn.Module, batch: Any, count: int) -> tuple[Any, Any] | None:
 
 
 def not_a_lone_sample(model: nn.Module, batch: Any) -> Any:
-    """Doubles a batch of one, since `view` can reshape that in layouts in which others fail."""
+    """Doubles a batch of one sample, on which `view` works in layouts where it otherwise fails."""
     if count_samples(batch) > 1:
         return batch
     doubled = with_tensors_mapped(lambda t: torch.cat([t, t]) if t.dim() else t, batch)
@@ -117,7 +117,7 @@ def not_a_lone_sample(model: nn.Module, batch: Any) -> Any:
 
 
 def two_samples(model: nn.Module, batch: Any) -> Any:
-    """Returns the least that stands for a batch: two of its samples, if it can be cut."""
+    """Returns a batch of two samples, or the whole batch if it cannot be cut or doubled."""
     parts = split(model, batch, 2)
     return parts[0] if parts else not_a_lone_sample(model, batch)
 
@@ -164,7 +164,7 @@ class Holdout:
             wanted = max(1, min(int(samples * _HELD_OUT_SHARE), _HELD_OUT_SAMPLES))
             while count_samples(*last) - count_samples(last[0]) >= wanted:
                 yield last.popleft()
-        # The earliest of them may be far larger than what is still wanted.
+        # The earliest remaining batch may hold far more samples than needed, so try to split it.
         earliest, held_out = last.popleft(), list(last)
         is_all = count_samples(earliest, *held_out) == samples
         if parts := split(model, earliest, wanted - count_samples(*held_out)):

@@ -10,10 +10,13 @@ from torch import Tensor
 
 # Writing and reading one entry between the stages takes as long as this many multiply-adds.
 _TRAFFIC_COST = 128
-# A layer may always have this many times the parameters that equal ratios would give it.
+# A rank that slows a layer down is still allowed if the layer then has at most this many times the
+# parameters that it would get if all layers shrank by the same ratio.
 _LEEWAY = 1.25
-# For speed, ranks fill the widest vectors, and a layer must save at least a tenth of its time.
-FAST_STEP, _MOST_TIME = 16, 0.9
+# For `speedup`, a layer's components are a multiple of this, to fill the widest SIMD vectors.
+FAST_STEP = 16
+# For `speedup`, a CP layer must take less than this share of the plain layer's time.
+_MOST_TIME = 0.9
 
 
 @dataclass(frozen=True)
@@ -89,9 +92,10 @@ def _climb(
     ladders: list[list[int | None]],
     budget: float,
 ) -> None:
-    """Takes the best gain for its price, again and again. Each ladder lies above its rank.
+    """Raises `ranks` in place, greedily by gain for each unit of price, within the budget.
 
-    A step may pass over rungs, since leaving a layer whole can pay where its next rank would not.
+    A layer's ladder lists the ranks above its current one that it may take. A step may skip some of
+    them, since leaving a layer whole can pay where its next rank would not.
     """
     spare = budget - sum(map(Price.at, prices, ranks))
     # What is left of each layer's error, at each rank.
@@ -153,7 +157,10 @@ def ranks_for_ratio(curves: Sequence[Curve], ratio: float) -> list[int | None]:
 def time_budget(
     curves: Sequence[Curve], times: Sequence[Price], total: float, speedup: float
 ) -> float:
-    """Returns the time that these layers may take, in a model that took `total`. Needs no gains."""
+    """Returns the time that these layers may take, if the model is to reach `speedup`.
+
+    It does not use the curves' gains, so an impossible goal is refused before the model is probed.
+    """
     untouched = total - sum(time.whole for time in times)
     lowest = (
         time.at(curve.fast_ladder(time)[0]) for curve, time in zip(curves, times, strict=True)

@@ -12,12 +12,15 @@ from ..weights import grouped_shape, is_linear, trains
 # The names under which attention modules keep the number of their heads, or the width of one.
 _HEAD_COUNTS = ("num_heads", "num_attention_heads", "n_heads", "n_head")
 _HEAD_WIDTHS = ("head_dim", "attention_head_size")
-# The numbers in a name that have a further part, as in "encoder.layer.3.output.dense".
+# Matches a block's number within a layer's name, such as "3." in "encoder.layer.3.output.dense".
 _BLOCK_NUMBERS = re.compile(r"\b\d+\.")
 
 
 class Bundle(NamedTuple):
-    """Layers whose outputs are cut into slices of `width`, along the third `mode`."""
+    """Layers that may share factors. Their weights are cut into slices of `width` outputs.
+
+    `mode` names what the slices are: projections, heads, or blocks along the depth.
+    """
 
     mode: str
     names: tuple[str, ...]
@@ -25,7 +28,7 @@ class Bundle(NamedTuple):
 
 
 def _role(name: str) -> str:
-    """Returns the name that a layer has in common with its like in other blocks."""
+    """Returns a layer's name without its block numbers, which is the same in every block."""
     return _BLOCK_NUMBERS.sub("*.", name)
 
 
@@ -64,7 +67,7 @@ def _in_attention(model: nn.Module, layers: Mapping[str, nn.Module]) -> Iterator
 
 
 def _along_depth(layers: Mapping[str, nn.Module]) -> Iterator[Bundle]:
-    """Pairs each layer with its like in the next block. Longer stacks multiply the work further."""
+    """Pairs each layer with the same one in the next block. Longer stacks would add more work."""
     alike = collections.defaultdict(list)
     for name, layer in layers.items():
         alike[_role(name), _form(layer)].append(name)

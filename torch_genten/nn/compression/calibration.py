@@ -61,17 +61,17 @@ class Calibration:
         twins: dict[str, Any] = {name: working.get_submodule(name) for name in new}
         fitted = bar(itertools.chain(probe.batches, self._batches.fitted), "refitting")
         refit(working, twins, fitted, count_samples(*probe.batches) // 2, gauge)
-        # The held-out batches come last, so those that the refit had no use for are read too.
+        # The held-out batches come last, so read past any batches that the refit did not need.
         collections.deque(fitted, maxlen=0)
         with torch.no_grad():
             for name, layer in new.items():
                 for stored, twin in zip(layer.parameters(), twins[name].parameters(), strict=True):
-                    # What is judged is rounded as it is stored.
+                    # Store the refitted values, and copy them back so their rounding is judged.
                     twin.copy_(stored.copy_(twin))
 
         held_out = self._batches.held_out
         outputs = compare(working, expected_outputs(original, held_out or probe.batches))
-        # The reference has left the fused paths of torch's attention, so it may be slower.
+        # Time the user's own model: the reference avoids torch's fused attention, so may be slower.
         rivals = self.reference.twin(module), self.reference.twin(smaller)
         work, seconds = work_and_time(*rivals, example, effort * _TIMED_SECONDS)
         if seconds is not None:

@@ -41,7 +41,7 @@ class Candidate:
 
     Attributes:
         name, layer: the first of `layers`.
-        curve: its gains are squared errors in `metric`.
+        curve: the layer's size at each rank, and its gains, which are squared errors in `metric`.
     """
 
     def __init__(self, layers: dict[str, nn.Module], metric: Metric | None) -> None:
@@ -63,7 +63,7 @@ class Candidate:
         return float(self._draft_gains[rank:].sum())
 
     def draft(self, rank: int) -> dict[str, CPLayer]:
-        """Makes the layers without iterating. For a matrix, no others are better."""
+        """Makes the layers from the SVDs' terms, without ALS. For a matrix this is optimal."""
         return self._layers_from([factor[..., :rank] for factor in self._terms])
 
     def decomposed(self, rank: int, effort: int) -> dict[str, CPLayer]:
@@ -82,5 +82,5 @@ class Candidate:
         new._copy_bias(plain)
         padding = getattr(plain, "padding_idx", None)
         if padding is not None and not plain.weight[padding].any():
-            new.reduce.weight[padding] = 0  # and not just nearly
+            new.reduce.weight[padding] = 0  # a zero padding row must stay exactly zero
         return with_tied_layers(new, self.layers)

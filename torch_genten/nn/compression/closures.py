@@ -20,7 +20,7 @@ def _refers_to(value: Any, copies: Mapping[int, Any]) -> bool:
 
 
 def _rebound(value: Any, copies: Mapping[int, Any], within: tuple[Any, ...] = ()) -> Any:
-    """Returns the counterpart of a value, or the value itself if it knows nothing of the model."""
+    """Returns a value that refers to the copied model, or `value` if it never used the model."""
     if any(value is outer for outer in within):
         return value
     rebind = functools.partial(_rebound, copies=copies, within=(*within, value))

@@ -20,11 +20,11 @@ def copied(module: nn.Module, replacements: Mapping[Any, Any]) -> nn.Module:
     """Makes a deep copy, in which each key of `replacements` gives way to its value."""
     memo: dict[int, Any] = {id(old): new for old, new in replacements.items()}
     for inner in module.modules():
-        # Pruning leaves such tensors, and deepcopy refuses them.
+        # Pruning leaves non-leaf tensors as attributes, and `deepcopy` refuses those.
         tensors = (t for t in vars(inner).values() if isinstance(t, Tensor) and not t.is_leaf)
         memo |= {id(tensor): tensor.detach().clone() for tensor in tensors}
     duplicate = copy.deepcopy(module, memo)
-    # What was given may still be a part of the user's model.
+    # A replacement may still be part of the user's model, so its functions must not be rebound.
     given = {
         m for new in replacements.values() if isinstance(new, nn.Module) for m in new.modules()
     }
@@ -64,7 +64,7 @@ class Opened:
             self.model = copied(module, {same: same for same in kept} | self._attentions)
 
     def with_layers(self, new: Mapping[str, CPLayer]) -> nn.Module:
-        """Returns a copy with these layers. Attention that has none of them is torch's again."""
+        """Returns a copy with the `new` layers. Attention without any reverts to torch's class."""
         replacements: dict[Any, Any] = {}
         for name, layer in new.items():
             plain = self.model.get_submodule(name)

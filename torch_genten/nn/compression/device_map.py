@@ -16,7 +16,7 @@ def _hooks() -> Any:
 
 
 def is_placed(layer: Any) -> bool:
-    """Says whether that hook is all that stands between a call and the `forward` of the class."""
+    """Says whether accelerate's hook is the only wrapper around the layer's `forward`."""
     hook = getattr(layer, "_hf_hook", None)
     if hook is None or type(hook) is not getattr(_hooks(), "AlignDevicesHook", None):
         return False

@@ -15,11 +15,13 @@ from .outputs import backward_at_random, compare, expected_outputs, mean_squared
 from .reference import Reference
 from .watching import watching
 
-# One sample in so many is set aside for these measurements.
+# One sample in this many is set aside for these measurements.
 _ONE_IN = 8
-# An effect is estimated from about so many random projections of the output, which leaves it
-# uncertain by a quarter. Each backward pass gives one for each sample.
-_PROJECTIONS, _MOST_PASSES = 32, 6
+# An effect is estimated from about this many random projections of the output, which leaves it
+# uncertain by a quarter.
+_PROJECTIONS = 32
+# The largest number of backward passes for a batch. Each gives one projection for each sample.
+_MOST_PASSES = 6
 
 Layers = Mapping[str, CPLayer]
 
@@ -90,7 +92,7 @@ class Gauge:
             return self.error_of(self.original)
 
     def effects(self, changes: Sequence[Layers]) -> list[float]:
-        """Returns the `effect` of each change by itself. Of many, it is estimated all at once."""
+        """Returns the `effect` of each change by itself. Many changes are estimated together."""
         passes = min(math.ceil(_PROJECTIONS / count_samples(*self.batches)), _MOST_PASSES)
         if len(changes) <= passes + 2:
             return list(map(self.effect, changes))
@@ -100,7 +102,7 @@ class Gauge:
         for batch in self.batches:
             for place, square in self._projected(twins, batch, passes, generator):
                 sums[place] += square / passes / count_samples(*self.batches)
-        # A layer may reach the output by a way that gradients cannot follow.
+        # A total of 0 may mean that no gradient reaches the layer, so measure its effect directly.
         return [total or self.effect(new) for total, new in zip(sums, changes, strict=True)]
 
     def _projected(

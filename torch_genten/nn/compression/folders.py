@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ...support.extras import require
 from .loading import load_compressed
 
-# A buffer that still holds this number throughout has not been computed.
+# Buffers are filled with this arbitrary number, to detect those that initialisation leaves unset.
 _UNSET = 113
 
 
@@ -26,7 +26,8 @@ def _weight_files(folder: Path) -> list[Path]:
         shards = [folder / Path(name).name for name in names]
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{index} is not an index of shards: {error!r}") from error
-    # A save in one file removes older shards but not their index. One in shards leaves that file.
+    # The folder may have been saved to twice. Saving one file removes older shards but leaves their
+    # index, and saving shards leaves an older single file. So the shards win if any exists.
     return [single] if single.is_file() and not any(map(Path.is_file, shards)) else shards
 
 
@@ -43,7 +44,7 @@ def _read_weights(folder: Path) -> dict[str, Tensor]:
 
 
 def _compute_unstored_buffers(skeleton: Any) -> None:
-    """Fills in the likes of position numbers, as transformers does. The weights stay on meta."""
+    """Computes the buffers that are not saved, such as position numbers. Weights stay on meta."""
     stored, blanks = skeleton.state_dict().keys(), {}
     for name, buffer in skeleton.named_buffers(remove_duplicate=False):
         if buffer.is_meta and name not in stored:

@@ -49,7 +49,7 @@ def _pairs(model: nn.Module, batch: Any) -> dict[str, str]:
 
 
 def fold_norms(model: nn.Module, batch: Any) -> dict[nn.Module, nn.Module]:
-    """Gives layers new parameters, and returns what must take the place of each of their norms."""
+    """Folds batch norms into their layers, and maps each folded norm to an `nn.Identity`."""
     replacements: dict[nn.Module, nn.Module] = {}
     for layer_name, norm_name in _pairs(model, batch).items():
         layer: Any = model.get_submodule(layer_name)

@@ -16,8 +16,10 @@ from .copying import copied, sharing_tensors
 from .folding import fold_norms, may_work_in_place
 from .watching import uncompiled, watching
 
-# The relative errors that rounding may explain. A GPU convolves float32 with 10 bits of precision.
-_TOLERANCE, _HALF_TOLERANCE = 3e-3, 0.1
+# The relative error that rounding may explain. A GPU convolves float32 with 10 bits of precision.
+_TOLERANCE = 3e-3
+# The same for a model in half precision.
+_HALF_TOLERANCE = 0.1
 
 # A rewrite returns a changed copy, which shares the tensors that it keeps, or the model itself.
 _Rewrite = Callable[[nn.Module, Any], nn.Module]
@@ -78,7 +80,7 @@ def for_inference(model: nn.Module, example: Batch) -> nn.Module:
 
 
 def rewritten(model: nn.Module, batch: Any) -> tuple[nn.Module, list[str]]:
-    """Rewrites a frozen model that is in eval mode. Also returns what the user should be told."""
+    """Applies the steps of `for_inference` to a frozen model. Also returns any warnings."""
     steps: dict[str, Sequence[_Rewrite]] = {
         "the batch norms are not folded": [_with_norms_folded],
         "the activations do not work in place": [_with_activations_in_place],
@@ -107,7 +109,10 @@ def relaid(model: nn.Module, batch: Any) -> nn.Module:
 def _apply(
     steps: Mapping[str, Sequence[_Rewrite]], model: nn.Module, batch: Any
 ) -> tuple[nn.Module, list[str]]:
-    """Takes the first rewrite of each step that works. A key says what is lost if none does."""
+    """Applies the first rewrite of each step that keeps the outputs, and also returns warnings.
+
+    A step's key begins the warning that is given if none of its rewrites works.
+    """
     expected = tensors_in(answer(model, batch))
     if not expected:
         return model, ["the model returns no tensor to check, so for_inference has not changed it"]
@@ -195,7 +200,10 @@ def _channels_last(model: nn.Module, batch: Any) -> nn.Module:
 
 
 def _with_inputs_relaid(model: nn.Module) -> nn.Module:
-    """A pointwise weight looks the same in both layouts, so the layer's input decides."""
+    """Makes each `CPConv2d` convert its input to channels-last.
+
+    A pointwise weight is the same in both layouts, so the input decides which layout is used.
+    """
 
     def relay(layer: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         return tuple(

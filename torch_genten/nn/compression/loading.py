@@ -46,7 +46,7 @@ def _blank_bundles(
 
 
 def _blank_layers(model: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, CPLayer]:
-    """Makes the CP layers that a state dict describes, with weights that are not set."""
+    """Makes the CP layers that a state dict describes, with uninitialised weights."""
     found = candidates(model)
     new = _blank_bundles(found, state_dict)
     for group in tied_groups({n: layer for n, layer in found.items() if n not in new}):
@@ -63,7 +63,7 @@ def _with_ties(module: nn.Module, state_dict: Mapping[str, Any]) -> dict[str, An
     for name, parameter in module.named_parameters(remove_duplicate=False):
         names[parameter].append(name)
     state = collections.OrderedDict(state_dict)
-    # Torch keeps each module's version in an attribute.
+    # Keep the state dict's `_metadata` attribute, in which torch records each module's version.
     vars(state).update(getattr(state_dict, "__dict__", {}))
     for parameter, tied in names.items():
         stored = [state[name] for name in tied if name in state]

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-# Moments are summed in panels of so many rows, from the diagonal on. That halves the work.
+# Only the upper triangle of the moments is summed, in panels of this many rows, to halve the work.
 _PANEL = 384
-# The lightest positions are left out, as long as they hold less than this share of the square.
+# The positions of smallest norm are dropped, up to this share of the total sum of squares.
 _NEGLIGIBLE = 0.02
-# A channel is huge if its square is so many times that of nine in ten.
+# A channel is an outlier if its sum of squares is over this many times the 90th percentile.
 _HUGE = 10
 
 
@@ -22,7 +22,7 @@ class MomentSum:
         self._upper = like.new_zeros((groups, size, size) if is_full else (groups, size))
 
     def add(self, rows: Tensor) -> None:
-        """Takes (groups, channels, positions)."""
+        """Adds the products of `rows`, which has shape (groups, channels, positions)."""
         if self._upper.dim() == 2:
             self._upper += rows.norm(dim=2).square()
             return
@@ -44,7 +44,7 @@ def _without_light_positions(rows: Tensor) -> Tensor:
     """Drops padding, and the many positions that a transformer's output barely depends on."""
     squares = torch.linalg.vector_norm(rows, dim=(0, 1)).square()
     ascending, order = squares.sort()
-    # A few positions may be huge. They count as ordinary ones, or all others would seem light.
+    # Clamp outliers to the 90th percentile, or all the other positions would seem negligible.
     ascending.clamp_(max=ascending[len(ascending) * 9 // 10].item())
     count = int((ascending.cumsum(0) < _NEGLIGIBLE * ascending.sum()).sum())
     return rows.mT[:, order[count:]].mT if count > len(order) / 8 else rows
@@ -55,7 +55,7 @@ def diagonal(moments: Tensor) -> Tensor:
 
 
 def ordinary_share(squares: Tensor) -> float:
-    """Returns the share of the channels' squares that is left if no channel counts as huge.
+    """Returns the share of the channels' squares that is left after outliers are clamped.
 
     In a language model, a few channels may hold over 99% of them.
     """

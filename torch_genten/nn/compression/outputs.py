@@ -19,7 +19,7 @@ from .batches import answer
 # What transformers' models return beside their answer.
 _BESIDE_THE_ANSWER = ("loss", "past_key_values", "cache_params")
 _NOT_LOGITS = re.compile("hidden|state|embed|pool|feature|attention|box")
-# An output that may be logits is judged without its mean if that holds this share of its square.
+# If an output may be logits, its mean is discounted when it holds over this share of its squares.
 _NOTABLE_MEAN = 0.1
 
 
@@ -53,7 +53,7 @@ class Output:
 
     Attributes:
         class_axis: the axis along which the top class is found, or None if there are no classes.
-        square: what a squared difference is relative to.
+        square: the tensor's weighted sum of squares, by which a squared difference is divided.
     """
 
     def __init__(self, name: str, tensor: Tensor, mask: Any) -> None:
@@ -103,7 +103,7 @@ class Output:
         return values if self._mask is None else values.masked_fill_(~self._mask, 0)
 
     def _weighted(self, values: Tensor) -> Tensor:
-        """Changes a difference, in place, into one whose entries all count alike."""
+        """Weights a difference in place, so that its plain sum of squares is the error."""
         self._masked(values)
         return self._without_mean(values if self._roots is None else values.mul_(self._roots))
 
@@ -127,7 +127,10 @@ class Output:
         return self._weighted_transposed(difference).div_(self.square or 1)
 
     def random_gradient(self, generator: torch.Generator) -> Tensor:
-        """Draws a tensor whose product with a change has on average that change's relative size."""
+        """Draws a random gradient, for estimating the size of a change in this output.
+
+        Its squared inner product with a change is on average that change's relative squared error.
+        """
         values = torch.randn(self.tensor.shape, generator=generator, device="cpu").to(self.tensor)
         return self._weighted_transposed(values).mul_(self.square**-0.5 if self.square else 1)
 
@@ -188,7 +191,7 @@ class _Tally:
 
 
 def compare(model: nn.Module, expected: Iterable[Expected]) -> tuple[OutputReport, ...]:
-    """Judges each tensor that the model returns, unless its shape depends on the answer."""
+    """Returns the error of each output tensor, skipping any whose shape is not as expected."""
     tallies: dict[str, _Tally] = {}
     for batch, outputs in expected:
         for name, tensor in named_tensors(answer(model, batch)).items():

@@ -55,7 +55,7 @@ class Prices:
 
 
 def _price_of_a_call(plain: Any, inputs: Tensor) -> Price:
-    """The cost is linear in the rank, so two ranks give it."""
+    """Prices one call of a layer. A CP layer's cost is linear in its rank, so two ranks suffice."""
     layers = plain, _blank(plain, FAST_STEP), _blank(plain, 2 * FAST_STEP)
     whole, low, high = (Work(functools.partial(layer.forward, inputs)).cost for layer in layers)
     return Price(whole, 2 * low - high, (high - low) / FAST_STEP)

@@ -22,16 +22,28 @@ from .outputs import backward_at_random, outputs_of
 from .selection import plain_layers
 from .watching import watching
 
-# Probing takes so many samples, and goes on while the layers have seen too few positions.
-_MIN_SAMPLES, _MAX_SAMPLES, _POSITIONS = 32, 4096, 8192
-# Added to the moments as a share of their mean, for directions that a few batches did not show.
-# Less than this fits those batches better, and other inputs worse. Measured on ResNet-50, and for
-# the inputs of linear layers on distilgpt2.
-_DAMPING, _CONVOLUTION_DAMPING, _LINEAR_DAMPING = 1.0, 0.3, 0.1
-# Of moments that are larger than this and than a few times the weight, only the diagonal is kept.
-_FULL_MOMENTS, _TIMES_THE_WEIGHT = 4096**2, 5
+# Probing takes at least this many samples, if the calibration has them.
+_MIN_SAMPLES = 32
+# It goes on until the layers have seen this many positions (pixels or tokens) on average.
+_POSITIONS = 8192
+# It stops at this many samples in any case.
+_MAX_SAMPLES = 4096
+# Damping is added to the moments' diagonal, as a share of its mean, to cover directions that a few
+# batches did not show. Less damping fits those batches better, and other inputs worse. This default
+# was measured on ResNet-50.
+_DAMPING = 1.0
+# The damping of a convolution's inputs and taps, also measured on ResNet-50.
+_CONVOLUTION_DAMPING = 0.3
+# The damping of a linear layer's inputs, measured on distilgpt2.
+_LINEAR_DAMPING = 0.1
+# A matrix of moments is kept in full if it has at most this many entries.
+_FULL_MOMENTS = 4096**2
+# A larger one is cut to its diagonal if it also has over this many times the weight's entries.
+_TIMES_THE_WEIGHT = 5
+# The taps' moments are sampled from about this many planes (one channel of one sample each).
 _TAP_PLANES = 256
-# Neighbouring pixels are alike. So a map gives half as many positions as it has channels, or these.
+# Neighbouring pixels are alike, so only some positions of a feature map are used: half as many as
+# it has channels, but at least this many.
 _LEAST_POSITIONS = 256
 
 
@@ -66,10 +78,10 @@ def _taps(layer: Any, inputs: Tensor) -> Tensor:
 class Probe:
     """Runs the first batches through a frozen copy of the model.
 
-    It knows only the layers that they reach.
+    It collects moments only for the layers that those batches reach.
 
     Attributes:
-        batches: those that it took.
+        batches: the batches that were probed.
         positions: for each plain layer, the output positions that it computes for one sample.
     """
 
@@ -116,7 +128,7 @@ class Probe:
             raise ValueError(f"a calibration batch gives {cause} at {name or 'the layer'}")
 
     def _some_positions(self, layer: Any, tensor: Tensor) -> tuple[Tensor, float]:
-        """Returns `channels` at some of the positions, and the share of all positions that is."""
+        """Returns `channels` at a sample of the positions, and that sample's share of them all."""
         planes = len(getattr(layer, "kernel_size", ()))
         if not planes or tensor.dim() < planes + 2:
             return channels(layer, tensor), 1.0

@@ -47,7 +47,8 @@ class _Uses(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         result = func(*args, **(kwargs or {}))
-        # A question about the shape is no use of the values. A write returns nothing.
+        # Count the calls that return tensors, and writes, which return None. A query of the shape
+        # does not use the values.
         if result is None or tensors_in(result):
             for output in filter(None, map(self.find, tensors_in((args, kwargs)))):
                 output.uses += 1
@@ -57,9 +58,9 @@ class _Uses(TorchFunctionMode):
 def sole_readers(
     model: nn.Module, batch: Any, layers: Mapping[str, nn.Module], readers: Mapping[str, nn.Module]
 ) -> dict[str, list[Output]]:
-    """Maps some of `readers` to all that they read, which is outputs of `layers`.
+    """Finds the `readers` that read only outputs of `layers` which nothing else reads or keeps.
 
-    Nothing else reads or keeps any output of those layers.
+    Returns each such reader's name, with the outputs that it read.
     """
     if not readers:
         return {}

@@ -43,7 +43,7 @@ class Reference:
         # A model may write to its own parameters, and the user's must stay as they are.
         private = copied(original, {})
         self.model = self.twin(private)
-        # The model's own code may ask for half precision.
+        # The model's own code may require half precision, and then fails in float32.
         if self.is_widened and not runs(
             self.model, two_samples(self.model, self.converted(example))
         ):
@@ -52,14 +52,14 @@ class Reference:
         self.model = relaid(self.model, self.converted(example))
 
     def twin(self, model: nn.Module) -> nn.Module:
-        """Returns a frozen copy in this precision. It shares what has that precision already."""
+        """Returns a frozen copy in the reference's precision, sharing the unconverted tensors."""
         copy = frozen(model)
         for tensor in _half_tensors(copy) if self.is_widened else ():
             tensor.data = tensor.data.float()
         return copy
 
     def converted(self, batch: Any) -> Any:
-        """Returns a batch as the copy takes it."""
+        """Converts a batch to the reference's precision."""
         if not self.is_widened:
             return batch
         return with_tensors_mapped(

@@ -22,14 +22,15 @@ from .effects import Gauge
 from .probing import channels
 from .watching import watching
 
-# The pull towards the decomposition, as a share of each component's energy. It does not fade with
-# more batches, since those are seldom as varied as the inputs that the model will meet.
+# The ridge that pulls the last stage towards its decomposed weight, as a share of each component's
+# sum of squares. It does not fade with more batches, since those are seldom as varied as the inputs
+# that the model will meet.
 _RIDGE = 1.0
-# On top of that, the decomposition counts as this many positions for each unknown.
+# A further ridge, which does fade, is worth this many observed positions for each unknown.
 _PRIOR_POSITIONS = 2.0
 # A channel's spread is restored by at most this factor. Beyond it, that would mostly enlarge noise.
 _MOST_RESCALING = 2.0
-# A layer is solved for again once its positions have grown by this factor.
+# A layer's regression is solved again once the number of positions seen has grown by this factor.
 _GROWTH = 1.2
 # The refit goes on to twice as many samples if the last ones cut the squared error by this share.
 _WORTHWHILE = 0.1
@@ -47,7 +48,7 @@ def _solved(gram: Tensor, ridge: Tensor, right: Tensor) -> Tensor:
 class _Regression:
     def __init__(self, layer: CPLayer) -> None:
         self.layer, self.count, self._solved_at = layer, 0, 0
-        # The linear layers of transformers gain nothing by this.
+        # Only convolutions match the target's mean and variance: transformers gain nothing by it.
         self.matches_moments = hasattr(layer, "kernel_size")
         prior = layer._views()[0].double()
         if layer.bias is not None:
@@ -60,7 +61,7 @@ class _Regression:
         self._target_squares = torch.zeros_like(self._target_sums)
 
     def add(self, inputs: Tensor, targets: Tensor) -> bool:
-        """Returns whether the layer has changed."""
+        """Adds a batch to the sums, solves if that is due, and returns whether it solved."""
         if self.layer.bias is not None:
             inputs = nn.functional.pad(inputs, (0, 0, 0, 1), value=1.0)
         self._gram += inputs @ inputs.mT
@@ -176,7 +177,7 @@ def layer_errors(
 
 
 def _take(batches: Iterator[Any], samples: int) -> Iterator[Any]:
-    """Yields batches until they have had so many samples, and at least one."""
+    """Yields batches until they total `samples` samples, and always at least one batch."""
     for batch in batches:
         yield batch
         samples -= count_samples(batch)
@@ -207,7 +208,7 @@ def refit(
     samples: int,
     gauge: Gauge,
 ) -> None:
-    """Refits the layers on so many samples, and then on more for as long as those help.
+    """Refits the layers on `samples` samples, and then on more for as long as those help.
 
     Both `smaller` and the gauge's original must be in eval mode.
     """
@@ -233,7 +234,8 @@ def refit(
         if not seen:
             error = _drop_matching_if_it_harms(regressions.values(), smaller, gauge, error)
         seen += wanted
-        # A regression counts all positions alike, though a language model's differ in effect.
+        # Undo a round that made the output worse. That can happen since the regression weighs all
+        # positions alike, while in a language model some matter far more than others.
         if error > before:
             for regression, solution in zip(regressions.values(), solutions, strict=True):
                 regression.write(solution)

@@ -17,7 +17,7 @@ def plain_layers(module: nn.Module) -> dict[str, nn.Module]:
 
 
 def candidates(module: nn.Module) -> dict[str, nn.Module]:
-    """Finds the layers of the kinds that can be replaced, but for the stages of CP layers."""
+    """Finds the layers of the kinds that can be replaced, except the stages of CP layers."""
     stages = {s for m in module.modules() if isinstance(m, CPLayer) for s in m.modules()}
     return {n: m for n, m in plain_layers(module).items() if m not in stages}
 
@@ -30,7 +30,8 @@ def _accepts(function: Callable[[str, nn.Module], bool], name: str, layer: nn.Mo
     try:
         return function(name, layer)
     except AttributeError:
-        # A function that was written for torch's linear layers and convolutions does not mean it.
+        # The user's function may expect only linear layers and convolutions. If it fails on another
+        # kind of layer, that layer is not chosen.
         if isinstance(layer, nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d):
             raise
         return False

@@ -22,8 +22,10 @@ from .probing import Probe
 _MARGIN = 0.95
 # SVDs with a smaller error leave nothing to gain.
 _EXACT = 1e-4
-# These ranks are high and each iteration is dear. Later ones seldom change the verdict.
-_ITERATIONS, _EFFORT = 30, 2
+# The limit on ALS's iterations. Each is costly at these ranks, and more seldom change the verdict.
+_ITERATIONS = 30
+# A stack may have this many times the iterations that a single weight of its size would get.
+_EFFORT = 2
 # No slice counts for less than this share of the mean, so that none is given up altogether.
 _LEAST_WEIGHT = 0.01
 
@@ -85,8 +87,8 @@ class Trials:
     """Compares each bundle with its members' SVDs, at no more parameters than those.
 
     Attributes:
-        layers: those of the bundles that won.
-        comparisons: of every bundle that was tried.
+        layers: the new layers of the bundles that won.
+        comparisons: the result of every bundle that was tried.
     """
 
     def __init__(
@@ -106,13 +108,13 @@ class Trials:
         self.comparisons: list[Comparison] = []
 
     def run(self, bar: Bar) -> None:
-        """Gives a family up once it has lost more often than won, since its like would lose too."""
+        """Tries each family's bundles, and gives a family up once it has lost more than won."""
         linear = {name: member.candidate.layer for name, member in self._members.items()}
         for family in bar(families(self._model, linear), "sharing factors"):
             middle = len(family) // 2
             lead = 0
             is_first = True
-            # The first and last blocks are the least typical.
+            # Start from the middle block, since the first and last blocks are the least typical.
             for place in sorted(range(len(family)), key=lambda place: abs(place - middle)):
                 if (comparison := self._try(family[place], is_first)) is not None:
                     self.comparisons.append(comparison)
@@ -140,7 +142,7 @@ class Trials:
         if svd_error < _EXACT or (shared := _fitted(members, bundle.width, self._probe)) is None:
             return None
         cp_error = self._error(shared, len(members))
-        # To run the model for every trial would take most of the time, so the first speaks for all.
+        # Running the model for every trial would be slow, so only a family's first is measured.
         if is_first and self._gauge is not None and cp_error < _MARGIN * svd_error:
             cp_error, svd_error = (self._gauge.effect(new) ** 0.5 for new in (shared, separate))
         if kept := cp_error < _MARGIN * svd_error:

@@ -26,7 +26,7 @@ def _seconds(model: nn.Module, batch: Any) -> float:
 
 
 def _timed(original: nn.Module, smaller: nn.Module, batch: Any, seconds: float) -> Timing:
-    """Times two models that have already run on this batch, so that nothing is set up any more."""
+    """Times two models in turn. Both must have run on this batch, so that they are warmed up."""
     before: list[float] = []
     after: list[float] = []
     while len(before) < _MOST_TURNS and sum(before) + sum(after) < seconds:
@@ -42,8 +42,8 @@ def work_and_time(
 ) -> tuple[Change | None, Timing | None]:
     """Returns the multiply-adds for one sample, and the time for the batch after `for_inference`.
 
-    Both models must be frozen. They take turns until the `allowed` seconds have passed. A failure
-    here costs these figures, and not the result.
+    Both models must be frozen. They take turns until the `allowed` seconds have passed. If that
+    fails, there is a warning and the missing figures are None, so the compressed model is not lost.
     """
     work = seconds = None
     try:

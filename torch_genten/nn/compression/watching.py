@@ -1,4 +1,4 @@
-"""Hooks that last for the length of a block."""
+"""Forward hooks that are removed at the end of a `with` block."""
 
 import contextlib
 import functools
@@ -19,7 +19,7 @@ def watching(
 
     def relay(name: str, layer: nn.Module, arguments: Any, options: Any, output: Tensor) -> Any:
         inputs = next(iter((*arguments, *options.values())))
-        # In a model that is spread over devices, a layer moves its input after this was recorded.
+        # Under `device_map`, a layer moves its input itself, so the hook sees it on the old device.
         if inputs.device != output.device:
             inputs = inputs.to(output.device)
         return hook(name, layer, inputs, output)

@@ -14,13 +14,20 @@ from ..attention import Attention
 from ..built_weight import FORM
 
 _WEIGHTS = ("weight", "in_proj_weight")
+# Methods with these names set a model up, and do not run in a forward pass.
 _SETS_UP = re.compile(r"init|reset|load|tie|resize|prune|repr|^[gs]et_|setstate")
 # These read their layers' weights only for a fused kernel, which compression turns off.
 _READ_ONLY_WHEN_FUSED = (nn.TransformerEncoder, nn.TransformerEncoderLayer, Attention)
 
 
 class _Reads(NamedTuple):
-    """Each X in `….X.weight`, and all attributes beside a `.weight` of unknown owner."""
+    """The attributes whose `.weight` a class's code may read.
+
+    Attributes:
+        direct: each X for which the code has `….X.weight`.
+        vague: all the names in any method that reads `.weight` from a variable, since that variable
+            could hold any of them.
+    """
 
     direct: set[str]
     vague: set[str]
@@ -44,7 +51,7 @@ def _code_of(kind: type) -> Iterator[types.CodeType]:
 
 
 def _asks_only_for_the_form(steps: Sequence[dis.Instruction], place: int) -> bool:
-    """Recognises the likes of `….weight.dtype` and `isinstance(….weight, …)`."""
+    """Says whether a read needs no values, as in `x.weight.dtype` or `isinstance(x.weight, …)`."""
     following = steps[place + 1]
     if following.opname in ("LOAD_ATTR", "LOAD_METHOD"):
         return following.argval in FORM

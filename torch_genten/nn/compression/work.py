@@ -15,8 +15,10 @@ from ...ops.torch_private import following_operators, tensors_in
 
 _FUSED_RECURRENCES = ("mkldnn_rnn_layer", "_cudnn_rnn", "miopen_rnn")
 
-# To call an operator, and one that only makes a view.
-_CALL, _VIEW = 1.5e6, 3e5
+# The fixed cost of calling an operator.
+_CALL = 1.5e6
+# The cost of an operator that only makes a view.
+_VIEW = 3e5
 
 
 class _Rates(NamedTuple):
@@ -32,14 +34,18 @@ _DEPTHWISE = _Rates(4.0, 70, 30)
 _FUSED = _Rates(1.25, 25, 30)
 _PRODUCT = _Rates(1.5, 25, 45)
 _ATTENTION = _Rates(3.0, 0, 30)
-# Any other operator costs this for each entry that it reads or writes, and less if it is in place.
-_ENTRY, _ENTRY_IN_PLACE = 15, 6
-# These compute long enough to cost more for each entry of their result.
+# Any other operator costs this for each entry that it reads or writes.
+_ENTRY = 15
+# The cost for each entry if the operator works in place.
+_ENTRY_IN_PLACE = 6
+# Operators with these names do slow arithmetic, which adds `_SLOW_ENTRY` for each entry computed.
 _SLOW = re.compile(r"tanh|gelu|silu|sigmoid|elu|mish|exp|log|erf|sin|cos|softmax|softplus|norm")
 _SLOW_ENTRY = 40
-# A result with more entries than this gets new pages from the system, at this cost for each entry.
-_LARGE, _FRESH_ENTRY = 2**21, 50
-# These read only as much of their first argument as they return.
+# A result with more entries than this gets new pages of memory from the system.
+_LARGE = 2**21
+# The cost of those new pages, for each entry.
+_FRESH_ENTRY = 50
+# These operators read only as much of their first argument as they return.
 _LOOKUPS = ("embedding", "index", "index_select", "gather")
 
 
@@ -112,11 +118,11 @@ def _cost(operator: Any, arguments: Sequence[Any], result: Any, multiply_adds: i
 
 
 class Work:
-    """What a function does when it is called.
+    """Calls a function, and counts the work of the operators that it runs.
 
     Attributes:
-        multiply_adds: of its matrix products, convolutions, attention and recurrent layers.
-        cost: the time that all its operators should take.
+        multiply_adds: those of its matrix products, convolutions, attention and recurrent layers.
+        cost: the estimated time of all its operators.
     """
 
     def __init__(self, function: Callable[[], Any]) -> None:

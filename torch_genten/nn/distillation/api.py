@@ -21,10 +21,16 @@ from ..report import OutputReport
 from .examples import Examples
 from .student import Student, trained_names
 
-# The search for a step size begins here, and moves by this factor for as long as that helps.
-_FIRST_RATE, _RATE_FACTOR = 3e-4, 3.0
-# Each of its trials takes so many steps, or this share of all steps if that is less.
-_TRIAL_STEPS, _TRIAL_SHARE, _MOST_TRIALS = 8, 0.1, 5
+# The first step size that is tried, relative to the size of each parameter's entries.
+_FIRST_RATE = 3e-4
+# The search multiplies or divides the step size by this factor, for as long as that helps.
+_RATE_FACTOR = 3.0
+# The number of training steps in the trial of one step size.
+_TRIAL_STEPS = 8
+# A trial takes at most this share of all the steps.
+_TRIAL_SHARE = 0.1
+# The largest number of step sizes that are tried.
+_MOST_TRIALS = 5
 # The step size rises for this share of a run, and then falls to zero.
 _WARM_UP = 0.1
 # The model is judged after each of these shares of the run.
@@ -135,7 +141,7 @@ def distill(
             counted = Bar(progress)(itertools.islice(examples, steps), "distilling", range(steps))
             training.run(counted, steps)
         finally:
-            # Also after Ctrl-C, or an error in the user's loader, what has been won is kept.
+            # Keep the best parameters so far, even after Ctrl-C or an error in the user's loader.
             student.restore(training.best)
             after = _store_if_better(model, smaller, names, expected, before)
     if after is before:
@@ -154,7 +160,10 @@ def _store_if_better(
     expected: list[Expected],
     before: tuple[OutputReport, ...],
 ) -> tuple[OutputReport, ...]:
-    """Judges the trained parameters as `smaller` would round them, and returns its errors."""
+    """Copies the trained parameters to `smaller` if they are better once rounded to its dtypes.
+
+    Returns the errors of whichever parameters `smaller` then has.
+    """
     pairs = [(smaller.get_parameter(name), trained.get_parameter(name)) for name in names]
     for stored, new in pairs:
         new.copy_(new.to(stored.dtype))
@@ -207,7 +216,7 @@ class _Training:
         errors: dict[int, float] = {}
         power = 0
         while power not in errors and len(errors) < _MOST_TRIALS:
-            # Each trial uses up its steps, though all train on the first one's batches.
+            # Every trial counts against the total steps, but all train on the first one's batches.
             trial += itertools.islice(batches, steps)
             self._student.restore(start)
             for step, batch in enumerate(trial[:steps]):

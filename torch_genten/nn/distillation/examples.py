@@ -11,21 +11,25 @@ from torch import Tensor, nn
 from ...ops.torch_private import tensors_in, with_tensors_mapped
 from ..compression.batches import count_samples, split
 
-# So many bytes of batches are kept, to be used again when the user's have run out.
+# Keep up to this many bytes of batches, to use again when the user's have run out.
 _KEPT_BYTES = 1 << 30
-# One sample in so many is held out, up to so many in all.
-_ONE_IN, _HELD_OUT_SAMPLES = 8, 32
+# One sample in this many is held out.
+_ONE_IN = 8
+# The largest number of samples to hold out.
+_HELD_OUT_SAMPLES = 32
 # A crop has at least this share of a picture's height and width.
 _LEAST_CROP = 0.5
-# A tensor is taken for pictures if it has at most so many channels, and sides at least so long.
-_MOST_CHANNELS, _LEAST_SIDE = 4, 24
+# A tensor counts as a batch of pictures only if it has at most this many channels.
+_MOST_CHANNELS = 4
+# Pictures must also be at least this many pixels high and wide.
+_LEAST_SIDE = 24
 
 
 class Examples:
     """Reads the batches once, and no further than `steps` need.
 
     Attributes:
-        held_out: batches from all over those that are kept. They are never trained on.
+        held_out: batches drawn at random from those in memory. They are never trained on.
     """
 
     def __init__(self, model: nn.Module, batches: Iterator[Any], steps: int) -> None:
@@ -77,7 +81,7 @@ def _are_pictures(tensor: Tensor) -> bool:
 
 
 def _varied(batch: Any, generator: torch.Generator) -> Any:
-    # Beside pictures there may be masks or boxes, which would no longer fit them.
+    # Other tensors in the batch may be masks or boxes, which would not match cropped pictures.
     tensors = tensors_in(batch)
     if len(tensors) > 1 or not all(map(_are_pictures, tensors)):
         return batch

@@ -18,7 +18,7 @@ from ..layers import CPLayer
 from ..table import CPTable
 
 _BETAS = (0.9, 0.97)
-# The blocks' mean squared error counts so many times as much as the output's.
+# The weight of the blocks' mean squared error in the loss, where the output's has a weight of 1.
 _BLOCK_WEIGHT = 3.0
 
 
@@ -35,7 +35,7 @@ def trained_names(model: nn.Module) -> list[str]:
             "smaller has no CP layer to train. Pass the result of compress, before for_inference."
         )
     wanted = {n: p for n, p in model.named_parameters() if p in factors or p.dim() == 1}
-    # The user's choice of what is frozen holds, unless it leaves nothing to do.
+    # Parameters that the user froze stay frozen, unless all the CP layers' factors are frozen.
     has_choice = any(p.requires_grad for p in factors)
     return [
         n
@@ -69,7 +69,7 @@ class Student:
         self.model, self._teacher = model, teacher
         self._parameters = [p for p in model.parameters() if p.requires_grad]
         self._blocks = _blocks(model, teacher)
-        # A step is in proportion to its parameter, since layers differ widely in scale.
+        # Each parameter's step size is scaled by its root mean square, as layers differ widely.
         sizes = [float(p.detach().square().mean().sqrt()) for p in self._parameters]
         self._sizes = [size or statistics.median(sizes) for size in sizes]
         self.restore(self.snapshot())
