@@ -6,8 +6,10 @@ import math
 import sys
 from typing import Any, NoReturn
 
-# The exit status after Ctrl-C, and after SIGTERM.
-INTERRUPTED, TERMINATED = 130, 143
+# The exit status after Ctrl-C.
+INTERRUPTED = 130
+# The exit status after SIGTERM.
+TERMINATED = 143
 
 
 class _Parser(argparse.ArgumentParser):
@@ -91,14 +93,23 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether the first row holds names, if the columns are given by number",
     )
-    add("--sheet", metavar="NAME", help="of a workbook (default: the first with those columns)")
-    add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/03")
+    add(
+        "--sheet",
+        metavar="NAME",
+        help="the sheet of a workbook to read (default: the first that has the columns)",
+    )
+    add(
+        "--date-order",
+        choices=("dmy", "mdy", "ymd"),
+        help="the order of day, month and year in dates such as 01/02/03 (default: inferred)",
+    )
     add("--time-zone", metavar="NAME", help="group times on this clock, such as Europe/Paris")
     add(
         "--calendar",
         action="store_true",
         default=None,
-        help="give the dates that the table lacks their rows, as unknown slices",
+        help="give a row to every date from the first to the last; "
+        "those that the table lacks are unknown, and not zeros",
     )
     add(
         "--decimal",
@@ -108,9 +119,19 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("reading").add_argument
-    add("--variable", metavar="NAME", help="which array of a .mat, .npz or NetCDF file")
-    add("--index-base", type=int, choices=(0, 1), help="the first index (default: from the file)")
-    add("--shape", type=_positives, metavar="I,J,…", help="(default: from the file)")
+    add("--variable", metavar="NAME", help="the array to read from a .mat, .npz or NetCDF file")
+    add(
+        "--index-base",
+        type=int,
+        choices=(0, 1),
+        help="the number that the file gives to a mode's first row (default: from the file)",
+    )
+    add(
+        "--shape",
+        type=_positives,
+        metavar="I,J,…",
+        help="the shape of a sparse tensor (default: from its header or its largest indices)",
+    )
     add(
         "--duplicates",
         choices=("sum", "mean", "max", "error"),
@@ -123,9 +144,13 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         metavar="V",
         help="a number that marks a gap, such as 0 or -999; fit the rest with --complete",
     )
-    add("--log1p", action="store_true", help="take log(1 + value)")
+    add("--log1p", action="store_true", help="replace each value by log(1 + value)")
     add("--scale", metavar="MODE", help="divide each slice of this mode by its norm")
-    add("--dtype", choices=("float32", "float64"), help="(default: float64, or as stored)")
+    add(
+        "--dtype",
+        choices=("float32", "float64"),
+        help="the dtype of the values and of the fit (default: float64, or as stored)",
+    )
 
 
 def _add_knowledge(parser: argparse.ArgumentParser) -> None:
@@ -136,7 +161,7 @@ def _add_knowledge(parser: argparse.ArgumentParser) -> None:
             "--smooth",
             _smooth,
             "MODE[=STRENGTH][,period=ROWS][,cyclic]",
-            "tie each row to its neighbours, as in time:date,period=7; "
+            "keep each row close to its neighbours, as in time:date,period=7; "
             "without a strength, one is learned",
         ),
         ("--simplex", _without_settings, "MODE", "make each column a distribution"),
@@ -144,19 +169,19 @@ def _add_knowledge(parser: argparse.ArgumentParser) -> None:
     ]:
         add(flag, type=parse, action="append", default=[], metavar=metavar, help=summary)
 
-    add = parser.add_argument_group("more for least squares").add_argument
+    add = parser.add_argument_group("for least squares only").add_argument
     add("--center", metavar="MODE", help="subtract from each slice of this mode its mean")
     add("--tied", type=_names, metavar="A,B", help="give these modes one factor, as for a graph")
     add(
         "--entry-weights",
         metavar="SOURCE",
-        help="a column of the table, or for a tensor a file, with a weight for each entry",
+        help="a weight for each entry: a column of the table, or for a tensor a second file",
     )
     add(
         "--unstored-weight",
         type=_strength,
         metavar="WEIGHT",
-        help="count the cells without an entry for this much (default: 1)",
+        help="the weight of the cells without an entry, which are zeros (default: 1)",
     )
 
 
@@ -175,19 +200,23 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the model").add_argument
     add("--nonnegative", action="store_true", help="keep the factors non-negative")
-    add("--complete", action="store_true", help="cells that are absent, empty or NA are unknown")
+    add(
+        "--complete",
+        action="store_true",
+        help="take the cells that are absent, empty or NA as unknown, and not as zeros",
+    )
     losses = ("gaussian", "poisson", "bernoulli", "bernoulli-logit", "gamma", "rayleigh")
     add(
         "--loss",
         choices=losses,
         default="gaussian",
         metavar="LOSS",
-        help=f"{', '.join(losses)} (default: gaussian, which is least squares)",
+        help=f"one of {', '.join(losses)} (default: gaussian, which is least squares)",
     )
     add(
         "--l2",
         type=float,
-        help="the penalty on the factors' squares "
+        help="the strength of the penalty on the factors' squares "
         "(default: 0, or learned for --complete with least squares)",
     )
     add(
@@ -205,7 +234,7 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
         "--max-iter",
         type=_positive,
         metavar="N",
-        help="(default: 100, or 200 with --complete or --loss)",
+        help="the most iterations to run (default: 100, or 200 with --complete or --loss)",
     )
     add("--tol", type=float, help="stop when the fit or loss changes by less than this share of it")
     add("--seed", type=int, help="makes the run repeatable, at some cost in speed on a GPU")
@@ -213,7 +242,7 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
         "--init",
         choices=("auto", "random", "svd"),
         default="auto",
-        help="the first start; auto searches for a good one",
+        help="how the factors start (default: auto, which searches for a good start)",
     )
     add(
         "--restarts",
@@ -226,24 +255,29 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
         type=_count,
         default=0,
         metavar="N",
-        help="then try N times to replace the weakest components, for a better fit",
+        help="after fitting, try N times to replace the weakest components, for a better fit",
     )
     add("--no-accelerate", action="store_true", help="run plain ALS, without extrapolation")
     add("--checkpoint", metavar="FILE", help="save the run to this .safetensors file as it goes")
     add("--resume", action="store_true", help="continue from the checkpoint")
-    add("--device", default="cpu", help="cpu, cuda or cuda:N")
-    add("--threads", type=_positive, metavar="N", help="(default: torch's, within any CPU quota)")
+    add("--device", default="cpu", help="where to compute: cpu, cuda or cuda:N (default: cpu)")
+    add(
+        "--threads",
+        type=_positive,
+        metavar="N",
+        help="the number of CPU threads (default: torch's, within any CPU quota)",
+    )
     add(
         "--memory",
         metavar="SIZE",
-        help="such as 4GB; a tensor that needs more goes to a scratch file in TMPDIR "
-        "(default: all that the machine has)",
+        help="the memory that the run may take, such as 4GB; a tensor that needs more goes to a "
+        "scratch file in TMPDIR (default: all that the machine has)",
     )
     add(
         "--algorithm",
         choices=("auto", "blocked", "permuted", "packed"),
         default="auto",
-        help="for least squares on a sparse tensor",
+        help="the layout of a sparse tensor, for least squares (default: auto)",
     )
     add(
         "--timeout",
@@ -259,15 +293,15 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="the model as .safetensors or .ktensor, or its factors as .csv; may be repeated",
+        help="save the model as .safetensors or .ktensor, or its factors as .csv; may be repeated",
     )
     add(
         "--forecast",
         type=_positive,
         metavar="STEPS",
-        help="go on for this many rows past the end of the mode that has --smooth",
+        help="forecast this many rows past the end of the mode that has --smooth",
     )
-    add("--plot", metavar="FILE", help="draw the components, as .png, .svg or .pdf")
+    add("--plot", metavar="FILE", help="draw the components, as .png, .svg, .pdf or .jpg")
     add("--report", metavar="FILE", help="write the findings as one .html page")
     add(
         "--top",
@@ -281,7 +315,9 @@ def _add_cp(parser: argparse.ArgumentParser) -> None:
 
 def _add_update(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="from cp --output; it is replaced by the updated one")
+    add(
+        "model", metavar="MODEL", help="a model that cp --output saved; the updated one replaces it"
+    )
     add("files", nargs="+", metavar="FILE", help="the new slices, read as the model's input was")
     add("--mode", help="the mode that grows (default: as last time, or the one with new labels)")
     add(
@@ -292,7 +328,7 @@ def _add_update(parser: argparse.ArgumentParser) -> None:
         help="multiply the weight of all older slices by this (default: 1)",
     )
     add("--output", metavar="FILE", help="write the updated model here, and leave MODEL as it is")
-    add("--device", default="cpu", help="cpu, cuda or cuda:N")
+    add("--device", default="cpu", help="where to compute: cpu, cuda or cuda:N (default: cpu)")
     add("--json", action="store_true", help="print one JSON object, and no text")
     _add_input(parser)
 
@@ -315,19 +351,24 @@ def make_parser() -> argparse.ArgumentParser:
     _add_update(command("update", "append new slices to a model, and refit it"))
 
     info = command("info", "describe a file, and the memory that a run on it would need")
-    info.add_argument("files", nargs="+", metavar="FILE")
+    info.add_argument("files", nargs="+", metavar="FILE", help="a tensor, a table or a model")
     info.add_argument(
-        "--rank", type=_positive, default=16, metavar="R", help="of that run (default: 16)"
+        "--rank",
+        type=_positive,
+        default=16,
+        metavar="R",
+        help="the rank for which the memory is estimated (default: 16)",
     )
     info.add_argument("--json", action="store_true", help="print one JSON object, and no text")
     _add_input(info)
 
     convert = command("convert", "write a tensor, table or model in another format")
-    convert.add_argument("files", nargs="+", metavar="IN")
+    convert.add_argument("files", nargs="+", metavar="IN", help="a tensor, a table or a model")
     convert.add_argument(
         "output",
         metavar="OUT",
-        help=".safetensors, or .tns, .sptensor, .tensor, .ktensor or .csv, which may add .gz",
+        help="the file to write; its ending chooses the format: .safetensors, or "
+        ".tns, .sptensor, .tensor, .ktensor or .csv, which may add .gz",
     )
     _add_input(convert)
     return parser

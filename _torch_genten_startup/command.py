@@ -8,8 +8,8 @@ from .arguments import INTERRUPTED, make_parser
 def main() -> int:
     """Runs the command, and returns its exit status."""
     make_parser().parse_args()
-    # Torch's import makes many lasting objects. To search them for garbage, then and again at
-    # the exit, would take longer than reading most files.
+    # Importing torch makes many objects that live to the end. The garbage collector would scan
+    # them during the import and again at the exit, which takes longer than reading most files.
     gc.disable()
     try:
         from torch_genten.cli import main as run

@@ -20,7 +20,8 @@ def _announce(tensorly: Any) -> None:
 
 def _import_tensorly(execute: Any, module: Any) -> None:
     chosen = os.environ.get(_VARIABLE) == _NAME
-    # TensorLy reads the variable before it can be told our name. This gives it torch's dtypes.
+    # TensorLy reads the variable during its import, before it knows our backend's name. It starts
+    # on its pytorch backend instead, which also gives it torch's dtypes.
     if chosen:
         os.environ[_VARIABLE] = "pytorch"
     try:
@@ -44,7 +45,7 @@ class _Finder:
         later = sys.meta_path[sys.meta_path.index(self) + 1 :]
         specs = (f.find_spec(name, path, target) for f in later if hasattr(f, "find_spec"))
         spec: Any = next(filter(None, specs), None)
-        # A loader with a path is this module's alone, and so safe to change.
+        # A loader that has a path serves only this one module, so it is safe to patch.
         if spec is not None and hasattr(spec.loader, "path"):
             execute = spec.loader.exec_module
             spec.loader.exec_module = lambda module: _import_tensorly(execute, module)

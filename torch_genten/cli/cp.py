@@ -94,7 +94,7 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
         if group.is_leader:
             try:
                 _print(outcomes, facts, arguments)
-            finally:  # whoever reads the output, such as `head`, may have gone
+            finally:  # the files are written even if a reader such as `head` has closed the pipe
                 if arguments.plot:
                     writer.plots(outcomes)
                 if arguments.report:
@@ -113,7 +113,7 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
 def _with_stability(
     outcomes: list[Outcome], x: Any, options: CpOptions, arguments: argparse.Namespace
 ) -> list[Outcome]:
-    """Adds that of the chosen rank, if the entries are at hand to be resampled."""
+    """Adds the chosen rank's stability, if all the entries are in memory to be resampled."""
     best = best_of(outcomes)
     tensor = x._tensor if isinstance(x, PreparedTensor) else x
     if best is None or arguments.forecast or isinstance(tensor, DiskTensor | ShardedTensor):
@@ -134,7 +134,7 @@ def _report(
     model = best_of(outcomes) or max((o.model for o in outcomes), key=lambda m: len(m.weights))
     lines = [*describe(facts, arguments).splitlines(), describe_method(arguments)]
     lines += describe_outcomes(outcomes)
-    # Those about the other ranks' components do not apply.
+    # The report leaves out the warnings that only the fits of other ranks gave.
     others = {text for o in outcomes if o.model is not model for text in o.warnings}
     own = {text for o in outcomes if o.model is model for text in o.warnings}
     if isinstance(x, PreparedTensor):
@@ -153,7 +153,11 @@ def _report(
 def _fit_rank(
     x: Any, options: CpOptions, arguments: argparse.Namespace, group: ProcessGroup
 ) -> Outcome:
-    """Where ranks are compared, each start is a run of its own, so that all its models are kept."""
+    """Fits one rank.
+
+    When ranks are compared, each start is a run of its own, so that all the starts' models are kept
+    and their agreement can be measured.
+    """
     started, warned = time.perf_counter(), len(WARNINGS_SHOWN)
     compared = len(arguments.rank) > 1
     models: list[CPModel] = []
@@ -175,7 +179,7 @@ def _fit_rank(
     count = (arguments.restarts or _COMPARED_RESTARTS) if compared else 1
     best, interrupted = Restarts[CPModel](count, options.seed, options.init).run(fit_start)
     scores = []
-    if group.is_leader:  # the others have only some of the rows
+    if group.is_leader:  # the other processes have only some of the factors' rows
         warn_if_degenerate(best)
         scores = [agreement(best.factors, other.factors) for other in models if other is not best]
         best = with_forecast(best, arguments)

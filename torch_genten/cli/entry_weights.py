@@ -67,7 +67,7 @@ def _from_a_column(contents: Contents, arguments: argparse.Namespace, source: st
     flags.missing_value = flags.calendar = None
 
     def merged_by(duplicates: str) -> tuple[Coo, int]:
-        with warnings.catch_warnings(action="ignore"):  # the first reading has given them
+        with warnings.catch_warnings(action="ignore"):  # the first reading has already warned
             found = read_named_table(flags, duplicates, labels=dict(contents.labels or {}))
         if isinstance(found.item, DiskTensor):
             return read_into_memory(found.item, "--entry-weights"), found.merged
@@ -86,7 +86,7 @@ def _from_a_column(contents: Contents, arguments: argparse.Namespace, source: st
 
 
 def _at_the_entries(weights: Coo, x: Coo, contents: Contents, source: str) -> Tensor:
-    """Both tensors must be sorted."""
+    """Returns the weight of each entry of `x`. Both tensors must be sorted."""
     cells = x.indices.cpu()
     is_used = torch.ones(weights.nnz, dtype=torch.bool)
     is_used[positions_outside(weights, cells)] = False

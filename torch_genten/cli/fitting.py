@@ -130,7 +130,10 @@ def hints_for(contents: Contents, arguments: argparse.Namespace) -> list[str]:
 def take_tensor(
     contents: Contents, arguments: argparse.Namespace, device: torch.device
 ) -> Coo | Tensor:
-    """Leaves `contents` without it, so that its memory goes once it has been laid out."""
+    """Moves the tensor out of `contents` and onto the device.
+
+    `contents` no longer refers to it, so its memory is freed once it has been laid out.
+    """
     item, contents.item = contents.item, torch.empty(0)
     if isinstance(item, Fitted):
         raise ValueError(f"{arguments.files[0]} holds a model, not a tensor; see torch-genten info")
@@ -168,8 +171,8 @@ def solver_input(
 ) -> Any:
     """Takes the tensor out of `contents`, and lays it out once for all the ranks.
 
-    This also corrects `facts`, which may be those of one part, or of entries not yet merged. And it
-    puts the weights into `options`, in the order of the entries.
+    It also corrects the counts in `facts`, which so far may cover only this process's part, or
+    entries that were not yet merged. And it puts the entries' weights into `options`.
     """
     rank = max(arguments.rank)
     if contents.offset:
@@ -212,13 +215,15 @@ def _left_on_disk(
                 f"only the nonzeros go to disk, and the factors need at least "
                 f"{describe_bytes(needed)} of memory, but --memory is {arguments.memory}"
             )
-    # Its repeats have been merged as the flags ask, so no solver need object to them.
+    # The tensor reports 0 summed repeats: they were merged as the flags ask, so completion need not
+    # warn of them.
     return PreparedTensor._on_disk(tensor.to(device), tensor.dtype, 0)
 
 
 def _warn_if_over_the_budget(x: Coo | Tensor, arguments: argparse.Namespace) -> None:
     count = x.nnz if isinstance(x, Coo) else x.numel() // len(x.shape)
-    # The choice of the disk rests on a guess at the count, which may be somewhat low.
+    # Whether to use the disk was decided from an estimate of the number of entries. That may be
+    # somewhat low, so the warning waits for twice the limit.
     if count > 2 * budget_of(arguments).entries_in_memory(len(x.shape)):
         warn(
             f"this input is held in memory, where it takes more than --memory {arguments.memory}. "

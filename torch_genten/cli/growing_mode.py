@@ -25,7 +25,11 @@ def choose_mode(given: str | None, model: CPModel, labels: Labels | None) -> int
 
 
 def _modes_with_new_labels_alone(known: Labels, new: Labels) -> list[int]:
-    """Lists the modes that could be growing. Late rows for a known day must not pass for users."""
+    """Lists the modes in which every label of the new file is new, and which so could be growing.
+
+    Late rows for a known day may all come from new users. The mode of users must not then be taken
+    for the one that grows.
+    """
     names = [name for name, rows in known.items() if set(rows).isdisjoint(new.get(name, rows))]
     dated = [name for name, rows in known.items() if _is_timeline(name, rows)]
     if len(names) == 1 and dated and names[0] not in dated:
@@ -41,7 +45,7 @@ def _modes_with_new_labels_alone(known: Labels, new: Labels) -> list[int]:
                 f"took {names[0]!r} for the mode that grows, but the rows could also be late ones "
                 f"for {new[late][0]!r} in {late!r}; choose with --mode"
             )
-    # A new day may well bring new users alone.
+    # A new day may happen to have only new users, so a mode of dates is preferred.
     return [list(known).index(name) for name in [n for n in names if n in dated] or names]
 
 

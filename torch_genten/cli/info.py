@@ -46,7 +46,8 @@ def run(arguments: argparse.Namespace) -> None:
             unknown += int(is_nan.sum())
             norm = math.hypot(norm, stored_norm(values[~is_nan] if is_nan.any() else values))
         needed = run_bytes(item, arguments.rank)
-        # Much of the memory that a table took is not given back.
+        # Much of the memory used to read a table is not returned to the system, so it adds to the
+        # fit's.
         needed = needed + for_reading if contents.format == "table" else max(needed, for_reading)
         facts |= {"norm": norm, "nan": unknown, "rank": arguments.rank}
         facts |= {"memory_needed": needed, "memory_available": memory_bytes()}

@@ -50,7 +50,12 @@ def read_input(
     will_be_prepared: bool = False,
     may_use_disk: bool = False,
 ) -> Contents:
-    """Reads the input. What `prepare` will sort and add up anyway is left as it was written."""
+    """Reads the files in `arguments`, and applies `--tied`, the transforms and `--dtype`.
+
+    `duplicates` is the rule for repeats if the flag gives none. With `will_be_prepared`, the
+    entries may be left unsorted and unmerged, since `prepare` does that anyway. With
+    `may_use_disk`, a tensor file that is too large for memory goes to disk.
+    """
     duplicates = arguments.duplicates or duplicates
     dtype = arguments.dtype and getattr(torch, arguments.dtype)
     transformed = asks_for_transform(arguments)
@@ -70,7 +75,7 @@ def read_input(
 
 
 def reading_of(arguments: argparse.Namespace, contents: Contents) -> dict[str, Any]:
-    """Lists the flags by which `update` is to read more of the same, for a model to store."""
+    """Returns the reading flags for the model to store, so that `update` reads new files alike."""
     flags = {name: getattr(arguments, name) for name in READING_FLAGS}
     # A .tns file does not say its first index, and the next one might be taken for another.
     flags["index_base"] = contents.index_base if contents.format == "tns" else None
@@ -167,7 +172,7 @@ def read_named_table(
 
 
 def _leave_out_nan(contents: Contents, path: str) -> None:
-    """Counts the values that are NaN. A dense tensor keeps them, as its mark of the unknown."""
+    """Drops a sparse tensor's NaNs, with a warning. A dense one keeps them as unknown cells."""
     item = contents.item
     if isinstance(item, Fitted | DiskTensor):
         return

@@ -42,7 +42,7 @@ def read_if_large(
     *,
     skips_nan: bool,
 ) -> Contents | None:
-    """Returns None for files that one process can read whole, or has to."""
+    """Reads the files in batches. Returns None if they should be read whole instead."""
     files, budget = arguments.files, budget_of(arguments, group)
     is_alone = group.size == 1
     if any(map(is_tensor_folder, files)) or (
@@ -54,7 +54,7 @@ def read_if_large(
         arguments.shape and checks.check_shape(arguments.shape), dtype, arguments.variable,
         check_missing_value(arguments.missing_value), skips_nan, arguments.complete, group,
     )  # fmt: skip
-    # Nobody knows how much a pipe will bring.
+    # The size of a pipe cannot be estimated, so under --memory it is always read in batches.
     is_unknown = arguments.memory is not None and not all(map(os.path.isfile, files))
     if is_alone and not is_unknown and source.expected <= budget.entries_in_memory(source.order):
         return None

@@ -47,7 +47,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _respect_cpu_quota() -> None:
-    """Torch counts the host's cores, and threads beyond a container's quota stall each other."""
+    """Limits torch's threads to a container's CPU quota.
+
+    Torch starts a thread for each core of the host, and threads beyond the quota stall each other.
+    """
     quota = cpu_quota()
     if quota and quota < torch.get_num_threads() and "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(quota)
@@ -61,7 +64,7 @@ def _report(error: Exception) -> int:
         return show_error(str(error), from_every_process=True)
     if isinstance(error, OSError):
         if _is_closed_pipe(error):
-            # Python flushes once more as it exits.
+            # Python flushes standard output once more as it exits, which would fail again.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
         return show_error(f"{error.filename}: {error.strerror}" if error.filename else str(error))

@@ -5,7 +5,7 @@ import sys
 
 from ..results.labels import printable
 
-# Those of the running command, which its report repeats.
+# The warnings that the running command has shown. Its report repeats them.
 WARNINGS_SHOWN: list[str] = []
 
 
@@ -24,7 +24,7 @@ def show_note(message: str) -> None:
 
 
 def show_error(message: str, *, from_every_process: bool = False) -> int:
-    """Returns the exit status."""
+    """Prints an error, and returns the exit status for it."""
     _say("error", message, from_every_process)
     return 1
 

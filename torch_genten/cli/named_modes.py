@@ -14,8 +14,12 @@ def modes_matching(given: str, names: Sequence[str]) -> list[int]:
 def mode_named(
     flag: str, given: str, arguments: argparse.Namespace, labels: Labels | None, order: int
 ) -> int:
-    """Takes a mode as `--modes` gave it, by its name, or for a tensor file by its number from 0."""
-    if given in (arguments.modes or ()):  # which may be the column's number
+    """Returns the number of the mode that a flag names.
+
+    The user may write the mode as in `--modes`, or give its name, or for a tensor without labels
+    its number from 0.
+    """
+    if given in (arguments.modes or ()):  # --modes may give a column by its number
         return int(arguments.modes.index(given)) + (arguments.stack is not None)
     names = mode_names(labels, order)
     if found := modes_matching(given, names):

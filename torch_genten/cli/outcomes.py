@@ -14,8 +14,8 @@ class Outcome(NamedTuple):
     """The result at one rank.
 
     Attributes:
-        agreement: that of the other starts with the best.
-        stability: each component's, on resampled data. Only the chosen rank has it.
+        agreement: the mean cosine between the best start's components and the other starts'.
+        stability: how well each component recurs on resampled data. Only the chosen rank has it.
     """
 
     model: CPModel
@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 
 
 def finite(number: float | None) -> float | None:
-    """Returns None for what JSON cannot hold."""
+    """Returns the number, or None for NaN and infinity, which JSON cannot hold."""
     return number if number is not None and math.isfinite(number) else None
 
 

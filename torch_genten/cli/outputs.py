@@ -33,7 +33,7 @@ def _picture_format(path: str) -> str:
 
 
 def _path_for(path: str, rank: int, arguments: argparse.Namespace) -> str:
-    """With several ranks, each has files of its own."""
+    """Returns the path for one rank's file. With several ranks, the rank goes into the name."""
     return tagged(path, f"rank{rank}") if len(arguments.rank) > 1 else path
 
 
@@ -99,7 +99,10 @@ class Writer:
 
 
 def _holds(checkpoint: str, model: CPModel) -> bool:
-    """Says whether a checkpoint has reached this model. A write may fail, and has no forecast."""
+    """Says whether the checkpoint holds this very model.
+
+    It does not if its last write failed, or if the model has since been extended by a forecast.
+    """
     with contextlib.suppress(OSError, ValueError):
         stored = load(checkpoint)
         if isinstance(stored, CPModel):

@@ -25,7 +25,7 @@ def penalties_of(arguments: argparse.Namespace, contents: Contents) -> dict[int,
 
 
 def _open_ended_modes(arguments: argparse.Namespace) -> list[str]:
-    """Lists the modes that `--smooth` names, if it has an effect and leaves them an end."""
+    """Lists the modes that can be forecast: smoothed with a strength above 0, and not cyclic."""
     return [
         mode
         for mode, settings in arguments.smooth
@@ -39,7 +39,7 @@ def check_forecast(arguments: argparse.Namespace) -> None:
 
 
 def with_forecast(model: CPModel, arguments: argparse.Namespace) -> CPModel:
-    """Goes on in the first mode that `--smooth` names, if `--forecast` asks for that."""
+    """Extends the first smoothed mode that is not cyclic, if `--forecast` asks for that."""
     if not arguments.forecast:
         return model
     given = _open_ended_modes(arguments)[0]

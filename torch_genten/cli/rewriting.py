@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 
-# The lock is held only while the file is written.
+# How long to wait for another command's lock, which is held only while the file is written.
 _WAIT_SECONDS = 30
 
 
@@ -17,9 +17,9 @@ def version_of(path: str) -> tuple[int, ...]:
 @contextlib.contextmanager
 def still_at(version: tuple[int, ...], path: str) -> Iterator[None]:
     """Checks that a file has this version, and keeps other commands from writing it meanwhile."""
-    import filelock  # its import would slow every command down
+    import filelock  # imported late, since it would slow every command's start
 
-    # The system's own locks are not shared on all network drives.
+    # A lock file is used, since the system's own locks do not work across all network drives.
     lock = filelock.SoftFileLock(f"{os.path.realpath(path)}.lock", timeout=_WAIT_SECONDS)
     try:
         with lock:

@@ -11,7 +11,7 @@ class Termination:
     """Handles the signal for the length of a block, unless it is ignored or has a handler.
 
     Attributes:
-        has_come: whether it was received.
+        has_come: whether SIGTERM has been received.
     """
 
     has_come = False

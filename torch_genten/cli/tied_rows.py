@@ -22,9 +22,13 @@ def tied_modes(arguments: argparse.Namespace, contents: Contents) -> list[int] |
 
 
 def share_rows(contents: Contents, arguments: argparse.Namespace) -> None:
-    """A node may occur at only one end of the edges, but needs its row at both."""
+    """Gives each tied mode the rows of all the tied modes.
+
+    In a graph, a node may occur only as a source or only as a target, but the shared factor needs
+    its row in both modes.
+    """
     modes, labels = tied_modes(arguments, contents), contents.labels
-    # The record of a transform has a number for each row as it is.
+    # A recorded transform has a divisor or a mean for each row, so the rows must not change.
     if not modes or transform_of(labels):
         return
     if isinstance(contents.item, DiskTensor):

@@ -89,7 +89,11 @@ def _read_as_before(
 
 
 def _in_models_frame(x: Coo, model: CPModel, mode: int, facts: dict[str, Any]) -> Coo:
-    """A sparse file may end before the model's last rows, and count on from its last slice."""
+    """Fits an unlabelled sparse file's shape and indices to the model's.
+
+    The file's largest indices may fall short of the model's last rows. In the growing mode, its
+    indices may also count on from the model's last slice.
+    """
     if facts["kind"] != "sparse" or len(x.shape) != len(model._shape):
         return x
     shape, length = list(map(max, x.shape, model._shape)), model._shape[mode]
@@ -109,7 +113,10 @@ def _in_models_frame(x: Coo, model: CPModel, mode: int, facts: dict[str, Any]) -
 
 
 def _next_numbers(x: Coo, model: CPModel, mode: int) -> Labels | None:
-    """Labels a file's rows by number, if the model's are. Only so is its transform applied."""
+    """Labels a file's rows by their numbers, if the model's labels are row numbers too.
+
+    `update` applies the model's transform only to data that has labels.
+    """
     base, known = model._index_base, model.labels
     if known != numbered_labels(model._shape, base) or len(x.shape) != len(model._shape):
         return None
@@ -122,7 +129,7 @@ def _findings(old: CPModel, new: CPModel, mode: int) -> dict[str, Any]:
     names, met = mode_names(new.labels, len(new.factors)), new.new_slices
     assert met is not None
     rows = new._row_names(mode)[old._shape[mode] :]
-    # Slices without a p-value are told of among the findings.
+    # The printed findings say when slices have no p-value, so the warning would repeat that.
     with warnings.catch_warnings(action="ignore"):
         p_values = met.p_values.tolist()
     slices = zip(rows, met.by_slice.tolist(), met.errors.tolist(), strict=True)

@@ -8,7 +8,7 @@ import shutil
 import time
 from collections.abc import Iterator
 
-# In seconds, after each try at a rename.
+# The seconds to wait after each failed attempt to rename a file on Windows.
 _PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0, 0.0)
 
 
@@ -32,7 +32,10 @@ def check_writable(path: str) -> None:
 
 
 def _replace(temporary: str, target: str) -> None:
-    """Windows refuses while either file is open, as it may briefly be in a virus scanner."""
+    """Renames a file over another, with retries.
+
+    Windows refuses the rename while either file is open, as it may briefly be in a virus scanner.
+    """
     for pause in _PAUSES:
         try:
             return os.replace(temporary, target)

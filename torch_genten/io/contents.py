@@ -1,4 +1,4 @@
-"""What a reader found."""
+"""The record in which every reader returns a file's tensor or model."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,12 +19,14 @@ class Contents:
 
     Attributes:
         item: a sparse tensor, a dense one or a model.
-        index_base: the number that the file gives to a mode's first row. None is as 0.
+        index_base: the number that the file gives to a mode's first row. None counts as 0.
         merged: how many entries repeated another's coordinate.
-        notes: the choices that the reader made, for the command to say.
-        inferred: what it worked out of how the file is written, for reading more of the same.
-        given_dtype: for a tensor on disk, that of its values before they were widened.
-        offset: for each mode a column. Their outer product is yet to be added to the sparse item.
+        notes: sentences on the choices that the reader made, which the command prints.
+        inferred: the orders of dates and the decimal mark that the reader worked out, so that later
+            files can be read alike.
+        given_dtype: for a tensor on disk, the dtype of its values before they were widened.
+        offset: for a centred sparse tensor, a column for each mode. The solver must add their outer
+            product to the item, which would become dense if that were done here.
     """
 
     item: Coo | DiskTensor | Tensor | Fitted

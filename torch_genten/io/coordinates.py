@@ -18,9 +18,10 @@ class Header(NamedTuple):
     Attributes:
         count_line: the number of the line that gives `nnz`.
         columns: the words of a line of column names.
-        first_entry: its indices and value, if all are whole numbers.
+        first_entry: the first entry's indices and value, if all are whole numbers.
         shape_is_guess: whether the shape's line could also be an entry that was cut short.
-        mirror: the sign with which each entry of a matrix stands for its transpose too, or 0.
+        mirror: 1 for a symmetric matrix and -1 for a skew-symmetric one, of which the file lists
+            only one triangle. It is 0 otherwise.
         variable: the tensor's name, in a file that may hold several.
         is_incomplete: whether the cells without an entry are unknown, and not zeros.
     """

@@ -1,4 +1,4 @@
-"""The entries of some files, a batch at a time, with the checks that `load` makes of them whole."""
+"""Reads files a batch at a time, and makes the same checks that `load` makes of whole files."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -29,11 +29,12 @@ from .text import tns_review
 
 
 class _Summary:
-    """What is remembered of a file.
+    """What is kept of a file's batches, so that the file can be checked once all have passed.
 
     Attributes:
         extremes: entries that have the least and the greatest index of each mode.
-        waiting: the first entry, if it could be the tensor's sizes, as only the others can show.
+        waiting: the first entry, if it could be a line of sizes instead. It is held back until the
+            other entries have shown which it is.
     """
 
     def __init__(self, first: RawEntries) -> None:
@@ -69,7 +70,7 @@ def _extreme_columns(indices: Tensor) -> Tensor:
 
 @dataclass
 class FileBatches:
-    """A source for `build`. The options are those of `load`, and have been checked.
+    """The entries of some files, as batches for `gather`. The options are `load`'s, and checked.
 
     Attributes:
         expected, order: a guess at the number of entries and of modes, or 0 for both.
@@ -139,7 +140,7 @@ class FileBatches:
             yield self._counted(raw, summary)
 
     def _settle_sizes(self, summary: _Summary, sharers: ProcessGroup) -> RawEntries | None:
-        """Returns the entry that has waited, unless it is the file's first and holds its sizes."""
+        """Returns the entry that was held back, or None if it has proved to be a line of sizes."""
         header = summary.extremes.header
         found = sharers.gather((summary.extent(), summary.waiting and Extent.of(summary.waiting)))
         waiting = {member: extent for member, (_, extent) in enumerate(found) if extent}
@@ -155,7 +156,10 @@ class FileBatches:
         return summary.waiting
 
     def _counted(self, raw: RawEntries, summary: _Summary) -> RawEntries:
-        """Refuses at once an index that neither first index would put in range."""
+        """Adds a batch to its file's summary, and returns the batch.
+
+        An index that is out of range whether the file counts from 0 or from 1 is refused at once.
+        """
         summary.add(raw)
         extent, shape = summary.extent(), self.shape or raw.header.shape
         fits = (
@@ -173,7 +177,7 @@ class FileBatches:
             )
         orders = {s.extremes.header.order for s in self._summaries} - {0}
         if len(orders) > 1:
-            self._settled(ONE_PROCESS)  # which names the files
+            self._settled(ONE_PROCESS)  # this raises an error that names the files
         return raw
 
     def frame(self) -> Frame:

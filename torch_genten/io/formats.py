@@ -32,7 +32,7 @@ _SAMPLED_BLOCKS = 4
 
 
 def read_file(path: str, variable: str | None, group: ProcessGroup) -> RawEntries | Contents:
-    """Returns this member's part of a sparse tensor, or else all that the file holds."""
+    """Returns this process's part of a sparse tensor, or else all that the file holds."""
     with open(path, "rb") as file:
         name = recognition.identify(file)
         if variable is not None and name not in _WITH_VARIABLES:
@@ -80,9 +80,10 @@ def estimate_entries(path: str) -> tuple[int, int]:
     """Guesses the entries and the order of a file that can be read in batches. Others get zeros."""
     if not os.path.isfile(path):  # a pipe can be read just once
         return 0, 0
-    # The warning of slow kernels comes only once, so it must come before the silence.
+    # Choosing the kernels may warn that they are slow, and does so only once. That must happen
+    # before warnings are silenced below.
     kernels_for(torch.device("cpu"))
-    # The reader will meet any fault or doubt again, and name it.
+    # Errors and warnings are ignored here, since the real reading will meet and report them.
     quiet = warnings.catch_warnings(action="ignore")
     with contextlib.suppress(OSError, ValueError), quiet, open(path, "rb") as file:
         name = recognition.identify(file)

@@ -19,7 +19,7 @@ def check_missing_value(value: Any) -> float | None:
 
 
 def is_gap(values: Any, missing_value: float) -> Any:
-    """Flags the gaps in an array or a tensor. It may have been stored in float32 on its way."""
+    """Flags the values that equal `missing_value`, exactly or after it is rounded to float32."""
     with np.errstate(over="ignore"):
         rounded = float(np.float32(missing_value)) or missing_value
     return (values == missing_value) | (values == rounded)

@@ -24,7 +24,7 @@ class Gathered(NamedTuple):
     """A source's entries.
 
     Attributes:
-        dtype: that of the values as they were given.
+        dtype: the dtype of the values as they were given.
         merged: how many repeats have been merged.
     """
 
@@ -69,7 +69,7 @@ def gather(
     Args:
         destination: a folder for scratch files, and what stores the parts. With it, the entries go
             to disk however few they are.
-        announce: is told the folder, if they go to scratch files for want of memory.
+        announce: is called with the scratch folder, if the entries go there for lack of memory.
     """
     batches = _OneDtype(source)
     held: collections.deque[Batch] = collections.deque()
@@ -96,7 +96,7 @@ def gather(
 
     order = len(held[0][0]) if held else len(source.frame().shape)
     working = checks.working_dtype(batches.dtype or torch.float64)
-    indices = values = torch.empty(0)  # or else these names would keep a batch for good
+    indices = values = torch.empty(0)  # drops these references to the last batch, to free it
     tensor, merged = build(
         all_batches(), source, working, order, Plan(budget, *destination, rank, duplicates)
     )
@@ -123,9 +123,9 @@ def gather_and_merge(
     duplicates: str,
     announce: Callable[[str], None],
 ) -> Gathered:
-    """Also sorts and merges the entries that stay in memory, and gives those int64 indices.
+    """Like `gather`, but entries that stay in memory are sorted, merged and given int64 indices.
 
-    A `RepeatedCoordinate` names its cell as the batches do.
+    The coordinate in a `RepeatedCoordinate` counts from the same first index as the batches.
     """
     item, dtype, merged = gather(source, budget, rank, duplicates=duplicates, announce=announce)
     if isinstance(item, DiskTensor):
@@ -133,7 +133,7 @@ def gather_and_merge(
             return Gathered(item, dtype, merged)
         item = item.coo("a tensor of few cells")
     count = item.nnz
-    # Each step takes the name of the last one's result, so that its memory can go.
+    # Each step rebinds `item`, so that the memory of the step before can be freed.
     item, has_repeats = sort_cells(item.widened()) if count else (item.widened(), False)
     try:
         item = merge_cells(item, has_repeats, duplicates)

@@ -141,7 +141,9 @@ def read(
     as_written: bool = False,
     for_completion: bool = False,
 ) -> Contents:
-    """Reads one file, or several as one sparse tensor. In a group, each gets an unmerged part.
+    """Reads one file, or several as one sparse tensor.
+
+    In a group of processes, each process gets a part of the entries, with its repeats not merged.
 
     With `as_written`, the nonzeros are neither sorted nor merged, and their indices may be int32.
     """
@@ -224,7 +226,7 @@ def sparse_contents(
 
 
 def name_the_repeat(error: RepeatedCoordinate, parts: Sequence[RawEntries]) -> ValueError:
-    """Takes an error whose coordinate is as the files write it."""
+    """Adds the file and line to the error, whose coordinate must count as the files do."""
     place = locate(parts[0].header, error.coordinate) if len(parts) == 1 else "among the files"
     return ValueError(f"{place}: {error.describe(f'coordinate {error.coordinate}')}")
 

@@ -156,7 +156,7 @@ def _with_budget(x: PreparedTensor, size: int | None) -> PreparedTensor:
 
 
 def as_batches(x: Any, budget: Budget, group: ProcessGroup = ONE_PROCESS) -> Source | None:
-    """Returns None unless `x` is files or batches."""
+    """Returns a source of batches if `x` is paths or batches, and None if it is one tensor."""
     if isinstance(x, str | os.PathLike):
         x = [x]
     if isinstance(x, tuple | list):
@@ -180,7 +180,10 @@ def _as_one_tensor(x: Any) -> UserBatches:
 
 
 def _contents(found: Gathered, source: Source, earlier: tuple[torch.dtype, int] | None) -> Contents:
-    """`earlier` has the dtype and the summed repeats of a tensor that had been prepared before."""
+    """Wraps the gathered entries as `Contents`.
+
+    If the input was a prepared tensor, `earlier` has its dtype and its count of summed repeats.
+    """
     dtype, merged = earlier or (found.dtype, 0)
     if isinstance(source, FileBatches):
         contents = source.contents(found.item, found.merged)

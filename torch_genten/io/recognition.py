@@ -19,7 +19,7 @@ JSON_RECORDS = "a JSON array of records"
 TABLES = (PARQUET, ARROW, WORKBOOK, JSON_RECORDS)
 TENSORS = (SAFETENSORS, SPLATT, GENTEN, NPY, NPZ, MATLAB, NETCDF)
 
-# How many of a file's first bytes are needed to tell.
+# How many of a file's first bytes are needed to recognize its format.
 START_BYTES = 512
 ZIP_MAGIC = b"PK\x03\x04"
 _PICKLE = "a pickle, which could run any code"
@@ -64,12 +64,12 @@ _MEMBERS = {
 
 
 def by_signature(start: bytes) -> str | None:
-    """Names the format of a file that begins with these bytes. None may be text."""
+    """Names the format of a file that begins with these bytes. None may mean text."""
     return next((name for name, pattern in _PATTERNS.items() if pattern.match(start)), None)
 
 
 def is_safetensors(path: str) -> bool:
-    """Looks at a regular file only, since a pipe can be read just once."""
+    """Says whether this is a safetensors file. A pipe is left unread, and counts as not."""
     if not os.path.isfile(path):
         return False
     with open(path, "rb") as file:
@@ -77,7 +77,7 @@ def is_safetensors(path: str) -> bool:
 
 
 def identify(file: io.BufferedReader) -> str | None:
-    """Names the format of an open file, and stays at its start. None may be compressed text."""
+    """Names an open file's format, without moving in it. None may mean text, compressed or not."""
     start = file.peek(START_BYTES)[:START_BYTES]
     if not (start.startswith(ZIP_MAGIC) and file.seekable()):
         return by_signature(start)

@@ -59,7 +59,8 @@ def _checked(x: Any) -> tuple[Coo | Tensor | Fitted, str, tuple[int, ...]]:
         return x if isinstance(x, CPModel) else plain, "model", plain._shape
     coo = Coo(*x.coo()) if isinstance(x, PreparedTensor) else checked_coo(x)
     summed = coalesce(coo.widened())
-    # Without repeats the values keep their dtype. With them, a narrow one could overflow.
+    # Repeats are added up in a wide dtype, since a narrow one could overflow. If there were none,
+    # the values keep their own dtype.
     if summed.nnz == coo.nnz and summed.values.dtype != coo.values.dtype:
         summed = coalesce(coo)
     return summed, "sparse tensor", coo.shape

@@ -1,4 +1,4 @@
-"""Deals the processes' entries out, a batch at a time, so that all repeats of a cell meet."""
+"""Redistributes entries among processes in batches, so that all repeats of a cell meet."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -31,8 +31,8 @@ class Shard:
     """The entries that one process has been given. Their cells may be any, and may repeat.
 
     Attributes:
-        batches: with indices from 0.
-        dtype: that of the values. An empty shard takes the others'.
+        batches: the entries, with indices from 0.
+        dtype: the dtype of the values. An empty shard takes that of the other shards.
     """
 
     batches: Batches
@@ -69,7 +69,8 @@ class _Arrivals:
     def __init__(self, shard: Shard, budget: Budget, group: ProcessGroup) -> None:
         self._shard = shard
         self._group = group
-        # In the worst round, all that the others send comes here.
+        # The entries sent in one round are limited, since at worst every process sends all of them
+        # here.
         self._size = max(2 * budget.batch_entries // group.size, 1)
         group.check_same({"the shape": shard.shape})
         kinds = group.gather((shard.nnz, checks.working_dtype(shard.dtype)))
@@ -136,7 +137,7 @@ def own_cells(
 ) -> Gathered:
     """Reads and merges a source, in one process or in several.
 
-    `name_repeat` is given the cell as the batches number it.
+    `name_repeat` gets a coordinate that counts from the same first index as the batches.
     """
     if group.size == 1:
         try:

@@ -21,8 +21,8 @@ class Centering(NamedTuple):
     """Asks that each slice of the named mode lose its mean.
 
     Attributes:
-        counts_zeros: whether the unstored cells are zeros. To subtract from those would make the
-            tensor dense. So its entries then keep their means, and a solver must add `offset_of`.
+        counts_zeros: whether the unstored cells are zeros. Subtracting from those would make the
+            tensor dense, so the entries are then left as they are, and the solver adds `offset_of`.
         means: one for each slice. By default they are measured.
     """
 

@@ -14,12 +14,12 @@ from ..tensors.coo import Coo, checked_coo
 from ..tensors.disk.building import Frame
 from ..tensors.prepared import warn_of_a_dropped_gradient
 
-# A batch without a shape may have any index that can be counted.
+# The length assumed for each mode of a batch that states no shape, so that any index passes.
 _ANY_LENGTH = 2**63 - 1
 
 
 def is_batch(item: Any) -> bool:
-    """Tells the first of some batches from the indices of `(indices, values, shape)`."""
+    """Says whether a list's first item is a batch, and not the indices of a single tensor."""
     if isinstance(item, Tensor):
         return item.layout != torch.strided
     is_listed = isinstance(item, tuple | list) and len(item) in (2, 3)
@@ -27,7 +27,7 @@ def is_batch(item: Any) -> bool:
 
 
 def _checked(batch: Any) -> tuple[Coo, bool]:
-    """Also says whether the batch has stated its shape."""
+    """Returns the checked batch, and whether it stated its shape."""
     has_shape = not (isinstance(batch, tuple | list) and len(batch) == 2)
     if not has_shape:
         if not isinstance(batch[0], Tensor | np.ndarray) or batch[0].ndim != 2:
@@ -38,10 +38,10 @@ def _checked(batch: Any) -> tuple[Coo, bool]:
 
 
 class UserBatches:
-    """A source for `build`.
+    """A user's batches, checked one by one, as a source for `gather`.
 
     Attributes:
-        device: that of the first batch.
+        device: the device of the first batch.
     """
 
     def __init__(

@@ -13,7 +13,10 @@ from ...results.timelines import Gaps, Timeline
 # The area of the line, in the units of the page's view box.
 WIDTH, HEIGHT = 280, 70
 _CHARACTER_WIDTH = 6.5
-_TICK_CHARACTERS, CENTRED_CHARACTERS = 16, 4
+# A tick's text is cut to this many characters.
+_TICK_CHARACTERS = 16
+# A text of at most this many characters is centred on its tick.
+CENTRED_CHARACTERS = 4
 
 
 class Line(NamedTuple):

@@ -21,10 +21,16 @@ from ..components import what_is_shared
 from . import charts
 from .search import as_script_data, search_index, shown
 
-_LABELS_OF_A_MODE, _PEAKS_OF_A_LINE = 8, 3
-_WORST_ENTRIES, _WORST_SLICES = 15, 5
-# A line has as many points as it is wide, unless all lines together would pass this many.
-_POINTS_OF_A_PAGE, _LEAST_POINTS = 60_000, 32
+# How many of a component's heaviest labels are listed, for a mode without a line.
+_LABELS_OF_A_MODE = 8
+# How many are listed for a mode that is drawn as a line.
+_PEAKS_OF_A_LINE = 3
+_WORST_ENTRIES = 15
+_WORST_SLICES = 5
+# The lines are thinned so that all of them together have about this many points at most.
+_POINTS_OF_A_PAGE = 60_000
+# No line is thinned to fewer points than this.
+_LEAST_POINTS = 32
 
 
 def write_report(

@@ -12,10 +12,13 @@ from ...support.arithmetic import as_divisor, largest_magnitude
 from ...tensors.coo import without
 
 _LABEL_CHARACTERS = 200
-# What the index may add to the page. About 60,000 short labels fit.
+# The most bytes that the index may add to the page. About 60,000 short labels fit.
 _BYTES = 2_000_000
 _LEAST_BYTES_OF_A_LABEL = 10
-_COMPONENTS_OF_A_LABEL, _LEAST_PERCENT = 3, 5
+# The most components that are listed for one label.
+_COMPONENTS_OF_A_LABEL = 3
+# A component is listed only if it makes up this percentage of the label's slice.
+_LEAST_PERCENT = 5
 
 
 def shown(label: object) -> str:

@@ -18,7 +18,7 @@ from ..coordinates import Header, RawEntries
 
 
 class SparseArrays(NamedTuple):
-    """A vector of indices for each mode, the values, and the shape. None has been checked."""
+    """A vector of indices for each mode, the values, and the shape. They are unchecked."""
 
     rows: Sequence[NDArray[Any]]
     values: NDArray[Any]

@@ -1,4 +1,4 @@
-"""A tensor on disk as a folder of safetensors files. docs/guides/disk.md describes the format."""
+"""A tensor on disk as a folder of safetensors files. docs/reference/files.md gives the format."""
 
 import contextlib
 import functools
@@ -40,7 +40,7 @@ def is_tensor_folder(path: str) -> bool:
 
 
 def _check_replaceable(target: str, path: str) -> None:
-    """Only an empty folder, or one that holds a tensor and nothing else, may be replaced."""
+    """Raises unless the target is absent, is empty, or holds a tensor and nothing else."""
     if not os.path.lexists(target):
         return
     if not os.path.isdir(target):
@@ -62,10 +62,10 @@ def _has_an_index(folder: str) -> bool:
 
 
 class FolderWriter:
-    """Fills a folder that is not yet in its place.
+    """Writes a tensor's files into a temporary folder, which `writing_folder` then renames.
 
     Attributes:
-        parent: the folder in which it lies, where there is also room for scratch files.
+        parent: the folder that contains the temporary one. Scratch files go there too.
     """
 
     def __init__(self, temporary: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 
 def run_reader(program: ModuleType, library: str, *arguments: str) -> Any:
-    """Returns what the program has pickled to its output. Text there is an error's."""
+    """Runs the program, and returns what it pickled to its output. A string is an error message."""
     reader = subprocess.run(
         [sys.executable, "-P", str(program.__file__), library, *arguments],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},

@@ -10,7 +10,10 @@ from . import matlab_reader
 from .arrays import Found, Item, ModelArrays, SparseArrays, choose_variable, from_scipy
 from .isolation import run_reader
 
-_HEADER_BYTES, _HDF5_VERSION = 128, (b"\0\x02IM", b"\x02\0MI")
+# The length of a .mat file's header.
+_HEADER_BYTES = 128
+# How the header ends in a file of version 7.3, which is HDF5, in either byte order.
+_HDF5_VERSION = (b"\0\x02IM", b"\x02\0MI")
 
 
 def read_mat(path: str, variable: str | None) -> Found:

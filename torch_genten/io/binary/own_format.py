@@ -31,7 +31,7 @@ from ..contents import Contents
 from ..coordinates import Header, RawEntries
 
 FORMAT, VERSION = "torch-genten", 3
-# These two are the files of a tensor on disk; see folders.py.
+# The kinds of file that make up a tensor on disk; see folders.py.
 _IN_A_FOLDER = ("folder", "part")
 _KINDS = ("sparse", "dense", "model", "tucker", *_IN_A_FOLDER)
 
@@ -89,7 +89,8 @@ def write_binary(
     else:
         kind = "tucker" if isinstance(item, TuckerModel) else "model"
         shape, tensors = item._shape, pack_model(item)
-    # A reader of version 1 would drop a transform and knows no Tucker, but can have the rest.
+    # The lowest possible version is written, so that earlier releases can read the file. A reader
+    # of version 1 would drop a transform, and knows no Tucker model.
     version = 2 if transform_of(labels) or kind == "tucker" else 1
     if (
         absent_labels(labels)

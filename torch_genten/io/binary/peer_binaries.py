@@ -35,7 +35,11 @@ class _Cursor:
 
 
 def read_splatt(path: str, _variable: str | None) -> Found:
-    """After the widths, the order, the shape and the count, each mode's indices lie together."""
+    """Reads SPLATT's binary tensor.
+
+    The file has the byte widths of indices and values, the order, the shape and the count. Then
+    come all the indices of each mode in turn, and then the values.
+    """
     cursor = _Cursor(path, start=4)
     index_size, value_size = cursor.integers(8, 2)
     (order,) = cursor.integers(index_size, 1)
@@ -46,7 +50,11 @@ def read_splatt(path: str, _variable: str | None) -> Found:
 
 
 def read_genten(path: str, _variable: str | None) -> Found:
-    """A sparse tensor has a record for each entry. A dense one has its first index fastest."""
+    """Reads GenTen's binary tensor.
+
+    A sparse one has a record for each entry. A dense one lists its values with the first index
+    changing fastest.
+    """
     cursor = _Cursor(path, start=0)
     dense = cursor.take(np.uint8, 4).tobytes() == b"dntn"
     order, value_bits = cursor.integers(4, 2)

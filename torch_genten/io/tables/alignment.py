@@ -44,7 +44,7 @@ def align(modes: list[Mode], known: Labels, place: str, group: ProcessGroup) -> 
 def _renumber(
     mode: Mode, new_rows: Any, labels: list[str], place: str, group: ProcessGroup
 ) -> Mode:
-    if isinstance(labels, Calendar):  # its gaps were those of another table
+    if isinstance(labels, Calendar):  # the absent dates must be this table's, not the model's
         labels = Calendar(labels, sorted(set(labels).difference(mode.labels)))
     renumbered = Mode(mode.name, labels, new_rows[mode.rows], mode.codes)
     if lacking := [mode.labels[row] for row in np.flatnonzero(new_rows < 0)]:

@@ -1,4 +1,4 @@
-"""Gives the dates that a table lacks their rows."""
+"""Adds rows for the dates that a table lacks, so that a mode of dates has no holes."""
 
 from collections.abc import Container
 

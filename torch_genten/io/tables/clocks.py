@@ -13,21 +13,27 @@ from .columns import pyarrow
 from .notation import is_plain_number
 
 _DAY = 86_400
-# Clocks change on a quarter of an hour.
+# A zone's offset changes only on a quarter of an hour, so it is looked up once for each quarter.
 _QUARTER_HOUR = 900
-# Seconds from 1970 to the second day of the year 1 and to the last but one of 9999.
+# The Unix times that Python's datetime can show in any zone: from the second day of the year 1 to
+# the last but one of 9999.
 _PYTHONS_RANGE = (-62_135_510_400, 253_402_128_000)
-# A spreadsheet counts days, and has these numbers in 1927, 1970 and 2100.
-_LEAST_SERIAL, _SERIAL_OF_1970, _MOST_SERIAL = 10_000, 25_569, 73_051
+# A spreadsheet's serial dates count days. Numbers below this one, in 1927, are not taken for dates.
+_LEAST_SERIAL = 10_000
+# The serial date of 1 January 1970, where Unix times begin.
+_SERIAL_OF_1970 = 25_569
+# Numbers above this serial date, in 2100, are not taken for dates.
+_MOST_SERIAL = 73_051
 _SAMPLED_TIMES = 1000
 _COMPACT_DAY = r"^((?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))[T_ ]?"
-# For each way to write a time without colons, the same with them.
+# Maps each pattern of a time without colons to its replacement with colons.
 _COMPACT = {
     _COMPACT_DAY + r"([01]\d|2[0-4])(Z?)$": r"\1 \2:00\3",
     _COMPACT_DAY + r"([01]\d|2[0-4])([0-5]\d)(?:[0-6]\d(?:\.?\d+)?)?(Z|[+-]\d+)?$": r"\1 \2:\3\4",
 }
 _MONTH, _DAY_OF_MONTH, _HOUR = "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])", r"([01]\d|2[0-3])"
-# Compact times that pass for a Unix time, or for a day in a far century.
+# Compact forms that are not supported, and would be misread as a Unix time or as a day in a far
+# century. They get a warning.
 _DOUBTFUL = {
     "YYMMDDHH": rf"^(2[2-9]|[3-8]\d|9[0-8]){_MONTH}{_DAY_OF_MONTH}{_HOUR}$",
     "YYMMDDHHMM": rf"^\d\d{_MONTH}{_DAY_OF_MONTH}{_HOUR}[0-5]\d$",
@@ -59,7 +65,7 @@ def with_clocks(texts: Any) -> Any:
 
 
 def extreme_numbers(texts: Any) -> list[str]:
-    """Lists the least and the greatest number, by which the unit of all is told."""
+    """Lists the least and the greatest number, which decide the unit of the whole column."""
     numeric = texts.filter(is_plain_number(texts))
     if not len(numeric):
         return []
@@ -68,7 +74,10 @@ def extreme_numbers(texts: Any) -> list[str]:
 
 
 def on_clock(seconds: NDArray[np.int64], zone: datetime.tzinfo) -> Any:
-    """Writes Unix times as a zone's clocks show them. Arrow knows no summer time after 2037."""
+    """Writes Unix times as a zone's clocks show them.
+
+    Python's rules are used, since Arrow knows no summer time after 2037.
+    """
     quarters, places = np.unique(seconds // _QUARTER_HOUR, return_inverse=True)
     starts = (quarters * _QUARTER_HOUR).clip(*_PYTHONS_RANGE).tolist()
     epoch = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -95,7 +104,10 @@ def _of_zoned(stamps: Any, zone: str) -> Any:
 
 
 def with_colons(texts: Any) -> Any:
-    """Rewrites times such as 2024030408. One Unix time in a hundred looks like that by chance."""
+    """Rewrites compact times such as 2024030408, if most of the long numbers have that form.
+
+    A majority is needed, since one Unix time in a hundred looks like that by chance.
+    """
     compute = pyarrow("compute")
     compact = compute.match_substring_regex(texts, "|".join(_COMPACT))
     others = compute.and_not(compute.match_substring_regex(texts, r"^\d{9}"), compact)
@@ -132,7 +144,7 @@ def _of_numbers(texts: Any) -> Any:
 
 
 def _doubt_other_forms(texts: Any) -> None:
-    """Warns if several numbers all fit a form that they are not read in. One may by chance."""
+    """Warns if several numbers all fit an unsupported compact form. A lone one may by chance."""
     matches = pyarrow("compute").match_substring_regex
     sample = pyarrow("compute").unique(texts[:_SAMPLED_TIMES])
     for form, pattern in _DOUBTFUL.items():
@@ -145,7 +157,10 @@ def _doubt_other_forms(texts: Any) -> None:
 
 
 def _check_one_unit(numbers: NDArray[np.float64], unit: int) -> None:
-    """In a column of milliseconds, seconds and dates all fall in 1970, far from the rest."""
+    """Refuses a column of Unix times that mixes units.
+
+    Read as milliseconds, any times in seconds and any dates fall in 1970, far from the rest.
+    """
     years = numbers / (365 * _DAY * unit)
     strays = numbers[(numbers >= _LEAST_SERIAL) & (years < 1)]
     if len(strays) and not ((years >= 1) & (years < 10)).any():

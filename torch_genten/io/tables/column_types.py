@@ -18,7 +18,10 @@ def to_arrow(column: Any) -> Any:
 
 
 def in_plain_type(column: Any) -> Any:
-    """Returns an array that pyarrow's functions take. Its type follows from the given one alone."""
+    """Converts a column to a type that pyarrow's functions take.
+
+    The new type depends only on the old type and not on the cells, so all batches get the same.
+    """
     arrow = pyarrow()
     kind, types = column.type, arrow.types
     if types.is_dictionary(kind) or types.is_run_end_encoded(kind):
@@ -36,7 +39,7 @@ def in_plain_type(column: Any) -> Any:
 
 
 def register_pandas_types(schema: Any) -> bool:
-    """Has pandas explain its periods and intervals, which Arrow alone reads as bare numbers.
+    """Registers pandas' periods and intervals with Arrow, which else reads them as bare numbers.
 
     Returns whether the schema has such, and must therefore be read again.
     """

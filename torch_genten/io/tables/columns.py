@@ -29,8 +29,8 @@ class Batch(NamedTuple):
     """Some rows of a table.
 
     Attributes:
-        columns: by their positions.
-        first_row: counted from 0 among the rows of data.
+        columns: the columns that were asked for, under their positions in the table.
+        first_row: the number of the batch's first row, counted from 0 among the rows of data.
     """
 
     columns: Mapping[int, Any]
@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 
 
 class ReadAgain(Exception):
-    """Says that a table has found its earlier batches misread. The next pass will be right."""
+    """Raised when a block shows that earlier batches were misread, so the pass must start over."""
 
 
 class Table(NamedTuple):
@@ -47,9 +47,9 @@ class Table(NamedTuple):
 
     Attributes:
         batches: given the positions of some columns and the processes that share the table, it
-            makes one pass over this process's batches. None is empty, and every pass has the same.
+            makes one pass over this process's batches. No batch is empty, and all passes agree.
         place: names where the rows are, for messages.
-        semicolons: whether those separate the fields, as they do where numbers have commas.
+        semicolons: whether semicolons separate the fields, which suggests decimal commas.
     """
 
     names: list[str]
@@ -83,7 +83,7 @@ def is_text(column: Any) -> bool:
 def table_in_memory(
     names: list[str], read: Callable[[int], Any], place: str, batch_rows: int
 ) -> Table:
-    """Takes a function that gives the whole column at a position."""
+    """Makes a table from `read`, a function that returns the whole column at a position."""
 
     def batches(positions: Sequence[int], sharers: ProcessGroup) -> Iterator[Batch]:
         whole = {position: read(position) for position in positions}

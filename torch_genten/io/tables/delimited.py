@@ -20,9 +20,10 @@ from .quotes import SwallowedRows, scan_quotes
 from .request import Request
 from .text_blocks import TextBlocks
 
-# The less likely a delimiter is within a field, the earlier it comes. A blank stands for any run.
+# Delimiters in the order in which they are tried: those that are rare within a field come first.
+# The blank stands for any run of blanks.
 _DELIMITERS = ("::", "\t", ";", "|", ",", " ")
-# pyarrow takes one character, so this stands in for two colons.
+# pyarrow takes only delimiters of one character, so `::` is replaced by this one.
 _UNIT_SEPARATOR = "\x1f"
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n|\Z)")
 
@@ -61,13 +62,16 @@ class _Body:
         self._delimiter = _UNIT_SEPARATOR if start.split == "::" else start.split
         # Many programs write tab-separated text with no quoting at all.
         self._may_be_unquoted = self._delimiter in ("\t", _UNIT_SEPARATOR)
-        # These two hold for the whole file, unless some block shows otherwise.
+        # The next two are assumed for the whole file. If a block disproves one, the pass restarts.
         self._is_quoted = True
         self._joins_blanks = start.split == " "
         self._has_warned = False
 
     def batches(self, positions: Sequence[int], sharers: ProcessGroup) -> Iterator[Batch]:
-        """Every process parses all blocks, since any may show how the others are to be read."""
+        """Yields this process's batches.
+
+        Every process parses all the blocks, since any block may show how the others are to be read.
+        """
         filler, swallowed = FillerRows(self._start.names), SwallowedRows(self._delimiter)
         rows = 0
         number = None

@@ -1,4 +1,4 @@
-"""From a table to its modes, and to batches of entries that wait in a spool."""
+"""Reads a table into its modes and batches of entries, which are kept in memory or in scratch."""
 
 import functools
 import os
@@ -32,7 +32,7 @@ class Entries(NamedTuple):
         values: for each batch, a value for each entry.
         expected: the number of those entries.
         note: a sentence on where the values came from.
-        decimal: their decimal mark, if it was given or shown.
+        decimal: the values' decimal mark, if it was given or could be worked out.
     """
 
     modes: list[Mode]
@@ -67,7 +67,11 @@ class EntryBatches:
 
 
 def read_entries(source: Any, request: Request, spool: Spool, group: ProcessGroup) -> Entries:
-    """Processes that name the same file share it out. Otherwise each has rows of its own."""
+    """Reads a table, or with `stack` a list of files, into modes and entries.
+
+    Processes that name the same file divide its rows among them. Otherwise each reads its own
+    table.
+    """
     if request.stack is None:
         return _read_one(source, request, spool, group)
     is_list = isinstance(source, Iterable) and not isinstance(source, str | Mapping)

@@ -9,7 +9,7 @@ from .columns import pyarrow
 
 
 class FillerRows:
-    """Takes them out of each batch in turn."""
+    """Removes blank rows and repeated headers from each batch, and counts the repeats."""
 
     def __init__(self, names: Sequence[str] | None) -> None:
         # Names that are all numbers could also be a row of data.
@@ -18,7 +18,7 @@ class FillerRows:
         self._rows = self._repeats = self._first_repeat = 0
 
     def without(self, table: Any) -> Any:
-        """Takes a table of pyarrow's whose columns are all text."""
+        """Returns a pyarrow table without its filler rows. Its columns must all be text."""
         compute = pyarrow("compute")
         # A row of nothing but delimiters is how a spreadsheet saves a blank line.
         dropped = _rows_like(table, [""] * table.num_columns)

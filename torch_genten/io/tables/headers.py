@@ -21,7 +21,7 @@ class Start(NamedTuple):
     Attributes:
         split: which of the ways to split the rows into cells is the right one.
         first_row: the number of the first row of data, from 0.
-        names: those of the columns, or None if there is no header.
+        names: the columns' names, or None if there is no header.
     """
 
     split: str
@@ -31,7 +31,11 @@ class Start(NamedTuple):
 
 
 def find_start(place: str, splits: Mapping[str, Rows], request: Request) -> Start:
-    """Takes the first rows, split into cells in one way or several, the likeliest first."""
+    """Finds the delimiter, the header and the first row of data.
+
+    `splits` has the file's first rows, split into cells by each candidate delimiter, with the
+    likeliest delimiter first.
+    """
     wanted = request.wanted
     numbers = [number for number in map(as_number, wanted) if number is not None]
     if len(numbers) == len(wanted) and (start := _by_shape(place, splits, max(numbers), request)):
@@ -90,7 +94,7 @@ def _is_figure(cell: str) -> bool:
 
 
 def _is_header(place: str, first: list[str], below: Rows, request: Request) -> bool:
-    """Judges the first row by how it differs from the rest, and warns where that cannot tell."""
+    """Says whether the first row is a header, by how it differs from the rest. Warns if unsure."""
     all_figures, unlike, recurs = False, False, False
     for position, cell in enumerate(first):
         column = [row[position] for row in below if not is_missing(row[position])]

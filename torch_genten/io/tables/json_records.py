@@ -1,6 +1,7 @@
 """JSON objects whose keys are the columns: one on each line, or all in an array.
 
-pyarrow's reader would move times to UTC, and refuse a column of both numbers and text.
+Python's decoder is used, since pyarrow's reader would move times to UTC, and refuse a column of
+both numbers and text.
 """
 
 import functools
@@ -31,7 +32,7 @@ def _decode(path: str, text: bytes, first_line: int) -> Any:
 
 
 def _records(path: str, text: bytes) -> Iterator[tuple[str, int, Any]]:
-    """Yields each record, after the word and the number by which a message finds it."""
+    """Yields each record with its place for messages, as ("line" or "record", number, record)."""
     if re.match(rb"\s*\[", text):
         for number, record in enumerate(_decode(path, text, 1), 1):
             yield "record", number, record

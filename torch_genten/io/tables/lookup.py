@@ -51,7 +51,8 @@ def look_up(
     )
     # A query may have a single column, which a request for a tensor would refuse.
     request.modes = list(names)
-    # The reader's doubts are about making a tensor. Here each label is either known or not.
+    # The reader's warnings concern building a tensor. They do not apply to a look-up, in which each
+    # label is either known or not.
     with warnings.catch_warnings(action="ignore"):
         entries = read_entries(_with_columns(table), request, Spool(Budget.of(None)), ONE_PROCESS)
     columns = []
@@ -88,7 +89,7 @@ def _rows_of(mode: Mode, known: list[str], date_order: str | None) -> Any:
     lacking = np.flatnonzero(rows < 0)
     if not len(lacking):
         return rows
-    if all(map(_INTEGER.fullmatch, known)):  # pandas turns integers into floats at the least cause
+    if all(map(_INTEGER.fullmatch, known)):  # pandas may have turned 7 into 7.0
         whole = [mode.labels[place].removesuffix(".0") for place in lacking]
         rows[lacking] = match_labels(mode.name, known, whole, "drop")
         return rows

@@ -1,4 +1,4 @@
-"""From a column, a batch at a time, to a mode."""
+"""Readers that turn one column of a table into a mode, a batch at a time."""
 
 import contextlib
 import warnings
@@ -64,7 +64,11 @@ class ModeReader(Reader):
             self._vocabulary.add(column)
 
     def finish(self, batches: Sequence[range], count: int, group: ProcessGroup) -> Mode:
-        """Takes the rows of each of this process's batches, and the `count` of all processes'."""
+        """Returns the mode, with labels on which all the processes agree.
+
+        `batches` has the row numbers of each of this process's batches, and `count` is the number
+        of rows in all the processes.
+        """
         with group.together():
             self._vocabulary.flush()
         cells, places = self._vocabulary.agreed(group, cells_as_text)
@@ -99,7 +103,7 @@ class ModeReader(Reader):
 
 
 class TimeReader(ModeReader):
-    """Takes a part of each time. It keeps only their days or hours, and none of the moments."""
+    """Labels each time by a part of it, such as its hour. Only distinct days or hours are kept."""
 
     def __init__(self, table: Table, wanted: str, request: Request, spool: Spool) -> None:
         super().__init__(table, wanted, request, spool)
@@ -124,7 +128,7 @@ class TimeReader(ModeReader):
             self._add(texts, places)
 
     def add(self, batch: Batch) -> None:
-        # A doubt about the form of the times is told once.
+        # Only the first batch may warn about the form of the times, so that the warning comes once.
         is_later = bool(batch.first_row)
         with warnings.catch_warnings(action="ignore") if is_later else contextlib.nullcontext():
             self._add(*self._texts(batch))

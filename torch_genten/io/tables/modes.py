@@ -20,8 +20,10 @@ from .vocabulary import Stored
 
 # How many of a column's labels are looked at to tell whether they are times.
 _SAMPLED_LABELS = 20
-# Times are moments and not periods if each has fewer cells, or they outnumber a decade's hours.
-_CELLS_OF_A_PERIOD, _MOST_PERIODS = 3, 100_000
+# A mode of times gets a warning to group them if its labels average fewer cells than this.
+_CELLS_OF_A_PERIOD = 3
+# It also gets that warning if it has more labels than this, which is about a decade's hours.
+_MOST_PERIODS = 100_000
 _INTERVAL = re.compile(rf"[(\[]({NUMBER.pattern}|-inf),({NUMBER.pattern}| ?inf)[)\]]")
 _INVISIBLE = "\0\u200b\u200e\u200f\ufeff"
 
@@ -32,7 +34,7 @@ class Mode(NamedTuple):
     Attributes:
         rows: for each code, the position of its label, or −1 if its entries are left out.
         codes: for each of this process's batches, the code of each entry.
-        date_order: the one that its dates have, if they need one and show it.
+        date_order: the order of day, month and year, if the dates depend on one and reveal it.
     """
 
     name: str
@@ -82,7 +84,7 @@ def _sample(labels: list[str]) -> list[str]:
 
 
 def with_plain_dates(mode: Mode, place: str, request: Request) -> Mode:
-    """Rewrites dates in ISO form if their order is given. If it is needed, that is warned of."""
+    """Rewrites dates in ISO form if `date_order` is given. Else warns if they are ambiguous."""
     sample = _sample(mode.labels)
     if 2 * sum(map(dates.depends_on_order, sample)) <= len(sample):
         return mode
@@ -147,6 +149,6 @@ def _are_moments(sample: list[str], count: int) -> bool:
     if all(map(NUMBER.fullmatch, sample)):
         numbers = list(map(float, sample))
         gaps = (later - earlier for earlier, later in itertools.pairwise(numbers))
-        # Consecutive numbers are identifiers.
+        # Numbers that lie close together are identifiers, even if they are as large as Unix times.
         return bool(dates.timestamp_unit(min(numbers), max(numbers))) and max(gaps) > count
     return all(dates.split_moment(label).time for label in sample)

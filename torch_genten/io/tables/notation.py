@@ -5,7 +5,7 @@ from typing import Any
 from ...results.labels import NUMBER
 from .columns import pyarrow
 
-# Of thousands. The last two are blanks at which a line cannot break.
+# Characters that may separate thousands. The last two are no-break spaces.
 SEPARATORS = ".,' \u2019\xa0\u202f"
 _CURRENCY = r"(?:US|[ACR])?\p{Sc}"
 _BLANKS = "[ \xa0\u202f]*"
@@ -40,7 +40,7 @@ def _bare(column: Any) -> Any:
 
 
 def _grouped(separators: str) -> str:
-    """Matches a whole number in groups. In India, all but the last have two digits."""
+    """Returns a pattern for an integer with thousands separators, also as in India's 12,34,567."""
     return rf"^[+-]?[1-9]\d{{0,2}}([{separators}]\d{{2,3}})*[{separators}]\d{{3}}"
 
 
@@ -58,7 +58,7 @@ _CURRENCY_WITH_POINTS = r"^[(+-]?[$£¥₹]"
 
 
 def telling_numbers(column: Any, *, all_are_plain: bool) -> dict[str, str]:
-    """Picks a cell for each pattern by which the other cells' marks are judged."""
+    """Picks one example of each pattern that helps to decide the column's decimal mark."""
     compute = pyarrow("compute")
     searched = {_DECIMAL_POINT: column}
     if not all_are_plain:
@@ -83,7 +83,7 @@ def shown_decimal_mark(column: Any, semicolons: bool) -> str | None:
 
 
 def as_plain_numbers(column: Any, decimal: str | None, semicolons: bool) -> Any:
-    """Rewrites numbers as Python does. One with a mark that is out of place is spoilt."""
+    """Rewrites numbers in Python's notation. One with a misplaced mark is left unreadable."""
     compute, column = pyarrow("compute"), _bare(column)
     separators = SEPARATORS.replace(decimal or ".,", "")
     fraction = rf"([{decimal}]\d*)?" if decimal else ""

@@ -11,7 +11,7 @@ from .columns import Batch, Table, pyarrow
 
 # Without a buffer, pyarrow would read a row group's whole column at once.
 _BUFFER_BYTES = 1 << 20
-# A batch of more columns than these has fewer rows.
+# A batch with more columns than this gets fewer rows, so that its memory stays the same.
 _USUAL_COLUMNS = 8
 # Spark's INT96 times would overflow as nanoseconds, before 1677 and after 2262.
 _INT96_UNIT = "us"

@@ -1,4 +1,4 @@
-"""Takes a table's batches past the readers of its columns: once, or twice where it must.
+"""Feeds a table's batches to the readers of its columns, in one pass or where needed in two.
 
 How a cell is read may depend on other cells, as 1,300 does on a later 1,300.25. So the first pass
 collects such *witnesses*. If it meets any, a second pass reads each batch with them beside it. The
@@ -22,8 +22,9 @@ class Reader(ABC):
     """Turns some columns into vectors of numbers, with one for each batch.
 
     Attributes:
-        positions: those of the columns.
-        witnesses: some of the cells. Two that have the same key would tell the same.
+        positions: the positions of its columns in the table.
+        witnesses: the cells that decide how others are read. Cells that would decide the same thing
+            share a key, so that only one of them is kept.
         waits: whether it needs the second pass.
     """
 
@@ -74,7 +75,7 @@ def share_witnesses(readers: Sequence[Reader], group: ProcessGroup) -> None:
 def second_pass(
     table: Table, readers: Sequence[Reader], sharers: ProcessGroup, batches: list[range]
 ) -> None:
-    """Serves the readers that have waited. `batches` is what the first pass returned."""
+    """Feeds the readers that need a second pass. `batches` is what the first pass returned."""
     waiting = [reader for reader in readers if reader.waits]
     for reader in waiting:
         reader.forget()

@@ -12,8 +12,9 @@ class Quoting(NamedTuple):
     """How far a text that begins with a row is quoted as CSV should be.
 
     Attributes:
-        rows_end: where the last row ends that has its line ending.
-        stray: where a field begins that opens a quote and does not end by closing it, if any does.
+        rows_end: the offset after the last complete row, including its line ending.
+        stray: the offset of the first field that opens a quote and does not end by closing it, or
+            None.
         may_close: whether more text could still close it.
     """
 
@@ -39,9 +40,10 @@ def scan_quotes(text: bytes, delimiter: str) -> Quoting:
 
 
 class SwallowedRows:
-    """Looks for cells that two stray quotes have made of rows: each line has a row's fields.
+    """Looks for rows that two stray quotes have joined into one cell.
 
-    A true cell of several lines can be so by chance, but not most of them.
+    Each line of such a cell has as many fields as a row. A real cell of several lines may look like
+    that by chance, but most of them will not.
     """
 
     def __init__(self, delimiter: str) -> None:
@@ -60,5 +62,5 @@ class SwallowedRows:
                     self._swallowed += len(counts)
 
     def found(self) -> str | None:
-        """Returns such a cell, if most lines of the cells that have several are in those."""
+        """Returns one such cell, if they make up most of the lines in all multi-line cells."""
         return self._example if 2 * self._swallowed > self._lines else None

@@ -109,7 +109,7 @@ def as_number(wanted: str) -> int | None:
 def find_column(wanted: str, names: Sequence[str]) -> tuple[int, str | None] | None:
     """Returns a column's position and the part of its times.
 
-    Its own name wins, then a name that differs only in case, and then a number.
+    An exact name wins, then a name that differs only in case, and then a number.
     """
     for spell in (str, str.casefold):
         spelled = list(map(spell, names))

@@ -21,7 +21,7 @@ from .request import Request
 from .text_blocks import TextBlocks
 from .workbook import read_workbook
 
-# A row's cells take several times the memory of an entry.
+# A row of a table takes about as much memory as this many entries of a tensor.
 _ENTRIES_FOR_A_ROW = 4
 
 

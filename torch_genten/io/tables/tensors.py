@@ -33,9 +33,11 @@ def read_table(
     labels: Any = None,
     group: ProcessGroup = ONE_PROCESS,
 ) -> Contents:
-    """In a group, each process gets the entries of its own cells, and all get the same labels.
+    """Reads a table into a tensor with merged repeats, in memory or on disk.
 
-    `announce` is told the folder, if the tensor goes to disk.
+    In a group, each process gets the entries of its own cells, and all get the same labels.
+
+    `announce` is called with the scratch folder, if the tensor goes to disk.
     """
     place = place_of(table) if request.stack is None else "the files"
     entries = read_entries(table, request, Spool(budget), group)

@@ -14,12 +14,13 @@ from ..text.decompression import DamagedText
 from ..text.lines import utf8_chunks, within_line_limit
 
 _LARGEST_BLOCK = 1 << 22
-# A block's columns and their copies take several times its size.
+# The memory budget must hold this many blocks, since a block's columns and their copies take
+# several times its size.
 _BLOCKS_IN_THE_BUDGET = 100
 
 
 class TextBlocks:
-    """A long file is read anew for each pass. A short one, or a pipe's text, is kept."""
+    """A table's text. A long file is read anew for each pass; a short one or a pipe is kept."""
 
     def __init__(self, path: str, file: io.BufferedReader, spool: Spool) -> None:
         self._path = path
@@ -41,7 +42,7 @@ class TextBlocks:
             yield from self._decoded(file)
 
     def head(self, lines: int) -> bytes:
-        """Returns at least so many lines, if there are."""
+        """Returns the start of the text, with at least this many lines if the text has them."""
         text = b""
         for block in self:
             text += block
@@ -50,7 +51,11 @@ class TextBlocks:
         return text
 
     def _decoded(self, file: io.BufferedReader) -> Iterator[bytes]:
-        """Takes text for Windows-1252 if it is not UTF-8, and none of it could be but ASCII."""
+        """Yields the blocks in UTF-8.
+
+        Text that is not UTF-8 is taken for Windows-1252, unless some of it is valid UTF-8 beyond
+        ASCII. Such a mixture is refused.
+        """
         first_fault = None
         may_be_windows = True
         for lines_before, block in self._undecoded(file):

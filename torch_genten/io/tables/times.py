@@ -13,7 +13,7 @@ from .columns import pyarrow
 from .notation import is_plain_number
 from .values import is_missing
 
-# For each part, a key that sorts in calendar order and the label, from a date.
+# For each part, a function from a date to a key that sorts in calendar order, and the label.
 _PARTS: dict[str, Callable[[datetime.date], tuple[Any, str]]] = {
     "weekday": lambda day: (day.weekday(), dates.WEEKDAYS[day.weekday()][:3]),
     "date": lambda day: (day, day.isoformat()),
@@ -23,7 +23,7 @@ _PARTS: dict[str, Callable[[datetime.date], tuple[Any, str]]] = {
 }
 # The parts that a date still has if it is coarser than a day.
 _PARTS_OF = {"week": ("week",), "month": ("month", "year"), "quarter": ("year",), "year": ("year",)}
-# This sets a clock's hour apart from the days, which have been trimmed.
+# A prefix that marks a text as an hour and not a day. Days are trimmed, so none begins with it.
 _CLOCK = " "
 
 
@@ -33,7 +33,7 @@ class TimeParts(NamedTuple):
     Attributes:
         rows: for each cell, the position of its label.
         labels: in calendar order.
-        date_order: the one that the dates have, if they need one and show it.
+        date_order: the order of day, month and year, if the dates depend on one and reveal it.
         mixed: two dates that suggest that there are several orders, if any do.
     """
 
@@ -44,7 +44,7 @@ class TimeParts(NamedTuple):
 
 
 def telling_times(texts: Any, has_zone: bool) -> dict[str, str]:
-    """Picks the cells that decide how others are read, each under a key that its likes share.
+    """Picks the cells that decide how others are read. Cells that decide alike share a key.
 
     Those are the extreme numbers, and for a move to another zone one time on each day.
     """

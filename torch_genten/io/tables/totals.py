@@ -15,13 +15,14 @@ from .modes import Mode
 from .vocabulary import Stored
 
 _NAMES = ("total", "totals", "grand total", "subtotal", "sub total", "sum")
-# Totals are published beside rounded parts.
+# The relative error by which a total may differ from its parts, which are often rounded.
 _TOLERANCE = 1e-3
 # Slices are compared by this many random sums of their values.
 _PROJECTIONS = 4
 # In a large table a few slices are sums by chance. True totals hold at least this share of it.
 _LEAST_SHARE = 0.25
-# Larger tables are lists of events and not reports, and are judged by their labels alone.
+# A table with more values than this is a list of events and not a report, so its slices are not
+# compared with each other's sums.
 _MOST_ENTRIES = 1 << 21
 _MOST_LABELS = 1 << 16
 
@@ -73,7 +74,7 @@ def warn_of_totals(
         return
     for mode, sums in zip(modes, _projections(modes, values), strict=True):
         rows = _summing_rows(mode, sums, values)
-        # One number equals a sum of others too easily.
+        # A single value too easily equals a sum of others by chance, so at least two are required.
         if len(rows) and values.sums(mode, (part != 0 for part in values))[rows].sum() > 1:
             warn(
                 f"{place}: in {mode.name!r}, the values of {mode.labels[rows[0]]!r} are the sums "
@@ -85,7 +86,7 @@ def warn_of_totals(
 def _named_total(mode: Mode, values: _Values | None) -> str | None:
     """Finds a label such as Total, or East Total beside East.
 
-    Any word serves as Total does, if it is added to several labels whose sums it then repeats.
+    Any other word counts too, if several labels add it to another label and have that label's sum.
     """
     if len(mode.labels) > _MOST_LABELS:
         return next((label for label in mode.labels if label.strip().lower() in _NAMES), None)

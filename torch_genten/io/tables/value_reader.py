@@ -1,4 +1,4 @@
-"""From the columns of values, a batch at a time, to numbers and to what looks wrong with them."""
+"""Reads the columns of values as numbers, a batch at a time, and reports what looks wrong."""
 
 import math
 import re
@@ -60,7 +60,7 @@ class _Findings:
 
 
 class ValueReader(Reader):
-    """Gives for each batch the values of one column after the other. Missing ones are NaN.
+    """Reads each batch into one vector, with one column after the other. Missing values are NaN.
 
     Attributes:
         decimal: the decimal mark, if it was given or has been shown.
@@ -143,7 +143,7 @@ class ValueReader(Reader):
                     examples.append(could_be_thousands([c.replace(",", ".") for c in cells]))
 
     def finish(self, group: ProcessGroup) -> list[Stored]:
-        """Objects to what any process has found, and returns the values of each batch."""
+        """Raises or warns for what any process found, and returns each batch's values."""
         everywhere = group.gather(self._found)
         place = self._table.place
         count, known = sum(f.count for f in everywhere), sum(f.known for f in everywhere)

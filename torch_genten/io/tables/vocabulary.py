@@ -11,7 +11,7 @@ from ...support.process_group import ProcessGroup
 from ...tensors.disk.spool import Kept, Spool
 from .columns import pyarrow
 
-# Gives back a vector with something for each entry of one batch.
+# A function that fetches a stored vector, which has one element for each entry of a batch.
 Stored = Callable[[], NDArray[Any]]
 
 
@@ -38,7 +38,8 @@ class Vocabulary:
         # Together, the cells may exceed the 2 GB of Arrow's plain strings.
         is_short = arrow.types.is_string(column.type)
         self._waiting.append(column.cast(arrow.large_string()) if is_short else column)
-        # pyarrow hashes the known cells anew each time, so as many new ones are gathered first.
+        # Each flush makes pyarrow hash all the known cells again. Waiting for as many new cells
+        # keeps the total cost linear.
         if self._cells is None or sum(map(len, self._waiting)) >= len(self._cells):
             self.flush()
 

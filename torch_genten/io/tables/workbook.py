@@ -25,7 +25,7 @@ def read_workbook(path: str, file: io.BufferedReader, request: Request, batch_ro
     for title in sheets if request.sheet is None else [request.sheet]:
         place = f"{path}, sheet {title!r}" if len(sheets) > 1 else path
         try:
-            with warnings.catch_warnings(action="ignore"):  # only the chosen sheet's are wanted
+            with warnings.catch_warnings(action="ignore"):  # only the chosen sheet should warn
                 _find_start(place, sheets[title], request)
             found.append((title, place))
         except ValueError as error:
@@ -54,7 +54,7 @@ def read_workbook(path: str, file: io.BufferedReader, request: Request, batch_ro
 def _open_sheets(path: str, file: io.BufferedReader) -> dict[str, Any]:
     openpyxl = require("openpyxl", "reading Excel workbooks")
     try:
-        with warnings.catch_warnings(action="ignore"):  # they are about styles
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns only about styles
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
     except Exception as error:  # of zip, of XML, or of openpyxl's own
         raise ValueError(f"{path} cannot be read as a workbook: {error}") from None

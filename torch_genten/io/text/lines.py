@@ -11,10 +11,10 @@ from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ..recognition import JSON_RECORDS, by_signature
 from .decompression import DamagedText, compression_of, unpacked_chunks
 
-# The copies that a block goes through then stay in the cache.
+# Blocks are this small so that the copies made of each stay in the CPU's cache.
 _BLOCK_BYTES = 1 << 20
 MAX_LINE_BYTES = 1 << 26
-# Text has no zero bytes, but for a stray one or two.
+# A file that has this many zero bytes near its start is binary. Text may have a stray one or two.
 _ZEROS_OF_BINARY = 4
 _COMMENT = re.compile("#|%|//")
 _BANNER = re.compile(rb"[ \t]*((?i:%+[ \t]*MatrixMarket)|%%[A-Z][a-z]+[A-Z])")
@@ -55,7 +55,7 @@ def utf8_chunks(file: io.BufferedReader) -> Iterator[bytes]:
 
 
 def within_line_limit(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """Ends a line with no end, before it has filled the memory."""
+    """Passes the chunks on, and raises if one line grows so long that it could fill the memory."""
     length = 0
     for chunk in chunks:
         yield chunk
@@ -156,7 +156,7 @@ class Lines:
         self._at, self.number = self._block.index(b"\n", self._at) + 1, self.number + 1
 
     def blocks(self, group: ProcessGroup = ONE_PROCESS) -> Iterator[tuple[bytes, bool]]:
-        """Yields the rest in blocks, each with whether it is this member's.
+        """Yields the rest in blocks, each with whether this process is to parse it.
 
         The caller adds their lines to `number`.
         """
@@ -166,7 +166,7 @@ class Lines:
         return ((block, k % group.size == group.member) for k, block in enumerate(blocks))
 
     def _byte_range(self, group: ProcessGroup) -> Iterator[bytes]:
-        """Yields this member's part of a plain file, in whole lines, without reading the rest."""
+        """Yields this process's part of a plain file, in whole lines, without reading the rest."""
         size = os.fstat(self._file.fileno()).st_size
         self._file.seek(0)
         body = 0

@@ -24,7 +24,7 @@ _CPU = torch.device("cpu")
 # Reading a file cannot feed more threads than this.
 _MAX_THREADS = 8
 _FIELDS_AT_ONCE = 1 << 20
-# A shape and a count.
+# The longest line of a header has a shape and a count.
 _MOST_INTEGERS = MAX_ORDER + 1
 _QUOTED_NUMBER = r'(?<![^\s,;])"([\w.+-]+)"(?![^\s,;])'
 
@@ -32,7 +32,8 @@ _QUOTED_NUMBER = r'(?<![^\s,;])"([\w.+-]+)"(?![^\s,;])'
 class Parsed(NamedTuple):
     """The entries in a block of text.
 
-    With a `fault`, the rest describes the lines before that one.
+    `fault` is the first line that could not be read, if any. The other fields then cover only the
+    lines before it.
     """
 
     indices: Tensor
@@ -87,7 +88,7 @@ def _parse_exported(block: bytes, order: int, delimiter: str) -> Parsed:
     parsed = parse(re.sub(rb"(?m)[,;][ \t\r]*$", b"", block), order, delimiter)
     if parsed.fault is None:
         return parsed
-    # The delimiter at its end may show that it is the value which a line lacks.
+    # Report the line with its final delimiter, which may show that the value is what it lacks.
     return parsed._replace(fault=without_comment(block.split(b"\n")[parsed.lines]))
 
 
@@ -130,7 +131,7 @@ def describe_fault(line: str, order: int, delimiter: str) -> str:
 def _parse_in_threads(
     lines: Lines, order: int, delimiter: str, group: ProcessGroup
 ) -> Iterator[Parsed | int]:
-    """Yields each block parsed, in order. Of another member's block it yields the line count."""
+    """Yields each block parsed, in order. For another process's block, yields its line count."""
     threads = min(torch.get_num_threads(), _MAX_THREADS)
     pending: collections.deque[Future[Parsed] | Future[int]] = collections.deque()
     damage = None
@@ -154,7 +155,7 @@ def _parse_in_threads(
 def read_entries(
     lines: Lines, order: int, group: ProcessGroup = ONE_PROCESS
 ) -> tuple[Tensor, Tensor]:
-    """Reads the rest of the file, or this member's part: indices as written, and values."""
+    """Reads the rest of the file, or this process's part: indices as written, and values."""
     return _joined(collections.deque(_read_blocks(lines, order, group)), order)
 
 
@@ -209,7 +210,7 @@ def take_integers(lines: Lines, count: int | None, what: str) -> list[int]:
 
 
 def read_dense(lines: Lines, shape: tuple[int, ...], *, by_rows: bool = False) -> Tensor:
-    """Reads every value of the shape on the last line taken. The first index is the fastest."""
+    """Reads a dense tensor whose shape was the last line taken. The first index changes fastest."""
     shape_line, cells = lines.number, math.prod(shape)
     _, values = read_entries(lines, 0)
     if len(values) != cells or not torch_can_hold(shape):

@@ -17,7 +17,8 @@ from .tns import TABLE_ADVICE
 
 # With fewer entries, a first line can equal the shape and count by chance.
 _ENTRIES_TO_BE_SURE = 10
-# So many rows in a row do not count upwards by chance, in a tensor with repeats in other modes.
+# A first column that counts upwards by 1 through at least this many lines is taken to be row
+# numbers. A real mode is unlikely to do that by chance.
 _ROWS_OF_A_COUNTER = 10
 _ROW_NAMES = re.compile(r"(?i)|unnamed: \d+|index|level_0|row_?(id|name|number)s?|\.\.\.1")
 _VALUE_NAMES = re.compile(r"(?i)values?|vals?|ratings?|counts?|scores?|weights?|amounts?")
@@ -59,7 +60,7 @@ def _column_names(header: Header) -> list[str]:
 
 
 def may_begin_with_sizes(header: Header) -> bool:
-    """Says whether the first entry could be the tensor's sizes, as only the other entries show."""
+    """Says whether the first entry could be a line of sizes. Only the other entries can tell."""
     return not (header.shape or header.nnz is not None or header.first_entry is None)
 
 
@@ -84,7 +85,7 @@ def check_guessed_shape(header: Header, largest: list[int]) -> None:
 def shape_in_first_line(
     header: Header, others: int, largest_of_others: Callable[[], list[int]]
 ) -> tuple[int, ...] | None:
-    """Returns the shape, if the first line holds sizes and so many other lines are the entries."""
+    """Returns the shape if the first line holds sizes, given that `others` entries follow it."""
     first = header.first_entry
     assert first is not None
     if not others or (first[-1] != others and first[0] != header.order):
@@ -147,7 +148,7 @@ def _counts_rows(indices: Tensor) -> bool:
 
 def _holds_timestamps(column: Tensor) -> bool:
     first = float(column[0])
-    if timestamp_unit(first, first) is None:  # which spares nearly every file a pass
+    if timestamp_unit(first, first) is None:  # this spares nearly every file a pass
         return False
     whole = not column.is_floating_point() or not column.frac().any()
     return whole and timestamp_unit(float(column.min()), float(column.max())) is not None

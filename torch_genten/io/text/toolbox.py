@@ -121,7 +121,8 @@ def _write_header(file: BinaryIO, kind: str, shape: Sequence[int], *more: int) -
 
 
 def write_sptensor(file: BinaryIO, coo: Coo) -> None:
-    # GenTen's library would take a second word for the first index, but its programs refuse one.
+    # The header does not state the first index. GenTen's library accepts a second word for that,
+    # but its programs refuse one.
     _write_header(file, "sptensor", coo.shape, coo.nnz)
     write_lines(file, coo.values[:, None], coo.indices)
 
@@ -135,6 +136,6 @@ def write_ktensor(file: BinaryIO, model: CPModel) -> None:
     _write_header(file, "ktensor", model._shape, len(model.weights))
     write_lines(file, model.weights[None])
     for factor in model.factors:
-        # GenTen insists on its own word, and pyttb takes any.
+        # GenTen requires the word `facmatrix` here, and pyttb takes any word.
         _write_header(file, "facmatrix", factor.shape)
         write_lines(file, factor)
