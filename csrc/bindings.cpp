@@ -164,7 +164,8 @@ Kept<T> kept(const std::optional<Tensor>& scratch) {
   return scratch ? Kept<T>{write<T>(*scratch), scratch->numel()} : Kept<T>{};
 }
 
-// A kernel that has all its operands but the matrix to which it writes. Python holds its address.
+// A kernel whose inputs are already bound, and which takes only the matrix to which it writes.
+// Python holds its address as a handle.
 using BoundKernel = std::function<void(const Tensor& out)>;
 
 int64_t new_bound(BoundKernel kernel) {
@@ -339,9 +340,9 @@ bool is_laid_out(const Tensor& tensor, std::initializer_list<int64_t> shape,
   return true;
 }
 
-// This one checks its own arguments, which in Python would take a fifth of a small layer's time.
-// It returns nothing unless they fit each other, the images are channels-last, and each weight has
-// its output channels side by side.
+// Unlike the other operators, this checks its own arguments, since doing so in Python would take a
+// fifth of a small layer's time. It returns nothing unless they fit each other, the images are
+// channels-last, and each weight has its output channels side by side.
 std::optional<Tensor> cp_conv_op(Tensor input, Tensor reduce, Tensor depthwise, Tensor expand,
                                  std::optional<Tensor> bias, Integers stride, Integers padding,
                                  Integers dilation, int64_t capability) {
@@ -515,7 +516,7 @@ bool hash_keys_op(Tensor indices, Integers steps, Tensor table, Tensor slots) {
   });
 }
 
-// Entries are only moved, so any of four or eight bytes can pass for integers.
+// The look-up only moves entries, so any dtype of four or eight bytes can be treated as an integer.
 void look_up_op(Tensor entries, Tensor slots, Tensor out) {
   with_index(slots, [&](auto j) {
     const auto move = [&](auto i) {
@@ -593,7 +594,7 @@ auto sparse_allocator(const Tensor& like_rows, const Tensor& like_values, Tensor
   };
 }
 
-// Returns each panel in turn.
+// Returns the rows, the columns and the values of the result, for each panel of columns in turn.
 Tensors sparse_mttkrp_op(Tensor indices, Tensor values, Integers shape, Tensors rows,
                          Tensors columns, Tensors entries, int64_t mode, Tensor wanted) {
   Tensors out;

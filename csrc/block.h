@@ -6,11 +6,12 @@
 
 namespace genten {
 
-// A block's coordinates stay in the first-level cache from one panel to the next.
+// The nonzeros in a block. Its columns are processed one panel (a few vector registers wide) at a
+// time, and its coordinates stay in the first-level cache from one panel to the next.
 constexpr int64_t kBlockNonzeros = 512;
 
-// Summing in registers wins only when the branch on a new row is rare. The first few nonzeros of
-// a range stand for the rest.
+// Chooses how to write a range of terms. Summing in registers is faster only if the output row
+// rarely changes, which is judged from the first few nonzeros.
 template <typename T, typename I>
 Write choose_write(const Terms<T, I>& terms, Range nonzeros) {
   constexpr int64_t kSample = 24;

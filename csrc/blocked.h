@@ -1,4 +1,5 @@
-// The paper's MTTKRP-B: nonzeros in the order given, a block of them times a panel of columns.
+// MTTKRP-B of Phipps and Kolda (2019). It takes the nonzeros in the order given, a block of them
+// times a panel of columns at a time.
 #pragma once
 
 #include "block.h"
@@ -7,13 +8,14 @@
 
 namespace genten {
 
-// The last two are for comparison with the paper.
+// When threads add to the output atomically, in place of each summing into a private copy. kAlways
+// and kVersionA are for benchmarks against the paper's versions B and A.
 enum class Atomics { kNever, kIfFaster, kAlways, kVersionA };
 
 template <typename T, typename I>
 void blocked_mttkrp(const Cpu& cpu, const Terms<T, I>& terms, const Matrix<T>& out,
                     Atomics atomics) {
-  // A thread with atomics does about this much less work than one with a private output.
+  // A thread that adds atomically is about this many times slower than one with a private output.
   constexpr int kAtomicSlowdown = 8;
   const int64_t nnz = terms.count(), rank = out.columns;
   const int wanted = count_pieces(cpu.threads, nnz, rank * terms.inputs());

@@ -18,7 +18,8 @@ struct Unfolded {
   int64_t before, depth, after;
 
   int64_t cells() const { return before * after; }
-  // Whether a cell's entries are so far apart that each belongs to a stream of its own.
+  // Whether a cell's entries lie so far apart that the hardware prefetcher sees a separate stream
+  // of memory for each.
   bool is_strided() const { return after * int64_t{sizeof(T)} > 4 * kCacheLine; }
 
   void list_tiles(Range cells, DenseTile<T>* tiles) const {
@@ -29,7 +30,8 @@ struct Unfolded {
         tiles->cells[i] = first + i < cells.end ? data + slice * depth * after + offset : data;
         if (++offset == after) offset = 0, ++slice;
       }
-      // Further along each stream, or else the one stream's next slice or tile.
+      // What to prefetch: a point further along each stream if there are many, or else the next
+      // slice or tile of the single stream.
       tiles->upcoming = is_strided() ? tiles->cells[0] + 4 * kCacheLine / sizeof(T)
                                      : data + (first + after + kDenseCells) * depth;
     }
@@ -76,8 +78,9 @@ void contract_along_rank(const Cpu& cpu, const Unfolded<T>& x,
   const Scratch<T> panels(1, x.depth * width);
   pack_khatri_rao(cpu.threads, factors, x.depth, loops.panel, panels.part(0));
 
-  // A block's sums, and its rows of the matrix, stay in the second-level cache. At a low rank the
-  // limit is memory, which serves only so many streams at once.
+  // Blocks are sized so that their sums, and their rows of the Khatri-Rao product, stay in the
+  // second-level cache. At a low rank memory is the bottleneck, and it serves only a limited number
+  // of streams at once, so the depth of a block is capped.
   const int64_t cached_rows = (128 << 10) / (width * sizeof(T));
   const int64_t most_depth = !x.is_strided() ? 2048 : rank > 64 ? 96 : 24;
   const int64_t depth_block = std::min(std::max<int64_t>(cached_rows, 96), most_depth);
@@ -109,7 +112,7 @@ void contract_along_rank(const Cpu& cpu, const Unfolded<T>& x,
 template <typename T>
 void contract_along_cells(const Cpu& cpu, const Unfolded<T>& x,
                           const std::vector<Matrix<T>>& factors, const Matrix<T>& out) {
-  // The sums of so many cells stay in the first-level cache.
+  // The cells that are summed at once. Their sums stay in the first-level cache.
   constexpr int64_t kCells = 512;
   const int64_t rank = out.columns;
   const Scratch<T> matrix(1, x.depth * rank);
@@ -136,7 +139,7 @@ void contract_along_cells(const Cpu& cpu, const Unfolded<T>& x,
   });
 }
 
-// For cells whose entries lie side by side.
+// Vectorises along the depth, for a tensor in which each cell's entries are contiguous.
 template <typename T>
 void contract_along_depth(const Cpu& cpu, const Unfolded<T>& x,
                           const std::vector<Matrix<T>>& factors, const Matrix<T>& out) {
@@ -150,8 +153,8 @@ void contract_along_depth(const Cpu& cpu, const Unfolded<T>& x,
   });
 }
 
-// Vectors run along the rank, unless that leaves half of each empty and the tensor fills them
-// better.
+// Chooses the axis along which to vectorise. That is the rank, unless it would leave half of each
+// vector empty and an axis of the tensor fills the vectors better.
 template <typename T>
 void contract_modes(const Cpu& cpu, const Unfolded<T>& x, const std::vector<Matrix<T>>& factors,
                     const Matrix<T>& out) {

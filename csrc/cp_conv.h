@@ -39,15 +39,15 @@ struct CpConv {
   }
 };
 
-// A band of output rows has about so many pixels. They must repay a pass over the weights, and
-// their components should stay in a core's cache.
+// The pixels in a band of output rows, roughly. There must be enough to be worth a pass over the
+// weights, and few enough that their components stay in a core's cache.
 constexpr int64_t kBandPixels = 192;
-// A thread that works alone reduces the rows at the edges of its share a second time. It must have
-// this many times as many rows of its own.
+// In `convolve_in_bands`, neighbouring threads both compute the first stage for the input rows at
+// their common edge. So it is used only if each thread has this many rows for each such row.
 constexpr int64_t kRowsPerSharedRow = 3;
 
-// Returns room for so many floats, which the calling thread keeps for the next layer unless it is
-// large. To touch new pages in each call would add a third to the time of a small one.
+// Returns room for `size` floats. The calling thread keeps it for the next layer unless it is
+// large, since touching new pages in each call would add a third to the time of a small layer.
 inline std::shared_ptr<Scratch<float>> reused_scratch(int64_t size) {
   constexpr int64_t kMostKept = (32 << 20) / sizeof(float);
   thread_local std::shared_ptr<Scratch<float>> kept;
@@ -102,7 +102,8 @@ inline void filter_rows(const Loops& loops, const CpConv& conv, Range rows, cons
   }
 }
 
-// The depthwise stage reads whole vectors, and so the padding that the first stage does not write.
+// Zeroes the padding after each pixel's components. The first stage does not write it, but the
+// depthwise stage reads whole vectors.
 inline void clear_padding(const CpConv& conv, float* components, int64_t pixels) {
   if (conv.rank() < conv.pitch())
     clear_rows(components + conv.rank(), conv.pitch(), pixels, conv.pitch() - conv.rank());
@@ -131,7 +132,7 @@ inline void convolve_in_bands(const Loops& loops, const CpConv& conv, int pieces
     Range held{0, 0};
     for_each_block(share(rows, piece, pieces), band_rows, [&](Range band) {
       const Range read = conv.rows_read_by(band);
-      // The last rows of the band before are this one's first.
+      // The previous band's last input rows are this band's first, so their components are reused.
       const int64_t kept = std::max<int64_t>(held.end - read.begin, 0);
       if (kept > 0) {
         const float* first_kept = components + (read.begin - held.begin) * row_size;
@@ -145,7 +146,8 @@ inline void convolve_in_bands(const Loops& loops, const CpConv& conv, int pieces
   });
 }
 
-// Threads take columns of their own as far as those go round, so that each weight is read once.
+// Shares a matrix product among threads. It is split by columns as far as there are enough, so that
+// each weight is read by one thread only, and then by rows.
 inline void multiply_together(const Loops& loops, const MatrixProduct& whole, int threads) {
   constexpr int64_t kLeastColumns = 48, kLine = kCacheLine / sizeof(float);
   int column_pieces = threads;
@@ -166,8 +168,8 @@ inline void multiply_together(const Loops& loops, const MatrixProduct& whole, in
   });
 }
 
-// All threads share each stage in turn. The components then pass between their caches, which is
-// slow, but few rows cannot be shared out in any other way.
+// All threads share each stage in turn. The components then pass between the cores' caches, which
+// is slow, so this is only for inputs with too few rows for `convolve_in_bands`.
 inline void convolve_in_stages(const Loops& loops, const CpConv& conv, int pieces) {
   const Range input_rows{0, conv.images * conv.down.length};
   const Range rows{0, conv.images * conv.down.outputs};

@@ -10,7 +10,8 @@ enum class Elementwise { kOnes, kSquares, kModel, kResidual, kRatio };
 
 constexpr bool needs_model(Elementwise step) { return step >= Elementwise::kModel; }
 
-// The square root of the least normal number, so that no ratio of moderate data overflows.
+// The floor on the model's value in kRatio. It is the square root of the smallest normal number, so
+// that dividing moderate data by it cannot overflow.
 template <typename T>
 constexpr T kLeastModel = sizeof(T) == 4 ? T(0x1p-63) : T(0x1p-511);
 

@@ -1,6 +1,5 @@
-// The updates of a factor's rows, each in one call. They are defined in
-// torch_genten/kernels/plain/rows.py, whose many torch calls would outlast the MTTKRP of a small
-// tensor.
+// The updates of a factor's rows, each in one call. torch_genten/kernels/plain/rows.py defines
+// them, but its many torch calls would take longer than the MTTKRP of a small tensor.
 #pragma once
 
 #include <cmath>
@@ -92,8 +91,9 @@ Outcome update_factor(const Cpu& cpu, RowLoop<T> loop, const RowRule& rule, cons
   return measure_from_gram(factor);
 }
 
-// Declines, and changes nothing, if `system` is ill-conditioned and the rows are few, or if it is
-// not even definite.
+// Solves for a factor's rows. It returns kDeclined and changes nothing, so that the plain kernel
+// takes over, if `system` is ill-conditioned and the rows are few, or if it is not positive
+// definite.
 template <typename T>
 Outcome solve_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttkrp,
                      const ScaledFactor<T>& factor, double overshoot, double* inner) {
@@ -103,9 +103,10 @@ Outcome solve_factor(const Cpu& cpu, const double* system, const Mttkrp<T>& mttk
   const Matrix<double> transform = rule.transform();
   std::copy_n(system, rank * rank, transform.data);
   std::vector<double> column(rank);
-  // One product with the inverse loses digits in step with its size; this keeps 60% of them.
+  // Multiplying by the inverse loses more digits the larger its entries are. This limit on them
+  // keeps 60% of the digits.
   if (!cpu.loops.invert(transform, std::pow(kEpsilon, -0.4), column.data())) {
-    // Two products with the root lose half as many.
+    // Two products with the inverse of the Cholesky factor lose half as many digits.
     rule.lower.resize(rank * rank);
     const Matrix<double> root{rule.lower.data(), rank, rank, rank};
     const double shift = 4 * std::sqrt(rank) * kEpsilon;

@@ -48,7 +48,8 @@ template <typename T, typename I>
 void add_fiber_squares(int threads, const Hashing<I>& hashing, const T* values, float* table) {
   const Coordinates<I>& coordinates = hashing.coordinates;
   const int64_t size = int64_t{coordinates.order()} << hashing.bits;
-  // A private table must be repaid by as many additions as it has buckets.
+  // A thread's private table has to be cleared and added up, so use only as many threads as will
+  // each make at least one addition for each bucket.
   const int64_t repaid = std::clamp<int64_t>(coordinates.count >> hashing.bits, 1, threads);
   const int wanted = count_pieces(repaid, coordinates.count, coordinates.order());
   const int pieces = within_budget(wanted, size * sizeof(float));
@@ -60,7 +61,7 @@ void add_fiber_squares(int threads, const Hashing<I>& hashing, const T* values, 
       uint64_t keys[kScanBlock];
       hashing.find_keys(block, keys);
       for (int mode = 0; mode < coordinates.order(); ++mode) {
-        // A large tensor's table outgrows the caches, so all the buckets are asked for at once.
+        // A large tensor's table outgrows the caches, so prefetch the whole block's buckets first.
         float* buckets[kScanBlock];
         for (int64_t i = 0; i < block.size(); ++i) {
           buckets[i] = sums + hashing.bucket(mode, block.begin + i, keys[i]);
@@ -78,7 +79,7 @@ void add_fiber_squares(int threads, const Hashing<I>& hashing, const T* values, 
   });
 }
 
-// The best nonzero so far in one lot.
+// The nonzero with the highest priority so far in one lot, a group from which one is sampled.
 struct Winner {
   float priority = 0;
   int64_t position = -1;

@@ -1,5 +1,6 @@
-// Subnormal numbers cost some processors a hundred cycles each, and most rows of a sparse tensor's
-// factors tend to zero through them. Each thread can be told to take them for zero.
+// Arithmetic on a subnormal number costs some processors a hundred cycles. Most rows of a sparse
+// tensor's factors decay towards zero, and so pass through that range. This file lets each thread
+// treat subnormal numbers as zero.
 #pragma once
 
 #include <cstdint>
@@ -35,7 +36,7 @@ inline uint64_t exchange_flush_bits(uint64_t wanted) {
   return control & kFlushBits;
 }
 
-// While one lives, its thread takes subnormal numbers for zero.
+// For its lifetime, an instance makes its thread treat subnormal numbers as zero.
 class FlushSubnormals {
  public:
   FlushSubnormals() : before_(exchange_flush_bits(kFlushBits)) {}

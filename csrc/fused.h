@@ -7,7 +7,8 @@
 
 namespace genten {
 
-// Rows wider than a panel are read twice, so few enough nonzeros are taken that they stay cached.
+// The nonzeros that `TwoReadings` takes at once. It reads their factor rows twice, for the model's
+// value and for the MTTKRP, and this few stay in the cache in between.
 constexpr int64_t kTwiceReadNonzeros = 64;
 
 // Runs a fused step through the loops for plain values and terms, which take any width.

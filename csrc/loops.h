@@ -8,7 +8,7 @@
 
 namespace genten {
 
-// The first is for benchmarks, and gives no result; see loops/load_only.h.
+// The instruction sets. kLoadOnly is for benchmarks, and gives no result; see loops/load_only.h.
 enum class Capability { kLoadOnly = -1, kDefault, kAvx2, kAvx512 };
 
 // The best instruction set that this CPU and its operating system support.
@@ -59,7 +59,8 @@ struct SparseLoops {
   // Adds the weighted sum of each product's columns to out[p].
   void (*add_values)(const Products<T, I>&, Range nonzeros, Range columns, const T* weights,
                      T* out);
-  // For whole rows within one panel. Null for wide indices, which are too rare to repay the build.
+  // The fused pass, for a rank that fits in one panel. It is null for int64 indices, which are too
+  // rare here to be worth the compile time.
   void (*add_fused)(const FusedTerms<T, I>&, Range nonzeros, int64_t rank, const Target<T>&);
 };
 
@@ -83,7 +84,8 @@ struct RowLoops {
   RowLoop<T> measure;
 };
 
-// A tile of so many cells by so many vectors keeps two FMA units busy, and fits 16 registers.
+// The cells and the vectors in a tile of the dense product. That size keeps two FMA units busy, and
+// fits in 16 registers.
 constexpr int kDenseCells = 6, kDenseVectors = 2;
 
 // Entry k of cell i is cells[i][k * step]. While it is read, upcoming[k * upcoming_step] is
@@ -139,7 +141,8 @@ struct ConvAxis {
   int64_t length, outputs;  // of the input, and of the output
   int64_t taps, stride, padding, dilation;
 
-  // Where in the input a tap of the kernel lies. In the padding, that is outside it.
+  // The position in the input of a tap (one weight of the kernel). It is outside the input if the
+  // tap falls in the padding.
   int64_t position(int64_t output, int64_t tap) const {
     return output * stride - padding + tap * dilation;
   }

@@ -1,5 +1,6 @@
-// Merges the repeats of sorted nonzeros in place. One thread keeps up with the memory, and a second
-// copy would cost more to allocate than this does to run.
+// Merges the repeats of sorted nonzeros in place. It is serial: one thread keeps up with the
+// memory, and the second copy that threads would need takes longer to allocate than this takes to
+// run.
 #pragma once
 
 #include <algorithm>

@@ -1,5 +1,5 @@
-// The Python module. Importing it registers the operators of bindings.cpp. Its own functions
-// manage threads, which is nothing for torch's dispatcher to see, or have no time for it.
+// The Python module. Importing it registers the operators of bindings.cpp. Its own functions bypass
+// torch's dispatcher, either because they only manage threads or because it would be too slow.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
@@ -37,7 +37,8 @@ PyObject* rehearse(PyObject*, PyObject* function) {
 
 PyObject* has_openmp(PyObject*, PyObject*) { return PyBool_FromLong(genten::kHasOpenMp); }
 
-// Every call of an operator asks this, and `os.environ` would take a tenth of a small batch's time.
+// Says whether an environment variable chooses the kernels or the instruction set. Every call of an
+// operator asks this, and `os.environ` would take a tenth of a small batch's time.
 PyObject* environment_chooses(PyObject*, PyObject*) {
   return PyBool_FromLong(std::getenv("GENTEN_KERNELS") || std::getenv("GENTEN_CPU_CAPABILITY"));
 }

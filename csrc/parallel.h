@@ -15,7 +15,7 @@ namespace genten {
 // The most that one call may allocate for its threads' private sums, at any thread count.
 constexpr int64_t kScratchBudget = int64_t{256} << 20;
 
-// Elements of work that repay waking a thread.
+// The least work, in elements, for which it is worth waking another thread.
 constexpr int64_t kGrain = int64_t{1} << 16;
 
 inline int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
@@ -36,8 +36,9 @@ inline Range share(int64_t items, int piece, int pieces) {
   return {items * piece / pieces, items * (piece + 1) / pieces};
 }
 
-// `body` must not throw, and takes subnormal numbers for zero. One piece never enters the pool,
-// which does not survive a fork.
+// Calls body(piece) for each piece, in parallel, with subnormal numbers treated as zero. `body`
+// must not throw. A single piece runs on the calling thread and never touches the thread pool, so
+// it also works in a forked child, where the pool is broken.
 template <typename Body>
 void for_each_piece(int pieces, const Body& body) {
   const Job job = [](const void* context, int piece) {
@@ -56,7 +57,7 @@ void for_each_share(int pieces, int64_t items, const Body& body) {
   for_each_piece(pieces, [&](int piece) { body(share(items, piece, pieces)); });
 }
 
-// For a body that does a few operations on each entry of row i.
+// Calls body(i) for each row i, in parallel. It assumes a few operations on each entry of a row.
 template <typename T, typename Body>
 void for_each_row(int threads, const Matrix<T>& rows, const Body& body) {
   constexpr int64_t kOperations = 8;

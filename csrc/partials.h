@@ -13,7 +13,7 @@
 
 namespace genten {
 
-// A mode asks for the derivative by its factor, and these two for the others.
+// A derivative is named by a number: a mode for the derivative by its factor, or one of these.
 constexpr int64_t kByValues = -1, kByWeights = -2;
 
 template <typename T, typename I>

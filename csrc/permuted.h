@@ -1,6 +1,6 @@
-// The paper's MTTKRP-C: nonzeros in the order of their output row, reached through a permutation.
-// Threads take equal numbers of nonzeros. Where the paper adds a shared row atomically, each thread
-// here sums its first row in private, and those rows are added in order.
+// MTTKRP-C of Phipps and Kolda (2019): nonzeros in the order of their output row, reached through a
+// permutation. Threads take equal numbers of nonzeros. Where the paper adds a shared row
+// atomically, each thread here sums its first row in private, and those rows are added in order.
 #pragma once
 
 #include <vector>

@@ -11,14 +11,16 @@
 
 namespace genten::python {
 
-// Thrown for anything unusual. Python then takes its general way, which names any bad argument.
+// Thrown for any unusual argument. Python then falls back on its general path, which handles the
+// case or raises an error that names the bad argument.
 struct Declined {};
 
 inline void require(bool holds) {
   if (!holds) throw Declined{};
 }
 
-// A daemon thread that Python ends while it waits for the lock must leave its objects alone.
+// Whether this thread has released the GIL. At exit, Python may unwind a daemon thread that is
+// waiting to get it back, and destructors must then not touch Python's objects.
 inline thread_local bool lacks_gil = false;
 
 struct Release {
@@ -41,7 +43,7 @@ inline int64_t integer(PyObject* object) {
   return number;
 }
 
-// Lists the items of a list or a tuple. It is they that hold the references.
+// Lists the items of a list or a tuple, as borrowed references.
 inline std::vector<PyObject*> items(PyObject* sequence) {
   const bool is_list = PyList_Check(sequence);
   require(is_list || PyTuple_Check(sequence));
@@ -57,7 +59,7 @@ struct Torch {
   PyObject *tensor, *parameter, *float32, *float64, *int32, *int64;
   PyObject *shape, *dtype, *is_cpu, *is_neg, *data_ptr, *stride, *is_contiguous, *contiguous;
 
-  // Returns false if that has raised.
+  // Fills in the members. Returns false if Python has raised an error.
   bool look_up() {
     const Object torch(PyImport_ImportModule("torch"));
     const Object nn(torch ? PyImport_ImportModule("torch.nn") : nullptr);
@@ -123,7 +125,8 @@ class Tensor {
     return found;
   }
 
-  // A sparse or wrapped tensor raises here. One of lazy zeros, or of freed memory, has no address.
+  // Returns a tensor's data pointer. It declines a sparse or wrapped tensor, for which `data_ptr`
+  // raises, and one whose pointer is null because it holds lazy zeros or its memory was freed.
   static void* address(PyObject* tensor, bool has_elements) {
     const Object number = own(PyObject_CallMethodObjArgs(tensor, torch.data_ptr, nullptr));
     void* data = PyLong_AsVoidPtr(number.get());
@@ -141,9 +144,9 @@ class Tensor {
   Object object_;
 };
 
-// Lets Python's other threads run meanwhile. No destructor takes the lock back, since Python ends a
-// daemon thread that asks for it too late by unwinding, which a destructor would turn into an
-// abort.
+// Runs `body` with the GIL released. The GIL is not taken back in a destructor: at exit, Python
+// ends a daemon thread that asks for it by unwinding the stack, and within a destructor that would
+// abort the process.
 template <typename Body>
 void without_gil(const Body& body) {
   lacks_gil = true;

@@ -62,7 +62,8 @@ class PersistentRegion {
   }
 
  private:
-  // This outlasts the Python between two kernels. To wake a sleeping thread takes about as long.
+  // How long an idle thread spins before it sleeps. That covers the Python code between two
+  // kernels, and is about the time that it takes to wake a sleeping thread.
   static constexpr std::chrono::microseconds kSpinTime{200};
   static constexpr int kLooksForAClockReading = 32;
 
@@ -107,7 +108,8 @@ class PersistentRegion {
   }
 
   void wake(std::condition_variable& event, int sleepers) {
-    // A thread that found nothing to do is either asleep once we get the lock, or yet to look.
+    // Taking the lock prevents a lost wake-up. Once we hold it, any waiting thread is either asleep
+    // already or has yet to test its condition.
     {
       const std::lock_guard lock(mutex_);
     }

@@ -9,7 +9,7 @@
 
 namespace genten {
 
-// While one exists, it takes the jobs of the thread that made it.
+// For its lifetime, an instance runs the parallel jobs of the thread that made it.
 class Rehearsal {
  public:
   Rehearsal() : outer_(of_this_thread()) { of_this_thread() = this; }

@@ -61,7 +61,7 @@ bool strictly_ascending(int threads, const Coordinates<I>& coordinates) {
   });
 }
 
-// Testing first keeps the cache line shared between threads once it is marked.
+// Sets a flag. Testing it first avoids a write, so the cache line stays shared between threads.
 inline void mark(uint8_t* flag) {
   if (!__atomic_load_n(flag, __ATOMIC_RELAXED)) __atomic_store_n(flag, 1, __ATOMIC_RELAXED);
 }

@@ -9,8 +9,9 @@
 
 namespace genten {
 
-// Gaussian elimination. `held` gets each row's diagonal with what the earlier rows pass on to it.
-// That leaves out the link to the later row, so nothing is ever subtracted.
+// Solves the smoothing system of some columns by Gaussian elimination. `held` gets each row's
+// diagonal plus what the earlier rows pass on to it. It leaves out the coupling to the later row,
+// so that nothing is ever subtracted and no digits cancel.
 template <typename T>
 void solve_chain_columns(const Matrix<T>& diagonal, T coupling, int64_t lag,
                          const Matrix<T>& values, const Matrix<T>& held, Range columns) {
@@ -55,7 +56,7 @@ void solve_chains(int threads, const Matrix<T>& diagonal, T coupling, int64_t la
   });
 }
 
-// The best rising fit to the first n values ends in a level stretch, from `start` on.
+// The isotonic regression of the first n values. Its last run of equal values begins at `start`.
 struct Prefix {
   int64_t start;
   double mean, level, gain;

@@ -13,7 +13,7 @@ inline int (*MKL_Set_Num_Threads_Local)(int) = nullptr;
 
 namespace genten {
 
-// While one exists, MKL's calls from this thread stay on it.
+// For its lifetime, an instance keeps MKL's calls from this thread on this thread.
 class SerialBlas {
  public:
   SerialBlas() : before_(exchange(1)) {}

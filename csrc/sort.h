@@ -58,7 +58,8 @@ inline int bits_for(int64_t count) {
 // The permutation that sorts keys[p * stride], which are all in [0, bound).
 template <typename I, typename P>
 void argsort(int threads, const I* keys, int64_t stride, int64_t count, int64_t bound, P* perm) {
-  // With more buckets than this, the places being written no longer fit in the cache.
+  // The most bits that one pass sorts by. With more buckets, the positions being written would no
+  // longer fit in the cache.
   constexpr int kMaxDigitBits = 12;
   const int bits = std::max(bits_for(bound), 1);
   const int passes = static_cast<int>(divide_up(bits, kMaxDigitBits));

@@ -78,7 +78,9 @@ bool sort_buckets(int threads, const Records<T, J>& records, const int64_t* shif
   const int order = static_cast<int>(records.coordinates.columns);
   int64_t largest = 0;
   for (size_t b = 1; b < starts.size(); ++b) largest = std::max(largest, starts[b] - starts[b - 1]);
-  // An item is a position in the bucket, below as many bits of the place as fit: a word.
+  // Each item to sort is 64 bits: a nonzero's position in the bucket in the low bits, and above
+  // them as many bits of its place in the tile as fit. Those bits are called a word, and a long
+  // place takes several.
   const int position_bits = std::max(bits_for(largest), 1), word_bits = 64 - position_bits;
   const uint64_t position_mask = (uint64_t{1} << position_bits) - 1;
   std::vector<PlaceBits> words;
@@ -133,7 +135,8 @@ template <typename T, typename I, typename J>
 bool sort_into_tiles(int threads, const Coordinates<I>& coordinates, const T* values,
                      const int64_t* shifts, const int64_t* steps, int64_t tiles,
                      const Records<T, J>& out, int64_t* tile_starts) {
-  // With more buckets than this, the places being written no longer fit in the cache.
+  // A bucket should have about kBucketNonzeros nonzeros. With more than kMaxBuckets buckets, the
+  // positions being written would no longer fit in the cache.
   constexpr int64_t kBucketNonzeros = 2048, kMaxBuckets = 4096;
   const int order = coordinates.order();
   const int64_t nnz = coordinates.count, stride = coordinates.stride;

@@ -1,5 +1,5 @@
-// The steps on sparse factors that come before and after `SparseMttkrp` as candidates grow. They
-// are defined in torch_genten/kernels/plain/growth.py.
+// The steps before and after `SparseMttkrp`, as the search for a start grows its candidate
+// components. They are defined in torch_genten/kernels/plain/growth.py.
 #pragma once
 
 #include <algorithm>

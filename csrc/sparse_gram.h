@@ -19,7 +19,7 @@ void add_sparse_gram(const SparseFactor<T>& factor, const Matrix<double>& out) {
   std::vector<int64_t> ends(factor.length + 1);
   for (int64_t k = 0; k < factor.count; ++k) ++ends[factor.rows[k] + 1];
   std::partial_sum(ends.begin(), ends.end(), ends.begin());
-  // Each row's number moves from its beginning to its end as its entries arrive.
+  // ends[row] starts at the row's beginning, and reaches its end as the row's entries are placed.
   std::vector<Entry> sorted(factor.count);
   for (int64_t k = 0; k < factor.count; ++k) {
     sorted[ends[factor.rows[k]]++] = {static_cast<int32_t>(factor.columns[k]), factor.values[k]};

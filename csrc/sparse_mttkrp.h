@@ -22,7 +22,8 @@ struct SparseResult {
   T* values;
 };
 
-// Without an instruction set that has it, the builtin would be a call into a library.
+// Counts the set bits. This file is compiled for the baseline instruction set, where
+// `__builtin_popcountll` would be a call into a library.
 inline int count_bits(uint64_t bits) {
   bits -= bits >> 1 & 0x5555555555555555;
   bits = (bits & 0x3333333333333333) + (bits >> 2 & 0x3333333333333333);
@@ -167,8 +168,8 @@ class SparseMttkrp {
     });
   }
 
-  // The terms crowd into a few parts of the tensor, so the pieces take short runs of blocks in
-  // turn.
+  // The contributing nonzeros crowd into a few parts of the tensor. To balance the load, the pieces
+  // take short runs of blocks in turn.
   template <typename Body>
   void for_each_own_block(int piece, int pieces, const Body& body) const {
     constexpr int64_t kRun = 256;

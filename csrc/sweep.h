@@ -1,5 +1,6 @@
-// A sweep of ALS in one call. It is defined in torch_genten/solvers/als/sweep.py, whose Python
-// would outlast the arithmetic on a small tensor, and keep all threads but one waiting on a large.
+// A sweep of ALS in one call. torch_genten/solvers/als/sweep.py defines it. In Python, the overhead
+// would exceed the arithmetic on a small tensor, and on a large one it would keep all threads but
+// one waiting.
 #pragma once
 
 #include <cmath>

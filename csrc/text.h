@@ -123,7 +123,7 @@ class LineParser {
   const char delimiter_;
 };
 
-// No int64 or double, with the character after it, is longer.
+// The most bytes that a printed int64 or double takes, with the separator after it.
 constexpr int64_t kFieldBytes = 25;
 
 // Writes a line for each row of `values`, with the fewest digits that read back the same.

@@ -1,6 +1,6 @@
-// MTTKRP on nonzeros stored tile by tile: the idea of `permuted`, with tiles for nonzeros and slabs
-// of rows for rows. Threads take equal numbers of nonzeros, and one that starts in the middle of a
-// slab sums that slab in private.
+// MTTKRP on nonzeros that are stored tile by tile. A tile is a box of the tensor, and a slab is all
+// the tiles that add to the same range of output rows. As in `permuted`, threads take equal numbers
+// of nonzeros. A thread that starts in the middle of a slab sums that slab in private.
 #pragma once
 
 #include <algorithm>
@@ -59,7 +59,8 @@ void sum_by_slabs(const Cpu& cpu, const Terms<T, I>& terms, const Schedule& sche
                   const Matrix<T>& out, Kept<T> kept, const AdderFor& adder_for) {
   const int64_t nnz = terms.count(), slab_rows = schedule.slab_rows;
   const int wanted = count_pieces(cpu.threads, nnz, out.columns * terms.inputs());
-  // Where the private slabs would exceed the budget, give up columns at a time before threads.
+  // If the private slabs would exceed the budget, first process fewer columns at a time, and only
+  // then use fewer threads.
   constexpr int64_t kLine = kCacheLine / sizeof(T);
   const int64_t lines = std::max<int64_t>(kScratchBudget / (wanted * slab_rows * kCacheLine), 1);
   const int64_t panel = std::min(out.columns, lines * kLine);

@@ -25,7 +25,7 @@ _FLAGS = (
     "-O2",
     "-ftree-vectorize",
     "-ffp-contract=fast",
-    # Or else no loop with a square root is vectorised.
+    # Without this, no loop that has a square root is vectorised.
     "-fno-math-errno",
     "-fvisibility=hidden",
     "-Wall",
@@ -115,7 +115,8 @@ class Toolchain:
         return type(self)((*self.command, *flags), self.system)
 
     def _with_threads(self) -> Self:
-        # See pool.h. Without a runtime, OpenMP's hints for vectors still serve.
+        # OpenMP's runtime is used only on Linux; pool.h says why. Elsewhere, -fopenmp-simd still
+        # enables the `omp simd` hints, which need no runtime.
         wanted = self.system == "linux" and os.environ.get("GENTEN_OPENMP") != "0"
         for flag in ["-fopenmp"] * wanted + ["-fopenmp-simd"]:
             try:

@@ -1,5 +1,6 @@
 // The numbers that torch.rand draws on a CPU, but on all threads. Torch takes them one at a time
-// from the Mersenne Twister (Matsumoto and Nishimura, 1998), which outlasts an iteration of ALS.
+// from the Mersenne Twister (Matsumoto and Nishimura, 1998), so that drawing a random start would
+// take longer than an iteration of ALS.
 #pragma once
 
 #include <algorithm>

@@ -10,7 +10,7 @@
 
 namespace genten {
 
-// The numbers that steer a `RowLoop`, without the padding of `RowState`.
+// The coefficients of a `RowLoop`, before they are padded and converted into a `RowState`.
 struct RowRule {
   RowRule(int64_t rank, double overshoot)
       : rank(rank), overshoot(overshoot), numbers((rank + kScales) * rank) {}

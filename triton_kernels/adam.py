@@ -47,7 +47,7 @@ def adam_kernel(
 
 
 def adam_step(state: "AdamState", gradient: Tensor, shared: Tensor, **rule: float) -> None:
-    """`rule` has the kernel's five numbers, from `l2` to `floor`."""
+    """Takes one step. `rule` has `l2`, `rate`, `mean_decay`, `square_decay` and `floor`."""
     matrices = state._asdict() | {"gradient": gradient}
     launch_on_rows(
         adam_kernel,

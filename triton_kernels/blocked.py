@@ -1,4 +1,4 @@
-"""The paper's MTTKRP-B: nonzeros in the order given, added to their rows atomically."""
+"""MTTKRP-B of Phipps and Kolda (2019): nonzeros in any order, added to their rows atomically."""
 
 from collections.abc import Sequence
 

@@ -5,8 +5,12 @@ from typing import NamedTuple
 import triton
 from torch import Tensor
 
+# In order: the most columns that a program takes, the bytes of a thread's widest load, the threads
+# in a warp, and the threads in a program of four warps.
 _WIDEST_PANEL, _LOAD_BYTES, _WARP, _THREADS = 128, 16, 32, 128
-# Long walks share fewer rows, but a small tensor has too few of them to fill a GPU.
+# A walk is the run of sorted nonzeros that one lane of `permuted` sums. Long walks share fewer
+# output rows, and so need fewer atomic adds. But a tensor with fewer nonzeros than the threshold
+# has too few long walks to fill a GPU, and gets short ones.
 _SHORT_WALK, _LONG_WALK, _NONZEROS_FOR_LONG_WALKS = 32, 128, 1 << 22
 
 
@@ -25,10 +29,11 @@ def walk_length(nnz: int) -> int:
 
 
 def configs_for(row: Tensor, steps: int) -> tuple[Config, ...]:
-    """Suits rows as long as this tensor's last mode, in its dtype.
+    """Returns the configurations to try for rows of `row.shape[-1]` entries in its dtype.
 
-    In the first, which is the fixed rule's, each thread has one widest load from each row. The
-    others give a thread twice that, or a program a single warp.
+    The first is used when nothing is tuned. In it, each thread makes one 16-byte load from each
+    factor row. The second gives a thread twice as much, and the third gives a program a single
+    warp.
     """
     columns = min(triton.next_power_of_2(row.shape[-1]), _WIDEST_PANEL)
     lanes = _THREADS // min(max(columns * row.itemsize // _LOAD_BYTES, 1), _WARP)

@@ -11,7 +11,8 @@ from .launch import launch_untuned
 if TYPE_CHECKING:
     from torch_genten.kernels.plain.convolution import CpConv
 
-# A program makes so many pixels by so many outputs, from so many components at a time.
+# A program computes a tile of `_PIXELS` pixels by `_OUTPUTS` output channels. It sums over
+# `_COMPONENTS` components at a time, and has `_WARPS` warps.
 _PIXELS, _OUTPUTS, _COMPONENTS, _WARPS = 32, 64, 16, 4
 
 
@@ -37,7 +38,7 @@ def filter_and_expand_kernel(
     OUTPUTS: tl.constexpr,
     COMPONENTS: tl.constexpr,
 ) -> None:
-    # Neighbouring programs read the same components, which so come from the cache.
+    # Neighbouring programs read the same components, so those come from the cache.
     panels = tl.cdiv(channels, OUTPUTS)
     pixel = (tl.program_id(0) // panels).to(tl.int64) * PIXELS + tl.arange(0, PIXELS)[:, None]
     channel = tl.program_id(0) % panels * OUTPUTS + tl.arange(0, OUTPUTS)[None, :]

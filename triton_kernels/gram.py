@@ -13,11 +13,12 @@ from .row_tiles import divided, load_tile, strided
 if TYPE_CHECKING:
     from torch_genten.kernels.factor import ScaledFactor
 
-# A program multiplies two panels of columns, so many rows at a time. `tl.dot` takes no fewer than
-# 16 columns, and the sums of more than 64 would not fit in registers.
+# A program multiplies two panels of columns, `_ROWS` rows at a time. A panel has at least 16
+# columns, since `tl.dot` takes no fewer, and at most 64, so that the sums fit in registers.
 _ROWS, _LEAST_PANEL, _WIDEST_PANEL = 32, 16, 64
-# The rows are split into parts, each with sums of its own. A part is so many times as long as the
-# rank, which keeps those sums far smaller than the factor.
+# The rows are split into at most `_MAX_PARTS` parts, each with a partial Gram matrix of its own. A
+# part has at least `_PART_LENGTH` times as many rows as the rank, which keeps those matrices far
+# smaller than the factor.
 _PART_LENGTH, _MAX_PARTS = 32, 512
 _MEASURED_AT_ONCE = 1024
 
@@ -49,7 +50,7 @@ def gram_kernel(
     PANEL: tl.constexpr,
 ) -> None:
     panels: tl.constexpr = (RANK + PANEL - 1) // PANEL
-    # Neighbouring programs read the same rows, which so come from the cache.
+    # Neighbouring programs read the same rows, so those come from the cache.
     part = (tl.program_id(0) // (panels * panels)).to(tl.int64)
     first, second = tl.program_id(0) // panels % panels, tl.program_id(0) % panels
     if first <= second:
@@ -126,7 +127,7 @@ def measure_kernel(
     COLUMNS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Each program measures one column."""
+    """Sums the partial Gram matrices. Each program sets one column's norm, cosines and weight."""
     own, columns, block = tl.program_id(0), tl.arange(0, COLUMNS), tl.arange(0, BLOCK).to(tl.int64)
     lengths = tl.sqrt(_summed_row(parts, part_count, RANK, RANK, PARTS, COLUMNS))
     length = tl.sum(tl.where(columns == own, lengths, 0))

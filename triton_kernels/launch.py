@@ -15,19 +15,22 @@ from .configs import Config
 
 INTERPRETED: bool = triton.knobs.runtime.interpret
 
-# Arguments that change from call to call. Triton would compile anew for some of their values.
+# Arguments that change from call to call. Triton is told not to specialise on them, or it would
+# compile the kernel again for some of their values.
 VARYING = ("mode_stride", "mode", "nnz")
 
 # The constants of a kernel on which its best configuration depends.
 _TUNED_BY = ("COUNT", "RANK", "STEP")
 
-# Timing a smaller launch would measure its overhead, and the choice would stick.
+# Launches with fewer nonzeros are not tuned. Timing them would measure only the launch overhead,
+# and the resulting choice would be kept for large tensors too.
 _MIN_NONZEROS_TO_TUNE = 1 << 17
 
-# Given no limit, NVIDIA's assembler aims at one of its own, and may spill to reach it.
+# The most registers that a thread can have. Without an explicit limit, NVIDIA's assembler aims at a
+# lower one of its own, and may spill registers to reach it.
 _MAX_REGISTERS = 255
 
-# Triton's autotuner keeps a call's arguments in the object.
+# Triton's autotuner stores a call's arguments in itself, so only one thread may use it at once.
 _tuner_lock = threading.Lock()
 
 Grid = Callable[[dict[str, Any]], tuple[int]]
@@ -85,13 +88,16 @@ def _tuner(kernel: Any, configs: tuple[Config, ...], *case: object) -> Any:
 
 
 def _case(arguments: dict[str, Any]) -> list[object]:
-    """Lists all that a choice may depend on. The number of nonzeros is not among it."""
+    """Lists all that the tuned configuration may depend on. The number of nonzeros is left out."""
     dtypes = [getattr(argument, "dtype", None) for argument in arguments.values()]
     return [arguments["out"].device, *map(arguments.get, _TUNED_BY), *dtypes]
 
 
 def launch(kernel: Any, grid: Grid, configs: tuple[Config, ...], **arguments: Any) -> None:
-    """`out` must hold zeros, or be wholly overwritten, since tuning clears it between trials."""
+    """Starts a pass over the nonzeros, with the tuned configuration or else the first.
+
+    `out` must hold zeros, or be wholly overwritten, since tuning clears it between trials.
+    """
     if arguments["nnz"] == 0:
         return
     device = arguments["out"].device

@@ -1,8 +1,9 @@
-"""The paper's MTTKRP-C: each lane walks a block of the sorted nonzeros, summing in registers.
+"""MTTKRP-C of Phipps and Kolda (2019): each lane sums a block of sorted nonzeros in registers.
 
-A row that begins and ends inside a block is stored plainly. Only the block's first and last rows
-can be shared. They are added atomically, or, for repeatable results, set aside in `edges`. Those
-partial sums are again sorted by row, so the same kernel adds them up, until one block is left.
+A lane's block is called its walk. An output row that begins and ends inside a block is stored
+plainly. Only the block's first and last rows can be shared with other blocks. They are added
+atomically, or, for repeatable results, set aside in `edges`. Those partial sums are again sorted by
+row, so the same kernel adds them up, until one block is left.
 
 Without a permutation, neighbouring walks are interleaved in memory, so that the lanes of a warp
 find their next nonzeros side by side, in one sector.
@@ -20,7 +21,7 @@ from .elementwise import fused_term
 from .launch import VARYING, coordinates, launch, nonzero_and_column_blocks
 from .product import entries, load_index, split_program, times_rows
 
-# So many walks are interleaved. Their int32 indices fill a sector.
+# The number of walks that are interleaved. Eight int32 indices fill one 32-byte sector.
 _GROUP = 8
 
 
@@ -127,7 +128,8 @@ def permuted_kernel(
         total = tl.where(ended, term, total + term)
         row = tl.where(ended, next_row, row)
 
-    # Loaded afresh, since the loop would otherwise carry `row` in the atomics' layout as well.
+    # The last row's index is loaded again. If `row` were used here, the compiler would keep a
+    # second copy of it throughout the loop, in the register layout that the atomics need.
     last = _nonzero_at(perm, first, stride, tl.minimum(STEPS, nnz - start) - 1, started)
     last_row = load_index(indices + last * nonzero_stride, mode_stride, mode, started)
     several = started & (last_row != first_row)

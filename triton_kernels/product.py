@@ -6,7 +6,7 @@ import triton.language as tl
 
 @triton.jit
 def split_program(RANK: tl.constexpr, COLUMNS: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """This program's block of nonzeros, and its columns. Neighbours share their nonzeros."""
+    """Returns this program's block of nonzeros and its columns. Neighbours share a block."""
     panels: tl.constexpr = (RANK + COLUMNS - 1) // COLUMNS
     program = tl.program_id(0)
     columns = program % panels * COLUMNS + tl.arange(0, COLUMNS)[None, :]
@@ -17,7 +17,7 @@ def split_program(RANK: tl.constexpr, COLUMNS: tl.constexpr) -> tuple[tl.tensor,
 def load_index(
     coordinate: tl.tensor, mode_stride: tl.tensor, mode: tl.tensor, live: tl.tensor
 ) -> tl.tensor:
-    """`coordinate` points at each nonzero's index in mode 0."""
+    """Loads each nonzero's index in `mode`. `coordinate` points at its index in mode 0."""
     return tl.load(coordinate + mode_stride.to(tl.int64) * mode, mask=live, other=0)
 
 
@@ -25,7 +25,7 @@ def load_index(
 def entries(
     matrix: tl.tensor, rows: tl.tensor, columns: tl.tensor, RANK: tl.constexpr
 ) -> tl.tensor:
-    """With the rank a constant, the compiler knows how far these addresses are aligned."""
+    """Returns the entries' addresses. The rank is a constant, so their alignment is known."""
     return matrix + rows.to(tl.int64) * RANK + columns
 
 

@@ -35,7 +35,7 @@ def revival_kernel(
 def revive(
     mttkrp: Tensor, factor: Tensor, alive: Tensor, numbers: Tensor | None, salt: int
 ) -> None:
-    """Crosses neither matrix if all of `alive` is set."""
+    """Refills the columns that are not `alive`. If there are none, neither matrix is read."""
     matrices = {"mttkrp": strided(mttkrp), "factor": strided(factor)}
     # A fused multiply-add would keep more of the fraction than the plain kernel does.
     arguments = {"alive": alive, "numbers": numbers, "salt": salt, "enable_fp_fusion": False}

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .launch import launch_untuned
 
-# Each thread holds so many bytes of a tile, until one row is more than that.
+# The bytes of a tile that each thread holds. A tile always has at least one whole row.
 _THREAD_BYTES = 64
-# Within one warp, a sum along a row needs neither shared memory nor a barrier. Only a row of more
-# than so many bytes gets further warps.
+# Within one warp, a sum along a row needs neither shared memory nor a barrier. So a program gets
+# more warps, up to `_MAX_WARPS`, only if a row has more than `_WARP_BYTES` bytes.
 _WARP_BYTES, _MAX_WARPS = 4096, 16
 
 
@@ -55,7 +55,7 @@ def own_tile(
 
 @triton.jit
 def load_tile(matrix: tl.tuple, tile: tl.tuple) -> tl.tensor:
-    """Entries that do not exist are 0."""
+    """Loads a tile of a `strided` matrix, with zeros where the tile reaches past its edges."""
     return tl.load(matrix[0] + tile[0] * matrix[1] + tile[1], tile[2], 0)
 
 

@@ -193,9 +193,10 @@ def _update(
 def solve_rows(
     roots: Tensor, failures: Tensor, mttkrp: "Mttkrp", factor: "ScaledFactor", overshoot: float
 ) -> Tensor:
-    """Takes two matrices Q, each with QᵀQ near the system's inverse, contiguous.
+    """Solves for a factor's rows, given two contiguous matrices Q with QᵀQ near the inverse.
 
-    The second serves unless `failures[0]` is 0.
+    They invert the system with a small and a larger shift on its diagonal. The first is used if its
+    Cholesky factorisation succeeded, that is if `failures[0]` is 0.
     """
     return _update(solve_kernel, mttkrp, factor, overshoot, roots=roots, failures=failures)
 
@@ -210,9 +211,10 @@ def hals_rows(
     thresholds: Tensor | None = None,
     nonnegative: bool = True,
 ) -> Tensor:
-    """Sets `alive`, which begins as zeros, to 1 for each column that has a positive entry.
+    """Updates a factor's rows by HALS.
 
-    `thresholds` and `nonnegative` are the fields of a `Lasso`.
+    `alive` begins as zeros, and gets a 1 for each column that has a positive entry. `thresholds`
+    and `nonnegative` are the fields of a `Lasso`.
     """
     couplings = factor.matrix.new_empty(system.shape)
     torch.div(system, system.diagonal()[:, None], out=couplings)

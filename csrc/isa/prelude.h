@@ -1,5 +1,6 @@
-// Everything that the loops include. It is read before an instruction set is switched on, so that
-// the linker can never hand a library function with AVX code in it to the baseline.
+// Every header that the loops need. They are included before an instruction set is switched on.
+// Otherwise an inline library function could be compiled with AVX, and the linker could pick that
+// copy for the baseline loops too.
 #pragma once
 
 #include <algorithm>

@@ -58,7 +58,7 @@ GENTEN_INLINE void filter_pixels_by_three(const DepthwiseRow& row, int64_t first
 }
 
 inline void filter_row(const DepthwiseRow& given) {
-  // The compiler cannot know that stores leave the caller's record alone.
+  // Copy the record, or the compiler would have to reload its fields after every store.
   const DepthwiseRow row = given;
   const ConvAxis& across = row.across;
   const Range all{0, across.taps};

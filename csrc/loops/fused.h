@@ -3,7 +3,8 @@
 
 #include "product.h"
 
-// What a loop knows of its pass at compile time. A pass without weights so pays nothing for them.
+// The kind of fused pass, fixed at compile time so that a pass without weights does not pay for
+// them.
 enum class FusedKind { kUnweighted, kRatio, kWeighted };
 
 template <int K, FusedKind Kind, typename T, typename I, typename P>

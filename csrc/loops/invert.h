@@ -1,4 +1,5 @@
-// The inverse of a small system. At a high rank it can outlast the update of a short factor.
+// The inverse of a small system. It is vectorised because, at a high rank, it can take longer than
+// the update of a short factor.
 #pragma once
 
 #include "vector.h"
@@ -30,7 +31,7 @@ bool invert(const Matrix<double>& matrix, double limit, double* column) {
     if (!(column[k] * limit > 1)) return false;
     const double reciprocal = 1 / column[k];
     for (int64_t i = 0; i < size; ++i) {
-      // The upper triangle is free to be spoilt, so a row may end with a whole vector.
+      // The upper triangle may be overwritten, so a row's length is rounded up to whole vectors.
       const int64_t length = std::min(size, (i / kLanes<double> + 1) * kLanes<double>);
       subtract_row(matrix.row(i), column, column[i] * reciprocal, length);
     }

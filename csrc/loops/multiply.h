@@ -23,7 +23,8 @@ struct ProductBlock {
   int64_t upcoming_pitch;
 };
 
-// Were it inlined, the compiler would run out of registers for the addresses of the rows.
+// Multiplies one tile. It is not inlined, or the compiler would run out of registers for the
+// addresses of the rows.
 template <int Rows, int Vectors>
 __attribute__((noinline)) void multiply_tile(const ProductBlock& block, int64_t first_row) {
   constexpr int kWidth = kLanes<float>;

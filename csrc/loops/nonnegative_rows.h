@@ -8,7 +8,7 @@
 constexpr int kHalsPasses = 5;
 constexpr int kHalsVectors = 4;
 
-// One entry of as many rows as are worked on at once.
+// One column's entries in all the rows that are updated at once.
 template <typename T>
 struct Strip {
   Vector<T> vectors[kHalsVectors];

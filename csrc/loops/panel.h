@@ -1,4 +1,5 @@
-// A panel of a row, held in vector registers: the paper's TinyVec.
+// A panel, some consecutive columns of a row, held in vector registers. It is the TinyVec of Phipps
+// and Kolda (2019).
 #pragma once
 
 #include "vector.h"

@@ -5,8 +5,8 @@
 
 constexpr int kAnyCount = 0;
 
-// Nonzeros by which the prefetch of a panel's rows runs ahead: about one trip to memory. A panel of
-// one cache line gets through twice as many in that time.
+// How many nonzeros ahead a panel's factor rows are prefetched. That covers about one memory
+// latency. A panel of one cache line gets through twice as many nonzeros in that time.
 template <typename P>
 constexpr int64_t kRowsAhead = sizeof(typename P::Row) <= kCacheLine ? 40 : 20;
 
@@ -33,7 +33,8 @@ class Lookup {
   uintptr_t origin_;
 };
 
-// K factors, or kAnyCount. A fixed K copies their pointers, so that they can live in registers.
+// Reads and multiplies the rows of K factors, or of any number if K is kAnyCount. With a fixed K
+// their pointers are copied, so that they can live in registers.
 template <typename T, typename I, int K, typename P>
 class ProductReader {
  public:
@@ -60,7 +61,8 @@ class ProductReader {
                      [&](int k) GENTEN_INLINE_LAMBDA { P::prefetch(row(k, p + kRowsAhead<P>)); });
   }
 
-  // Staggered, to cover coordinates that lie side by side as well as separate lists.
+  // Prefetches the indices. Each mode's offset differs, so that every cache line is covered both
+  // when a nonzero's coordinates lie side by side and when each mode has its own list.
   GENTEN_INLINE void prefetch_list(int64_t p) const {
     for_factors_from(0, [&](int k) GENTEN_INLINE_LAMBDA {
       const int stagger = K == kAnyCount ? k % kListStep : (k + 1) * kListStep / (K + 1);

@@ -1,5 +1,5 @@
-// The paper's MTTKRP-A, a baseline for the benchmarks: terms pass through a buffer in memory, whose
-// width is known only at run time.
+// MTTKRP-A of Phipps and Kolda (2019), a baseline for the benchmarks. Terms pass through a buffer
+// in memory, whose width is known only at run time.
 #pragma once
 
 #include "panel.h"

@@ -85,7 +85,8 @@ def join(
                 "there is no process group: launch the program with torchrun, or call "
                 "torch.distributed.init_process_group first"
             )
-        # A later run may be on a GPU though this one is not. NCCL connects only once it is used.
+        # Add NCCL wherever it is available, since a later call may use a GPU even if this one does
+        # not. That costs nothing, because NCCL connects only when it is first used.
         both = torch.cuda.is_available() and dist.is_nccl_available()
         with _communicating():
             dist.init_process_group(
@@ -103,9 +104,13 @@ def _group_device(config: str) -> torch.device:
 
 
 class DistributedGroup(ProcessGroup):
-    """Sends each tensor on its own device if the group serves that, and else through another."""
+    """The processes of the default group of `torch.distributed`.
 
-    # What this process has sent to the others in all its runs, for the benchmarks.
+    A tensor is sent from its own device if the group has a backend for that device. Otherwise it is
+    first copied to a device that has one.
+    """
+
+    # The bytes of rows that this process has sent in all its runs. The benchmarks read this.
     row_bytes_sent = 0
 
     def __init__(self, device: torch.device) -> None:
@@ -113,7 +118,8 @@ class DistributedGroup(ProcessGroup):
         self.neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
         # `get_backend` says only "undefined" after a plain `init_process_group()`.
         self._config, self._device = dist.get_backend_config(), device
-        # Flags and Python objects go through this. On the CPU, they cost a GPU no wait.
+        # `_control` is the device through which flags and Python objects are sent. The CPU is
+        # preferred, since reading them back from a GPU would mean waiting for it.
         served = (place for place in (_CPU, device) if is_served(place, self._config))
         self._control = next(served, None) or _group_device(self._config)
 
@@ -195,7 +201,10 @@ class DistributedGroup(ProcessGroup):
 
 
 def _describe(error: Exception) -> tuple[str, str]:
-    """Returns the name of a built-in class that is made from a message alone, and that message."""
+    """Returns the name of a built-in exception class and a message that stand for `error`.
+
+    The other processes rebuild the error from those two strings.
+    """
     if is_out_of_memory(error):
         return MemoryError.__name__, describe_lack(error)
     kinds = (

@@ -1,4 +1,4 @@
-"""From what each process has been given to one tensor that they share."""
+"""Turns the shards that the processes were given into one tensor that they share."""
 
 import os
 from typing import Any
@@ -66,7 +66,11 @@ def check_room(
     options: CpOptions,
     group: DistributedGroup,
 ) -> None:
-    """Refuses factors that the processes cannot hold together, or a model that one is to get."""
+    """Raises `MemoryError` if the factors will not fit.
+
+    Each machine must hold its processes' shares of them. A process that gathers or writes the whole
+    model must have room for that too.
+    """
     size, rank = checks.working_dtype(dtype).itemsize, options.rank
     (has_callback,) = group.any(options.callback is not None)
     with group.together():
@@ -83,7 +87,10 @@ def check_room(
 def unknown_cells(
     options: CpOptions, shape: tuple[int, ...], dealer: Dealer, group: DistributedGroup
 ) -> Tensor | None:
-    """Sends each cell in any process's `missing` to its own. Returns None if there are none."""
+    """Sends each cell in any process's `missing` to the process whose box contains it.
+
+    Returns the cells that arrive here, or None if no process has listed any.
+    """
     with group.together():
         none = torch.zeros(len(shape), 0, dtype=torch.int64, device=CPU)
         cells = none if options.missing is None else checked_cells(options.missing, shape, CPU)

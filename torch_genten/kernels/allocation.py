@@ -15,9 +15,10 @@ _MAPPED_MINIMUM = 1 << 14
 
 
 def check_fits(what: str, needed: int, device: torch.device) -> None:
-    """Refuses more memory than the machine has. A GPU does so by itself.
+    """Raises `MemoryError` if `needed` bytes exceed the machine's memory.
 
-    The system might grant it, and kill the process later.
+    The operating system might grant such an allocation, and kill the process later. Only the CPU is
+    checked, since a GPU's allocator fails at once.
     """
     if device.type == "cpu" and needed > memory_bytes():
         raise MemoryError(
@@ -51,7 +52,7 @@ def returnable_memory(size: int) -> "mmap.mmap | bytearray":
 
 
 def returnable_copy(tensor: Tensor) -> Tensor:
-    """Copies a CPU tensor into such memory, for one of many that wait to be joined."""
+    """Copies a CPU tensor into `returnable_memory`, as one of many that are joined later."""
     if tensor.nbytes < _MAPPED_MINIMUM:
         return copy_of(tensor)
     flat = torch.frombuffer(returnable_memory(tensor.nbytes), dtype=tensor.dtype)

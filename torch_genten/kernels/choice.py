@@ -24,7 +24,7 @@ def kernels_for(device: torch.device) -> Kernels:
 
 
 def _choose(device: torch.device) -> tuple[Kernels, str | None]:
-    """Returns the kernels, and what is missing if they are the plain ones for want of better."""
+    """Returns the kernels and, if it had to fall back on the plain ones, the reason."""
     device_type = device.type
     asked = os.environ.get("GENTEN_KERNELS", "")
     if asked not in ("", "torch", "triton"):

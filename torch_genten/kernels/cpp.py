@@ -40,7 +40,8 @@ class Atomics(enum.IntEnum):
 
     NEVER = 0
     IF_FASTER = 1
-    # The last two are the paper's version B as published, and its version A, for benchmarks.
+    # The last two are for benchmarks. They are MTTKRP-B exactly as Phipps and Kolda (2019)
+    # published it, and their MTTKRP-A.
     ALWAYS = 2
     VERSION_A = 3
 
@@ -68,7 +69,7 @@ def blocked_with(
 
 
 def is_thin(matrix: Tensor) -> bool:
-    """Says whether our loops over rows suit a factor. For a wider one, BLAS and LAPACK win."""
+    """Says whether a factor is narrow enough for our row loops to beat BLAS and LAPACK."""
     rows, rank = matrix.shape
     return rank <= max(64, min(256, rows // 8))
 
@@ -82,7 +83,10 @@ def _update_rows(
     nonnegative: bool,
     thresholds: Tensor | None = None,
 ) -> float | None:
-    """Returns the inner product, or None if this is a case for the plain kernel."""
+    """Updates a factor natively, and returns the inner product of the tensor and the model.
+
+    It returns None if the caller must use the plain kernel instead.
+    """
     if factor.group.size > 1:
         return None
     outcome, inner = native.update_rows.default(
@@ -304,7 +308,7 @@ class CppKernels(Kernels):
     def sort_into_tiles(
         self, indices: Tensor, values: Tensor, grid: TileGrid, out: SortedEntries
     ) -> bool:
-        # Values are only moved, so any of four or eight bytes can pass for floats.
+        # The sort only moves values, so any dtype of four or eight bytes can be viewed as a float.
         dtype = {4: torch.float32, 8: torch.float64}.get(values.itemsize)
         if dtype is None:
             return super().sort_into_tiles(indices, values, grid, out)
@@ -319,7 +323,7 @@ class CppKernels(Kernels):
             return super().merge_repeats(entries, rule)
         native.merge_repeats.default(coordinates, values, MERGING_RULES.index(rule), tile_starts)
         count = int(tile_starts[-1])
-        # A view would keep the memory of all the repeats.
+        # If many entries were merged, copy the rest out. A view would keep all the memory.
         if count < _LEAST_USED_SHARE * len(values):
             return SortedEntries(copy_of(coordinates[:count]), copy_of(values[:count]), tile_starts)
         return SortedEntries(coordinates[:count], values[:count], tile_starts)

@@ -72,7 +72,7 @@ def send_to_host(tensor: Tensor) -> tuple[Tensor, Any]:
 
 
 def is_failure_of_the_machine(error: RuntimeError) -> bool:
-    """Tells a lack of memory, or a fault of a GPU, from an error in what was asked of it."""
+    """Says whether an error is a lack of memory or a GPU fault, and not a bad argument."""
     return is_out_of_memory(error) or isinstance(error, torch.AcceleratorError)
 
 

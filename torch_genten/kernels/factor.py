@@ -1,7 +1,8 @@
 """A factor and an MTTKRP in the scaled form in which the kernels for ALS take them.
 
-To normalise a factor would take a pass of its own. So the columns keep whatever lengths they
-have, and short vectors beside them say what they stand for. Those are in the device's widest dtype.
+Normalising a factor would take an extra pass over it. So its columns keep whatever lengths they
+have, and vectors of length `rank` record the scaling. Those vectors are in the device's widest
+dtype.
 """
 
 from dataclasses import dataclass
@@ -36,9 +37,9 @@ class ScaledFactor:
     Attributes:
         matrix: (rows, rank), the rows that this process holds.
         norms: (rank,), the lengths of the columns of `matrix`, over all processes.
-        cosines: (rank, rank), between the columns. One of zeros is orthogonal to all others.
+        cosines: (rank, rank), between the columns. A zero column is orthogonal to all others.
         weights: (rank,), the model's. All its factors share this tensor.
-        least_weight: the least by which a new column is divided as it is stored.
+        least_weight: a new column is stored divided by its old weight, or by this if it is larger.
         square_limit: a column is safe from overflow if its squared length is between the
             reciprocal of this and this.
         group: the processes that share the rows.
@@ -65,7 +66,8 @@ class ScaledFactor:
         # A process may hold no rows at all.
         peaks = torch.maximum(matrix.amax(0), -matrix.amin(0)) if len(matrix) else matrix.sum(0)
         matrix.div_(as_divisor(self.group.max(peaks)))
-        # Entries too small to count would sink on, into subnormal numbers and their slow products.
+        # Zero the negligible entries. They would otherwise keep shrinking into subnormal numbers,
+        # which are slow to multiply.
         limits = torch.finfo(matrix.dtype)
         least = min(limits.eps**2, limits.tiny**0.25)
         if matrix.is_contiguous():

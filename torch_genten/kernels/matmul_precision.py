@@ -1,6 +1,7 @@
 """Keeps a solver's matrix products at the precision of their arguments, whatever the user has set.
 
-A fit is a small difference of large sums. In TF32 it can read 1 where it is 0.995.
+The fit is computed as a small difference of large sums. With TF32 products, a true fit of 0.995 can
+come out as 1.
 """
 
 import contextlib
@@ -18,7 +19,11 @@ _EXACT = ("ieee", "none")
 
 @contextlib.contextmanager
 def _exact_float32() -> Iterator[None]:
-    """Torch has an older and a newer setting for this, and raises in places if they disagree."""
+    """Makes float32 matrix products use full precision for the length of a block.
+
+    Torch has an older global setting for this, and a newer one for each backend. It raises in
+    places if they disagree, so both are saved and restored.
+    """
     newer = [backend.fp32_precision for backend in _BACKENDS]
     if all(setting in _EXACT for setting in newer):
         yield
@@ -33,14 +38,17 @@ def _exact_float32() -> Iterator[None]:
     finally:
         torch.set_float32_matmul_precision(older)
         for backend, setting in zip(_BACKENDS, newer, strict=True):
-            # One that was inherited must go on following its parent.
+            # Try "none" first, so that a setting that was inherited goes on following its parent.
             backend.fp32_precision = "none"
             if backend.fp32_precision != setting:
                 backend.fp32_precision = setting
 
 
 class _SharedByThreads:
-    """The settings belong to the process, so the last solver to end puts them back."""
+    """Holds `_exact_float32` for as long as any thread is in the block.
+
+    The settings are global to the process, so only the last solver to end may restore them.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users, self._undo = threading.Lock(), 0, contextlib.ExitStack()

@@ -12,7 +12,7 @@ from .cpp import CppKernels, allowed_atomics
 
 
 def serves_device(tensor: Tensor) -> bool:
-    """Says whether a tensor is on the one device that has such a call."""
+    """Says whether `partials` can serve this tensor's device. Only the CPU has that path."""
     return tensor.is_cpu
 
 

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from ..support.checks import working_dtype
 
-# So many values are widened at once, that the copy stays in a CPU's cache, or repays a launch.
-_CHUNK, _QUEUED_CHUNK = 1 << 18, 1 << 24
+# The number of values that a CPU converts to the widest dtype at once. The copy stays in its cache.
+_CHUNK = 1 << 18
+# The same on a GPU, where a chunk must be large enough to be worth a kernel launch.
+_QUEUED_CHUNK = 1 << 24
 
 
 @functools.cache
@@ -53,7 +55,8 @@ def squared_norm(values: Tensor) -> Tensor:
     """Sums the squares of a vector in the widest dtype."""
     parts = values.split(_CHUNK if values.device.type == "cpu" else _QUEUED_CHUNK)
     sums = values.new_empty(len(parts), dtype=widest_dtype(values.device))
-    # One buffer serves every part. Small results among large temporaries would pin them all.
+    # One buffer serves every part. If small results were allocated between large temporaries, they
+    # would fragment the heap and keep that memory from being reused.
     buffer = torch.empty_like(parts[0], dtype=sums.dtype)
     for part, total in zip(parts, sums, strict=True):
         wide = part if part.dtype == sums.dtype else buffer[: len(part)].copy_(part)

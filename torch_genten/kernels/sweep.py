@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .extension import capability, native
 
-# A kernel that has all its operands but the matrix to which it writes.
+# A kernel whose inputs are already bound. It takes only the matrix to which it writes.
 BoundKernel = Callable[[Tensor], None]
 Pass = tuple[BoundKernel, Tensor]
 
@@ -54,9 +54,9 @@ class RidgeRule(NamedTuple):
     """What a ridge adds to the diagonal of the normal equations.
 
     Attributes:
-        l2: multiplies the rest.
-        power: to which the weights are raised.
-        largest: caps what is multiplied by `l2`.
+        l2: the strength. Entry r of the diagonal gains `l2 * min(weights[r] ** power, largest)`.
+        power: the exponent of the weights.
+        largest: the cap on each term, before it is multiplied by `l2`.
         weights: (rank,), which may change between updates.
         divisors: (rank,), the products of the fixed factors' lengths, or None.
     """
@@ -99,8 +99,8 @@ class Progress(NamedTuple):
     """How far a native call came.
 
     Attributes:
-        stages: the number whose passes have run.
-        outcome: that of the last one's update. All before it are done.
+        stages: the number of stages whose passes have run.
+        outcome: the `Outcome` of the last such stage's update. All earlier updates are done.
         inner_product: of the tensor and the model, unless that update was declined.
         squared_norm: of the model, if that update is done.
     """
@@ -112,7 +112,11 @@ class Progress(NamedTuple):
 
 
 class Program:
-    """The first of some stages, and as many more as need nothing of Python, ready to be run."""
+    """The stages of a sweep that can run in one native call.
+
+    It always includes the first stage, whose passes run in Python if any of them is not native. It
+    ends before the next stage that has such a pass.
+    """
 
     def __init__(self, stages: Sequence[Stage], model: ModelState) -> None:
         # The stages keep their kernels alive.

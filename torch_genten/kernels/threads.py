@@ -13,8 +13,8 @@ from .cpp import CppKernels
 
 T = TypeVar("T")
 
-# Less work than this hardly wakes a second thread. It stays clear of OpenMP here too, and so keeps
-# working in a forked child.
+# Work on fewer entries than this hardly ever uses a second thread. For such work this module does
+# not touch OpenMP either, so that it keeps working in a forked child.
 _MIN_PARALLEL_ENTRIES = 1 << 17
 _FLUSH_EVERYTHING = b"\xff" * 8
 
@@ -40,8 +40,8 @@ def flushing_subnormals(device: torch.device, entries: int) -> Iterator[None]:
 class PersistentRegion:
     """Runs a function within one OpenMP region, if `threads` is above 1; see csrc/region.h.
 
-    Our kernels then lose little to another busy process. Torch's own operators run on one thread
-    in there, so it suits work in which they are brief.
+    Within one region, our kernels are hardly slowed by another busy process. But torch's own
+    operators run on one thread there, so it suits only work in which those are brief.
     """
 
     threads: int = 1

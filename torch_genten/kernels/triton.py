@@ -36,7 +36,7 @@ def lack(device: torch.device) -> str | None:
         with as_current(device):
             # Triton starts by compiling a module of its own in C.
             target = triton.runtime.driver.active.get_current_target()
-    except Exception as error:  # of Triton's, of the compiler's or of the driver's
+    except Exception as error:  # it may come from Triton, the C compiler or the driver
         cause = str(error).partition("\n")[0][:200]
         return f"Triton could not start ({cause}). It needs a C compiler and Python's headers."
     if target.backend == "cuda" and target.arch < _OLDEST_ARCHITECTURE:
@@ -61,7 +61,7 @@ def _launchers(device_type: str) -> Any:
 
 @functools.lru_cache(maxsize=8)
 def _constants(rank: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Returns two identities, and the two shifts that `RowKernels._cholesky` tries in turn."""
+    """Returns two identity matrices, and the two diagonal shifts of `RowKernels._cholesky`."""
     shift = rounding_shift(rank, dtype)
     identity = torch.eye(rank, dtype=torch.float64, device=device)
     shifts = torch.stack([shift * identity, (shift + shift**0.5) * identity])
@@ -78,7 +78,10 @@ def _inverse_roots(system: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _measured(factor: ScaledFactor, inners: Tensor, alive: Tensor | None) -> Tensor:
-    """Measures a factor that has been updated, and returns the sum of `inners` over the group."""
+    """Recomputes an updated factor's norms, cosines and weights.
+
+    Returns the sum of `inners` over all the processes.
+    """
     launchers, group = _launchers(inners.device.type), factor.group
     parts = launchers.gram_parts(factor.matrix)
     if group.size > 1:
@@ -91,7 +94,7 @@ class TritonKernels(Kernels):
 
     loads_half_precision = True
     packs_in_tiles = False
-    row_alignment = 32  # a sector
+    row_alignment = 32  # the bytes of a sector, the unit in which a GPU reads memory
 
     def describe(self, device_type: str) -> str:
         if _launchers(device_type).INTERPRETED:

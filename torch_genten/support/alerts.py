@@ -7,7 +7,7 @@ _LIBRARIES = ("torch_genten", "torch", "tensorly", "contextlib")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warns from the innermost caller that is not part of a library of ours."""
+    """Warns from the innermost caller that is outside all the packages in `_LIBRARIES`."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1

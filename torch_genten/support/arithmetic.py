@@ -37,5 +37,5 @@ def gram_product(factors: Iterable[Tensor]) -> Tensor:
 
 
 def row_blocks(matrix: Tensor) -> tuple[Tensor, ...]:
-    """Cuts a matrix into blocks, each so small that what is made from it stays in the cache."""
+    """Cuts a matrix into blocks of rows, so that the temporaries of a block stay in the cache."""
     return matrix.split(max(_BLOCK_ENTRIES // matrix.shape[1], 1))

@@ -1,4 +1,4 @@
-"""Checks of the operators' arguments. Each error names the argument and what would do."""
+"""Checks of arguments. Each error names the argument, and says what would be accepted."""
 
 import math
 import numbers

@@ -19,14 +19,14 @@ def conjugate_gradients(
     coupled: tuple[int, ...],
     tolerance: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
-    """Approaches the z for which `multiply(z)` is `remainder`. Returns z, and what is then left.
+    """Solves `multiply(z) = remainder` approximately, and returns z and its residual.
 
     Args:
         precondition: an approximate inverse. It need not be quite the same at each call.
         coupled: the dimensions along which the unknowns depend on each other. Along any other,
             each problem has step lengths of its own.
-        tolerance: a problem is solved once its remainder has fallen to this share. With 0, every
-            step is taken, and a GPU is never waited for.
+        tolerance: a problem is solved once its residual has fallen to this share of the first.
+            With 0, every step is taken, and a GPU is never waited for.
     """
 
     def inner(left: Tensor, right: Tensor) -> Tensor:

@@ -10,13 +10,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-# Not from the locale, so that labels are the same everywhere.
+# These names do not come from the locale, so that labels are the same on every machine.
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 MONTHS = (
     *("January", "February", "March", "April", "May", "June", "July", "August"),
     *("September", "October", "November", "December"),
 )
-# It matches any text, in Python and in pyarrow. C puts the year last.
+# Splits a text into its date and its time of day. It matches any text, and works both in Python's
+# `re` and in pyarrow. The group `year` is for C's `ctime` format, which puts the year after the
+# time.
 MOMENT = re.compile(
     r"(?s)^(?P<day>.*?)(?:(?:^|[Tt _,:]+)"
     r"(?P<hour>[0-9]{1,2}):(?P<minute>[0-5][0-9])(?::(?P<second>[0-6][0-9](?:[.,][0-9]+)?))?"
@@ -25,7 +27,8 @@ MOMENT = re.compile(
     r"(?: (?P<year>[0-9]{4}))?)?$"
 )
 
-# Seconds from 1970 to the years 1980 and 2100. Earlier ones are too like other numbers.
+# The range of numbers that are taken for Unix times: the years 1980 to 2100, in seconds since 1970.
+# Earlier times look too much like ordinary numbers.
 _TIMESTAMP_RANGE = (315_532_800, 4_102_444_800)
 _LONGEST_DATE = 60
 # As in POSIX, a year of two digits lies between 1969 and 2068.
@@ -54,14 +57,14 @@ class Period(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """A text, split into that of its date and its time of day, if it has one."""
+    """A timestamp, split into the text of its date and its time of day, if it has one."""
 
     day: str
     time: datetime.time | None
 
 
 def timestamp_unit(lowest: float, highest: float) -> int | None:
-    """Says how many of these numbers make a second, if they could be Unix times."""
+    """Returns the ticks per second if numbers in this range could be Unix times, or else None."""
     first, last = _TIMESTAMP_RANGE
     units = (1, 10**3, 10**6, 10**9)
     return next((unit for unit in units if first * unit <= lowest <= highest <= last * unit), None)
@@ -75,7 +78,7 @@ def hour_of(hour: str, half: str = "") -> int | None:
 
 
 def utc_offset(zone: str) -> int | None:
-    """Returns the seconds by which a zone such as `Z` or `GMT +05:30` is ahead, if it says."""
+    """Returns the seconds by which a zone such as `GMT +05:30` is ahead of UTC, if it says."""
     if found := re.search("([+-])([0-9]{1,2}?):?([0-9]{2})?$", zone.removesuffix(":")):
         sign, hours, minutes = found.groups("0")
         return int(f"{sign}1") * (3600 * int(hours) + 60 * int(minutes))
@@ -97,7 +100,8 @@ def read_period(text: str, order: str) -> Period | None:
     if len(text) > _LONGEST_DATE or not re.fullmatch(r"\w[\w ,./-]*", text):
         return None
     words = [w for w in re.findall(r"[0-9]+|[^\W0-9_]+", text.lower()) if w not in _IGNORED]
-    # Such as "4 m d" for 2024 Jan 5: each number of four or eight digits, each other, each word.
+    # `form` has a code for each word: "4" or "8" for a number of that many digits, "d" for one of
+    # one or two digits, and "m" for a month's name. So "2024 Jan 5" has the form "4 m d".
     form = " ".join(map(_kind_of, words))
     numbers = [_MONTH_NUMBERS.get(w) or int(w) for w in words if _kind_of(w) in tuple("48dm")]
     try:
@@ -156,7 +160,10 @@ def depends_on_order(text: str) -> bool:
 
 
 def best_readings(texts: Sequence[str], order: str | None) -> list[list[Period | None]]:
-    """Reads dates in each order that fits the most of them. Readings that agree count once."""
+    """Reads the dates in whichever orders of day, month and year parse the most of them.
+
+    Orders that give the same dates are returned only once.
+    """
     distinct, orders = set(texts), [order] if order else DATE_ORDERS
     found = [{text: read_period(text, each) for text in distinct} for each in orders]
     counts = [sum(map(bool, reading.values())) for reading in found]

@@ -27,7 +27,7 @@ def core_cache_bytes() -> int:
             cache = Path(f"/sys/devices/system/cpu/cpu0/cache/index{number}")
             if int((cache / "level").read_bytes()) == 2:
                 kilobytes = int((cache / "size").read_bytes().strip().removesuffix(b"K"))
-                # A larger one is shared by a cluster of cores.
+                # Cap it at 2 MiB, since a larger cache is shared by a cluster of cores.
                 return min(max(kilobytes, 256), 2048) << 10
     return 1 << 20
 

@@ -9,7 +9,8 @@ import torch
 
 from .machine import memory_bytes
 
-# What the allocators of torch, C++, Python's threads and NVIDIA's libraries put in a plain error.
+# Phrases by which a `RuntimeError` reports a failed allocation. They come from torch, C++, Python's
+# threads and NVIDIA's libraries.
 _NO_MEMORY = re.compile(
     "allocate memory|not enough memory|bad_alloc|can't start new thread|ALLOC(ATION)?_FAILED"
 )
@@ -25,7 +26,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def describe_lack(error: BaseException) -> str:
-    """Turns such an error into one line."""
+    """Describes an out-of-memory error in one line."""
     text = str(error).partition("\n")[0]
     if isinstance(error, MemoryError | torch.OutOfMemoryError) and "memory" in text:
         return text
@@ -35,7 +36,7 @@ def describe_lack(error: BaseException) -> str:
 
 
 def peak_bytes() -> int:
-    """Returns the most memory that this process has held so far, or 0 if it is not told."""
+    """Returns the most memory that this process has held, or 0 if the system does not say."""
     with contextlib.suppress(OSError):
         if found := re.search(rb"VmHWM:\s*(\d+)", Path("/proc/self/status").read_bytes()):
             return int(found[1]) << 10

@@ -18,7 +18,7 @@ class ProcessGroup:
 
     size = 1
     member = 0
-    # So many of the members run on this machine, and share its memory.
+    # The number of members that run on this machine, this one included. They share its memory.
     neighbours = 1
 
     @property
@@ -39,7 +39,7 @@ class ProcessGroup:
         return tensor
 
     def hypot(self, norms: Tensor) -> Tensor:
-        """Takes the norms of this member's share of some vectors, and returns their whole norms."""
+        """Returns the whole norms of vectors that the members share, given those of our parts."""
         return norms
 
     def total(self, number: float) -> float:
@@ -65,7 +65,7 @@ class ProcessGroup:
         return rows
 
     def check_same(self, settings: Mapping[str, object]) -> None:
-        """Refuses, in every member, any of these that differs between them."""
+        """Raises `ValueError` in every member if any of these settings differs between members."""
         first, *others = self.gather(settings)
         for member, theirs in enumerate(others, 1):
             for name, value in first.items():
@@ -76,10 +76,12 @@ class ProcessGroup:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Raises an error of one member in all of them.
+        """Makes an error that any member raises within the block be raised in all of them.
 
-        The body may communicate only straight after an inner block of this kind, at whose end the
-        others learn that a member has left the outer one.
+        The members compare notes at the end of the block. A member that fails skips ahead to that
+        point, so the body may communicate only straight after an inner `together` block. The end of
+        the inner block is where the others learn of the failure, and they would otherwise wait for
+        ever.
         """
         yield
 

@@ -12,7 +12,10 @@ _open_bars: dict[int, Any] = {}
 
 
 class Bar(NamedTuple):
-    """If `wanted` is None, a bar shows only on a terminal or in a notebook, and after a second."""
+    """A progress bar that wraps an iterable.
+
+    If `wanted` is None, it shows only on a terminal or in a notebook, and only after a second.
+    """
 
     wanted: bool | None
 
@@ -54,7 +57,7 @@ class Bar(NamedTuple):
 
     @contextlib.contextmanager
     def _bar(self, title: str, **options: Any) -> Iterator[Any]:
-        # A notebook draws this bar of text too, and needs no widgets for it.
+        # The plain text bar also works in a notebook, and needs no widgets there.
         asked = self.wanted is not None
         with tqdm(desc=title, delay=0 if asked else 1, leave=asked, miniters=0, **options) as bar:
             _open_bars[id(bar)] = bar

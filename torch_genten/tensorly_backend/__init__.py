@@ -3,7 +3,8 @@
 from .mttkrp import register_mttkrp
 from .patches import apply_patches
 
-# First, so that a TensorLy that does not fit is left without the backend.
+# Patch before the backend is defined. If this TensorLy is incompatible, `apply_patches` raises, and
+# the backend is never registered.
 apply_patches()
 register_mttkrp()
 

@@ -16,7 +16,8 @@ from .numpy_habits import as_argument, as_tensor, torch_dtype
 from .operand import Operand, Unfolding, is_sparse, summed_values
 from .refusal import outermost_tensorly_function, refuse
 
-# These keep a sparse tensor sparse, or look only at its description.
+# The backend functions that accept a sparse tensor, because they keep it sparse or read only its
+# metadata. All the others are wrapped by `_guarded`, which refuses one.
 _SAFE = {"shape", "ndim", "context", "is_tensor", "tensor", "norm", "copy", "transpose"}
 
 
@@ -92,5 +93,6 @@ _unguarded = GentenBackend()
 for _name in set(BackendManager._functions) - _SAFE:
     GentenBackend.register_method(_name, _guarded(_name, getattr(_unguarded, _name)))
 
-# `tensorly.contrib.sparse` switches to a backend's sparse twin. Ours is its own.
+# `tensorly.contrib.sparse` looks here for the sparse version of the current backend. Ours takes
+# sparse tensors already, so it serves as its own sparse version.
 _LOADED_BACKENDS["torch_genten"] = GentenBackend()

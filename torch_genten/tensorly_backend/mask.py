@@ -14,12 +14,17 @@ from ..tensors.incomplete import outside
 from .numpy_habits import as_tensor
 from .operand import Operand, is_sparse
 
-# The unknown cells may number so many, or so many for each stored entry.
-_MOST_UNKNOWN, _MOST_PER_ENTRY = 1 << 24, 10
+# A mask may always leave this many cells unknown.
+_MOST_UNKNOWN = 1 << 24
+# On a large tensor it may leave more: up to this many for each stored entry.
+_MOST_PER_ENTRY = 10
 
 
 class Mask:
-    """Stands for the mask, and for `1 - mask`, in TensorLy's code. The operand knows the cells."""
+    """A placeholder for `mask` and `1 - mask` in TensorLy's code.
+
+    It holds no data, since the `MaskedOperand` lists the unknown cells.
+    """
 
     def __rsub__(self, one: int) -> Self:
         return self
@@ -91,6 +96,7 @@ def _unknown_cells(mask: Any, shape: tuple[int, ...], most: int) -> Tensor:
         )
     if stored is None:
         return (~known).nonzero().T.contiguous()
-    # The cells are hardly more than the mask's entries and the unknown ones.
+    # A dense array is affordable here: each of its cells is either stored in the mask or unknown,
+    # and the number of unknown cells has just been checked.
     unknown = known.new_ones(shape).index_put_(tuple(stored.indices.long()), ~known)
     return unknown.nonzero().T.contiguous()

@@ -15,7 +15,10 @@ Function = Callable[..., Any]
 
 
 def register_mttkrp() -> None:
-    """Registers it with each algebra. Under another backend, it passes on to theirs."""
+    """Registers our MTTKRP with each of TensorLy's tensor algebra backends.
+
+    Under any backend but ours, the registered function calls the one that it replaced.
+    """
     for algebra in tenalg.available_backend_names:
         with tenalg.backend_context(algebra, local_threadsafe=True):
             theirs = tenalg.current_backend().unfolding_dot_khatri_rao

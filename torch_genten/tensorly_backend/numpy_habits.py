@@ -1,4 +1,4 @@
-"""What scripts that were written for TensorLy's NumPy backend pass, in torch's terms."""
+"""Converts the NumPy arrays and dtypes that a TensorLy script may pass into torch's."""
 
 import contextlib
 from typing import Any
@@ -14,7 +14,10 @@ from ..tensors.coo import as_torch, checked_coo
 
 
 def torch_dtype(dtype: Any) -> Any:
-    """Translates NumPy's dtypes, which `tensorly.float64` and its kin stay after `set_backend`."""
+    """Returns the torch dtype for a NumPy one, and anything else unchanged.
+
+    `tensorly.float64` and the like remain NumPy's dtypes even after `set_backend`.
+    """
     if isinstance(dtype, np.dtype | type | str):
         with contextlib.suppress(TypeError):
             return torch.from_numpy(np.empty(0, dtype)).dtype
@@ -22,8 +25,8 @@ def torch_dtype(dtype: Any) -> Any:
 
 
 def as_tensor(item: Any) -> Any:
-    """Makes a dense or COO tensor of any library's array. Anything else passes."""
-    # NumPy's own functions also look past a mask.
+    """Makes a dense or COO tensor of any library's array. Anything else is returned as it is."""
+    # The mask of a masked array is ignored here, as NumPy's own functions ignore it.
     converted = convert_array(item.data if can_hold_a_mask(item) else item)
     x = item if converted is None else converted.with_zeros_unstored()
     if converted is None or isinstance(x, Tensor):
@@ -40,7 +43,10 @@ def as_argument(item: Any) -> Any:
 
 
 def as_dense_mask(mask: Any, like: Tensor) -> Any:
-    """TensorLy subtracts a mask from 1, which torch refuses for booleans."""
+    """Casts a dense mask to the dtype and device of `like`.
+
+    TensorLy computes `1 - mask`, which torch refuses for booleans.
+    """
     mask = as_tensor(mask)
     return mask.to(like.device, like.dtype) if checks.is_dense(mask) else mask
 
@@ -81,7 +87,7 @@ def convert_slices(given: dict[str, Any]) -> None:
 
 
 def _finite_under_mask(tensor: Tensor, mask: Any) -> Tensor:
-    """TensorLy hides a cell by multiplying it by 0, which leaves NaN as it is."""
+    """Zeroes NaN and infinity in masked cells, which TensorLy's product with 0 would keep."""
     if not checks.is_dense(mask):
         return tensor
     return tensor.masked_fill((mask == 0) & ~tensor.isfinite(), 0)

@@ -32,10 +32,14 @@ def summed_values(x: Tensor | PreparedTensor) -> Tensor:
 
 
 class Operand:
-    """Has a tensor's attributes, and none of its arithmetic, so nothing can make it dense."""
+    """A sparse tensor in disguise, with a shape, a dtype, a device and an MTTKRP.
+
+    It has no arithmetic, so TensorLy's code cannot make it dense by accident.
+    """
 
     def __init__(self, x: Tensor | PreparedTensor | Coo, rank: int) -> None:
-        with torch.no_grad():  # `_tracked` keeps the gradient that `prepare` would warn of
+        # Without `no_grad`, preparing would warn of a lost gradient. `_tracked` keeps it.
+        with torch.no_grad():
             self.prepared = x if isinstance(x, PreparedTensor) else prepare_in_memory(x, rank=rank)
         self.tensor = self.prepared._in_memory("TensorLy", rank)
         check_memory(self.tensor, rank)
@@ -53,7 +57,7 @@ class Operand:
 
 
 class Unfolding(NamedTuple):
-    """What `tensorly.unfold` makes of an operand, on its way to the SVD."""
+    """A placeholder that `tensorly.unfold` returns for an operand, and that `SparseSvd` takes."""
 
     operand: Operand
     mode: int

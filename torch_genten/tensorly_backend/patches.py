@@ -1,4 +1,7 @@
-"""Reroutes the functions for which TensorLy has no hook. Under another backend, each passes on."""
+"""Patches the TensorLy functions that have no hook for backends.
+
+Under any backend but ours, each patched function runs its original code.
+"""
 
 import contextlib
 import functools
@@ -46,7 +49,7 @@ _DENSE = (
     "contrib.decomposition._tt_cross.tensor_train_cross",
     "contrib.decomposition.tt_TTOI.tensor_train_OI",
 )
-# The names that those give to their data.
+# The names of the parameters through which the functions in `_DENSE` take their data.
 _TENSORS = ("tensor", "input_tensor", "data_tensor", "tensor_slices", "tensor_3d", "matrix", "X")
 
 
@@ -69,7 +72,10 @@ def _with_start(original: Function, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _solve_on_its_device(original: Function, tensor: Any, *arguments: Any, **options: Any) -> Any:
-    """TensorLy's ADMM makes its own matrices on torch's default device."""
+    """Runs `_solve` with the tensor's device as torch's default device.
+
+    TensorLy's ADMM solver creates its own matrices on the default device.
+    """
     device = getattr(tensor, "device", None)
     elsewhere = isinstance(device, torch.device) and device != torch.get_default_device()
     with device if elsewhere and device else contextlib.nullcontext():
@@ -77,7 +83,7 @@ def _solve_on_its_device(original: Function, tensor: Any, *arguments: Any, **opt
 
 
 def _solve_sparse(original: Function, given: dict[str, Any]) -> Any:
-    """Lays the tensor out for this call alone."""
+    """Runs TensorLy's solver on an `Operand`, which is prepared for this call alone."""
     if given.get("sparsity"):
         refuse("sparsity")
     if given.get("svd", "truncated_svd") not in tensorly.SVD_FUNS:
@@ -89,7 +95,8 @@ def _solve_sparse(original: Function, given: dict[str, Any]) -> Any:
     else:
         operand, given["mask"] = MaskedOperand(given["tensor"], given["mask"], rank), Mask()
     given = _with_start(original, given | {"tensor": operand, "svd": SparseSvd()})
-    if given.get("callback") is not None:  # the user's code must run in the user's own mode
+    # the user's callback must not have its subnormal numbers flushed to zero
+    if given.get("callback") is not None:
         return original(**given)
     with flushing_subnormals(operand.device, sum(operand.shape) * rank):
         return original(**given)
@@ -115,7 +122,7 @@ def _solve_dense(original: Function, *arguments: Any, **options: Any) -> Any:
 
 
 def _partial_tucker(original: Function, *arguments: Any, **options: Any) -> Any:
-    """TensorLy's `tucker` comes here too."""
+    """Replaces `partial_tucker`, and so also `tucker`, which calls it."""
     given = inspect.signature(original).bind(*arguments, **options)
     convert_arguments(given.arguments, takes_a_mask=True)
     if not is_sparse(given.arguments["tensor"]):
@@ -127,7 +134,7 @@ def _partial_tucker(original: Function, *arguments: Any, **options: Any) -> Any:
 
 
 def _initialize_tucker(original: Function, tensor: Any, *arguments: Any, **options: Any) -> Any:
-    """With `fixed_factors`, TensorLy's `tucker` asks for the core of a list of factors."""
+    """Replaces `initialize_tucker`, which `tucker` calls directly if it has `fixed_factors`."""
     tensor = as_tensor(tensor)
     given = inspect.signature(original).bind(tensor, *arguments, **options)
     given.apply_defaults()
@@ -171,7 +178,8 @@ def _cp_to_tensor(original: Function, cp_tensor: Any, mask: Any = None) -> Any:
 
 
 _SOLVER = ("tensor", "rank", "svd")
-# A function, the parameters that we count on it to have, and what runs in its place.
+# Each entry has a function's path within TensorLy, the parameters that we rely on it to have, and
+# its replacement.
 _PATCHES: tuple[tuple[str, tuple[str, ...], Function], ...] = (
     ("decomposition._cp.parafac", _SOLVER, _solve),
     ("decomposition._nn_cp.non_negative_parafac", _SOLVER, _solve),
@@ -225,7 +233,7 @@ def _reroute(function: Any, replacement: Function) -> None:
 
 
 def apply_patches() -> None:
-    """Changes nothing unless every function is as expected."""
+    """Applies all the patches, or raises and applies none if any function is not as expected."""
     found = [(_find(path, parameters), replacement) for path, parameters, replacement in _PATCHES]
     if tensorly.__version__ not in TESTED_VERSIONS:
         warnings.warn(

@@ -1,4 +1,4 @@
-"""Errors for what is dense by nature."""
+"""The errors for TensorLy functions that need a dense tensor and are given a sparse one."""
 
 import inspect
 from typing import NoReturn

@@ -11,7 +11,8 @@ from ..solvers.options import CpOptions
 from .mask import MaskedOperand
 from .operand import Operand
 
-# A multiplicative update can never move an entry from 0, so each gets this share of the mean.
+# A multiplicative update can never move an entry away from 0. So this share of a column's mean is
+# added to each of its entries in the start.
 _LIFT = 1e-3
 
 

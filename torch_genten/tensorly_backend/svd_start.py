@@ -17,7 +17,10 @@ Svd = tuple[Tensor, Tensor, Tensor]
 
 
 class SparseSvd:
-    """Serves as the `svd` argument of one call."""
+    """The function that TensorLy gets as `svd`, for one call of a decomposition.
+
+    Its first call computes the SVDs of all the modes, and the later calls look theirs up.
+    """
 
     def __init__(self) -> None:
         self._modes: list[Svd] = []
@@ -25,7 +28,8 @@ class SparseSvd:
     def __call__(self, matrix: Unfolding, n_eigenvecs: int, random_state: Any) -> Svd:
         operand = matrix.operand
         if not self._modes:
-            # From a copy, so that TensorLy goes on to draw what it would for a dense tensor.
+            # Draw the seed from a copy of the generator, so that TensorLy's later draws are the
+            # same as for a dense tensor.
             seed = int(copy.deepcopy(random_state).randint(2**31))
             generator = torch.Generator().manual_seed(seed)
             data = take_data(operand.tensor, n_eigenvecs)
@@ -56,9 +60,10 @@ def _svds(data: Data, rank: int, generator: torch.Generator) -> Iterator[Svd]:
 
 
 def _revive(operand: Operand, vectors: list[Tensor], generator: torch.Generator) -> None:
-    """Perturbs, as little as will do, the components that meet no nonzero.
+    """Adds the least noise that makes every starting component overlap the tensor's nonzeros.
 
-    The first update would make those zero, and the second would then meet a singular matrix.
+    The first update would set a component without overlap to zero, and the second would then have a
+    singular matrix to solve.
     """
     rank = max(left.shape[1] for left in vectors)
     eps, norm = torch.finfo(operand.dtype).eps, operand.values.detach().norm()

@@ -1,4 +1,4 @@
-"""TensorLy's `partial_tucker` on a sparse tensor: our iteration, with its start and its stop."""
+"""`partial_tucker` on a sparse tensor: our iteration, with TensorLy's start and stopping rule."""
 
 import copy
 import math

@@ -62,7 +62,7 @@ class Kernels(
         return "plain torch"
 
     def padded_rank(self, rank: int, dtype: torch.dtype) -> int:
-        """Returns the width at which no row of a factor straddles more reads than it must."""
+        """Returns the row width at which a factor's rows span the fewest cache lines or sectors."""
         line = self.row_alignment // dtype.itemsize
         return 1 << (rank - 1).bit_length() if rank <= line else -(-rank // line) * line
 

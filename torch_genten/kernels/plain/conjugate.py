@@ -17,13 +17,14 @@ class RowDescent(NamedTuple):
 
     Attributes:
         rows: the factor.
-        remainder: the right-hand side less the left. It begins as `m − b @ H`.
+        remainder: the residual, the right-hand side less the left. It begins as `m − b @ H`.
         scaling: the preconditioner. It begins as the diagonal of H.
-        direction: that of the next step.
-        ridge: it may repeat one row, with a stride of 0.
-        shift: (rank,), a further ridge on the steps alone. It shortens those that rounding could
-            not tell from no step, and moves no minimum.
-        nonnegative: whether the rows must stay so.
+        direction: the search direction of the next step.
+        ridge: what each row adds to the diagonal of its H. All may share one, with a stride of 0.
+        shift: (rank,), a damping term that is added to the diagonal only when a step is computed.
+            It shortens steps along which the curvature is lost in rounding, and leaves the
+            solution unchanged.
+        nonnegative: whether the rows must stay non-negative.
     """
 
     rows: Tensor
@@ -44,7 +45,7 @@ def _row_products(left: Tensor, right: Tensor) -> Tensor:
 
 
 class ConjugateKernels:
-    """The kernels that move a `RowDescent` on."""
+    """The kernels that start conjugate gradients on a `RowDescent`, and take one step."""
 
     def begin_descent(self, descent: RowDescent, pull: Tensor) -> None:
         """Adds the ridge and `pull`, of shape (rank,), and sets the first direction."""
@@ -58,9 +59,9 @@ class ConjugateKernels:
     ) -> None:
         """Takes the best step along the direction, and sets the next one unless this is the last.
 
-        `image` is `direction @ H`, and may be spoilt. The rows alone move by `stretch` times the
-        step, so that they end past where they would have. Below 2 that still lowers the loss.
-        Non-negative rows need a stretch of 1.
+        `image` is `direction @ H`, and may be overwritten. The rows move by `stretch` times the
+        step, which is over-relaxation, while the residual is updated for the plain step. Any
+        stretch below 2 still lowers the loss. Non-negative rows need a stretch of 1.
         """
         rows, remainder, scaling, direction, ridge, shift, nonnegative = descent
         image.addcmul_(ridge, direction).addcmul_(shift, direction)

@@ -67,5 +67,5 @@ class ConvolutionKernels:
     """The kernel of a CP layer for inference."""
 
     def cp_conv2d(self, input: Tensor, conv: CpConv) -> Tensor:
-        """Takes any arguments. Torch runs those that are not covered, or says what is wrong."""
+        """Convolves with any arguments. If the fast kernels do not cover them, torch runs them."""
         return cp_conv2d(input, conv)

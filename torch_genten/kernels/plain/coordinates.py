@@ -12,7 +12,7 @@ from ..allocation import empty
 from ..precision import float64_device
 
 KEY_LIMIT = 2**63
-# In the order of csrc/merge_repeats.h.
+# These are in the order of the enum `Merging` in csrc/merge_repeats.h.
 MERGING_RULES = ("sum", "mean", "max")
 
 
@@ -87,7 +87,7 @@ class CoordinateKernels:
     def index_facts(
         self, indices: Tensor, shape: Sequence[int], perm: Tensor | None, mode: int
     ) -> IndexFacts:
-        """Examines at least one coordinate, and waits for the device only once."""
+        """Checks the indices, of which there must be some. It waits for the device only once."""
         return IndexFacts.of(summarise_indices(indices, perm, mode).tolist(), shape)
 
     def strictly_ascending(self, indices: Tensor) -> bool:
@@ -119,7 +119,10 @@ class CoordinateKernels:
         return float(len(keys.unique()))
 
     def number_distinct(self, indices: Tensor, steps: Sequence[int], numbers: Tensor) -> Tensor:
-        """Returns those different keys, sorted, and writes each nonzero's place among them."""
+        """Returns the distinct keys of `linearize`, sorted. `numbers` gets each one's place.
+
+        That is, `numbers[p]` is the position of nonzero p's key in the result.
+        """
         keys = indices.new_empty(indices.shape[1], dtype=torch.int64)
         self.linearize(indices, steps, keys)
         distinct, places = keys.unique(return_inverse=True)

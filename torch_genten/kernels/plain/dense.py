@@ -13,8 +13,10 @@ from torch import Tensor
 
 from ..sweep import BoundKernel
 
-# The second step holds about this many products at a time, or enough to repay a launch.
-_CHUNK_ENTRIES, _QUEUED_CHUNK_ENTRIES = 1 << 20, 1 << 24
+# On a CPU, the second step holds about this many products at a time.
+_CHUNK_ENTRIES = 1 << 20
+# The same on a GPU, where a chunk must be large enough to be worth a kernel launch.
+_QUEUED_CHUNK_ENTRIES = 1 << 24
 
 
 def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
@@ -42,7 +44,7 @@ class DenseKernels:
         return functools.partial(self._reduce_partial, partial, factors, position)
 
     def _contract_modes(self, x: Tensor, factors: Sequence[Tensor], out: Tensor) -> None:
-        """Sums a contiguous (before, depth, after) tensor over its depth, which is these factors'.
+        """Contracts a contiguous (before, depth, after) tensor with `khatri_rao(factors)`.
 
         `out` is contiguous, with before × after rows.
         """

@@ -26,7 +26,7 @@ class Elementwise(enum.IntEnum):
 
 
 def least_model(dtype: torch.dtype) -> float:
-    """Returns a divisor by which no moderate value overflows."""
+    """Returns the floor on the model's value in `RATIO`, which keeps x / m from overflowing."""
     return torch.finfo(dtype).tiny ** 0.5
 
 

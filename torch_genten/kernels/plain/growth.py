@@ -1,4 +1,4 @@
-"""The steps on sparse factors that come before and after `sparse_mttkrp` as candidates grow.
+"""The steps before and after `sparse_mttkrp`, as the search for a start grows its candidates.
 
 Their operands are small, and always on the CPU.
 """

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-# So many bytes follow the last key, because a kernel reads whole words.
+# The bytes of padding after the last key. The C++ kernel reads whole 8-byte words.
 KEY_PADDING = 8
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from ...support.arithmetic import largest_magnitude
 from ..precision import squared_norm, widest_dtype
 
-# So many entries are drawn or widened at once.
+# The number of random entries that are drawn at once, which bounds the float64 temporary.
 _CHUNK_ENTRIES = 1 << 20
 
 

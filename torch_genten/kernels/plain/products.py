@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ..sweep import BoundKernel
 
-# A chunk of nonzeros times the rank has this many entries. On a CPU they stay in the cache, and
-# elsewhere they repay a launch.
-_CHUNK_ENTRIES, _QUEUED_CHUNK_ENTRIES = 1 << 17, 1 << 23
+# The nonzeros in a chunk times the rank, on a CPU. That many products stay in its cache.
+_CHUNK_ENTRIES = 1 << 17
+# The same on a GPU, where a chunk must be large enough to be worth a kernel launch.
+_QUEUED_CHUNK_ENTRIES = 1 << 23
 
-# Where a mode asks for the MTTKRP along it, this asks for the model's values.
+# In the `modes` of `Kernels.passes`, this asks for the model's values in place of an MTTKRP.
 MODEL_VALUES = -1
 
 
@@ -121,7 +122,7 @@ class ProductKernels:
         return adding(kernel) if schedule.adds else kernel
 
     def tiled_scratch(self, like: Tensor, slab_rows: int) -> Tensor | None:
-        """Allocates what repeated passes over tiles can use, for rows like those of this matrix."""
+        """Allocates scratch memory for repeated passes over tiles, if these kernels use any."""
         return None
 
     def cp_values(

@@ -1,4 +1,4 @@
-"""A component of a non-negative model that has fallen to zero tries a new direction."""
+"""Gives a new pseudo-random direction to a non-negative factor's columns that have become zero."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ _GOLDEN_RATIO = 0.6180339887498949
 
 
 class Revival(NamedTuple):
-    """What chooses the directions.
+    """The inputs of the hash from which the new directions are made.
 
     Attributes:
         rows: the numbers of the factor's rows in their mode, or None if it holds them all.
@@ -23,14 +23,14 @@ class Revival(NamedTuple):
     salt: int
 
     def redirect_dead_columns(self, mttkrp: Mttkrp, factor: ScaledFactor) -> None:
-        """Fills each column of zeros, in the rows that the tensor reaches. Its weight stays 0."""
+        """Refills each zero column, in the rows whose MTTKRP is not zero. Its weight stays 0."""
         matrix = factor.matrix
         directions = self._directions(matrix).to(matrix.dtype).to(matrix.device)
         matrix += directions * (factor.norms == 0) * (mttkrp.matrix != 0).any(1, keepdim=True)
         factor.rescale()
 
     def _directions(self, like: Tensor) -> Tensor:
-        """Returns positive numbers that depend on the row, and not on who holds it."""
+        """Returns pseudo-random positive entries, the same whichever process holds a row."""
         place, (count, rank) = float64_device(like.device), like.shape
         rows = torch.arange(count, device=place) if self.rows is None else self.rows.to(place)
         by_row = (rows[:, None] + 1) * 40503 % 65521 + 1

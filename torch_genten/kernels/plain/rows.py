@@ -1,8 +1,8 @@
 """The update of a factor's rows in ALS. Each row b is fitted to `b @ system = m`.
 
-There m is that row of the MTTKRP, and `system` is (rank, rank), symmetric and positive
-semi-definite. The kernels leave the factor measured, and return the sum of b · m over all rows,
-which is the inner product of the tensor and the new model.
+Here m is that row of the MTTKRP, and `system` is (rank, rank), symmetric and positive
+semi-definite. The kernels bring the factor's norms and cosines up to date. They return the sum of b
+· m over all rows, which is the inner product of the tensor and the new model.
 """
 
 from typing import NamedTuple
@@ -14,14 +14,15 @@ from ...support.arithmetic import as_divisor
 from ..factor import Mttkrp, ScaledFactor
 from .revival import Revival
 
-# A pass of HALS costs far less than the MTTKRP that it follows.
+# The passes of HALS (hierarchical ALS) over a row in one update. Several are worthwhile, since a
+# pass costs far less than the MTTKRP before it.
 HALS_PASSES = 5
 # On a CPU, a block of this many entries stays in the cache through all the passes.
 _HALS_BLOCK_ENTRIES = 1 << 17
 
 
 def rounding_shift(rank: int, dtype: torch.dtype) -> float:
-    """Returns what a system's diagonal needs, nearly always, for it to be definite."""
+    """Returns the diagonal shift that nearly always keeps a system definite despite rounding."""
     return 4 * rank**0.5 * torch.finfo(dtype).eps
 
 
@@ -61,7 +62,7 @@ def _overshot(
 class RowKernels:
     """The kernels that update a factor.
 
-    These never wait for an asynchronous device. `solve_rows` may spoil `mttkrp.matrix`, and
+    These never wait for an asynchronous device. `solve_rows` may overwrite `mttkrp.matrix`, and
     the others may scale its columns.
     """
 
@@ -84,7 +85,8 @@ class RowKernels:
             solution = torch.linalg.solve_triangular(lower.T, solution, upper=True)
             solution = solution.T.div_(scale.to(dtype))
         else:
-            # Two products with the root lose half as many digits as one with the inverse.
+            # Two products with the inverse of the Cholesky factor lose half as many digits as one
+            # product with the inverse of the system.
             identity = torch.eye(len(system), dtype=system.dtype, device=system.device)
             root = torch.linalg.solve_triangular(lower, identity, upper=False)
             solution = matrix @ (root / lengths).T.to(dtype) @ (root / scale).to(dtype)
@@ -110,7 +112,7 @@ class RowKernels:
     def lasso_rows(
         self, system: Tensor, mttkrp: Mttkrp, factor: ScaledFactor, overshoot: float, lasso: Lasso
     ) -> Tensor | float:
-        """Does the same under an L1 penalty. The overshoot changes no entry's sign, nor a zero."""
+        """Runs HALS under an L1 penalty. The overshoot flips no sign, and leaves zeros at zero."""
         return self._hals(system, mttkrp, factor, overshoot, lasso)
 
     def _hals(

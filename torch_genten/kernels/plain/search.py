@@ -1,7 +1,7 @@
 """The passes over the nonzeros with which a start is searched for.
 
-Chance enters by hashes of the coordinates. What is found therefore depends neither on the order of
-the nonzeros nor on which process holds them, and no cell needs a linear index.
+All the randomness comes from hashes of the coordinates. What is found therefore depends neither on
+the order of the nonzeros nor on which process holds them, and no cell needs a linear index.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,15 +12,18 @@ from torch import Tensor
 
 # This is 2**64 divided by the golden ratio, as a signed number.
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15 - 2**64
-# So many nonzeros are taken at once on a CPU, and on a device where each call costs a launch.
-_CHUNK, _QUEUED_CHUNK = 1 << 16, 1 << 20
+# The number of nonzeros that a CPU takes at once.
+_CHUNK = 1 << 16
+# The same on a GPU, where a chunk must be large enough to be worth a kernel launch.
+_QUEUED_CHUNK = 1 << 20
 # The columns of a sparse factor are taken in panels of this width, with a bit for each in a mask.
 _PANEL = 32
+# The largest of the random integers by which priority sampling divides a value's square.
 MOST_LUCK = 1 << 24
 
 
 class Hashing(NamedTuple):
-    """Deals the fibers along each mode into 2**`bits` buckets. Those of mode m follow m − 1's.
+    """Hashes the fibers along each mode into 2**`bits` buckets, numbered on from mode to mode.
 
     Attributes:
         multipliers: an odd number for each mode. A cell's key is the sum of its coordinates times
@@ -44,12 +47,12 @@ class Hashing(NamedTuple):
 
 
 class Lots(NamedTuple):
-    """The groups of nonzeros from each of which one is drawn: some buckets, and then random lots.
+    """The groups of nonzeros, or lots, from each of which `draw_entries` samples one.
 
     Attributes:
-        buckets: sorted.
-        least_priority: a nonzero with a lower one takes no part in the buckets, which saves time.
-        bits: every nonzero is in one of 2**`bits` random lots.
+        buckets: the sorted numbers of some buckets of fibers. Each is a lot, and these come first.
+        least_priority: a nonzero of lower priority is not entered in those, which saves time.
+        bits: every nonzero is also in one of 2**`bits` random lots.
     """
 
     buckets: list[int]
@@ -122,7 +125,7 @@ class SearchKernels:
             yield first, indices[:, first : first + size].long(), values[first : first + size]
 
     def hash_cells(self, indices: Tensor, hashing: Hashing, out: Tensor) -> None:
-        """Deals the cells themselves into 2**`hashing.bits` buckets, and writes each one's."""
+        """Writes each cell's hash to `out`, as a number below 2**`hashing.bits`."""
         for _, cells, part in self._numbered_parts(indices, out):
             part.copy_(_top_bits(hashing.hashes(cells)[0], hashing.bits))
 

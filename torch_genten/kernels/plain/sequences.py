@@ -51,7 +51,7 @@ class SequenceKernels:
 
 
 class _Prefixes:
-    """The best rising fit to the first n values, for every n. Each ends in a level stretch.
+    """The isotonic (never falling) regression of the first n values, for every n.
 
     Attributes:
         gains: for each n, how much of the values' sum of squares the fit explains.

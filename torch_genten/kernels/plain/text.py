@@ -17,7 +17,8 @@ _NONZERO_MANTISSA = re.compile(rb"[+-]?[0.]*[1-9]")
 class ParsedLines(NamedTuple):
     """The entries in a block of text.
 
-    `indices` is (order, entries). If `faulty`, all else stops before the line at fault.
+    `indices` is (order, entries). If `faulty`, a line could not be parsed, and the other fields
+    cover only the lines before it.
     """
 
     indices: NDArray[np.int64]
