@@ -3,18 +3,27 @@ import os
 
 import pytest
 import torch
-from reference import shorten_the_search
+from reference import shorten_every_search, shorten_the_search
 
 from torch_genten.kernels import extension
 
 # Triton reads this once, so a process has either the interpreter or the GPU.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+# NumPy's idle threads spin, which takes the core of another test. Only the workers, and the
+# processes that tests start, import NumPy late enough to read this.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-def pytest_collection_finish():
-    # The libraries have made millions of lasting objects, which each full collection would visit.
-    gc.freeze()
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The libraries make millions of lasting objects, which the garbage collector must skip."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(autouse=True)
@@ -36,6 +45,12 @@ def capability(request, monkeypatch):
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture
+def short_searches(monkeypatch):
+    """For tests whose claims hold from any start."""
+    shorten_every_search(monkeypatch)
 
 
 @pytest.fixture

@@ -133,6 +133,23 @@ def shorten_the_search(monkeypatch):
         monkeypatch.setattr(f"torch_genten.solvers.gcp.search.{name}", 1)
 
 
+def shorten_every_search(monkeypatch):
+    """Does so for all the solvers, unless GENTEN_EVERY_CASE is set.
+
+    A search takes hundreds of sweeps, however few iterations follow it.
+    """
+    if os.environ.get("GENTEN_EVERY_CASE"):
+        return
+    shorten_the_search(monkeypatch)
+    for name, value in {
+        "gcp.poisson._POWERS": (0.5, 0.8),
+        "gcp.problem._POISSON_ITERATIONS": 3,
+        "completion.search._MAX_SWEEPS": 7,  # the prior is learned only after the first five
+        "completion.search._CYCLES": 1,
+    }.items():
+        monkeypatch.setattr(f"torch_genten.solvers.{name}", value)
+
+
 def cp_convolution_case(seed, side, channels, device="cpu"):
     """Draws the arguments of `cp_conv2d`, with sizes up to those given."""
     draw = random.Random(seed).randint

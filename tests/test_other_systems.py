@@ -16,8 +16,11 @@ from torch_genten.io import atomic
 from torch_genten.support import machine
 
 WITHOUT_UNIX = """
-import errno, fcntl, mmap, os, signal, sys
+import errno, fcntl, gc, mmap, os, signal, sys
+gc.disable()  # the imports make only lasting objects
 import pyarrow, pyarrow.csv, torch, torch._dynamo, tensorly, tqdm.auto
+gc.freeze()
+gc.enable()
 
 def fsync(descriptor, sync=os.fsync, flags=fcntl.fcntl, get=fcntl.F_GETFL):
     if flags(descriptor, get) & 3 == os.O_RDONLY:

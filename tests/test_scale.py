@@ -9,6 +9,7 @@ import sys
 
 import pytest
 import torch
+import warm
 from reference import ALGORITHMS, random_sparse
 
 import torch_genten as genten
@@ -39,7 +40,7 @@ def test_offsets_past_2_to_the_31():
     assert [result.tolist() for result in results] == [[[2] * rank]] * 5
 
 
-def test_a_thousand_runs_keep_nothing():
+def test_hundreds_of_runs_keep_nothing():
     x = random_sparse((5, 6, 7), 50)
 
     def alive(runs):
@@ -48,8 +49,8 @@ def test_a_thousand_runs_keep_nothing():
         gc.collect()
         return len(gc.get_objects()), len(handles._owners)
 
-    (objects, owners), (more_objects, more_owners) = alive(10), alive(1000)
-    assert more_objects < objects + 200
+    (objects, owners), (more_objects, more_owners) = alive(10), alive(250)
+    assert more_objects < objects + 50
     assert more_owners == owners
 
 
@@ -72,7 +73,7 @@ loader = torch.utils.data.DataLoader(
 torch.testing.assert_close(list(loader), expected)
 print("same")
 """
-    assert subprocess.check_output([sys.executable, "-c", code], timeout=120) == b"same\n"
+    assert warm.output("-c", code, timeout=120) == "same\n"
 
 
 @pytest.mark.parametrize("solve", [genten.cp_als, genten.cp_complete, genten.gcp])

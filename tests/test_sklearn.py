@@ -1,12 +1,10 @@
 """`CPTransformer` under scikit-learn's own checks, and in a pipeline."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import scipy.sparse
 import torch
+import warm
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -18,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_genten.DoubtfulModel")
 
 
 @parametrize_with_checks([CPTransformer(2, seed=0), CPTransformer(1, seed=0, loss="poisson")])
+@pytest.mark.usefixtures("short_searches")
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
 
@@ -64,5 +63,5 @@ assert "sklearn" not in sys.modules
 sys.modules["sklearn"] = None
 torch_genten.sklearn
 """
-    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    error = warm.run("-c", code).stderr
     assert error.endswith("pip install scikit-learn\n")

@@ -64,6 +64,7 @@ def test_the_zeros_get_the_variance_of_their_residuals():
         (genten.gcp, {"loss": lambda x, m: (x - m).cosh().log()}),
     ],
 )
+@pytest.mark.usefixtures("short_searches")
 def test_a_refit_has_the_model_s_objective(solver, options, sparse):
     x = torch.poisson(torch.full((8, 8, 8), 2.0))
     x = x.to_sparse() if sparse else x

@@ -10,6 +10,7 @@ import time
 import numpy
 import pytest
 import torch
+import warm
 from reference import random_sparse
 
 import torch_genten as genten
@@ -115,6 +116,7 @@ def test_flags_of_least_squares(command, flags, options):
         ("--loss poisson", genten.gcp, "loss"),
     ],
 )
+@pytest.mark.usefixtures("short_searches")
 def test_the_held_out_error_is_reported(command, flags, solve, word):
     genten.save(x := random_sparse((9, 8, 7), 200).coalesce().abs(), "x.safetensors")
     line = f"cp x.safetensors --rank 1 --seed 0 {flags}"
@@ -198,16 +200,15 @@ def test_a_stopped_run_resumes_to_the_same_model(command, tmp_path, name):
     genten.save(random_sparse((50, 60, 70), 5000), "x.safetensors")
     line = "cp x.safetensors --rank 4 --seed 1 --tol 0 --threads 1 --output m.safetensors"
     saving = f"{line} --checkpoint c.safetensors"
-    with subprocess.Popen(
-        [sys.executable, "-m", "torch_genten", *saving.split(), "--max-iter", "100000000"],
-        # A shell starts background jobs with Ctrl-C ignored.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+    with warm.Python("-m", "torch_genten", *saving.split(), "--max-iter", 10**8) as process:
         deadline = time.monotonic() + 60
-        while not (tmp_path / "c.safetensors").exists() and time.monotonic() < deadline:
+        while not (tmp_path / "c.safetensors").exists():
+            assert process.poll() is None, process.communicate()
+            assert time.monotonic() < deadline
             time.sleep(0.01)
         time.sleep(random.Random(stop).random() * 0.2)
         process.send_signal(stop)
+        process.communicate(timeout=60)
     done = len(genten.load("c.safetensors").history)
     if stop != signal.SIGKILL:
         assert (process.returncode, len(genten.load("m.safetensors").history)) == (128 + stop, done)

@@ -49,6 +49,7 @@ def run(capsys):
         "--complete --l2 1 --duplicates mean --missing-value 3",
     ],
 )
+@pytest.mark.usefixtures("short_searches")
 def test_the_disk_changes_no_result(flags, run, monkeypatch):
     line = f"cp x.tns --rank 2 --seed 0 --init random --max-iter 4 --json --report r.html {flags}"
     wanted = json.loads(run(line).out)

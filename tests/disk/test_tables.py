@@ -75,6 +75,7 @@ def written(table, form, folder):
 
 @pytest.mark.parametrize("form", ["csv", "gz", "parquet", "folder", "frame"])
 @pytest.mark.parametrize(("duplicates", "merge"), [("sum", sum), ("mean", np.mean), ("max", max)])
+@pytest.mark.usefixtures("short_searches")
 def test_a_table_goes_to_disk(events, form, duplicates, merge, tmp_path):
     table, rows = events
     readings = collections.defaultdict(list)
@@ -87,7 +88,9 @@ def test_a_table_goes_to_disk(events, form, duplicates, merge, tmp_path):
     assert isinstance(x._tensor, DiskTensor)
     assert labels["item"] == list(map(str, range(30)))
     assert by_labels(x, labels) == pytest.approx({c: merge(v) for c, v in readings.items()})
-    assert genten.cp_complete(x, 1, max_iter=1, labels=labels).labels == labels
+    # Every form gives the same tensor, so one of them suffices for the search for a start.
+    init = "auto" if form == "csv" else [torch.ones(length, 1) for length in x.shape]
+    assert genten.cp_complete(x, 1, init=init, max_iter=1, labels=labels).labels == labels
 
 
 def test_many_rows_of_few_cells_end_in_memory(events):
@@ -194,6 +197,7 @@ def test_a_pipe_can_be_read_twice(tmp_path):
     writer.join()
 
 
+@pytest.mark.usefixtures("short_searches")
 def test_the_command(events, tmp_path, capsys):
     line = f"cp {written(events[0], 'csv', tmp_path)} --modes user,item,year --value n --rank 2"
     line += " --loss poisson --seed 0 --init random --max-iter 3 --dtype float32 --output"

@@ -15,7 +15,13 @@ from shared import FOLDER, IS_LAST, ME, SIZE, check_same
 
 import torch_genten as genten
 from torch_genten.cli import main
+from torch_genten.solvers.als import search
+from torch_genten.solvers.completion import search as completion_search
 
+# Each step of the searches still runs, but the processes are spared thousands of exchanges.
+search._SHORT_TRIAL = search._LONG_TRIAL = 1
+completion_search._MAX_SWEEPS = completion_search._SWEEPS_AFTER_PRUNING = 2
+completion_search._CYCLES = 1
 random.seed(0)
 ROWS = pd.DataFrame(
     {

@@ -7,10 +7,16 @@ from pathlib import Path
 
 import pytest
 import torch
-from processes import LIMIT, LOOPBACK, free_port, processes
-from reference import random_sparse
+from processes import LIMIT, LOOPBACK, free_port, outputs_of, processes
+from reference import random_sparse, shorten_every_search
 
 import torch_genten as genten
+
+WITH_SHORT_SEARCHES = """
+import pytest, reference, runpy
+reference.shorten_every_search(pytest.MonkeyPatch())
+runpy.run_module("torch_genten", run_name="__main__")
+"""
 
 
 @pytest.mark.parametrize(
@@ -18,11 +24,8 @@ import torch_genten as genten
     [*(("scenarios.py", n) for n in (1, 2, 3, 4)), ("other_solvers.py", 3), ("reading.py", 3)],
 )
 def test_scenarios(tmp_path, script, count):
-    scripts = [Path(__file__).with_name(name) for name in ("forked.py", script)]
-    environment = os.environ | LOOPBACK | {"WORLD_SIZE": str(count), "MASTER_PORT": free_port()}
-    command = [sys.executable, *scripts, tmp_path]
-    run = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert (run.stdout.count("all hold"), run.returncode) == (count, 0), run.stderr
+    for out in outputs_of(count, Path(__file__).with_name(script), tmp_path):
+        assert out.endswith("all hold\n")
 
 
 @pytest.mark.parametrize(
@@ -33,14 +36,20 @@ def test_scenarios(tmp_path, script, count):
         ("--complete", genten.cp_complete),
     ],
 )
-def test_a_killed_process_stops_the_rest_and_another_number_resumes(tmp_path, flags, solve):
+def test_a_killed_process_stops_the_rest_and_another_number_resumes(
+    tmp_path, monkeypatch, flags, solve
+):
     x = random_sparse((30, 40, 50), 4000).coalesce().abs()
     genten.save(x, tmp_path / "x.tns")
-    line = (
-        "-m torch_genten cp x.tns --rank 3 --seed 2 --tol 0 --checkpoint c.safetensors --timeout 60"
-    )
+    line = "cp x.tns --rank 3 --seed 2 --tol 0 --checkpoint c.safetensors --timeout 60"
     line += f" --init random {flags}" if flags else ""
-    with processes(3, *line.split(), "--max-iter", "1000000", folder=tmp_path) as started:
+    # How interpreters start and end does not depend on the solver, so one solver checks that.
+    forked = solve is not genten.cp_als
+    program = ["-c", WITH_SHORT_SEARCHES] if forked else ["-m", "torch_genten"]
+    if forked:
+        shorten_every_search(monkeypatch)
+    endless = [*program, *line.split(), "--max-iter", "1000000"]
+    with processes(3, *endless, folder=tmp_path, forked=forked) as started:
         deadline = time.monotonic() + LIMIT
         while not (tmp_path / "c.safetensors").exists():
             assert time.monotonic() < deadline
@@ -51,12 +60,15 @@ def test_a_killed_process_stops_the_rest_and_another_number_resumes(tmp_path, fl
             assert survivor.returncode != 0
 
     iterations = len(genten.load(tmp_path / "c.safetensors").history) + 5
-    torchrun = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1"
-    torchrun += f" --master-port {free_port()}"
-    command = f"{torchrun} {line} --resume --max-iter {iterations} --output m.safetensors --json"
-    out = subprocess.check_output(
-        [sys.executable, *command.split()], cwd=tmp_path, env=os.environ | LOOPBACK, timeout=LIMIT
-    )
+    line += f" --resume --max-iter {iterations} --output m.safetensors --json"
+    if forked:
+        out = "".join(outputs_of(2, *program, *line.split(), folder=tmp_path))
+    else:
+        torchrun = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1"
+        command = [sys.executable, *torchrun.split(), "--master-port", free_port()]
+        command += [*program, *line.split()]
+        environment = os.environ | LOOPBACK
+        out = subprocess.check_output(command, cwd=tmp_path, env=environment, timeout=LIMIT)
     assert json.loads(out)["nnz"] == x.coalesce()._nnz()
     expected = solve(x, 3, init="random" if flags else "auto", seed=2, tol=0, max_iter=iterations)
     torch.testing.assert_close(tuple(genten.load(tmp_path / "m.safetensors")), tuple(expected))

@@ -2,8 +2,6 @@
 
 import datetime
 import decimal
-import subprocess
-import sys
 import threading
 import uuid
 
@@ -12,6 +10,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import warm
 from pyarrow import feather, parquet
 
 import torch_genten as genten
@@ -79,9 +78,9 @@ def test_periods_in_a_file_that_is_read_before_pandas_is_imported(tmp_path):
     frame = pd.DataFrame({"m": MONTHS, "n": [1, 2]})
     for write in (frame.to_parquet, frame.to_feather):
         write(tmp_path / "t")
-        code = "import torch_genten as g; print(g.from_table('t', ['m', 'n'])[1]['m'])"
-        out = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
-        assert out == "['2024-09', '2024-10']\n"
+        code = "import sys, torch_genten as g; assert 'pandas' not in sys.modules; "
+        code += "print(g.from_table('t', ['m', 'n'])[1]['m'])"
+        assert warm.output("-c", code, cwd=tmp_path) == "['2024-09', '2024-10']\n"
 
 
 @pytest.mark.parametrize("write", [parquet.write_table, feather.write_feather])

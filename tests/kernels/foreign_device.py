@@ -6,7 +6,9 @@ process of its own.
 
 import warnings
 
+import pytest
 import torch
+from reference import shorten_every_search
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
@@ -111,6 +113,7 @@ def results(device):
     return [t.detach().to(CPU).float() for t in (rows, *cores, *outputs, *gradients, *predictions)]
 
 
+shorten_every_search(pytest.MonkeyPatch())
 expected = results(CPU)
 with Factories(), warnings.catch_warnings(record=True, action="always") as caught:
     found = results(DEVICE)

@@ -1,9 +1,7 @@
 """Which kernels serve a device, and what is said when the fast ones cannot."""
 
 import contextlib
-import os
 import shutil
-import subprocess
 import sys
 import types
 import warnings
@@ -12,6 +10,7 @@ from unittest import mock
 
 import pytest
 import torch
+import warm
 
 import _torch_genten_startup
 import torch_genten
@@ -40,8 +39,7 @@ def test_without_the_extension_all_runs_and_one_warning_says_how_to_get_it(tmp_p
     shutil.copytree(startup, tmp_path / startup.name)
     if contents:
         (package / "_C.abi3.so").write_bytes(contents)
-    command = [sys.executable, "-c", WITHOUT_EXTENSION]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    run = warm.run("-c", WITHOUT_EXTENSION, cwd=tmp_path)
     assert run.stdout.startswith("True\nTrue\n"), run.stderr
     assert "kernels: plain torch (the C++ extension is missing or cannot be loaded" in run.stdout
     assert run.stderr.count("Warning") == 1
@@ -108,5 +106,5 @@ def test_unknown_kernels_are_refused(monkeypatch):
 
 def test_everything_runs_on_a_device_without_float64():
     script = Path(__file__).with_name("foreign_device.py")
-    run = subprocess.run([sys.executable, script], env=os.environ, capture_output=True, text=True)
+    run = warm.run(script)
     assert run.stdout == "all agree\n", run.stderr

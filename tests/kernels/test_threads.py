@@ -1,13 +1,12 @@
 """Subnormal numbers and the persistent region: the caller's threads are left as they were."""
 
 import functools
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import reference
 import torch
+import warm
 from reference import assert_close, random_coo, random_factors, random_sparse
 
 import torch_genten as genten
@@ -55,7 +54,7 @@ def test_threads_that_a_small_run_starts_do_not_flush_for_good():
         torch_genten.gcp(x, 1, loss=loss, max_iter=1, init=[torch.ones(2, 1)] * 2)
         assert (torch.full((1 << 18,), 2.0**-126) / 2).view(torch.int32).all()
     """
-    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
+    warm.output("-c", code, timeout=120)
 
 
 SOLVERS = {
@@ -164,7 +163,7 @@ def test_lapack_works_in_one_region_after_the_threads_were_set():
         assert torch.__config__.parallel_info() == settings
     """
     # In a process of its own, because the fault is a wait without end.
-    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
+    warm.output("-c", code, timeout=120)
 
 
 def test_an_error_leaves_the_region(threads):
@@ -174,6 +173,7 @@ def test_an_error_leaves_the_region(threads):
 
 
 @pytest.mark.parametrize("solve", [genten.cp_als, genten.gcp])
+@pytest.mark.usefixtures("short_searches")
 def test_a_callback_changes_no_bit(threads, solve):
     x = random_sparse(SHAPE, 60_000).coalesce().abs()
     alone, watched = (solve(x, 16, seed=0, max_iter=6, callback=c) for c in (None, lambda *_: None))

@@ -1,14 +1,11 @@
 import copy
 import io
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import reference
 import torch
-from processes import LIMIT, LOOPBACK, free_port
+from processes import outputs_of
 from reference import assert_close, full, random_coo, random_factors
 
 import torch_genten as genten
@@ -126,10 +123,5 @@ def test_the_factors_of_a_sparse_module_are_still_a_list_of_parameters():
 
 
 def test_two_processes_under_distributed_data_parallel():
-    here = Path(__file__)
-    scripts = here.parents[1] / "distributed/forked.py", here.with_name("data_parallel.py")
-    environment = os.environ | LOOPBACK | {"WORLD_SIZE": "2", "MASTER_PORT": free_port()}
-    run = subprocess.run(
-        [sys.executable, *scripts], env=environment, capture_output=True, text=True, timeout=LIMIT
-    )
-    assert (run.stdout.count("all hold"), run.returncode) == (2, 0), run.stderr
+    for out in outputs_of(2, Path(__file__).with_name("data_parallel.py")):
+        assert out.endswith("all hold\n")

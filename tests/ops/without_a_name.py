@@ -5,6 +5,7 @@ Torch itself needs these names, so each is hidden only while the package is impo
 
 import contextlib
 import functools
+import gc
 import json
 import os
 import sys
@@ -113,6 +114,8 @@ forward_mode(plain)
 func.grad(lambda a: func.jvp(plain, (a,), (FIRST,))[1].sum())(SECOND)
 with FlopCounterMode(display=False):
     plain(SECOND)
+# A child lives for less than a second, and a collection would copy all the pages that it shares.
+gc.disable()
 for name in sys.argv[1:]:
     if os.fork() == 0:
         with contextlib.ExitStack() as stack:

@@ -10,7 +10,7 @@ import torch_genten as genten
 def test_each_process_talks_through_nccl_on_its_own_gpu_alone(tmp_path):
     genten.save(random_sparse((30, 20, 10), 500), tmp_path / "x.safetensors")
     script, ports = Path(__file__).with_name("two_processes.py"), [free_port() for _ in range(5)]
-    with processes(2, script, tmp_path / "x.safetensors", *ports) as started:
+    with processes(2, script, tmp_path / "x.safetensors", *ports, forked=False) as started:
         results = [process.communicate(timeout=2 * LIMIT) for process in started]
     assert [process.returncode for process in started] == [0, 0], [error for _, error in results]
     for member, (out, _) in enumerate(results):

@@ -95,6 +95,7 @@ def test_the_reported_loss_is_the_true_one(name, tolerance):
 
 
 @pytest.mark.parametrize("loss", ["bernoulli", lambda x, m: (x - m).square()])
+@pytest.mark.usefixtures("short_searches")
 def test_a_sampled_run_resumes_to_the_same_bits(loss, tolerance, tmp_path):
     x = cliques().to_sparse()
     options = {"loss": loss, "seed": 0, "l2": 0.1}

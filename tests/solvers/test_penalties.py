@@ -239,6 +239,7 @@ def test_the_learned_prior_stays_beside_a_penalty():
 
 
 @pytest.mark.parametrize("solver", ["cp_als", "cp_complete", "poisson", "robust"])
+@pytest.mark.usefixtures("short_searches")
 def test_a_resumed_run_has_the_same_bits(solver, tmp_path):
     call, _ = problem(solver)
     penalties = CONVEX["both"] | ({2: FewRows(0.5)} if solver.startswith("cp_") else {})

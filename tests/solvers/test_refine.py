@@ -38,6 +38,7 @@ def test_a_component_on_a_light_entry_moves_to_a_heavy_one(dense, options):
     ],
 )
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.usefixtures("short_searches")
 def test_it_continues_the_same_run_and_never_makes_it_worse(dtype, options, seed):
     x = random_sparse((20, 30, 400), 300, dtype)
     without, model = (genten.cp_als(x, 5, seed=seed, refine=n, **options) for n in (0, 3))

@@ -43,6 +43,7 @@ def solve(request, monkeypatch):
 
 
 @pytest.mark.parametrize("calls", [2, 3, 5])
+@pytest.mark.usefixtures("short_searches")
 def test_resume_gives_the_same_bits(solve, x, tmp_path, calls):
     options, path, seen = {"max_iter": 3, "tol": 0, "restarts": 2}, tmp_path / "c", []
     expected = solve(x, 3, seed=5, **options)
@@ -220,6 +221,7 @@ def test_ctrl_c_cuts_a_long_first_iteration_short(name, share, tmp_path, monkeyp
 
 
 @pytest.mark.also_on("torch")
+@pytest.mark.usefixtures("short_searches")
 def test_inference_mode_and_float32(solve, x):
     with torch.inference_mode():
         model = solve(x.float(), 2, max_iter=2)

@@ -8,6 +8,7 @@ import pytest
 import sparse as pydata
 import tensorly as tl
 import torch
+import warm
 from reference import assert_close, full, random_factors, random_sparse, real_data, sparse
 from tensorly import decomposition
 from tensorly.decomposition import (
@@ -201,7 +202,7 @@ def test_selection_needs_no_other_import(code, variables):
 def test_importing_us_suffices_without_the_hook():
     forget = "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'Hook' not in repr(f)]\n"
     code = "import tensorly as tl, torch_genten; from tensorly.decomposition import parafac"
-    run = python(f"{forget}{code}; tl.set_backend('torch_genten'){RUN}")
+    run = warm.run("-c", f"{forget}{code}; tl.set_backend('torch_genten'){RUN}", cwd="/")
     assert run.stdout == "torch_genten 1\n", run.stderr
 
 
@@ -220,4 +221,5 @@ def test_a_tensorly_that_differs_is_named():
     code = (
         "import tensorly as tl; del tl.decomposition._cp.error_calc; tl.set_backend('torch_genten')"
     )
-    assert "error_calc is missing or has changed; pip install tensorly==" in python(code).stderr
+    error = warm.run("-c", code, cwd="/").stderr
+    assert "error_calc is missing or has changed; pip install tensorly==" in error

@@ -36,7 +36,8 @@ CASES = {
     "tensor_ring": ([1], 3, tl.tr_to_tensor),
     "tensor_ring_als": ([1], 3, tl.tr_to_tensor),
     "tensor_ring_als_sampled": ([1, 20], 3, tl.tr_to_tensor),
-    "parafac2": ([1], 3, tl.parafac2_tensor.parafac2_to_tensor),
+    # It would go on for 2,000 iterations.
+    "parafac2": ([1, 20], 3, tl.parafac2_tensor.parafac2_to_tensor),
     "power_iteration": ([], 3, rank_one),
     "parafac_power_iteration": ([1], 3, tl.cp_to_tensor),
     "symmetric_power_iteration": ([], 3, lambda found: rank_one((found[0], [found[1]] * 3))),

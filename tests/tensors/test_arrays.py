@@ -70,6 +70,7 @@ SPARSE = {
 
 
 @pytest.mark.parametrize("name", DENSE | SPARSE)
+@pytest.mark.usefixtures("short_searches")
 def test_solvers_fold_in_prepare_and_save(name, counts, tmp_path):
     warnings.filterwarnings("ignore", "nothing is known of 1 whole slice")  # the counts lack a row
     x = torch.tensor(counts) if name in DENSE else torch.tensor(counts).to_sparse()

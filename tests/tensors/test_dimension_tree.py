@@ -6,7 +6,6 @@ import math
 import random
 
 import pytest
-import reference
 import torch
 from reference import assert_close, random_factors
 
@@ -28,15 +27,22 @@ def room(request, monkeypatch):
     dimension_tree.choose_span.cache_clear()
 
 
+def by_unfolding(x, factors, mode):
+    """Multiplies the unfolded tensor by the Khatri-Rao product of the other factors."""
+    others = (factor.double() for m, factor in enumerate(factors) if m != mode)
+    product = functools.reduce(lambda a, b: (a[:, None] * b).flatten(0, 1), others)
+    return x.double().movedim(mode, 0).flatten(1) @ product
+
+
 def check_updates(shape, rank, dtype, device="cpu"):
     """Three sweeps, and then modes in any order, each followed by a new factor."""
     x = torch.randn(shape, dtype=dtype, device=device)
-    indices, factors = torch.ones_like(x).nonzero().T, random_factors(shape, rank, dtype, device)
+    factors = random_factors(shape, rank, dtype, device)
     workspace, choices = DenseTensor.of(x).workspace(factors), random.Random(0)
     modes = range(len(shape))
     for mode in [*modes] * 3 + choices.choices(modes, k=8):
         found = workspace.mttkrp(mode, overwrite=choices.random() < 0.5)
-        assert_close(found, reference.mttkrp(indices, x.flatten(), factors, mode))
+        assert_close(found, by_unfolding(x, factors, mode))
         workspace.factors[mode].copy_(factors[mode].normal_())
 
 
