@@ -40,6 +40,7 @@ def error(smaller, model, x):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_new_inputs_gain_and_nothing_but_the_trained_parameters_changes(dtype):
+    torch.set_num_threads(1)  # waking a second one would cost more than these small steps
     model, x = network().to(dtype), pictures(128).to(dtype)
     smaller = compress(model, ratio=6, layers=["1", "2"])[0]
     smaller[2].second.requires_grad_(False)

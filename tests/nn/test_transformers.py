@@ -54,19 +54,20 @@ def size(model):
     return sum(p.numel() for p in model.parameters())
 
 
-@pytest.mark.parametrize("shard", ["1GB", "20KB"])
 @pytest.mark.parametrize("name", MODELS)
-def test_the_round_trip(name, shard, tmp_path):
+def test_the_round_trip(name, tmp_path):
     model, smaller, batch = compressed(name)
     assert size(smaller) < 0.6 * size(model)
-    smaller.save_pretrained(tmp_path, max_shard_size=shard)
-    assert (tmp_path / "model.safetensors").exists() == (shard == "1GB")
-    back = from_pretrained(tmp_path)
-    back.tie_weights()
-    assert (type(back), size(back), back.training) == (type(model), size(smaller), False)
-    torch.testing.assert_close(back(**batch)[0], smaller(**batch)[0])
-    with pytest.raises(RuntimeError, match="mismatched_sizes"):
-        type(model).from_pretrained(tmp_path)
+    for shard in ("1GB", "20KB"):
+        folder = tmp_path / shard
+        smaller.save_pretrained(folder, max_shard_size=shard)
+        assert (folder / "model.safetensors").exists() == (shard == "1GB")
+        back = from_pretrained(folder)
+        back.tie_weights()
+        assert (type(back), size(back), back.training) == (type(model), size(smaller), False)
+        torch.testing.assert_close(back(**batch)[0], smaller(**batch)[0])
+        with pytest.raises(RuntimeError, match="mismatched_sizes"):
+            type(model).from_pretrained(folder)
 
 
 def test_gpt2_of_low_rank_gives_its_own_logits():
