@@ -1,6 +1,7 @@
-"""Penalties and constraints on a factor, for the solvers' `penalties={mode: ...}`.
+"""Penalties and constraints on a factor, for the solvers' option `penalties={mode: ...}`.
 
-docs/guides/penalties.md says which suits which data.
+`L1` makes a factor sparse, and `Smooth` ties its neighbouring rows together. `Simplex` makes each
+column a distribution, and `Unimodal` gives it a single peak. Subclass `Penalty` to write your own.
 """
 
 from .objective.penalties import L1, Penalty, Simplex, Smooth, Unimodal

@@ -144,7 +144,7 @@ def test_the_tensor_alone_and_its_file_know_the_absent_dates(tmp_path):
 def test_a_peak_is_not_split_by_an_unknown_slice():
     column = torch.tensor([1.0, 2, 3, 99, 5, 4, 1]).double()
     x, missing = torch.outer(column, torch.ones(2).double()), [[3, 3], [0, 1]]
-    with pytest.warns(UserWarning, match="nothing is known of 1 whole slices of 'mode 0'"):
+    with pytest.warns(UserWarning, match="nothing is known of 1 whole slice of 'mode 0'"):
         model = genten.cp_als(x, 1, penalties={0: Unimodal()}, missing=missing, seed=0)
     assert full(*model)[:, 0].tolist() == pytest.approx([1, 2, 3, 4, 5, 4, 1], rel=1e-4)
 

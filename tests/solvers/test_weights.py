@@ -182,7 +182,7 @@ def test_repeats():
 def test_a_slice_of_weight_zero_is_unknown():
     weights = torch.ones(9, 1, 1).index_fill(0, torch.tensor(4), 0)
     for solve in (genten.cp_als, genten.cp_complete, genten.gcp):
-        with pytest.warns(UserWarning, match="nothing is known of 1 whole slices of 'mode 0'"):
+        with pytest.warns(UserWarning, match="nothing is known of 1 whole slice of 'mode 0'"):
             solve(counts(), 1, entry_weights=weights, max_iter=2)
 
 

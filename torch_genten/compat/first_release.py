@@ -1,6 +1,6 @@
-"""The methods of the first release, by which its checkpoints go on.
+"""The first release's solvers, kept so that its checkpoints resume by the same arithmetic.
 
-Such a checkpoint is known by having no `settings`. Its losses rest on this arithmetic.
+Such a checkpoint is recognised by having no `settings`.
 """
 
 import math

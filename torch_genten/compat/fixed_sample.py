@@ -1,4 +1,4 @@
-"""Sampled descent as the first two releases ran it, by which their checkpoints go on.
+"""Sampled descent as the first two releases ran it, kept so that their checkpoints resume.
 
 It judges every iteration on one fixed sample, whose estimate a model can learn to fool.
 """

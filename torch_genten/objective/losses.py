@@ -15,7 +15,7 @@ from ..tensors.coo import Coo
 
 # This is added to the model's value, so that the logarithm of a value of 0 is finite.
 FLOOR = 1e-10
-# Where all values are below this, much of a model of them lies near that floor.
+# If every datum is below this, much of the model lies near `FLOOR`, so Poisson fits warn.
 _LEAST_PEAK = 1e4 * FLOOR
 
 # A function of the data and of the model's values, which returns each entry's loss.

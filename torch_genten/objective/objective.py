@@ -93,7 +93,7 @@ class Objective:
 
     @property
     def given(self) -> dict[int, tuple[Penalty, ...]]:
-        """By mode, those of the option `penalties`. They see the factor times the weights."""
+        """The penalties from the option `penalties`, by mode: all but `L2` and `NonNegative`."""
         by_mode = (
             tuple(penalty for penalty in own if type(penalty) not in (L2, NonNegative))
             for own in self.penalties
@@ -138,7 +138,7 @@ class Objective:
         return replace(self.with_given({}), tied=())
 
     def with_given(self, given: Mapping[int, Iterable[Penalty]]) -> Self:
-        """Returns the same objective, with these in place of all of `given`."""
+        """Returns a copy in which these penalties replace those from the option `penalties`."""
         penalties = (
             (*(p for p in own if type(p) in (L2, NonNegative)), *given.get(mode, ()))
             for mode, own in enumerate(self.penalties)

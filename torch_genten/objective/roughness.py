@@ -14,7 +14,8 @@ from ..support.conjugate_gradients import conjugate_gradients
 
 # Equations with a period or a cycle are solved by at most this many steps of conjugate gradients.
 _MOST_STEPS = 500
-# So many rounding errors on their diagonal keep a row that nothing determines where it is.
+# This many rounding errors are added to the equations' diagonal, so that a row which nothing
+# determines stays where it is.
 _ROUNDINGS = 1e3
 
 
@@ -61,7 +62,7 @@ class Link(NamedTuple):
 
 
 class Roughness:
-    """A sum of links, which for each column b is b · Q b.
+    """A sum of links. For each column b it is the quadratic form bᵀ Q b, which defines Q.
 
     Attributes:
         bound: no eigenvalue of Q is above this.
@@ -93,7 +94,7 @@ class Roughness:
         return sum((link.times(rows) for link in self._links), torch.zeros_like(rows))
 
     def solve(self, diagonal: Tensor, targets: Tensor, tolerance: float) -> Tensor:
-        """Returns the z for which diagonal * z + Q @ z is `targets`, which may be spoilt.
+        """Returns the z for which diagonal * z + Q @ z is `targets`, and may overwrite `targets`.
 
         `diagonal` is like `targets`, or a single row. Unless the method is direct, it stops when
         the error has fallen to the share `tolerance`.

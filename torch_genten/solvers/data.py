@@ -15,6 +15,7 @@ from ..kernels.threads import PersistentRegion, flushing_subnormals
 from ..support import checks
 from ..support.alerts import warn
 from ..support.arithmetic import times_power_of_two
+from ..support.interfaces import TensorLike
 from ..tensors import PreparedTensor, prepare_in_memory
 from ..tensors.arrays import Converted, convert, without_zeros
 from ..tensors.base import PART_ENTRIES, SolverTensor
@@ -28,16 +29,18 @@ from .memory import check_memory
 
 T = TypeVar("T")
 Input = SparseInput | PreparedTensor
-# What users may pass: an `Input`, or any array of `tensors/arrays.py`.
-AnyArray = Any
+# What users may pass: an `Input`, or any array that `tensors/arrays.py` converts.
+AnyArray = TensorLike
 
 # Values within 2**±16 can be squared and summed in float32 without overflow or underflow.
 _SAFE_EXPONENT = 16
-# In a persistent region, torch's own operators have one thread. Up to this rank and this much work,
-# that costs a sparse tensor little.
-_REGION_RANK, _REGION_WORK = 64, 1 << 26
-# A dense tensor needs few of torch's operators, but large ones. So its limit is this much work,
-# divided by the number of threads.
+# A persistent region keeps the kernels' threads ready, but leaves torch's own operators one thread.
+# That costs a sparse tensor little up to this rank, so only then is a region used.
+_REGION_RANK = 64
+# A sparse tensor's `Data.work` must also be at most this.
+_REGION_WORK = 1 << 26
+# A dense tensor needs few of torch's operators, but large ones. So it gets a region only if its
+# work is at most this, divided by the number of threads.
 _DENSE_REGION_WORK = 1 << 31
 
 

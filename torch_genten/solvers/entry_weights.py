@@ -1,6 +1,6 @@
 """Takes in the option `entry_weights`, and sorts the weights with their entries."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -8,14 +8,15 @@ from torch import Tensor
 
 from ..support import checks
 from ..support.arithmetic import as_divisor
+from ..support.interfaces import Array
 from ..tensors import PreparedTensor
 from ..tensors.arrays import convert_array
 from ..tensors.coo import Coo, cells_of, checked_coo, coalesce, sort_cells
 from ..tensors.dense import DenseTensor
 from .data import Input, check_summed_repeats
 
-# An array of any library, or a list.
-Weights = Any
+# What `entry_weights` may be: a tensor or array of any library, or a list, which may be nested.
+Weights = Tensor | Array | Sequence[float] | Sequence[Sequence[object]]
 
 
 def weighted_entries(
@@ -50,7 +51,7 @@ def weighted_entries(
 def _of_cells(
     x: Tensor, given: Weights | None, unstored_weight: float, nan_is_missing: bool
 ) -> tuple[Coo, Tensor]:
-    """In a dense tensor, the zeros stand for the unstored cells."""
+    """Lists a dense tensor's cells with their weights. Its zeros count as the unstored cells."""
     if given is None:
         entries = cells_of(x, x != 0).compact_copy()
         return entries, torch.ones_like(entries.values)

@@ -19,10 +19,8 @@ from .cp.problem import CpProblem
 from .cp.ties import check_ties
 from .data import shape_of, take_data
 from .driver.run import Run
-from .gaps import empty_slices, in_every_tied_mode, warn_of_gaps
 from .gcp.problem import GcpProblem
 from .intake import take_in
-from .memory import check_memory
 from .options import CpOptions
 from .penalised.fitted_model import warn_of_broken_constraints
 from .penalised.pilot import PilotedProblem
@@ -43,15 +41,6 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
         check_ties(objective, shape, options.labels or labels_of_table(array.x))
         check_penalties(objective, shape, options.labels, group.size)
     tensor, gaps, missing, weights = take_in(array, options, objective)
-    if objective.unstored == "missing" and group.total(tensor.nnz):
-        with group.together():  # the flags take memory for each row
-            check_memory(tensor, options.rank)
-        unseen = empty_slices(tensor, objective.free_modes, zeros_count=True)
-        unseen = in_every_tied_mode(unseen, objective.tied)
-        warn_of_gaps(unseen, objective, options.labels)
-        gaps = {m: flags for m, flags in unseen.items() if m in gaps or m in objective.whole_modes}
-    else:
-        warn_of_gaps(gaps, objective, options.labels)
     # Only the first release's checkpoints have no settings, so these must never be empty.
     settings: dict[str, Any] = {"accelerate": options.accelerate}
     settings["searched"] = isinstance(options.init, str) and options.init == "auto"

@@ -85,11 +85,19 @@ def warn_of_gaps(gaps: GapFlags, objective: Objective, labels: Labels | None) ->
             continue
         first = int(flags.nonzero()[0])
         example = list_names([labels[names[mode]][first]]) if labels else f"slice {first}"
-        warn(
-            f"nothing is known of {int(flags.sum()):,} whole slices of {names[mode]!r}, such as "
-            f"{example}, so their rows say nothing about them. If that mode has an order, as time "
-            "does, the penalty Smooth fills them in"
-        )
+        count = int(flags.sum())
+        if count == 1:
+            warn(
+                f"nothing is known of 1 whole slice of {names[mode]!r}, namely {example}, so its "
+                "row says nothing about it. If that mode has an order, as time does, the penalty "
+                "Smooth fills it in"
+            )
+        else:
+            warn(
+                f"nothing is known of {count:,} whole slices of {names[mode]!r}, such as "
+                f"{example}, so their rows say nothing about them. If that mode has an order, as "
+                "time does, the penalty Smooth fills them in"
+            )
 
 
 def _warn_of_an_unknown_place(flags: Tensor, period: int, name: str) -> None:

@@ -23,11 +23,21 @@ from .als.missing import check_some_are_known, checked_cells, with_missing_cells
 from .cp.streamed_split import suits_streaming
 from .data import Input, check_summed_repeats, nonzeros_of, observed_entries, solver_tensor
 from .entry_weights import weighted_entries
-from .gaps import GapFlags, absent_dates, covered_slices, empty_slices, joined, outside_the_gaps
+from .gaps import (
+    GapFlags,
+    absent_dates,
+    covered_slices,
+    empty_slices,
+    in_every_tied_mode,
+    joined,
+    outside_the_gaps,
+    warn_of_gaps,
+)
+from .memory import check_memory
 from .options import CpOptions
 
-# These need only passes over the entries, so they run from disk and in several processes. The
-# other losses draw cells from the whole tensor.
+# These losses need only passes over the entries, so they run from disk and in several processes.
+# The other losses draw cells from the whole tensor.
 SWEPT_LOSSES = ("gaussian", "poisson")
 
 
@@ -49,6 +59,23 @@ class Intake(NamedTuple):
 
 
 def take_in(array: Converted, options: CpOptions, objective: Objective) -> Intake:
+    """Brings the tensor into its method's form, and warns of slices that are wholly unknown."""
+    intake = _in_form(array, options, objective)
+    tensor = intake.tensor
+    if objective.unstored != "missing" or not tensor.group.total(tensor.nnz):
+        warn_of_gaps(intake.gaps, objective, options.labels)
+        return intake
+    # `empty_slices` allocates a flag for every row, so this cannot wait for `take_data`'s check.
+    with tensor.group.together():
+        check_memory(tensor, options.rank)
+    unseen = empty_slices(tensor, objective.free_modes, zeros_count=True)
+    unseen = in_every_tied_mode(unseen, objective.tied)
+    warn_of_gaps(unseen, objective, options.labels)
+    kept = {*intake.gaps, *objective.whole_modes}
+    return intake._replace(gaps={m: flags for m, flags in unseen.items() if m in kept})
+
+
+def _in_form(array: Converted, options: CpOptions, objective: Objective) -> Intake:
     """Lays the tensor out for ALS, or lists its entries for the solvers that evaluate each."""
     stored = array.x._tensor if isinstance(array.x, PreparedTensor) else None
     has_calendar = bool(absent_labels(options.labels) or absent_labels(labels_of_table(array.x)))

@@ -20,18 +20,37 @@ _LARGE_CANCELLED_SHARE = 0.25
 _LARGE = 3.0
 # A ridge that is this share of the loss holds the components back, so they are not diverging.
 _HOLDING_SHARE = 0.01
-# Two components are twins if the product of their cosines in all modes reaches the first number,
-# or that in all modes but one the second. Those of good fits to real tensors reached 0.71 and 0.95.
-_TWIN_COSINE, _TWIN_COSINE_BUT_FOR_ONE_MODE = 0.9, 0.99
+# Two components are twins if the product of their cosines in all modes reaches this. In good fits
+# to real tensors, it reached 0.71.
+_TWIN_COSINE = 0.9
+# They are also twins if the product over all modes but one reaches this. Good fits reached 0.95.
+_TWIN_COSINE_BUT_FOR_ONE_MODE = 0.99
 # A component has collapsed below this share of the heaviest weight, where it changes no digit of a
-# float64 fit. Under a penalty, one that is below the second share is bound to get there.
-_COLLAPSED_SHARE, _PENALISED_SHARE = 1e-8, 1e-4
+# float64 fit.
+_COLLAPSED_SHARE = 1e-8
+# Under a penalty, a component below this share of the heaviest weight is bound to collapse.
+_PENALISED_SHARE = 1e-4
 # Under a learned prior, a component has faded away below this share of the model's error.
 _FADED_SHARE = 1e-3
 
 
 class DoubtfulModel(UserWarning):
-    """Warns that some components mean nothing: they cancel, repeat or have collapsed."""
+    """Warns that some components of a fitted CP model should not be interpreted.
+
+    The components may have diverged and cancel each other, be twins with nearly the same pattern,
+    or have collapsed to zero. The model's predictions can still be good. A fit gives at most one
+    such warning, which names the components (counted from 1) and a remedy. A fit with `fixed_modes`
+    gives none.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     model = genten.cp_als(torch.ones(3, 3, 3), 1, l2=100, seed=0)  # far too much l2
+        >>> caught[0].category is genten.DoubtfulModel
+        True
+        >>> print(caught[0].message)
+        Component 1 of 1 collapsed to zero. Lower l2 or the rank.
+    """
 
 
 def warn_if_degenerate(model: CPModel, sharers: ProcessGroup = ONE_PROCESS) -> CPModel:
@@ -57,7 +76,7 @@ def warn_if_degenerate(model: CPModel, sharers: ProcessGroup = ONE_PROCESS) -> C
 
 
 def has_unique_components(model: CPModel, sharers: ProcessGroup = ONE_PROCESS) -> bool:
-    """Those of a matrix can be mixed at will, unless a constraint or a penalty pins them down.
+    """Returns False for a matrix with no constraint or penalty, whose components mix at will.
 
     How they overlap then says nothing of the fit, and a matrix always has a best one.
     """

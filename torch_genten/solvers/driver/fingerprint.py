@@ -10,7 +10,7 @@ from torch import Tensor
 from ...kernels.precision import float64_device
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 
-# Checkpoints store the hash, so these must never change. They are those of SplitMix64.
+# The constants of SplitMix64. Checkpoints store the hash, so they must never change.
 _STEP, _FIRST, _SECOND = (
     odd - 2**64 for odd in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )

@@ -10,9 +10,11 @@ from ...results.fitted import Model
 from ...tensors.ownership import Ownership
 from .checkpoints import Saved
 
-# In a solver's state, these have a row for each of the mode's.
+# Matches the names of those tensors in a solver's state that have one row for each row of a mode.
+# The group captures the mode.
 _BY_ROW = re.compile(r"(?:held\.)?(?:factors|spreads)\.(\d+)")
-# From a mode and a matrix with some of its rows, one with others.
+# A function that moves a factor's rows between processes. It takes the mode and the rows that this
+# process holds, and returns the rows that it holds afterwards.
 Move = Callable[[int, Tensor], Tensor]
 
 

@@ -12,7 +12,8 @@ from .solver import Measure, Solver, Step
 
 # A run ends after this many iterations without a lower held-out error.
 _PATIENCE = 10
-# The history follows the best model, so the state holds the latest one's loss, under this name.
+# The history records the best model's loss, so a checkpoint's state holds the latest model's loss
+# under this name.
 LATEST_LOSS = "latest_loss"
 
 
@@ -30,7 +31,7 @@ class HeldOut(Protocol[Model]):
         """Measures a model. The verdict has a fit if the fit on the other entries is given."""
 
     def standard_error(self, model: Fitted) -> float:
-        """Returns that of a model's error, as a mean over the entries."""
+        """Returns the standard error of a model's held-out error."""
 
     def finished(self, draft: Model) -> Model:
         """Copies a solver's draft into the form of a snapshot."""

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ...results.fitted import Fitted
 from ...support.process_group import ONE_PROCESS, ProcessGroup
 from ...support.progress import show_that_work_goes_on
 
@@ -16,15 +17,30 @@ _GRACE_SECONDS = 0.2
 
 
 class Interrupted(KeyboardInterrupt):
-    """What a solver raises after Ctrl-C, once it has a whole model.
+    """The `KeyboardInterrupt` that a solver raises after Ctrl-C. It carries the model so far.
+
+    `cp_als`, `cp_complete`, `gcp` and `tucker` let the current iteration end, or cut a long one
+    short, and then raise this. Before the first start has been found there is no model, so Ctrl-C
+    raises a plain `KeyboardInterrupt`. So does a second Ctrl-C.
+
+    Args:
+        model: The model to carry.
 
     Attributes:
-        model: the best model so far.
+        model: The best model so far: a `CPModel`, or from `tucker` a `TuckerModel`.
+
+    Example:
+        >>> try:
+        ...     model = genten.cp_als(torch.ones(3, 3, 3), 1, seed=0)
+        ... except genten.Interrupted as interrupt:  # if Ctrl-C is pressed, keep what there is
+        ...     model = interrupt.model
+        >>> len(model.factors)
+        3
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Fitted) -> None:
         super().__init__("the model so far is this exception's `model`")
-        self.model = model
+        self.model: Any = model  # its class depends on the solver
 
 
 @dataclass
@@ -44,7 +60,8 @@ class Deferral:
         return self.pressed_at is not None
 
 
-# Those of the main thread, which alone gets signals. A callback may start a run within a run.
+# The open deferrals of the main thread, which alone gets signals. They form a stack, since a
+# callback may start a run within a run.
 _deferrals: list[Deferral] = []
 
 

@@ -5,7 +5,8 @@ import os
 from ...io.binary.own_format import open_binary, unpack_json
 from ...support.alerts import warn
 
-# With two places, a job that is started again and again cannot push a long run's checkpoint out.
+# Up to two old checkpoints are kept, under these tags, so that a job which is restarted again and
+# again cannot push out the checkpoint of a long run.
 _TAGS = ("old1", "old2")
 
 

@@ -31,7 +31,7 @@ class Step(NamedTuple):
 
     @classmethod
     def of_squares(cls, explained: float, total: float, exponent: int) -> "Step":
-        """Takes ‖X‖² − ‖X − M‖² and ‖X‖², for X and M that were divided by 2**`exponent`."""
+        """Makes a step from ‖X‖² − ‖X − M‖² and ‖X‖², with X and M divided by 2**`exponent`."""
         share = min(explained / total, 1.0) if total else 1.0
         residual = times_power_of_two(math.sqrt(total * (1 - share)), exponent)
         # This is 1 - sqrt(1 - share), in a form that keeps its digits when the fit is tiny.

@@ -22,61 +22,90 @@ from ...results.matching import match_labels, warn_of_positions
 from ...support.alerts import warn
 from ...support.arithmetic import as_divisor
 from ...support.checks import is_dense
+from ...support.interfaces import ModelLike, TensorLike
 from ...tensors import PreparedTensor
 from ...tensors.arrays import Converted, checked_model
 from ...tensors.coo import Coo, checked_coo, without
 from ...tensors.sparse import SparseTensor
 from ..cp.snapshot import with_columns_divided
-from ..data import AnyArray, observed_entries, solver_tensor, take_array, take_data
+from ..data import observed_entries, solver_tensor, take_array, take_data
 from ..entry_weights import Weights, weighted_entries
 from ..fitting import fit
-from ..options import CpOptions
+from ..options import CpOptions, Duplicates, LossName, PenaltiesByMode
 from ..penalised.fitted_model import with_own_penalties
 from ..penalised.mode_penalty import ModePenalty
-from ..penalised.request import Penalties
 from .rows import fitted_rows
 from .slices import BATCH_ENTRIES, FixedModel
 
 
 def fold_in(
-    model: Any,
-    x: AnyArray,
+    model: ModelLike,
+    x: TensorLike,
     mode: int | str,
     *,
-    loss: str | LossFunction | None = None,
-    penalties: Penalties | None = None,
+    loss: LossName | LossFunction | None = None,
+    penalties: PenaltiesByMode | None = None,
     entry_weights: Weights | None = None,
-    duplicates: str | None = None,
+    duplicates: Duplicates | None = None,
     max_iter: int = 200,
     tol: float = 1e-8,
     labels: GivenLabels | None = None,
 ) -> Tensor:
-    """Fits (new slices, rank) rows of `mode`'s factor to `x`, with all else held fixed.
+    """Finds the factor rows for new slices, such as new users, without changing the model.
 
-    They are on the scale of `model.factors[mode]`, and can be put below it. The loss, the meaning
-    of unstored entries, the penalties, and `l2` or the learned prior are the model's own. A penalty
-    that ties rows together, such as `Smooth`, ties the new ones to each other.
+    The weights and the other modes' factors are held fixed. The rows are fitted as the model was:
+    with its loss, its meaning of unstored cells, its constraints and penalties, and its `l2` or
+    learned prior. A penalty that ties rows together, such as `Smooth`, ties the new rows to each
+    other, and not to the old ones. To refit the other factors too, use `update`.
 
     Args:
-        model: a fitted model. For a plain `(weights, factors)` pair, the loss is least squares.
-        x: the new slices. Its other modes are as long as the model's.
-        mode: its number, or its name among the labels.
-        loss: in place of the model's. A function must be passed again, since it is not stored.
-        penalties: any of your own that the model was fitted with, if it has since been stored.
-        entry_weights, duplicates: as in `gcp`. Without weights, each entry of `x` has a weight of
-            1.
-        max_iter: the most steps to take. There is a warning if a row has not converged by then.
-        tol: a row has converged once a step changes its slice of the model by less than this share.
-        labels: those of `x`, for every mode, unless it comes straight from `from_table` or xarray.
-            They must be the model's in all but `mode`. Without them, a labelled model is matched to
-            `x` by position, with a warning.
+        model: A fitted `CPModel`. It may also be a CP model of TensorLy or pyttb, or a pair
+            `(weights, factors)`, for which the loss is least squares and unstored cells are zeros.
+        x: The new slices, stacked along `mode`. Every other mode must be as long as the model's. It
+            may be a torch tensor (dense, COO, CSR, CSC, BSR or BSC), a prepared tensor, a tuple
+            `(indices, values, shape)` with indices of shape (order, nnz), or an array of NumPy,
+            SciPy, pydata sparse, pyttb or xarray. Masked cells are unknown.
+        mode: The mode to which the new slices belong, by its number or its name among the model's
+            labels.
+        loss: The name of a loss, or a function of the data and the model's values that returns each
+            entry's loss. None uses the model's loss. If the model was fitted with a function, you
+            must pass that again.
+        penalties: The penalties of your own that the model was fitted with, as a dict from a mode
+            to a penalty or a list of them. No file holds your code, so a loaded model needs them
+            again. None uses those that the model has.
+        entry_weights: A finite weight of at least 0 for each stored entry, which multiplies that
+            entry's loss. For a sparse `x`, give one number for each entry in the order in which `x`
+            holds them, or a sparse tensor with the same coordinates. For a dense `x`, give an array
+            of its shape, in which any length may be 1. A weight of 0 makes its cell unknown. None
+            gives every entry a weight of 1.
+        duplicates: How entries with the same coordinates are merged: by their `"sum"`, `"mean"` or
+            `"max"`. `"error"` refuses them. None means `"sum"`, or `"error"` if the unstored cells
+            are unknown.
+        max_iter: The largest number of steps. There is a warning if a row has not converged by
+            then.
+        tol: A row has converged once a step changes its slice of the model by less than this share
+            of that slice's size.
+        labels: The labels of the rows of `x`, for every mode. They must equal the model's in every
+            mode but `mode`. None takes those that `x` carries if it comes straight from
+            `from_table` or is an xarray. Without any, `x` is matched to a labelled model by
+            position, with a warning.
 
     Returns:
-        The rows, as a (new slices, rank) matrix.
+        A matrix of shape (new slices, rank). Its rows are on the scale of `model.factors[mode]`, so
+            they can be stacked below that factor.
+
+    Raises:
+        TypeError: `model` is not a CP model, `x` is not a tensor of real numbers, or an option has
+            the wrong type.
+        ValueError: `x` does not match the model's shape, labels or transform, or holds a value that
+            the loss does not admit; the model needs a loss function or a penalty of your own that
+            was not passed; or an option is out of range.
+        IndexError: A coordinate lies outside the shape, or the number `mode` is out of range.
 
     Example:
         >>> model = torch.ones(1), [torch.ones(3, 1), torch.tensor([[1.0], [2.0]])]
-        >>> genten.fold_in(model, torch.tensor([[2.0, 4.0]]), 0)
+        >>> new_slice = torch.tensor([[2.0, 4.0]])  # twice the pattern of mode 1
+        >>> genten.fold_in(model, new_slice, 0)
         tensor([[2.]])
     """
     weights, factors = checked_model(model)
@@ -87,10 +116,10 @@ def fold_in(
     mode = find_mode(mode, fitted.labels, len(factors))
     array = take_array(x)
     table_labels = labels_of_table(x)
-    x = array.x
-    shape = tuple(x.shape if isinstance(x, Tensor | PreparedTensor) else checked_coo(x).shape)
+    new = array.x
+    shape = tuple(new.shape if isinstance(new, Tensor | PreparedTensor) else checked_coo(new).shape)
     is_centred = "center" in (fitted.transform or ())
-    if is_centred and fitted._objective.unstored == "zero" and not is_dense(x):
+    if is_centred and fitted._objective.unstored == "zero" and not is_dense(new):
         raise ValueError(
             "the model's data were centred, zeros included, so x must be dense and centred alike"
         )
@@ -109,7 +138,8 @@ def fold_in(
     if loss is None and objective.loss.is_custom:
         raise ValueError("the model was fitted with a function of your own; pass it as loss")
     lengths = torch.ones_like(weights)
-    if objective.given:  # they see unit columns, which `Simplex` and `forecast` do not leave
+    # Penalties assume unit columns, which a model lacks after `Simplex` or `forecast`.
+    if objective.given:
         divisors = {m: as_divisor(factors[m].norm(dim=0)) for m in objective.free_modes}
         lengths = divisors.get(mode, lengths)
         fitted = with_columns_divided(fitted, divisors, keeps_order=True)
@@ -132,13 +162,13 @@ def fold_in(
         duplicates = duplicates or ("error" if missing else "sum")
         if is_weighted:
             entries, weights_of_entries = weighted_entries(
-                x, entry_weights, unstored_weight, duplicates, nan_is_missing=missing
+                new, entry_weights, unstored_weight, duplicates, nan_is_missing=missing
             )
             # Whatever an entry of weight 0 holds is ignored, and every loss admits a 1.
             entries.values.masked_fill_(weights_of_entries == 0, 1)
         else:
-            entries = observed_entries(x, duplicates, nan_is_missing=missing)
-    tensor = solver_tensor(x, rank) if entries is None else SparseTensor.unpacked(entries)
+            entries = observed_entries(new, duplicates, nan_is_missing=missing)
+    tensor = solver_tensor(new, rank) if entries is None else SparseTensor.unpacked(entries)
     data = take_data(tensor, rank, rescale=squares)
     fixed = FixedModel.of(weights, factors, mode, objective, prior, data.exponent)
     if entries is None or (squares and not missing and not is_weighted):

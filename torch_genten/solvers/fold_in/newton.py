@@ -17,7 +17,7 @@ _LEAST_DIAGONAL = 1e-150
 _REACH = 10.0
 # The line search halves a step at most this many times.
 _HALVINGS = 40
-# It accepts a step that gains this share of what the slope promises (Armijo's rule).
+# The line search accepts a step that gains this share of what the slope promises (Armijo's rule).
 _LEAST_GAIN = 1e-4
 
 
@@ -48,8 +48,8 @@ def minimise(
             damping = damping + gradients.abs() / as_divisor(reach)
         hessians = hessians + torch.diag_embed(damping.where(damping > 0, _LEAST_DIAGONAL))
         if l1 and not nonnegative:
-            # While no entry changes its sign, the penalty is linear. One that is at zero may leave
-            # it downhill.
+            # While no entry changes its sign, the L1 penalty is linear. An entry at zero is given
+            # the sign in which the loss falls.
             signs = torch.where(torch.where(current == 0, gradients > 0, current < 0), -1, 1)
             gradients = gradients + l1 * signs.to(gradients)
             flipped = hessians * signs[:, :, None] * signs[:, None, :]

@@ -15,6 +15,7 @@ from .row_losses import RowLoss
 
 # New Hessians cost several passes over the entries, so each set serves this many updates.
 _UPDATES = 10
+# A step that raises the objective is halved at most this many times.
 _HALVINGS = 30
 
 
@@ -49,7 +50,7 @@ def _together(
     max_iter: int,
     tol: float,
 ) -> tuple[Tensor, int]:
-    """Goes on by the proximal Newton method."""
+    """Refits all rows jointly by the proximal Newton method, as a penalty ties them together."""
     losses, counts = zip(*batches, strict=True)
 
     def objective(trial: Tensor) -> Tensor:

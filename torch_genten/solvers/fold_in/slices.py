@@ -18,7 +18,8 @@ from ..gcp.sample import every_cell
 from ..penalised.fitted_model import half_gradients, ridge_from_others
 from .row_losses import AtEntries, LeastSquares, Penalised, RowLoss
 
-# A batch's Hessians have at most this many entries. So do its slices, if their zeros are listed.
+# A batch of slices is sized so that its Hessians have at most this many entries. If the loss needs
+# the zeros listed, the batch also has at most this many cells.
 BATCH_ENTRIES = 1 << 22
 
 
@@ -96,8 +97,9 @@ class FixedModel:
     def at_entries(
         self, x: Coo, weights: Tensor | None, loss: Loss, unstored_weight: float
     ) -> Iterator[tuple[RowLoss, int]]:
-        """Yields the same for any loss. `unstored_weight` is 0 if no unstored cell counts.
+        """Yields each batch's loss and its number of rows, for any loss.
 
+        `unstored_weight` is 0 if no unstored cell counts.
         The zeros are listed, unless the loss is least squares or Poisson's.
         """
         place = self.scales.device

@@ -23,20 +23,21 @@ from ...results.measures import pair_off, unit_columns
 from ...results.new_slices import Stream
 from ...support import checks
 from ...support.alerts import warn
+from ...support.interfaces import ModelLike, TensorLike
 from ...support.process_group import ONE_PROCESS
 from ...tensors.arrays import Converted, checked_model
 from ...tensors.coo import Coo, coalesce, without
 from ...tensors.sparse import SparseTensor
 from ..cp.degeneracy import warn_if_degenerate
 from ..cp.snapshot import with_simplex_columns
-from ..data import AnyArray, check_finite, nonzeros_of, take_array
+from ..data import check_finite, nonzeros_of, take_array
 from ..driver.interrupts import Interrupted
 from ..fold_in.api import fold_in
 from ..gaps import GapFlags, warn_of_gaps
 from ..memory import check_memory
-from ..options import CpOptions
+from ..options import CpOptions, PenaltiesByMode
 from ..penalised.fitted_model import with_own_penalties
-from ..penalised.request import Penalties, warn_of_uneven_dates
+from ..penalised.request import warn_of_uneven_dates
 from . import counts, least_squares
 from .joining import counting_on, join
 from .new_slices import slice_errors
@@ -48,43 +49,76 @@ _ROW_TOLERANCE = 1e-5
 
 
 def update(
-    model: Any,
-    x: AnyArray,
+    model: ModelLike,
+    x: TensorLike,
     mode: int | str,
     forget: float = 1.0,
     *,
     labels: GivenLabels | None = None,
-    penalties: Penalties | None = None,
+    penalties: PenaltiesByMode | None = None,
     max_iter: int = 100,
     tol: float = 1e-5,
     progress: bool | None = None,
 ) -> CPModel:
-    """Returns the model with the slices of `x` appended along `mode`, and refitted to all.
+    """Appends new slices, such as new days, to a model, and refits all of its factors.
 
-    The model stands for the old entries, so they are not needed. Its loss, penalties, `l2`,
-    fixed modes, labels and transform are kept, and so is the order of its components. The result's
-    `new_slices` says how well the old model explained `x`, and how unusual each slice is.
-    Neither argument is changed.
+    The old entries are not needed, because the model stands in for them. The result keeps the
+    model's loss, constraints, penalties, `l2`, fixed modes, labels, transform and device. Its
+    components keep their order, so they are no longer sorted by weight. Neither `model` nor `x` is
+    changed.
 
     Args:
-        model: fitted by least squares or the Poisson loss, with zeros in the unstored cells. For a
-            plain `(weights, factors)` pair, the loss is least squares.
-        x: the new slices alone, as any array that `cp_als` takes. Its other modes may be longer
-            than the model's. If it is from `from_table` or xarray, rows are matched by label.
-        mode: its number, or its name among the labels.
-        forget: above 0 and at most 1. Each update multiplies the weight of all older slices by it.
-        labels: for some or all modes' names, the labels of the rows of `x`. The other modes are
-            matched by position, with a warning.
-        penalties: as in `fold_in`.
-        max_iter, tol, progress: as in the solver that fitted the model.
+        model: A `CPModel` that was fitted by least squares or the Poisson loss, with zeros in the
+            unstored cells, and without weights on its cells, tied modes or centring. It may also be
+            a CP model of TensorLy or pyttb, or a pair `(weights, factors)`, for which the loss is
+            least squares.
+        x: The new slices alone, stacked along `mode`, with no unknown cells. It may be a torch
+            tensor (dense, COO, CSR, CSC, BSR or BSC), a prepared tensor, a tuple
+            `(indices, values, shape)` with indices of shape (order, nnz), or an array of NumPy,
+            SciPy, pydata sparse, pyttb or xarray. Its other modes may have rows that the model
+            lacks, which count as having had zeros before.
+        mode: The mode that grows, by its number or its name among the model's labels.
+        forget: A number above 0 and at most 1, by which this update multiplies the weight of every
+            older slice in the loss, down to a least weight of 1e-6. 1 forgets nothing, and with 0.9
+            the model follows about the last ten updates. It must be 1 if `mode` has a penalty other
+            than `Simplex`.
+        labels: A dict from the names of some or all modes to the labels of the rows of `x`. Rows
+            are matched to the model's by label, and unknown labels are appended. None takes the
+            labels that `x` carries if it comes straight from `from_table` or is an xarray. A mode
+            without labels is matched by position, with a warning if the model has labels.
+        penalties: The penalties of your own that the model was fitted with, as a dict from a mode
+            to a penalty or a list of them. No file holds your code, so a loaded model needs them
+            again. None uses those that the model has.
+        max_iter: The largest number of iterations of the refit.
+        tol: The refit stops when its relative gain falls below this: the gain in fit under least
+            squares, or in loss under the Poisson loss.
+        progress: Whether to show a progress bar. None shows one on a terminal or in a notebook,
+            once the run has taken a second.
 
     Returns:
-        A new model, which has rows for the old slices and for those of `x`.
+        A new model, with rows for the old slices and for those of `x`. Its `new_slices` says how
+            well the old model explained `x`, and how unusual each new slice is. Its `fit` and its
+            losses are estimates, since the old entries are gone.
+
+    Raises:
+        TypeError: `model` is not a CP model, `x` is not a tensor of real numbers, or an option has
+            the wrong type.
+        ValueError: The model is of a kind that cannot be updated; `x` has unknown cells, a value
+            that the loss does not admit, a label that `mode` already has, or a shape or transform
+            that does not match the model's; or an option is out of range.
+        IndexError: A coordinate lies outside the shape, or the number `mode` is out of range.
+        MemoryError: The factors cannot fit in memory.
+        OverflowError: The model's weights exceed the range of the dtype.
+
+    Warns:
+        DoubtfulModel: Some components cancel each other, repeat each other, or have collapsed to
+            zero.
 
     Example:
-        >>> model = genten.cp_als(torch.tensor([[1.0], [2.0]]), 1)
-        >>> genten.update(model, torch.tensor([[3.0], [6.0]]), 1).factors[1].shape
-        torch.Size([2, 1])
+        >>> model = genten.cp_als(torch.tensor([[1.0], [2.0]]), 1, seed=0)  # two shops on one day
+        >>> model = genten.update(model, torch.tensor([[3.0], [6.0]]), 1)  # the next day
+        >>> model.predict([[0, 1], [1, 1]]).round()
+        tensor([3., 6.])
     """
     old = _as_model(model)
     old._objective = with_own_penalties(old, penalties)

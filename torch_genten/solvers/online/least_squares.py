@@ -18,7 +18,8 @@ from ..options import CpOptions
 from .past import Past
 from .stand_in import stand_in_for
 
-# A fit below this gets a warning. On such real streams, a refit could raise it by a third.
+# A fit below this gets a warning. On real streams with so low a fit, refitting all the entries
+# could raise it by a third.
 _LEAST_FIT = 0.05
 
 

@@ -1,7 +1,7 @@
 """The tensor that stands for the old entries under least squares.
 
-It is the old model, plus what the penalties took from that. Otherwise each update would take it
-again.
+This stand-in is the old model, with the shrinkage of the penalties undone. Otherwise each update
+would shrink the past once more.
 """
 
 import functools
@@ -14,7 +14,10 @@ from ...support.arithmetic import as_divisor
 from ...support.conjugate_gradients import conjugate_gradients
 from ..penalised.fitted_model import half_gradients, ridge_from_others
 
-_MOST_STEPS, _TOLERANCE = 100, 1e-3
+# The most steps of conjugate gradients that `_corrections` takes.
+_MOST_STEPS = 100
+# The relative error at which it stops sooner.
+_TOLERANCE = 1e-3
 # Directions in which the components differ by less than about this get no correction.
 _DAMPING = 1e-4
 
@@ -22,7 +25,7 @@ _DAMPING = 1e-4
 def stand_in_for(
     weights: Tensor, factors: list[Tensor], objective: Objective
 ) -> tuple[Tensor, list[Tensor], Tensor]:
-    """Returns its weights and factors, and the part of those weights that the model lacks."""
+    """Returns the stand-in's weights and factors, and how much each weight adds to the model."""
     given_back = [_shrinkage(weights, factors, objective)]
     columns = [factors]
     for mode, correction in _corrections(weights, factors, objective).items():

@@ -17,8 +17,10 @@ from ...tensors.sparse import SparseTensor
 
 # An MTTKRP takes this many columns at once, which bounds the copies of the factors.
 _PANEL = 32
-# Y is kept in memory if it has at most this many entries, in all or for each entry of the factors.
-_MOST_ENTRIES, _MOST_PER_FACTOR_ENTRY = 1 << 26, 4
+# Y is kept in memory if it has at most this many entries.
+_MOST_ENTRIES = 1 << 26
+# A larger Y is also kept if it has at most this many entries for each entry of the factors.
+_MOST_PER_FACTOR_ENTRY = 4
 
 Factors = Mapping[int, Tensor]
 
