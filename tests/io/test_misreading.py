@@ -139,6 +139,12 @@ def test_values_without_totals_are_quiet(read, shape):
             assert len(read(report(dict(enumerate(table))), value="v")[0]) == table.size
 
 
+def test_a_day_that_equals_the_sum_of_others_is_no_subtotal(read):
+    week = [1, 1, 1, 1, 2, 4, 3]
+    days = {f"2024-01-{day + 1:02}": np.array([5, 7, 9]) * week[day % 7] for day in range(28)}
+    assert len(read(report(days), value="v")[0]) == 84
+
+
 def test_completion_warns_of_readings_that_were_summed_unasked(tmp_path):
     table = {"day": [3, 3, 3, 4, 4], "hour": [1, 1, 2, 1, 2], "temp": [52, 50, 49, 55, 54]}
     (tmp_path / "t").write_text("1 1 52\n1 1 50\n1 2 49\n2 1 55\n")

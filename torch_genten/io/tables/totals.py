@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from ...results.calendars import schedule_of
 from ...support.alerts import warn
 from ...support.process_group import ProcessGroup
 from .modes import Mode
@@ -74,6 +75,8 @@ def warn_of_totals(
         return
     for mode, sums in zip(modes, _projections(modes, values), strict=True):
         rows = _summing_rows(mode, sums, values)
+        if len(rows) and schedule_of(mode.labels):  # a day that equals two others is no subtotal
+            continue
         # A single value too easily equals a sum of others by chance, so at least two are required.
         if len(rows) and values.sums(mode, (part != 0 for part in values))[rows].sum() > 1:
             warn(
