@@ -103,6 +103,12 @@ def test_a_tensor_file_that_counts_on_is_not_taken_twice(command):
     assert "begin in its slice 3 along mode 2" in command("update m.safetensors t")[2]
 
 
+def test_the_growing_mode_may_be_named_as_in_modes(command):
+    command("cp t --modes 2,1 --header --rank 1 --output m.safetensors", "day,user\nmon,a\n")
+    assert command("update m.safetensors t --mode 1", "day,user\ntue,a\n")[0] == 0
+    assert genten.load("m.safetensors").labels == {"user": ["a"], "day": ["mon", "tue"]}
+
+
 def test_of_two_updates_at_once_the_later_is_refused(command, monkeypatch):
     command(FIT, MONDAY)
 

@@ -1,17 +1,20 @@
 """Chooses the mode along which `torch-genten update` appends."""
 
+import argparse
+
 from ..io.tables.request import split_part
 from ..results import CPModel
 from ..results.labels import Labels, list_names, mode_names
 from ..support.alerts import warn
 from ..support.dates import looks_like_date
-from .named_modes import modes_matching
+from .named_modes import modes_listed_as, modes_matching
 
 
-def choose_mode(given: str | None, model: CPModel, labels: Labels | None) -> int:
+def choose_mode(arguments: argparse.Namespace, model: CPModel, labels: Labels | None) -> int:
     names = mode_names(model.labels, len(model.factors))
+    given = arguments.mode
     if given is not None:
-        found = modes_matching(given, names)
+        found = modes_matching(given, names) or modes_listed_as(given, arguments)
     elif model._stream:
         found = [model._stream.mode]
     else:

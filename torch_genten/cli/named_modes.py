@@ -11,6 +11,13 @@ def modes_matching(given: str, names: Sequence[str]) -> list[int]:
     return [names.index(name) for name in (given, f"mode {given}") if name in names]
 
 
+def modes_listed_as(given: str, arguments: argparse.Namespace) -> list[int]:
+    """Lists the mode that `--modes` writes as `given`, which may be a column's number."""
+    if given not in (arguments.modes or ()):
+        return []
+    return [arguments.modes.index(given) + (arguments.stack is not None)]
+
+
 def mode_named(
     flag: str, given: str, arguments: argparse.Namespace, labels: Labels | None, order: int
 ) -> int:
@@ -19,9 +26,7 @@ def mode_named(
     The user may write the mode as in `--modes`, or give its name, or for a tensor without labels
     its number from 0.
     """
-    if given in (arguments.modes or ()):  # --modes may give a column by its number
-        return int(arguments.modes.index(given)) + (arguments.stack is not None)
     names = mode_names(labels, order)
-    if found := modes_matching(given, names):
+    if found := modes_listed_as(given, arguments) or modes_matching(given, names):
         return found[0]
     raise ValueError(f"{flag} is {given!r}, but the modes are {list_names(names)}")

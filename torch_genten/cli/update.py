@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     arguments, contents = _read_as_before(arguments, old)
     facts, x = facts_of(contents), take_tensor(contents, arguments, device)
-    mode, labels = choose_mode(arguments.mode, old, contents.labels), contents.labels
+    mode, labels = choose_mode(arguments, old, contents.labels), contents.labels
     if labels is None:
         x = _in_models_frame(cells_of(x, x != 0) if isinstance(x, Tensor) else x, old, mode, facts)
         labels = _next_numbers(x, old, mode)
