@@ -32,7 +32,15 @@ from ..tensors.sharing.tensor import ShardedTensor
 from . import outputs
 from .components import describe_components
 from .facts import describe, facts_of
-from .fitting import check_flags, describe_method, hints_for, options_of, runs_als, solver_input
+from .fitting import (
+    check_flags,
+    describe_method,
+    hints_for,
+    is_weighted,
+    options_of,
+    runs_als,
+    solver_input,
+)
 from .inputs import read_input, reading_of
 from .messages import WARNINGS_SHOWN, under_torchrun
 from .outcomes import Outcome, best_of, describe_outcomes, summary
@@ -63,7 +71,7 @@ def _run_on(device: torch.device, arguments: argparse.Namespace) -> None:
             outputs.check_all(arguments)
 
     duplicates = "error" if arguments.complete else "sum"
-    will_be_prepared = runs_als(arguments) and arguments.entry_weights is None
+    will_be_prepared = runs_als(arguments) and not is_weighted(arguments)
     contents = read_input(
         arguments, duplicates, group, will_be_prepared=will_be_prepared, may_use_disk=True
     )

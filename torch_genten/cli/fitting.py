@@ -45,7 +45,7 @@ def check_flags(arguments: argparse.Namespace, distributed: bool) -> None:
         raise ValueError(f"--loss {arguments.loss} runs in one process")
     if not plain and arguments.algorithm != "auto":
         raise ValueError("--complete and --loss take no --algorithm")
-    if _is_weighted(arguments) and arguments.algorithm != "auto":
+    if is_weighted(arguments) and arguments.algorithm != "auto":
         raise ValueError("a fit with weights takes no --algorithm")
     if not plain and arguments.refine:
         raise ValueError("--refine is for least squares, without --complete")
@@ -73,11 +73,11 @@ def _check_least_squares_flags(arguments: argparse.Namespace, distributed: bool)
             raise ValueError(f"{flag} runs in one process")
     if arguments.complete and arguments.unstored_weight is not None:
         raise ValueError("--complete leaves the unstored cells out, so they take no weight")
-    if arguments.center is not None and _is_weighted(arguments):
+    if arguments.center is not None and is_weighted(arguments):
         raise ValueError("--center counts all cells alike, so it takes no weights")
 
 
-def _is_weighted(arguments: argparse.Namespace) -> bool:
+def is_weighted(arguments: argparse.Namespace) -> bool:
     return arguments.entry_weights is not None or arguments.unstored_weight not in (None, 1)
 
 
@@ -111,7 +111,7 @@ def hints_for(contents: Contents, arguments: argparse.Namespace) -> list[str]:
     item = contents.item
     if not runs_als(arguments) or isinstance(item, Fitted):
         return []
-    if arguments.center is not None or arguments.tied or _is_weighted(arguments):
+    if arguments.center is not None or arguments.tied or is_weighted(arguments):
         return []
     if isinstance(item, DiskTensor):
         values = next(item.value_parts(), item.like)
