@@ -159,3 +159,7 @@ def test_bad_arguments():
         distill(smaller, model, x)
     with pytest.raises(ValueError, match="steps"):
         distill(smaller, model, [x], steps=0)
+    with pytest.raises(TypeError, match="progress must be"):
+        distill(smaller, model, [x], progress="no")
+    with pytest.raises(TypeError, match="progress must be"):
+        compress(model, progress="no")

@@ -122,7 +122,7 @@ def bootstrap(
         raise ValueError(f"level is {level}, but it must lie between 0 and 1, as 0.95 does")
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
     seed = checks.check_seed("seed", seed)
-    bar = Bar(None if progress is None else checks.check_flag("progress", progress))
+    bar = Bar.from_option(progress)
     _check_can_be_refitted(model, x, entry_weights)
     resampler = Resampler(model, x, entry_weights, missing, duplicates)
 

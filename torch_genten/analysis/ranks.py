@@ -195,7 +195,7 @@ def select_rank(
     if not checks.check_nonnegative("holdout", share):
         raise ValueError("holdout is 0, but select_rank compares the ranks on held-out cells")
     progress = options.pop("progress", None)
-    bar = Bar(None if progress is None else checks.check_flag("progress", progress))
+    bar = Bar.from_option(progress)
     seed = options.get("seed")
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
     options["seed"] = seed = checks.check_seed("seed", seed)

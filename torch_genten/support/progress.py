@@ -3,9 +3,11 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sized
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from tqdm import tqdm
+
+from .checks import check_flag
 
 Item = TypeVar("Item")
 _open_bars: dict[int, Any] = {}
@@ -18,6 +20,11 @@ class Bar(NamedTuple):
     """
 
     wanted: bool | None
+
+    @classmethod
+    def from_option(cls, progress: object) -> Self:
+        """Makes the bar that a user's `progress` asks for, once that has been checked."""
+        return cls(None if progress is None else check_flag("progress", progress))
 
     def __call__(
         self,

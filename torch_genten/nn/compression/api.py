@@ -136,7 +136,7 @@ def compress(
     if speedup is not None and layers is None:
         layers = "*"
     effort = 1 if speedup is None else _EFFORT_FOR_SPEED
-    bar = Bar(progress)
+    bar = Bar.from_option(progress)
     with torch.inference_mode(False), without_tf32, uncompiled():
         opened = Opened(module)
         chosen = choose(opened.model, layers)

@@ -112,6 +112,7 @@ def distill(
     check_module("original", original)
     check_batches("batches", batches)
     steps = checks.check_integer("steps", steps, 1)
+    bar = Bar.from_option(progress)
     names = trained_names(smaller)
     with torch.inference_mode(False), uncompiled():
         first, rest = first_and_rest("batches", original, batches)
@@ -138,7 +139,7 @@ def distill(
         student = Student(model, teacher)
         training = _Training(student, expected, mean_squared_error(before))
         try:
-            counted = Bar(progress)(itertools.islice(examples, steps), "distilling", range(steps))
+            counted = bar(itertools.islice(examples, steps), "distilling", range(steps))
             training.run(counted, steps)
         finally:
             # Keep the best parameters so far, even after Ctrl-C or an error in the user's loader.
