@@ -104,7 +104,7 @@ def _measure(draws: int, seed: int, threads: int, folder: str) -> dict[str, floa
     imported = peak_bytes()
     drawing = 0.0
 
-    def batches() -> Iterator[object]:
+    def batches() -> Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]:
         nonlocal drawing
         source = topic_batches(draws, seed)
         while True:

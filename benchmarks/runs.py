@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import sys
 from collections.abc import Iterator
+from typing import Literal
 
 import torch
 
@@ -107,7 +108,7 @@ def svd(settings: Settings) -> list[Table]:
 
 
 def _search_cost(case: Case, x: genten.PreparedTensor) -> float:
-    def first_iteration(init: str) -> float:
+    def first_iteration(init: Literal["auto", "random"]) -> float:
         return timed(lambda: genten.cp_als(x, case.rank, init=init, seed=0, max_iter=1))[0]
 
     history = genten.cp_als(x, case.rank, init=case.start(), max_iter=5, progress=False).history

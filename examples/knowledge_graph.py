@@ -1,7 +1,7 @@
 """Reads a knowledge graph for the examples beside this file."""
 
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,7 +44,7 @@ def read_graph(path: Path) -> Graph:
 
 
 def _read_tensor(path: Path) -> Graph:
-    x = cast(Tensor | genten.PreparedTensor, genten.load(path))  # `load` can also return a model
+    x = genten.load(path)
     facts, _, shape = genten.prepare(x).coo()
     count = facts.shape[1]
     if len(shape) != 3 or count < 10:

@@ -25,11 +25,11 @@ HOOKS = "extra_repr", "reset_parameters"
 
 def methods_of(name):
     item = PUBLIC[name]
-    members = inspect.getmembers(item, inspect.isfunction) if inspect.isclass(item) else []
+    members = inspect.getmembers(item, inspect.isroutine) if inspect.isclass(item) else []
     return {
         f"{name}.{method_name}": method
         for method_name, method in members
-        if method.__module__.startswith("torch_genten")
+        if (getattr(method, "__module__", None) or "").startswith("torch_genten")
         and not method_name.startswith("_")
         and method_name not in HOOKS
     }

@@ -113,6 +113,8 @@ def each_reads_a_part():
         (FOLDER / "zipped").write_bytes(gzip.compress(text.encode()))
         (FOLDER / "bad").write_text("".join(lines[:2900]) + "1 1\n" + text)
         genten.save(genten.load(FOLDER / "plain"), FOLDER / "x.safetensors")
+        genten.save(torch.ones(2, 2), FOLDER / "dense.safetensors")
+        (FOLDER / "gap").write_text("1 1 2\n1 2 -999\n2 2 3\n")
         for k, name in enumerate(names):
             name.write_text("".join(lines[k * 1000 : (k + 1) * 1000]))
     dist.barrier()
@@ -129,6 +131,12 @@ def each_reads_a_part():
         assert torch.equal(total, expected)
     with pytest.raises(ValueError, match="bad, line 2901: found 2 fields"):
         genten.distributed.load(FOLDER / "bad")
+    with pytest.raises(ValueError, match="only a sparse tensor"):
+        genten.distributed.load(FOLDER / "dense.safetensors")
+    _, values, _ = genten.distributed.load(FOLDER / "gap", missing_value=-999)
+    total = values.sum()
+    dist.all_reduce(total)
+    assert total == 5
 
 
 same_as_one_process()

@@ -73,7 +73,7 @@ def test_no_unknown_cells_is_plain_als():
 
 
 def test_a_wholly_unknown_slice_gets_a_warning():
-    with pytest.warns(UserWarning, match="covers 1 whole slices of mode 0, first slice 1"):
+    with pytest.warns(UserWarning, match="covers every cell of slice 1 of mode 0"):
         genten.cp_als(torch.rand(3, 2), 1, missing=[[1, 1], [0, 1]])
 
 

@@ -7,14 +7,14 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..io.loading import read
+from ..io.loading import ONLY_SPARSE, read
 from ..io.tables.tensors import table_for_user
 from ..results import CPModel
 from ..results.labels import GivenLabels, Labels
 from ..solvers.options import Callback, CheckpointPath, Modes
-from ..solvers.penalised.request import Penalties
-from ..solvers.starts.initial import Init
-from ..support.interfaces import Array, Coordinates, Path, TableLike, TensorLike
+from ..solvers.penalised.request import PenaltiesByMode
+from ..solvers.starts.initial import CpInit
+from ..support.interfaces import Array, Coordinates, Duplicates, Path, TableLike, TensorLike
 from ..tensors import PreparedTensor
 from ..tensors.coo import Coo
 from .fitting import ModelPart, fit_together
@@ -28,13 +28,13 @@ def cp_als(
     shard: TensorLike | Path | Iterable[Path] | Iterable[Batch],
     rank: int,
     *,
-    init: Init = "auto",
+    init: CpInit = "auto",
     seed: int | None = None,
     max_iter: int = 100,
     tol: float = 1e-5,
     l2: float = 0.0,
     nonnegative: bool | Modes = False,
-    penalties: Penalties | None = None,
+    penalties: PenaltiesByMode | None = None,
     accelerate: bool | None = None,
     refine: int = 0,
     missing: Coordinates | None = None,
@@ -159,13 +159,13 @@ def cp_complete(
     *,
     holdout: float = 0.0,
     duplicates: Literal["error", "mean", "max", "sum"] = "error",
-    init: Init = "auto",
+    init: CpInit = "auto",
     seed: int | None = None,
     max_iter: int = 200,
     tol: float = 1e-6,
     l2: float | None = None,
     nonnegative: bool | Modes = False,
-    penalties: Penalties | None = None,
+    penalties: PenaltiesByMode | None = None,
     fixed_modes: Modes = (),
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -283,10 +283,10 @@ def gcp(
     loss: Literal["poisson", "gaussian"] = "poisson",
     unstored: Literal["zero", "missing"] = "zero",
     nonnegative: bool | Modes = False,
-    penalties: Penalties | None = None,
+    penalties: PenaltiesByMode | None = None,
     holdout: float = 0.0,
-    duplicates: Literal["sum", "mean", "max", "error"] | None = None,
-    init: Init = "auto",
+    duplicates: Duplicates | None = None,
+    init: CpInit = "auto",
     seed: int | None = None,
     max_iter: int = 200,
     tol: float = 1e-5,
@@ -408,7 +408,7 @@ def from_table(
     modes: Sequence[str | int],
     *,
     value: str | int | Sequence[str | int] | None = None,
-    duplicates: Literal["sum", "mean", "max", "error"] | None = None,
+    duplicates: Duplicates | None = None,
     labels: Mapping[str, Iterable[object] | None] | None = None,
     wide: str | None = None,
     stack: str | None = None,
@@ -507,6 +507,8 @@ def load(
     index_base: int | None = None,
     shape: Sequence[int] | None = None,
     dtype: torch.dtype | None = None,
+    variable: str | None = None,
+    missing_value: float | None = None,
 ) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     """Reads this process's part of a sparse tensor into memory.
 
@@ -522,6 +524,10 @@ def load(
             indices in all the parts.
         dtype: A floating dtype to which the values are cast. None gives float64 for a text file,
             and the stored dtype for a binary file.
+        variable: The name of the array to read from a file that holds several, such as a `.mat`
+            file. None takes the only one.
+        missing_value: A number that marks a gap, such as -999. Those entries are left out. None
+            takes every number as data.
 
     Returns:
         `(indices, values, shape)`, which the solvers take as `shard`. The indices are (order, nnz)
@@ -529,9 +535,8 @@ def load(
         processes, repeated coordinates are left for the solver to merge.
 
     Raises:
-        ValueError: If a file is malformed or is named twice, if an index is outside `shape`, or if
-            `index_base` is not 0 or 1. In a group of several processes, also if a file holds
-            anything but a sparse tensor.
+        ValueError: If a file is malformed or is named twice, if it holds anything but a sparse
+            tensor, if an index is outside `shape`, or if `index_base` is not 0 or 1.
         TypeError: If `dtype` is not a floating dtype.
         OSError: If a file cannot be read.
         RuntimeError: If there is no process group, and `torchrun` did not start the program.
@@ -550,6 +555,15 @@ def load(
         >>> dist.destroy_process_group()
     """
     names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    contents = read(names, index_base=index_base, shape=shape, dtype=dtype, group=join())
-    assert isinstance(contents.item, Coo)
+    contents = read(
+        names,
+        index_base=index_base,
+        shape=shape,
+        dtype=dtype,
+        variable=variable,
+        missing_value=missing_value,
+        group=join(),
+    )
+    if not isinstance(contents.item, Coo):
+        raise ValueError(ONLY_SPARSE)
     return contents.item

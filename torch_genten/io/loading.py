@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Literal, overload
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from ..results import CPModel, Fitted, TuckerModel
 from ..results.labels import Labels
 from ..support import checks
 from ..support.alerts import warn
-from ..support.interfaces import Path
+from ..support.interfaces import Duplicates, Path
 from ..support.process_group import ONE_PROCESS, ProcessGroup
 from ..tensors import PreparedTensor
 from ..tensors.coo import DUPLICATES, Coo, RepeatedCoordinate, coalesce
@@ -25,10 +25,11 @@ from .text import tns_review
 
 # What a file may hold.
 Loaded = Tensor | PreparedTensor | CPModel | TuckerModel
-Duplicates = Literal["sum", "mean", "max", "error"]
 ONLY_SPARSE = "only a sparse tensor can come from several files or go to several processes"
 
 
+# Only the file says what comes back. With `Loaded` here, a type checker would make every caller
+# narrow the result before passing it on.
 @overload
 def load(
     path: Path,
@@ -40,7 +41,7 @@ def load(
     return_labels: Literal[False] = False,
     variable: str | None = None,
     missing_value: float | None = None,
-) -> Loaded: ...
+) -> Any: ...
 
 
 @overload
@@ -54,7 +55,7 @@ def load(
     return_labels: Literal[True],
     variable: str | None = None,
     missing_value: float | None = None,
-) -> tuple[Loaded, Labels | None]: ...
+) -> tuple[Any, Labels | None]: ...
 
 
 def load(

@@ -6,12 +6,14 @@ from typing import Literal
 from ..objective.losses import LossFunction
 from ..results import CPModel, Record
 from ..results.labels import GivenLabels
-from ..support.interfaces import Coordinates, Path, TensorLike
+from ..support.interfaces import Coordinates, Duplicates, Path, TensorLike
 from .cp.degeneracy import warn_if_degenerate
 from .data import take_array
 from .entry_weights import Weights
 from .fitting import fit
-from .options import CpInit, CpOptions, Duplicates, LossName, Modes, PenaltiesByMode
+from .options import CpOptions, LossName, Modes
+from .penalised.request import PenaltiesByMode
+from .starts.initial import CpInit
 
 
 def cp_als(

@@ -1,7 +1,7 @@
 """The solvers' options. Each is declared once, with its type and the check of its value."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Annotated, Any, Literal
@@ -12,11 +12,10 @@ import torch
 from ..objective import Objective
 from ..objective.losses import find_loss
 from ..objective.objective import UNSTORED
-from ..objective.penalties import Penalty, Simplex
+from ..objective.penalties import Simplex
 from ..results import Record
 from ..results.labels import find_mode
 from ..support.checks import check_choice, check_flag, check_integer, check_nonnegative, check_seed
-from ..support.interfaces import Array, ModelLike
 from ..tensors.coo import DUPLICATES
 from .penalised.request import listed_penalties
 
@@ -24,15 +23,7 @@ Callback = Callable[[Record, Any], object]
 CheckpointPath = str | os.PathLike[str] | None
 # Modes by their numbers, or by their names among the labels.
 Modes = Iterable[int | str]
-# The start of a CP model: the name of a method, a factor for each mode, or a model.
-CpInit = Literal["auto", "random", "svd"] | Sequence[Array] | ModelLike
 LossName = Literal["poisson", "bernoulli", "bernoulli-logit", "gaussian", "gamma", "rayleigh"]
-Duplicates = Literal["sum", "mean", "max", "error"]
-_OnOneMode = Penalty | Sequence[Penalty]
-# The option `penalties`. A mapping's key type is invariant, so each kind of key is listed.
-PenaltiesByMode = (
-    Mapping[int | str, _OnOneMode] | Mapping[int, _OnOneMode] | Mapping[str, _OnOneMode]
-)
 # A check takes an option's name and its value, and returns the value in its standard form.
 Check = Callable[[str, Any], Any]
 

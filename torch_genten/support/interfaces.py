@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Protocol
+from typing import Literal, Protocol
 
 from torch import Tensor
 
@@ -38,3 +38,5 @@ TableLike = Path | Frame | Mapping[str, object]
 ModelLike = Decomposition | tuple[Array | None, Sequence[Array]]
 # The row numbers of some cells, of shape (order, n).
 Coordinates = Tensor | Array | Sequence[Sequence[int]] | Sequence[Array]
+# How entries with the same coordinates merge.
+Duplicates = Literal["sum", "mean", "max", "error"]

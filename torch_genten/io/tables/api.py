@@ -6,7 +6,7 @@ from typing import Literal
 from torch import Tensor
 
 from ...results.labels import Labels
-from ...support.interfaces import Path, TableLike
+from ...support.interfaces import Duplicates, Path, TableLike
 from ...support.process_group import ONE_PROCESS
 from ...tensors import PreparedTensor
 from .tensors import table_for_user
@@ -17,7 +17,7 @@ def from_table(
     modes: Sequence[str | int],
     *,
     value: str | int | Sequence[str | int] | None = None,
-    duplicates: Literal["sum", "mean", "max", "error"] | None = None,
+    duplicates: Duplicates | None = None,
     labels: Mapping[str, Iterable[object] | None] | None = None,
     wide: str | None = None,
     stack: str | None = None,

@@ -83,13 +83,13 @@ def from_pretrained(folder: str | os.PathLike[str]) -> nn.Module:
         RuntimeError: if the weights do not fit the architecture that `config.json` describes.
 
     Example:
-        With `model` from transformers, and `batches` of its inputs:
-
-        >>> smaller, report = genten.nn.compress(
-        ...     model, ratio=1.5, layers="*", calibration=batches
-        ... )  # doctest: +SKIP
-        >>> smaller.save_pretrained("smaller")  # doctest: +SKIP
-        >>> restored = genten.nn.from_pretrained("smaller")  # doctest: +SKIP
+        >>> from transformers import GPT2Config, GPT2Model
+        >>> model = GPT2Model(GPT2Config(n_layer=1, n_embd=48, n_head=4, n_positions=8))
+        >>> # Its weights are random, so `compress` warns that they do not compress well.
+        >>> smaller, _ = genten.nn.compress(model, ratio=1.5, layers="h.*")
+        >>> smaller.save_pretrained("smaller")
+        >>> type(genten.nn.from_pretrained("smaller")).__name__
+        'GPT2Model'
     """
     transformers, folder = require("transformers", "from_pretrained"), Path(folder)
     if not (folder / "config.json").is_file():

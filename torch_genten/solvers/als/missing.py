@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Container
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from ...kernels.bounds import check_bounds
 from ...support import checks
 from ...support.alerts import warn
+from ...support.interfaces import Coordinates
 from ...support.process_group import ProcessGroup
 from ...tensors import PreparedTensor
 from ...tensors.arrays import as_indices
@@ -20,9 +20,6 @@ from ...tensors.dense import DenseTensor
 from ...tensors.incomplete import IncompleteTensor
 from ..data import Input, solver_tensor
 from ..memory import check_memory
-
-# A tensor, a NumPy array or nested lists.
-Coordinates = Any
 
 
 def with_missing_cells(
@@ -57,10 +54,7 @@ def with_missing_cells(
 def checked_cells(missing: Coordinates, shape: tuple[int, ...], device: torch.device) -> Tensor:
     form = f"({len(shape)}, n), one column for each unknown cell"
     try:
-        is_from_nonzero = isinstance(missing, tuple) and all(
-            isinstance(r, np.ndarray) for r in missing
-        )
-        indices = torch.as_tensor(as_indices(np.stack(missing) if is_from_nonzero else missing))
+        indices = torch.as_tensor(as_indices(_stacked(missing)))
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"missing must be coordinates of shape {form}") from None
     if indices.dtype == torch.bool:
@@ -76,6 +70,13 @@ def checked_cells(missing: Coordinates, shape: tuple[int, ...], device: torch.de
     except IndexError as error:
         raise IndexError(f"in missing, {error}") from None
     return indices
+
+
+def _stacked(cells: Coordinates) -> Coordinates:
+    """Makes one array of the tuple that NumPy's `nonzero` returns."""
+    if isinstance(cells, tuple) and all(isinstance(rows, np.ndarray) for rows in cells):
+        return np.stack([np.asarray(rows) for rows in cells])
+    return cells
 
 
 def check_some_are_known(unknown_cells: int, shape: tuple[int, ...]) -> None:
@@ -102,7 +103,12 @@ def review_unknown_cells(
         slices = (in_each == slice_cells).nonzero().flatten().tolist()
         if slices:
             warn(
-                f"missing covers {len(slices):,} whole slices of mode {mode}, first slice "
-                f"{slices[0]}. Their factor rows, and the model's values there, mean nothing. "
+                f"missing covers every cell of {_name_slices(slices)} of mode {mode}. There the "
+                "factor's rows, and the model's values, mean nothing. "
                 "If that mode has an order, as time does, the penalty Smooth fills them in."
             )
+
+
+def _name_slices(slices: list[int]) -> str:
+    others = f" and {len(slices) - 1:,} more" if len(slices) > 1 else ""
+    return f"slice {slices[0]}{others}"

@@ -22,7 +22,7 @@ from ...results.matching import match_labels, warn_of_positions
 from ...support.alerts import warn
 from ...support.arithmetic import as_divisor
 from ...support.checks import is_dense
-from ...support.interfaces import ModelLike, TensorLike
+from ...support.interfaces import Duplicates, ModelLike, TensorLike
 from ...tensors import PreparedTensor
 from ...tensors.arrays import Converted, checked_model
 from ...tensors.coo import Coo, checked_coo, without
@@ -31,9 +31,10 @@ from ..cp.snapshot import with_columns_divided
 from ..data import observed_entries, solver_tensor, take_array, take_data
 from ..entry_weights import Weights, weighted_entries
 from ..fitting import fit
-from ..options import CpOptions, Duplicates, LossName, PenaltiesByMode
+from ..options import CpOptions, LossName
 from ..penalised.fitted_model import with_own_penalties
 from ..penalised.mode_penalty import ModePenalty
+from ..penalised.request import PenaltiesByMode
 from .rows import fitted_rows
 from .slices import BATCH_ENTRIES, FixedModel
 

@@ -35,9 +35,9 @@ from ..driver.interrupts import Interrupted
 from ..fold_in.api import fold_in
 from ..gaps import GapFlags, warn_of_gaps
 from ..memory import check_memory
-from ..options import CpOptions, PenaltiesByMode
+from ..options import CpOptions
 from ..penalised.fitted_model import with_own_penalties
-from ..penalised.request import warn_of_uneven_dates
+from ..penalised.request import PenaltiesByMode, warn_of_uneven_dates
 from . import counts, least_squares
 from .joining import counting_on, join
 from .new_slices import slice_errors

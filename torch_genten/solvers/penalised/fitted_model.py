@@ -13,7 +13,7 @@ from ...results.measures import unit_columns
 from ...support.alerts import warn
 from ...support.arithmetic import as_divisor
 from .mode_penalty import ModePenalty
-from .request import Penalties, listed_penalties
+from .request import PenaltiesByMode, listed_penalties
 
 # With a step this short, `prox` does nothing but project onto the penalty's constraint.
 _TINY_STEP = 1e-9
@@ -21,7 +21,7 @@ _TINY_STEP = 1e-9
 _TOLERATED_DISTANCE = 1e-3
 
 
-def with_own_penalties(model: CPModel, penalties: Penalties | None) -> Objective:
+def with_own_penalties(model: CPModel, penalties: PenaltiesByMode | None) -> Objective:
     """Returns the model's objective, with the user's own penalties from `penalties` put back.
 
     A saved model cannot hold their code, so the user has to pass them again.

@@ -9,8 +9,12 @@ from ...results.calendars import schedule_of
 from ...results.labels import Labels, mode_names
 from ...support.alerts import warn
 
-# Maps a mode's number or name to one penalty or several.
-Penalties = Mapping[Any, Penalty | Sequence[Penalty]]
+_OnOneMode = Penalty | Sequence[Penalty]
+# The option `penalties`, which names each mode by its number or its name. A mapping's key type is
+# invariant, so each kind of key is listed.
+PenaltiesByMode = (
+    Mapping[int | str, _OnOneMode] | Mapping[int, _OnOneMode] | Mapping[str, _OnOneMode]
+)
 
 
 def listed_penalties(name: str, penalties: Any) -> dict[Any, list[Penalty]]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,11 +10,13 @@ from torch import Tensor
 from ...objective import Objective
 from ...support import checks
 from ...support.arithmetic import largest_magnitude
+from ...support.interfaces import Array, ModelLike
 from ...tensors.arrays import convert_model, from_numpy, is_model
 from ...tensors.base import Multiply, SolverTensor
 from .eigen import SvdPlan, singular_vectors
 
-Init = str | Sequence[Tensor] | tuple[Tensor | None, Sequence[Tensor]]
+# The start of a CP model: the name of a method, a factor for each mode, or a model.
+CpInit = Literal["auto", "random", "svd"] | Sequence[Array] | ModelLike
 
 
 class Start(NamedTuple):
@@ -51,7 +53,7 @@ def nonnegative_start(start: Start, objective: Objective) -> Start:
     return start._replace(weights=weights, factors=factors)
 
 
-def make_start(tensor: SolverTensor, rank: int, init: Init, seed: int) -> Start:
+def make_start(tensor: SolverTensor, rank: int, init: CpInit, seed: int) -> Start:
     """Makes the start that `init` asks for.
 
     Numbers are drawn on the CPU, so that a seed gives the same start on every device. `"auto"` gets

@@ -1,1 +1,4 @@
-"""Sparse tensors that stay on disk, and are read a part at a time. the manual has the method."""
+"""Sparse tensors that stay on disk, and are read a part at a time.
+
+docs/method/disk.md has the method.
+"""
