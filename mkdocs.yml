@@ -1,6 +1,9 @@
 site_name: torch-genten
 site_description: Sparse CP tensor decomposition for PyTorch
 site_dir: build/site
+exclude_docs: |
+  *.py
+  __pycache__/
 strict: true
 validation:
   omitted_files: warn
@@ -26,6 +29,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/examples_as_code.py]
             docstring_style: google
             docstring_section_style: list
             docstring_options:

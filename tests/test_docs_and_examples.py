@@ -1,20 +1,19 @@
 import importlib.util
 import re
 import shutil
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
 import pytest
 import torch
+import warm
 from reference import ROOT
 
 from torch_genten.cli import main
 
 
 def run(*arguments):
-    return subprocess.check_output([sys.executable, *map(str, arguments)], cwd=ROOT, text=True)
+    return warm.output(*arguments, cwd=ROOT)
 
 
 PAGES = [
@@ -48,21 +47,20 @@ def test_the_flights_page_finds_what_it_says(tmp_path, monkeypatch, capsys):
     assert ">1,301<" in Path("delays.html").read_text(encoding="utf-8")
 
 
+def anchors_of(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
 def test_links_between_pages_lead_somewhere():
-    for page in map(ROOT.joinpath, PAGES):
-        for name, heading in re.findall(
-            r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
-        ):
-            target = page.parent / name if name else page
-            assert target.exists(), (page, name)
-            titles = (
-                re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-                if heading
-                else [""]
-            )
-            assert heading in [
-                title.lower().replace("`", "").replace(" ", "-") for title in titles
-            ], (page, heading)
+    broken = []
+    for page in PAGES:
+        text = (ROOT / page).read_text(encoding="utf-8")
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = ROOT / (page.parent / name if name else page)
+            if not target.exists() or (anchor and anchor not in anchors_of(target)):
+                broken.append(f"{page}: {name}#{anchor}")
+    assert not broken, "\n".join(broken)
 
 
 def facts_of_communities():

@@ -30,6 +30,7 @@ def test_every_page_loads_whole_from_the_site_alone(browser, address):
         text = browser.find_element(By.TAG_NAME, "article").text
         assert "| ---" not in text, f"a table of {page} was not recognised"
         assert ":::" not in text, page
+        assert not browser.find_elements(By.CSS_SELECTOR, "blockquote blockquote"), page
         assert browser.execute_script("return [...document.images].every(i => i.naturalWidth)")
         assert browser.get_log("browser") == [], page
 
