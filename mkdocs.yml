@@ -39,6 +39,7 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
+            show_signature_annotations: true
             members_order: source
             merge_init_into_class: true
             inherited_members: true

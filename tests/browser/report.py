@@ -66,6 +66,10 @@ def test_labels_are_shown_as_text(page):
     assert_inert(page)
 
 
+def test_an_exact_fit_gives_no_endless_ratios(page):
+    assert max(map(len, texts(page, "#slices td.number"))) <= len("over 1,000")
+
+
 def test_the_search_leads_to_a_label_s_component(page):
     for number, label in enumerate(HOSTILE):
         assert search(page, label)[0] == label
