@@ -253,6 +253,13 @@ def test_a_resumed_run_has_the_same_bits(solver, tmp_path):
         call(penalties=penalties | {0: L1(9)}, checkpoint=tmp_path / "c", resume=True)
 
 
+def test_no_start_leaves_a_weak_entry_stuck_at_zero():
+    call, _ = problem("robust")
+    penalties = CONVEX["both"] | {2: Simplex()}
+    losses = [call(penalties=penalties, seed=seed, tol=1e-9).history[-1].loss for seed in range(3)]
+    assert max(losses) - min(losses) < 3e-5
+
+
 @pytest.mark.parametrize("name", ["L1", "both"])
 @pytest.mark.parametrize("solver", ["cp_als", "cp_complete", "poisson", "robust"])
 def test_fold_in_gives_the_model_s_own_rows(solver, name):

@@ -13,6 +13,11 @@ from ...support.arithmetic import as_divisor
 
 # An entry counts as zero below this share of its column's root mean square.
 _NEGLIGIBLE = 1e-4
+# A zero begins an iteration at this share of the negligible size.
+_START = 0.01
+# A zero that the gradient pulls outwards begins higher. From `_START`, a weak pull would not carry
+# it past the negligible size within an iteration, and it would be set back to zero for ever.
+_START_IF_PULLED_OUT = 0.1
 
 
 def _negligible_sizes(factor: Tensor, by_row_too: bool) -> Tensor:
@@ -28,7 +33,9 @@ def free_the_zeros(factor: Tensor, gradient: Tensor, nonnegative: bool) -> Tenso
     signs = torch.ones_like(factor)
     if not nonnegative:
         signs.masked_fill_(torch.where(factor == 0, gradient > 0, factor < 0), -1)
-    first_sizes = _negligible_sizes(factor, False) / 100
+    is_pulled_out = gradient * signs < 0
+    shares = torch.where(is_pulled_out, _START_IF_PULLED_OUT, _START)
+    first_sizes = _negligible_sizes(factor, False) * shares
     factor.copy_(torch.where(factor == 0, signs * first_sizes, factor))
     return signs
 
