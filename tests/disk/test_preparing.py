@@ -100,7 +100,9 @@ def test_mttkrp_and_its_gradients(rank, threads, device):
 
 
 @pytest.mark.parametrize("rank", [16, 200])
-def test_parts_of_many_tiles_on_several_threads(rank):
+def test_parts_of_many_tiles_on_several_threads(rank, monkeypatch):
+    # The size of a tile follows the machine's cache.
+    monkeypatch.setattr("torch_genten.tensors.layouts.tiling.core_cache_bytes", lambda: 512 << 10)
     torch.set_num_threads(3)
     shape = (9000, 7000, 8000)
     indices, values = random_coo(shape, 400_000, torch.float32, skew=2)
