@@ -11,13 +11,16 @@ CXX_FILES := $(wildcard csrc/*.h csrc/*.cpp csrc/*/*.h csrc/*/*.cpp)
 TEST_CXX_FILES := $(wildcard tests/native/*.cpp tests/simulated_gpu/simulator/machine/*.*)
 EXTENSION := torch_genten/_C.abi3.so
 
-.PHONY: demo docs test test-triton browser gpu-code gpu-simulated gpu-counts tensorly-suite portability wheel lint build clean
+.PHONY: demo docs test test-slow test-triton browser gpu-code gpu-simulated gpu-counts tensorly-suite portability wheel lint build clean
 
 demo: build
 	.venv/bin/python examples/stdlib_calls.py
 
 test: build .venv/test-tools
-	$(PYTEST) -k "not triton"
+	$(PYTEST) -k "not triton" -m "not slow"
+
+test-slow: build .venv/test-tools
+	$(PYTEST) -k "not triton" -m slow
 
 # Without a GPU these run in Triton's interpreter, which is slow.
 test-triton: build .venv/test-tools

@@ -40,6 +40,7 @@ def test_offsets_past_2_to_the_31():
     assert [result.tolist() for result in results] == [[[2] * rank]] * 5
 
 
+@pytest.mark.slow
 def test_hundreds_of_runs_keep_nothing():
     x = random_sparse((5, 6, 7), 50)
 
@@ -190,6 +191,7 @@ print(peak() - before)"""
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((12, 1500, 1500), 16), ((300, 300, 300), 100)])
+@pytest.mark.slow
 def test_a_dense_run_needs_at_most_a_quarter_of_the_tensor(shape, rank):
     growth = growth_of_the_peak(
         f"genten.cp_als(torch.rand(5, 5, 5), 2, nonnegative=True)\n"
@@ -199,6 +201,7 @@ def test_a_dense_run_needs_at_most_a_quarter_of_the_tensor(shape, rank):
     assert growth <= 8 * math.prod(shape) / 4
 
 
+@pytest.mark.slow
 def test_completion_of_ten_million_rows_needs_a_few_copies_of_the_factors():
     rows, rank = 10**7, 8
     growth = growth_of_the_peak(

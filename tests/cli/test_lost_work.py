@@ -78,6 +78,7 @@ main("cp t --rank 1 --timeout 60".split())
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
 @pytest.mark.parametrize("shape", [(30_000, 50, 30_000), (200, 200, 200)], ids=["sparse", "dense"])
+@pytest.mark.slow
 def test_the_estimate_of_info_is_no_lower_than_the_peak(command, shape):
     x = torch.rand(shape).double() if shape[0] == 200 else random_sparse(shape, 300_000)
     genten.save(x, "x.safetensors")

@@ -221,6 +221,7 @@ print(peak_bytes() - before)
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the peak is Linux's")
 @pytest.mark.parametrize(("memory", "bytes_for_a_row"), [(10**10, 80), (30_000_000, 20)])
+@pytest.mark.slow
 def test_peak_memory(memory, bytes_for_a_row, tmp_path):
     rows, draw = 4_000_000, np.random.default_rng(0)
     names = pa.array([f"a long label, number {k}" for k in range(1000)])

@@ -21,7 +21,14 @@ runpy.run_module("torch_genten", run_name="__main__")
 
 @pytest.mark.parametrize(
     ("script", "count"),
-    [*(("scenarios.py", n) for n in (1, 2, 3, 4)), ("other_solvers.py", 3), ("reading.py", 3)],
+    [
+        ("scenarios.py", 1),
+        ("scenarios.py", 2),
+        pytest.param("scenarios.py", 3, marks=pytest.mark.slow),
+        pytest.param("scenarios.py", 4, marks=pytest.mark.slow),
+        pytest.param("other_solvers.py", 3, marks=pytest.mark.slow),
+        pytest.param("reading.py", 3, marks=pytest.mark.slow),
+    ],
 )
 def test_scenarios(tmp_path, script, count):
     for out in outputs_of(count, Path(__file__).with_name(script), tmp_path):
@@ -36,6 +43,7 @@ def test_scenarios(tmp_path, script, count):
         ("--complete", genten.cp_complete),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_process_stops_the_rest_and_another_number_resumes(
     tmp_path, monkeypatch, flags, solve
 ):

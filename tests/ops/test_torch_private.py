@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from torch_genten.ops import torch_private
 
 LOST_WITHOUT = {
@@ -39,6 +41,7 @@ def test_every_private_name_is_on_that_list():
     assert used | {torch_private.TRANSFORMS_KEY, *torch_private._HOOK_TABLES} == set(LOST_WITHOUT)
 
 
+@pytest.mark.slow
 def test_each_name_removed_in_turn():
     script = Path(__file__).with_name("without_a_name.py")
     output = subprocess.check_output([sys.executable, script, *LOST_WITHOUT], text=True)
