@@ -49,7 +49,11 @@ class FirstCompletionProblem(CompletionProblem):
         return _Completion(self.observed, start)
 
     def upgrade(self, saved: Saved, check_loss: Callable[..., None]) -> None:
-        """With `holdout`, that release stored its best model as the solver's factors, `best.*`."""
+        """Converts the state of a checkpoint that the first release wrote with `holdout`.
+
+        That release stored the best model so far as a copy of the solver's factors, under the names
+        `best.*`.
+        """
         state = saved.state
         if self.held_out is None or LATEST_LOSS in state:
             return

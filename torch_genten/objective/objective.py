@@ -12,7 +12,8 @@ from .losses import LOSSES, FunctionLoss, Loss
 from .penalties import L2, STORED_KINDS, NonNegative, Penalty, Simplex, Unimodal, is_custom
 
 UNSTORED = ("zero", "missing")
-# A reader of format version 2 would drop these keys of `as_json` in silence.
+# An objective with any of these keys of `as_json` needs a format version above 2, whose readers
+# would silently drop them.
 NEWER_KEYS = ("penalties", "tied", "entry_weights", "unstored_weight")
 
 
@@ -115,7 +116,7 @@ class Objective:
 
     @property
     def whole_modes(self) -> list[int]:
-        """The modes in which a penalty ties rows together, and so reaches the empty slices."""
+        """The modes in which a penalty ties rows together, so that an empty slice has a row."""
         return [mode for mode, own in self.given.items() if any(p.ties_rows for p in own)]
 
     @property

@@ -106,7 +106,7 @@ class Data(NamedTuple):
         return self._replace(tensor=tensor, squared_norm=squares, weights=weights)
 
     def weight_parts(self) -> Iterator[Tensor | float]:
-        """Yields the weights of each of the tensor's `parts`, or 1 without end."""
+        """Yields the weights of each of the tensor's `parts`, or 1 for each if it has none."""
         return (
             itertools.repeat(1.0)
             if self.weights is None
@@ -146,12 +146,13 @@ def shape_of(x: Input | SolverTensor) -> tuple[int, ...]:
 
 
 def solver_tensor(x: Input | SolverTensor, rank: int) -> SolverTensor:
-    """Lays a user's tensor out, unless that has been done."""
+    """Converts a user's tensor to a solver's, and prepares a sparse one if it is not prepared."""
     if isinstance(x, SolverTensor):
         return x
     if isinstance(x, Tensor) and checks.is_dense(x):
         return DenseTensor.of(x)
-    with torch.no_grad():  # nobody expects a gradient through a fit, so there is nothing to warn of
+    # Nobody expects a gradient through a fit, so skip the warning that `prepare` would give.
+    with torch.no_grad():
         return (x if isinstance(x, PreparedTensor) else prepare_in_memory(x, rank=rank))._tensor
 
 
@@ -203,7 +204,7 @@ def observed_entries(x: Input, duplicates: str, *, nan_is_missing: bool) -> Coo:
 
 
 def check_summed_repeats(x: Input, duplicates: str) -> None:
-    """Objects to repeats that were added up earlier, if they were to merge in another way."""
+    """Warns or raises if repeated coordinates were already summed, against `duplicates`."""
     if duplicates == "sum":
         return
     if summed := getattr(x, "_summed_readings", 0):

@@ -70,7 +70,7 @@ def _of_cells(
 
 
 def _as_tensor(given: Weights, like: Tensor, entries: Coo | None) -> Tensor:
-    """Checks the weights, and casts them. A sparse tensor of them must have these `entries`."""
+    """Checks and casts the weights. If they are sparse, their coordinates must be `entries`."""
     array = convert_array(given)
     if array is None:
         try:

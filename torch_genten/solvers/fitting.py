@@ -58,13 +58,15 @@ def fit(array: Converted, options: CpOptions) -> CPModel:
             raise ValueError(
                 f"{options.checkpoint} is of a method that resumes in one process only"
             )
-    # Only least squares can be moved to another scale.
+    # Scaling the data only scales a least-squares model. Under another loss it may change more.
     data = take_data(tensor, options.rank, rescale=kind.name != "gcp")
     data = data._replace(gaps=gaps, missing=missing)
     data = data if weights is None else data.with_tensor(data.tensor, weights)
     data = with_offset(data, options.offset) if options.offset else data
-    del tensor  # if it was rescaled, its memory can go
-    if objective.has_user_code:  # within the region, the user's code would be on one thread
+    # If `take_data` made a rescaled copy, this frees the original.
+    del tensor
+    # A persistent region would leave the user's loss or penalty only one of torch's threads.
+    if objective.has_user_code:
         data = data._replace(region=PersistentRegion())
     problem = kind(data, objective, options, run)
     model = run.solve(PilotedProblem(problem, run) if objective.needs_a_pilot else problem)

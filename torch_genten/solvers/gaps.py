@@ -49,7 +49,10 @@ def empty_slices(tensor: SolverTensor, modes: Iterable[int], *, zeros_count: boo
 
 
 def in_every_tied_mode(gaps: GapFlags, tied: Sequence[int]) -> GapFlags:
-    """A row of tied modes is known if any of its slices is. The first mode stands for all."""
+    """Flags a row of tied modes as unknown only if its slice is unknown in each of those modes.
+
+    The result has those flags under the first of the tied modes.
+    """
     others = {mode: flags for mode, flags in gaps.items() if mode not in tied}
     if not tied or not gaps.keys() >= set(tied):
         return others

@@ -59,7 +59,7 @@ class Intake(NamedTuple):
 
 
 def take_in(array: Converted, options: CpOptions, objective: Objective) -> Intake:
-    """Brings the tensor into its method's form, and warns of slices that are wholly unknown."""
+    """Converts the tensor to the form that its solver needs, and warns of unknown slices."""
     intake = _in_form(array, options, objective)
     tensor = intake.tensor
     if objective.unstored != "missing" or not tensor.group.total(tensor.nnz):
@@ -179,13 +179,14 @@ def _with_gaps(intake: Intake, more: GapFlags) -> Intake:
 def _sweeps_from_disk(
     tensor: DiskTensor, options: CpOptions, objective: Objective, has_calendar: bool
 ) -> bool:
-    """Says whether the method needs only passes over the entries, and none of them at random."""
+    """Says whether the fit can leave the tensor on disk, since it reads the entries in order."""
     if options.loss.name not in SWEPT_LOSSES or objective.is_weighted or not tensor.nnz:
         return False
     is_als = objective.runs_als
     if options.holdout and not suits_streaming(tensor, options.holdout, hides_zeros=not is_als):
         return False
-    if has_calendar and (options.holdout or not is_als):  # its gaps must then be cut out
+    # These solvers cut the absent dates out of the tensor, which needs it in memory.
+    if has_calendar and (options.holdout or not is_als):
         return False
     is_svd = isinstance(options.init, str) and options.init == "svd"
     return (

@@ -66,7 +66,8 @@ class Attempt(Generic[Model]):
 
 def _record(history: list[Record], step: Step, seconds: float) -> None:
     if step.more_precise:
-        # The loss cannot rise, so an earlier one that is below this one was in error.
+        # The loss cannot rise during a run. So an earlier record with a lower loss than this exact
+        # one has a rounding error, and is corrected too.
         history[:] = [
             record._replace(loss=step.loss, fit=step.fit) if record.loss < step.loss else record
             for record in history

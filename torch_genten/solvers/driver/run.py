@@ -95,7 +95,7 @@ class Run(Generic[Model]):
         return Attempt(solver, self._options.tol, self._problem.data.compute)
 
     def _resume(self, saved: Saved) -> Attempt[Model]:
-        """Takes up the start at which the checkpoint stands, if it is this run's."""
+        """Checks that the checkpoint is of this run, and restores the start that it had reached."""
         assert self._checkpoint is not None
         problem = self._problem
         restarts = self._restarts

@@ -228,7 +228,8 @@ def _check_labels(given: Labels | None, known: Labels, mode: int, *, is_xarray: 
         return
     applied, wanted = (dict(transform_of(labels) or {}) for labels in (given, known))
     if wanted.get("scale") == list(known)[mode]:
-        applied["divisors"] = wanted["divisors"]  # new slices have norms of their own
+        # New slices are divided by their own norms, so the divisors need not be the model's.
+        applied["divisors"] = wanted["divisors"]
     if wanted.get("center") == list(known)[mode]:
         applied["means"] = wanted["means"]
     if applied != wanted:

@@ -109,7 +109,10 @@ class AtEntries(RowLoss):
 
 @dataclass
 class Penalised(RowLoss):
-    """Another loss plus Σ ridge · b² − 2 pull · b. Each is (rank,), or `ridge` is (n, rank)."""
+    """Another loss, plus the quadratic penalty Σ ridge · b² − 2 pull · b on each row b.
+
+    `ridge` and `pull` have the shape (rank,). `ridge` may also be (n, rank), with a row for each b.
+    """
 
     plain: RowLoss
     ridge: Tensor

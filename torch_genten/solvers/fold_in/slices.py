@@ -131,7 +131,7 @@ class FixedModel:
         return None
 
     def _uncertainty(self, weights: Coo) -> Tensor | float:
-        """Returns the ridge that the other factors' variances add, as they did in the fitting."""
+        """Returns the ridge that comes from the other factors' variances under a learned prior."""
         if self.spreads is None:
             return 0.0
         squares = [factor.square() for factor in self.factors]

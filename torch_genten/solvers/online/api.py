@@ -162,7 +162,8 @@ def update(
         refit = counts.refit if old._counts_events else least_squares.refit
         try:
             fitted = refit(past, joined, new_rows, options)
-        except Interrupted:  # its model is still discounted, and so of no use
+        # The unfinished model has its old rows scaled by their discounts, so do not hand it out.
+        except Interrupted:
             raise KeyboardInterrupt from None
         weights, factors = _in_old_order(past, *unit_columns(*fitted, past.objective.free_modes))
     discounts = as_runs(now + [1.0] * len(new_rows))
@@ -185,7 +186,7 @@ def update(
 
 
 def _as_model(model: Any) -> CPModel:
-    """Copies a model, with unit columns. One that cannot stand for its data is refused."""
+    """Copies a model with unit columns, and refuses one that cannot replace its old entries."""
     weights, factors = checked_model(model)
     if not isinstance(model, CPModel):
         model = CPModel(weights, factors)
@@ -270,7 +271,7 @@ def _with_new_rows(past: Past, x: Coo) -> CPModel:
 def _in_old_order(
     past: Past, weights: Tensor, factors: list[Tensor]
 ) -> tuple[Tensor, list[Tensor]]:
-    """Puts each component in the place of the old one that it is most like."""
+    """Reorders the components, so that each has the number of the old one that it is most like."""
     if not math.isfinite(weights.max()):
         raise OverflowError(f"the model's weights exceed {weights.dtype}; scale x down")
     for mode in past.objective.fixed_modes:

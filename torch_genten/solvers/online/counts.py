@@ -47,7 +47,8 @@ def refit(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
 
     options.init = model.weights, start
     data = take_data(SparseTensor.unpacked(x), options.rank, rescale=False)
-    if mode in past.objective.whole_modes:  # otherwise its rows go to zero, and do no harm
+    # Only `Smooth` must know the absent dates. Without it, their rows just go to zero.
+    if mode in past.objective.whole_modes:
         data = data._replace(gaps=past.new_gaps)
     run: Run[CPModel] = Run(options)
     problem = _CountsProblem(data, past.objective, options, run)
@@ -58,7 +59,7 @@ def refit(past: Past, x: Coo, new_rows: Tensor, options: CpOptions) -> CPModel:
 class _CountsProblem(EntrywiseProblem):
     name = "gcp"
     past: Past
-    # A slice without new events still has old ones.
+    # A slice without new events must keep its row, since it still has old events.
     drops_zero_slices = False
 
     def solver_from(self, start: Start) -> Poisson:
@@ -67,7 +68,11 @@ class _CountsProblem(EntrywiseProblem):
 
 
 def _old_events(past: Past) -> tuple[list[Tensor], float]:
-    """Returns each mode's discounted events by row and component, and the old loss's constant."""
+    """Recovers from the old model how its events were divided among the components.
+
+    Returns for each mode the discounted number of events by row and component, and the constant
+    that makes the bound on their loss equal to the old loss.
+    """
     model = past.model
     objective = past.objective
     weights, factors = past.as_last_fitted(1)
@@ -75,7 +80,8 @@ def _old_events(past: Past) -> tuple[list[Tensor], float]:
     of_penalties = _events_for_the_penalties(objective, weights, factors)
     factors = objective.spread_evenly(weights, factors)
     sums = [factor.sum(0) for factor in factors]
-    # The gradient is zero at the old minimum, which gives the events. Only free modes feel `l2`.
+    # The gradient is zero at the old minimum, and solving that equation gives the events. `l2` adds
+    # to the gradient only in the modes that are not fixed.
     ridges = [objective.l2 * (m in objective.free_modes) for m in range(len(factors))]
     events = [
         factor * (torch.stack(without(sums, m)).prod(0) + 2 * ridges[m] * factor)
@@ -83,7 +89,8 @@ def _old_events(past: Past) -> tuple[list[Tensor], float]:
         for m, factor in enumerate(factors)
     ]
     events = [counts.clamp(min=0) for counts in events]
-    # The rows of the stream's mode give a component's total, which the other modes must share.
+    # Discounting the growing mode's rows lowers each component's total of events. Scale the other
+    # modes' events to the same total.
     total = events[past.mode].sum(0)
     decay = past.now / past.before
     events, factors = past.scaled(events, decay), past.scaled(factors, decay)
@@ -99,7 +106,7 @@ def _old_events(past: Past) -> tuple[list[Tensor], float]:
 def _events_for_the_penalties(
     objective: Objective, weights: Tensor, factors: list[Tensor]
 ) -> dict[int, Tensor]:
-    """Returns each entry times the penalties' gradient in it, which the events have balanced."""
+    """Returns the penalties' term of the old events: each entry times their gradient in it."""
     gradients = half_gradients(objective, weights, factors)
     events = {}
     for mode in objective.free_modes if gradients else ():
@@ -140,7 +147,8 @@ class _WithOldEvents(Poisson):
         # The old rows are scaled as a whole, since those that were discounted far have lost digits.
         old = past.model.factors[past.mode]
         rows = factors[past.mode][: past.length]
-        if past.mode not in past.objective.penalised_modes:  # a penalty moves them one by one
+        # A penalty changes each old row by itself, so under one the fitted rows are kept.
+        if past.mode not in past.objective.penalised_modes:
             rows.copy_(old * (rows.sum(0) / as_divisor(past.now @ old)))
         lengths = {mode: column_lengths(factors[mode]) for mode in self.free}
         return unit_snapshot(torch.stack(list(lengths.values())).prod(0), factors, lengths)

@@ -56,7 +56,7 @@ def join(model: CPModel, x: Coo, own: Any, given: Any, mode: int) -> tuple[Coo, 
 
 
 def counting_on(own: Labels | None, model: CPModel, mode: int) -> Labels | None:
-    """Numbers an xarray's slices on from the model's, where that dimension has no coordinates."""
+    """Numbers an xarray's new slices after the model's, if that dimension has no coordinates."""
     if not own or not model.labels:
         return own
     name, known = list(model.labels.items())[mode]
@@ -67,7 +67,10 @@ def counting_on(own: Labels | None, model: CPModel, mode: int) -> Labels | None:
 
 
 def _named(names: list[str], own: Any, given: Any) -> Labels:
-    """Returns the labels of `x` under the model's names. If all are there, it is in x's order."""
+    """Returns the labels of `x`, keyed by the model's names for the modes.
+
+    If every mode has labels, the keys are in the order of the modes of `x`.
+    """
     named: Labels = {}
     for labels in (own, given):
         has_every_mode = isinstance(labels, Mapping) and len(labels) == len(names)

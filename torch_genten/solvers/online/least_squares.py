@@ -63,7 +63,8 @@ def _unexplained_share(
 ) -> float:
     """Returns the old data's unexplained sum of squares, as a share of the stand-in's.
 
-    The residual of a least-squares fit is orthogonal to the model, so they follow from `fit`.
+    The residual of a least-squares fit is orthogonal to the model, so the model's norm and its
+    `fit` determine that sum.
     """
     norm = model_norm(stand_in, factors)
     if fit is None or fit <= 0 or not 0 < norm < math.inf:

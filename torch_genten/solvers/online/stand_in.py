@@ -42,7 +42,7 @@ def stand_in_for(
 
 
 def _shrinkage(weights: Tensor, factors: list[Tensor], objective: Objective) -> Tensor:
-    """Returns what `l2` took from the weights."""
+    """Returns the amount by which `l2` has shrunk each component's weight."""
     if not objective.l2:
         return torch.zeros_like(weights)
     wide = weights.cpu().double()
@@ -57,10 +57,11 @@ def _shrinkage(weights: Tensor, factors: list[Tensor], objective: Objective) -> 
 
 
 def _corrections(weights: Tensor, factors: list[Tensor], objective: Objective) -> dict[int, Tensor]:
-    """Finds the least tensor whose pull on every factor is that of the old residual.
+    """Finds the smallest tensor that has the same MTTKRP as the old residual, in every mode.
 
-    At the old minimum, that pull balanced the gradient of `penalties`. The tensor is a sum of one
-    model for each free mode, in which the matrix that is returned takes the place of the factor.
+    That MTTKRP is known, since at the old minimum it balanced the gradient of the penalties. The
+    tensor is a sum of one CP model for each free mode. In each, the matrix that is returned for the
+    mode takes the place of its factor.
     """
     gradients = half_gradients(objective, weights, factors)
     if not gradients:

@@ -25,11 +25,12 @@ class UsedRows:
             used = x.observed_rows(m)
             used[: model._shape[m]] |= self._has_had_entries(model.factors[m])
             if int(used.count_nonzero()) <= _MOST_USED * len(used):
-                used[0] = True  # the old model must keep a row
+                # A factor without rows is not allowed, so the old model keeps its first.
+                used[0] = True
                 self.rows[m] = used.nonzero().squeeze(1)
 
     def _least_share(self, factor: Tensor) -> float:
-        """Returns an empty row's share of a column's mean. A Poisson model has no zeros."""
+        """Returns the relative size of an empty slice's row, which under Poisson is not quite 0."""
         return torch.finfo(factor.dtype).eps if self._counts_events else 0.0
 
     def _has_had_entries(self, factor: Tensor) -> Tensor:

@@ -95,7 +95,8 @@ class Hooi(Solver[TuckerModel]):
             ).contiguous()
             if mode == len(self._factors) - 1:
                 self._core = self._core_from(projection)
-            del projection  # its memory must go before the next one's comes
+            # Free this projection before the next one is allocated.
+            del projection
         assert self._core is not None
         # The factors are orthonormal, so the model's norm is the core's.
         return float(squared_norm(self._core.flatten()))

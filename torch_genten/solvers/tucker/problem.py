@@ -61,7 +61,8 @@ def _laid_out(
     """Lays `x` out without its empty slices, and returns it with the rows that each mode keeps."""
     if isinstance(x, Tensor):
         return DenseTensor.of(x), [None] * x.dim()
-    check_finite(SparseTensor.unpacked(x))  # while the coordinates are still the user's
+    # Check before rows are dropped, so that an error names the coordinates that the user gave.
+    check_finite(SparseTensor.unpacked(x))
     compact, rows = drop_empty_slices(x, range(len(ranks)) if x.nnz else ())
     # A factor needs at least as many rows as columns.
     enough = [mode for mode, rank in enumerate(ranks) if compact.shape[mode] >= rank]

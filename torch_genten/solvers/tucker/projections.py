@@ -26,7 +26,10 @@ Factors = Mapping[int, Tensor]
 
 
 class Projection(ABC):
-    """Y, known by its products. Its columns count through the other modes, the last fastest."""
+    """The projected unfolding Y, of which a solver needs only its products with vectors.
+
+    Its columns run through the other modes' columns, with the last mode varying fastest.
+    """
 
     @abstractmethod
     def transposed_times(self, vectors: Tensor) -> Tensor:
