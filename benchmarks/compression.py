@@ -14,7 +14,8 @@ from .report import Table
 from .timing import Sample, clocked, interleave, timed
 
 _RATIO = 3
-_CHANNELS = (64, 128, 256, 512)
+# The widest layers, of 512 channels, are left out, since the peer needs a quarter of an hour.
+_CHANNELS = (64, 128, 256)
 # The channels and the map's side in each stage of a ResNet, and a rank with a third of the work.
 _STAGES = ((64, 56, 96), (128, 28, 192), (256, 14, 384), (512, 7, 752))
 
@@ -24,7 +25,7 @@ def _size(module: nn.Module) -> int:
 
 
 def layers(settings: Settings) -> list[Table]:
-    """a layer of each size in ResNet-50, which it downloads, against tensorly-torch"""
+    """layers of three sizes from ResNet-50, which it downloads, against tensorly-torch"""
     tltorch, transformers = (
         require(name, "this experiment") for name in ("tltorch", "transformers")
     )
