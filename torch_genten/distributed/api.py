@@ -158,7 +158,7 @@ def cp_complete(
     rank: int,
     *,
     holdout: float = 0.0,
-    duplicates: Literal["error", "mean", "max", "sum"] = "error",
+    duplicates: Duplicates = "error",
     init: CpInit = "auto",
     seed: int | None = None,
     max_iter: int = 200,

@@ -12,8 +12,8 @@ from .losses import LOSSES, FunctionLoss, Loss
 from .penalties import L2, STORED_KINDS, NonNegative, Penalty, Simplex, Unimodal, is_custom
 
 UNSTORED = ("zero", "missing")
-# An objective with any of these keys of `as_json` needs a format version above 2, whose readers
-# would silently drop them.
+# An objective with any of these keys of `as_json` needs a format version above 2, since a reader of
+# version 2 would silently drop them.
 NEWER_KEYS = ("penalties", "tied", "entry_weights", "unstored_weight")
 
 

@@ -75,10 +75,10 @@ def warn_of_totals(
         return
     for mode, sums in zip(modes, _projections(modes, values), strict=True):
         rows = _summing_rows(mode, sums, values)
-        if len(rows) and schedule_of(mode.labels):  # a day that equals two others is no subtotal
+        if not len(rows) or schedule_of(mode.labels):  # a day that equals two others is no subtotal
             continue
         # A single value too easily equals a sum of others by chance, so at least two are required.
-        if len(rows) and values.sums(mode, (part != 0 for part in values))[rows].sum() > 1:
+        if values.sums(mode, (part != 0 for part in values))[rows].sum() > 1:
             warn(
                 f"{place}: in {mode.name!r}, the values of {mode.labels[rows[0]]!r} are the sums "
                 "of other labels'; if they are totals, they count twice"
